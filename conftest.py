@@ -1,0 +1,24 @@
+"""Set-up shared by the tests and the package's doctests."""
+
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and peers' results, which is not in the repository."""
+    folder = Path(os.environ.get("JAXOBS_DATA", ROOT.parent / "shared"))
+    if not (folder / "data" / "diva").is_dir():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"no real data in {folder}: set JAXOBS_DATA")
+    return folder

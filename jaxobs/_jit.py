@@ -1,0 +1,12 @@
+"""`jax.jit` that keeps the function's signature for type checkers."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def jit(function: Function) -> Function:
+    return cast(Function, jax.jit(function))

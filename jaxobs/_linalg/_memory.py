@@ -1,0 +1,29 @@
+"""Refuse a factorisation that cannot fit, before anything is allocated."""
+
+from pathlib import Path
+
+import jax
+import psutil
+
+_CONTAINER_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
+
+
+def available_bytes() -> int:
+    """Memory of the default device; on a CPU, what the host or container has free."""
+    if statistics := jax.local_devices()[0].memory_stats():
+        return statistics["bytes_limit"]
+    limits = [psutil.virtual_memory().available]
+    for name in _CONTAINER_LIMITS:
+        path = Path("/sys/fs/cgroup", name)
+        if path.is_file() and (limit := path.read_text().strip()).isdigit():
+            limits.append(int(limit))
+    return min(limits)
+
+
+def require_memory(needed: int, nodes: int) -> None:
+    if needed > (available := available_bytes()):
+        raise MemoryError(
+            f"A grid of {nodes:,} sea nodes needs at least {needed / 1e9:.3g} GB to "
+            f"factorise, and {available / 1e9:.3g} GB is available. "
+            "Use a coarser grid or a smaller region."
+        )

@@ -1,0 +1,180 @@
+"""The one fit: positive parameters, by L-BFGS on their logarithms."""
+
+import math
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxobs._checks import is_traced
+from jaxobs._jit import jit
+from jaxobs._stats._estimate import Z_95, Estimate, Flag
+
+Parameters = dict[str, Any]
+Progress = Callable[[int, float], None]
+
+_MAX_EVALUATIONS = 80
+_GRADIENT_TOLERANCE = 1e-2
+_DECREASE_TOLERANCE = 1e-5
+# Converged means within a tenth of a standard error of the minimum.
+_DISTANCE_TOLERANCE = 0.1
+_PROBE = 5e-3
+_MIN_CURVATURE = 1e-3
+_LBFGS = optax.scale_by_lbfgs()
+
+
+class Fit(NamedTuple):
+    estimates: dict[str, Estimate]
+    loss: Array
+    # Of the loss, in the logarithms of the free parameters, taken in order of name.
+    hessian: Float[Array, "free free"]
+    converged: Array
+    evaluations: Array
+
+
+class _Search(NamedTuple):
+    point: Array
+    loss: Array
+    gradient: Array
+    step: Array  # The next point to try is `point + step`.
+    memory: Any
+    evaluations: Array
+    done: Array
+
+
+def fit(
+    loss: Callable[..., Array],
+    start: Parameters,
+    *data: Any,
+    count: Array,
+    fixed: Collection[str] = (),
+    is_likelihood: bool = True,
+    progress: Progress | None = None,
+) -> Fit:
+    """Minimise `loss(parameters, *data)` over the parameters that are not `fixed`.
+
+    The loss is in units of negative log probability, and may be NaN where the
+    parameters are unusable. Intervals come from its curvature, if `is_likelihood`.
+    Pass the same `loss` object from call to call, and it is compiled once.
+
+    Outside `jit` and `vmap` the loop runs in Python, so that a single compiled
+    gradient serves the search and the Hessian, and `progress(evaluations, loss)`
+    can be called as it goes.
+    """
+    free = {name: jnp.asarray(v) for name, v in start.items() if name not in fixed}
+    held = {name: value for name, value in start.items() if name in fixed}
+    first, unravel = ravel_pytree(jax.tree.map(jnp.log, free))
+
+    def evaluate(point: Array) -> tuple[Array, Array]:
+        return _loss_and_gradient(loss, point, free, held, data)
+
+    def iterate(search: _Search) -> _Search:
+        return _advance(search, *evaluate(search.point + search.step))
+
+    search = _begin(first)
+    # Central differences of the exact gradient: no second program to compile, and
+    # no need for a loss that can be differentiated twice.
+    probes = _PROBE * jnp.kron(jnp.array([[1], [-1]]), jnp.eye(first.size))
+    if is_traced(search, held, data):
+        search = lax.while_loop(lambda search: ~search.done, iterate, search)
+        gradients = lax.map(lambda probe: evaluate(search.point + probe)[1], probes)
+    else:
+        while not search.done:
+            search = iterate(search)
+            if progress:
+                progress(int(search.evaluations), float(search.loss))
+        gradients = jnp.array([evaluate(search.point + p)[1] for p in probes])
+
+    hessian, converged, columns = _judge(search, gradients, is_likelihood)
+    columns = [unravel(column) for column in columns]
+    estimates = {}
+    for name in free:
+        value, standard_error, low, high, flags = (column[name] for column in columns)
+        flags = flags.astype(jnp.int32)
+        estimates[name] = Estimate(value, standard_error, low, high, count, flags)
+    for name, value in held.items():
+        none = jnp.array(jnp.nan)
+        estimates[name] = Estimate(value, none, none, none, count, jnp.int32(0))
+    return Fit(estimates, search.loss, hessian, converged, search.evaluations)
+
+
+@partial(jax.jit, static_argnums=0)
+def _loss_and_gradient(
+    loss: Callable[..., Array], point: Array, like: Any, held: Any, data: Any
+) -> tuple[Array, Array]:
+    unravel = ravel_pytree(like)[1]
+    return jax.value_and_grad(lambda x: loss(unravel(jnp.exp(x)) | held, *data))(point)
+
+
+@jit
+def _begin(point: Array) -> _Search:
+    zero, worst = jnp.zeros_like(point), jnp.full((), jnp.inf, point.dtype)
+    memory = _LBFGS.init(point)
+    return _Search(point, worst, zero, zero, memory, jnp.int32(0), jnp.array(False))
+
+
+@jit
+def _advance(search: _Search, loss: Array, gradient: Array) -> _Search:
+    """Take the step just tried and choose the next, or shorten it."""
+    point, slope = search.point + search.step, (search.gradient * search.step).sum()
+    evaluations = search.evaluations + 1
+
+    # Where the loss curves downwards, L-BFGS has no model: forget, and stride on.
+    concave = (evaluations > 1) & ((gradient * search.step).sum() <= slope)
+    memory = optax.tree.where(concave, _LBFGS.init(point), search.memory)
+    uphill, memory = _LBFGS.update(gradient, memory, point)
+    step = -jnp.asarray(uphill)
+    longest = jnp.maximum(_largest(step), jnp.finfo(step.dtype).tiny)
+    wanted = jnp.where(concave, 2 * _largest(search.step), longest)
+    step *= jnp.minimum(wanted, 1) / longest
+    done = (_largest(gradient) < _GRADIENT_TOLERANCE) | (
+        ~concave & (-(gradient * step).sum() < _DECREASE_TOLERANCE)
+    )
+    taken = _Search(point, loss, gradient, step, memory, evaluations, done)
+
+    parabola = -slope / (2 * (loss - search.loss - slope))
+    shorter = search.step * jnp.clip(jnp.nan_to_num(parabola, nan=0.3), 0.1, 0.5)
+    refused = search._replace(
+        step=shorter, evaluations=evaluations, done=_largest(shorter) < 1e-4
+    )
+    finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
+    better = finite & (loss <= search.loss + 1e-4 * slope)
+    search = jax.tree.map(partial(jnp.where, better), taken, refused)
+    return search._replace(done=search.done | (evaluations >= _MAX_EVALUATIONS))
+
+
+@jit
+def _judge(
+    search: _Search, gradients: Array, is_likelihood: bool
+) -> tuple[Array, Array, list[Array]]:
+    """The Hessian, convergence, and the values, errors, intervals and flags."""
+    size = search.point.size
+    ahead, behind = gradients.reshape(2, size, size)
+    hessian = (ahead - behind + (ahead - behind).T) / (4 * _PROBE)
+    measured = jnp.isfinite(hessian).all() & jnp.isfinite(search.loss)
+    curvature, vectors = jnp.linalg.eigh(jnp.where(measured, hessian, 0))
+    spread = vectors / jnp.sqrt(jnp.maximum(curvature, _MIN_CURVATURE))[None, :]
+    deviation = jnp.linalg.norm(spread, axis=1)
+    # Along a flat direction there is no minimum to be near, only a slope to lose.
+    slopes = (vectors * search.gradient[:, None]).sum(axis=0)
+    distance = jnp.linalg.norm(slopes / jnp.sqrt(jnp.maximum(curvature, 1)))
+    converged = measured & (distance < _DISTANCE_TOLERANCE)
+
+    value = jnp.where(jnp.isfinite(search.loss), jnp.exp(search.point), jnp.nan)
+    unbounded = Z_95 * deviation > math.log(10)
+    flags = unbounded * Flag.NOT_IDENTIFIABLE + ~converged * Flag.NOT_CONVERGED
+    deviation = jnp.where(unbounded, jnp.inf, deviation)
+    deviation = jnp.where(is_likelihood, deviation, jnp.nan)
+    factor = jnp.exp(Z_95 * deviation)
+    columns = [value, value * deviation, value / factor, value * factor]
+    return hessian, converged, [*columns, flags.astype(value.dtype)]
+
+
+def _largest(vector: Array) -> Array:
+    return jnp.abs(vector).max(initial=0)

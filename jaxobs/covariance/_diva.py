@@ -1,0 +1,236 @@
+"""The background covariance of the Diva analysis."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from jaxobs._checks import as_float64, check_choice, is_traced
+from jaxobs._jit import jit
+from jaxobs._linalg import Rows, cholesky
+from jaxobs.covariance._factorised import Factorised, node_variances
+from jaxobs.covariance._mesh import Mesh, make_mesh
+from jaxobs.covariance._norms import Norm
+from jaxobs.covariance._operator import Covariance
+from jaxobs.geometry import Grid
+
+PerAxis = ArrayLike | Sequence[ArrayLike]
+
+# Rounding errors grow as (length / cell)^4, and reach a percent near the upper limit.
+# Below the lower one, the variance on the grid is all but zero.
+MIN_CELLS, MAX_CELLS = 0.05, 1000.0
+# length / length' such that c(r / length') best fits c(r / length)^2 (eq. 11, 13).
+_SHORTENING = {1: 1.5880780, 2: 1.7067693}
+
+
+class Diva(Covariance):
+    """The covariance whose inverse is Diva's norm (Beckers et al. 2014, eq. 2).
+
+    In open water the correlation is (r/L) K1(r/L), which is 0.60 at one `length` L.
+    It goes round land, and never through it. Near coasts the variance grows.
+
+    Args:
+        grid: A 1-D or 2-D grid.
+        length: In the grid's units (km on a sphere). A number or a field, or one of
+            either for each axis as (x, y). Values on land are ignored.
+        variance: The variance in open water: a number or a field.
+        norm: "hessian" is the paper's. "laplacian" is DIVAnd's, with no slope across
+            the coast.
+        edge: With "open" the sea goes on past the box. With "closed" the box is a coast.
+        velocity: The advection constraint, as (u, v), each a number or a field. It is
+            a length: the current times the time over which it carries the field. It
+            stretches correlations along the flow, and lowers the variance.
+        uniform: Rescale so that `variance` holds at every node, up to the coast.
+
+    >>> grid = Grid.cartesian(jnp.arange(100.0))
+    >>> round(Diva(grid, length=10.0, variance=2.0).diagonal()[50].item(), 1)
+    2.0
+    """
+
+    grid: Grid
+    length: tuple[Array, ...]
+    variance: Array
+    velocity: tuple[Array, ...] | None
+    mesh: Mesh = eqx.field(repr=False)
+    norm: str = eqx.field(static=True)
+    edge: str = eqx.field(static=True)
+    uniform: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        length: PerAxis,
+        variance: ArrayLike = 1.0,
+        norm: Literal["hessian", "laplacian"] = "hessian",
+        edge: Literal["open", "closed"] = "open",
+        velocity: PerAxis | None = None,
+        uniform: bool = False,
+    ) -> None:
+        check_choice("norm", norm, ("hessian", "laplacian"))
+        check_choice("edge", edge, ("open", "closed"))
+        self.grid, self.norm, self.edge, self.uniform = grid, norm, edge, uniform
+        self.length = _per_axis("length", length, grid)
+        self.variance = _number_or_field("variance", variance, grid)
+        self.velocity = None
+        if velocity is not None:
+            self.velocity = _per_axis("velocity", velocity, grid, shared=False)
+        self.mesh = make_mesh(grid.frame, edge)
+        _raise_on_bad_values(self)
+
+    def apply(self, x: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
+        return self.factorised().apply(x)
+
+    def solve(self, x: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
+        return self.factorised().solve(x)
+
+    @property
+    def control_shape(self) -> tuple[int, ...]:
+        return (sum(rows.nodes.shape[0] for rows in eqx.filter_eval_shape(_terms, self)),)
+
+    def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*grid"]:
+        return self.factorised().sqrt(control)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        return self.factorised().sample(key, shape)
+
+    def diagonal(self) -> Float[Array, "*grid"]:
+        if self.uniform:
+            return jnp.where(self.grid.mask & is_valid(self), self.variance, jnp.nan)
+        return self.factorised().diagonal()
+
+    def log_det(self) -> Float[Array, ""]:
+        return self.factorised().log_det()
+
+    def shortened(self) -> "Diva":
+        factor = _SHORTENING[len(self.length)]
+        length = tuple(length / factor for length in self.length)
+        shorter = with_parameters(self, length, self.variance)
+        if self.velocity is None:
+            return shorter
+        velocity = tuple(component / factor for component in self.velocity)
+        return eqx.tree_at(lambda B: B.velocity, shorter, velocity)
+
+    def factorised(self) -> Factorised:
+        """The same operator, factorised once for repeated use."""
+        factor = cholesky(self.mesh.plan, precision_terms(self))
+        return Factorised(self.mesh, self.grid.mask, factor)
+
+
+def with_parameters(B: Diva, length: PerAxis, variance: ArrayLike) -> Diva:
+    """`B` with another length and variance, and the same mesh."""
+    parameters = _per_axis("length", length, B.grid), jnp.asarray(variance)
+    return eqx.tree_at(lambda B: (B.length, B.variance), B, parameters)
+
+
+def precision_terms(B: Diva) -> tuple[Rows, ...]:
+    """Rows D such that B^-1 is the sum of D'D. They are NaN unless `B` is valid."""
+    terms = _terms(B)
+    if B.uniform:
+        terms = _rescaled(B, terms, node_variances(cholesky(B.mesh.plan, terms)))
+    return terms
+
+
+@jit
+def cells_per_length(B: Diva) -> Float[Array, " axis"]:
+    """The length in cells along each axis, averaged with an eye to the largest."""
+    mesh = B.mesh
+    area = jnp.where(mesh.spread(B.grid.mask) & ~mesh.in_halo, mesh.widths.prod(0), 0)
+    cells = jnp.stack([_at_sea(B, length) for length in B.length]) / mesh.widths
+    mean = (area[None] * cells**4).sum(axis=1) / area.sum()
+    return lax.stop_gradient(jnp.where(area.sum() > 0, mean, 1)) ** 0.25
+
+
+@jit
+def is_valid(B: Diva) -> Bool[Array, ""]:
+    return jnp.stack(list(_checks(B).values())).all()
+
+
+@jit
+def _checks(B: Diva) -> dict[str, Array]:
+    def positive(values: Array) -> Array:
+        values = _at_sea(B, values)
+        return ((values > 0) & jnp.isfinite(values)).all()
+
+    cells = cells_per_length(B)
+    velocity = [_at_sea(B, component) for component in B.velocity or ()]
+    return {
+        "length": jnp.stack([positive(length) for length in B.length]).all(),
+        "units": ((cells >= MIN_CELLS) & (cells <= MAX_CELLS)).all(),
+        "variance": positive(B.variance),
+        "velocity": jnp.isfinite(jnp.array(velocity)).all(),
+    }
+
+
+def _raise_on_bad_values(B: Diva) -> None:
+    if is_traced(B) or is_traced(passed := _checks(B)):
+        return
+    for name in ("length", "variance"):
+        if not passed[name]:
+            raise ValueError(f"`{name}` must be positive and finite at every sea node.")
+    if not passed["velocity"]:
+        raise ValueError("`velocity` must be finite at every sea node.")
+    if not passed["units"]:
+        cells = " by ".join(f"{count:.3g}" for count in cells_per_length(B).tolist())
+        units = "km" if B.grid.frame.spherical else "the units of the axes"
+        raise ValueError(
+            f"`length` spans {cells} grid cells, and must span {MIN_CELLS:g} to "
+            f"{MAX_CELLS:g}. Give it in {units}, or change the grid's spacing."
+        )
+
+
+def _at_sea(B: Diva, values: Array) -> Array:
+    return B.mesh.spread(jnp.where(B.grid.mask, values, 1))
+
+
+@jit
+def _terms(B: Diva) -> tuple[Rows, ...]:
+    variance = jnp.array(1.0) if B.uniform else B.variance
+    variance = _at_sea(B, variance) * jnp.where(is_valid(B), 1, jnp.nan)
+    lengths = [_at_sea(B, length) for length in B.length]
+    norm = Norm(B.mesh, B.mesh.spread(B.grid.mask), lengths, variance)
+    frame = B.grid.frame
+    if B.norm == "hessian":
+        terms = norm.hessian(spherical=frame.spherical)
+    else:
+        terms = norm.laplacian()
+    if B.velocity is not None:
+        along = [frame.direction(i) * _at_sea(B, u) for i, u in enumerate(B.velocity)]
+        terms.append(norm.advection(along))
+    return tuple(terms)
+
+
+@jit
+def _rescaled(B: Diva, terms: tuple[Rows, ...], variances: Array) -> tuple[Rows, ...]:
+    scale = jnp.sqrt(variances / _at_sea(B, B.variance))
+    return tuple(rows.scaled(rows.gather(scale)) for rows in terms)
+
+
+def _per_axis(
+    name: str, value: Any, grid: Grid, *, shared: bool = True
+) -> tuple[Array, ...]:
+    """One number or field for each axis; if `shared`, a single one serves them all."""
+    ndim = len(grid.shape)
+    if not isinstance(value, tuple | list):
+        value = as_float64(name, value)
+        if value.shape not in ((ndim,), (ndim, *grid.shape)):
+            value = [value] * (ndim if shared else 1)
+    if len(value) != ndim:
+        raise ValueError(
+            f"`{name}` needs one entry for each of the grid's {ndim} axes, got "
+            f"{len(value)}."
+        )
+    return tuple(_number_or_field(name, entry, grid) for entry in value)
+
+
+def _number_or_field(name: str, value: Any, grid: Grid) -> Array:
+    array = as_float64(name, value)
+    if array.shape not in ((), grid.shape):
+        raise ValueError(
+            f"`{name}` must be a number or a field of shape {grid.shape}, got shape "
+            f"{array.shape}. Fields are indexed [y, x]."
+        )
+    return array

@@ -1,0 +1,157 @@
+"""Diva's norms in finite differences, as sums of squares (Beckers et al. 2014, eq. 2).
+
+With lengths l_i and open-water variance s, the squared norm of f is the integral of
+
+    (sum_ij (l_i l_j f_ij)^2 + 2 sum_i (l_i f_i)^2 + f^2) / (c s)     Hessian
+    (f - sum_i (l_i^2 f_i)_i)^2 / (c s)                               Laplacian
+
+where c = 4 pi l_x l_y on a plane and 4 l on a line. Taking c node by node keeps the
+variance near s wherever the lengths vary slowly.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxobs._linalg import Offset, Rows
+from jaxobs.covariance._mesh import Mesh
+
+# A finite difference at every node: the coefficient of the value at each offset.
+Difference = dict[Offset, Array]
+
+# On a line the kernel is (1 + r/l) exp(-r/l). With l = length / this, it falls to
+# K1(1) = 0.6019 at one length, as r K1(r) does on a plane.
+LINE_SCALE = 1.3709373
+
+
+class Norm:
+    """The terms of the norm on the `sea` nodes of a mesh. Parameters are per node."""
+
+    def __init__(
+        self, mesh: Mesh, sea: Array, lengths: Sequence[Array], variance: Array
+    ) -> None:
+        self.mesh, self.sea, self.axes = mesh, sea, range(len(lengths))
+        self.here = (0,) * len(lengths)
+        if len(lengths) == 1:
+            self.lengths = [lengths[0] / LINE_SCALE]
+            self.density = 1 / (4 * self.lengths[0] * variance)
+        else:
+            self.lengths = lengths
+            self.density = 1 / (4 * math.pi * lengths[0] * lengths[1] * variance)
+        self.volume = mesh.widths.prod(axis=0)
+        self.weight = self.volume * self.density
+
+    def hessian(self, *, spherical: bool) -> list[Rows]:
+        """The paper's norm. A derivative counts only where all its nodes are sea."""
+        terms = [self._rows({self.here: self.sea}, self.weight, hold_land=True)]
+        for axis in self.axes:
+            ahead, length = self._step(axis, 1), self.lengths[axis]
+            section = self.weight * length**2 / self.mesh.widths[axis]
+            weight = 2 * self._mean(section, [ahead]) * self.mesh.steps[axis]
+            terms.append(self._rows(self._slope(axis, 1), weight))
+            curvature = self._curvature(axis, converging=spherical and axis == 0)
+            terms.append(self._rows(curvature, self.weight * length**4))
+        if len(self.axes) == 2:
+            terms.append(self._twist())
+        return terms
+
+    def laplacian(self) -> list[Rows]:
+        """DIVAnd's norm: no flux through the coast."""
+        parts = [(1, {self.here: self.sea})]
+        for axis in self.axes:
+            for side in (-1, 1):
+                offset = self._step(axis, side)
+                metric = [self._mean(1 / w, [offset]) for w in self.mesh.widths]
+                diffusivity = self._mean(self.lengths[axis] ** 2, [offset])
+                flux = diffusivity * metric[axis] ** 2 / math.prod(metric)
+                flux *= self._joined([offset]) / self.volume
+                parts.append((flux, {self.here: 1, offset: -1}))
+        return [self._rows(_combine(parts), self.weight, hold_land=True)]
+
+    def advection(self, velocity: Sequence[Array]) -> Rows:
+        """(velocity . grad f)^2, weighted as f^2 is, so on any grid spacing alike."""
+        along = _combine(
+            (velocity[axis] / 2, self._slope(axis, side))
+            for axis in self.axes
+            for side in (-1, 1)
+        )
+        return self._rows(along, self.weight)
+
+    def _slope(self, axis: int, side: int) -> Difference:
+        """The derivative on the face ahead of a node (1) or behind it (-1)."""
+        offset = self._step(axis, side)
+        rate = side * self._joined([offset]) / self._distance(axis, side)
+        return {self.here: -rate, offset: rate}
+
+    def _curvature(self, axis: int, *, converging: bool) -> Difference:
+        both = self._joined([self._step(axis, -1), self._step(axis, 1)])
+        rate = 2 * both / (self._distance(axis, -1) + self._distance(axis, 1))
+        parts = [(side * rate, self._slope(axis, side)) for side in (-1, 1)]
+        if converging:
+            # Parallels are not straight: f_xx gains -tan(lat) f_y / radius.
+            width = self.mesh.widths[0]
+            faces = sum(1.0 * self._joined([self._step(1, side)]) for side in (-1, 1))
+            for side in (-1, 1):
+                slope = self._slope(1, side)
+                bend = sum(c * self._at(width, offset) for offset, c in slope.items())
+                parts.append((both * bend / width / jnp.maximum(faces, 1), slope))
+        return _combine(parts)
+
+    def _twist(self) -> Rows:
+        """The term 2 f_xy^2, on the cell ahead of each node."""
+        east, north, far = corners = [(0, 1), (1, 0), (1, 1)]
+        dx, dy = self.mesh.steps
+        lower = self._joined(corners) / (dx * dy)
+        upper = lower * dx / self._at(dx, north)
+        stiffness = self.density * (self.lengths[0] * self.lengths[1]) ** 2
+        weight = 2 * self._mean(stiffness, corners) * self._mean(dx, [north]) * dy
+        difference = {self.here: lower, east: -lower, north: -upper, far: upper}
+        return self._rows(difference, weight)
+
+    def _rows(
+        self, difference: Difference, weight: Array, *, hold_land: bool = False
+    ) -> Rows:
+        """Rows whose squares sum to the integral of `weight` times `difference`^2."""
+        columns = {o: c * jnp.sqrt(weight) for o, c in difference.items()}
+        if hold_land:  # Land in a shared plan becomes a row of the identity.
+            columns[self.here] = jnp.where(self.sea, columns[self.here], 1)
+        return Rows(
+            jnp.stack([self.mesh.neighbours(offset) for offset in columns], axis=1),
+            jnp.stack(list(columns.values()), axis=1),
+            tuple(columns),
+        )
+
+    def _step(self, axis: int, side: int) -> Offset:
+        return tuple(side * (axis == other) for other in reversed(self.axes))
+
+    def _distance(self, axis: int, side: int) -> Array:
+        steps = self.mesh.steps[axis]
+        return steps if side == 1 else self._at(steps, self._step(axis, -1))
+
+    def _at(self, values: Array, offset: Offset) -> Array:
+        # An absent neighbour reads as some other node; `_joined` then zeroes the term.
+        return values.at[self.mesh.neighbours(offset)].get(mode="clip")
+
+    def _mean(self, values: Array, offsets: list[Offset]) -> Array:
+        total = sum((self._at(values, offset) for offset in offsets), values)
+        return total / (1 + len(offsets))
+
+    def _joined(self, offsets: list[Offset]) -> Array:
+        """Whether a node and its neighbours at `offsets` are all sea."""
+        joined = self.sea
+        for offset in offsets:
+            neighbours = self.mesh.neighbours(offset)
+            joined &= self.sea.at[neighbours].get(mode="fill", fill_value=False)
+        return joined
+
+
+def _combine(parts: Iterable[tuple[Array | int, dict]]) -> Difference:
+    """A weighted sum of finite differences."""
+    total: dict = defaultdict(float)
+    for factor, difference in parts:
+        for offset, coefficient in difference.items():
+            total[offset] += factor * coefficient
+    return dict(total)

@@ -1,0 +1,161 @@
+"""The length, background variance and noise variance of a Diva analysis."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxobs._checks import check_choice, known_false
+from jaxobs._stats import Estimate, Flag, Progress, fit
+from jaxobs.analysis import Analysis, analyse
+from jaxobs.analysis._analyse import screen
+from jaxobs.analysis._result import check_interpolation
+from jaxobs.covariance import Diva
+from jaxobs.covariance._diva import PerAxis, cells_per_length, with_parameters
+from jaxobs.estimate._start import candidate_lengths, scan_likelihood
+from jaxobs.geometry import Grid, Interpolation, Status
+
+_RESOLVED_CELLS = 2
+
+
+class DivaFit(NamedTuple):
+    """The result of `estimate.diva`.
+
+    Attributes:
+        length, variance, noise: Each an `Estimate`, with flags.
+        B: The background covariance at those values, ready for `analyse`.
+        loss: The negative log likelihood, or the cross-validation loss.
+        hessian: The loss's, in the logarithms of the fitted parameters, in the order
+            length, noise, variance. Its inverse is their covariance.
+        converged: Whether the fit ended at a minimum.
+        evaluations: How many gradients the search took.
+    """
+
+    length: Estimate
+    variance: Estimate
+    noise: Estimate
+    B: Diva
+    loss: Array
+    hessian: Float[Array, "free free"]
+    converged: Array
+    evaluations: Array
+
+
+def diva(
+    grid: Grid,
+    H: Interpolation,
+    departures: Float[ArrayLike, " obs"],
+    *,
+    length: PerAxis | None = None,
+    variance: ArrayLike | None = None,
+    noise: ArrayLike | None = None,
+    method: Literal["likelihood", "cross-validation"] = "likelihood",
+    anisotropic: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> DivaFit:
+    """Fit by gradient whichever of `length`, `variance` and `noise` is not given.
+
+    Args:
+        grid, H, departures: As for `covariance.Diva` and `analysis.analyse`.
+        length, variance, noise: Values to hold fixed, in any form those two take.
+        method: "likelihood" maximises the marginal likelihood, and gives 95%
+            intervals. "cross-validation" maximises the density of each observation
+            given all the others; it leans less on the model, and gives no intervals.
+        anisotropic: Fit one length for each axis.
+        progress: Called with the number of evaluations and the loss, as they go.
+        **options: `norm`, `edge`, `velocity` and `uniform`, for `covariance.Diva`.
+
+    It runs under `jit` and `vmap`, without `progress`, and is not differentiable.
+    """
+    check_choice("method", method, tuple(_LOSSES))
+    check_interpolation(grid, H)
+    lengths = candidate_lengths(grid.frame)
+    B = Diva(
+        grid,
+        length=lengths[0] if length is None else length,
+        variance=1.0 if variance is None else variance,
+        **options,
+    )
+    values, variances, status = screen(H, departures, 1.0 if noise is None else noise)
+    used = status == Status.USED
+    given = {"length": length, "variance": variance, "noise": noise}
+    fixed = {name: value for name, value in given.items() if value is not None}
+
+    start = dict(fixed)
+    if len(fixed) < len(given):
+        if known_false((values != 0).any()):
+            raise ValueError(
+                "Every departure is zero, so there is nothing to fit. Give `length`, "
+                "`variance` and `noise`, or use another background."
+            )
+        if length is not None:
+            lengths = jnp.stack([_sea_mean(grid, each) for each in B.length]).mean()[None]
+        guesses = scan_likelihood(
+            H.positions,
+            values,
+            used,
+            lengths,
+            None if variance is None else _sea_mean(grid, B.variance),
+            None if noise is None else variances,
+            spherical=grid.frame.spherical,
+        )
+        start = dict(zip(given, guesses, strict=True)) | fixed
+        if anisotropic and length is None:
+            start["length"] = jnp.full(len(grid.axes), start["length"])
+
+    found = fit(
+        _LOSSES[method],
+        start,
+        B,
+        H,
+        jnp.asarray(departures),
+        count=used.sum(),
+        fixed=fixed,
+        is_likelihood=method == "likelihood",
+        progress=progress,
+    )
+    estimates = found.estimates
+    B = with_parameters(B, estimates["length"].value, estimates["variance"].value)
+    return DivaFit(
+        flag_resolution(estimates["length"], B),
+        estimates["variance"],
+        estimates["noise"],
+        B,
+        found.loss,
+        found.hessian,
+        found.converged,
+        found.evaluations,
+    )
+
+
+def flag_resolution(length: Estimate, B: Diva) -> Estimate:
+    coarse = cells_per_length(B) < _RESOLVED_CELLS
+    coarse = coarse if length.flags.ndim else coarse.any()
+    return length._replace(flags=length.flags | coarse * Flag.BELOW_RESOLUTION)
+
+
+def _sea_mean(grid: Grid, values: Array) -> Array:
+    return jnp.where(grid.mask, values, 0).sum() / grid.mask.sum()
+
+
+def _analysis(parameters: dict, B: Diva, H: Interpolation, departures: Array) -> Analysis:
+    B = with_parameters(B, parameters["length"], parameters["variance"])
+    return analyse(B, H, departures, parameters["noise"])
+
+
+def _likelihood_loss(parameters: dict, *data: Any) -> Array:
+    return -_analysis(parameters, *data).log_likelihood()
+
+
+def _cross_validation_loss(parameters: dict, *data: Any) -> Array:
+    # Squared residuals alone would fix only the ratio of the two variances.
+    result = _analysis(parameters, *data)
+    used, left_out = result.status == Status.USED, result.cross_validation()
+    variance = jnp.where(used, left_out.variance, 1 / (2 * math.pi))
+    score = jnp.where(used, left_out.outlier_score, 0)
+    return (jnp.log(2 * math.pi * variance) + score**2).sum() / 2
+
+
+_LOSSES = {"likelihood": _likelihood_loss, "cross-validation": _cross_validation_loss}

@@ -1,0 +1,76 @@
+"""Where to start a fit: a scan of the likelihood of a few data in open water."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxobs.covariance._diva import MAX_CELLS
+from jaxobs.covariance._norms import LINE_SCALE
+from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
+
+_SAMPLE_SIZE = 400
+
+
+def candidate_lengths(frame: Frame) -> np.ndarray:
+    """From a couple of cells to half the grid's extent."""
+    cells = [np.median(frame.widths(axis)) for axis in range(len(frame.axes))]
+    extent = max(cell * axis.size for cell, axis in zip(cells, frame.axes, strict=True))
+    longest = min(extent / 2, min(cells) * MAX_CELLS / 10)
+    return np.geomspace(min(1.5 * max(cells), longest), longest, 10)
+
+
+@partial(jax.jit, static_argnames="spherical")
+def scan_likelihood(
+    positions: Float[Array, "obs axis"],
+    departures: Float[Array, " obs"],
+    used: Bool[Array, " obs"],
+    lengths: Float[Array, " length"],
+    variance: Float[Array, ""] | None,
+    noise: Float[Array, " obs"] | None,
+    *,
+    spherical: bool,
+) -> tuple[Array, Array, Array]:
+    """The likeliest length, variance and noise on a coarse grid of candidates.
+
+    One eigendecomposition a length gives the likelihood of every variance and
+    noise. A search of them all cannot be caught by a local minimum.
+    """
+    mean_square = (departures**2).sum() / used.sum()
+    variances = mean_square * np.geomspace(1e-2, 1e1, 19)
+    noises = mean_square * np.geomspace(1e-3, 1, 19)
+    if variance is not None:
+        variances = variance[None]
+    if noise is not None:
+        noises = jnp.ones(1)
+
+    shuffle = np.random.default_rng(0).permutation(used.size) / used.size
+    chosen = jnp.argsort(shuffle + ~used)[:_SAMPLE_SIZE]
+    used = used[chosen]
+    scale = used * (1.0 if noise is None else lax.rsqrt(noise[chosen]))
+    points = jnp.where(used[:, None], positions[chosen], 0)
+    if spherical:
+        points = _in_space(*jnp.radians(points).T)
+    distance = jnp.linalg.norm(points[:, None] - points[None], axis=-1)
+
+    def loss(length: Array) -> Array:
+        r = LINE_SCALE * distance / length  # (1 + r) exp(-r) is close to Diva's kernel.
+        kernel = (1 + r) * jnp.exp(-r) * jnp.outer(scale, scale)
+        spectrum, modes = jnp.linalg.eigh(kernel)
+        power = (modes * (scale * departures[chosen])[:, None]).sum(axis=0) ** 2
+        signal = jnp.outer(jnp.maximum(spectrum, 0), variances)
+        total = signal[:, :, None] + noises[None, None, :]
+        padding = (~used).sum() * jnp.log(noises)[None, :]
+        return (jnp.log(total) + power[:, None, None] / total).sum(axis=0) - padding
+
+    losses = lax.map(loss, lengths)
+    i, j, k = jnp.unravel_index(jnp.argmin(losses), losses.shape)
+    return lengths[i], variances[j], noises[k]
+
+
+def _in_space(lon: Array, lat: Array) -> Array:
+    unit = [jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)]
+    return EARTH_RADIUS_KM * jnp.stack(unit, axis=1)

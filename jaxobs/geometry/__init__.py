@@ -1,0 +1,6 @@
+"""Grids, land masks, and interpolation to observations."""
+
+from jaxobs.geometry._grid import Grid
+from jaxobs.geometry._interpolation import Interpolation, Status
+
+__all__ = ["Grid", "Interpolation", "Status"]

@@ -1,0 +1,111 @@
+"""Multilinear interpolation from a grid to observations."""
+
+import enum
+import itertools
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxobs._linalg import Rows
+from jaxobs.geometry._frame import Frame
+
+
+class Status(enum.IntEnum):
+    """What became of an observation. The numbers are stored in files."""
+
+    USED = 0
+    MISSING = 1
+    ON_LAND = 2
+    OUTSIDE = 3
+
+
+class Interpolation(eqx.Module):
+    """The observation operator H, from `Grid.interpolation`.
+
+    `status` says which points it reaches, and `positions` are their coordinates.
+
+    >>> from jaxobs.geometry import Grid
+    >>> H = Grid.cartesian([0.0, 1.0, 2.0]).interpolation([0.5, 3.0])
+    >>> H.apply(jnp.array([10.0, 20.0, 40.0])).tolist()
+    [15.0, nan]
+    >>> Status(H.status[1].item()).name
+    'OUTSIDE'
+    """
+
+    rows: Rows  # Over the flattened grid.
+    status: Int[Array, " obs"]
+    positions: Float[Array, "obs axis"]
+    frame: Frame = eqx.field(static=True)
+
+    def apply(self, field: Float[ArrayLike, "*grid"]) -> Float[Array, " obs"]:
+        """H `field`, and NaN at points that are not reached. Land values are ignored."""
+        field = jnp.asarray(field)
+        if field.shape != self.frame.footprint.shape:
+            raise ValueError(
+                f"`field` needs shape {self.frame.footprint.shape}, got {field.shape}."
+            )
+        weights = self.rows.coefficients.astype(jnp.result_type(field, float))
+        corners = self.rows.gather(field.ravel())
+        corners = jnp.where((weights == 0) & ~jnp.isfinite(corners), 0, corners)
+        values = (weights * corners).sum(axis=1)
+        return jnp.where(self.status == Status.USED, values, jnp.nan)
+
+    def transpose(self, values: Float[ArrayLike, " obs"]) -> Float[Array, "*grid"]:
+        """H' `values`. NaN values add nothing."""
+        values = jnp.asarray(values, self.positions.dtype)
+        if values.shape != self.status.shape:
+            raise ValueError(
+                f"`values` needs shape {self.status.shape}, got {values.shape}."
+            )
+        footprint = self.frame.footprint
+        values = jnp.where(jnp.isnan(values), 0, values)
+        return self.rows.transpose(values, footprint.size).reshape(footprint.shape)
+
+
+@partial(jax.jit, static_argnums=0)
+def interpolate(
+    frame: Frame, mask: Bool[Array, "*grid"], positions: Float[Array, "obs axis"]
+) -> Interpolation:
+    known = jnp.isfinite(positions).all(axis=1)
+    points = jnp.where(known[:, None], positions, 0)
+    offsets = tuple(itertools.product((0, 1), repeat=mask.ndim))
+    sites, weights, inside, stride = 0, 1, known, 1
+    for axis, coordinates in enumerate(frame.axes):
+        cell, fraction, within = _locate(frame, axis, points[:, axis])
+        far = np.array(offsets, np.int32)[None, :, -1 - axis]
+        sites += stride * ((cell[:, None] + far) % coordinates.size)
+        weights *= jnp.where(far, fraction[:, None], 1 - fraction[:, None])
+        inside &= within
+        stride *= coordinates.size
+    weights = jnp.where(mask.ravel()[sites] & inside[:, None], weights, 0)
+    total = weights.sum(axis=1)
+    # Rounding must not carry a point on a land node to the sea next to it.
+    at_sea = total > 1e3 * jnp.finfo(total.dtype).eps
+    weights *= jnp.where(at_sea, 1 / jnp.where(at_sea, total, 1), 0)[:, None]
+    status = jnp.select(
+        [~known, ~inside, ~at_sea],
+        [Status.MISSING, Status.OUTSIDE, Status.ON_LAND],
+        Status.USED,
+    )
+    rows = Rows(jnp.asarray(sites), weights, offsets)
+    return Interpolation(rows, status.astype(jnp.int8), positions, frame)
+
+
+def _locate(frame: Frame, axis: int, points: Array) -> tuple[Array, Array, Array]:
+    """Each point's cell, how far across it the point lies, and whether it is inside."""
+    origin, direction = float(frame.axes[axis][0]), frame.direction(axis)
+    nodes = direction * (frame.axes[axis] - origin)
+    along = direction * (points - origin)
+    slack = 1e-9 * np.diff(nodes).min().item()
+    if period := frame.periods[axis]:
+        nodes = np.append(nodes, period)
+    if period := (360.0 if frame.spherical and axis == 0 else period):
+        along -= period * jnp.floor((along + slack) / period)
+    nodes = jnp.asarray(nodes, points.dtype)
+    cell = jnp.clip(jnp.searchsorted(nodes, along, side="right") - 1, 0, nodes.size - 2)
+    fraction = (along - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+    return cell, fraction, (along >= -slack) & (along <= nodes[-1] + slack)

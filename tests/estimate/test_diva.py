@@ -1,0 +1,139 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import pytest
+import xarray
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+from jaxobs import estimate
+from jaxobs.covariance import Diva
+from jaxobs.estimate import Flag
+from jaxobs.geometry import Grid
+from tests import dense
+
+RNG = np.random.default_rng(0)
+MASK = np.hypot(*np.ogrid[-8:10, -9:11]) > 2
+GRID = Grid.cartesian(np.arange(20.0), np.arange(18.0), mask=MASK)
+X, Y = RNG.uniform(0, 19, 200), RNG.uniform(0, 17, 200)
+H, DENSE_H = GRID.interpolation(X, Y), dense.bilinear(MASK, 1, 1, X, Y)
+USED = DENSE_H.any(axis=1)
+ROOT = np.linalg.cholesky(dense.hessian_covariance(MASK, 1, 1, 3.0, 2.0))
+VALUES = DENSE_H @ ROOT @ RNG.normal(size=len(ROOT)) + 0.4 * RNG.normal(size=200)
+NAMES = ("length", "noise", "variance")
+
+
+def data_covariance(logs):
+    length, noise, variance = jnp.exp(logs)
+    B = dense.hessian_covariance(MASK, 1, 1, length, variance)
+    return DENSE_H[USED] @ B @ DENSE_H[USED].T + noise * np.eye(USED.sum())
+
+
+def likelihood_loss(logs):
+    C, d = data_covariance(logs), VALUES[USED]
+    return (d @ jnp.linalg.solve(C, d) + jnp.linalg.slogdet(2 * np.pi * C)[1]) / 2
+
+
+def cross_validation_loss(logs):
+    inverse = jnp.linalg.inv(data_covariance(logs))
+    precision = jnp.diag(inverse)
+    squares = (inverse @ VALUES[USED]) ** 2 / precision
+    return (squares + jnp.log(2 * np.pi / precision)).sum() / 2
+
+
+def fitted(values=VALUES, **options):
+    return estimate.diva(GRID, H, values, edge="closed", **options)
+
+
+def logs_of(found):
+    return np.log([getattr(found, name).value for name in NAMES])
+
+
+@pytest.mark.parametrize(
+    ("method", "loss"),
+    [("likelihood", likelihood_loss), ("cross-validation", cross_validation_loss)],
+)
+def test_minimum_and_hessian_match_dense_algebra(method, loss):
+    found = fitted(method=method)
+    best = minimize(jax.jit(jax.value_and_grad(loss)), np.log([3, 0.16, 2]), jac=True)
+    assert found.converged
+    assert_allclose(found.loss, best.fun, atol=1e-3)
+    assert_allclose(logs_of(found), best.x, atol=0.03)
+    hessian = jax.jit(jax.hessian(loss))(logs_of(found))
+    assert_allclose(found.hessian, hessian, rtol=1e-3, atol=1e-3)
+    if method == "likelihood":
+        margin = 1.96 * np.sqrt(np.linalg.inv(hessian)[0, 0])
+        assert_allclose(found.length.high, found.length.value * np.exp(margin), rtol=1e-3)
+        assert found.length.low < 3 < found.length.high
+        assert found.noise.count == USED.sum()
+    else:
+        assert np.isnan(found.length.high)
+
+
+@pytest.mark.parametrize("fixed", [{"length": 4.0}, {"variance": 1.0, "noise": 0.2}])
+def test_fixed_parameters_stay_while_the_rest_reach_a_minimum(fixed):
+    found = fitted(**fixed)
+    gradient = jax.jit(jax.grad(likelihood_loss))(logs_of(found))
+    for name, slope in zip(NAMES, gradient, strict=True):
+        if name in fixed:
+            assert getattr(found, name).value == fixed[name]
+        else:
+            assert abs(slope) < 0.1
+
+
+def test_nothing_left_to_fit():
+    found = fitted(length=3.0, variance=2.0, noise=np.full(200, 0.16))
+    assert_allclose(found.loss, likelihood_loss(np.log([3, 0.16, 2])))
+    assert found.converged
+
+
+def test_one_length_for_each_axis():
+    truth = Diva(GRID, length=(8.0, 2.0), edge="closed").sample(jax.random.key(0))
+    noise = 0.1 * np.random.default_rng(1).normal(size=200)
+    length = fitted(H.apply(truth) + noise, anisotropic=True).length
+    assert length.value[0] > 2 * length.value[1]
+    assert (abs(length.value - np.array([8, 2])) < 3 * length.standard_error).all()
+
+
+def test_white_noise_leaves_the_length_unidentified():
+    found = fitted(np.random.default_rng(2).normal(size=200))
+    assert found.length.flags & Flag.NOT_IDENTIFIABLE
+    assert found.length.high == np.inf
+
+
+def test_length_below_the_grid_is_flagged():
+    truth = Diva(GRID, length=0.8, edge="closed").sample(jax.random.key(1))
+    noise = 0.1 * np.random.default_rng(3).normal(size=200)
+    assert fitted(H.apply(truth) + noise).length.flags & Flag.BELOW_RESOLUTION
+
+
+def test_the_fit_follows_the_units_of_the_data():
+    shift = logs_of(fitted(1e-6 * VALUES)) - logs_of(fitted())
+    assert_allclose(shift, np.log([1, 1e-12, 1e-12]), atol=1e-3)
+
+
+def test_under_jit_and_vmap():
+    batch = np.stack([VALUES, np.where(X < 3, np.nan, 3 * VALUES)])
+    noises = jax.jit(jax.vmap(lambda values: fitted(values).noise.value))(batch)
+    assert_allclose(noises, [fitted(values).noise.value for values in batch], rtol=1e-4)
+
+
+def test_constant_data_are_refused():
+    with pytest.raises(ValueError, match="nothing to fit"):
+        fitted(np.zeros(200))
+
+
+@pytest.mark.parametrize(
+    ("norm", "expected", "loss"),
+    [("hessian", (288, 0.0306, 0.132), -260.9), ("laplacian", (247, 0.0303, 0.151), -252.3)],
+)
+def test_mediterranean_fit_matches_one_made_with_cholmod(shared, norm, expected, loss):
+    mask = xarray.load_dataset(shared / "data/diva/med_grid_500x250.nc")["mask"][::2, ::2]
+    table = pandas.read_csv(shared / "data/diva/med_salinity_30m.csv")
+    grid = Grid.spherical(mask.lon, mask.lat, mask=mask)
+    H = grid.interpolation(table.lon, table.lat)
+    departures = table.salinity - table.salinity.mean()
+    found = estimate.diva(grid, H, departures, norm=norm, edge="closed")
+    assert_allclose(np.exp(logs_of(found)), expected, rtol=0.01)
+    assert_allclose(found.loss, loss, atol=0.1)

@@ -3,6 +3,7 @@
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +12,12 @@ class Posterior(NamedTuple):
     increment: jnp.ndarray
     covariance: jnp.ndarray
     log_likelihood: jnp.ndarray
+
+
+def library(*values):
+    """NumPy, which compiles nothing, unless a derivative is being taken."""
+    leaves = jax.tree.leaves(values)
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
 
 
 def hessian_covariance(mask, dx, dy, length, variance, velocity=(0.0, 0.0)):
@@ -25,7 +32,8 @@ def hessian_covariance(mask, dx, dy, length, variance, velocity=(0.0, 0.0)):
                 matrix[row, [number[site] for site in sites]] = list(weights.values())
         return matrix
 
-    lx, ly = jnp.broadcast_to(jnp.asarray(length), 2)
+    xp = library(length, variance, velocity)
+    lx, ly = xp.broadcast_to(xp.asarray(length), 2)
     fx = difference({(0, 0): -1, (0, 1): 1}) / dx
     fy = difference({(0, 0): -1, (1, 0): 1}) / dy
     fxx = difference({(0, -1): 1, (0, 0): -2, (0, 1): 1}) / dx**2
@@ -41,7 +49,7 @@ def hessian_covariance(mask, dx, dy, length, variance, velocity=(0.0, 0.0)):
         + 2 * (lx * ly) ** 2 * fxy.T @ fxy
         + along.T @ along
     )
-    return jnp.linalg.inv(norm) * 4 * np.pi * lx * ly * variance / (dx * dy)
+    return xp.linalg.inv(norm) * 4 * np.pi * lx * ly * variance / (dx * dy)
 
 
 def bilinear(mask, dx, dy, obs_x, obs_y):
@@ -57,8 +65,9 @@ def bilinear(mask, dx, dy, obs_x, obs_y):
 
 def posterior(B, H, departures, noise):
     """Optimal interpolation, in the space of the observations."""
-    total = H @ B @ H.T + jnp.diag(noise * jnp.ones(len(H)))
-    gain = jnp.linalg.solve(total, H @ B).T
-    fit = departures @ jnp.linalg.solve(total, departures)
-    log_likelihood = -(fit + jnp.linalg.slogdet(2 * np.pi * total)[1]) / 2
+    xp = library(B, departures, noise)
+    total = H @ B @ H.T + xp.diag(noise * np.ones(len(H)))
+    gain = xp.linalg.solve(total, H @ B).T
+    fit = departures @ xp.linalg.solve(total, departures)
+    log_likelihood = -(fit + xp.linalg.slogdet(2 * np.pi * total)[1]) / 2
     return Posterior(gain @ departures, B - gain @ H @ B, log_likelihood)

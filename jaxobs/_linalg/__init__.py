@@ -2,7 +2,7 @@
 
 from jaxobs._linalg._batching import share_across_batch
 from jaxobs._linalg._cholesky import Factor, cholesky
-from jaxobs._linalg._plan import Offset, Plan, make_plan
+from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._rows import Rows, gram_product
 
 __all__ = [
@@ -13,5 +13,6 @@ __all__ = [
     "cholesky",
     "gram_product",
     "make_plan",
+    "require_plan_memory",
     "share_across_batch",
 ]

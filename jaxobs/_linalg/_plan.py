@@ -99,15 +99,14 @@ def make_plan(
         batch_width = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_WIDTH
     offsets = stencil(mask.ndim, reach)
     size = int(np.count_nonzero(mask))
-    entry_bytes = 8 * _ENTRY_COPIES * len(offsets) * size
-    require_memory(entry_bytes, size)  # Planning a hopeless grid would itself be slow.
+    require_plan_memory(size, mask.ndim, reach=reach)  # Before the slow part.
 
     tree = dissect(mask, periodic, reach, leaf_size)
     numbers = np.full(mask.shape, size, np.int32)
     numbers.flat[tree.order] = np.arange(size)
     neighbours = _neighbours(numbers, tree.order, offsets, periodic)
     layout = _Layout(tree, boundaries(tree, neighbours), batch_width)
-    require_memory(entry_bytes + 8 * layout.stored_numbers(), size)
+    require_plan_memory(size, mask.ndim, reach=reach, stored=layout.stored_numbers())
     places, padding, stages = layout.index(neighbours)
     arrays = (tree.order, numbers, neighbours, places, padding, stages, layout.rounds)
     with jax.ensure_compile_time_eval():
@@ -119,6 +118,13 @@ def make_plan(
         update_length=layout.update_length,
         inverse_length=layout.inverse_length,
         narrow=batch_width == 1,
+    )
+
+
+def require_plan_memory(size: int, ndim: int, *, reach: int, stored: int = 0) -> None:
+    """Raise unless `size` nodes, and `stored` numbers for their factors, fit in memory."""
+    require_memory(
+        8 * (_ENTRY_COPIES * len(stencil(ndim, reach)) * size + stored), size
     )
 
 
@@ -186,7 +192,7 @@ class _Layout:
         self.inverse_offset = backwards[::-1]
 
     def stored_numbers(self) -> int:
-        """Floats held at the peak: the factor, a buffer, and one step's scratch."""
+        """Floats held at the peak: two factors (B and P), a buffer, and scratch."""
         buffer = max(self.update_length, self.inverse_length)
         if max(buffer, self.factor_length) >= 2**31:
             raise MemoryError(
@@ -194,7 +200,8 @@ class _Layout:
                 "beyond 32-bit indices. Use a coarser grid or a smaller region."
             )
         _, p, b = self.classes.T
-        return self.factor_length + buffer + 4 * int((self.widths * (p + b) ** 2).max())
+        scratch = 4 * int((self.widths * (p + b) ** 2).max())
+        return 2 * self.factor_length + buffer + scratch
 
     def index(self, neighbours: Indices) -> tuple[Indices, Indices, tuple[Stage, ...]]:
         """The plan's `places`, `padding` and `stages`."""

@@ -31,7 +31,9 @@ class Rows(eqx.Module):
 
     def transpose(self, y: Float[Array, " row"], size: int) -> Float[Array, " node"]:
         """D' y."""
-        return _add_at(jnp.zeros(size, y.dtype), self.nodes, self.coefficients * y[:, None])
+        return _add_at(
+            jnp.zeros(size, y.dtype), self.nodes, self.coefficients * y[:, None]
+        )
 
     def scaled(self, factor: Array) -> "Rows":
         return Rows(self.nodes, self.coefficients * factor, self.offsets)

@@ -59,7 +59,9 @@ def screen(
 ) -> tuple[Array, Array, Array]:
     """Departures, noise and status; unused observations get departure 0 and noise 1."""
     departures = as_float64("departures", departures)
-    noise = as_float64("noise", noise.variance if isinstance(noise, Diagonal) else noise)
+    noise = as_float64(
+        "noise", noise.variance if isinstance(noise, Diagonal) else noise
+    )
     shape = H.status.shape
     if departures.shape != shape:
         raise ValueError(

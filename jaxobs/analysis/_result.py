@@ -80,7 +80,9 @@ class Analysis(eqx.Module):
         """diag P / diag B: 0 where the field is known, and 1 where data say nothing."""
         sea = self._B.grid.mask
         background = jnp.where(sea, self.background_variance(), 1)
-        return jnp.where(sea, jnp.where(sea, self.error_variance(), 0) / background, jnp.nan)
+        return jnp.where(
+            sea, jnp.where(sea, self.error_variance(), 0) / background, jnp.nan
+        )
 
     def masked(self, threshold: float = 0.5) -> Float[Array, "*grid"]:
         """The increment, with NaN where the relative error variance exceeds `threshold`."""
@@ -93,7 +95,9 @@ class Analysis(eqx.Module):
         check_interpolation(self._B.grid, H)
         reached = (H.status == Status.USED) & stays_at_sea(self._B.grid, H)
         variance = self._if_valid(self.covariance.diagonal_at(H.rows))
-        return PointValues(H.apply(self.increment), jnp.where(reached, variance, jnp.nan))
+        return PointValues(
+            H.apply(self.increment), jnp.where(reached, variance, jnp.nan)
+        )
 
     def cross_validation(self) -> CrossValidation:
         """Leave each observation out in turn, with no further analysis."""
@@ -151,7 +155,9 @@ def _leave_one_out(result: Analysis, error_variance: Array) -> CrossValidation:
     residual = result._misfit() / (1 - influence)
     variance = result._noise / (1 - influence)
     fields = influence, residual, variance, residual / jnp.sqrt(variance)
-    return CrossValidation(*(jnp.where(used & result.valid, f, jnp.nan) for f in fields))
+    return CrossValidation(
+        *(jnp.where(used & result.valid, f, jnp.nan) for f in fields)
+    )
 
 
 @jit

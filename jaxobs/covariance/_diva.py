@@ -19,9 +19,9 @@ from jaxobs.geometry import Grid
 
 PerAxis = ArrayLike | Sequence[ArrayLike]
 
-# Rounding errors grow as (length / cell)^4, and reach a percent near the upper limit.
+# Rounding errors grow as (length / cell)^4, to a few parts in 10^4 at the upper limit.
 # Below the lower one, the variance on the grid is all but zero.
-MIN_CELLS, MAX_CELLS = 0.05, 1000.0
+MIN_CELLS, MAX_CELLS = 0.05, 500.0
 # length / length' such that c(r / length') best fits c(r / length)^2 (eq. 11, 13).
 _SHORTENING = {1: 1.5880780, 2: 1.7067693}
 
@@ -89,7 +89,9 @@ class Diva(Covariance):
 
     @property
     def control_shape(self) -> tuple[int, ...]:
-        return (sum(rows.nodes.shape[0] for rows in eqx.filter_eval_shape(_terms, self)),)
+        return (
+            sum(rows.nodes.shape[0] for rows in eqx.filter_eval_shape(_terms, self)),
+        )
 
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*grid"]:
         return self.factorised().sqrt(control)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxobs._linalg import Offset, Plan, Rows, make_plan
 from jaxobs.geometry._frame import Frame
 
-# Steps across the halo, in edge cells. Growing, they reach past any usable length.
-_HALO_STEPS = np.cumprod([1, 1.5, 1.5, 1.75, 2, 2, 2, 2, 2.5, 3, 3])
+# Steps across the halo, in edge cells. The first equals the grid's own; the rest grow
+# to reach past any usable length, gently because faster growth lowers the variance.
+_HALO_STEPS = np.cumprod([1] + [1.5] * 7 + [1.75] * 4 + [2, 3])
 
 
 class Mesh(eqx.Module):
@@ -43,7 +44,9 @@ class Mesh(eqx.Module):
 @functools.lru_cache(maxsize=4)
 def make_mesh(frame: Frame, edge: str) -> Mesh:
     ndim = len(frame.axes)
-    margins = [_margins(frame, axis) if edge == "open" else (0, 0) for axis in range(ndim)]
+    margins = [
+        _margins(frame, axis) if edge == "open" else (0, 0) for axis in range(ndim)
+    ]
     extended = np.pad(frame.footprint, margins[::-1], mode="edge")
     periodic = tuple(period is not None for period in reversed(frame.periods))
     plan = make_plan(extended, reach=2, periodic=periodic)

@@ -91,7 +91,9 @@ def diva(
                 "`variance` and `noise`, or use another background."
             )
         if length is not None:
-            lengths = jnp.stack([_sea_mean(grid, each) for each in B.length]).mean()[None]
+            lengths = jnp.stack([_sea_mean(grid, each) for each in B.length]).mean()[
+                None
+            ]
         guesses = scan_likelihood(
             H.positions,
             values,
@@ -140,7 +142,9 @@ def _sea_mean(grid: Grid, values: Array) -> Array:
     return jnp.where(grid.mask, values, 0).sum() / grid.mask.sum()
 
 
-def _analysis(parameters: dict, B: Diva, H: Interpolation, departures: Array) -> Analysis:
+def _analysis(
+    parameters: dict, B: Diva, H: Interpolation, departures: Array
+) -> Analysis:
     B = with_parameters(B, parameters["length"], parameters["variance"])
     return analyse(B, H, departures, parameters["noise"])
 

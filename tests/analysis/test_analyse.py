@@ -1,5 +1,7 @@
 """The analysis against dense algebra, under each JAX transformation."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,7 +188,9 @@ def test_points_means_mask_and_samples():
     H = dense.bilinear(MASK, DX, DY, x[:2], y[:2])
     points = result.at(GRID.restrict(MASK).interpolation(x, y))
     assert_allclose(points.increment, [*H @ expected.increment, np.nan])
-    assert_allclose(points.error_variance, [*np.diag(H @ expected.covariance @ H.T), np.nan])
+    assert_allclose(
+        points.error_variance, [*np.diag(H @ expected.covariance @ H.T), np.nan]
+    )
 
     west = np.broadcast_to(GRID.axes[0] < 5, SHAPE)
     weights, mean = west[MASK] / west[MASK].sum(), result.area_mean(west)
@@ -254,8 +258,6 @@ def test_lowers_for_cuda_without_a_host_callback():
     def total(length):
         return sum(jnp.nansum(part) for part in summary(ours(length=length)))
 
-    checks = [jax.export.DisabledSafetyCheck.custom_call("cublas_trsm_batched_ffi")]
-    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"], disabled_checks=checks)
-    module = export(3.0).mlir_module()
-    assert "callback" not in module
-    assert "lapack" not in module
+    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])
+    calls = set(re.findall(r"custom_call @(\w+)", export(3.0).mlir_module()))
+    assert all(call.startswith(("cusolver", "cublas")) for call in calls)

@@ -42,7 +42,7 @@ def check_against_divand(path):
     for ours, theirs in [
         (result.increment, case.analysis),
         (result.error_variance(), case.error_variance),
-        (result.background_variance(), case.background_variance),
+        (result.background_variance(), case.background_variance.where(case["mask"])),
         (result.cross_validation().influence[used], case.diagHK[used]),
         (result.at(H).increment[used], case.analysis_at_obs[used]),
     ]:
@@ -86,7 +86,9 @@ def plane():
 def test_single_datum_in_open_water(plane):
     result = analyse(plane, plane.grid.interpolation([0.0], [0.0]), [1.0], 1.0)
     points = result.at(plane.grid.interpolation([0, 0.5, 1, 2], [0.0] * 4))
-    assert_allclose(points.error_variance, [0.5, 0.657025, 0.818854, 0.960875], atol=4e-3)
+    assert_allclose(
+        points.error_variance, [0.5, 0.657025, 0.818854, 0.960875], atol=4e-3
+    )
     assert_allclose(points.increment, [0.5, 0.414110, 0.300954, 0.139866], atol=2e-3)
     assert np.isfinite(result.masked()).sum() == 1
 

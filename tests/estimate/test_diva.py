@@ -64,7 +64,9 @@ def test_minimum_and_hessian_match_dense_algebra(method, loss):
     assert_allclose(found.hessian, hessian, rtol=1e-3, atol=1e-3)
     if method == "likelihood":
         margin = 1.96 * np.sqrt(np.linalg.inv(hessian)[0, 0])
-        assert_allclose(found.length.high, found.length.value * np.exp(margin), rtol=1e-3)
+        assert_allclose(
+            found.length.high, found.length.value * np.exp(margin), rtol=1e-3
+        )
         assert found.length.low < 3 < found.length.high
         assert found.noise.count == USED.sum()
     else:
@@ -126,10 +128,15 @@ def test_constant_data_are_refused():
 
 @pytest.mark.parametrize(
     ("norm", "expected", "loss"),
-    [("hessian", (288, 0.0306, 0.132), -260.9), ("laplacian", (247, 0.0303, 0.151), -252.3)],
+    [
+        ("hessian", (288, 0.0306, 0.132), -260.9),
+        ("laplacian", (247, 0.0303, 0.151), -252.3),
+    ],
 )
 def test_mediterranean_fit_matches_one_made_with_cholmod(shared, norm, expected, loss):
-    mask = xarray.load_dataset(shared / "data/diva/med_grid_500x250.nc")["mask"][::2, ::2]
+    mask = xarray.load_dataset(shared / "data/diva/med_grid_500x250.nc")["mask"][
+        ::2, ::2
+    ]
     table = pandas.read_csv(shared / "data/diva/med_salinity_30m.csv")
     grid = Grid.spherical(mask.lon, mask.lat, mask=mask)
     H = grid.interpolation(table.lon, table.lat)

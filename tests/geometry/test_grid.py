@@ -42,7 +42,9 @@ def test_longitude_conventions_agree(lon):
 
 def test_global_grid_is_periodic_and_covers_the_sphere():
     grid = Grid.spherical(np.arange(0, 360, 2), np.arange(-90, 91, 2))
-    assert_allclose(grid.interpolation([-1.0], [0.0]).apply(np.tile(grid.axes[0], (91, 1))), 179)
+    assert_allclose(
+        grid.interpolation([-1.0], [0.0]).apply(np.tile(grid.axes[0], (91, 1))), 179
+    )
     assert not grid.mask[0].any()
     assert_allclose(grid.frame.cell_sizes().sum(), 4 * np.pi * 6371.009**2, rtol=1e-3)
 

@@ -118,7 +118,9 @@ SCALES = np.array([0.7, 1.1, 1.6])
 def test_first_derivatives(problem, jacobian):
     *_, results = problem
     derivative = jax.jit(jacobian(results, argnums=1), static_argnums=0)
-    assert_trees_close(*(derivative(f, SCALES) for f in (sparse_results, dense_results)))
+    assert_trees_close(
+        *(derivative(f, SCALES) for f in (sparse_results, dense_results))
+    )
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
@@ -173,7 +175,8 @@ def test_wide_plan_takes_few_steps():
 
 def test_work_buffers_are_reused():
     plan = make_plan(np.ones((300, 300), bool), reach=2)
-    assert max(plan.update_length, plan.inverse_length) < plan.factor_length / 3
+    written = sum(s.boundary.size * s.boundary.shape[2] for s in plan.stages)
+    assert plan.update_length < written / 5
 
 
 @pytest.mark.parametrize("available", [1e5, 2e7])

@@ -58,6 +58,12 @@ def test_under_jit_and_vmap():
 
 def test_progress_sees_the_loss_fall():
     losses = []
-    fit(normal_loss, {"a": 0.1}, SAMPLE, count=400, progress=lambda _, x: losses.append(x))
+    fit(
+        normal_loss,
+        {"a": 0.1},
+        SAMPLE,
+        count=400,
+        progress=lambda _, x: losses.append(x),
+    )
     assert losses == sorted(losses, reverse=True)
     assert losses[-1] < losses[0]

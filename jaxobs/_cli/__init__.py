@@ -1,0 +1,35 @@
+"""The command line. Commands import JAX and xarray only once they run."""
+
+from typing import Annotated
+
+import typer
+
+from jaxobs import __version__
+from jaxobs._cli._demo import demo
+from jaxobs._cli._map import map_command
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
+app.command("demo")(demo)
+app.command("map")(map_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jaxobs {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, help="Show the version."),
+    ] = False,
+) -> None:
+    """Error statistics and analyses with exact error fields."""
+
+
+def main() -> None:
+    app(prog_name="jaxobs")

@@ -1,0 +1,147 @@
+"""`jaxobs map`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+from jaxobs._cli._running import running
+
+
+def _model(help: str, *names: str, metavar: str | None = None) -> object:
+    return Option(*names, help=help, metavar=metavar, rich_help_panel="Error model")
+
+
+def _output(help: str, *names: str, metavar: str | None = None) -> object:
+    return Option(*names, help=help, metavar=metavar, rich_help_panel="Output")
+
+
+def map_command(
+    observations: Annotated[
+        Path,
+        Argument(
+            metavar="OBS", help="A table or netCDF file with lon and lat, or x and y."
+        ),
+    ],
+    var: Annotated[
+        str | None, Option(metavar="NAME", help="The variable to map.")
+    ] = None,
+    grid: Annotated[
+        str | None,
+        Option(
+            metavar="FILE[:VARIABLE]",
+            help="A netCDF sea mask or bathymetry. By default, ETOPO5 round the data.",
+        ),
+    ] = None,
+    resolution: Annotated[
+        float | None,
+        Option(
+            metavar="STEP", help="That default grid's spacing, in degrees of latitude."
+        ),
+    ] = None,
+    missing: Annotated[
+        list[float] | None,
+        Option(metavar="VALUE", help="A value that means missing. May be repeated."),
+    ] = None,
+    length: Annotated[
+        str | None,
+        _model(
+            "Correlation length in km, or one for each axis. Else fitted.",
+            metavar="L|X,Y",
+        ),
+    ] = None,
+    variance: Annotated[
+        float | None,
+        _model("Background variance in open water. Else fitted.", metavar="V"),
+    ] = None,
+    noise: Annotated[
+        str | None,
+        _model("Observation error variance. Else fitted.", metavar="V|COLUMN"),
+    ] = None,
+    background: Annotated[
+        str, _model("zero, mean, plane, or a netCDF FILE[:VARIABLE].", metavar="WHICH")
+    ] = "mean",
+    norm: Annotated[
+        Literal["hessian", "laplacian"], _model("The paper's norm, or DIVAnd's.")
+    ] = "hessian",
+    edge: Annotated[
+        Literal["open", "closed"], _model("Whether the sea goes on past the box.")
+    ] = "open",
+    uniform: Annotated[
+        bool,
+        _model("Keep the background variance uniform up to the coast.", "--uniform"),
+    ] = False,
+    anisotropic: Annotated[
+        bool, _model("Fit one length for each axis.", "--anisotropic")
+    ] = False,
+    fit: Annotated[
+        Literal["likelihood", "cross-validation"], _model("What the fit maximises.")
+    ] = "likelihood",
+    error_method: Annotated[
+        Literal["auto", "exact", "none"], _output("How to compute the error field.")
+    ] = "auto",
+    out: Annotated[
+        Path | None, _output("Write the map here.", metavar="FILE.nc")
+    ] = None,
+    plot: Annotated[
+        Path | None, _output("Draw the map here.", metavar="FILE.png")
+    ] = None,
+    as_json: Annotated[bool, _output("Print the summary as JSON.", "--json")] = False,
+) -> None:
+    """Map observations, with fitted error parameters and an exact error field."""
+    with running() as report:
+        from jaxobs._cli._map_output import check_figure_name, print_summary, save
+        from jaxobs.io._whole import check_outputs
+        from jaxobs.xr import map_observations
+        from jaxobs.xr._fields import split_reference
+
+        fields = [split_reference(each)[0] for each in (grid, background) if each]
+        check_outputs([path for path in (out, plot) if path], [observations, *fields])
+        if plot:
+            check_figure_name(plot)
+        result = map_observations(
+            observations,
+            var,
+            grid=grid,
+            resolution=resolution,
+            length=_lengths(length),
+            variance=variance,
+            noise=_number_or_name(noise),
+            background=background,
+            norm=norm,
+            edge=edge,
+            uniform=uniform,
+            fit=fit,
+            anisotropic=anisotropic,
+            error_method=error_method,
+            missing=missing or (),
+            progress=report,
+        )
+        report("Writing")
+        save(result, out, plot)
+    print_summary(result, as_json=as_json)
+    if not as_json:
+        written = " and ".join(str(path) for path in (out, plot) if path)
+        typer.echo(
+            f"Wrote {written}." if written else "Give --out or --plot to keep the map."
+        )
+
+
+def _lengths(text: str | None) -> float | list[float] | None:
+    if text is None:
+        return None
+    try:
+        lengths = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"--length takes a number, or two as X,Y, with no unit; got {text!r}."
+        ) from None
+    return lengths if len(lengths) > 1 else lengths[0]
+
+
+def _number_or_name(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,91 @@
+"""Saving a map, and summing it up for people and for programs."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import typer
+import xarray
+
+from jaxobs._cli._running import printable
+from jaxobs.io import write
+from jaxobs.io._departures import count_dropped
+from jaxobs.io._whole import written_whole
+
+_FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_OUTLIER_SCORE = 4
+_NAMES = ("length", "variance", "noise")
+
+
+def check_figure_name(path: Path) -> None:
+    if path.suffix.lower() not in _FIGURE_TYPES:
+        raise ValueError(
+            f"{path}: a figure's name must end in {', '.join(_FIGURE_TYPES)}."
+        )
+
+
+def save(result: xarray.DataTree, out: Path | None, figure: Path | None) -> None:
+    """Write the map and its figure: both, or neither."""
+    with ExitStack() as stack:
+        if figure:
+            from jaxobs.plot import analysis_map
+
+            analysis_map(result).savefig(stack.enter_context(written_whole(figure)))
+        if out:
+            write(result, out)
+
+
+def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:
+    notes = result.attrs["warnings"].splitlines()
+    for note in notes:
+        typer.echo(f"warning: {printable(note)}", err=True)
+    obs, parameters = (
+        result.children[name].to_dataset(inherit=False)
+        for name in ("obs", "parameters")
+    )
+    dropped = count_dropped(obs["status"])
+    count = obs.sizes["obs"] - sum(dropped.values())
+    if as_json:
+        group = {"key": {}, "count": count} | {n: _entry(parameters, n) for n in _NAMES}
+        summary = {"groups": [group], "dropped": dropped, "warnings": notes}
+        typer.echo(json.dumps(summary, allow_nan=False))
+        return
+
+    lost = "".join(f", {n:,} {why.replace('_', ' ')}" for why, n in dropped.items())
+    name, nodes = printable(result.attrs["variable"]), int(result["mask"].values.sum())
+    typer.echo(f"{name} on {nodes:,} sea nodes: {count:,} observations used{lost}")
+    for name in _NAMES:
+        typer.echo(f"  {name:<10}{_described(parameters, name)}")
+    residual, score = obs["loo_residual"].values, obs["outlier_score"].values
+    typer.echo(
+        f"Leave-one-out residuals: rms {np.sqrt(np.nanmean(residual**2)):.3g}, "
+        f"{np.sqrt(np.nanmean(score**2)):.2f} times the expected; "
+        f"{np.sum(np.abs(score) > _OUTLIER_SCORE)} beyond {_OUTLIER_SCORE} standard deviations"
+    )
+
+
+def _entry(parameters: xarray.Dataset, name: str) -> dict[str, Any]:
+    def plain(key: str) -> Any:
+        values = parameters[key].values if key in parameters else np.array(np.nan)
+        return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+    return {
+        "value": plain(name),
+        "low": plain(f"{name}_low"),
+        "high": plain(f"{name}_high"),
+    }
+
+
+def _described(parameters: xarray.Dataset, name: str) -> str:
+    def shown(key: str) -> str:
+        return ", ".join(f"{each:.4g}" for each in parameters[key].values.ravel())
+
+    units = parameters[name].attrs.get("units", "") if name == "length" else ""
+    value = f"{shown(name)} {printable(units)}"
+    if name not in parameters.attrs["fitted"].split():
+        return f"{value:<14} given"
+    if parameters[f"{name}_low"].isnull().all():
+        return f"{value:<14} fitted"
+    return f"{value:<14} 95% interval {shown(f'{name}_low')} to {shown(f'{name}_high')}"

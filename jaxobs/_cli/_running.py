@@ -1,0 +1,69 @@
+"""What every command needs as it runs: JAX's settings, progress, and plain errors."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import typer
+
+
+@contextmanager
+def running() -> Iterator[Callable[[str], None]]:
+    """Give a function that shows progress, and turn bad input into exit status 2."""
+    with warnings.catch_warnings():
+        # Commands print their results' own warnings; the cache's are of no consequence.
+        warnings.filterwarnings("ignore", category=UserWarning, module=r"jaxobs\.")
+        warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+        try:
+            with _progress() as report:
+                report("Starting")
+                _set_up_jax()
+                yield report
+        except (ValueError, OSError, MemoryError) as error:
+            message = str(error) or "Out of memory. Use a coarser grid."
+            if isinstance(error, OSError) and error.filename:
+                message = f"{error.filename}: {error.strerror}."
+            typer.echo(f"error: {printable(message)}", err=True)
+            raise typer.Exit(2) from None
+
+
+def printable(text: str) -> str:
+    """Text from a user's file, without control codes for the terminal to obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        stages = {"Starting", "Reading"}  # Bad input then gives one line, and no more.
+
+        def log(text: str) -> None:
+            if (stage := text.partition(":")[0]) not in stages:
+                stages.add(stage)
+                typer.echo(f"{stage}...", err=True)
+
+        yield log
+        return
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=console, transient=True) as display:
+        task = display.add_task("", total=None)
+        yield lambda text: display.update(task, description=text)
+
+
+def _set_up_jax() -> None:
+    # OpenBLAS's threads fight XLA's. It reads this as it loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import jax
+    import platformdirs
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with suppress(OSError):
+            cache = platformdirs.user_cache_dir("jaxobs", ensure_exists=True)
+            jax.config.update("jax_compilation_cache_dir", cache)

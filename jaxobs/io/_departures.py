@@ -1,0 +1,73 @@
+"""The departures dataset: what every reader and analysis gives, one row an observation."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray
+from numpy.typing import ArrayLike
+
+from jaxobs.geometry import Status
+
+_LONG_NAMES = {
+    "observed": "observed value",
+    "background": "background at the observation",
+    "analysis": "analysis at the observation",
+    "assigned_variance": "observation error variance assigned",
+    "error_variance": "analysis error variance at the observation",
+    "influence": "weight of the observation in the analysis at its own place",
+    "loo_residual": "observation minus the analysis made without it",
+    "outlier_score": "leave-one-out residual over its expected standard deviation",
+}
+_DIMENSIONLESS = ("influence", "outlier_score", "relative_error_variance")
+
+
+def departures_dataset(
+    values: Mapping[str, ArrayLike],
+    status: ArrayLike,
+    positions: Mapping[str, xarray.Variable],
+    metadata: xarray.Dataset,
+    units: str | None,
+) -> xarray.Dataset:
+    """`values` by their standard names, beside the source's other columns.
+
+    A column whose name is taken gets the prefix `input_`.
+    """
+    dataset = xarray.Dataset(
+        {
+            name: ("obs", np.asarray(column), describe(name, _LONG_NAMES[name], units))
+            for name, column in values.items()
+        },
+        coords=positions,
+    )
+    flags = {
+        "long_name": "what became of the observation",
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(code.name.lower() for code in Status),
+    }
+    dataset["status"] = ("obs", np.asarray(status, np.int8), flags)
+    for original, column in metadata.variables.items():
+        name = re.sub(r"\W+", "_", str(original)).strip("_") or "column"
+        while name in dataset.variables or name == "obs":
+            name = f"input_{name}"
+        dataset[name] = column
+    return dataset
+
+
+def describe(name: str, long_name: str, units: str | None) -> dict[str, str]:
+    """CF attributes of a quantity that derives from data in `units`."""
+    if name in _DIMENSIONLESS:
+        units = "1"
+    elif units and name.endswith("variance"):
+        units = f"({units})^2"
+    return {"long_name": long_name} | ({"units": units} if units else {})
+
+
+def count_dropped(status: ArrayLike) -> dict[str, int]:
+    """How many observations were not used, by reason."""
+    counts = np.bincount(np.asarray(status), minlength=len(Status))
+    return {
+        code.name.lower(): int(counts[code])
+        for code in Status
+        if code != Status.USED and counts[code]
+    }

@@ -1,0 +1,161 @@
+"""The one reader of text tables."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray
+
+Row = tuple[int, list[str]]  # A line's number, and its cells.
+
+BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"})
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SNIFFED_LINES = 200
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[iI]nf(inity)?)")
+_COMMENT = re.compile(r"\s*(#(?!N/A)|//|%)+")
+_NAME_AND_UNITS = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
+_POSITION = re.compile(r"(lon|long|longitude|lat|latitude|x|y)\b", re.IGNORECASE)
+
+
+def read_table(path: Path) -> xarray.Dataset:
+    """Columns along `obs`, with each row's `line`. A column is numbers if all of it is.
+
+    The encoding, delimiter and decimal mark are recognised, and so are comments,
+    titles, and units in brackets or in a row of their own.
+    """
+    lines = re.split(r"\r\n|\n|\r", _decode(path).replace("\N{MINUS SIGN}", "-"))
+    try:
+        header, units, body = _split(lines)
+    except (csv.Error, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+    columns = list(zip(*(cells for _, cells in body), strict=True))
+    numeric = [all(map(is_number_or_blank, set(column))) for column in columns]
+    # With points as decimal marks elsewhere, "1,234" may be a thousand: leave it text.
+    has_points = any(
+        "." in "".join(column)
+        for column, ok in zip(columns, numeric, strict=True)
+        if ok
+    )
+    variables = {}
+    for name, unit, column, ok in zip(header, units, columns, numeric, strict=True):
+        if ok and not (has_points and "," in "".join(column)):
+            values = np.array([_to_float(cell) for cell in column])
+        else:
+            values = np.array(column, object)
+        variables[name] = ("obs", values, {"units": unit} if unit else {})
+    table = xarray.Dataset(variables)
+    table.encoding = {"source": str(path), "lines": [number for number, _ in body]}
+    return table
+
+
+def is_number_or_blank(cell: str) -> bool:
+    return cell.lower() in BLANKS or _NUMBER.fullmatch(cell) is not None
+
+
+def _to_float(cell: str) -> float:
+    return np.nan if cell.lower() in BLANKS else float(cell.replace(",", "."))
+
+
+def _decode(path: Path) -> str:
+    data = path.read_bytes().removesuffix(b"\x1a")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", "replace")
+    if "\0" in text:
+        raise ValueError(
+            f"{path}: neither netCDF nor a text table. Save it as CSV, uncompressed."
+        )
+    return text
+
+
+def _split(lines: list[str]) -> tuple[list[str], list[str], list[Row]]:
+    """Column names, their units, and the rows of data."""
+    top = lines[:_SNIFFED_LINES] + lines[_SNIFFED_LINES:][-_SNIFFED_LINES:]
+    delimiter = max(_DELIMITERS, key=lambda delimiter: _numbers_found(top, delimiter))
+    rows = list(_rows(lines, delimiter))
+    first = next((row for row in rows if _count_numbers(row[1]) >= 2), None)
+    if first is None:
+        raise ValueError("no row of data: each needs a position and a value.")
+
+    above = [row for row in rows if row[0] < first[0]]
+    for number, line in enumerate(lines[: first[0] - 1], 1):
+        if marker := _COMMENT.match(line):  # As NumPy writes a header.
+            for _, cells in _rows([line[marker.end() :]], delimiter, strict=False):
+                if len(cells) == len(first[1]) and any(map(_POSITION.match, cells)):
+                    above.append((number, cells))
+    if above:
+        start, names = max(above, key=lambda row: _header_score(row[1], len(first[1])))
+    else:  # The layout of DIVA's data.dat.
+        start, names = (
+            0,
+            ["lon", "lat", "value", *[""] * len(first[1])][: len(first[1])],
+        )
+    body = [row for row in rows if row[0] > start]
+    for number, cells in body:
+        if any(cells[len(names) :]) or any(names[len(cells) :]):
+            raise ValueError(
+                f"line {number} has {len(cells)} fields, where the table has "
+                f"{len(names)}."
+            )
+        cells[:] = (cells + [""] * len(names))[: len(names)]
+
+    labels = [_NAME_AND_UNITS.fullmatch(name) for name in names]
+    units = [label[2].strip() if label else "" for label in labels]
+    cells = body[0][1]
+    if _count_numbers(cells) < 2 and not any(
+        is_number_or_blank(cell) and cell not in ("", "-", "1") for cell in cells
+    ):
+        units = [
+            cell.strip("[]()") or unit for cell, unit in zip(cells, units, strict=True)
+        ]
+        body = body[1:]
+    short = [label[1] if label else n for label, n in zip(labels, names, strict=True)]
+    header = [
+        (name if short.count(stem) > 1 else stem) or f"column_{k}"
+        for k, (name, stem) in enumerate(zip(names, short, strict=True), 1)
+    ]
+    name, count = Counter(header).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"line {start} names {count} columns {name!r}. Rename one.")
+    return header, units, body
+
+
+def _rows(lines: list[str], delimiter: str, *, strict: bool = True) -> Iterator[Row]:
+    """The rows that are neither blank nor comments."""
+    kept = ("" if _COMMENT.match(line) else line for line in lines)
+    if delimiter == " ":
+        kept = (line.replace("\t", " ").strip() for line in kept)
+    reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    number = 0
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                yield number + 1, cells
+            number = reader.line_num
+    except csv.Error as error:
+        raise ValueError(
+            f"line {number + 1} has a stray quotation mark ({error})."
+        ) from None
+
+
+def _numbers_found(lines: list[str], delimiter: str) -> int:
+    rows = _rows(lines, delimiter, strict=False)
+    return sum(_count_numbers(cells) for _, cells in rows)
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(_NUMBER.fullmatch(cell) is not None for cell in cells)
+
+
+def _header_score(cells: list[str], width: int) -> tuple[int, bool, int]:
+    positions = sum(_POSITION.match(cell) is not None for cell in cells)
+    return min(positions, 2), len(cells) == width, sum(map(bool, cells))

@@ -1,0 +1,5 @@
+"""Figures of the results of `jaxobs.xr`."""
+
+from jaxobs.plot._map import analysis_map
+
+__all__ = ["analysis_map"]

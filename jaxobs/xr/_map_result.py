@@ -1,0 +1,163 @@
+"""The datasets that make up a map's result."""
+
+from typing import Any
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs import __version__
+from jaxobs.analysis import Analysis
+from jaxobs.estimate import DivaFit
+from jaxobs.io._departures import departures_dataset, describe
+from jaxobs.io._netcdf import FORMAT_VERSION
+from jaxobs.xr._domain import Domain
+from jaxobs.xr._names import AXIS_ATTRIBUTES
+from jaxobs.xr._observations import Observations
+
+_LONG_NAMES = {
+    "analysis": "analysis",
+    "background": "background",
+    "error_variance": "analysis error variance",
+    "error_std": "analysis error standard deviation",
+    "background_variance": "background error variance",
+    "relative_error_variance": "analysis error variance over background error variance",
+    "analysis_masked": "analysis where its relative error variance is at most one half",
+}
+
+
+def root_attributes(data: Observations, notes: list[str]) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.10",
+        "title": f"Diva analysis of {data.name}",
+        "source": f"jaxobs {__version__}",
+        "jaxobs_version": __version__,
+        "jaxobs_format": FORMAT_VERSION,
+        "observations": data.source,
+        "variable": data.name,
+        "warnings": "\n".join(notes),
+    }
+
+
+def analysis_fields(
+    result: Analysis,
+    background: NDArray,
+    data: Observations,
+    domain: Domain,
+    *,
+    with_errors: bool,
+) -> xarray.Dataset:
+    analysis = background + np.asarray(result.increment)
+    fields = {"analysis": analysis, "background": background}
+    if with_errors:
+        error = np.asarray(result.error_variance())
+        prior = np.asarray(result.background_variance())
+        fields |= {
+            "error_variance": error,
+            "error_std": np.sqrt(error),
+            "background_variance": prior,
+            "relative_error_variance": error / prior,
+            "analysis_masked": background + np.asarray(result.masked()),
+        }
+    sea, units = domain.sea, _units(data)
+    dataset = xarray.Dataset(
+        {
+            name: (sea.dims, field, describe(name, _LONG_NAMES[name], units))
+            for name, field in fields.items()
+        },
+        {
+            name: (name, axis, _axis_attributes(name, domain))
+            for name, axis in zip(data.positions, domain.grid.axes, strict=True)
+        },
+    )
+    if "standard_name" in data.attributes:
+        dataset["analysis"].attrs["standard_name"] = data.attributes["standard_name"]
+    dataset["mask"] = (sea.dims, sea.values.astype(np.int8))
+    dataset["mask"].attrs = {"standard_name": "sea_binary_mask", "units": "1"}
+    return dataset
+
+
+def departures_of(
+    result: Analysis,
+    background: NDArray,
+    noise: Any,
+    data: Observations,
+    domain: Domain,
+) -> xarray.Dataset:
+    first_guess = np.asarray(domain.H.apply(background))
+    points, left_out = result.at(domain.H), result.cross_validation()
+    values = {
+        "observed": data.values,
+        "background": first_guess,
+        "analysis": first_guess + np.asarray(points.increment),
+        "error_variance": points.error_variance,
+        "assigned_variance": np.full(data.values.shape, noise),
+        "influence": left_out.influence,
+        "loo_residual": left_out.residual,
+        "outlier_score": left_out.outlier_score,
+    }
+    positions = {
+        name: xarray.Variable("obs", column, _axis_attributes(name, domain))
+        for name, column in data.positions.items()
+    }
+    return departures_dataset(
+        values, result.status, positions, data.metadata, _units(data)
+    )
+
+
+def parameters_of(
+    found: DivaFit, fitted: list[str], data: Observations, domain: Domain
+) -> xarray.Dataset:
+    """Each parameter, as it was used, and the 95% interval of each that was fitted."""
+    first_axis = _axis_attributes(next(iter(data.positions)), domain)
+    length_units = "km" if domain.grid.frame.spherical else first_axis.get("units")
+    attributes = {
+        "length": describe("length", "correlation length", length_units),
+        "variance": describe(
+            "variance", "open-water background variance", _units(data)
+        ),
+        "noise": describe("variance", "observation error variance", _units(data)),
+        "velocity": describe("velocity", "advection constraint", length_units),
+    }
+
+    def variable(name: str, value: Any) -> tuple:
+        if isinstance(value, tuple):
+            value = np.stack(np.broadcast_arrays(*value))
+        value = np.asarray(value)
+        on_grid = value.shape[-domain.sea.ndim :] == domain.sea.shape and name in fields
+        dims = domain.sea.dims if on_grid else ()
+        return (
+            ("axis",) * (value.ndim - len(dims)) + dims,
+            value,
+            dict(attributes[name]),
+        )
+
+    fields = {"length", "variance", "velocity"} - set(fitted)
+    noise = np.broadcast_to(found.noise.value, domain.used.shape)[domain.used]
+    dataset = xarray.Dataset(
+        {
+            "length": variable("length", found.length.value),
+            "variance": variable("variance", found.variance.value),
+            "noise": variable("noise", noise.mean() if np.ptp(noise) else noise[0]),
+        }
+    )
+    if found.B.velocity is not None:
+        dataset["velocity"] = variable("velocity", found.B.velocity)
+    for name in fitted:
+        for end in ("low", "high"):
+            dataset[f"{name}_{end}"] = variable(
+                name, getattr(getattr(found, name), end)
+            )
+            dataset[f"{name}_{end}"].attrs["long_name"] += (
+                f", {end} end of 95% interval"
+            )
+    return dataset
+
+
+def _units(data: Observations) -> str | None:
+    return str(data.attributes.get("units", "")) or None
+
+
+def _axis_attributes(name: str, domain: Domain) -> dict[str, str]:
+    own = domain.sea[name].attrs
+    return ({"units": own["units"]} if "units" in own else {}) | AXIS_ATTRIBUTES[name]

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 
 def as_float64(name: str, value: Any) -> Array:
-    """`value` as a float64 array. Lower precision is refused, never passed off as more."""
+    """`value` as a float64 array. Lower precision is refused, not disguised."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise TypeError(
             "The Diva analysis needs float64, and JAX is set to float32. Call "

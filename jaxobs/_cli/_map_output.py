@@ -54,7 +54,7 @@ def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:
         return
 
     lost = "".join(f", {n:,} {why.replace('_', ' ')}" for why, n in dropped.items())
-    name, nodes = printable(result.attrs["variable"]), int(result["mask"].values.sum())
+    name, nodes = printable(result.attrs["variable"]), int(result.dataset["mask"].sum())
     typer.echo(f"{name} on {nodes:,} sea nodes: {count:,} observations used{lost}")
     for name in _NAMES:
         typer.echo(f"  {name:<10}{_described(parameters, name)}")
@@ -62,7 +62,8 @@ def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:
     typer.echo(
         f"Leave-one-out residuals: rms {np.sqrt(np.nanmean(residual**2)):.3g}, "
         f"{np.sqrt(np.nanmean(score**2)):.2f} times the expected; "
-        f"{np.sum(np.abs(score) > _OUTLIER_SCORE)} beyond {_OUTLIER_SCORE} standard deviations"
+        f"{np.sum(np.abs(score) > _OUTLIER_SCORE)} beyond {_OUTLIER_SCORE} standard "
+        "deviations"
     )
 
 

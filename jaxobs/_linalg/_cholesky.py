@@ -167,5 +167,5 @@ def _last_derivative(entries: Entries) -> Entries:
 def _(_primals: Any, _tangents: Any) -> Any:
     raise TypeError(
         "Error variances can be differentiated once, and the likelihood twice (once "
-        "with `uniform=True`). Take finite differences of that derivative to go further."
+        "with `uniform=True`). To go further, take finite differences."
     )

@@ -122,7 +122,7 @@ def make_plan(
 
 
 def require_plan_memory(size: int, ndim: int, *, reach: int, stored: int = 0) -> None:
-    """Raise unless `size` nodes, and `stored` numbers for their factors, fit in memory."""
+    """Raise unless `size` nodes and the `stored` numbers of their factors fit."""
     require_memory(
         8 * (_ENTRY_COPIES * len(stencil(ndim, reach)) * size + stored), size
     )
@@ -246,7 +246,6 @@ class _Layout:
     def _blank_stage(self, size_class: int, size: int) -> Any:
         children, p, b = self.classes[size_class]
         shape = (self.rounds[-1, size_class], self.widths[size_class])
-        steps = self.step_class == size_class
 
         def filled(length: int, value: int) -> Any:
             return np.full((*shape, length), value, np.int32)
@@ -254,14 +253,17 @@ class _Layout:
         def window(length: int) -> Window:
             return Window(filled(length, -1), filled(length, -1))
 
+        def own(offsets: Indices) -> Any:
+            return offsets[self.step_class == size_class]
+
         return Stage(
             pivots=filled(p, size),
             boundary=filled(b, size),
             children=tuple(window(p + b) for _ in range(children)),
             parent=window(b),
-            panel_offset=self.panel_offset[steps],
-            update_offset=self.update_offset[steps],
-            inverse_offset=self.inverse_offset[steps],
+            panel_offset=own(self.panel_offset),
+            update_offset=own(self.update_offset),
+            inverse_offset=own(self.inverse_offset),
         )
 
 

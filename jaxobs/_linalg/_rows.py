@@ -49,7 +49,7 @@ class Rows(eqx.Module):
         """Each row's outer product, and its flat indices among a matrix's entries."""
         points = np.array(self.offsets)
         between = [[plan.offsets.index(tuple(b - a)) for b in points] for a in points]
-        slots = self.nodes[:, :, None] * len(plan.offsets) + np.int32([between])
+        slots = self.nodes[:, :, None] * len(plan.offsets) + np.array([between], "i4")
         return slots, self.coefficients[:, :, None] * self.coefficients[:, None, :]
 
 

@@ -23,7 +23,7 @@ class Step(NamedTuple):
 
 
 def size_classes(sizes: Indices) -> tuple[Indices, Indices]:
-    """Choose a few padded sizes (children, pivots, boundary), and one for each front."""
+    """A few padded sizes (children, pivots, boundary), and each front's choice."""
     granule = np.where(sizes > 128, 16, 4)
     rounded = np.maximum(-(-sizes // granule), 1) * granule
     rounded[:, 0] = sizes[:, 0]
@@ -97,7 +97,7 @@ def steps(
 
 
 def rounds(step_classes: Indices) -> Indices:
-    """Steps done in each class before each round. A round visits the classes in order."""
+    """Steps done in each class before each round, which visits the classes in turn."""
     round_of = np.cumsum(np.diff(step_classes, prepend=0) < 0)
     done = np.zeros((round_of[-1] + 2, step_classes.max() + 1), np.int32)
     np.add.at(done, (round_of + 1, step_classes), 1)

@@ -69,6 +69,16 @@ def fit(
     """
     free = {name: jnp.asarray(v) for name, v in start.items() if name not in fixed}
     held = {name: value for name, value in start.items() if name in fixed}
+    none = jnp.array(jnp.nan)
+    estimates = {
+        name: Estimate(value, none, none, none, count, jnp.int32(0))
+        for name, value in held.items()
+    }
+    if not free:
+        value = loss(held, *data)
+        return Fit(
+            estimates, value, jnp.zeros((0, 0)), jnp.isfinite(value), jnp.int32(0)
+        )
     first, unravel = ravel_pytree(jax.tree.map(jnp.log, free))
 
     def evaluate(point: Array) -> tuple[Array, Array]:
@@ -93,14 +103,10 @@ def fit(
 
     hessian, converged, columns = _judge(search, gradients, is_likelihood)
     columns = [unravel(column) for column in columns]
-    estimates = {}
     for name in free:
         value, standard_error, low, high, flags = (column[name] for column in columns)
         flags = flags.astype(jnp.int32)
         estimates[name] = Estimate(value, standard_error, low, high, count, flags)
-    for name, value in held.items():
-        none = jnp.array(jnp.nan)
-        estimates[name] = Estimate(value, none, none, none, count, jnp.int32(0))
     return Fit(estimates, search.loss, hessian, converged, search.evaluations)
 
 
@@ -177,4 +183,4 @@ def _judge(
 
 
 def _largest(vector: Array) -> Array:
-    return jnp.abs(vector).max(initial=0)
+    return jnp.abs(vector).max()

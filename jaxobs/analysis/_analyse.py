@@ -36,9 +36,10 @@ def analyse(
 
     >>> from jaxobs.geometry import Grid
     >>> grid = Grid.cartesian(jnp.arange(100.0))
-    >>> result = analyse(Diva(grid, length=10.0), grid.interpolation([50.0]), [1.0], 1.0)
-    >>> round(result.increment[50].item(), 2), round(result.error_variance()[50].item(), 2)
-    (0.5, 0.5)
+    >>> B, H = Diva(grid, length=10.0), grid.interpolation([50.0])
+    >>> result = analyse(B, H, departures=[3.0], noise=1.0)
+    >>> print(f"{result.increment[50]:.1f}, {result.error_variance()[50]:.1f}")
+    1.5, 0.5
     """
     if not isinstance(B, Diva):
         raise TypeError(f"`B` must be a `covariance.Diva`, got {type(B).__name__}.")
@@ -106,7 +107,7 @@ def _data_terms(
     noise: Array,
     status: Array,
 ) -> tuple[Rows, Rows, Array, Array]:
-    """R^-1/2 H for the batch and for this member, whether they differ, and H' R^-1 d."""
+    """R^-1/2 H for the batch and for this member, if they differ, and H' R^-1 d."""
     weight = jnp.where(stays_at_sea(B.grid, H), 1, jnp.nan) / jnp.sqrt(noise)
     rows = B.mesh.renumber(H.rows).scaled(weight[:, None])
     used = status == Status.USED

@@ -85,7 +85,7 @@ class Analysis(eqx.Module):
         )
 
     def masked(self, threshold: float = 0.5) -> Float[Array, "*grid"]:
-        """The increment, with NaN where the relative error variance exceeds `threshold`."""
+        """The increment, NaN where the relative error variance exceeds `threshold`."""
         # One datum as noisy as the field gives exactly a half, give or take rounding.
         known = self.relative_error_variance() <= threshold + 1e-6
         return jnp.where(known, self.increment, jnp.nan)
@@ -110,7 +110,7 @@ class Analysis(eqx.Module):
         return _log_likelihood(self, posterior.log_det() - prior.log_det())
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        """Increments drawn from the posterior, along leading axes of the given `shape`."""
+        """Increments drawn from the posterior, along leading axes of that `shape`."""
         draws = self.covariance.sample(key, shape)
         return draws + jnp.broadcast_to(self.increment, draws.shape)
 
@@ -162,7 +162,7 @@ def _leave_one_out(result: Analysis, error_variance: Array) -> CrossValidation:
 
 @jit
 def _log_likelihood(result: Analysis, log_det_ratio: Array) -> Array:
-    # det(H B H' + R) = det R det P^-1 / det B^-1, and (H B H' + R)^-1 d = R^-1 (d - Hx).
+    # det(H B H' + R) = det R det P^-1 / det B^-1; (H B H' + R)^-1 d = R^-1 (d - Hx).
     noise = result._noise
     each = jnp.log(2 * math.pi * noise) + result._departures * result._misfit() / noise
     return -(jnp.where(result.status == Status.USED, each, 0).sum() + log_det_ratio) / 2

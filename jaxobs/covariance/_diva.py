@@ -39,10 +39,10 @@ class Diva(Covariance):
         variance: The variance in open water: a number or a field.
         norm: "hessian" is the paper's. "laplacian" is DIVAnd's, with no slope across
             the coast.
-        edge: With "open" the sea goes on past the box. With "closed" the box is a coast.
-        velocity: The advection constraint, as (u, v), each a number or a field. It is
-            a length: the current times the time over which it carries the field. It
-            stretches correlations along the flow, and lowers the variance.
+        edge: "open" lets the sea go on past the box. "closed" makes the box a coast.
+        velocity: The advection constraint, as (u, v), each a number or a field. It
+            is a length: the current times the time over which it carries the field.
+            It stretches correlations along the flow, and lowers the variance.
         uniform: Rescale so that `variance` holds at every node, up to the coast.
 
     >>> grid = Grid.cartesian(jnp.arange(100.0))

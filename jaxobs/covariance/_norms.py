@@ -10,7 +10,6 @@ variance near s wherever the lengths vary slowly.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
@@ -60,7 +59,7 @@ class Norm:
 
     def laplacian(self) -> list[Rows]:
         """DIVAnd's norm: no flux through the coast."""
-        parts = [(1, {self.here: self.sea})]
+        parts: list = [(1, {self.here: self.sea})]
         for axis in self.axes:
             for side in (-1, 1):
                 offset = self._step(axis, side)
@@ -150,8 +149,8 @@ class Norm:
 
 def _combine(parts: Iterable[tuple[Array | int, dict]]) -> Difference:
     """A weighted sum of finite differences."""
-    total: dict = defaultdict(float)
+    total = {}
     for factor, difference in parts:
         for offset, coefficient in difference.items():
-            total[offset] += factor * coefficient
-    return dict(total)
+            total[offset] = total.get(offset, 0) + factor * coefficient
+    return total

@@ -42,7 +42,7 @@ class Interpolation(eqx.Module):
     frame: Frame = eqx.field(static=True)
 
     def apply(self, field: Float[ArrayLike, "*grid"]) -> Float[Array, " obs"]:
-        """H `field`, and NaN at points that are not reached. Land values are ignored."""
+        """H `field`, and NaN at points not reached. Land values are ignored."""
         field = jnp.asarray(field)
         if field.shape != self.frame.footprint.shape:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""The departures dataset: what every reader and analysis gives, one row an observation."""
+"""The departures dataset: what readers and analyses give, one row an observation."""
 
 import re
 from collections.abc import Mapping

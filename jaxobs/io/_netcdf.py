@@ -1,6 +1,7 @@
 """Reading and writing netCDF."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import xarray
@@ -33,10 +34,8 @@ def read_netcdf(path: Path) -> xarray.Dataset:
     if path.stat().st_size < stored:
         raise ValueError(f"{path}: cut short, being smaller than the data it declares.")
     source = {"source": str(path)}
-    try:
+    with suppress(ValueError, OverflowError):  # Times in "months since" stay numbers.
         dataset = xarray.decode_cf(dataset, decode_timedelta=False)
-    except (ValueError, OverflowError):
-        pass  # Times such as "months since" stay numbers, with their units.
     dataset.encoding = source
     return dataset
 

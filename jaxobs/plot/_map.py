@@ -18,7 +18,7 @@ _COLOURS = {"sal": "haline", "temp": "thermal", "sst": "thermal"}
 
 
 def analysis_map(result: xarray.DataTree) -> Figure:
-    """Draw a result of `xr.map_observations`, or one reopened by `xarray.open_datatree`.
+    """Draw a result of `xr.map_observations`, or a file's `xarray.open_datatree`.
 
     Hatching marks where the relative error variance exceeds one half. Save the figure
     with its `savefig`.
@@ -148,7 +148,7 @@ def _colour_bar(panel: Axes, colours: Any, label: str, *arrays: NDArray) -> None
 def _caption(result: xarray.DataTree) -> str:
     parts = []
     for name in ("length", "variance", "noise"):
-        variable = result.children["parameters"][name]
+        variable = result.children["parameters"].dataset[name]
         if set(variable.dims) <= {"axis"}:
             numbers = [
                 f"{float(f'{each:.3g}'):g}" for each in np.ravel(variable.values)

@@ -71,7 +71,8 @@ def make_domain(
         H = grid.interpolation(*positions.values())
     elif empty := np.count_nonzero((basin > 0) & ~informed):
         notes.append(
-            f"{empty} sea nodes lie in basins with no observation, and keep the background."
+            f"{empty} sea nodes lie in basins with no observation, and keep the "
+            "background."
         )
     sizes = np.bincount(basin[np.asarray(grid.mask)])
     if tiny := np.count_nonzero((sizes > 0) & (sizes < _TINY_BASIN_NODES)):
@@ -107,9 +108,8 @@ def _basins(grid: Grid) -> NDArray:
     ends = labels[..., [0, -1]].reshape(-1, 2)
     ends = ends[ends.all(axis=1)].T
     seam = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count + 1,) * 2)
-    return np.where(
-        labels > 0, connected_components(seam, directed=False)[1][labels] + 1, 0
-    )
+    merged = np.asarray(connected_components(seam, directed=False)[1])
+    return np.where(labels > 0, np.add(merged[labels], 1), 0)
 
 
 def _sea_round(
@@ -118,7 +118,9 @@ def _sea_round(
     if resolution is not None and not 0 < resolution < np.inf:
         raise ValueError(f"`resolution` must be positive, got {resolution}.")
     if "lon" in positions:
-        lon, lat = _geographic_axes(*positions.values(), resolution, source)
+        lon, lat = _geographic_axes(
+            positions["lon"], positions["lat"], resolution, source
+        )
         sea = _data.sea_depth(lon, lat) > 0
         if not sea.any():
             raise ValueError(
@@ -143,7 +145,7 @@ def _geographic_axes(
     lon: NDArray, lat: NDArray, resolution: float | None, source: str
 ) -> list[NDArray]:
     real = np.abs(lat) <= 90
-    if 2 * real.sum() <= real.size or (~real).any() and (np.abs(lon) <= 90).all():
+    if 2 * real.sum() <= real.size or ((~real).any() and (np.abs(lon) <= 90).all()):
         raise ValueError(
             f"{source}: `lat` reaches {lat[np.abs(lat).argmax()]:g}. Are lon and lat "
             "swapped, or not in degrees?"
@@ -174,5 +176,6 @@ def _axes(bounds: NDArray, stretch: NDArray, spacing: float | None) -> list[NDAr
     sizes = np.maximum(np.ceil(extents / spacing), 5) + 1
     require_plan_memory(int(sizes.prod()), len(sizes), reach=2)
     return [
-        np.linspace(*ends, int(size)) for ends, size in zip(bounds, sizes, strict=True)
+        np.linspace(ends[0], ends[1], int(size))
+        for ends, size in zip(bounds, sizes, strict=True)
     ]

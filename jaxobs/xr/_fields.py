@@ -55,7 +55,8 @@ def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.Dat
         ]
         if not usual and len(gridded) != 1:
             raise ValueError(
-                f"{source}: name the variable as FILE:VARIABLE. It has {listed(gridded)}."
+                f"{source}: name the variable as FILE:VARIABLE. It has "
+                f"{listed(gridded)}."
             )
         name = (usual or gridded)[0]
     variable = field[find_variable(field, name, source)].variable.squeeze()

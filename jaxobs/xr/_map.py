@@ -49,7 +49,7 @@ def map_observations(
     """Map observations by the Diva analysis, fitting the parameters that are not given.
 
     Args:
-        observations: A file, dataset or data frame with `lon` and `lat`, or `x` and `y`.
+        observations: A file, dataset or data frame with `lon`, `lat` or `x`, `y`.
         var: The variable to map, if there is more than one.
         grid: A sea mask or a bathymetry: an array, a dataset, or "FILE[:VARIABLE]".
             By default, one is built round the data from ETOPO5.

@@ -14,8 +14,8 @@ def notes_on_fit(found: DivaFit) -> list[str]:
     notes = []
     if any(Flag.NOT_CONVERGED in each for each in flags.values()):
         notes.append(
-            "The fit did not converge. Hold a parameter fixed, or take a trend out with "
-            "another background."
+            "The fit did not converge. Hold a parameter fixed, or take a trend out "
+            "with another background."
         )
     notes += [
         f"`{name}` is not identifiable: the data leave it open by more than a factor "
@@ -39,6 +39,6 @@ def notes_on_residuals(obs: xarray.Dataset) -> list[str]:
         return []
     return [
         f"Leave-one-out residuals are {spread:.2g} times the size that the parameters "
-        f"imply, so the errors are too {'small' if spread > 1 else 'large'}. `variance` "
-        "and `noise` are variances, in the data's units squared; leave them out to fit them."
+        f"imply, so the errors are too {'small' if spread > 1 else 'large'}. Give "
+        "`variance` and `noise` in the data's units squared, or have them fitted."
     ]

@@ -33,7 +33,7 @@ class Observations:
 
     def notes(self) -> list[str]:
         return [
-            f"`{name}` varies, and all its levels are mapped as one. Select a level first."
+            f"`{name}` varies, and all its levels are mapped as one. Select one first."
             for name, column in self.metadata.variables.items()
             if str(name).lower() in _VERTICAL
             and pandas.Series(column.values).nunique() > 1
@@ -128,7 +128,8 @@ def _numbers(
         values = np.array(pandas.to_numeric(text, errors="coerce"), np.float64)
         if (bad := np.flatnonzero(np.isnan(values) & ~blank)).size:
             # With decimal commas, every cell is "bad" and only one is the slip.
-            index = next((i for i in bad if not is_number_or_blank(text[i])), bad[0])
+            slips = [i for i in bad if not is_number_or_blank(text[i])]
+            index = int((slips or bad)[0])
             raise ValueError(
                 f"{_place(where, index, lines)}: {text[index][:40]!r} is not a number."
                 + (
@@ -156,8 +157,8 @@ def _refuse_fill_values(values: NDArray, where: str, lines: list[int] | None) ->
         index = int(far.argmax())
         raise ValueError(
             f"{_place(where, index, lines)}: {values[index]:.8g} looks like a fill "
-            f"value. Declare it with `missing` (--missing={values[index]:.8g}), or give "
-            "--missing=nan if it is real."
+            f"value. Declare it with `missing` (--missing={values[index]:.8g}), or "
+            "give --missing=nan if it is real."
         )
 
 
@@ -193,4 +194,6 @@ def _iso_times(text: pandas.Series) -> NDArray | None:
     if not given.any() or not all(re.match(r"\d{4}-\d\d-\d\d", t) for t in text[given]):
         return None
     times = pandas.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    return None if times[given].isna().any() else times.dt.tz_localize(None).to_numpy()
+    return (
+        None if (times.isna() & given).any() else times.dt.tz_localize(None).to_numpy()
+    )

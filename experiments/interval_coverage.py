@@ -1,0 +1,55 @@
+"""How often do the fitted 95% intervals hold the truth, on draws from the prior?
+
+Each trial draws a field on a sea with an island and a wall, observes it with noise,
+and fits all three parameters. All data are simulated.
+"""
+
+import argparse
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import numpy as np
+
+from jaxobs import analysis, covariance, estimate, geometry
+
+TRUTH = {"length": 5.0, "variance": 1.0, "noise": 0.1}
+
+
+def trials(count, observations):
+    """Per trial, whether each interval holds the truth."""
+    x, y = np.arange(60.0), np.arange(45.0)
+    island = np.hypot(x[None] - 18, y[:, None] - 25) < 6
+    wall = (x[None] == 40) & (y[:, None] < 25)
+    grid = geometry.Grid.cartesian(x, y, mask=~(island | wall))
+    B = covariance.Diva(grid, length=TRUTH["length"], variance=TRUTH["variance"])
+    prior, rng = B.factorised(), np.random.default_rng(0)
+    for key in jax.random.split(jax.random.key(0), count):
+        field = prior.sample(key)
+        H = grid.interpolation(*(rng.uniform(0, a[-1], observations) for a in (x, y)))
+        values = H.apply(field) + rng.normal(0, TRUTH["noise"] ** 0.5, observations)
+        fit = estimate.diva(grid, H, values)
+        found = {name: getattr(fit, name) for name in TRUTH}
+        row = {name: e.low <= TRUTH[name] <= e.high for name, e in found.items()}
+        result = analysis.analyse(fit.B, H, values, fit.noise.value)
+        inside = (result.increment - field) ** 2 <= 1.96**2 * result.error_variance()
+        row["field at a sea node"] = np.mean(inside[grid.mask])
+        row["(fits with a flag)"] = any(e.flags for e in found.values())
+        yield row
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=500)
+    parser.add_argument("--observations", type=int, default=400)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    rows = list(trials(options.trials, options.observations))
+    print(f"{options.trials} trials of {options.observations} simulated observations")
+    for name in rows[0]:
+        print(f"{name:<22}{np.mean([row[name] for row in rows]):7.1%}")
+
+
+if __name__ == "__main__":
+    main()

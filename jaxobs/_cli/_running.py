@@ -40,7 +40,8 @@ def _progress() -> Iterator[Callable[[str], None]]:
 
     console = Console(stderr=True)
     if not console.is_terminal:
-        stages = {"Starting", "Reading"}  # Bad input then gives one line, and no more.
+        # Silent while the input is checked, so that bad input gives a single line.
+        stages = {"Starting", "Reading", "Compiling"}
 
         def log(text: str) -> None:
             if (stage := text.partition(":")[0]) not in stages:

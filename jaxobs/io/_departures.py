@@ -9,6 +9,14 @@ from numpy.typing import ArrayLike
 
 from jaxobs.geometry import Status
 
+# Positions are named apart from a grid's axes, which a group inherits in a DataTree.
+POSITION_NAMES = {
+    "lon": "longitude",
+    "lat": "latitude",
+    "x": "x_position",
+    "y": "y_position",
+}
+
 _LONG_NAMES = {
     "observed": "observed value",
     "background": "background at the observation",
@@ -38,7 +46,7 @@ def departures_dataset(
             name: ("obs", np.asarray(column), describe(name, _LONG_NAMES[name], units))
             for name, column in values.items()
         },
-        coords=positions,
+        coords={POSITION_NAMES[axis]: column for axis, column in positions.items()},
     )
     flags = {
         "long_name": "what became of the observation",
@@ -48,7 +56,7 @@ def departures_dataset(
     dataset["status"] = ("obs", np.asarray(status, np.int8), flags)
     for original, column in metadata.variables.items():
         name = re.sub(r"\W+", "_", str(original)).strip("_") or "column"
-        while name in dataset.variables or name == "obs":
+        while name in dataset.variables or name in ("obs", *positions):
             name = f"input_{name}"
         dataset[name] = column
     return dataset

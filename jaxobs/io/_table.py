@@ -17,7 +17,8 @@ BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"})
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SNIFFED_LINES = 200
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[iI]nf(inity)?)")
-_COMMENT = re.compile(r"\s*(#(?!N/A)|//|%)+")
+# A spreadsheet's #DIV/0! in the first column does not make its row a comment.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%)+")
 _NAME_AND_UNITS = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
 _POSITION = re.compile(r"(lon|long|longitude|lat|latitude|x|y)\b", re.IGNORECASE)
 

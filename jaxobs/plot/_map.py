@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import cmocean
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
@@ -12,9 +11,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
+from jaxobs.io._departures import POSITION_NAMES
 
 _LAND, _COAST = "0.88", "0.3"
-_COLOURS = {"sal": "haline", "temp": "thermal", "sst": "thermal"}
 
 
 def analysis_map(result: xarray.DataTree) -> Figure:
@@ -38,7 +37,8 @@ def analysis_map(result: xarray.DataTree) -> Figure:
 def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
     y_name, x_name = fields["analysis"].dims
     x, y = fields[x_name].values, fields[y_name].values
-    obs_x, obs_y, stretch = obs[x_name].values, obs[y_name].values, 1.0
+    obs_x, obs_y = (obs[POSITION_NAMES[str(axis)]].values for axis in (x_name, y_name))
+    stretch = 1.0
     if x_name == "lon":
         centre = (x[0] + x[-1]) / 2
         obs_x = (obs_x - centre + 180) % 360 + centre - 180
@@ -46,11 +46,9 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
     count = 3 if "error_std" in fields else 2
     figure, panels = _layout(count, stretch * np.ptp(y) / np.ptp(x))
 
-    name = label.lower()
-    colours = next((v for k, v in _COLOURS.items() if k in name), None)
     values = [fields["analysis"].values, obs["observed"].values]
     scale: dict[str, Any] = {
-        "cmap": cmocean.cm.cmap_d[colours] if colours else "viridis",
+        "cmap": "plasma" if "temp" in label.lower() else "viridis",
         "norm": _robust_range(*values),
     }
     size = np.clip(12_000 / obs.sizes["obs"], 2, 16)
@@ -64,7 +62,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
 
     if "error_std" in fields:
         error = fields["error_std"].values
-        scale = {"cmap": cmocean.cm.cmap_d["amp"], "norm": _robust_range(error, low=0)}
+        scale = {"cmap": "OrRd", "norm": _robust_range(error, low=0)}
         mesh = panels[2].pcolormesh(x, y, error, rasterized=True, **scale)
         _colour_bar(panels[2], mesh, label, error)
         panels[2].scatter(obs_x, obs_y, size / 8, "black", linewidths=0, zorder=3)
@@ -74,7 +72,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
             hatch = panels[1].contourf(
                 x, y, relative, [0.5, 2], colors="none", hatches=["////"]
             )
-            hatch.set(edgecolor="0.25", linewidth=0, hatch_linewidth=0.4)
+            hatch.set(edgecolor="0.55", linewidth=0, hatch_linewidth=0.7)
             titles[1] += " (hatched: relative error variance above 0.5)"
 
     land = fields["mask"].values == 0
@@ -122,7 +120,13 @@ def _line(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
         band = analysis - margin, analysis + margin
         panel.fill_between(x, *band, alpha=0.25, linewidth=0, label="95% interval")
     panel.plot(x, analysis, label="analysis")
-    panel.plot(obs["x"], obs["observed"], "k.", markersize=3, label="observations")
+    panel.plot(
+        obs[POSITION_NAMES["x"]],
+        obs["observed"],
+        "k.",
+        markersize=3,
+        label="observations",
+    )
     panel.set(xlabel="x", ylabel=label, xlim=(x.min(), x.max()))
     panel.legend(frameon=False)
     return figure

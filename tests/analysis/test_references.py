@@ -37,12 +37,13 @@ def check_against_divand(path):
     H = grid.interpolation(case[f"obs_{x}"], case[f"obs_{y}"])
     result = analyse(B, H, case.obs_value.values, case.epsilon2.values)
 
+    at_sea = case.drop_dims("obs").where(case["mask"])
     used = case.obs_dropped.values == 0
     assert_array_equal(result.status == Status.USED, used)
     for ours, theirs in [
-        (result.increment, case.analysis),
-        (result.error_variance(), case.error_variance),
-        (result.background_variance(), case.background_variance.where(case["mask"])),
+        (result.increment, at_sea.analysis),
+        (result.error_variance(), at_sea.error_variance),
+        (result.background_variance(), at_sea.background_variance),
         (result.cross_validation().influence[used], case.diagHK[used]),
         (result.at(H).increment[used], case.analysis_at_obs[used]),
     ]:

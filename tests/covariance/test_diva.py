@@ -40,9 +40,11 @@ def test_open_edges_keep_the_variance(norm, length):
 @pytest.mark.parametrize(("norm", "ratio"), [("hessian", 8 / 3), ("laplacian", 2)])
 def test_variance_on_a_straight_coast(norm, ratio):
     grid = SQUARE.restrict(np.broadcast_to(AXIS >= 5, SQUARE.shape))
-    assert_allclose(
-        Diva(grid, length=10.0, norm=norm).diagonal()[30, 5], ratio, rtol=0.02
+    coarse, fine = (
+        Diva(grid, length=L, norm=norm).diagonal()[30, 5] for L in (5.0, 10.0)
     )
+    # The node is half a cell off the coast: extrapolate to cells of no width.
+    assert_allclose(2 * fine - coarse, ratio, rtol=0.03)
 
 
 @pytest.mark.parametrize("norm", NORMS)

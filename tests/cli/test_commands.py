@@ -1,0 +1,113 @@
+import json
+import re
+import subprocess
+import sys
+
+import pytest
+import xarray
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+from jaxobs._cli import app
+from tests.bay import SEA, stations
+
+GIVEN = ["--length", "250", "--variance", "1", "--noise", "0.01"]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    stations().to_csv(tmp_path / "obs.csv", index=False)
+    SEA.astype("int8").to_netcdf(tmp_path / "grid.nc")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path
+
+
+def run_map(*arguments):
+    return CliRunner().invoke(
+        app, ["map", "obs.csv", "--grid", "grid.nc:mask", *arguments]
+    )
+
+
+def test_json_summary_agrees_with_the_file(folder):
+    run = run_map(
+        "--length", "250,200", "--out", "map.nc", "--plot", "map.png", "--json"
+    )
+    summary = json.loads(run.stdout)
+    (group,) = summary["groups"]
+    assert summary["dropped"] == {"missing": 1, "on_land": 1, "outside": 1}
+    assert summary["warnings"] == []
+    assert (group["key"], group["count"]) == ({}, 147)
+    assert group["length"] == {"value": [250, 200], "low": None, "high": None}
+    assert group["noise"]["low"] < 0.01 < group["noise"]["high"]
+    assert (
+        xarray.load_dataset("map.nc", group="parameters").noise
+        == group["noise"]["value"]
+    )
+    assert xarray.load_dataset("map.nc", group="obs").sizes == {"obs": 150}
+    assert (folder / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_warnings_go_to_standard_error(folder):
+    run = run_map(*GIVEN, "--length", "3")
+    assert run.exit_code == 0
+    assert "warning: `length` is below" in run.stderr
+    assert "147 observations used, 1 missing, 1 on land, 1 outside" in run.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--grid", "absent.nc"], "absent.nc: No such file"),
+        (["--grid", "obs.csv"], "obs.csv: not a netCDF file"),
+        (["--grid", "grid.nc:depth"], "grid.nc: no variable 'depth'"),
+        (["--var", "cruise"], "obs.csv, 'cruise', line 2"),
+        (["--length", "250km"], "with no unit"),
+        (["--length", "nan"], "`length` must be positive"),
+        (["--noise", "-1"], "must be positive"),
+        (["--out", "obs.csv"], "is an input"),
+        (["--out", "grid.nc"], "is an input"),
+        (["--out", "absent/map.nc"], "there is no folder"),
+        (["--plot", "map.nc"], "two outputs"),
+        (["--plot", "map.doc"], "must end in"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line_and_no_file(folder, arguments, message):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    run = run_map(*GIVEN, "--out", "map.nc", *arguments)
+    assert (run.exit_code, run.stdout) == (2, "")
+    (line,) = run.stderr.splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def jaxobs(*arguments):
+    command = [sys.executable, "-m", "jaxobs", *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+
+def test_demo_recovers_its_noise(folder):
+    printed = jaxobs("demo", "--out", "demo")
+    assert "stations are simulated" in printed
+    fitted, true = map(float, re.search(r"fitted (\S+), true (\S+)", printed).groups())
+    assert_allclose(fitted, true, rtol=0.15)
+    names = {path.name for path in (folder / "demo").iterdir()}
+    assert names == {"demo.nc", "demo.png", "stations.csv"}
+    salinity = xarray.load_dataset("demo/demo.nc")["analysis"]
+    alboran, levant = (salinity.sel(lon=x, lat=y) for x, y in [(-3, 36), (31, 34)])
+    assert 36 < alboran < 37.2 < 38.7 < levant < 39.5
+
+
+def test_real_mediterranean_salinity(folder, shared):
+    data = shared / "data" / "diva"
+    arguments = [data / "med_salinity_30m.csv", "--grid", data / "med_grid_500x250.nc"]
+    printed = jaxobs(
+        "map", *arguments, "--var", "salinity", "--out", "med.nc", "--json"
+    )
+    (group,) = json.loads(printed)["groups"]
+    found = [group[name]["value"] for name in ("length", "variance", "noise")]
+    # The reference fit is on every second node, with closed edges.
+    assert_allclose(found, [288, 0.132, 0.0306], rtol=0.06)
+    assert xarray.load_dataset("med.nc")["error_std"].count() == 46_421
+    obs = xarray.load_dataset("med.nc", group="obs")
+    assert_allclose(obs["outlier_score"].std(), 1.01, atol=0.01)

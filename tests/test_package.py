@@ -1,0 +1,62 @@
+"""The public surface, and the examples in the manual."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxobs
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {
+    "analysis": "Analysis CrossValidation PointValues analyse",
+    "covariance": "Covariance Diagonal Diva",
+    "estimate": "DivaFit Estimate Flag diva",
+    "geometry": "Grid Interpolation Status",
+    "io": "read_observations write",
+    "plot": "analysis_map",
+    "xr": "map_observations",
+}
+
+
+def examples(page):
+    return re.findall(
+        r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL
+    )
+
+
+def test_public_names_are_those_of_the_api_page():
+    found = {name: " ".join(getattr(jaxobs, name).__all__) for name in jaxobs.__all__}
+    assert found == PUBLIC
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^\| `(\w+)\.(\w+)", page, re.MULTILINE))
+    assert listed == {
+        (p, name) for p, names in PUBLIC.items() for name in names.split()
+    }
+
+
+@pytest.mark.parametrize(
+    ("modules", "absent"),
+    [
+        ("jaxobs._cli", "jax xarray matplotlib"),
+        ("jaxobs.estimate", "xarray pandas matplotlib"),
+    ],
+)
+def test_imports_load_only_what_they_need(modules, absent):
+    code = f"import sys, {modules}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not set(loaded) & set(absent.split())
+
+
+@pytest.mark.parametrize(
+    "page", list(filter(examples, PAGES)), ids=lambda page: page.name
+)
+def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(examples(page))
+    exec(compile(code, page.name, "exec"), {})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert capsys.readouterr().out.splitlines() == promised

@@ -1,0 +1,217 @@
+import jax
+import numpy as np
+import pandas
+import pytest
+import xarray
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxobs import analysis, covariance, geometry, io, plot
+from jaxobs.xr import map_observations
+from tests.bay import LAT, LON, PARAMETERS, SEA, stations, truth
+
+# These options give poor fits on purpose.
+misfit = pytest.mark.filterwarnings("ignore:Leave-one-out residuals")
+
+
+def mapped(table=None, **options):
+    table = stations() if table is None else table
+    return map_observations(table, **{"grid": SEA} | PARAMETERS | options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return mapped()
+
+
+def test_result_is_the_cores_with_the_mean_put_back(result):
+    table = stations()
+    grid = geometry.Grid.spherical(LON, LAT, mask=SEA)
+    mean = table.salinity[3:].mean()
+    H = grid.interpolation(table.lon, table.lat)
+    core = analysis.analyse(
+        covariance.Diva(grid, length=250.0), H, table.salinity - mean, 0.01
+    )
+    assert_allclose(result["analysis"], mean + core.increment)
+    assert_allclose(result["error_std"] ** 2, core.error_variance())
+    assert_allclose(result["relative_error_variance"], core.relative_error_variance())
+
+    obs = result["obs"]
+    assert_array_equal(obs["status"][:4], [1, 3, 2, 0])
+    assert_array_equal(obs["observed"], table.salinity)
+    assert_array_equal(obs["longitude"], table.lon)
+    assert_allclose(obs["loo_residual"], core.cross_validation().residual)
+    assert obs["time"][5] == np.datetime64("2020-03-01")
+
+
+def test_fit_recovers_the_noise_and_the_errors_cover_the_truth():
+    found = map_observations(stations(), grid=SEA)
+    assert found["parameters/noise_low"] < 0.01 < found["parameters/noise_high"]
+    score = (found["analysis"] - truth(LON[None], LAT[:, None])) / found["error_std"]
+    assert 0.4 < np.sqrt((score**2).mean()) < 1.2
+
+
+def test_file_reopens_whole_and_draws(result, tmp_path):
+    io.write(result, tmp_path / "map.nc")
+    with xarray.open_datatree(tmp_path / "map.nc") as reopened:
+        xarray.testing.assert_identical(reopened, result)
+        figure = plot.analysis_map(reopened)
+    assert figure.axes[0].collections[0].get_offsets().shape == (147, 2)
+    assert "length 250 km" in figure.get_suptitle()
+
+
+def test_x64_is_left_as_it_was(result):
+    with jax.enable_x64(False):
+        found = mapped()
+        assert not jax.config.jax_enable_x64
+    assert_allclose(found["analysis"], result["analysis"], rtol=1e-13)
+
+
+def test_descending_transposed_grid_in_the_other_longitude_convention(result):
+    turned = SEA[::-1].assign_coords(lon=LON % 360).T.rename(lon="Longitude")
+    table = stations().rename(columns={"lat": "LATITUDE"})
+    found = mapped(table.assign(lon=table.lon + 360), grid=turned)
+    for name in ("analysis", "error_variance"):
+        assert_allclose(found[name][::-1], result[name], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        xarray.where(SEA, -500, 20).rename("elevation"),
+        xarray.where(SEA, 500, -20).rename("depth"),
+        xarray.where(SEA, 500, np.nan).rename("h"),
+        xarray.where(SEA, 500, -20).assign_attrs(positive="down"),
+        (~SEA).assign_attrs(standard_name="land_binary_mask"),
+        xarray.Dataset({"elevation": SEA * 0 - 5, "mask": SEA}),
+    ],
+)
+def test_masks_and_bathymetries(grid):
+    assert_array_equal(mapped(grid=grid)["mask"], SEA)
+
+
+def test_netcdf_observations_of_any_shape(result, tmp_path):
+    columns = {
+        k: (("a", "b"), v.to_numpy().reshape(10, 15)) for k, v in stations().items()
+    }
+    dataset = xarray.Dataset(columns).rename(lon="xx", lat="yy")
+    dataset.xx.attrs["units"], dataset.yy.attrs["standard_name"] = (
+        "degrees_east",
+        "latitude",
+    )
+    dataset.salinity.attrs["units"] = "PSU"
+    dataset.to_netcdf(tmp_path / "obs.nc")
+    found = mapped(tmp_path / "obs.nc")
+    assert_allclose(found["analysis"], result["analysis"])
+    assert found["error_variance"].units == "(PSU)^2"
+
+
+@misfit
+def test_backgrounds():
+    def tilted(lon, lat):
+        return 3 + 2 * lon - lat
+
+    table = stations()
+    table = table[np.hypot(table.lon - 1, table.lat - 42.5) > 1.4]  # Whole cells only.
+    table["salinity"] = tilted(table.lon, table.lat)
+    expected = tilted(SEA.lon, SEA.lat).where(SEA).T
+    assert_allclose(mapped(table, background="plane")["background"], expected)
+    coarse = xarray.Dataset(coords={"lon": [-10.0, 10], "lat": [30.0, 50]})
+    gridded = mapped(table, background=tilted(coarse.lon, coarse.lat))
+    assert_allclose(gridded["analysis"], expected)
+    assert np.nanmax(abs(mapped(table, background="zero")["background"])) == 0
+
+
+@misfit
+def test_fields_as_parameters_and_a_noise_column():
+    table = stations().assign(error=np.linspace(0.01, 0.02, 150))
+    length = 200 + 10 * SEA.lon + 0 * SEA.lat
+    options = {"length": (length, 150.0), "velocity": (100.0, 0.0), "uniform": True}
+    found = mapped(table, noise="error", variance=length / 100, **options)
+    assert_array_equal(found["obs/assigned_variance"], table.error)
+    assert_allclose(found["background_variance"], (length / 100).where(SEA).T)
+    assert found["parameters/length"].dims == ("axis", "lat", "lon")
+
+
+def test_automatic_grid_crosses_the_date_line_and_knows_the_coast():
+    table = stations()[3:]
+    table = table.assign(lon=(table.lon + 358) % 360 - 180, lat=table.lat - 82)
+    found = mapped(table, grid=None, resolution=0.25, error_method="none")
+    assert 172 < found["lon"][0] < 180 < found["lon"][-1] < 184
+    assert found["mask"].sel(lon=176, lat=-39, method="nearest") == 0  # New Zealand.
+    assert found["mask"].sel(lon=181, lat=-39, method="nearest") == 1
+    assert "error_std" not in found
+    assert len(plot.analysis_map(found).axes) == 2
+
+
+def test_a_line():
+    x = np.linspace(0, 10, 60)
+    noisy = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 60)
+    table = pandas.DataFrame({"x": x, "v": noisy})
+    found = mapped(table, grid=None, length=2.0, resolution=0.1)
+    assert_allclose(found["analysis"].interp(x=x), np.sin(x), atol=0.25)
+    assert_array_equal(
+        plot.analysis_map(found).axes[0].lines[0].get_ydata(), found["analysis"]
+    )
+
+
+@misfit
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"length": 2.5}, "below the grid's resolution.*km"),
+        ({"noise": 1e-4, "variance": 1e-2}, "errors are too small"),
+        (
+            {"table": stations().assign(depth=np.arange(150)), "var": "salinity"},
+            "as one",
+        ),
+    ],
+)
+def test_doubts_are_warned_of_and_stored(options, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        found = mapped(**options)
+    assert str(caught[0].message) in found.attrs["warnings"]
+
+
+def with_value(value):
+    table = stations().astype({"salinity": type(value) if value != "?" else object})
+    table.loc[7, "salinity"] = value
+    return table
+
+
+def test_declared_fill_value_is_missing():
+    assert mapped(with_value(-999.0), missing=[-999])["obs/status"][7] == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"var": "oxygen"}, "no variable 'oxygen'. It has 'lon'"),
+        ({"table": stations().assign(t=1.0)}, "say which variable"),
+        ({"table": stations().drop(columns="lat")}, "no positions"),
+        ({"table": with_value(-999.0)}, "index 7: -999 looks like a fill value"),
+        ({"table": with_value("?")}, r"index 7: '\?' is not a number"),
+        ({"table": stations()[:3]}, "1 missing, 1 on land, 1 outside"),
+        ({"table": stations().rename(columns={"lon": "lat", "lat": "lon"})}, "swapped"),
+        (
+            {"table": stations().rename(columns={"lon": "x", "lat": "y"})},
+            "has axes 'lon'",
+        ),
+        ({"table": stations().assign(e=-1.0), "noise": "e"}, "must be positive"),
+        ({"table": stations().assign(salinity=37.1), "noise": None}, "nothing to fit"),
+        ({"length": 250_000}, "Give it in km"),
+        ({"variance": np.nan}, "`variance` must be positive"),
+        ({"background": "median"}, "zero, mean, plane or a file"),
+        ({"background": SEA[:10] * 1.0}, r"no value at \d+ sea nodes"),
+        ({"grid": SEA.expand_dims(depth=2)}, "dimensions"),
+        ({"resolution": 0.1}, "give it or `grid`"),
+        ({"error_method": "guess"}, "'auto', 'exact', 'none'"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        mapped(**options)
+
+
+def test_grid_beyond_any_memory_is_refused_before_it_is_built():
+    with pytest.raises(MemoryError, match="coarser grid"):
+        mapped(grid=None, resolution=1e-5)

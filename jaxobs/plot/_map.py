@@ -68,7 +68,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
         panels[2].scatter(obs_x, obs_y, size / 8, "black", linewidths=0, zorder=3)
         titles.append("Error standard deviation")
         relative = fields["relative_error_variance"].values
-        if np.nanmax(relative) > 0.5:
+        if np.nanpercentile(relative, 99.7) > 0.5:  # Fewer nodes would not show.
             hatch = panels[1].contourf(
                 x, y, relative, [0.5, 2], colors="none", hatches=["////"]
             )

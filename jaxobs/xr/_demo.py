@@ -29,6 +29,7 @@ def simulate() -> tuple[pandas.DataFrame, xarray.DataArray]:
     odds = np.exp(-(x + 5) / 25) * (0.02 + 1 / (1 + np.exp(-2 * (y - 35))))
     nodes = rng.choice(x.size, _STATIONS, p=odds / odds.sum())
     x, y = np.array([x[nodes], y[nodes]]) + rng.uniform(-0.06, 0.06, (2, _STATIONS))
+    x = np.maximum(x, lon[0])
 
     atlas_lon, atlas_lat, atlas = _data.mediterranean_salinity()
     nearest = ndimage.distance_transform_edt(

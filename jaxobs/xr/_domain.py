@@ -102,14 +102,16 @@ def _on_losses(
 def _basins(grid: Grid) -> NDArray:
     """A label for each body of water, and 0 on land."""
     labels = np.zeros(grid.shape, int)
-    count = ndimage.label(np.asarray(grid.mask), output=labels)
+    ndimage.label(np.asarray(grid.mask), output=labels)
     if grid.frame.periods[0] is None:
         return labels
     ends = labels[..., [0, -1]].reshape(-1, 2)
     ends = ends[ends.all(axis=1)].T
-    seam = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count + 1,) * 2)
+    seam = coo_array(
+        (np.ones(ends.shape[1]), tuple(ends)), shape=(labels.max() + 1,) * 2
+    )
     merged = np.asarray(connected_components(seam, directed=False)[1])
-    return np.where(labels > 0, np.add(merged[labels], 1), 0)
+    return np.where(labels > 0, merged[labels] + 1, 0)
 
 
 def _sea_round(

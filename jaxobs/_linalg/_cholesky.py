@@ -90,7 +90,8 @@ def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
                 lambda: over_members(as_it_is, in_turn=False),
             )
         elif any_batched(batched[0]):
-            result = over_members(batchable, in_turn=factor.plan.narrow)
+            narrow = factor.plan.narrow
+            result = over_members(batchable if narrow else as_it_is, in_turn=narrow)
         else:
             axes = [0 if flag else None for flag in batched[1]]
             result = _run(jax.vmap(sweep, (None, None, *axes)), factor, *args)

@@ -86,8 +86,7 @@ class Analysis(eqx.Module):
 
     def masked(self, threshold: float = 0.5) -> Float[Array, "*grid"]:
         """The increment, NaN where the relative error variance exceeds `threshold`."""
-        # One datum as noisy as the field gives exactly a half, give or take rounding.
-        known = self.relative_error_variance() <= threshold + 1e-6
+        known = is_known(self.relative_error_variance(), threshold)
         return jnp.where(known, self.increment, jnp.nan)
 
     def at(self, H: Interpolation) -> PointValues:
@@ -146,6 +145,11 @@ class Analysis(eqx.Module):
         """d - H x, and zero for observations not used."""
         analysed = self._H.apply(self.increment)
         return jnp.where(self.status == Status.USED, self._departures - analysed, 0)
+
+
+def is_known(relative_error_variance: ArrayLike, threshold: float = 0.5) -> Array:
+    # One datum as noisy as the field gives exactly a half, give or take rounding.
+    return jnp.less_equal(relative_error_variance, threshold + 1e-6)
 
 
 @jit

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxobs import __version__
 from jaxobs.analysis import Analysis
+from jaxobs.analysis._result import is_known
 from jaxobs.estimate import DivaFit
 from jaxobs.io._departures import departures_dataset, describe
 from jaxobs.io._netcdf import FORMAT_VERSION
@@ -57,7 +58,7 @@ def analysis_fields(
             "error_std": np.sqrt(error),
             "background_variance": prior,
             "relative_error_variance": error / prior,
-            "analysis_masked": background + np.asarray(result.masked()),
+            "analysis_masked": np.where(is_known(error / prior), analysis, np.nan),
         }
     sea, units = domain.sea, _units(data)
     dataset = xarray.Dataset(

@@ -97,9 +97,9 @@ def test_neighbours_are_the_lattices(seed):
 
 
 @pytest.fixture(scope="module")
-def problem():
-    rng = np.random.default_rng(0)
-    plan = make_plan(rng.random((9, 11)) < 0.8, reach=2, leaf_size=8)
+def problem(request):
+    rng, width = np.random.default_rng(0), getattr(request, "param", 1)
+    plan = make_plan(rng.random((9, 11)) < 0.8, reach=2, leaf_size=8, batch_width=width)
     terms, b = random_terms(plan, rng), rng.normal(size=plan.size)
     weights = rng.normal(size=plan.neighbours.shape)
 
@@ -114,7 +114,11 @@ def problem():
 SCALES = np.array([0.7, 1.1, 1.6])
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    ("problem", "jacobian"),
+    [(1, jax.jacfwd), (1, jax.jacrev), (8, jax.jacrev)],
+    indirect=["problem"],
+)
 def test_first_derivatives(problem, jacobian):
     *_, results = problem
     derivative = jax.jit(jacobian(results, argnums=1), static_argnums=0)
@@ -146,6 +150,7 @@ def test_second_derivative_of_the_inverse_is_refused_not_wrong(problem):
         jax.eval_shape(jax.hessian(lambda s: results(sparse_results, s)[2]), SCALES)
 
 
+@pytest.mark.parametrize("problem", [1, 8], indirect=True)
 def test_vmap_over_matrices(problem):
     *_, results = problem
     batch = SCALES[None] * np.array([[1.0], [2.0], [0.5]])

@@ -58,6 +58,9 @@ def bilinear(mask, dx, dy, obs_x, obs_y):
     for k, (x, y) in enumerate(zip(obs_x / dx, obs_y / dy, strict=True)):
         for j, i in itertools.product(*map(range, mask.shape)):
             H[k, j, i] = max(0, 1 - abs(x - i)) * max(0, 1 - abs(y - j))
+        corners = np.argwhere(H[k] * mask)
+        if len(corners) == 2 and (corners[0] != corners[1]).all():
+            H[k] *= H[k] == (H[k] * mask).max()  # Diagonal neighbours are not joined.
     H = H[:, mask]
     total = H.sum(axis=1, keepdims=True)
     return H / np.where(total > 0, total, 1)

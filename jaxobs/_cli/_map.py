@@ -118,8 +118,9 @@ def map_command(
             missing=missing or (),
             progress=report,
         )
-        report("Writing")
-        save(result, out, plot)
+        if out or plot:
+            report("Writing")
+            save(result, out, plot)
     print_summary(result, as_json=as_json)
     if not as_json:
         written = " and ".join(str(path) for path in (out, plot) if path)

@@ -57,7 +57,12 @@ def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:
     name, nodes = printable(result.attrs["variable"]), int(result.dataset["mask"].sum())
     typer.echo(f"{name} on {nodes:,} sea nodes: {count:,} observations used{lost}")
     for name in _NAMES:
-        typer.echo(f"  {name:<10}{_described(parameters, name)}")
+        for axis in (
+            range(parameters.sizes["axis"]) if parameters[name].ndim else [None]
+        ):
+            label = name if axis is None else f"{name} {'xy'[axis]}"
+            own = parameters if axis is None else parameters.isel(axis=axis)
+            typer.echo(f"  {label:<10}{_described(own, name)}")
     residual, score = obs["loo_residual"].values, obs["outlier_score"].values
     typer.echo(
         f"Leave-one-out residuals: rms {np.sqrt(np.nanmean(residual**2)):.3g}, "
@@ -81,7 +86,7 @@ def _entry(parameters: xarray.Dataset, name: str) -> dict[str, Any]:
 
 def _described(parameters: xarray.Dataset, name: str) -> str:
     def shown(key: str) -> str:
-        return ", ".join(f"{each:.4g}" for each in parameters[key].values.ravel())
+        return f"{float(f'{parameters[key].item():.4g}'):g}"
 
     units = parameters[name].attrs.get("units", "") if name == "length" else ""
     value = f"{shown(name)} {printable(units)}"

@@ -2,6 +2,7 @@
 
 from jaxobs._linalg._batching import share_across_batch
 from jaxobs._linalg._cholesky import Factor, cholesky
+from jaxobs._linalg._memory import require_memory
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._rows import Rows, gram_product
 
@@ -13,6 +14,7 @@ __all__ = [
     "cholesky",
     "gram_product",
     "make_plan",
+    "require_memory",
     "require_plan_memory",
     "share_across_batch",
 ]

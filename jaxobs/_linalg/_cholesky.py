@@ -46,6 +46,11 @@ class Factor(eqx.Module):
         """The entries of A^-1 on the stencil, and zero where a neighbour is absent."""
         return _jitted_selected_inverse(self)
 
+    def is_sound(self) -> Bool[Array, ""]:
+        """False if A is not positive definite, or the blocks are another matrix's."""
+        sound = jnp.isfinite(self.blocks.log_det)
+        return sound if sound.ndim else sound & ~_stranded(self.borrowed)
+
     @property
     def noise_size(self) -> int:
         return sum(len(rows.nodes) for rows in self.terms)
@@ -98,6 +103,17 @@ def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
         return result, True
 
     return batchable(lax.stop_gradient(factor), args)
+
+
+@custom_vmap
+def _stranded(borrowed: Array) -> Array:
+    """Whether the blocks are borrowed where `_run` cannot mend that: outside `vmap`."""
+    return borrowed
+
+
+@_stranded.def_vmap
+def _(_size: int, _batched: Any, _borrowed: Array) -> tuple[Array, bool]:
+    return jnp.array(False), False
 
 
 @jit

@@ -23,7 +23,7 @@ def available_bytes() -> int:
 def require_memory(needed: int, nodes: int) -> None:
     if needed > (available := available_bytes()):
         raise MemoryError(
-            f"A grid of {nodes:,} sea nodes needs at least {needed / 1e9:.3g} GB to "
-            f"factorise, and {available / 1e9:.3g} GB is available. "
+            f"A grid of {nodes:,} sea nodes needs at least {needed / 1e9:.3g} GB, "
+            f"and {available / 1e9:.3g} GB is available. "
             "Use a coarser grid or a smaller region."
         )

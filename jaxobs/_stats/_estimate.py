@@ -15,6 +15,7 @@ class Flag(enum.IntFlag):
     NOT_CONVERGED = 1  # The fit stopped short of a minimum.
     NOT_IDENTIFIABLE = 2  # The data leave the value open by more than a factor of 10.
     BELOW_RESOLUTION = 4  # The length spans fewer than two grid cells.
+    AT_LIMIT = 8  # The fit would go further than the parameter may.
 
 
 class Estimate(NamedTuple):

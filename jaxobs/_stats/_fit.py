@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
@@ -15,18 +14,15 @@ from jaxtyping import Array, Float
 from jaxobs._checks import is_traced
 from jaxobs._jit import jit
 from jaxobs._stats._estimate import Z_95, Estimate, Flag
+from jaxobs._stats._search import Search, advance, begin
 
 Parameters = dict[str, Any]
 Progress = Callable[[int, float], None]
 
-_MAX_EVALUATIONS = 80
-_GRADIENT_TOLERANCE = 1e-2
-_DECREASE_TOLERANCE = 1e-5
 # Converged means within a tenth of a standard error of the minimum.
 _DISTANCE_TOLERANCE = 0.1
 _PROBE = 5e-3
 _MIN_CURVATURE = 1e-3
-_LBFGS = optax.scale_by_lbfgs()
 
 
 class Fit(NamedTuple):
@@ -38,22 +34,13 @@ class Fit(NamedTuple):
     evaluations: Array
 
 
-class _Search(NamedTuple):
-    point: Array
-    loss: Array
-    gradient: Array
-    step: Array  # The next point to try is `point + step`.
-    memory: Any
-    evaluations: Array
-    done: Array
-
-
 def fit(
     loss: Callable[..., Array],
     start: Parameters,
     *data: Any,
     count: Array,
     fixed: Collection[str] = (),
+    limits: dict[str, tuple[Array, Array]] | None = None,
     is_likelihood: bool = True,
     progress: Progress | None = None,
 ) -> Fit:
@@ -61,6 +48,7 @@ def fit(
 
     The loss is in units of negative log probability, and may be NaN where the
     parameters are unusable. Intervals come from its curvature, if `is_likelihood`.
+    A parameter that runs to one of its `limits` stays there while the rest go on.
     Pass the same `loss` object from call to call, and it is compiled once.
 
     Outside `jit` and `vmap` the loop runs in Python, so that a single compiled
@@ -84,10 +72,10 @@ def fit(
     def evaluate(point: Array) -> tuple[Array, Array]:
         return _loss_and_gradient(loss, point, free, held, data)
 
-    def iterate(search: _Search) -> _Search:
-        return _advance(search, *evaluate(search.point + search.step))
+    def iterate(search: Search) -> Search:
+        return advance(search, *evaluate(search.point + search.step))
 
-    search = _begin(first)
+    search = begin(first, _box(free, limits or {}))
     # Central differences of the exact gradient: no second program to compile, and
     # no need for a loss that can be differentiated twice.
     probes = _PROBE * jnp.kron(jnp.array([[1], [-1]]), jnp.eye(first.size))
@@ -110,6 +98,19 @@ def fit(
     return Fit(estimates, search.loss, hessian, converged, search.evaluations)
 
 
+def _box(free: Parameters, limits: dict[str, tuple[Array, Array]]) -> Array:
+    """The limits of the logarithms, drawn in to leave room for the Hessian's probes."""
+
+    def side(index: int) -> Array:
+        ends = {
+            name: jnp.full_like(value, limits.get(name, (0, jnp.inf))[index])
+            for name, value in free.items()
+        }
+        return jnp.log(ravel_pytree(ends)[0])
+
+    return jnp.stack([side(0) + 2 * _PROBE, side(1) - 2 * _PROBE])
+
+
 @partial(jax.jit, static_argnums=0)
 def _loss_and_gradient(
     loss: Callable[..., Array], point: Array, like: Any, held: Any, data: Any
@@ -119,52 +120,16 @@ def _loss_and_gradient(
 
 
 @jit
-def _begin(point: Array) -> _Search:
-    zero, worst = jnp.zeros_like(point), jnp.full((), jnp.inf, point.dtype)
-    memory = _LBFGS.init(point)
-    return _Search(point, worst, zero, zero, memory, jnp.int32(0), jnp.array(False))
-
-
-@jit
-def _advance(search: _Search, loss: Array, gradient: Array) -> _Search:
-    """Take the step just tried and choose the next, or shorten it."""
-    point, slope = search.point + search.step, (search.gradient * search.step).sum()
-    evaluations = search.evaluations + 1
-
-    # Where the loss curves downwards, L-BFGS has no model: forget, and stride on.
-    concave = (evaluations > 1) & ((gradient * search.step).sum() <= slope)
-    memory = optax.tree.where(concave, _LBFGS.init(point), search.memory)
-    uphill, memory = _LBFGS.update(gradient, memory, point)
-    step = -jnp.asarray(uphill)
-    longest = jnp.maximum(_largest(step), jnp.finfo(step.dtype).tiny)
-    wanted = jnp.where(concave, 2 * _largest(search.step), longest)
-    step *= jnp.minimum(wanted, 1) / longest
-    done = (_largest(gradient) < _GRADIENT_TOLERANCE) | (
-        ~concave & (-(gradient * step).sum() < _DECREASE_TOLERANCE)
-    )
-    taken = _Search(point, loss, gradient, step, memory, evaluations, done)
-
-    parabola = -slope / (2 * (loss - search.loss - slope))
-    shorter = search.step * jnp.clip(jnp.nan_to_num(parabola, nan=0.3), 0.1, 0.5)
-    refused = search._replace(
-        step=shorter, evaluations=evaluations, done=_largest(shorter) < 1e-4
-    )
-    finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all()
-    better = finite & (loss <= search.loss + 1e-4 * slope)
-    search = jax.tree.map(partial(jnp.where, better), taken, refused)
-    return search._replace(done=search.done | (evaluations >= _MAX_EVALUATIONS))
-
-
-@jit
 def _judge(
-    search: _Search, gradients: Array, is_likelihood: bool
+    search: Search, gradients: Array, is_likelihood: bool
 ) -> tuple[Array, Array, list[Array]]:
     """The Hessian, convergence, and the values, errors, intervals and flags."""
     size = search.point.size
     ahead, behind = gradients.reshape(2, size, size)
     hessian = (ahead - behind + (ahead - behind).T) / (4 * _PROBE)
     measured = jnp.isfinite(hessian).all() & jnp.isfinite(search.loss)
-    curvature, vectors = jnp.linalg.eigh(jnp.where(measured, hessian, 0))
+    moving = measured & jnp.outer(~search.pinned, ~search.pinned)
+    curvature, vectors = jnp.linalg.eigh(jnp.where(moving, hessian, 0))
     spread = vectors / jnp.sqrt(jnp.maximum(curvature, _MIN_CURVATURE))[None, :]
     deviation = jnp.linalg.norm(spread, axis=1)
     # Along a flat direction there is no minimum to be near, only a slope to lose.
@@ -175,12 +140,9 @@ def _judge(
     value = jnp.where(jnp.isfinite(search.loss), jnp.exp(search.point), jnp.nan)
     unbounded = Z_95 * deviation > math.log(10)
     flags = unbounded * Flag.NOT_IDENTIFIABLE + ~converged * Flag.NOT_CONVERGED
+    flags += search.pinned * Flag.AT_LIMIT
     deviation = jnp.where(unbounded, jnp.inf, deviation)
     deviation = jnp.where(is_likelihood, deviation, jnp.nan)
     factor = jnp.exp(Z_95 * deviation)
     columns = [value, value * deviation, value / factor, value * factor]
     return hessian, converged, [*columns, flags.astype(value.dtype)]
-
-
-def _largest(vector: Array) -> Array:
-    return jnp.abs(vector).max()

@@ -64,9 +64,8 @@ class Analysis(eqx.Module):
     @property
     def valid(self) -> Bool[Array, ""]:
         """False if a parameter was unusable, so that the result is NaN."""
-        return jnp.isfinite(self.covariance.factor.blocks.log_det) & jnp.isfinite(
-            self._departures
-        ).all(axis=-1)
+        finite = jnp.isfinite(self._departures).all(axis=-1)
+        return finite & self.covariance.factor.is_sound()
 
     def error_variance(self) -> Float[Array, "*grid"]:
         """The exact diagonal of P, for about the cost of the analysis."""

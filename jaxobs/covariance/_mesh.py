@@ -1,19 +1,21 @@
 """The unknowns of the Diva analysis: a grid's sea nodes, and a halo past open edges."""
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import NDArray
 
 from jaxobs._linalg import Offset, Plan, Rows, make_plan
 from jaxobs.geometry._frame import Frame
 
 # Steps across the halo, in edge cells. The first equals the grid's own; the rest grow
 # to reach past any usable length, gently because faster growth lowers the variance.
-_HALO_STEPS = np.cumprod([1] + [1.5] * 7 + [1.75] * 4 + [2, 3])
+_HALO_STEPS = np.cumprod([1] + [1.5] * 7 + [1.75] * 4 + [2, 3, 1])
 
 
 class Mesh(eqx.Module):
@@ -41,48 +43,77 @@ class Mesh(eqx.Module):
         return Rows(rows.gather(self.nodes.ravel()), rows.coefficients, rows.offsets)
 
 
+class _Extension(NamedTuple):
+    """One axis with its halo. Sizes are relative to those of the nearest grid cell."""
+
+    before: int
+    nearest: NDArray
+    coordinates: NDArray
+    widths: NDArray
+    steps: NDArray
+
+
 @functools.lru_cache(maxsize=4)
 def make_mesh(frame: Frame, edge: str) -> Mesh:
-    ndim = len(frame.axes)
-    margins = [
-        _margins(frame, axis) if edge == "open" else (0, 0) for axis in range(ndim)
-    ]
-    extended = np.pad(frame.footprint, margins[::-1], mode="edge")
+    axes = [_extend(frame, axis, edge) for axis in range(len(frame.axes))]
+    extended = frame.footprint[np.ix_(*(axis.nearest for axis in reversed(axes)))]
     periodic = tuple(period is not None for period in reversed(frame.periods))
     plan = make_plan(extended, reach=2, periodic=periodic)
 
-    indices = np.unravel_index(np.asarray(plan.sites), extended.shape)[::-1]
-    # Per axis, the nearest grid index, and how many cells before or after it.
-    nearest, beyond = [], []
-    for index, (before, _), axis in zip(indices, margins, frame.axes, strict=True):
-        nearest.append(np.clip(index - before, 0, axis.size - 1))
-        beyond.append(index - before - nearest[-1])
-    source = tuple(nearest[::-1])
-    growth = np.concatenate([[1], _HALO_STEPS, _HALO_STEPS[-1:]])
-    widths, steps = [], []
-    for axis, out in enumerate(beyond):
-        inner, outer = growth[np.abs(out)], growth[np.abs(out) + 1]
-        widths.append(frame.widths(axis)[source] * (inner + outer) / 2)
-        steps.append(frame.steps(axis)[source] * np.where(out > 0, outer, inner))
+    at = np.unravel_index(np.asarray(plan.sites), extended.shape)[::-1]
+    source = tuple(axis.nearest[i] for axis, i in zip(axes, at, strict=True))[::-1]
+    widths = [frame.widths(k)[source] * a.widths[at[k]] for k, a in enumerate(axes)]
+    steps = [frame.steps(k)[source] * a.steps[at[k]] for k, a in enumerate(axes)]
+    if frame.spherical:  # Meridians go on converging in the halo.
+        cosine = np.cos(np.radians(axes[1].coordinates))
+        shrink = cosine[at[1]] / cosine[axes[1].before + source[0]]
+        widths[0], steps[0] = shrink * widths[0], shrink * steps[0]
     inside = tuple(
-        slice(before, before + size)
-        for (before, _), size in zip(margins[::-1], frame.footprint.shape, strict=True)
+        slice(axis.before, axis.before + size)
+        for axis, size in zip(reversed(axes), frame.footprint.shape, strict=True)
     )
-    arrays = (
-        np.ravel_multi_index(source, frame.footprint.shape).astype(np.int32),
-        np.any(beyond, axis=0),
-        np.asarray(plan.numbers)[inside],
-        np.array(widths),
-        np.array(steps),
-    )
+    nodes = np.asarray(plan.numbers)[inside]
+    in_halo = np.ones(plan.size, bool)
+    in_halo[nodes[frame.footprint]] = False
+    sources = np.ravel_multi_index(source, frame.footprint.shape).astype(np.int32)
+    arrays = sources, in_halo, nodes, np.array(widths), np.array(steps)
     with jax.ensure_compile_time_eval():
         return Mesh(plan, *jax.device_put(arrays))
 
 
-def _margins(frame: Frame, axis: int) -> tuple[int, ...]:
-    """Halo cells before and after an axis: none if it is periodic, or past a pole."""
+def _extend(frame: Frame, axis: int, edge: str) -> _Extension:
     coordinates = frame.axes[axis]
-    is_open = np.full(2, frame.periods[axis] is None)
-    if frame.spherical and axis == 1:
-        is_open &= np.abs(2 * coordinates[[0, -1]] - coordinates[[1, -2]]) < 90
-    return tuple(int(side) * _HALO_STEPS.size for side in is_open)
+    ends = coordinates[[0, -1]]
+    outwards = ends - coordinates[[1, -2]]
+    room = np.full(2, np.inf)
+    if edge == "closed" or frame.periods[axis] is not None:
+        room[:] = 0
+    elif frame.spherical:  # Half-way round the globe, or as far as the pole.
+        room = np.abs(
+            180 / outwards if axis == 0 else (90 * np.sign(outwards) - ends) / outwards
+        )
+    first, last = map(_halo_steps, room)
+    gaps = np.concatenate([first[::-1], np.ones(coordinates.size - 1), last])
+    margins = first.size - 1, last.size - 1
+    beyond = [
+        end + out * halo[:-1].cumsum()
+        for end, out, halo in zip(ends, outwards, (first, last), strict=True)
+    ]
+    return _Extension(
+        before=margins[0],
+        nearest=np.pad(np.arange(coordinates.size), margins, mode="edge"),
+        coordinates=np.concatenate([beyond[0][::-1], coordinates, beyond[1]]),
+        widths=(gaps[:-1] + gaps[1:]) / 2,
+        steps=gaps[1:],
+    )
+
+
+def _halo_steps(room: float) -> NDArray:
+    """Steps out from an edge, in its cells. The halo ends half-way along the last."""
+    if room < 1.5:
+        return np.ones(1)
+    reach = _HALO_STEPS.cumsum() - _HALO_STEPS / 2
+    count = max(np.searchsorted(reach, room), 1) + 1
+    steps = _HALO_STEPS[:count].copy()
+    steps[1:] *= min(1, (room - 1) / (reach[steps.size - 1] - 1))
+    return steps

@@ -7,12 +7,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import check_choice, known_false
+from jaxobs._linalg import require_memory
 from jaxobs._stats import Estimate, Flag, Progress, fit
 from jaxobs.analysis import Analysis, analyse
 from jaxobs.analysis._analyse import screen
 from jaxobs.analysis._result import check_interpolation
 from jaxobs.covariance import Diva
-from jaxobs.covariance._diva import PerAxis, cells_per_length, with_parameters
+from jaxobs.covariance._diva import (
+    MAX_CELLS,
+    MIN_CELLS,
+    PerAxis,
+    cells_per_length,
+    with_parameters,
+)
 from jaxobs.estimate._start import candidate_lengths, scan_likelihood
 from jaxobs.geometry import Grid, Interpolation, Status
 
@@ -71,6 +78,8 @@ def diva(
     """
     check_choice("method", method, tuple(_LOSSES))
     check_interpolation(grid, H)
+    if anisotropic and length is not None:
+        raise ValueError("`anisotropic` fits the lengths, so give it or `length`.")
     lengths = candidate_lengths(grid.frame)
     B = Diva(
         grid,
@@ -90,10 +99,12 @@ def diva(
                 "Every departure is zero, so there is nothing to fit. Give `length`, "
                 "`variance` and `noise`, or use another background."
             )
+        # Measured: the gradient's scratch, in units of one factor.
+        copies = 5 + 2 * (method != "likelihood") + 5 * B.uniform
+        require_memory(8 * copies * B.mesh.plan.factor_length, B.mesh.plan.size)
         if length is not None:
-            lengths = jnp.stack([_sea_mean(grid, each) for each in B.length]).mean()[
-                None
-            ]
+            means = jnp.stack([_sea_mean(grid, each) for each in B.length])
+            lengths = means.mean(keepdims=True)
         guesses = scan_likelihood(
             H.positions,
             values,
@@ -104,7 +115,7 @@ def diva(
             spherical=grid.frame.spherical,
         )
         start = dict(zip(given, guesses, strict=True)) | fixed
-        if anisotropic and length is None:
+        if anisotropic:
             start["length"] = jnp.full(len(grid.axes), start["length"])
 
     found = fit(
@@ -115,13 +126,14 @@ def diva(
         jnp.asarray(departures),
         count=used.sum(),
         fixed=fixed,
+        limits={"length": _length_limits(B, anisotropic)},
         is_likelihood=method == "likelihood",
         progress=progress,
     )
     estimates = found.estimates
     B = with_parameters(B, estimates["length"].value, estimates["variance"].value)
     return DivaFit(
-        flag_resolution(estimates["length"], B),
+        _flag_resolution(estimates["length"], B),
         estimates["variance"],
         estimates["noise"],
         B,
@@ -132,10 +144,19 @@ def diva(
     )
 
 
-def flag_resolution(length: Estimate, B: Diva) -> Estimate:
+def _flag_resolution(length: Estimate, B: Diva) -> Estimate:
     coarse = cells_per_length(B) < _RESOLVED_CELLS
     coarse = coarse if length.flags.ndim else coarse.any()
-    return length._replace(flags=length.flags | coarse * Flag.BELOW_RESOLUTION)
+    # jaxlib 0.10 crashes compiling `|` between int32 and a weakly typed vector.
+    flag = (coarse * Flag.BELOW_RESOLUTION).astype(length.flags.dtype)
+    return length._replace(flags=length.flags | flag)
+
+
+def _length_limits(B: Diva, anisotropic: bool) -> tuple[Array, Array]:
+    cell = 1 / cells_per_length(with_parameters(B, 1.0, B.variance))
+    if anisotropic:
+        return MIN_CELLS * cell, MAX_CELLS * cell
+    return MIN_CELLS * cell.max(), MAX_CELLS * cell.min()
 
 
 def _sea_mean(grid: Grid, values: Array) -> Array:

@@ -81,7 +81,13 @@ def interpolate(
         weights *= jnp.where(far, fraction[:, None], 1 - fraction[:, None])
         inside &= within
         stride *= coordinates.size
-    weights = jnp.where(mask.ravel()[sites] & inside[:, None], weights, 0)
+    sea = mask.ravel()[sites]
+    weights = jnp.where(sea & inside[:, None], weights, 0)
+    if mask.ndim == 2:
+        # Sea in two opposite corners alone is two waters: a point lies in the nearer.
+        parted = (sea == sea[:, ::-1]).all(axis=1) & (sea[:, 0] != sea[:, 1])
+        farther = jnp.arange(4)[None, :] != weights.argmax(axis=1)[:, None]
+        weights = jnp.where(parted[:, None] & farther, 0, weights)
     total = weights.sum(axis=1)
     # Rounding must not carry a point on a land node to the sea next to it.
     at_sea = total > 1e3 * jnp.finfo(total.dtype).eps

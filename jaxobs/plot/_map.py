@@ -73,25 +73,43 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
                 x, y, relative, [0.5, 2], colors="none", hatches=["////"]
             )
             hatch.set(edgecolor="0.55", linewidth=0, hatch_linewidth=0.7)
-            titles[1] += " (hatched: relative error variance above 0.5)"
+            figure.supxlabel("Hatched: relative error variance above 0.5", fontsize=8)
 
     land = fields["mask"].values == 0
     for panel, letter, title in zip(panels, "abc", titles, strict=False):
         if land.any():
             grey = np.ma.masked_array(land, ~land)
             panel.pcolormesh(x, y, grey, cmap=ListedColormap([_LAND]), rasterized=True)
-            panel.contour(x, y, land, [0.5], colors=_COAST, linewidths=0.4)
+            _draw_coast(panel, x, y, land)
         panel.set_title(f"({letter}) {title}", loc="left", fontsize=9)
         panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         panel.tick_params(labelsize=8)
         if x_name == "lon":
-            for axis, sides in ((panel.xaxis, "WE"), (panel.yaxis, "SN")):
-                axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 3, 5, 10]))
+            across = 9 if (panel.get_box_aspect() or 0) < 0.7 else 3
+            for axis, sides, ticks in (
+                (panel.xaxis, "WE", across),
+                (panel.yaxis, "SN", 6),
+            ):
+                axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 3, 5, 10]))
                 axis.set_major_formatter(FuncFormatter(_degrees(sides)))
         else:
             panel.set(xlabel=x_name, ylabel=y_name)
         panel.label_outer()
     return figure
+
+
+def _draw_coast(panel: Axes, x: NDArray, y: NDArray, land: NDArray) -> None:
+    """The faces between land and sea cells."""
+    xs, ys = (np.convolve(np.pad(a, 1, "edge"), [0.5, 0.5], "valid") for a in (x, y))
+    style: dict[str, Any] = {
+        "colors": _COAST,
+        "linewidths": 0.35,
+        "capstyle": "projecting",
+    }
+    j, i = np.nonzero(np.diff(land, axis=1))
+    panel.vlines(xs[i + 1], ys[j], ys[j + 1], **style)
+    j, i = np.nonzero(np.diff(land, axis=0))
+    panel.hlines(ys[j + 1], xs[i], xs[i + 1], **style)
 
 
 def _layout(count: int, height_over_width: float) -> tuple[Figure, list[Axes]]:
@@ -100,7 +118,11 @@ def _layout(count: int, height_over_width: float) -> tuple[Figure, list[Axes]]:
     if shape < 0.7:
         size, rows, columns = (7.5, count * (6 * shape + 0.3) + 0.8), count, 1
     else:
-        size, rows, columns = (count * (3.6 / shape + 1.1) + 0.5, 4.7), 1, count
+        size, rows, columns = (
+            (count * (max(3.6 / shape, 1.5) + 1.1) + 0.5, 4.7),
+            1,
+            count,
+        )
     figure = Figure(size, dpi=200, layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for panel in panels:
@@ -128,7 +150,7 @@ def _line(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
         label="observations",
     )
     panel.set(xlabel="x", ylabel=label, xlim=(x.min(), x.max()))
-    panel.legend(frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

@@ -11,7 +11,7 @@ from jaxobs.geometry import Grid
 from jaxobs.io._netcdf import read_netcdf
 from jaxobs.xr._names import find_positions, find_variable, listed
 
-Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset
+Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset | xarray.DataTree
 
 MASK_NAMES = ("mask", "elevation", "bathymetry", "depth")
 
@@ -30,6 +30,8 @@ def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.Dat
     if isinstance(field, xarray.DataArray):
         name = str(field.name or role)
         field = field.to_dataset(name=name)
+    elif isinstance(field, xarray.DataTree):
+        field = field.to_dataset()
     elif not isinstance(field, xarray.Dataset):
         path, name = split_reference(field)
         field, source = read_netcdf(path), str(path)
@@ -76,9 +78,7 @@ def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.Dat
         attrs=variable.attrs,
     )
     if "lon" in axes and array.lon.size > 2:
-        lon = np.unwrap(array.lon.values, period=360)
-        if abs(abs(lon[-1] - lon[0]) - 360) < 1e-3:  # Both -180 and 180.
-            array = array.isel(lon=slice(-1))
+        array = _in_one_piece(array)
     array.encoding["source"] = source
     return array
 
@@ -137,6 +137,20 @@ def on_grid(field: xarray.DataArray, grid: Grid, axes: tuple[str, ...]) -> NDArr
             f"grid, the first at ({place}). Extend it to cover the sea."
         )
     return np.where(sea, values, np.nan)
+
+
+def _in_one_piece(array: xarray.DataArray) -> xarray.DataArray:
+    """Drop a repeated meridian, or rejoin a region that its convention cuts."""
+    lon = array.lon.values
+    gaps = np.abs((np.diff(lon, append=lon[0]) + 180) % 360 - 180)
+    if gaps[-1] < 1e-3:  # Both -180 and 180.
+        return array.isel(lon=slice(-1))
+    widest = gaps.argmax()
+    if gaps[widest] > 3 * np.delete(gaps, widest).max() and gaps[-1] < 3 * np.median(
+        gaps
+    ):
+        return array.roll(lon=-1 - widest, roll_coords=True)
+    return array
 
 
 def _decimal(axis: NDArray) -> NDArray:

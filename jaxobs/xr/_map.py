@@ -14,7 +14,7 @@ from jaxobs.analysis import analyse
 from jaxobs.xr._background import make_background
 from jaxobs.xr._domain import make_domain
 from jaxobs.xr._fields import Field, load_field, on_grid
-from jaxobs.xr._map_notes import notes_on_fit, notes_on_residuals
+from jaxobs.xr._map_notes import notes_on_data, notes_on_fit, notes_on_residuals
 from jaxobs.xr._map_result import (
     analysis_fields,
     departures_of,
@@ -79,7 +79,7 @@ def map_observations(
 
     with jax.enable_x64(True):
         domain = make_domain(data, grid, resolution)
-        first_guess, background_name = make_background(background, data, domain)
+        first_guess, background_name, doubts = make_background(background, data, domain)
         departures = data.values - np.asarray(domain.H.apply(first_guess))
         # What rounding leaves of constant data must not be fitted as a signal.
         departures[np.abs(departures) < 1e-13 * np.abs(data.values)] = 0
@@ -126,8 +126,9 @@ def map_observations(
         fitted = [name for name, value in given.items() if value is None]
         parameters = parameters_of(found, fitted, data, domain)
         notes = [
-            *data.notes(),
+            *notes_on_data(data),
             *domain.notes,
+            *doubts,
             *notes_on_fit(found),
             *notes_on_residuals(obs),
         ]

@@ -1,9 +1,29 @@
 """Reasons to doubt a map, each with its remedy."""
 
 import numpy as np
+import pandas
 import xarray
 
 from jaxobs.estimate import DivaFit, Flag
+from jaxobs.xr._observations import Observations
+
+_VERTICAL = ("depth", "pressure", "pres", "z")
+
+
+def notes_on_data(data: Observations) -> list[str]:
+    notes = [
+        f"`{name}` varies, and all its levels are mapped as one. Select one first."
+        for name, column in data.metadata.variables.items()
+        if str(name).lower() in _VERTICAL and pandas.Series(column.values).nunique() > 1
+    ]
+    rows = pandas.DataFrame({**data.positions, "value": data.values}).dropna()
+    # A few coincide by chance, where a station is revisited and values are rounded.
+    if (repeats := rows.duplicated().sum()) > 0.05 * len(rows):
+        notes.append(
+            f"{repeats} observations repeat another's position and value. If they are "
+            "copies, drop them: they make the noise and the errors too small."
+        )
+    return notes
 
 
 def notes_on_fit(found: DivaFit) -> list[str]:
@@ -13,16 +33,18 @@ def notes_on_fit(found: DivaFit) -> list[str]:
     }
     notes = []
     if any(Flag.NOT_CONVERGED in each for each in flags.values()):
-        notes.append(
-            "The fit did not converge. Hold a parameter fixed, or take a trend out "
-            "with another background."
-        )
+        notes.append("The fit did not converge. Hold a parameter fixed.")
     notes += [
         f"`{name}` is not identifiable: the data leave it open by more than a factor "
         "of 10, and the error field depends on it. Give it a value."
         for name, each in flags.items()
-        if Flag.NOT_IDENTIFIABLE in each
+        if Flag.NOT_IDENTIFIABLE in each and Flag.AT_LIMIT not in each
     ]
+    if Flag.AT_LIMIT in flags["length"]:
+        notes.append(
+            "`length` is not identifiable: it ran to the limit that the grid allows. "
+            "Give it a value, or take an offset or a trend out with the background."
+        )
     if Flag.BELOW_RESOLUTION in flags["length"]:
         units = "km" if found.B.grid.frame.spherical else "the units of the axes"
         notes.append(
@@ -35,7 +57,9 @@ def notes_on_fit(found: DivaFit) -> list[str]:
 def notes_on_residuals(obs: xarray.Dataset) -> list[str]:
     scores = obs["outlier_score"].dropna("obs").values
     spread = np.sqrt(np.mean(scores**2))
-    if abs(np.log(max(spread, 1e-9))) < max(np.log(1.5), 3 / np.sqrt(scores.size)):
+    tolerance = max(1.5, np.exp(3 / np.sqrt(scores.size)))
+    # A background fitted to a handful of data leaves them next to no residual.
+    if spread < tolerance and (spread > 1 / tolerance or scores.size < 10):
         return []
     return [
         f"Leave-one-out residuals are {spread:.2g} times the size that the parameters "

@@ -18,7 +18,7 @@ from jaxobs.xr._names import find_positions, find_variable, listed
 Source = str | os.PathLike[str] | xarray.Dataset | pandas.DataFrame
 
 _USUAL_FILLS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767)
-_VERTICAL = ("depth", "pressure", "pres", "z")
+_HUGE_FILL = 1e10  # And anything larger.
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,6 @@ class Observations:
     values: NDArray
     noise: NDArray | None
     metadata: xarray.Dataset
-
-    def notes(self) -> list[str]:
-        return [
-            f"`{name}` varies, and all its levels are mapped as one. Select one first."
-            for name, column in self.metadata.variables.items()
-            if str(name).lower() in _VERTICAL
-            and pandas.Series(column.values).nunique() > 1
-        ]
 
 
 def load_observations(
@@ -76,7 +68,17 @@ def load_observations(
     lines = lines if lines and len(lines) == dataset[name].size else None
 
     def numbers(each: str) -> NDArray:
-        return _numbers(columns[each].values, missing, f"{label}, {each!r}", lines)
+        where = f"{label}, {each!r}"
+        values = _numbers(columns[each].values, where, lines)
+        declared = np.zeros(values.shape, bool)
+        for fill in missing:
+            declared |= np.isclose(values, fill, rtol=1e-6, atol=0)
+        if each in positions.values():  # There, -99 or 0 may well be a real place.
+            declared = _far_from_the_rest(values, declared)
+        values[declared] = np.nan
+        if not np.isnan(missing).any():
+            _refuse_fill_values(values, where, lines)
+        return values
 
     rest = {k: v for k, v in columns.items() if k not in (name, *taken)}
     return Observations(
@@ -117,9 +119,7 @@ def _place(where: str, index: int, lines: list[int] | None) -> str:
     return f"{where}, line {lines[index]}" if lines else f"{where}, index {index}"
 
 
-def _numbers(
-    column: NDArray, missing: Sequence[float], where: str, lines: list[int] | None
-) -> NDArray:
+def _numbers(column: NDArray, where: str, lines: list[int] | None) -> NDArray:
     if column.dtype.kind in "fiub":
         values = column.astype(np.float64)
     else:
@@ -137,22 +137,22 @@ def _numbers(
                     * ("," in text[index])
                 )
             )
-    for fill in missing:
-        values[np.isclose(values, fill, rtol=1e-6, atol=0)] = np.nan
-    if not len(missing):
-        _refuse_fill_values(values, where, lines)
     return values
 
 
-def _refuse_fill_values(values: NDArray, where: str, lines: list[int] | None) -> None:
-    """Raise on a customary fill value that lies far from all the other values."""
-    size = np.where(np.isfinite(values), np.abs(values), 0)
-    suspect = np.isin(np.round(np.minimum(size, 1e9), 2), _USUAL_FILLS) | (size >= 1e20)
+def _far_from_the_rest(values: NDArray, suspect: NDArray) -> NDArray:
     rest = values[~suspect & np.isfinite(values)]
     if rest.size < 2:
-        return
+        return np.zeros_like(suspect)
     span = np.ptp(rest)
-    far = suspect & ((values < rest.min() - span) | (values > rest.max() + span))
+    return suspect & ((values < rest.min() - span) | (values > rest.max() + span))
+
+
+def _refuse_fill_values(values: NDArray, where: str, lines: list[int] | None) -> None:
+    size = np.minimum(np.where(np.isfinite(values), np.abs(values), 0), _HUGE_FILL)
+    far = _far_from_the_rest(
+        values, np.isin(size.round(2), (*_USUAL_FILLS, _HUGE_FILL))
+    )
     if far.any():
         index = int(far.argmax())
         raise ValueError(

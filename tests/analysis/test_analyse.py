@@ -261,3 +261,11 @@ def test_lowers_for_cuda_without_a_host_callback():
     export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])
     calls = set(re.findall(r"custom_call @(\w+)", export(3.0).mlir_module()))
     assert all(call.startswith(("cusolver", "cublas")) for call in calls)
+
+
+def test_member_with_borrowed_factor_is_not_valid_on_its_own():
+    batch = np.stack([VALUES, np.where(X > 6, np.nan, VALUES)])
+    results = jax.jit(jax.vmap(lambda values: ours(values=values)))(batch)
+    assert results.valid.all()
+    members = [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in (0, 1)]
+    assert [member.valid for member in members] == [True, False]

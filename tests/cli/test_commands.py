@@ -111,3 +111,8 @@ def test_real_mediterranean_salinity(folder, shared):
     assert xarray.load_dataset("med.nc")["error_std"].count() == 46_421
     obs = xarray.load_dataset("med.nc", group="obs")
     assert_allclose(obs["outlier_score"].std(), 1.01, atol=0.01)
+
+
+def test_one_length_for_each_axis(folder):
+    printed = run_map("--anisotropic").stdout
+    assert len(re.findall(r"length [xy] +[\d.]+ km +95% interval", printed)) == 2

@@ -199,3 +199,9 @@ def test_an_operator_names_what_it_lacks():
         TypeError, match="Doubling covariance does not offer an inverse"
     ):
         Doubling().solve(jnp.ones(2))
+
+
+@pytest.mark.parametrize("lat", [np.arange(60.0, 81), -np.arange(60.0, 86)])
+def test_open_edges_keep_the_variance_at_high_latitudes(lat):
+    variance = Diva(Grid.spherical(np.arange(0, 61, 2), lat), length=500.0).diagonal()
+    assert_allclose(variance, variance[10, 15], rtol=0.05)

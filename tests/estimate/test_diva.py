@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from jaxobs import estimate
+from jaxobs._linalg import _memory
 from jaxobs.covariance import Diva
 from jaxobs.estimate import Flag
 from jaxobs.geometry import Grid
@@ -144,3 +145,16 @@ def test_mediterranean_fit_matches_one_made_with_cholmod(shared, norm, expected,
     found = estimate.diva(grid, H, departures, norm=norm, edge="closed")
     assert_allclose(np.exp(logs_of(found)), expected, rtol=0.01)
     assert_allclose(found.loss, loss, atol=0.1)
+
+
+def test_noise_is_still_fitted_when_an_offset_drives_the_length_to_its_limit():
+    found = fitted(38 + 1e-3 * X + 0.02 * np.random.default_rng(4).normal(size=200))
+    assert found.noise.low < 4e-4 < found.noise.high < 6e-4
+    assert found.length.flags & Flag.NOT_IDENTIFIABLE
+
+
+def test_fit_beyond_memory_is_refused(monkeypatch):
+    fitted(length=3.0, variance=1.0, noise=1.0)  # The plan itself fits.
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 1e4)
+    with pytest.raises(MemoryError, match="coarser grid"):
+        fitted()

@@ -87,3 +87,10 @@ def test_bad_grids(build, message):
 def test_traced_mask_points_to_restrict():
     with pytest.raises(TypeError, match="restrict"):
         jax.jit(lambda mask: Grid.cartesian([0, 1], mask=mask))(jnp.ones(2, bool))
+
+
+def test_diagonal_sea_nodes_are_separate_waters():
+    H = Grid.cartesian([0, 1], [0, 1], mask=np.eye(2)).interpolation(
+        [0.4, 0.6], [0.5] * 2
+    )
+    assert_allclose(H.apply([[1.0, np.nan], [np.nan, 2.0]]), [1, 2])

@@ -67,3 +67,16 @@ def test_progress_sees_the_loss_fall():
     )
     assert losses == sorted(losses, reverse=True)
     assert losses[-1] < losses[0]
+
+
+def test_the_rest_are_fitted_when_one_parameter_meets_its_limit():
+    def coupled(parameters):
+        a, b = (jnp.log(parameters[name]) for name in "ab")
+        return 5 * (a - 4) ** 2 + 50 * (b - a) ** 2
+
+    found = fit(coupled, {"a": 1.0, "b": 0.1}, count=1, limits={"a": (0.5, 10.0)})
+    a, b = found.estimates["a"], found.estimates["b"]
+    assert found.converged
+    assert (a.flags, b.flags) == (Flag.AT_LIMIT | Flag.NOT_IDENTIFIABLE, 0)
+    assert 9.8 < a.value < 10
+    assert_allclose([b.value, b.standard_error], [a.value, 0.1 * a.value], rtol=1e-3)

@@ -158,6 +158,7 @@ def test_a_line():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"table": stations().iloc[np.arange(150) % 120]}, "repeat another's"),
         ({"length": 2.5}, "below the grid's resolution.*km"),
         ({"noise": 1e-4, "variance": 1e-2}, "errors are too small"),
         (
@@ -201,8 +202,10 @@ def test_declared_fill_value_is_missing():
         ({"length": 250_000}, "Give it in km"),
         ({"variance": np.nan}, "`variance` must be positive"),
         ({"background": "median"}, "zero, mean, plane or a file"),
-        ({"background": SEA[:10] * 1.0}, r"no value at \d+ sea nodes"),
+        ({"background": SEA[:10] + 38.0}, r"no value at \d+ sea nodes"),
         ({"grid": SEA.expand_dims(depth=2)}, "dimensions"),
+        ({"background": SEA}, "is a mask"),
+        ({"anisotropic": True}, "give it or `length`"),
         ({"resolution": 0.1}, "give it or `grid`"),
         ({"error_method": "guess"}, "'auto', 'exact', 'none'"),
     ],
@@ -215,3 +218,32 @@ def test_bad_input(options, message):
 def test_grid_beyond_any_memory_is_refused_before_it_is_built():
     with pytest.raises(MemoryError, match="coarser grid"):
         mapped(grid=None, resolution=1e-5)
+
+
+def test_a_declared_value_spares_real_positions_and_other_fills_are_still_caught():
+    table = with_value(0.0)
+    table.loc[8, ["lon", "lat"]] = 0.0, 44.0
+    assert_array_equal(mapped(table, missing=[0])["obs/status"][7:9], [1, 0])
+    with pytest.raises(ValueError, match=r"-1e.10 looks like a fill value"):
+        mapped(with_value(-1e10), missing=[-999])
+
+
+@misfit
+def test_plane_is_level_across_a_section():
+    along = np.linspace(0, 1, 150)
+    table = pandas.DataFrame(
+        {"lon": -3.9 + 3.3 * along, "lat": 40.2 + 4.1 * along}
+    ).round(2)
+    table["salinity"] = 38 + along + np.random.default_rng(0).normal(0, 0.1, 150)
+    with pytest.warns(UserWarning, match="too narrow"):
+        background = mapped(table, background="plane")["background"]
+    assert 37.7 < background.min() < background.max() < 39.6
+
+
+@misfit
+def test_grid_cut_at_greenwich_and_a_result_as_the_next_input(result):
+    cut = SEA.assign_coords(lon=LON % 360).sortby("lon")
+    assert_allclose(mapped(grid=cut)["analysis"], result["analysis"], rtol=1e-7)
+    assert_allclose(
+        mapped(grid=result, background=result)["background"], result["analysis"]
+    )

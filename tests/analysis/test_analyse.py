@@ -269,3 +269,17 @@ def test_member_with_borrowed_factor_is_not_valid_on_its_own():
     assert results.valid.all()
     members = [jax.tree.map(lambda leaf, k=k: leaf[k], results) for k in (0, 1)]
     assert [member.valid for member in members] == [True, False]
+
+
+def test_gradient_of_samples_and_errors_in_the_positions():
+    grid = GRID.restrict(MASK)
+    B = Diva(grid, length=3.0, edge="closed")
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(shift):
+        result = analyse(B, grid.interpolation(X + shift, Y), VALUES, NOISE)
+        return jnp.nansum(result.sample(jax.random.key(0)) + result.error_variance())
+
+    ahead, behind = score(1e-6)[0], score(-1e-6)[0]
+    assert_allclose(score(0.0)[1], (ahead - behind) / 2e-6, rtol=1e-5)

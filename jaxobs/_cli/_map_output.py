@@ -10,8 +10,8 @@ import typer
 import xarray
 
 from jaxobs._cli._running import printable
+from jaxobs.geometry._status import count_dropped, describe_dropped
 from jaxobs.io import write
-from jaxobs.io._departures import count_dropped
 from jaxobs.io._whole import written_whole
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -53,7 +53,7 @@ def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:
         typer.echo(json.dumps(summary, allow_nan=False))
         return
 
-    lost = "".join(f", {n:,} {why.replace('_', ' ')}" for why, n in dropped.items())
+    lost = f", {describe_dropped(obs['status'])}" if dropped else ""
     name, nodes = printable(result.attrs["variable"]), int(result.dataset["mask"].sum())
     typer.echo(f"{name} on {nodes:,} sea nodes: {count:,} observations used{lost}")
     for name in _NAMES:

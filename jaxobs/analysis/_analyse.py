@@ -1,7 +1,6 @@
 """The analysis (Beckers et al. 2014, eq. 3-6)."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -13,6 +12,7 @@ from jaxobs.covariance import Diagonal, Diva
 from jaxobs.covariance._diva import precision_terms
 from jaxobs.covariance._factorised import Factorised
 from jaxobs.geometry import Interpolation, Status
+from jaxobs.geometry._status import describe_dropped
 
 
 def analyse(
@@ -77,9 +77,7 @@ def screen(
     if known_false(positive):
         raise ValueError("`noise` is a variance, and must be positive and finite.")
     if known_false(any_used):
-        counts = np.bincount(status, minlength=len(Status))
-        causes = [f"{counts[s]} {s.name.lower()}" for s in Status if counts[s]]
-        found = ", ".join(causes).replace("_", " ") or "none given"
+        found = describe_dropped(status) or "none given"
         raise ValueError(f"No usable observation: {found}.")
     return departures, noise, status
 

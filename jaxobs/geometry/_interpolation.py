@@ -1,6 +1,5 @@
 """Multilinear interpolation from a grid to observations."""
 
-import enum
 import itertools
 from functools import partial
 
@@ -12,15 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxobs._linalg import Rows
 from jaxobs.geometry._frame import Frame
-
-
-class Status(enum.IntEnum):
-    """What became of an observation. The numbers are stored in files."""
-
-    USED = 0
-    MISSING = 1
-    ON_LAND = 2
-    OUTSIDE = 3
+from jaxobs.geometry._status import Status
 
 
 class Interpolation(eqx.Module):

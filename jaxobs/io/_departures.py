@@ -69,13 +69,3 @@ def describe(name: str, long_name: str, units: str | None) -> dict[str, str]:
     elif units and name.endswith("variance"):
         units = f"({units})^2"
     return {"long_name": long_name} | ({"units": units} if units else {})
-
-
-def count_dropped(status: ArrayLike) -> dict[str, int]:
-    """How many observations were not used, by reason."""
-    counts = np.bincount(np.asarray(status), minlength=len(Status))
-    return {
-        code.name.lower(): int(counts[code])
-        for code in Status
-        if code != Status.USED and counts[code]
-    }

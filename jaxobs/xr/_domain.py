@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxobs import _data
 from jaxobs._linalg import require_plan_memory
 from jaxobs.geometry import Grid, Interpolation, Status
-from jaxobs.io._departures import count_dropped
+from jaxobs.geometry._status import describe_dropped
 from jaxobs.xr._fields import MASK_NAMES, Field, load_field, make_grid, sea_of
 from jaxobs.xr._names import listed
 from jaxobs.xr._observations import Observations
@@ -90,8 +90,7 @@ def _on_losses(
     used, present = np.sum(status == Status.USED), np.sum(status != Status.MISSING)
     if 2 * used >= present:
         return []
-    counts = count_dropped(status)
-    lost = ", ".join(f"{n} {reason}".replace("_", " ") for reason, n in counts.items())
+    lost = describe_dropped(status)
     swapped = grid.interpolation(*reversed(positions.values())).status == Status.USED
     hint = f" Are {' and '.join(positions)} swapped?" * bool(swapped.sum() > 2 * used)
     if not used:

@@ -1,5 +1,6 @@
 """Checks that the core makes of its arguments."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -25,6 +26,23 @@ def as_float64(name: str, value: Any) -> Array:
     return array.astype(np.float64)
 
 
+def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """`value` as an array of floats, which must have that `shape`."""
+    array = jnp.asarray(value)
+    if array.shape != shape:
+        raise ValueError(f"`{name}` needs shape {shape}, got {array.shape}.")
+    return array.astype(jnp.result_type(array, 1.0))
+
+
+def number_or_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    array = jnp.asarray(value) * 1.0
+    if array.shape not in ((), shape):
+        raise ValueError(
+            f"`{name}` must be a number or have shape {shape}, got {array.shape}."
+        )
+    return array
+
+
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
 
@@ -32,6 +50,13 @@ def is_traced(*values: Any) -> bool:
 def known_false(condition: Any) -> bool:
     """Whether `condition` fails, where that can be known: outside `jit` and `vmap`."""
     return not is_traced(condition) and not np.all(condition)
+
+
+def require(checks: Mapping[str, Any]) -> None:
+    """Raise the message of the first condition that is known to fail."""
+    for message, holds in checks.items():
+        if known_false(holds):
+            raise ValueError(message)
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

@@ -1,4 +1,4 @@
-"""Diva written out with loops and dense matrices, independently of the package."""
+"""Covariances and analyses written out in dense matrices, apart from the package."""
 
 import itertools
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import k1
 
 
 class Posterior(NamedTuple):
@@ -18,6 +19,22 @@ def library(*values):
     """NumPy, which compiles nothing, unless a derivative is being taken."""
     leaves = jax.tree.leaves(values)
     return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+
+
+def distances(a, b=None):
+    return np.linalg.norm(a[:, None] - (a if b is None else b)[None], axis=-1)
+
+
+def bessel(r):
+    return np.where(r > 0, r * k1(np.where(r > 0, r, 1)), 1)
+
+
+def scaled(matrix, std):
+    return matrix * np.outer(std, std)
+
+
+def correlations(matrix):
+    return scaled(matrix, np.diag(matrix) ** -0.5)
 
 
 def hessian_covariance(mask, dx, dy, length, variance, velocity=(0.0, 0.0)):
@@ -69,7 +86,8 @@ def bilinear(mask, dx, dy, obs_x, obs_y):
 def posterior(B, H, departures, noise):
     """Optimal interpolation, in the space of the observations."""
     xp = library(B, departures, noise)
-    total = H @ B @ H.T + xp.diag(noise * np.ones(len(H)))
+    R = noise if np.ndim(noise) == 2 else xp.diag(noise * np.ones(len(H)))
+    total = H @ B @ H.T + R
     gain = xp.linalg.solve(total, H @ B).T
     fit = departures @ xp.linalg.solve(total, departures)
     log_likelihood = -(fit + xp.linalg.slogdet(2 * np.pi * total)[1]) / 2

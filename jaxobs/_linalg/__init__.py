@@ -1,20 +1,63 @@
 """Linear algebra in plain JAX."""
 
 from jaxobs._linalg._batching import share_across_batch
+from jaxobs._linalg._cg import (
+    Convergence,
+    Map,
+    conjugate_gradients,
+    default_tolerance,
+    inner,
+)
 from jaxobs._linalg._cholesky import Factor, cholesky
-from jaxobs._linalg._memory import require_memory
+from jaxobs._linalg._dense import (
+    dot,
+    eigenpairs,
+    is_semidefinite,
+    root_or_zero,
+    symmetric_root,
+    triangular_factors,
+)
+from jaxobs._linalg._lanczos import lanczos
+from jaxobs._linalg._maps import (
+    Traced,
+    agree,
+    stack_over,
+    sum_over,
+    transpose,
+    unit_vector,
+)
+from jaxobs._linalg._memory import require_bytes, require_memory
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._rows import Rows, gram_product
 
 __all__ = [
+    "Convergence",
     "Factor",
+    "Map",
     "Offset",
     "Plan",
     "Rows",
+    "Traced",
+    "agree",
     "cholesky",
+    "conjugate_gradients",
+    "default_tolerance",
+    "dot",
+    "eigenpairs",
     "gram_product",
+    "inner",
+    "is_semidefinite",
+    "lanczos",
     "make_plan",
+    "require_bytes",
     "require_memory",
     "require_plan_memory",
+    "root_or_zero",
     "share_across_batch",
+    "stack_over",
+    "sum_over",
+    "symmetric_root",
+    "transpose",
+    "triangular_factors",
+    "unit_vector",
 ]

@@ -20,10 +20,14 @@ def available_bytes() -> int:
     return min(limits)
 
 
-def require_memory(needed: int, nodes: int) -> None:
+def require_bytes(needed: int, what: str, remedy: str) -> None:
     if needed > (available := available_bytes()):
         raise MemoryError(
-            f"A grid of {nodes:,} sea nodes needs at least {needed / 1e9:.3g} GB, "
-            f"and {available / 1e9:.3g} GB is available. "
-            "Use a coarser grid or a smaller region."
+            f"{what} needs at least {needed / 1e9:.3g} GB, "
+            f"and {available / 1e9:.3g} GB is available. {remedy}"
         )
+
+
+def require_memory(needed: int, nodes: int) -> None:
+    remedy = "Use a coarser grid or a smaller region."
+    require_bytes(needed, f"A grid of {nodes:,} sea nodes", remedy)

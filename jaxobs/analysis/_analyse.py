@@ -1,38 +1,66 @@
 """The analysis (Beckers et al. 2014, eq. 3-6)."""
 
+from typing import Literal
+
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import as_float64, known_false
+from jaxobs._checks import check_choice, known_false, require
 from jaxobs._jit import jit
-from jaxobs._linalg import Factor, Rows, cholesky, share_across_batch
-from jaxobs.analysis._result import Analysis, check_interpolation, stays_at_sea
-from jaxobs.covariance import Diagonal, Diva
-from jaxobs.covariance._diva import precision_terms
-from jaxobs.covariance._factorised import Factorised
-from jaxobs.geometry import Interpolation, Status
-from jaxobs.geometry._status import describe_dropped
+from jaxobs._linalg import Convergence, Map, Traced, agree, default_tolerance
+from jaxobs.analysis._diva import direct, preconditioned
+from jaxobs.analysis._interpolator import interpolator
+from jaxobs.analysis._observer import ObservationOperator, Points, Tangent
+from jaxobs.analysis._problem import Noise, Problem, pose
+from jaxobs.analysis._result import Analysis
+from jaxobs.analysis._solver import Solver
+from jaxobs.analysis._variational import Stopping, Variational, variational
+from jaxobs.covariance import Covariance, Diagonal, Diva
+from jaxobs.covariance._matrix import Explicit
+from jaxobs.covariance._operator import offers
 
 
 def analyse(
-    B: Diva,
-    H: Interpolation,
-    departures: Float[ArrayLike, " obs"],
-    noise: ArrayLike | Diagonal,
+    B: Covariance | ArrayLike,
+    H: ObservationOperator,
+    departures: Float[ArrayLike, " obs"] | list,
+    noise: Noise,
+    *,
+    solver: Literal["auto", "diva", "oi", "3dvar"] = "auto",
+    background: ArrayLike | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = 2000,
+    outer_loops: int = 50,
+    preconditioner: Map | None = None,
+    require_convergence: bool = True,
 ) -> Analysis:
-    """The best linear estimate of a field from its observations.
+    """The best estimate of a field from its observations.
 
-    The increment is x = P H' R^-1 d, where P = (B^-1 + H' R^-1 H)^-1 is factorised.
+    The increment x minimises x' B^-1 x + (d - H x)' R^-1 (d - H x).
 
     Args:
-        B: The background error covariance.
-        H: The interpolation from B's grid to the observations.
+        B: The background error covariance. An array means a diagonal.
+        H: The observation operator: an interpolation from B's grid, indices into the
+            flattened field, a matrix over it, or a JAX function of the whole field,
+            which need not be linear.
         departures: d, observation minus background. NaN means missing.
-        noise: R, the observation error variance: one number, or one for each.
+        noise: R: a covariance operator, or the variance of independent errors as one
+            number or one for each.
+        solver: "diva" factorises a sparse matrix, "oi" factorises H B H' + R, and
+            "3dvar" iterates in B's control variable. "auto" is "diva" for a `Diva`,
+            "oi" for a `Kernel`, a `Matrix` or a B with no square root, and "3dvar"
+            for the others and for an H that is a function.
+        background: The field that a function H is applied to. By default, zero.
+        tolerance: How far iterations must lower the cost's gradient. By default, to
+            1e-9 of where it began, or 1e-5 in float32.
+        max_iterations: The most conjugate gradient steps in one solve.
+        outer_loops: The most times that 3D-Var linearises a function H.
+        preconditioner: For 3D-Var, a function of the control variable that is close to
+            the inverse of I + U' H' R^-1 H U, and is symmetric and positive definite.
+        require_convergence: If false, iterations that run out give their last iterate.
 
-    Bad values raise an error, except under `jit` or `vmap`: there the result is NaN
-    and its `valid` is false.
+    Bad values and solves that fail raise an error, except under `jit` or `vmap`: there
+    the result is NaN and its `valid` is false.
 
     >>> from jaxobs.geometry import Grid
     >>> grid = Grid.cartesian(jnp.arange(100.0))
@@ -41,74 +69,99 @@ def analyse(
     >>> print(f"{result.increment[50]:.1f}, {result.error_variance()[50]:.1f}")
     1.5, 0.5
     """
-    if not isinstance(B, Diva):
-        raise TypeError(f"`B` must be a `covariance.Diva`, got {type(B).__name__}.")
-    check_interpolation(B.grid, H)
-    departures, noise, status = screen(H, departures, noise)
-    prior = precision_terms(B)
-    shared, own, borrowed, forcing = _data_terms(B, prior, H, departures, noise, status)
-    plan = B.mesh.plan
-    blocks = cholesky(plan, (*prior, shared)).blocks
-    factor = Factor(plan, (*prior, own), blocks, borrowed)
-    posterior = Factorised(B.mesh, B.grid.mask, factor)
-    increment = posterior.field(factor.solve(forcing))
-    return Analysis(increment, status, posterior, B, H, departures, noise)
+    check_choice("solver", solver, ("auto", "diva", "oi", "3dvar"))
+    problem = pose(B, H, departures, noise, background)
+    if tolerance is None:
+        tolerance = default_tolerance(problem.departures.dtype)
+    if not (0 < tolerance < 1 and max_iterations > 0 and outer_loops > 0):
+        raise ValueError(
+            "`tolerance` must lie between 0 and 1, and `max_iterations` and "
+            "`outer_loops` must be positive."
+        )
+    stopping = Stopping(tolerance, max_iterations, outer_loops, require_convergence)
+    name = _usual_solver(problem) if solver == "auto" else solver
+    ready = _prepare(name, problem, stopping, preconditioner)
+    require(checks := ready.checks())
+
+    if isinstance(ready, Variational) and isinstance(problem.H, Tangent):
+        ready, increment, ended = ready.minimise()
+    else:
+        increment, ended = ready.solve(problem.departures)
+        if isinstance(problem.H, Tangent):
+            checks[_NOT_LINEAR] = _is_straight(problem.H, increment)
+            require(checks)
+    accepted = ended.converged | (not require_convergence)
+    if known_false(accepted):
+        raise ValueError(_describe_failure(ended, stopping))
+    increment, valid = _vouch(problem, increment, [accepted, *checks.values()])
+    return Analysis(increment, problem.status, ended, ready, problem.B, valid)
 
 
-def screen(
-    H: Interpolation, departures: ArrayLike, noise: ArrayLike | Diagonal
-) -> tuple[Array, Array, Array]:
-    """Departures, noise and status; unused observations get departure 0 and noise 1."""
-    departures = as_float64("departures", departures)
-    noise = as_float64(
-        "noise", noise.variance if isinstance(noise, Diagonal) else noise
+_NOT_LINEAR = (
+    "`H` is not linear, and optimal interpolation has no outer loops. Use "
+    '`solver="3dvar"`.'
+)
+
+
+def _usual_solver(problem: Problem) -> str:
+    if isinstance(problem.B, Diva) and isinstance(problem.H, Points):
+        return "diva"
+    dense = isinstance(problem.B, Explicit) and not isinstance(problem.H, Tangent)
+    return "oi" if dense or not offers(problem.B, "sqrt") else "3dvar"
+
+
+def _prepare(
+    name: str, problem: Problem, stopping: Stopping, preconditioner: Map | None
+) -> Solver:
+    B = problem.B
+    if name == "3dvar":
+        if not offers(B, "sqrt"):
+            raise TypeError(
+                f"3D-Var needs B's square root, which a {type(B).__name__} does not "
+                'offer. Use `solver="oi"`.'
+            )
+        if preconditioner is None:
+            return variational(problem, stopping, None)
+        traced = Traced("preconditioner", preconditioner, B.control_shape)
+        return variational(problem, stopping, traced)
+    if preconditioner is not None:
+        raise ValueError('`preconditioner` is only for `solver="3dvar"`.')
+    if name == "oi":
+        return interpolator(problem)
+    if not (isinstance(B, Diva) and isinstance(problem.H, Points)):
+        raise TypeError(
+            '`solver="diva"` needs a `covariance.Diva`, and an `H` that is an '
+            'interpolation or indices. Use `solver="auto"`.'
+        )
+    if isinstance(problem.R.whole, Diagonal):
+        return direct(problem)
+    return preconditioned(problem, stopping)
+
+
+@jit
+def _is_straight(H: Tangent, increment: Array) -> Array:
+    return agree(H.moved(increment).apply(increment), H.apply(increment))
+
+
+@jit
+def _vouch(problem: Problem, increment: Array, checks: list[Array]) -> tuple:
+    finite = jnp.isfinite(increment).all() & jnp.isfinite(problem.departures).all()
+    valid = finite & jnp.array(checks).all()
+    return problem.B._given(increment * jnp.where(valid, 1, jnp.nan)), valid
+
+
+def _describe_failure(ended: Convergence, stopping: Stopping) -> str:
+    if not jnp.isfinite(ended.residual):
+        return (
+            "The solve broke down: R is not positive definite, or an operator gave a "
+            "value that is not finite."
+        )
+    loops, limit = "", "`max_iterations`"
+    if ended.outer_loops == stopping.outer_loops:
+        loops, limit = f" in {ended.outer_loops} outer loops", "`outer_loops`"
+    return (
+        f"The solve did not converge: {ended.iterations} iterations{loops} left a "
+        f"residual of {ended.residual:.1e}, and the tolerance is "
+        f"{stopping.tolerance:.1e}. Raise {limit} or `tolerance`, or accept the result "
+        "with `require_convergence=False`."
     )
-    shape = H.status.shape
-    if departures.shape != shape:
-        raise ValueError(
-            f"`departures` needs shape {shape}, one for each point of `H`, got "
-            f"{departures.shape}. Use `jax.vmap` for several data vectors."
-        )
-    if noise.shape not in ((), shape):
-        raise ValueError(
-            f"`noise` must be a number or have shape {shape}, got {noise.shape}."
-        )
-    departures, noise, status, positive, any_used = _screen(H, departures, noise)
-    if known_false(positive):
-        raise ValueError("`noise` is a variance, and must be positive and finite.")
-    if known_false(any_used):
-        found = describe_dropped(status) or "none given"
-        raise ValueError(f"No usable observation: {found}.")
-    return departures, noise, status
-
-
-@jit
-def _screen(H: Interpolation, departures: Array, noise: Array) -> tuple[Array, ...]:
-    # A single noise variance cannot be missing; one of many can.
-    noted = (H.status == Status.USED) & (~jnp.isnan(noise) | (noise.ndim == 0))
-    used = noted & jnp.isfinite(departures)
-    status = jnp.where((H.status == Status.USED) & ~used, Status.MISSING, H.status)
-    sound = (noise > 0) & jnp.isfinite(noise)
-    positive = (sound | ~used).all()
-    departures = jnp.where(used, departures, 0) * jnp.where(positive, 1, jnp.nan)
-    # The noise is kept free of the departures, so that `vmap` over them shares it.
-    noise = jnp.where(noted & sound, noise, 1)
-    return departures, noise, status.astype(jnp.int8), positive, used.any()
-
-
-@jit
-def _data_terms(
-    B: Diva,
-    prior: tuple[Rows, ...],
-    H: Interpolation,
-    departures: Array,
-    noise: Array,
-    status: Array,
-) -> tuple[Rows, Rows, Array, Array]:
-    """R^-1/2 H for the batch and for this member, if they differ, and H' R^-1 d."""
-    weight = jnp.where(stays_at_sea(B.grid, H), 1, jnp.nan) / jnp.sqrt(noise)
-    rows = B.mesh.renumber(H.rows).scaled(weight[:, None])
-    used = status == Status.USED
-    shared, borrowed = share_across_batch(used, lax.stop_gradient((prior, rows)))
-    forcing = rows.transpose(weight * departures, B.mesh.plan.size)
-    return rows.scaled(shared[:, None]), rows.scaled(used[:, None]), borrowed, forcing

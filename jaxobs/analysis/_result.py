@@ -7,13 +7,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import known_false
+from jaxobs._checks import known_false, require, shaped
 from jaxobs._jit import jit
-from jaxobs._linalg import cholesky
+from jaxobs._linalg import Convergence
 from jaxobs._stats import Estimate, normal_estimate
-from jaxobs.covariance import Diva
-from jaxobs.covariance._factorised import Factorised
-from jaxobs.geometry import Grid, Interpolation, Status
+from jaxobs.analysis._observer import (
+    ObservationOperator,
+    Points,
+    as_linear_observer,
+    grid_of,
+)
+from jaxobs.analysis._problem import Noise, Problem, as_noise
+from jaxobs.analysis._solver import ExactSolver, Inverse, Solver, TrueError
+from jaxobs.covariance import Covariance, Diagonal
+from jaxobs.covariance._observed import Observed
+from jaxobs.covariance._operator import as_covariance, is_variance
+from jaxobs.geometry import Status
 
 
 class PointValues(NamedTuple):
@@ -28,8 +37,9 @@ class CrossValidation(NamedTuple):
 
     Attributes:
         influence: A = diag(HK), its weight in the analysis at its own place (eq. 15).
-        residual: Its departure from the analysis made without it, (d - Hx) / (1 - A).
-        variance: The variance that residual should have, R / (1 - A).
+        residual: Its departure from what the others predict of it. With independent
+            errors that is the analysis made without it, which leaves (d-Hx) / (1-A).
+        variance: The variance that residual should have: then, R / (1 - A).
         outlier_score: The residual in standard deviations, with its sign (eq. 17).
     """
 
@@ -42,19 +52,22 @@ class CrossValidation(NamedTuple):
 class Analysis(eqx.Module):
     """The result of `analyse`. Fields are NaN on land.
 
+    After an iterative solve, the error variance, the likelihood and cross-validation
+    each factorise H B H' + R; `error_field` has cheaper errors. If H is not linear,
+    every method uses its tangent at the analysis.
+
     Attributes:
-        increment: The analysis minus the background, on the grid.
+        increment: The analysis minus the background.
         status: Each observation's `geometry.Status`.
-        covariance: The analysis error covariance P, as an operator.
+        convergence: How the iterations ended, if there were any.
     """
 
-    increment: Float[Array, "*grid"]
+    increment: Float[Array, "*shape"]
     status: Int[Array, " obs"]
-    covariance: Factorised = eqx.field(repr=False)
-    _B: Diva = eqx.field(repr=False)
-    _H: Interpolation = eqx.field(repr=False)
-    _departures: Float[Array, " obs"] = eqx.field(repr=False)
-    _noise: Float[Array, " obs"] = eqx.field(repr=False)
+    convergence: Convergence
+    _solver: Solver = eqx.field(repr=False)
+    _B: Covariance = eqx.field(repr=False)
+    _valid: Bool[Array, ""] = eqx.field(repr=False)
 
     @property
     def count(self) -> Int[Array, ""]:
@@ -63,49 +76,85 @@ class Analysis(eqx.Module):
 
     @property
     def valid(self) -> Bool[Array, ""]:
-        """False if a parameter was unusable, so that the result is NaN."""
-        finite = jnp.isfinite(self._departures).all(axis=-1)
-        return finite & self.covariance.factor.is_sound()
+        """False if a parameter was unusable or the solve failed: the result is NaN."""
+        return self._valid & self._solver.is_usable()
 
-    def error_variance(self) -> Float[Array, "*grid"]:
-        """The exact diagonal of P, for about the cost of the analysis."""
-        return self._if_valid(self.covariance.diagonal())
+    @property
+    def covariance(self) -> Covariance:
+        """The analysis error covariance P, as an operator."""
+        return self._solver.covariance()
 
-    def background_variance(self) -> Float[Array, "*grid"]:
-        """The diagonal of B, which near coasts exceeds the open-water variance."""
+    def error_variance(self) -> Float[Array, "*shape"]:
+        """The exact diagonal of P. Diva gives it for about the cost of the analysis."""
+        return self._if_valid(self._exact().error_variance())
+
+    def background_variance(self) -> Float[Array, "*shape"]:
+        """The diagonal of B, which for Diva grows near coasts."""
         return self._B.diagonal()
 
-    def relative_error_variance(self) -> Float[Array, "*grid"]:
+    def relative_error_variance(self) -> Float[Array, "*shape"]:
         """diag P / diag B: 0 where the field is known, and 1 where data say nothing."""
-        sea = self._B.grid.mask
-        background = jnp.where(sea, self.background_variance(), 1)
-        return jnp.where(
-            sea, jnp.where(sea, self.error_variance(), 0) / background, jnp.nan
-        )
+        return relative(self.error_variance(), self.background_variance())
 
-    def masked(self, threshold: float = 0.5) -> Float[Array, "*grid"]:
+    def masked(self, threshold: float = 0.5) -> Float[Array, "*shape"]:
         """The increment, NaN where the relative error variance exceeds `threshold`."""
         known = is_known(self.relative_error_variance(), threshold)
         return jnp.where(known, self.increment, jnp.nan)
 
-    def at(self, H: Interpolation) -> PointValues:
-        """The increment and its exact error variance at the points of any `H`."""
-        check_interpolation(self._B.grid, H)
-        reached = (H.status == Status.USED) & stays_at_sea(self._B.grid, H)
-        variance = self._if_valid(self.covariance.diagonal_at(H.rows))
-        return PointValues(
-            H.apply(self.increment), jnp.where(reached, variance, jnp.nan)
+    def at(self, H: ObservationOperator) -> PointValues:
+        """The increment and its exact error variance, seen by any linear `H`."""
+        observer = as_linear_observer(H, self._B)
+        values = (
+            observer.apply(self._zero_on_land()),
+            observer.variance(self.covariance),
         )
+        reached = (observer.status == Status.USED) & self.valid
+        return PointValues(*(jnp.where(reached, each, jnp.nan) for each in values))
+
+    def gain(self, departures: Float[ArrayLike, " obs"]) -> Float[Array, "*shape"]:
+        """K d: the increment from other departures, with no new factorisation.
+
+        The same observations are used, and what the others hold is ignored.
+        """
+        departures = shaped("departures", departures, self.status.shape)
+        increment = self._solver.gain(departures.astype(self.increment.dtype))
+        if known_false(jnp.isfinite(increment).all() | ~self.valid):
+            raise ValueError(
+                "These `departures` are not finite at an observation that is used, or "
+                "their solve did not converge."
+            )
+        return self._B._given(increment * jnp.where(self.valid, 1, jnp.nan))
+
+    def true_covariance(self, B: Covariance | ArrayLike, noise: Noise) -> Covariance:
+        """This analysis's error covariance, if `B` and `noise` are the true ones.
+
+        It is (I - KH) B (I - KH)' + K R K' (Desroziers, eq. 6). Its `diagonal` costs
+        two solves for each entry, and its `sample` one for each draw (eq. 4).
+        """
+        B, R = as_covariance("B", B), as_noise("noise", noise, self.status.shape)
+        if B.shape != self._B.shape or known_false(B._sea() | ~self._B._sea()):
+            raise ValueError(
+                f"`B` must cover the analysis's sea, on shape {self._B.shape}; it acts "
+                f"on shape {B.shape}."
+            )
+        used = self._solver.problem.used
+        if isinstance(R, Diagonal):
+            variance = jnp.where(used, R.variance, 0)
+            if known_false(is_variance(variance)):
+                raise ValueError("`noise` must be finite, and not negative.")
+            R = Diagonal(jnp.nan_to_num(variance, nan=-1))
+        return TrueError(self._solver, B._for_products(), Observed(R, used))
 
     def cross_validation(self) -> CrossValidation:
         """Leave each observation out in turn, with no further analysis."""
-        return _leave_one_out(self, self.covariance.diagonal_at(self._H.rows))
+        inverse = self._exact().inverse(self._zero_on_land())
+        return _leave_one_out(inverse, self._solver.problem.used & self.valid)
 
     def log_likelihood(self) -> Float[Array, ""]:
         """The log density of the departures used, under N(0, H B H' + R)."""
-        posterior = self.covariance.factor
-        prior = cholesky(posterior.plan, posterior.terms[:-1])
-        return _log_likelihood(self, posterior.log_det() - prior.log_det())
+        exact = self._exact()
+        weights = exact.weights(self._zero_on_land())
+        return _log_likelihood(exact.problem, weights, exact.log_det(), self.valid)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         """Increments drawn from the posterior, along leading axes of that `shape`."""
@@ -115,20 +164,20 @@ class Analysis(eqx.Module):
     def area_mean(self, region: ArrayLike | None = None) -> Estimate:
         """The increment's mean over the sea, with its error, correlations included.
 
-        `region` is a mask or a field of weights; cell areas are allowed for.
+        `region` is a mask or a field of weights. On a grid, cell areas are allowed for.
         """
-        grid = self._B.grid
-        region = jnp.ones(grid.shape) if region is None else jnp.asarray(region)
-        if region.shape != grid.shape:
-            raise ValueError(f"`region` needs shape {grid.shape}, got {region.shape}.")
-        weights = jnp.where(grid.mask, region, 0) * grid.frame.cell_sizes()
+        B = self._B
+        region = (
+            jnp.ones(B.shape) if region is None else shaped("region", region, B.shape)
+        )
+        weights = B._taken(region) * jnp.broadcast_to(self._cell_sizes(), B.shape)
         total = weights.sum()
         if known_false(total > 0):
             raise ValueError("`region` must cover some sea, with finite weights.")
         weights /= jnp.where(total > 0, total, 1)
 
         def mean(field: Array) -> Array:
-            return (weights * jnp.where(grid.mask, field, 0)).sum()
+            return (weights * B._taken(field)).sum()
 
         variance = jnp.where(total > 0, mean(self.covariance.apply(weights)), 1)
         value, deviation = (
@@ -137,13 +186,30 @@ class Analysis(eqx.Module):
         )
         return normal_estimate(value, deviation, self.count)
 
-    def _if_valid(self, values: Array) -> Array:
-        return jnp.where(self.valid, values, jnp.nan)
+    def _exact(self) -> ExactSolver:
+        exact = self._solver.exact()
+        if exact is not self._solver:
+            require(exact.checks())
+        return exact
 
-    def _misfit(self) -> Float[Array, " obs"]:
-        """d - H x, and zero for observations not used."""
-        analysed = self._H.apply(self.increment)
-        return jnp.where(self.status == Status.USED, self._departures - analysed, 0)
+    def _if_valid(self, field: Array) -> Array:
+        return jnp.where(self.valid & self._B._sea(), field, jnp.nan)
+
+    def _zero_on_land(self) -> Array:
+        return self._B._taken(self.increment)
+
+    def _cell_sizes(self) -> ArrayLike:
+        H, grid = self._solver.problem.H, grid_of(self._B)
+        frame = grid.frame if grid else H.frame if isinstance(H, Points) else None
+        return frame.cell_sizes() if frame else 1.0
+
+
+@jit
+def relative(variance: Array, background: Array) -> Array:
+    """Their ratio; NaN on land, and where the background has no error."""
+    known = background > 0
+    ratio = jnp.where(known, variance, 0) / jnp.where(known, background, 1)
+    return jnp.where(known, ratio, jnp.nan)
 
 
 def is_known(relative_error_variance: ArrayLike, threshold: float = 0.5) -> Array:
@@ -152,36 +218,16 @@ def is_known(relative_error_variance: ArrayLike, threshold: float = 0.5) -> Arra
 
 
 @jit
-def _leave_one_out(result: Analysis, error_variance: Array) -> CrossValidation:
-    used = result.status == Status.USED
-    influence = jnp.where(used, error_variance, 0) / result._noise
-    residual = result._misfit() / (1 - influence)
-    variance = result._noise / (1 - influence)
-    fields = influence, residual, variance, residual / jnp.sqrt(variance)
-    return CrossValidation(
-        *(jnp.where(used & result.valid, f, jnp.nan) for f in fields)
-    )
+def _leave_one_out(inverse: Inverse, used: Array) -> CrossValidation:
+    variance = 1 / inverse.diagonal
+    residual = inverse.weights * variance
+    fields = inverse.influence, residual, variance, residual / jnp.sqrt(variance)
+    return CrossValidation(*(jnp.where(used, field, jnp.nan) for field in fields))
 
 
 @jit
-def _log_likelihood(result: Analysis, log_det_ratio: Array) -> Array:
-    # det(H B H' + R) = det R det P^-1 / det B^-1; (H B H' + R)^-1 d = R^-1 (d - Hx).
-    noise = result._noise
-    each = jnp.log(2 * math.pi * noise) + result._departures * result._misfit() / noise
-    return -(jnp.where(result.status == Status.USED, each, 0).sum() + log_det_ratio) / 2
-
-
-def check_interpolation(grid: Grid, H: Interpolation) -> None:
-    if not isinstance(H, Interpolation):
-        raise TypeError(
-            f"`H` must come from `grid.interpolation(...)`, got {type(H).__name__}."
-        )
-    if H.frame != grid.frame or known_false(stays_at_sea(grid, H)):
-        raise ValueError(
-            "`H` was made on another grid or mask than `B`. Make both from the same."
-        )
-
-
-@jit
-def stays_at_sea(grid: Grid, H: Interpolation) -> Bool[Array, ""]:
-    return (H.rows.gather(grid.mask.ravel()) | (H.rows.coefficients == 0)).all()
+def _log_likelihood(
+    problem: Problem, weights: Array, log_det: Array, valid: Array
+) -> Array:
+    each = math.log(2 * math.pi) + problem.departures * weights
+    return jnp.where(valid, -(problem.R._kept(each).sum() + log_det) / 2, jnp.nan)

@@ -1,32 +1,29 @@
 """The background covariance of the Diva analysis."""
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxobs._checks import as_float64, check_choice, is_traced
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, cholesky
+from jaxobs.covariance._correlation import Correlation, correlation, shortening_factor
 from jaxobs.covariance._factorised import Factorised, node_variances
+from jaxobs.covariance._gridded import Gridded, PerAxis
 from jaxobs.covariance._mesh import Mesh, make_mesh
-from jaxobs.covariance._norms import Norm
-from jaxobs.covariance._operator import Covariance
+from jaxobs.covariance._norms import LINE_SCALE, Norm
+from jaxobs.covariance._operator import Checks, is_positive
 from jaxobs.geometry import Grid
-
-PerAxis = ArrayLike | Sequence[ArrayLike]
 
 # Rounding errors grow as (length / cell)^4, to a few parts in 10^4 at the upper limit.
 # Below the lower one, the variance on the grid is all but zero.
 MIN_CELLS, MAX_CELLS = 0.05, 500.0
-# length / length' such that c(r / length') best fits c(r / length)^2 (eq. 11, 13).
-_SHORTENING = {1: 1.5880780, 2: 1.7067693}
 
 
-class Diva(Covariance):
+class Diva(Gridded):
     """The covariance whose inverse is Diva's norm (Beckers et al. 2014, eq. 2).
 
     In open water the correlation is (r/L) K1(r/L), which is 0.60 at one `length` L.
@@ -45,14 +42,13 @@ class Diva(Covariance):
             It stretches correlations along the flow, and lowers the variance.
         uniform: Rescale so that `variance` holds at every node, up to the coast.
 
+    `shortened` divides the length by the kernel's `shortening_factor`.
+
     >>> grid = Grid.cartesian(jnp.arange(100.0))
     >>> round(Diva(grid, length=10.0, variance=2.0).diagonal()[50].item(), 1)
     2.0
     """
 
-    grid: Grid
-    length: tuple[Array, ...]
-    variance: Array
     velocity: tuple[Array, ...] | None
     mesh: Mesh = eqx.field(repr=False)
     norm: str = eqx.field(static=True)
@@ -96,19 +92,16 @@ class Diva(Covariance):
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*grid"]:
         return self.factorised().sqrt(control)
 
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        return self.factorised().sample(key, shape)
-
     def diagonal(self) -> Float[Array, "*grid"]:
         if self.uniform:
-            return jnp.where(self.grid.mask & is_valid(self), self.variance, jnp.nan)
+            return jnp.where(self.grid.mask & self.is_valid(), self.variance, jnp.nan)
         return self.factorised().diagonal()
 
     def log_det(self) -> Float[Array, ""]:
         return self.factorised().log_det()
 
     def shortened(self) -> "Diva":
-        factor = _SHORTENING[len(self.length)]
+        factor = shortening_factor(self._open_water_correlation(), len(self.shape))
         length = tuple(length / factor for length in self.length)
         shorter = with_parameters(self, length, self.variance)
         if self.velocity is None:
@@ -117,9 +110,28 @@ class Diva(Covariance):
         return eqx.tree_at(lambda B: B.velocity, shorter, velocity)
 
     def factorised(self) -> Factorised:
-        """The same operator, factorised once for repeated use."""
         factor = cholesky(self.mesh.plan, precision_terms(self))
         return Factorised(self.mesh, self.grid.mask, factor)
+
+    @jit
+    def is_valid(self) -> Bool[Array, ""]:
+        return jnp.stack(list(_value_checks(self).values())).all()
+
+    def _checks(self) -> Checks:
+        return {}  # `_raise_on_bad_values` can say more.
+
+    def _for_products(self) -> Factorised:
+        return self.factorised()
+
+    def _open_water_variance(self) -> Array:
+        return self.variance
+
+    def _open_water_correlation(self) -> Correlation:
+        return _on_a_line if len(self.shape) == 1 else correlation("diva")
+
+
+def _on_a_line(r: ArrayLike) -> Array:
+    return correlation("soar")(LINE_SCALE * jnp.asarray(r))
 
 
 def with_parameters(B: Diva, length: PerAxis, variance: ArrayLike) -> Diva:
@@ -147,15 +159,9 @@ def cells_per_length(B: Diva) -> Float[Array, " axis"]:
 
 
 @jit
-def is_valid(B: Diva) -> Bool[Array, ""]:
-    return jnp.stack(list(_checks(B).values())).all()
-
-
-@jit
-def _checks(B: Diva) -> dict[str, Array]:
+def _value_checks(B: Diva) -> dict[str, Array]:
     def positive(values: Array) -> Array:
-        values = _at_sea(B, values)
-        return ((values > 0) & jnp.isfinite(values)).all()
+        return is_positive(_at_sea(B, values))
 
     cells = cells_per_length(B)
     velocity = [_at_sea(B, component) for component in B.velocity or ()]
@@ -168,7 +174,7 @@ def _checks(B: Diva) -> dict[str, Array]:
 
 
 def _raise_on_bad_values(B: Diva) -> None:
-    if is_traced(B) or is_traced(passed := _checks(B)):
+    if is_traced(B) or is_traced(passed := _value_checks(B)):
         return
     for name in ("length", "variance"):
         if not passed[name]:
@@ -191,7 +197,7 @@ def _at_sea(B: Diva, values: Array) -> Array:
 @jit
 def _terms(B: Diva) -> tuple[Rows, ...]:
     variance = jnp.array(1.0) if B.uniform else B.variance
-    variance = _at_sea(B, variance) * jnp.where(is_valid(B), 1, jnp.nan)
+    variance = _at_sea(B, variance) * jnp.where(B.is_valid(), 1, jnp.nan)
     lengths = [_at_sea(B, length) for length in B.length]
     norm = Norm(B.mesh, B.mesh.spread(B.grid.mask), lengths, variance)
     frame = B.grid.frame

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import as_float64
+from jaxobs._checks import as_float64, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import Factor, Rows, cholesky, gram_product
 from jaxobs.covariance._mesh import Mesh
@@ -16,6 +16,10 @@ class Factorised(Covariance):
     mesh: Mesh
     mask: Bool[Array, "*grid"]
     factor: Factor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mask.shape
 
     def apply(self, x: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
         return self.field(self.factor.solve(self._vector(x)))
@@ -40,8 +44,13 @@ class Factorised(Covariance):
     def log_det(self) -> Float[Array, ""]:
         return self._halo().log_det() - self.factor.log_det()
 
-    def diagonal_at(self, rows: Rows) -> Float[Array, " obs"]:
-        """The diagonal of H C H', for the rows of an interpolation H."""
+    def is_valid(self) -> Bool[Array, ""]:
+        return self.factor.is_sound()
+
+    def _sea(self) -> Bool[Array, "*grid"]:
+        return self.mask
+
+    def _variance_at(self, rows: Rows) -> Float[Array, " obs"]:
         return _quadratic(self.mesh, rows, self.factor.selected_inverse())
 
     def field(self, values: Float[Array, " node"]) -> Float[Array, "*grid"]:
@@ -76,7 +85,4 @@ def _quadratic(mesh: Mesh, rows: Rows, entries: Array) -> Array:
 
 
 def _shaped(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
-    array = as_float64(name, value)
-    if array.shape != shape:
-        raise ValueError(f"`{name}` needs shape {shape}, got {array.shape}.")
-    return array
+    return shaped(name, as_float64(name, value), shape)

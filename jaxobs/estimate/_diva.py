@@ -6,20 +6,20 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import check_choice, known_false
+from jaxobs._checks import as_float64, check_choice, known_false
 from jaxobs._linalg import require_memory
 from jaxobs._stats import Estimate, Flag, Progress, fit
 from jaxobs.analysis import Analysis, analyse
-from jaxobs.analysis._analyse import screen
-from jaxobs.analysis._result import check_interpolation
-from jaxobs.covariance import Diva
+from jaxobs.analysis._observer import check_interpolation
+from jaxobs.analysis._problem import screen
+from jaxobs.covariance import Covariance, Diagonal, Diva
 from jaxobs.covariance._diva import (
     MAX_CELLS,
     MIN_CELLS,
-    PerAxis,
     cells_per_length,
     with_parameters,
 )
+from jaxobs.covariance._gridded import PerAxis
 from jaxobs.estimate._start import candidate_lengths, scan_likelihood
 from jaxobs.geometry import Grid, Interpolation, Status
 
@@ -87,8 +87,11 @@ def diva(
         variance=1.0 if variance is None else variance,
         **options,
     )
-    values, variances, status = screen(H, departures, 1.0 if noise is None else noise)
-    used = status == Status.USED
+    if isinstance(noise, Covariance) and not isinstance(noise, Diagonal):
+        raise TypeError("`noise` must be the variance of independent errors.")
+    departures = as_float64("departures", departures)
+    values, R, _ = screen(H.status, departures, 1.0 if noise is None else noise)
+    used = R.used
     given = {"length": length, "variance": variance, "noise": noise}
     fixed = {name: value for name, value in given.items() if value is not None}
 
@@ -111,7 +114,7 @@ def diva(
             used,
             lengths,
             None if variance is None else _sea_mean(grid, B.variance),
-            None if noise is None else variances,
+            None if noise is None else R.whole.diagonal(),
             spherical=grid.frame.spherical,
         )
         start = dict(zip(given, guesses, strict=True)) | fixed
@@ -123,7 +126,7 @@ def diva(
         start,
         B,
         H,
-        jnp.asarray(departures),
+        departures,
         count=used.sum(),
         fixed=fixed,
         limits={"length": _length_limits(B, anisotropic)},

@@ -8,9 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxobs.covariance import correlation
 from jaxobs.covariance._diva import MAX_CELLS
 from jaxobs.covariance._norms import LINE_SCALE
-from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
+from jaxobs.geometry._distance import distance, on_sphere
+from jaxobs.geometry._frame import Frame
 
 _SAMPLE_SIZE = 400
 
@@ -53,12 +55,13 @@ def scan_likelihood(
     scale = used * (1.0 if noise is None else lax.rsqrt(noise[chosen]))
     points = jnp.where(used[:, None], positions[chosen], 0)
     if spherical:
-        points = _in_space(*jnp.radians(points).T)
-    distance = jnp.linalg.norm(points[:, None] - points[None], axis=-1)
+        points = on_sphere(points)
+    apart = distance(points[:, None], points[None])
 
     def loss(length: Array) -> Array:
-        r = LINE_SCALE * distance / length  # (1 + r) exp(-r) is close to Diva's kernel.
-        kernel = (1 + r) * jnp.exp(-r) * jnp.outer(scale, scale)
+        # This is Diva's kernel on a line, and close to it on a plane.
+        kernel = correlation("soar")(LINE_SCALE * apart / length)
+        kernel *= jnp.outer(scale, scale)
         spectrum, modes = jnp.linalg.eigh(kernel)
         power = (modes * (scale * departures[chosen])[:, None]).sum(axis=0) ** 2
         signal = jnp.outer(jnp.maximum(spectrum, 0), variances)
@@ -69,8 +72,3 @@ def scan_likelihood(
     losses = lax.map(loss, lengths)
     i, j, k = jnp.unravel_index(jnp.argmin(losses), losses.shape)
     return lengths[i], variances[j], noises[k]
-
-
-def _in_space(lon: Array, lat: Array) -> Array:
-    unit = [jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)]
-    return EARTH_RADIUS_KM * jnp.stack(unit, axis=1)

@@ -112,11 +112,6 @@ def map_observations(
         )
         report("Analysing")
         result = analyse(found.B, domain.H, departures, found.noise.value)
-        if not result.valid:
-            raise ValueError(
-                "The analysis cannot be computed in float64 with these parameters. "
-                "Check the units of `length`, `variance`, `noise` and `velocity`."
-            )
         report("Computing the errors")
         with_errors = error_method != "none"
         root = analysis_fields(

@@ -1,0 +1,226 @@
+"""The observation operator H, in each form that a user may give it."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxobs._checks import known_false, number_or_shaped
+from jaxobs._jit import jit
+from jaxobs._linalg import Map, Rows, Traced, dot, stack_over, transpose, unit_vector
+from jaxobs.covariance import Covariance
+from jaxobs.geometry import Grid, Interpolation, Status
+from jaxobs.geometry._frame import Frame
+
+ObservationOperator = Interpolation | ArrayLike | list | Map
+
+
+class Observer(eqx.Module):
+    """A linear H. Fields are zero on land, and points it does not reach give zero."""
+
+    status: Int[Array, " obs"]
+    shape: tuple[int, ...] = eqx.field(static=True)  # Of the fields.
+
+    @property
+    def count(self) -> int:
+        return self.status.shape[-1]
+
+    @abc.abstractmethod
+    def apply(self, x: Float[Array, "*shape"]) -> Float[Array, " obs"]: ...
+
+    def transpose(self, y: Float[Array, " obs"]) -> Float[Array, "*shape"]:
+        return transpose(self.apply, self.shape, y)
+
+    def spread(self, C: Covariance, y: Float[Array, " obs"]) -> Float[Array, "*shape"]:
+        """C H' y."""
+        return C._taken(C.apply(self.transpose(y)))
+
+    def column(self, C: Covariance, index: Array) -> Float[Array, "*shape"]:
+        """The covariance of the field with one observed value."""
+        return self.spread(C, unit_vector(index, (self.count,), self._dtype()))
+
+    def variance(self, C: Covariance) -> Float[Array, " obs"]:
+        """The diagonal of H C H'."""
+        return stack_over(
+            lambda i: self.apply(self.column(C, i))[i],
+            self.count,
+            size=math.prod(self.shape),
+        )
+
+    def _dtype(self) -> Any:
+        return next(x for x in jax.tree.leaves(self) if eqx.is_inexact_array(x)).dtype
+
+
+class Points(Observer):
+    """Values at points: nodes, or interpolations between them."""
+
+    rows: Rows
+    frame: Frame | None = eqx.field(static=True)
+
+    def apply(self, x: Float[Array, "*shape"]) -> Float[Array, " obs"]:
+        return self.rows.apply(x.ravel())
+
+    def spread(self, C: Covariance, y: Float[Array, " obs"]) -> Float[Array, "*shape"]:
+        values = self.rows.coefficients * y[:, None]
+        return C._taken(C._apply_sparse(self.rows.nodes, values))
+
+    def column(self, C: Covariance, index: Array) -> Float[Array, "*shape"]:
+        nodes, values = self.rows.nodes[index], self.rows.coefficients[index]
+        return C._taken(C._apply_sparse(nodes, values))
+
+    def variance(self, C: Covariance) -> Float[Array, " obs"]:
+        return C._variance_at(self.rows)
+
+
+class Weights(Observer):
+    """A matrix over the flattened field."""
+
+    matrix: Float[Array, "obs n"]
+
+    def apply(self, x: Float[Array, "*shape"]) -> Float[Array, " obs"]:
+        return dot(self.matrix, x.ravel())
+
+
+class Tangent(Observer):
+    """A function that need not be linear, linearised at `state`."""
+
+    function: Traced
+    state: Float[Array, "*shape"]
+
+    def apply(self, x: Float[Array, "*shape"]) -> Float[Array, " obs"]:
+        tangent = jax.jvp(self.function, (self.state.astype(x.dtype),), (x,))[1]
+        return jnp.where(self.status == Status.USED, tangent, 0)
+
+    def change(self, x: Float[Array, "*shape"]) -> Float[Array, " obs"]:
+        """h(state + x) - h(state)."""
+        difference = self.function(self.state + x) - self.function(self.state)
+        return jnp.where(self.status == Status.USED, difference, 0)
+
+    def moved(self, x: Float[Array, "*shape"]) -> "Tangent":
+        return eqx.tree_at(lambda H: H.state, self, self.state + x)
+
+
+def as_observer(
+    H: ObservationOperator, B: Covariance, background: ArrayLike | None = None
+) -> Observer:
+    if callable(H):
+        return _tangent(H, B, 0.0 if background is None else background)
+    if background is not None:
+        raise ValueError(
+            "`background` is only for an `H` that is a function. It is not added to "
+            "the increment, or taken from the departures."
+        )
+    if isinstance(H, Interpolation):
+        return _interpolated(H, B)
+    try:
+        array = jnp.asarray(H)
+    except (TypeError, ValueError):
+        array = jnp.zeros(())
+    size = math.prod(B.shape)
+    if array.ndim == 1 and jnp.issubdtype(array.dtype, jnp.integer):
+        return select(array, B._sea())
+    if array.ndim == 2 and array.shape[1] == size:
+        return _weighted(array * 1.0, B._sea())
+    raise TypeError(
+        "`H` must come from `grid.interpolation(...)`, or be integer indices into the "
+        f"flattened field, a matrix of shape (obs, {size}), or a JAX function; got "
+        f"{type(H).__name__}" + (f" of shape {array.shape}." if array.ndim else ".")
+    )
+
+
+def as_linear_observer(H: ObservationOperator, B: Covariance) -> Observer:
+    observer = as_observer(H, B)
+    if isinstance(observer, Tangent) and known_false(observer.function.is_linear()):
+        raise ValueError(
+            "`H` must be linear here. Pass its tangent at the analysis, "
+            "`jax.linearize(H, background + increment)[1]`."
+        )
+    return observer
+
+
+def grid_of(B: Covariance) -> Grid | None:
+    """The grid that the last axes of B's arrays lie on, if it has one."""
+    return getattr(getattr(B, "horizontal", B), "grid", None)
+
+
+def check_interpolation(grid: Grid, H: Interpolation) -> None:
+    if not isinstance(H, Interpolation):
+        raise TypeError(
+            f"`H` must come from `grid.interpolation(...)`, got {type(H).__name__}."
+        )
+    if H.frame != grid.frame or known_false(_stays_at_sea(grid.mask, H.rows)):
+        raise ValueError(_MISMATCH)
+
+
+@jit
+def select(nodes: Int[Array, " obs"], sea: Bool[Array, "*shape"]) -> Points:
+    inside = (nodes >= 0) & (nodes < sea.size)
+    nodes = jnp.where(inside, nodes, 0).astype(jnp.int32)
+    reached = inside & sea.ravel()[nodes]
+    status = jnp.select([~inside, ~reached], [Status.OUTSIDE, Status.ON_LAND])
+    rows = Rows(nodes[:, None], 1.0 * reached[:, None], ((0,) * sea.ndim,))
+    return Points(status.astype(jnp.int8), sea.shape, rows, None)
+
+
+_MISMATCH = "`H` was made on another grid or mask than `B`. Make both from the same."
+
+
+def _interpolated(H: Interpolation, B: Covariance) -> Points:
+    grid = grid_of(B)
+    if (shape := H.frame.footprint.shape) != B.shape:
+        raise ValueError(
+            f"`H` takes fields of shape {shape}, and `B` acts on shape {B.shape}. Make "
+            "both from the same grid, or give `H` as a function of B's arrays."
+        )
+    if grid is not None and H.frame != grid.frame:
+        raise ValueError(_MISMATCH)
+    rows, at_sea = _unless_on_land(B._sea(), H.rows)
+    if known_false(at_sea):
+        raise ValueError(_MISMATCH)
+    return Points(H.status, B.shape, rows, H.frame)
+
+
+@jit
+def _stays_at_sea(sea: Array, rows: Rows) -> Bool[Array, ""]:
+    return (rows.gather(sea.ravel()) | (rows.coefficients == 0)).all()
+
+
+@jit
+def _unless_on_land(sea: Array, rows: Rows) -> tuple[Rows, Array]:
+    at_sea = _stays_at_sea(sea, rows)
+    return rows.scaled(jnp.where(at_sea, 1, jnp.nan)), at_sea
+
+
+@jit
+def _weighted(matrix: Array, sea: Array) -> Weights:
+    matrix = jnp.where(sea.ravel()[None], matrix, 0)
+    known = jnp.isfinite(matrix).all(axis=1)
+    return Weights(
+        _missing_unless(known), sea.shape, jnp.where(known[:, None], matrix, 0)
+    )
+
+
+def _tangent(H: Map, B: Covariance, background: ArrayLike) -> Tangent:
+    state = jnp.where(B._sea(), number_or_shaped("background", background, B.shape), 0)
+    if known_false(jnp.isfinite(state).all()):
+        raise ValueError("`background` must be finite at sea.")
+    function = Traced("H", H, B.shape)
+    if len(function.shape) != 1:
+        raise ValueError(
+            f"`H` must return a vector, one value for each observation, got shape "
+            f"{function.shape}. Flatten it, and the departures."
+        )
+    return Tangent(_reach(function, state), B.shape, function, state)
+
+
+@jit
+def _reach(function: Traced, state: Array) -> Array:
+    return _missing_unless(jnp.isfinite(function(state)))
+
+
+def _missing_unless(known: Array) -> Array:
+    return jnp.where(known, Status.USED, Status.MISSING).astype(jnp.int8)

@@ -1,0 +1,127 @@
+"""Traces and diagonals from analyses of random data (Girard 1998)."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from scipy.special import chdtri
+
+from jaxobs._checks import check_choice, require
+from jaxobs._linalg import root_or_zero
+from jaxobs._stats import Estimate, normal_estimate
+from jaxobs.analysis._analyse import analyse
+from jaxobs.analysis._observer import ObservationOperator
+from jaxobs.analysis._problem import Noise
+from jaxobs.analysis._tool import FAILED, Gain, Setting, Tool
+from jaxobs.covariance import Covariance
+from jaxobs.covariance._operator import offers
+
+Draw = Callable[[PRNGKeyArray], Array]
+
+
+class Randomised(NamedTuple):
+    """A matrix's trace and diagonal. Their intervals are those of the sampling."""
+
+    trace: Estimate
+    diagonal: Estimate
+
+
+def randomised(
+    B: Covariance | ArrayLike,
+    H: ObservationOperator,
+    departures: Float[ArrayLike, " obs"] | list,
+    noise: Noise,
+    key: PRNGKeyArray,
+    *,
+    of: Literal["influence", "error"] = "influence",
+    samples: int = 100,
+    tool: Tool = analyse,
+) -> Randomised:
+    """Estimate a trace and a diagonal, with one analysis for each sample.
+
+    Args:
+        B, H, departures, noise, tool: As for `error_field`.
+        key: For the random data.
+        of: "influence" is H K, whose trace is the degrees of freedom for signal; it is
+            probed with random signs. "error" is the analysis error covariance; it is
+            drawn from, so B and R need square roots, and holds even for a tool whose
+            gain is not the best.
+        samples: The errors fall as its square root.
+
+    >>> found = randomised([3.0, 1.0], [0, 1], [0.0, 0.0], 1.0, jax.random.key(0))
+    >>> print(f"{found.trace.value:.2f}")
+    1.25
+    """
+    check_choice("of", of, ("influence", "error"))
+    found = estimate_by_sampling(
+        Setting(tool, B, H, departures, noise), key, of, samples
+    )
+    require({FAILED: jnp.isfinite(found.trace.value)})
+    return found
+
+
+def estimate_by_sampling(
+    setting: Setting, key: PRNGKeyArray, of: str, samples: int
+) -> Randomised:
+    if samples < 2:
+        raise ValueError(f"`samples` must be 2 or more, got {samples}.")
+    gain, keys = setting.gain(), jax.random.split(key, samples)
+    draw = (_squared_error if of == "error" else _influence)(setting, gain)
+
+    def moments(index: Array) -> list[tuple[Array, Array]]:
+        diagonal = draw(keys[index])
+        # About the first draw, the squares keep their digits.
+        shifted = (diagonal - first).sum(), diagonal - first
+        return [(x, x**2) for x in shifted]
+
+    first, estimates = draw(keys[0]), []
+    totals = gain.sum(lambda index: moments(index + 1), samples - 1)
+    for origin, (total, squares) in zip((first.sum(), first), totals, strict=True):
+        spread = root_or_zero((squares - total**2 / samples) / (samples - 1))
+        mean, error = origin + total / samples, spread / samples**0.5
+        estimates.append(normal_estimate(mean, error, jnp.asarray(samples)))
+    trace, diagonal = estimates
+    present = setting.R.used
+    if of == "error":
+        present, diagonal = setting.B._sea(), _as_variance(diagonal, samples)
+    fields = (jnp.where(present, field, jnp.nan) for field in diagonal[:4])
+    return Randomised(trace, Estimate(*fields, *diagonal[4:]))
+
+
+def _influence(setting: Setting, gain: Gain) -> Draw:
+    R = setting.R
+    # Data scaled by their own noise leave the least scatter.
+    scale = (
+        jnp.sqrt(jnp.where(R.used, R.diagonal(), 1))
+        if offers(R.whole, "diagonal")
+        else 1
+    )
+
+    def draw(key: PRNGKeyArray) -> Array:
+        data = scale * jax.random.rademacher(key, R.shape, setting.dtype)
+        return R._kept(setting.H.apply(gain.apply(data)) / data)
+
+    return draw
+
+
+def _squared_error(setting: Setting, gain: Gain) -> Draw:
+    B, R = setting.B.factorised(), setting.R.whole.factorised()
+
+    def draw(key: PRNGKeyArray) -> Array:
+        background, observation = (
+            C._taken(C.sqrt(jax.random.normal(own, C.control_shape, setting.dtype)))
+            for C, own in zip((B, R), jax.random.split(key), strict=True)
+        )
+        return (background + gain.apply(observation - setting.H.apply(background))) ** 2
+
+    return draw
+
+
+def _as_variance(mean_square: Estimate, samples: int) -> Estimate:
+    """A mean of squared normal values has a chi-square distribution."""
+    value = mean_square.value
+    low, high = (value * samples / float(chdtri(samples, p)) for p in (0.025, 0.975))
+    error = value * (2 / samples) ** 0.5
+    return mean_square._replace(standard_error=error, low=low, high=high)

@@ -1,0 +1,150 @@
+"""Bases in which a homogeneous covariance is diagonal: waves on a plane or a sphere.
+
+Each samples a correlation function at its `distances`, turns that into the `power`
+of each mode, which sums to the variance, and back, and sums modes into a field.
+"""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from scipy.fft import next_fast_len
+from scipy.special import roots_legendre, sph_legendre_p_all
+
+from jaxobs._linalg import dot, require_bytes, root_or_zero
+from jaxobs.geometry._distance import distance, node_positions, on_sphere
+from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
+
+MAX_TRUNCATION = 600  # SciPy's Legendre functions overflow not far beyond.
+
+
+class Fourier(eqx.Module):
+    """On an even Cartesian grid. An axis that is not periodic is padded to double."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    control_shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(self, frame: Frame) -> None:
+        gaps = [np.abs(np.diff(axis)) for axis in reversed(frame.axes)]
+        if any(np.ptp(each) > 1e-3 * each.mean() for each in gaps):
+            raise ValueError(
+                "`Spectral` needs evenly spaced Cartesian axes. `RecursiveFilter`, "
+                "`Diva` and `Kernel` take any."
+            )
+        self.shape = frame.footprint.shape
+        self.spacing = tuple(float(each.mean()) for each in gaps)
+        self.control_shape = tuple(
+            size if period else next_fast_len(2 * size - 2, real=True)
+            for size, period in zip(self.shape, reversed(frame.periods), strict=True)
+        )
+
+    def distances(self, lengths: Sequence[Array]) -> Array:
+        steps = jnp.indices(self.control_shape, sparse=True)
+        axes = zip(steps, self.control_shape, self.spacing, lengths[::-1], strict=True)
+        squares = [(jnp.minimum(i, n - i) * dx / each) ** 2 for i, n, dx, each in axes]
+        return root_or_zero(sum(squares[1:], squares[0]))
+
+    def power(self, correlation: Array) -> Array:
+        return _hartley(correlation) / math.prod(self.control_shape)
+
+    def correlation(self, power: Array) -> Array:
+        return _hartley(power)
+
+    def between(self, power: Array, a: Int[Array, "*n"], b: Int[Array, "*n"]) -> Array:
+        sites = (jnp.unravel_index(each, self.shape) for each in (a, b))
+        lags = tuple(i - j for i, j in zip(*sites, strict=True))
+        return self.correlation(power)[lags]
+
+    def synthesise(self, amplitude: Array, control: Array) -> Array:
+        return _hartley(amplitude * control)[tuple(map(slice, self.shape))]
+
+
+class Harmonics(eqx.Module):
+    """Spherical harmonics up to a triangular truncation, on any spherical grid."""
+
+    legendre: Float[Array, "order lat degree"]
+    waves: Float[Array, "2 order lon"]
+    chords: Float[Array, " angle"]
+    weights: Float[Array, " angle"]
+    polynomials: Float[Array, "degree angle"]
+    frame: Frame = eqx.field(static=True)
+
+    def __init__(self, frame: Frame, truncation: int | None) -> None:
+        lon, lat = map(np.radians, frame.axes)
+        if truncation is None:
+            resolved = round(math.pi / np.abs(np.diff(lat)).mean())
+            truncation = min(resolved, MAX_TRUNCATION)
+        if not 0 < truncation <= MAX_TRUNCATION:
+            raise ValueError(
+                f"`truncation` must be from 1 to {MAX_TRUNCATION}, got {truncation}."
+            )
+        orders = np.arange(truncation + 1)
+        what = f"Truncation {truncation} on {lat.size} latitudes"
+        require_bytes(32 * orders.size**2 * lat.size, what, "Lower `truncation`.")
+        table = sph_legendre_p_all(truncation, truncation, math.pi / 2 - lat)[0]
+        unit_variance = np.sqrt(4 * math.pi / (2 * orders + 1))
+        self.legendre = jnp.asarray(
+            np.moveaxis(table[:, : orders.size], 0, 2) * unit_variance
+        )
+        phases, doubled = np.outer(orders, lon), np.sqrt(1 + (orders[:, None] > 0))
+        self.waves = jnp.asarray(doubled * np.stack([np.cos(phases), np.sin(phases)]))
+
+        nodes, weights = roots_legendre(4 * orders.size)
+        angles = math.pi * (nodes + 1) / 2
+        self.chords = jnp.asarray(2 * EARTH_RADIUS_KM * np.sin(angles / 2))
+        self.weights = jnp.asarray(weights * np.sin(angles) * math.pi / 2)
+        polynomials = np.polynomial.legendre.legvander(np.cos(angles), truncation)
+        self.polynomials, self.frame = jnp.asarray(polynomials.T), frame
+
+    @property
+    def control_shape(self) -> tuple[int, ...]:
+        return (2, *self.polynomials.shape[-2:-1] * 2)
+
+    def distances(self, lengths: Sequence[Array]) -> Array:
+        return self.chords / lengths[0]
+
+    def power(self, correlation: Array) -> Array:
+        degrees = jnp.arange(len(self.polynomials))
+        return (degrees + 0.5) * dot(self.polynomials, self.weights * correlation)
+
+    def correlation(self, power: Array) -> Array:
+        return dot(power, self.polynomials)
+
+    def between(self, power: Array, a: Int[Array, "*n"], b: Int[Array, "*n"]) -> Array:
+        points = on_sphere(jnp.asarray(node_positions(self.frame))) / EARTH_RADIUS_KM
+        cosine = 1 - distance(points[a], points[b]) ** 2 / 2
+
+        def add(state: tuple, term: tuple) -> tuple:
+            (total, this, last), (n, weight) = state, term
+            following = ((2 * n + 1) * cosine * this - n * last) / (n + 1)
+            return (total + weight * this, following, this), None
+
+        start = 0 * cosine, jnp.ones_like(cosine), 0 * cosine
+        return lax.scan(add, start, (jnp.arange(power.size), power))[0][0]
+
+    def synthesise(self, amplitude: Array, control: Array) -> Array:
+        modes = amplitude[None, None] * control
+        rings = jnp.einsum("myl,kml->kmy", self.legendre, modes, precision="highest")
+        return jnp.einsum("kmy,kmx->yx", rings, self.waves, precision="highest")
+
+
+def _hartley(x: Array) -> Array:
+    """The Fourier transform's real part minus its imaginary part."""
+
+    def transform(x: Array) -> Array:
+        half = jnp.fft.rfftn(x)
+        mirrored = (half.real + half.imag)[..., (x.shape[-1] - 1) // 2 : 0 : -1]
+        for axis in range(x.ndim - 1):
+            mirrored = jnp.roll(jnp.flip(mirrored, axis), 1, axis)
+        return jnp.concatenate([half.real - half.imag, mirrored], axis=-1)
+
+    # Posed as a solve, it is known to be its own transpose. JAX's transpose of a real
+    # transform is a complex one, which costs double.
+    return lax.custom_linear_solve(
+        lambda y: transform(y) / x.size, x, lambda _, b: transform(b), symmetric=True
+    )

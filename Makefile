@@ -16,7 +16,8 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed
-	$(BIN)/python experiments/benchmarks/diva.py
+	$(BIN)/python -m experiments.benchmarks.diva
+	$(BIN)/python -m experiments.benchmarks.spectral
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

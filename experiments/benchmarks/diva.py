@@ -9,10 +9,8 @@ compilation cache.
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,6 +21,7 @@ import xarray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from experiments.benchmarks.timing import peak_bytes, timed
 from jaxobs import analysis, covariance, geometry
 
 LENGTH, VARIANCE, NOISE, OBSERVATIONS = 288.0, 0.132, 0.0306, 1245
@@ -45,17 +44,6 @@ def analyse(grid, x, y, departures):
     B = covariance.Diva(grid, length=LENGTH, variance=VARIANCE)
     result = analysis.analyse(B, grid.interpolation(x, y), departures, NOISE)
     return jax.block_until_ready((result, result.error_variance()))
-
-
-def timed(function, repeats):
-    """The median time, and the last result."""
-    times = []
-    for _ in range(repeats):
-        result = None  # Or two results would be in memory at once.
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times)), result
 
 
 def peer():
@@ -87,8 +75,7 @@ def measure(scale, repeats):
     grid, x, y, departures = case = problem(scale)
     first = timed(lambda: analyse(*case), 1)[0]
     warm, (result, error_variance) = timed(lambda: analyse(*case), repeats)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
+    peak = peak_bytes()
 
     name, factorise = peer()
     matrix, unknowns = as_scipy(result)
@@ -133,7 +120,7 @@ def main():
     for index, scale in enumerate(options.scales):
         arguments = ["--worker", f"--scales={scale}", f"--repeats={options.repeats}"]
         row = json.loads(
-            subprocess.check_output([sys.executable, __file__, *arguments])
+            subprocess.check_output([sys.executable, "-m", __spec__.name, *arguments])
         )
         for cells in [row.keys()] * (index == 0) + [row.values()]:
             print("".join(f"{cell:>13}" for cell in cells), flush=True)

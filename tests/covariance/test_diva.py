@@ -192,6 +192,8 @@ def test_diagonal_operator():
 
 def test_an_operator_names_what_it_lacks():
     class Doubling(Covariance):
+        shape = (2,)
+
         def apply(self, x):
             return 2 * x
 

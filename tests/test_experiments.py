@@ -5,8 +5,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from numpy.testing import assert_allclose
 
-from experiments import interval_coverage
+from experiments import (
+    beckers_cases,
+    beckers_error_fields,
+    desroziers_1dvar,
+    desroziers_density,
+    interval_coverage,
+    nmc,
+)
+from experiments.benchmarks import spectral
 
 
 def test_intervals_cover_the_truth():
@@ -16,8 +25,55 @@ def test_intervals_cover_the_truth():
     assert 0.93 < np.mean([row["field at a sea node"] for row in rows]) < 0.97
 
 
-def test_benchmark_agrees_with_its_peer():
-    script = Path(__file__).parents[1] / "experiments" / "benchmarks" / "diva.py"
-    command = [sys.executable, script, "--scales", "0.02", "--repeats", "1"]
-    *_, difference, _ = subprocess.check_output(command, text=True).split()
-    assert float(difference) < 1e-9
+def test_diva_benchmark_agrees_with_its_peer():
+    command = [sys.executable, "-m", "experiments.benchmarks.diva", "--scales", "0.02"]
+    printed = subprocess.check_output(
+        [*command, "--repeats", "1"], text=True, cwd=Path(__file__).parents[1]
+    )
+    assert float(printed.split()[-2]) < 1e-9
+
+
+def test_spectral_benchmark_agrees_with_its_peer():
+    found = spectral.measure(side=300, repeats=1)
+    assert found["difference"] < 1e-6
+    assert abs(found["iterations"] - found["SciPy's iterations"]) < 5
+
+
+def test_scores_on_the_open_plane():
+    # Worked out apart from the package, in dense algebra.
+    found = beckers_cases.open_plane_scores("line", alphas=[1]).values()
+    expected = [(15.0745, 798), (2.8678, 152), (0.2060, 3)]
+    assert_allclose(list(found), expected, atol=1e-4)
+
+
+def test_almost_exact_error_in_the_mediterranean(shared):
+    table = shared / "data" / "diva" / "med_salinity_30m.csv"
+    case = beckers_cases.mediterranean(table)[0]
+    found = beckers_error_fields.compare(case, alpha=3.0, only=["almost exact"])
+    miss = found["almost exact"].field - found["selected inverse"].field
+    assert np.nanmean(miss**2) ** 0.5 < 0.025
+    assert found["almost exact bnd"].scores[0] < 3
+
+
+def test_density_and_inflation():
+    *errors, inflation = desroziers_density.errors(spacing=50).values()
+    assert_allclose(errors, [0.398139, 0.648081, 0.738764, 0.649985], atol=1e-5)
+    assert_allclose(inflation, 4.353, atol=1e-3)
+
+
+def test_channel_correlations_give_smaller_increments_and_honest_errors():
+    rms, vapour = desroziers_1dvar.rms, desroziers_1dvar.VAPOUR
+    diagonal, correct = desroziers_1dvar.experiment(columns=200).values()
+    assert rms(correct["seen"][vapour]) < 0.8 * rms(diagonal["seen"][vapour])
+    assert_allclose(rms(correct["error"][1]), rms(correct["claimed"][1]), rtol=0.04)
+    assert rms(diagonal["error"][1]) > 1.1 * rms(diagonal["claimed"][1])
+
+
+def test_calibrated_background_and_its_cheap_errors():
+    fitted, exact, fields = nmc.experiment(side=32, pairs=300, profiles=6)
+    length, vertical, std, expansion = fitted
+    assert_allclose([length, *std], [nmc.LENGTH, *nmc.STD], rtol=0.05)
+    assert_allclose(expansion, nmc.EXPANSION, atol=0.005)
+    assert_allclose(vertical, nmc.VERTICAL, atol=0.05)
+    clever, almost = (abs(f.relative_variance - exact).mean() for f in fields.values())
+    assert almost < 0.02 < clever < 0.1

@@ -52,7 +52,10 @@ def theirs(side, x, y, departures, workers):
     steps, shape = [], (2 * amplitude.size,) * 2
     hessian = LinearOperator(shape, lambda v: v + pull_back(H @ root(v)), dtype=float)
     control, _ = cg(
-        hessian, pull_back(departures), rtol=TOLERANCE, callback=lambda _: steps.append(1)
+        hessian,
+        pull_back(departures),
+        rtol=TOLERANCE,
+        callback=lambda _: steps.append(1),
     )
     return root(control).reshape(side, side), len(steps)
 

@@ -79,8 +79,27 @@ def map_command(
         Literal["likelihood", "cross-validation"], _model("What the fit maximises.")
     ] = "likelihood",
     error_method: Annotated[
-        Literal["auto", "exact", "none"], _output("How to compute the error field.")
+        Literal[
+            "auto",
+            "exact",
+            "almost-exact",
+            "hybrid",
+            "clever",
+            "poor",
+            "lanczos",
+            "randomised",
+            "none",
+        ],
+        _output(
+            "auto, which is exact; or the approximate almost-exact, hybrid, clever, "
+            "poor, lanczos or randomised; or none.",
+            metavar="METHOD",
+        ),
     ] = "auto",
+    alpha: Annotated[
+        float,
+        _output("For almost-exact: pseudo-points to a length.", "--alpha", metavar="A"),
+    ] = 3.0,
     out: Annotated[
         Path | None, _output("Write the map here.", metavar="FILE.nc")
     ] = None,
@@ -115,6 +134,7 @@ def map_command(
             fit=fit,
             anisotropic=anisotropic,
             error_method=error_method,
+            alpha=alpha,
             missing=missing or (),
             progress=report,
         )

@@ -94,49 +94,58 @@ def almost_exact_reduction(
     shortened: Covariance,
     gridding_noise: float,
 ) -> Array:
-    """Over the variance: found exactly at some nodes and data, and then gridded."""
+    """Found exactly at some nodes and data, and then gridded.
+
+    In inlets the background variance is rough, and so is the relative reduction. The
+    reduction itself stays smooth.
+    """
     if not nodes.size + data.size:
         raise ValueError("The almost exact error needs some `points`, or some data.")
-    gain, parts = setting.gain(), []
-    if nodes.size:
-        fields = (x.ravel()[nodes] for x in (background_variance, std))
-        parts.append((error_at_nodes(setting, gain, nodes), *fields))
-    if data.size:
-        fields = (
-            setting.R._kept(setting.H.apply(x))[data]
-            for x in (background_variance, std)
-        )
-        parts.append((_error_at_data(setting, gain, data), *fields))
-    error, variance, scale = map(jnp.concatenate, zip(*parts, strict=True))
-    known = (variance > 0) & (scale > 0)
-    reduction = jnp.where(known, scale * (1 - over(error, variance)), jnp.nan)
-    noise = gridding_noise * jnp.where(known, scale, 1) ** 2
-    H = _observing(setting, nodes, data)
-    field = setting.increment(setting.tool(shortened, H, reduction, noise))
+    gain, count = setting.gain(), nodes.size
+    present = jnp.concatenate([jnp.ones(count, bool), setting.R.used[data]])
+    nodes = jnp.concatenate([nodes, _nearest_nodes(setting, data)])
+    if isinstance(setting.given_H, Interpolation) or not data.size:
+        # Interpolation smooths, so the error between nodes is below that at them.
+        error = error_at_nodes(setting, gain, nodes)
+    else:
+        error = _error_at_data(setting, gain, data)
+        if count:
+            error = jnp.append(error_at_nodes(setting, gain, nodes[:count]), error)
+    prior, scale = (x.ravel()[nodes] for x in (background_variance, std))
+    present &= scale > 0
+    values = jnp.where(present, over(prior - error, scale), jnp.nan)
+    noise = gridding_noise * jnp.where(present, scale, 1) ** 2
+    result = setting.tool(shortened, _observing(setting, nodes), values, noise)
     # A solve that failed must not pass for a missing datum.
-    return over(field, std) * jnp.where(jnp.isfinite(error).all(), 1, jnp.nan)
+    solved = jnp.where(jnp.isfinite(error).all(), 1, jnp.nan)
+    return solved * std * setting.increment(result)
+
+
+def _nearest_nodes(setting: Setting, data: Array) -> Array:
+    if not isinstance(setting.H, Points):
+        return data
+    rows = setting.H.rows
+    return rows.nodes[data, rows.coefficients[data].argmax(axis=1)]
 
 
 def _error_at_data(setting: Setting, gain: Gain, data: Array) -> Array:
-    """(H K R)_ii, which holds for any R (eq. 19)."""
+    """(H K R)_ii, which holds for any R, and needs nothing of B (eq. 19)."""
 
     def error(index: Array) -> Array:
-        column = setting.R.apply(
-            unit_vector(data[index], setting.R.shape, setting.dtype)
-        )
-        return setting.H.apply(gain.apply(column))[data[index]]
+        one = unit_vector(data[index], setting.R.shape, setting.dtype)
+        return setting.H.apply(gain.apply(setting.R.apply(one)))[data[index]]
 
     return gain.stack(error, len(data))
 
 
-def _observing(setting: Setting, nodes: Array, data: Array) -> Any:
-    """An operator for those nodes and data, of the kind that the tool was given."""
+def _observing(setting: Setting, nodes: Array) -> Any:
+    """An operator for those nodes, of the kind that the tool was given."""
     H = setting.given_H
     if isinstance(H, Interpolation):
-        places = jnp.asarray(node_positions(H.frame))[nodes], H.positions[data]
-        return interpolate(H.frame, setting.B._sea(), jnp.concatenate(places))
+        places = jnp.asarray(node_positions(H.frame))[nodes]
+        return interpolate(H.frame, setting.B._sea(), places)
     if isinstance(setting.H, Points):
-        return jnp.concatenate([nodes, setting.H.rows.nodes[data, 0]])
+        return nodes
     if callable(H):
         return lambda field: field.ravel()[nodes]
     return jax.nn.one_hot(nodes, math.prod(setting.B.shape), dtype=setting.dtype)

@@ -156,7 +156,7 @@ def error_field(
             shortened=_shortened(B, shortened),
             gridding_noise=gridding_noise,
         )
-        variance, solves = prior * (1 - reduction), 2 + places.size + data.size
+        variance, solves = prior - reduction, 2 + places.size + data.size
     return _vouched(setting, B._taken(variance), prior, solves)
 
 

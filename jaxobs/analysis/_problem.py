@@ -72,13 +72,13 @@ def screen(
             f"{departures.shape}. Use `jax.vmap` for several data vectors."
         )
     R = as_noise("noise", noise, shape)
-    departures, R, status, positive, any_used = _screen(reach, departures, R)
+    values, observed, status, positive, any_used = _screen(reach, departures, R)
     if known_false(positive):
         raise ValueError("`noise` is a variance, and must be positive and finite.")
     if known_false(any_used):
         found = describe_dropped(status) or "none given"
         raise ValueError(f"No usable observation: {found}.")
-    return departures, R, status
+    return values, observed, status
 
 
 def as_noise(name: str, noise: Noise, shape: tuple[int, ...]) -> Covariance:

@@ -1,4 +1,4 @@
-"""Traces and diagonals from analyses of random data (Girard 1998)."""
+"""Traces and diagonals from analyses of random data."""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple

@@ -6,6 +6,7 @@ of each mode, which sums to the variance, and back, and sums modes into a field.
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ class Fourier(eqx.Module):
         self.shape = frame.footprint.shape
         self.spacing = tuple(float(each.mean()) for each in gaps)
         self.control_shape = tuple(
-            size if period else next_fast_len(2 * size - 2, real=True)
+            size if period else cast(int, next_fast_len(2 * size - 2, real=True))
             for size, period in zip(self.shape, reversed(frame.periods), strict=True)
         )
 
@@ -77,7 +78,7 @@ class Harmonics(eqx.Module):
     def __init__(self, frame: Frame, truncation: int | None) -> None:
         lon, lat = map(np.radians, frame.axes)
         if truncation is None:
-            resolved = round(math.pi / np.abs(np.diff(lat)).mean())
+            resolved = round(math.pi / float(np.abs(np.diff(lat)).mean()))
             truncation = min(resolved, MAX_TRUNCATION)
         if not 0 < truncation <= MAX_TRUNCATION:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""A covariance made by recursive filters (Hayden and Purser 1995)."""
+"""A covariance made by recursive filters."""
 
 import math
 

@@ -206,7 +206,7 @@ def offers(C: Covariance, method: str) -> bool:
     return getattr(type(C), method) is not getattr(Covariance, method)
 
 
-def as_covariance(name: str, given: "Covariance | ArrayLike") -> Covariance:
+def as_covariance(name: str, given: Covariance | ArrayLike | list) -> Covariance:
     """An operator as it is, and an array as a diagonal."""
     if isinstance(given, Covariance):
         return given

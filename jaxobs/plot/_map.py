@@ -66,7 +66,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
         mesh = panels[2].pcolormesh(x, y, error, rasterized=True, **scale)
         _colour_bar(panels[2], mesh, label, error)
         panels[2].scatter(obs_x, obs_y, size / 8, "black", linewidths=0, zorder=3)
-        titles.append("Error standard deviation")
+        titles.append(f"Error standard deviation{_approximation(fields)}")
         relative = fields["relative_error_variance"].values
         if np.nanpercentile(relative, 99.7) > 0.5:  # Fewer nodes would not show.
             hatch = panels[1].contourf(
@@ -130,6 +130,11 @@ def _layout(count: int, height_over_width: float) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
+def _approximation(fields: xarray.Dataset) -> str:
+    method = fields["error_std"].attrs.get("error_method", "exact")
+    return "" if method == "exact" else f" ({method})"
+
+
 def _line(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
     figure = Figure((7.5, 4), dpi=200, layout="constrained")
     panel, x, analysis = (
@@ -140,7 +145,8 @@ def _line(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
     if "error_std" in fields:
         margin = 1.96 * fields["error_std"].values
         band = analysis - margin, analysis + margin
-        panel.fill_between(x, *band, alpha=0.25, linewidth=0, label="95% interval")
+        name = f"95% interval{_approximation(fields)}"
+        panel.fill_between(x, *band, alpha=0.25, linewidth=0, label=name)
     panel.plot(x, analysis, label="analysis")
     panel.plot(
         obs[POSITION_NAMES["x"]],

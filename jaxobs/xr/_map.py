@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxobs.analysis import analyse
 from jaxobs.xr._background import make_background
 from jaxobs.xr._domain import make_domain
 from jaxobs.xr._fields import Field, load_field, on_grid
+from jaxobs.xr._map_errors import ErrorMethod, map_errors
 from jaxobs.xr._map_notes import notes_on_data, notes_on_fit, notes_on_residuals
 from jaxobs.xr._map_result import (
     analysis_fields,
@@ -42,7 +43,8 @@ def map_observations(
     uniform: bool = False,
     fit: Literal["likelihood", "cross-validation"] = "likelihood",
     anisotropic: bool = False,
-    error_method: Literal["auto", "exact", "none"] = "auto",
+    error_method: ErrorMethod = "auto",
+    alpha: float = 3.0,
     missing: Sequence[float] = (),
     progress: Callable[[str], None] | None = None,
 ) -> xarray.DataTree:
@@ -61,7 +63,9 @@ def map_observations(
         background: "zero", "mean", "plane", or a field given as `grid` is.
         norm, edge, velocity, uniform: See `covariance.Diva`.
         fit, anisotropic: The `method` and `anisotropic` of `estimate.diva`.
-        error_method: "none" leaves the error fields out. "auto" is "exact".
+        error_method: "auto" is "exact", and "none" leaves the error fields out. The
+            others are the approximations of `analysis.error_field`.
+        alpha: For "almost-exact", pseudo-points to a length.
         missing: Values that mean missing.
         progress: Called with a few words on each stage, as it begins.
 
@@ -71,7 +75,9 @@ def map_observations(
         in the attribute `warnings`, one a line.
     """
     check_choice("fit", fit, ("likelihood", "cross-validation"))
-    check_choice("error_method", error_method, ("auto", "exact", "none"))
+    check_choice("error_method", error_method, get_args(ErrorMethod))
+    if not 0 < alpha < np.inf:
+        raise ValueError(f"`alpha` must be positive and finite, got {alpha}.")
     report = progress or (lambda _: None)
     report("Reading")
     column = noise if isinstance(noise, str) else None
@@ -113,10 +119,10 @@ def map_observations(
         report("Analysing")
         result = analyse(found.B, domain.H, departures, found.noise.value)
         report("Computing the errors")
-        with_errors = error_method != "none"
-        root = analysis_fields(
-            result, first_guess, data, domain, with_errors=with_errors
+        errors = map_errors(
+            result, found, domain.H, departures, method=error_method, alpha=alpha
         )
+        root = analysis_fields(result, first_guess, errors, data, domain)
         obs = departures_of(result, first_guess, found.noise.value, data, domain)
         fitted = [name for name, value in given.items() if value is None]
         parameters = parameters_of(found, fitted, data, domain)
@@ -126,6 +132,7 @@ def map_observations(
             *doubts,
             *notes_on_fit(found),
             *notes_on_residuals(obs),
+            *(errors.notes if errors else ()),
         ]
 
     parameters.attrs = options | {
@@ -133,8 +140,10 @@ def map_observations(
         "background": background_name,
         "fit": fit if fitted else "none",
         "fitted": " ".join(fitted),
-        "error_method": "exact" if with_errors else "none",
+        "error_method": errors.method if errors else "none",
     }
+    if error_method == "almost-exact":
+        parameters.attrs["alpha"] = alpha
     root.attrs = root_attributes(data, notes)
     for note in notes:
         warnings.warn(note, stacklevel=2)

@@ -13,6 +13,7 @@ from jaxobs.estimate import DivaFit
 from jaxobs.io._departures import departures_dataset, describe
 from jaxobs.io._netcdf import FORMAT_VERSION
 from jaxobs.xr._domain import Domain
+from jaxobs.xr._map_errors import MapErrors
 from jaxobs.xr._names import AXIS_ATTRIBUTES
 from jaxobs.xr._observations import Observations
 
@@ -43,16 +44,14 @@ def root_attributes(data: Observations, notes: list[str]) -> dict[str, Any]:
 def analysis_fields(
     result: Analysis,
     background: NDArray,
+    errors: MapErrors | None,
     data: Observations,
     domain: Domain,
-    *,
-    with_errors: bool,
 ) -> xarray.Dataset:
     analysis = background + np.asarray(result.increment)
     fields = {"analysis": analysis, "background": background}
-    if with_errors:
-        error = np.asarray(result.error_variance())
-        prior = np.asarray(result.background_variance())
+    if errors:
+        error, prior = errors.variance, errors.background_variance
         fields |= {
             "error_variance": error,
             "error_std": np.sqrt(error),
@@ -71,6 +70,9 @@ def analysis_fields(
             for name, axis in zip(data.positions, domain.grid.axes, strict=True)
         },
     )
+    if errors:
+        for name in ("error_variance", "error_std", "relative_error_variance"):
+            dataset[name].attrs["error_method"] = errors.method
     if "standard_name" in data.attributes:
         dataset["analysis"].attrs["standard_name"] = data.attributes["standard_name"]
     dataset["mask"] = (sea.dims, sea.values.astype(np.int8))

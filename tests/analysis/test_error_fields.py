@@ -101,6 +101,14 @@ def test_almost_exact_is_exact_at_its_points_and_close_between():
     assert error_scores(found, EXACT)[0] < error_scores(fewer.variance, EXACT)[0] < 5
 
 
+def test_almost_exact_from_data_on_nodes_alone():
+    B, _, gaps, R = arguments()
+    nodes = DENSE_H.argmax(axis=1)
+    options = {"method": "almost-exact", "points": [], "gridding_noise": 1e-9}
+    found = error_field(B, nodes, gaps, R, **options).variance
+    assert_allclose(found.ravel()[nodes[USED]], EXACT.ravel()[nodes[USED]], rtol=1e-6)
+
+
 def test_lanczos_falls_to_the_exact_error_from_above():
     few, more, all_ = (compiled("lanczos", samples=n).variance for n in (3, 7, 100))
     assert (few >= more - 1e-12).all()

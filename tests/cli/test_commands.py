@@ -48,6 +48,14 @@ def test_json_summary_agrees_with_the_file(folder):
     assert (folder / "map.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_error_method_and_alpha(folder):
+    options = "--error-method", "almost-exact", "--alpha", "2", "--plot", "map.svg"
+    assert run_map(*GIVEN, *options, "--out", "map.nc").exit_code == 0
+    recorded = xarray.load_dataset("map.nc", group="parameters").attrs
+    assert (recorded["error_method"], recorded["alpha"]) == ("almost-exact", 2)
+    assert "(almost-exact)" in (folder / "map.svg").read_text()
+
+
 def test_warnings_go_to_standard_error(folder):
     run = run_map(*GIVEN, "--length", "3")
     assert run.exit_code == 0

@@ -29,7 +29,7 @@ def test_closed_forms():
     assert_allclose(correlation("soar")(r), correlation("matern", order=1.5)(r))
     assert_allclose(correlation("exponential")(r), correlation("matern", order=0.5)(r))
     near, far = r[r <= 1], r[(r > 1) & (r < 2)]
-    printed = [  # Gaspari and Cohn (1999), eq. 4.10.
+    printed = [  # The polynomials multiplied out.
         np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], near),
         np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], far) - 2 / (3 * far),
         0 * r[r >= 2],

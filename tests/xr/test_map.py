@@ -43,6 +43,26 @@ def test_result_is_the_cores_with_the_mean_put_back(result):
     assert obs["time"][5] == np.datetime64("2020-03-01")
 
 
+@pytest.mark.filterwarnings("ignore:The almost-exact error variance is negative")
+@pytest.mark.parametrize(
+    ("method", "miss"), [("almost-exact", 0.1), ("lanczos", 0.05), ("randomised", 0.1)]
+)
+def test_approximate_errors_are_close_and_labelled(result, method, miss):
+    found = mapped(error_method=method)
+    assert abs(found["error_std"] / result["error_std"] - 1).median() < miss
+    assert_array_equal(found["analysis"], result["analysis"])
+    assert found["error_std"].error_method == found["parameters"].error_method == method
+
+
+@pytest.mark.parametrize("method", ["hybrid", "clever", "poor"])
+def test_crude_errors_are_clipped_and_warned_of(method):
+    with pytest.warns(UserWarning, match=f"{method} error") as caught:
+        found = mapped(error_method=method)
+    assert any("negative at" in str(each.message) for each in caught)
+    assert found["relative_error_variance"].min() == 0
+    assert found["error_std"].count() == SEA.sum()
+
+
 def test_fit_recovers_the_noise_and_the_errors_cover_the_truth():
     found = map_observations(stations(), grid=SEA)
     assert found["parameters/noise_low"] < 0.01 < found["parameters/noise_high"]
@@ -207,7 +227,8 @@ def test_declared_fill_value_is_missing():
         ({"background": SEA}, "is a mask"),
         ({"anisotropic": True}, "give it or `length`"),
         ({"resolution": 0.1}, "give it or `grid`"),
-        ({"error_method": "guess"}, "'auto', 'exact', 'none'"),
+        ({"error_method": "guess"}, "'auto', 'exact', 'almost-exact'"),
+        ({"alpha": 0}, "`alpha` must be positive"),
     ],
 )
 def test_bad_input(options, message):

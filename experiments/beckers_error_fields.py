@@ -1,0 +1,217 @@
+"""Figures 1-9 and Table 1 of Beckers et al. (2014).
+
+A name that ends in "bnd" has the boundary effect: it is the error variance over the
+open-water variance. The others are over the local background variance. Times leave
+out compilation. The rows "per node" take minutes on the Mediterranean grid.
+"""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments import beckers_cases as cases
+from experiments import report
+from jaxobs import analysis, covariance
+
+KEY = jax.random.key(0)
+
+
+class Found(NamedTuple):
+    field: np.ndarray  # Over a background variance.
+    scores: tuple
+    solves: int
+    seconds: float
+    points: np.ndarray
+
+
+def timed(function, case):
+    compiled = jax.jit(function).lower(*case).compile()
+    start = time.perf_counter()
+    result = jax.block_until_ready(compiled(*case))
+    return result, time.perf_counter() - start
+
+
+def selected_inverse(*four):
+    result = analysis.analyse(*four)
+    return result.error_variance(), result.background_variance()
+
+
+def methods(case, alpha, per_node):
+    """The options of `error_field` for each row, and whether it has a "bnd" twin."""
+    B, nominal = case.B, {"background_variance": case.B.variance}
+    points = analysis.pseudo_points(B.grid, KEY, length=B.length, alpha=alpha)
+    almost = {"method": "almost-exact", "points": points}
+    rows = {}
+    for per in ["node"] * per_node + ["observation"]:
+        rows[f"real covariance, per {per}"] = {"method": "exact", "solve_per": per}
+        rows[f"hybrid, per {per}"] = {"method": "hybrid", "solve_per": per} | nominal
+    return rows | {
+        "poor man": {"method": "poor"} | nominal,
+        "clever poor man": {"method": "clever"} | nominal,
+        "almost exact": almost,
+        "almost exact bnd, without diag B": almost | nominal,
+        "randomised": {"method": "randomised"},
+        "Lanczos": {"method": "lanczos"},
+    }
+
+
+def compare(case, alpha=1.0, *, per_node=False, only=None):
+    """Every method's field and scores, against the selected inverse."""
+    (error, prior), seconds = timed(selected_inverse, case)
+    exact = {False: error / prior, True: error / case.B.variance}
+    found = {}
+
+    def keep(name, field, solves, seconds, points=()):
+        scores = analysis.error_scores(field, exact["bnd" in name])
+        found[name] = Found(np.asarray(field), scores, int(solves), seconds, points)
+
+    keep("selected inverse", exact[False], 0, seconds)
+    keep("selected inverse bnd", exact[True], 0, seconds)
+    for name, options in methods(case, alpha, per_node).items():
+        if only is None or name in only:
+            result, seconds = timed(
+                lambda *four, o=options: analysis.error_field(*four, key=KEY, **o), case
+            )
+            cost = result.solves, seconds, options.get("points", ())
+            keep(name, result.relative_variance, *cost)
+            if "background_variance" not in options:
+                keep(f"{name} bnd", result.variance / case.B.variance, *cost)
+    return found
+
+
+def draw(axes, case, name, found, top):
+    x, y = case.B.grid.axes
+    std = np.sqrt(np.maximum(found.field, 0))
+    mesh = axes.pcolormesh(x, y, std, vmin=0, vmax=top, cmap="viridis")
+    axes.plot(*np.asarray(case.H.positions).T, "w+", markersize=3, markeredgewidth=0.6)
+    j, i = np.unravel_index(np.asarray(found.points, int), std.shape)
+    axes.plot(x[i], y[j], "k.", markersize=1.5)
+    percent, masks = found.scores
+    name = name.replace(", per observation", "")
+    axes.set_title(f"{name}\n{percent:.2f}%, {masks} masked wrongly", fontsize=9)
+    axes.set(facecolor="0.85", aspect=1.27 if case.B.grid.frame.spherical else 1)
+    return mesh
+
+
+def maps(case, panels, columns, title):
+    """Panels of error standard deviation, each a name and what was found."""
+    wide, rows = case.B.grid.frame.spherical, -(-len(panels) // columns)
+    size = (columns * (9 if wide else 4.3), rows * (4.2 if wide else 3.8))
+    figure = Figure(size, layout="constrained")
+    figure.suptitle(title)
+    for index, (name, found) in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        mesh = draw(axes, case, name, found, 1.6 if "bnd" in name else 1)
+        figure.colorbar(mesh, label="error std / background std", shrink=0.8)
+    return figure
+
+
+def kernel_figure():
+    r, c = np.linspace(0, 5, 300), covariance.correlation("diva")
+    factor, figure = covariance.shortening_factor("diva"), Figure(layout="constrained")
+    axes = figure.add_subplot(xlabel="r / L", ylabel="correlation")
+    axes.plot(r, c(r), "k", linewidth=0.8, label="c(r / L)")
+    axes.plot(r, c(r) ** 2, "k", linewidth=2.5, label="its square")
+    axes.plot(r, c(factor * r), "C1--", label=f"c({factor:.5f} r / L)")
+    axes.legend()
+    return figure
+
+
+SHOWN = [
+    "real covariance, per observation",
+    "poor man",
+    "clever poor man",
+    "hybrid, per observation",
+    "almost exact",
+    "real covariance, per observation bnd",
+    "almost exact bnd",
+    "almost exact bnd, without diag B",
+]
+
+
+def schematic_figure(case, found, title):
+    figure = maps(case, [(name, found[name]) for name in SHOWN], 3, title)
+    axes = figure.add_subplot(3, 3, 9, xlabel="x", title="along y = 0")
+    for name, style in zip(
+        SHOWN[:5], ["k-", "C0-", "C1--", "C2-.", "C3:"], strict=True
+    ):
+        section = found[name].field[len(found[name].field) // 2]
+        axes.plot(case.B.grid.axes[0], np.sqrt(section.clip(0)), style, label=name)
+    axes.legend(fontsize=7, loc="lower left")
+    return figure
+
+
+def analysis_figure(case, mean):
+    figure = Figure((11, 5), layout="constrained")
+    axes = figure.add_subplot(title="Salinity at 30 m", facecolor="0.85", aspect=1.27)
+    field = mean + analysis.analyse(*case).increment
+    figure.colorbar(axes.pcolormesh(*case.B.grid.axes, field, cmap="turbo"), shrink=0.8)
+    axes.plot(*np.asarray(case.H.positions).T, "k+", markersize=3, markeredgewidth=0.5)
+    return figure
+
+
+def print_scores(title, found):
+    rows = [
+        {
+            "method": name,
+            "error, %": f"{each.scores[0]:.2f}",
+            "masked wrongly": int(each.scores[1]),
+            "solves": each.solves,
+            "seconds": f"{each.seconds:.3g}",
+        }
+        for name, each in found.items()
+    ]
+    report.print_table(title, rows)
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--salinity", type=Path, help="med_salinity_30m.csv")
+    parser.add_argument("--per-node", action="store_true", help="time those rows too")
+    options = parser.parse_args()
+    out, per_node = options.out, options.per_node
+
+    report.save(kernel_figure(), out, "beckers_1")
+    for number, name in zip((2, 4, 5), cases.POSITIONS, strict=True):
+        case = cases.schematic(name)
+        found = compare(case, per_node=per_node and name == "quadrant")
+        print_scores(f"{name}, alpha = 1", found)
+        report.save(schematic_figure(case, found, name), out, f"beckers_{number}")
+
+    case, panels = cases.schematic("single"), []
+    for alpha in (0.3, 3):
+        found = compare(case, alpha, only=["almost exact", SHOWN[-1]])
+        panels += [
+            (f"{name}, alpha = {alpha}", found[name]) for name in SHOWN[4:5] + SHOWN[6:]
+        ]
+    report.save(maps(case, panels, 3, "single"), out, "beckers_3")
+
+    rows = [
+        {"case": name}
+        | {k: f"{p:.4f} / {m}" for k, (p, m) in cases.open_plane_scores(name).items()}
+        for name in cases.POSITIONS
+    ]
+    report.print_table("The open plane: error, % / masked wrongly", rows)
+
+    if options.salinity is None:
+        print("\nGive --salinity for the Mediterranean case.")
+        return
+    case, mean = cases.mediterranean(options.salinity)
+    report.save(analysis_figure(case, mean), out, "beckers_6")
+    found = compare(case, 3.0, per_node=per_node)
+    print_scores("Mediterranean, alpha = 3", found)
+    miss = found["almost exact"].field - found["selected inverse"].field
+    print(
+        f"\nAlmost exact relative variance: {np.nanmean(miss**2) ** 0.5:.4f} rms off."
+    )
+    for number, names in ((7, SHOWN[:3]), (8, SHOWN[3:5]), (9, SHOWN[5:])):
+        panels = [(name, found[name]) for name in names]
+        report.save(maps(case, panels, 1, "Mediterranean"), out, f"beckers_{number}")
+
+
+if __name__ == "__main__":
+    main()

@@ -12,8 +12,15 @@ import jaxobs
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
-    "analysis": "Analysis CrossValidation PointValues analyse",
-    "covariance": "Covariance Diagonal Diva",
+    "analysis": (
+        "Analysis Convergence CrossValidation ErrorField PointValues Randomised "
+        "almost_exact_gain analyse error_field error_scores pseudo_points randomised"
+    ),
+    "covariance": (
+        "ChannelBlocks Covariance Diagonal Diva Kernel Layered LowRank Matrix "
+        "Propagated RecursiveFilter Serial SharedOffset Spatial Spectral Truncated "
+        "correlation effective_departures shortening_factor"
+    ),
     "estimate": "DivaFit Estimate Flag diva",
     "geometry": "Grid Interpolation Status",
     "io": "read_observations write",

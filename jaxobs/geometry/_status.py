@@ -13,6 +13,9 @@ class Status(enum.IntEnum):
     MISSING = 1
     ON_LAND = 2
     OUTSIDE = 3
+    PASSIVE = 4  # Compared with the background, and not assimilated.
+    REJECTED = 5
+    OUTLIER = 6  # Rejected for the size of its departure.
 
 
 def count_dropped(status: ArrayLike) -> dict[str, int]:

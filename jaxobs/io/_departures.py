@@ -22,6 +22,12 @@ _LONG_NAMES = {
     "background": "background at the observation",
     "analysis": "analysis at the observation",
     "assigned_variance": "observation error variance assigned",
+    "assigned_background_variance": "background error variance assigned",
+    "truth": "true value, in a simulation",
+    "members": "each member of the background ensemble",
+    "spread": "standard deviation of the background ensemble",
+    "analysis_members": "each member of the analysis ensemble",
+    "analysis_spread": "standard deviation of the analysis ensemble",
     "error_variance": "analysis error variance at the observation",
     "influence": "weight of the observation in the analysis at its own place",
     "loo_residual": "observation minus the analysis made without it",
@@ -43,7 +49,11 @@ def departures_dataset(
     """
     dataset = xarray.Dataset(
         {
-            name: ("obs", np.asarray(column), describe(name, _LONG_NAMES[name], units))
+            name: (
+                ("member", "obs")[-np.ndim(column) :],
+                np.asarray(column),
+                describe(name, _LONG_NAMES[name], units),
+            )
             for name, column in values.items()
         },
         coords={POSITION_NAMES[axis]: column for axis, column in positions.items()},

@@ -1,15 +1,36 @@
-"""Estimates, the routine that fits them, and special functions."""
+"""Estimates, moments, intervals, the routine that fits, and special functions."""
 
+from jaxobs._stats import _moments as moments
 from jaxobs._stats._bessel import bessel_k_times_power
-from jaxobs._stats._estimate import Estimate, Flag, normal_estimate
+from jaxobs._stats._estimate import Z_95, Estimate, Flag, flagged, normal_estimate
 from jaxobs._stats._fit import Fit, Progress, fit
+from jaxobs._stats._intervals import (
+    Scatter,
+    block_scatter,
+    chi_square_quantiles,
+    safe_root,
+    skewed_interval,
+    t_quantile,
+)
+from jaxobs._stats._moments import Moments, ratio
 
 __all__ = [
+    "Z_95",
     "Estimate",
     "Fit",
     "Flag",
+    "Moments",
     "Progress",
+    "Scatter",
     "bessel_k_times_power",
+    "block_scatter",
+    "chi_square_quantiles",
     "fit",
+    "flagged",
+    "moments",
     "normal_estimate",
+    "ratio",
+    "safe_root",
+    "skewed_interval",
+    "t_quantile",
 ]

@@ -16,6 +16,15 @@ class Flag(enum.IntFlag):
     NOT_IDENTIFIABLE = 2  # The data leave the value open by more than a factor of 10.
     BELOW_RESOLUTION = 4  # The length spans fewer than two grid cells.
     AT_LIMIT = 8  # The fit would go further than the parameter may.
+    NEGATIVE = 16  # A variance came out below zero.
+    TOO_FEW = 32  # Under 30 values, or under 5 blocks' worth.
+    BIASED = 64  # The departures' mean is large beside their spread.
+    INCONSISTENT = 128  # No analysis with any B and R would leave such departures.
+    DRIFT = 256  # The departures' size changes over the period, as in a spin-up.
+    TAILS_CUT = 512  # Quality control removed large departures.
+    SHAPES_ALIKE = 1024  # The two errors' correlations are too alike to tell apart.
+    SMALL_DOMAIN = 2048  # The data span fewer than ten lengths.
+    NOT_DEFINITE = 4096  # A matrix has an eigenvalue at or below zero.
 
 
 class Estimate(NamedTuple):
@@ -31,6 +40,12 @@ class Estimate(NamedTuple):
     high: Array
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     flags: Array
+
+
+def flagged(conditions: dict[Flag, Array]) -> Array:
+    """The bits whose conditions hold."""
+    bits = [jnp.where(holds, int(flag), 0) for flag, holds in conditions.items()]
+    return sum(bits[1:], bits[0]).astype(jnp.int32)
 
 
 def normal_estimate(value: Array, standard_error: Array, count: Array) -> Estimate:

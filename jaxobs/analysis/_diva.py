@@ -58,6 +58,10 @@ class Direct(ExactSolver):
         misfit = self.problem.departures - self.problem.H.apply(increment)
         return self.problem.R._kept(misfit) / self.noise
 
+    def divided(self, departures: Array) -> Float[Array, " obs"]:
+        misfit = departures - self.problem.H.apply(self.gain(departures))
+        return self.problem.R._kept(misfit) / self.noise
+
     def inverse(self, increment: Array) -> Inverse:
         variance = self.problem.R._kept(self.problem.H.variance(self.posterior))
         influence = variance / self.noise

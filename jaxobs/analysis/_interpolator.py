@@ -31,7 +31,7 @@ class Interpolator(ExactSolver):
 
     @jit
     def solve(self, departures: Array) -> tuple[Array, Convergence]:
-        increment = self.problem.H.spread(self.problem.B, self._divided(departures))
+        increment = self.problem.H.spread(self.problem.B, self.divided(departures))
         return increment, without_iterating(increment)
 
     def checks(self) -> Checks:
@@ -56,7 +56,7 @@ class Interpolator(ExactSolver):
         return B._taken(B.diagonal()) - reduction
 
     def weights(self, increment: Array) -> Float[Array, " obs"]:
-        return self._divided(self.problem.departures)
+        return self.divided(self.problem.departures)
 
     @jit
     def inverse(self, increment: Array) -> Inverse:
@@ -69,7 +69,7 @@ class Interpolator(ExactSolver):
         pivots = jnp.where(self.problem.used, jnp.diag(self.whitener), 1)
         return -2 * jnp.log(pivots).sum()
 
-    def _divided(self, departures: Array) -> Array:
+    def divided(self, departures: Array) -> Array:
         return dot(dot(self.whitener, departures), self.whitener)
 
 

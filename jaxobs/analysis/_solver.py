@@ -71,6 +71,10 @@ class ExactSolver(Solver):
         """D^-1 d, given the increment that d gives."""
 
     @abc.abstractmethod
+    def divided(self, departures: Array) -> Float[Array, " obs"]:
+        """The same for any other departures."""
+
+    @abc.abstractmethod
     def inverse(self, increment: Array) -> Inverse: ...
 
     @abc.abstractmethod

@@ -12,6 +12,7 @@ from jaxobs.covariance._observed import effective_departures
 from jaxobs.covariance._offset import SharedOffset
 from jaxobs.covariance._operator import Covariance, Diagonal
 from jaxobs.covariance._propagated import Propagated
+from jaxobs.covariance._recondition import recondition
 from jaxobs.covariance._spatial import Spatial, Truncated
 from jaxobs.covariance._spectral import Spectral
 
@@ -33,5 +34,6 @@ __all__ = [
     "Truncated",
     "correlation",
     "effective_departures",
+    "recondition",
     "shortening_factor",
 ]

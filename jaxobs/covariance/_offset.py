@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxobs._checks import number_or_shaped
 from jaxobs._linalg import root_or_zero
-from jaxobs.covariance._labels import group_numbers
 from jaxobs.covariance._operator import Checks, FromRoot, is_positive, is_variance
+from jaxobs.geometry._labels import group_numbers
 
 
 class SharedOffset(FromRoot):

@@ -1,6 +1,30 @@
 """Error statistics estimated from data."""
 
 from jaxobs._stats import Estimate, Flag
+from jaxobs.estimate._binned import pair_covariance
+from jaxobs.estimate._channels import hollingsworth_lonnberg_matrix
+from jaxobs.estimate._cost import cost_test, tune
+from jaxobs.estimate._desroziers import desroziers, desroziers_matrix
 from jaxobs.estimate._diva import DivaFit, diva
+from jaxobs.estimate._hollingsworth import hollingsworth_lonnberg
+from jaxobs.estimate._karspeck import karspeck
+from jaxobs.estimate._likelihood import likelihood
+from jaxobs.estimate._results import CovarianceEstimate, VarianceEstimate
 
-__all__ = ["DivaFit", "Estimate", "Flag", "diva"]
+__all__ = [
+    "CovarianceEstimate",
+    "DivaFit",
+    "Estimate",
+    "Flag",
+    "VarianceEstimate",
+    "cost_test",
+    "desroziers",
+    "desroziers_matrix",
+    "diva",
+    "hollingsworth_lonnberg",
+    "hollingsworth_lonnberg_matrix",
+    "karspeck",
+    "likelihood",
+    "pair_covariance",
+    "tune",
+]

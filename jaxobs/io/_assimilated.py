@@ -35,7 +35,7 @@ def assimilated(
         status: A row said to be used or passive becomes missing if it has no departure.
         positions: `lon` and `lat` in degrees, or `x` and perhaps `y`, or nothing.
         metadata: `type`, and where known `platform`, `channel`, `report`, `time`,
-            `cycle`, `pressure`, `height`, `depth`, `level`, then the file's own columns.
+            `cycle`, `pressure`, `height`, `depth`, `level`, then the file's own.
         notes: What the user should be told about this file, a sentence each.
         **attributes: Such as `ensemble_size`, or `x_period`.
     """

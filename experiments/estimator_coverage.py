@@ -1,0 +1,144 @@
+"""How often each estimator's 95% interval holds the truth, on simulated data.
+
+The points are scattered over a square ten lengths wide. Background errors have unit
+variance, and a Gaussian or second-order autoregressive correlation, or none. The noise
+variance is a half, and the analyses assume the true statistics.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments import report
+from jaxobs import covariance, estimate, geometry
+
+NOISE, WIDTH, MEMBERS, CYCLES = 0.5, 10.0, 20, 20
+
+
+class Twin:
+    def __init__(self, correlation, count, trials):
+        self.rng, self.trials = np.random.default_rng(0), trials
+        self.points = self.rng.uniform(0, WIDTH, (count, 2))
+        apart = np.linalg.norm(self.points[:, None] - self.points[None], axis=-1)
+        self.correlation, self.B = correlation, np.eye(count)
+        if correlation:
+            self.B = np.asarray(covariance.correlation(correlation)(apart))
+        self.root = np.linalg.cholesky(self.B + 1e-9 * np.eye(count))
+        self.misfit = NOISE * np.linalg.inv(self.B + NOISE * np.eye(count))
+
+    def errors(self, *shape):
+        return self.rng.normal(size=(self.trials, *shape, len(self.B))) @ self.root.T
+
+    def departures(self, *shape):
+        errors = self.errors(*shape)
+        return errors + self.rng.normal(0, NOISE**0.5, errors.shape)
+
+
+def over_trials(function, *arrays):
+    return jax.jit(lambda *x: jax.lax.map(lambda own: function(*own), x))(*arrays)
+
+
+def covered(found, truth):
+    return float(np.mean((found.low < truth) & (truth < found.high)))
+
+
+def desroziers(twin):
+    box = (twin.points // (WIDTH / 4)) @ [1, 4]
+    cycle = np.repeat(np.arange(CYCLES), len(box))
+    for name, block in {"values": None, "16 boxes": box, "20 cycles": cycle}.items():
+        before = twin.departures(CYCLES if block is cycle else 1)
+        both = (x.reshape(twin.trials, -1) for x in (before, before @ twin.misfit))
+        found = over_trials(lambda *x, b=block: estimate.desroziers(*x, block=b), *both)
+        yield f"Desroziers by {name}: R", covered(found.observation, NOISE)
+        yield f"Desroziers by {name}: HBH'", covered(found.background, 1)
+
+
+def desroziers_matrix(twin):
+    """Three channels that share half their noise, and no background error."""
+    R = NOISE * (1 + np.eye(3)) / 2
+    errors = np.moveaxis(twin.errors(3), 1, 2)
+    before = errors + twin.rng.normal(size=errors.shape) @ np.linalg.cholesky(R).T
+    noise = np.kron(np.eye(len(twin.B)), R)
+    misfit = np.linalg.solve(np.kron(twin.B, np.eye(3)) + noise, noise)
+    after = (before.reshape(twin.trials, -1) @ misfit).reshape(before.shape)
+    box = (twin.points // (WIDTH / 4)) @ [1, 4]
+    found = over_trials(
+        lambda *x: estimate.desroziers_matrix(*x, block=box), before, after
+    )
+    yield "Desroziers between channels: R", covered(found.observation, R[None])
+
+
+def karspeck(twin):
+    found = over_trials(estimate.karspeck, twin.departures(), twin.errors(MEMBERS))
+    yield "Karspeck: R", covered(found, NOISE)
+
+
+def cost(twin):
+    B, H = covariance.Matrix(twin.B), np.arange(len(twin.B))
+
+    found = over_trials(lambda d: estimate.cost_test(B, H, d, NOISE), twin.departures())
+    yield "Jmin", covered(found.total, 1)
+    yield "Desroziers-Ivanov: R", covered(found.observation, 1)
+
+
+def hollingsworth_lonnberg(twin):
+    pairs = geometry.Pairs(twin.points, np.linspace(0, 4, 17))
+
+    def fit(departures):
+        options = {"correlation": twin.correlation, "remove_mean": True}
+        return estimate.hollingsworth_lonnberg(pairs, departures, **options)[:3]
+
+    found = over_trials(fit, twin.departures())
+    for name, each, truth in zip(
+        ("R", "HBH'", "length"), found, (NOISE, 1, 1), strict=True
+    ):
+        yield f"Hollingsworth-Lönnberg: {name}", covered(each, truth)
+
+
+def likelihood(twin, count=200):
+    def build(p):
+        options = {"length": p["length"], "variance": p["HBH'"]}
+        return covariance.Kernel(
+            twin.points[:count], correlation=twin.correlation, **options
+        ), p["R"]
+
+    def fit(departures):
+        start = dict.fromkeys(("R", "HBH'", "length"), 0.8)
+        return estimate.likelihood(
+            build, start, jnp.arange(count), departures
+        ).parameters
+
+    found = over_trials(fit, twin.departures()[:, :count])
+    for name, truth in {"R": NOISE, "HBH'": 1, "length": 1}.items():
+        yield f"likelihood: {name}", covered(found[name], truth)
+
+
+ANY, CORRELATED = (
+    [desroziers, desroziers_matrix, karspeck, cost],
+    [hollingsworth_lonnberg, likelihood],
+)
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--trials", type=int, default=1000)
+    parser.add_argument("--points", type=int, default=400)
+    parser.add_argument(
+        "--only", nargs="+", choices=[f.__name__ for f in ANY + CORRELATED]
+    )
+    options = parser.parse_args()
+    table, kinds = {}, {"uncorrelated": None, "Gaussian": "gaussian", "SOAR": "soar"}
+    for kind, correlation in kinds.items():
+        for method in ANY + CORRELATED * bool(correlation):
+            if not options.only or method.__name__ in options.only:
+                twin = Twin(correlation, options.points, options.trials)
+                for name, share in method(twin):
+                    row = table.setdefault(
+                        name, {"interval": name} | dict.fromkeys(kinds, "")
+                    )
+                    row[kind] = f"{share:.1%}"
+    report.print_table(f"{options.trials:,} data sets each", list(table.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,8 @@ import typer
 
 from jaxobs import __version__
 from jaxobs._cli._demo import demo
+from jaxobs._cli._diagnose import diagnose_command
+from jaxobs._cli._export import export_command
 from jaxobs._cli._map import map_command
 
 app = typer.Typer(
@@ -13,6 +15,8 @@ app = typer.Typer(
 )
 app.command("demo")(demo)
 app.command("map")(map_command)
+app.command("diagnose")(diagnose_command)
+app.command("export")(export_command)
 
 
 def _show_version(asked: bool) -> None:

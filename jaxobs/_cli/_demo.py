@@ -20,7 +20,8 @@ def demo(
     """Map simulated Mediterranean stations, and recover their noise."""
     files = out / "stations.csv", out / "demo.nc", out / "demo.png"
     with running() as report:
-        from jaxobs._cli._map_output import print_summary, save
+        from jaxobs._cli._map_output import print_summary
+        from jaxobs._cli._saving import save
         from jaxobs.io._whole import check_outputs, written_whole
         from jaxobs.xr import map_observations
         from jaxobs.xr._demo import NOISE_VARIANCE, simulate
@@ -34,7 +35,7 @@ def demo(
         )
         result.attrs["observations"] = _CREDIT
         report("Writing")
-        save(result, *files[1:])
+        save(result, files[1], files[2], "analysis_map")
         with written_whole(files[0]) as scratch:
             table = stations.to_csv(index=False, lineterminator="\n")
             scratch.write_text(f"# {_CREDIT}\n{table}")

@@ -110,15 +110,13 @@ def map_command(
 ) -> None:
     """Map observations, with fitted error parameters and an exact error field."""
     with running() as report:
-        from jaxobs._cli._map_output import check_figure_name, print_summary, save
-        from jaxobs.io._whole import check_outputs
+        from jaxobs._cli._map_output import print_summary
+        from jaxobs._cli._saving import check_names, save
         from jaxobs.xr import map_observations
         from jaxobs.xr._fields import split_reference
 
         fields = [split_reference(each)[0] for each in (grid, background) if each]
-        check_outputs([path for path in (out, plot) if path], [observations, *fields])
-        if plot:
-            check_figure_name(plot)
+        check_names(out, plot, [observations, *fields])
         result = map_observations(
             observations,
             var,
@@ -140,7 +138,7 @@ def map_command(
         )
         if out or plot:
             report("Writing")
-            save(result, out, plot)
+            save(result, out, plot, "analysis_map")
     print_summary(result, as_json=as_json)
     if not as_json:
         written = " and ".join(str(path) for path in (out, plot) if path)

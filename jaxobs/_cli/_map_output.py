@@ -1,8 +1,6 @@
-"""Saving a map, and summing it up for people and for programs."""
+"""A map, summed up for people and for programs."""
 
 import json
-from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,30 +9,9 @@ import xarray
 
 from jaxobs._cli._running import printable
 from jaxobs.geometry._status import count_dropped, describe_dropped
-from jaxobs.io import write
-from jaxobs.io._whole import written_whole
 
-_FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _OUTLIER_SCORE = 4
 _NAMES = ("length", "variance", "noise")
-
-
-def check_figure_name(path: Path) -> None:
-    if path.suffix.lower() not in _FIGURE_TYPES:
-        raise ValueError(
-            f"{path}: a figure's name must end in {', '.join(_FIGURE_TYPES)}."
-        )
-
-
-def save(result: xarray.DataTree, out: Path | None, figure: Path | None) -> None:
-    """Write the map and its figure: both, or neither."""
-    with ExitStack() as stack:
-        if figure:
-            from jaxobs.plot import analysis_map
-
-            analysis_map(result).savefig(stack.enter_context(written_whole(figure)))
-        if out:
-            write(result, out)
 
 
 def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:

@@ -21,11 +21,34 @@ def running() -> Iterator[Callable[[str], None]]:
                 _set_up_jax()
                 yield report
         except (ValueError, OSError, MemoryError) as error:
-            message = str(error) or "Out of memory. Use a coarser grid."
+            message = str(error) or "Out of memory. Use a coarser grid, or fewer data."
             if isinstance(error, OSError) and error.filename:
                 message = f"{error.filename}: {error.strerror}."
             typer.echo(f"error: {printable(message)}", err=True)
             raise typer.Exit(2) from None
+
+
+def counting(report: Callable[[str], None]) -> Callable[[int, int | None], None]:
+    """Show the files read as a bar."""
+
+    def show(done: int, total: int | None) -> None:
+        filled = 30 * done // (total or 1)
+        bar = "\N{FULL BLOCK}" * filled + "\N{LIGHT SHADE}" * (30 - filled)
+        report(
+            "Compiling: the estimates"
+            if done == total
+            else f"Reading: {bar} {done} of {total}"
+        )
+
+    return show
+
+
+def assignments(option: str, words: list[str] | None) -> dict[str, str]:
+    """Words of the form NAME=VALUE."""
+    pairs = [word.partition("=") for word in words or ()]
+    if not all(name and value for name, _, value in pairs):
+        raise ValueError(f"{option} takes NAME=VALUE, got {' '.join(words or ())!r}.")
+    return {name: value for name, _, value in pairs}
 
 
 def printable(text: str) -> str:

@@ -68,10 +68,10 @@ def from_sums(sums: list[Array], *origins: Array) -> Moments:
     return Moments(size, a + origin_a, b + origin_b, products - size * a * b)
 
 
-def centred(values: Array) -> tuple[Array, Array, Array]:
+def centred(values: Array, wanted: bool = True) -> tuple[Array, Array, Array]:
     """Values less their mean along the first axis, 1 where known, and that mean."""
     each = of_each(values, values)
-    mean = jax.lax.stop_gradient(merge(each).mean_a)
+    mean = wanted * jax.lax.stop_gradient(merge(each).mean_a)
     return (each.mean_a - mean[None]) * each.size, each.size, mean
 
 

@@ -82,13 +82,15 @@ def bin_pairs(
 
 
 @jit
-def bin_by_point(pairs: Pairs, first: Array, second: Array | None) -> Binned:
-    """With a block for each point."""
+def bin_by_point(
+    pairs: Pairs, first: Array, second: Array | None, centre: bool = True
+) -> Binned:
+    """With a block for each point. To `centre` the sums changes only their rounding."""
     other = first if second is None else second
     known = jnp.isfinite(first) & jnp.isfinite(other)
     known &= jnp.zeros_like(known).at[pairs.order].set(True, mode="drop")
     values, has, origins = moments.centred(
-        jnp.where(known[:, None], jnp.stack([first, other], axis=1), jnp.nan)
+        jnp.where(known[:, None], jnp.stack([first, other], axis=1), jnp.nan), centre
     )
     a, b, has = values[:, :1], values[:, 1:], has[:, :1]
     features = jnp.hstack([a, has] if second is None else [a, b, has])

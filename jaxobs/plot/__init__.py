@@ -1,5 +1,6 @@
 """Figures of the results of `jaxobs.xr`."""
 
+from jaxobs.plot._diagnosis import diagnosis
 from jaxobs.plot._map import analysis_map
 
-__all__ = ["analysis_map"]
+__all__ = ["analysis_map", "diagnosis"]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.io._departures import POSITION_NAMES
+from jaxobs.plot._text import plain
 
 _LAND, _COAST = "0.88", "0.3"
 
@@ -25,12 +26,12 @@ def analysis_map(result: xarray.DataTree) -> Figure:
     fields = result.to_dataset()
     obs = result.children["obs"].to_dataset(inherit=False)
     obs = obs.isel(obs=obs["status"].values == Status.USED)
-    label = _text(fields.attrs["variable"])
+    label = plain(fields.attrs["variable"])
     if units := fields["analysis"].attrs.get("units"):
-        label += f" ({_text(units)})"
+        label += f" ({plain(units)})"
     draw = _line if fields["analysis"].ndim == 1 else _panels
     figure = draw(fields, obs, label)
-    figure.suptitle(_text(fields.attrs["title"]) + "\n" + _caption(result), fontsize=10)
+    figure.suptitle(plain(fields.attrs["title"]) + "\n" + _caption(result), fontsize=10)
     return figure
 
 
@@ -186,7 +187,7 @@ def _caption(result: xarray.DataTree) -> str:
                 f"{float(f'{each:.3g}'):g}" for each in np.ravel(variable.values)
             ]
             units = variable.attrs.get("units", "") if name == "length" else ""
-            parts.append(f"{name} {' by '.join(numbers)} {_text(units)}".strip())
+            parts.append(f"{name} {' by '.join(numbers)} {plain(units)}".strip())
     return ", ".join(parts).replace("noise", "noise variance")
 
 
@@ -196,8 +197,3 @@ def _degrees(sides: str) -> Any:
         return f"{abs(value):g}°" + (sides[int(value > 0)] if value % 180 else "")
 
     return label
-
-
-def _text(words: Any) -> str:
-    """A user's words, kept from Matplotlib's mathematics parser."""
-    return str(words).replace("$", r"\$")

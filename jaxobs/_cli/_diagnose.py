@@ -1,0 +1,114 @@
+"""`jaxobs diagnose`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from jaxobs._cli._running import assignments, counting, running
+
+
+def _in(panel: str, help: str, *names: str, metavar: str | None = None) -> object:
+    return Option(*names, help=help, metavar=metavar, rich_help_panel=panel)
+
+
+def diagnose_command(
+    files: Annotated[
+        list[Path],
+        Argument(
+            metavar="FILE...",
+            help="DART, JEDI, GSI, ODB-2, ROMS or NEMO output, or tables of departures.",
+        ),
+    ],
+    by: Annotated[
+        str | None,
+        Option(
+            metavar="KEY,...",
+            help="Columns, COLUMN:WIDTH, layer, band, box, time:6h, hour, month or "
+            "season. By default, type,platform,channel.",
+        ),
+    ] = None,
+    ensemble_size: Annotated[
+        int | None, Option(metavar="K", help="The members behind the files' spread.")
+    ] = None,
+    keep_mean: Annotated[
+        bool, Option("--keep-mean", help="Leave each group's mean in its departures.")
+    ] = False,
+    start: Annotated[
+        str | None, _in("Data", "Only from this time on.", metavar="TIME")
+    ] = None,
+    end: Annotated[
+        str | None, _in("Data", "Only before this time.", metavar="TIME")
+    ] = None,
+    passive: Annotated[
+        bool, _in("Data", "Also use the O-B of monitored observations.", "--passive")
+    ] = False,
+    column: Annotated[
+        list[str] | None,
+        _in(
+            "Data",
+            "A table's name for one of ours. May be repeated.",
+            metavar="OURS=ITS",
+        ),
+    ] = None,
+    missing: Annotated[
+        list[float] | None,
+        _in("Data", "A value that means missing. May be repeated.", metavar="VALUE"),
+    ] = None,
+    accept: Annotated[
+        list[int] | None,
+        _in(
+            "Data", "A NEMO flag that counts as good. May be repeated.", metavar="FLAG"
+        ),
+    ] = None,
+    cycle: Annotated[
+        str | None,
+        _in(
+            "Pairs", "A cycle's length, such as 6h. By default, a file.", metavar="TIME"
+        ),
+    ] = None,
+    max_distance: Annotated[
+        float | None,
+        _in("Pairs", "The farthest apart. By default, 1000.", metavar="KM"),
+    ] = None,
+    max_lag: Annotated[
+        str | None, _in("Pairs", "The longest apart, such as 30min.", metavar="TIME")
+    ] = None,
+    out: Annotated[
+        Path | None, _in("Output", "Write the result here.", metavar="FILE.nc")
+    ] = None,
+    plot: Annotated[
+        Path | None, _in("Output", "Draw the result here.", metavar="FILE.png")
+    ] = None,
+    as_json: Annotated[
+        bool, _in("Output", "Print the result as JSON.", "--json")
+    ] = False,
+) -> None:
+    """Estimate observation errors from an assimilation system's departures."""
+    with running() as report:
+        from jaxobs._cli._diagnose_output import print_diagnosis
+        from jaxobs._cli._saving import check_names, save
+        from jaxobs.xr import diagnose
+
+        check_names(out, plot, files)
+        result = diagnose(
+            files,
+            by=by,
+            ensemble_size=ensemble_size,
+            keep_mean=keep_mean,
+            start=start,
+            end=end,
+            passive=passive,
+            cycle=cycle,
+            max_distance=max_distance,
+            max_lag=max_lag,
+            columns=assignments("--column", column),
+            missing=missing or (),
+            accept=accept or None,
+            progress=counting(report),
+        )
+        save(result, out, plot, "diagnosis")
+    print_diagnosis(result, as_json=as_json)
+    if (out or plot) and not as_json:
+        typer.echo(f"Wrote {' and '.join(str(path) for path in (out, plot) if path)}.")

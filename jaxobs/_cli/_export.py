@@ -1,0 +1,79 @@
+"""`jaxobs export`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+from jaxobs._cli._running import assignments, running
+
+
+def _matrix(help: str, *names: str, metavar: str | None = None) -> object:
+    return Option(*names, help=help, metavar=metavar, rich_help_panel="JEDI and GSI")
+
+
+def export_command(
+    result: Annotated[Path, Argument(metavar="RESULT.nc", help="From diagnose --out.")],
+    to: Annotated[Literal["jedi", "gsi", "dart", "roms"], Option(help="The system.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
+    estimator: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="desroziers, desroziers_ivanov, karspeck or hollingsworth_lonnberg. "
+            "By default, the first that the result has.",
+        ),
+    ] = None,
+    template: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="For DART and ROMS: the observation file to copy."),
+    ] = None,
+    select: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE,...", help="Only these groups. May be repeated."),
+    ] = None,
+    scale: Annotated[
+        bool, Option("--scale", help="Multiply the assigned errors, not replace them.")
+    ] = False,
+    force: Annotated[
+        bool, Option("--force", help="Write flagged estimates too.")
+    ] = False,
+    diagonal: Annotated[
+        bool, _matrix("Leave out correlations between channels.", "--diagonal")
+    ] = False,
+    condition_number: Annotated[
+        float, _matrix("The most it may be; inf for no reconditioning.", metavar="K")
+    ] = 100.0,
+    method: Annotated[
+        Literal["ridge", "eigenvalue"], _matrix("How to recondition.")
+    ] = "ridge",
+    on: Annotated[
+        Literal["correlation", "covariance"], _matrix("Which matrix to recondition.")
+    ] = "correlation",
+    total_channels: Annotated[
+        int | None, _matrix("The instrument's rows in GSI's satinfo.", metavar="N")
+    ] = None,
+) -> None:
+    """Write a diagnosed R for an assimilation system, and print its configuration."""
+    with running():
+        from jaxobs.xr import export
+
+        chosen = assignments("--select", select)
+        lines = export(
+            result,
+            out,
+            to=to,
+            estimator=estimator,
+            template=template,
+            select={name: values.split(",") for name, values in chosen.items()},
+            scale=scale,
+            force=force,
+            diagonal=diagonal,
+            condition_number=condition_number,
+            method=method,
+            on=on,
+            total_channels=total_channels,
+        )
+    typer.echo(lines, nl=False)
+    typer.echo(f"Wrote {out}.", err=True)

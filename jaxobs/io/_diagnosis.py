@@ -1,0 +1,45 @@
+"""The layout of a diagnosis: its estimators, and its groups' keys."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas
+import xarray
+
+# Of the observation error variance, by name and title.
+ESTIMATORS = {
+    "desroziers": "Desroziers",
+    "desroziers_ivanov": "Desroziers-Ivanov",
+    "karspeck": "Karspeck",
+    "hollingsworth_lonnberg": "Hollingsworth-Lönnberg",
+}
+
+
+def key_at(result: xarray.Dataset, index: int) -> dict[str, Any]:
+    """A group's key, with None for what it lacks."""
+    names = [word.partition(":")[0] for word in result.attrs["by"].split(",") if word]
+    return {name: as_key(result[name].values[index]) for name in names}
+
+
+def label(key: Mapping[str, Any]) -> str:
+    words = [
+        str(value) if name in ("type", "platform") else f"{name} {value}"
+        for name, value in key.items()
+        if value is not None
+    ]
+    return " ".join(words) or "all"
+
+
+def as_key(value: Any) -> Any:
+    """Text, a number or None, the same whichever file or array it came from."""
+    if isinstance(value, np.datetime64 | pandas.Timestamp):
+        return str(np.datetime64(value, "s"))
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, float):
+        return (
+            int(value) if value.is_integer() else value if np.isfinite(value) else None
+        )
+    return None if value == "" else int(value) if isinstance(value, bool) else value

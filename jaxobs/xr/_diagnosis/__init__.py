@@ -1,0 +1,1 @@
+"""From files of departures to error statistics by group."""

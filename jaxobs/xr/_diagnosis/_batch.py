@@ -1,0 +1,114 @@
+"""One file's observations that are used, with what sorts them into blocks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.xr._diagnosis._groups import numbered, times_of
+
+_LONGEST_CYCLE = np.timedelta64(10, "D")
+_EPOCH = np.datetime64("0001", "s")
+_STATIONS = ("station", "station_id", "stationidentification", "statid")
+_BITS = 24
+
+
+@dataclass
+class Batch:
+    """Rows of a departures dataset. A column that it lacks reads as NaN."""
+
+    dataset: xarray.Dataset
+    group: NDArray
+    cycle: NDArray  # Codes that ascend with time.
+    spherical: bool = field(init=False)
+    positions: NDArray | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.spherical = "longitude" in self.dataset and "latitude" in self.dataset
+        axes = (
+            ("longitude", "latitude")
+            if self.spherical
+            else ("x_position", "y_position")
+        )
+        columns = [self[name] for name in axes if name in self.dataset]
+        self.positions = np.stack(columns, axis=1) if columns else None
+
+    def __getitem__(self, name: str) -> NDArray:
+        if name in self.dataset and self.dataset[name].dtype.kind in "fiu":
+            return np.asarray(self.dataset[name].values, np.float64)
+        return np.full(self.group.size, np.nan)
+
+    def departures(self) -> tuple[NDArray, NDArray]:
+        """O-B and O-A."""
+        observed = self["observed"]
+        return observed - self["background"], observed - self["analysis"]
+
+    def place(self) -> NDArray:
+        """Codes whose leading bits are boxes, each half the last. Zero if unknown."""
+        if self.positions is None:
+            return np.zeros(self.group.size, np.int64)
+        if self.spherical:
+            lon, lat = self.positions.T
+            unit = np.c_[lon % 360 / 360, (np.sin(np.radians(lat)) + 1) / 4]
+        else:  # A span that files of one domain will nearly always agree on.
+            largest = np.nan_to_num(np.abs(self.positions)).max(initial=0) or 1
+            unit = self.positions / 2 / 256 ** np.ceil(np.log2(largest) / 8 + 0.6) + 0.5
+        steps = (np.nan_to_num(unit).clip(0, 1 - 1e-9) * 2**_BITS).astype(np.int64)
+        code = np.zeros(len(steps), np.int64)
+        for bit in reversed(range(_BITS)):
+            for along in steps.T:
+                code = code << 1 | along >> bit & 1
+        return code
+
+    def layer(self) -> NDArray:
+        """Numbers that observations share if they are at about the same level."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            kinds = (
+                np.log(self["pressure"]) / 0.05,
+                np.log(self["depth"] + 10) / 0.1,
+                np.where(np.isnan(self["pressure"]), self["height"] / 400, np.nan),
+                self["level"],
+            )
+        return numbered(*map(np.round, kinds))[0]
+
+    def station(self) -> NDArray | None:
+        for name, column in self.dataset.variables.items():
+            if (
+                str(name).lower() in _STATIONS
+                and pandas.Series(column.values).nunique() > 1
+            ):
+                return numbered(column.values)[0]
+        return None if self.positions is None else numbered(*self.positions.T)[0]
+
+
+def cycles_of(
+    dataset: xarray.Dataset, number: int, length: np.timedelta64 | None
+) -> tuple[NDArray, str | None]:
+    """A code for each row's cycle: its time in seconds, or else its or its file's number.
+
+    Also a note, if the cycles had to be guessed.
+    """
+    size, times, note = dataset.sizes["obs"], times_of(dataset), None
+    own = dataset["cycle"].values if "cycle" in dataset else None
+    if times is None or np.isnat(times).all():
+        if length is not None:
+            raise ValueError(f"{dataset.attrs.get('source')}: `cycle` needs times.")
+        ranks = 0 if own is None else pandas.factorize(own, sort=True)[0] + 1
+        return np.zeros(size, np.int64) + (number << 24) + ranks, None
+    known = times[~np.isnat(times)]
+    times = np.where(np.isnat(times), known.min(), times)
+    if length is None and own is None and np.ptp(times) > _LONGEST_CYCLE:
+        length = np.timedelta64(1, "D")
+        note = "It spans over ten days, so each day is taken as a cycle. Set `cycle` if not."
+    if length is not None:  # Windows are centred on their hours, as analyses' are.
+        shift = (
+            length // 2 if length < np.timedelta64(1, "D") else np.timedelta64(0, "s")
+        )
+        return (times + shift - _EPOCH) // length * (
+            length // np.timedelta64(1, "s")
+        ), note
+    seconds = (times - _EPOCH).astype(np.int64)
+    cycle = np.zeros(size, int) if own is None else numbered(own)[0]
+    return pandas.Series(seconds).groupby(cycle).transform("min").to_numpy(), None

@@ -1,0 +1,170 @@
+"""Sorting observations into groups, by keys such as `type`, `layer` or `box:5`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.io._diagnosis import as_key
+
+USUAL_KEYS = ("type", "platform", "channel")
+
+_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], object)
+_LAYERS = {
+    "pressure": "0/25/75/125/175/225/275/350/450/600/800/900/1100",
+    "depth": "0/10/30/50/100/200/300/500/1000/2000/4000/11000",
+    "height": "-500/1000/3000/6000/10000/15000/20000/30000/60000",
+}
+_ALIASES = {"lon": "longitude", "lat": "latitude", "x": "x_position", "y": "y_position"}
+_CALENDAR = ("year", "month", "season", "hour")
+
+
+def expand(by: str | Sequence[str]) -> dict[str, str]:
+    """For each key's name, how its values are binned; empty if they are not."""
+    keys: dict[str, str] = {}
+    for word in by.split(",") if isinstance(by, str) else by:
+        name, _, bins = word.strip().partition(":")
+        if name == "layer":
+            keys |= {kind: bins or usual for kind, usual in _LAYERS.items()} | {
+                "level": ""
+            }
+        elif name == "box":
+            keys |= dict.fromkeys(("lon", "lat"), bins or "5")
+        elif name == "band":
+            keys["lat"] = bins or "30"
+        elif name:
+            keys[name] = bins
+    for name, bins in keys.items():
+        if bins and name == "time":
+            duration(bins)
+        elif bins:
+            _numbers(name, bins)
+    return keys
+
+
+def spelled(keys: Mapping[str, str]) -> str:
+    return ",".join(f"{name}:{bins}" if bins else name for name, bins in keys.items())
+
+
+def check_present(by: str | Sequence[str], dataset: xarray.Dataset) -> None:
+    for word in by.split(",") if isinstance(by, str) else by:
+        names = expand([word])
+        if names and all(_source(dataset, name) is None for name in names):
+            columns = [
+                str(k) for k, v in dataset.variables.items() if v.dims == ("obs",)
+            ]
+            raise ValueError(
+                f"{dataset.attrs.get('source', 'departures')}: cannot group by "
+                f"{word.strip()!r}. Its columns are {', '.join(columns)}."
+            )
+
+
+def duration(text: Any) -> np.timedelta64:
+    try:
+        bare = str(text).replace(".", "", 1).isdigit()
+        length = pandas.Timedelta(
+            str(text).replace("d", "D") if str(text)[-1:] == "d" else text
+        )
+        if not bare and length >= pandas.Timedelta("1s"):
+            return np.timedelta64(round(length.total_seconds()), "s")
+    except ValueError:
+        pass
+    raise ValueError(f"{text!r} is not a duration, such as 30min, 6h or 5D.")
+
+
+def times_of(dataset: xarray.Dataset) -> NDArray[np.datetime64] | None:
+    if "time" not in dataset.variables or dataset["time"].dtype.kind != "M":
+        return None
+    return dataset["time"].values.astype("M8[s]")
+
+
+def keys_of(
+    dataset: xarray.Dataset, keys: Mapping[str, str]
+) -> tuple[NDArray, list[tuple]]:
+    """Each row's place in a list of the distinct keys. A bin is known by its middle."""
+    codes, values = [np.zeros(dataset.sizes["obs"], int)], []
+    for name, bins in keys.items():
+        column = _column(dataset, name, bins)
+        own, distinct = pandas.factorize(column)
+        codes.append(own)
+        values.append([*map(as_key, distinct), None])
+    numbers, first = numbered(*codes)
+    rows = zip(values, codes[1:], strict=True)
+    columns = [[known[code] for code in own[first]] for known, own in rows]
+    return numbers, list(zip(*columns, strict=True)) if columns else [()] * first.size
+
+
+def numbered(*columns: NDArray) -> tuple[NDArray, NDArray]:
+    """A number for each distinct row of the columns, and the first row that has it."""
+    numbers = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        own, distinct = pandas.factorize(column, use_na_sentinel=False)
+        numbers = pandas.factorize(numbers * len(distinct) + own)[0]
+    return numbers, np.unique(numbers, return_index=True)[1]
+
+
+def in_order(keys: Iterable[tuple]) -> list[int]:
+    def rank(key: tuple) -> list[tuple]:
+        return [(v is None, isinstance(v, str), 0 if v is None else v) for v in key]
+
+    ranks = list(map(rank, keys))
+    return sorted(range(len(ranks)), key=ranks.__getitem__)
+
+
+def _source(dataset: xarray.Dataset, name: str) -> NDArray | None:
+    for each in (name, _ALIASES.get(name)):
+        if each in dataset.variables and dataset[each].dims == ("obs",):
+            return dataset[each].values
+    return times_of(dataset) if name in _CALENDAR else None
+
+
+def _column(dataset: xarray.Dataset, name: str, bins: str) -> NDArray:
+    values = _source(dataset, name)
+    if values is None:
+        return np.full(dataset.sizes["obs"], np.nan)
+    if values.dtype.kind == "M":
+        return _by_calendar(values.astype("M8[s]"), name, bins)
+    if not bins:
+        return values
+    if values.dtype.kind not in "fiu" or name == "time":
+        raise ValueError(
+            f"`{name}` cannot be binned by {bins!r}: it holds another kind of value."
+        )
+    if name in ("lon", "longitude"):
+        values = (values + 180) % 360 - 180
+    edges = _numbers(name, bins)
+    if edges.size == 1:
+        if name in ("lat", "latitude"):
+            values = np.minimum(values, 90 - 1e-9)
+        return np.round((np.floor(values / edges[0]) + 0.5) * edges[0], 10)
+    middles = np.r_[np.nan, (edges[:-1] + edges[1:]) / 2, np.nan]
+    return middles[np.searchsorted(edges, values, "right") - (values == edges[-1])]
+
+
+def _by_calendar(times: NDArray, name: str, bins: str) -> NDArray:
+    if name not in _CALENDAR:
+        step = duration(bins or "1D")
+        return times - (times - np.datetime64("1970", "s")) % step
+    months, absent = times.astype("M8[M]").astype(int), np.isnat(times)
+    if name == "season":
+        return np.where(absent, np.array(None), _SEASONS[(months + 1) % 12 // 3])
+    hours = times.astype("M8[h]").astype(int) % 24
+    values = {"year": 1970 + months // 12, "month": months % 12 + 1, "hour": hours}
+    return np.where(absent, np.nan, values[name])
+
+
+def _numbers(name: str, bins: str) -> NDArray:
+    try:
+        edges = np.array([float(part) for part in bins.split("/")])
+    except ValueError:
+        edges = np.array([np.nan])
+    steps = np.diff(edges) if edges.size > 1 else edges
+    if not (np.isfinite(edges).all() and (steps > 0).all()):
+        raise ValueError(
+            f"Bin `{name}` by a width, as {name}:10, or by edges that ascend, as "
+            f"{name}:0/10/50; got {bins!r}."
+        )
+    return edges

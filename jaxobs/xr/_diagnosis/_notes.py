@@ -1,0 +1,103 @@
+"""Reasons to doubt a diagnosis, each with its remedy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray
+
+from jaxobs.estimate import Flag
+from jaxobs.io._diagnosis import ESTIMATORS, key_at, label
+from jaxobs.xr._diagnosis._tally import Tally
+
+# For each flag: a word for tables, and what it means.
+DOUBTS = {
+    Flag.NEGATIVE: (
+        "negative",
+        "a variance is negative: the assumptions fail, or the data are too few",
+    ),
+    Flag.TOO_FEW: (
+        "few",
+        "too few data for a sound estimate or interval. Give more files, or fewer keys",
+    ),
+    Flag.BIASED: (
+        "biased",
+        "the background or the analysis is biased: the departures' mean is large beside "
+        "their spread, and a bias that varies passes for error",
+    ),
+    Flag.INCONSISTENT: (
+        "inconsistent",
+        "the analysis is inconsistent: it moves away from the observations, or past them",
+    ),
+    Flag.DRIFT: (
+        "drift",
+        "the departures drift, as in a spin-up: those at one end of the period differ in "
+        "size from the rest. Cut it with `start` or `end`",
+    ),
+    Flag.TAILS_CUT: (
+        "cut",
+        "quality control cut the tails, with over 1% rejected as outliers, so the estimates are low",
+    ),
+    Flag.SHAPES_ALIKE: (
+        "alike",
+        "the two errors' correlations are too alike in shape, at the distances sampled, to "
+        "be separated well",
+    ),
+    Flag.AT_LIMIT: ("unfitted", "no correlation length fits the covariances"),
+    Flag.NOT_CONVERGED: ("unfitted", "the fit did not converge"),
+}
+_NEEDS = {
+    "desroziers": "analysis departures (O-A)",
+    "desroziers_ivanov": "O-A, assigned errors and the spread of the analyses",
+    "karspeck": "an ensemble's members or spread",
+    "hollingsworth_lonnberg": "100 positions in a file, with close pairs in one cycle and layer",
+}
+_NAMED = 4  # Groups in one note.
+
+
+def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
+    notes = [
+        f"{source}{f' and {count - 1:,} more' * (count > 1)}: {note}"
+        for note, (source, count) in tally.notes.items()
+    ]
+    names = [label(key_at(root, index)) for index in range(root.sizes["group"])]
+    nothing = np.zeros(len(names), int)
+    flags = {
+        title: root[f"{name}_flags"].values
+        for name, title in ESTIMATORS.items()
+        if f"{name}_flags" in root
+    }
+    for flag, (_, meaning) in DOUBTS.items():
+        raised = {
+            title: own & flag > 0 for title, own in flags.items() if (own & flag).any()
+        }
+        if raised:
+            which = f" ({', '.join(raised)})" * (len(raised) < len(flags))
+            where = listed(names, np.any(list(raised.values()), axis=0))
+            notes.append(f"{where}{which}: {meaning}.")
+    small = np.asarray(root.get("hollingsworth_lonnberg_length_flags", nothing))
+    if (small := small & Flag.SMALL_DOMAIN > 0).any():
+        notes.append(
+            f"{listed(names, small)}: the domain is under ten lengths wide, so the intervals "
+            "of the background variance and the length are too narrow."
+        )
+    for name, title in ESTIMATORS.items():
+        absent = np.isnan(np.asarray(root.get(f"{name}_variance", nothing + np.nan)))
+        if absent.any():
+            where = "" if absent.all() else f" for {listed(names, absent)}"
+            notes.append(f"No {title} estimate{where}: it needs {_NEEDS[name]}.")
+    return notes
+
+
+def listed(names: Sequence[str], chosen: np.ndarray) -> str:
+    own = [name for name, wanted in zip(names, chosen, strict=True) if wanted]
+    if len(own) == len(names) > _NAMED:
+        return "every group"
+    return "; ".join(own[:_NAMED]) + f" and {len(own) - _NAMED:,} more" * (
+        len(own) > _NAMED
+    )
+
+
+def words_for(flags: int) -> list[str]:
+    return list(
+        dict.fromkeys(word for flag, (word, _) in DOUBTS.items() if flags & flag)
+    )

@@ -1,0 +1,33 @@
+"""Fortran sequential files, where each record lies between two copies of its length."""
+
+import mmap
+import struct
+
+
+class RecordError(ValueError):
+    """Its message is the cause alone: the caller knows the file and the record."""
+
+
+def read_record(data: bytes | mmap.mmap, at: int, order: str) -> tuple[bytes, int]:
+    """The record at an offset, and the offset of the next. `order` is "<" or ">"."""
+    marker = data[at : at + 4]
+    if len(marker) < 4:
+        raise RecordError("cut short")
+    (length,) = struct.unpack(f"{order}I", marker)
+    stop = at + 4 + length
+    if stop + 4 > len(data):
+        raise RecordError(
+            f"cut short within the {length:,} bytes declared at byte {at:,}"
+        )
+    if data[stop : stop + 4] != marker:
+        raise RecordError(f"the two lengths of the record at byte {at:,} differ")
+    return data[at + 4 : stop], stop + 4
+
+
+def length_marker(length: int, order: str) -> bytes:
+    return struct.pack(f"{order}I", length)
+
+
+def as_record(content: bytes, order: str) -> bytes:
+    marker = length_marker(len(content), order)
+    return marker + content + marker

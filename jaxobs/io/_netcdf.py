@@ -1,16 +1,21 @@
 """Reading and writing netCDF."""
 
+import math
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import netCDF4
 import xarray
 
+from jaxobs.io._classic import check_length
 from jaxobs.io._whole import written_whole
 
 FORMAT_VERSION = 1
 
 _SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_MOST_VALUES_A_BYTE = 1032  # The best that deflate can do.
 
 
 def is_netcdf(path: Path) -> bool:
@@ -18,22 +23,50 @@ def is_netcdf(path: Path) -> bool:
         return file.read(4) in _SIGNATURES
 
 
-def read_netcdf(path: Path) -> xarray.Dataset:
-    if not is_netcdf(path):
-        raise ValueError(f"{path}: not a netCDF file.")
+@contextmanager
+def opened(file: Path, name: Path) -> Iterator[netCDF4.Dataset]:
+    """The file with its values as stored. The library's errors become ValueError."""
+    check_length(file, name)
     try:
-        dataset = xarray.load_dataset(path, engine="netcdf4", decode_times=False)
+        with netCDF4.Dataset(file) as root:
+            root.set_auto_maskandscale(False)
+            root.set_auto_chartostring(False)
+            _check_sizes(root, file.stat().st_size, name)
+            yield root
+    except (OSError, RuntimeError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ValueError(f"{name}: damaged or cut short ({cause}).") from None
+    except AttributeError as error:
+        if "NetCDF" not in str(error):
+            raise
+        raise ValueError(f"{name}: damaged ({error}).") from None
+
+
+def _check_sizes(group: netCDF4.Dataset, stored: int, name: Path) -> None:
+    for label, variable in group.variables.items():
+        if math.prod(variable.shape) > _MOST_VALUES_A_BYTE * stored:
+            raise ValueError(
+                f"{name}: {label!r} claims the shape {variable.shape}, which a file "
+                f"of {stored:,} bytes cannot hold."
+            )
+    for child in group.groups.values():
+        _check_sizes(child, stored, name)
+
+
+def read_netcdf(
+    path: Path, name: Path | None = None, group: str | None = None
+) -> xarray.Dataset:
+    name = name or path
+    if not is_netcdf(path):
+        raise ValueError(f"{name}: not a netCDF file.")
+    check_length(path, name)
+    try:
+        dataset = xarray.load_dataset(
+            path, engine="netcdf4", group=group, decode_times=False
+        )
     except (OSError, RuntimeError) as error:
-        raise ValueError(f"{path}: damaged or cut short ({error}).") from None
-    # The classic formats read the part of a file that is not there as zeros.
-    stored = sum(
-        variable.size * variable.encoding["dtype"].itemsize
-        for variable in dataset.variables.values()
-        if variable.dtype.kind in "fiu" and "chunksizes" not in variable.encoding
-    )
-    if path.stat().st_size < stored:
-        raise ValueError(f"{path}: cut short, being smaller than the data it declares.")
-    source = {"source": str(path)}
+        raise ValueError(f"{name}: damaged or cut short ({error}).") from None
+    source = {"source": str(name)}
     with suppress(ValueError, OverflowError):  # Times in "months since" stay numbers.
         dataset = xarray.decode_cf(dataset, decode_timedelta=False)
     dataset.encoding = source

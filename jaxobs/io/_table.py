@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -23,18 +23,29 @@ _NAME_AND_UNITS = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
 _POSITION = re.compile(r"(lon|long|longitude|lat|latitude|x|y)\b", re.IGNORECASE)
 
 
-def read_table(path: Path) -> xarray.Dataset:
+def read_table(
+    path: Path,
+    name: Path | None = None,
+    is_heading: Callable[[str], object] | None = None,
+) -> xarray.Dataset:
     """Columns along `obs`, with each row's `line`. A column is numbers if all of it is.
 
     The encoding, delimiter and decimal mark are recognised, and so are comments,
     titles, and units in brackets or in a row of their own.
+
+    Args:
+        path: The file.
+        name: What messages call it, if not `path`.
+        is_heading: Tells the header by its cells, in a table that needs no positions.
     """
-    lines = re.split(r"\r\n|\n|\r", _decode(path).replace("\N{MINUS SIGN}", "-"))
+    source = name or path
+    text = _decode(path, source).replace("\N{MINUS SIGN}", "-")
     try:
-        header, units, body = _split(lines)
+        header, units, body = _split(re.split(r"\r\n|\n|\r", text), is_heading)
     except (csv.Error, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{source}: {error}") from None
     columns = list(zip(*(cells for _, cells in body), strict=True))
+    columns = columns or [()] * len(header)
     numeric = [all(map(is_number_or_blank, set(column))) for column in columns]
     # With points as decimal marks elsewhere, "1,234" may be a thousand: leave it text.
     has_points = any(
@@ -43,14 +54,14 @@ def read_table(path: Path) -> xarray.Dataset:
         if ok
     )
     variables = {}
-    for name, unit, column, ok in zip(header, units, columns, numeric, strict=True):
+    for label, unit, column, ok in zip(header, units, columns, numeric, strict=True):
         if ok and not (has_points and "," in "".join(column)):
             values = np.array([_to_float(cell) for cell in column])
         else:
             values = np.array(column, object)
-        variables[name] = ("obs", values, {"units": unit} if unit else {})
+        variables[label] = ("obs", values, {"units": unit} if unit else {})
     table = xarray.Dataset(variables)
-    table.encoding = {"source": str(path), "lines": [number for number, _ in body]}
+    table.encoding = {"source": str(source), "lines": [number for number, _ in body]}
     return table
 
 
@@ -62,7 +73,7 @@ def _to_float(cell: str) -> float:
     return np.nan if cell.lower() in BLANKS else float(cell.replace(",", "."))
 
 
-def _decode(path: Path) -> str:
+def _decode(path: Path, name: Path) -> str:
     data = path.read_bytes().removesuffix(b"\x1a")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", "replace")
@@ -73,33 +84,19 @@ def _decode(path: Path) -> str:
             text = data.decode("cp1252", "replace")
     if "\0" in text:
         raise ValueError(
-            f"{path}: neither netCDF nor a text table. Save it as CSV, uncompressed."
+            f"{name}: neither netCDF nor a text table. Save it as CSV, uncompressed."
         )
     return text
 
 
-def _split(lines: list[str]) -> tuple[list[str], list[str], list[Row]]:
+def _split(
+    lines: list[str], is_heading: Callable[[str], object] | None
+) -> tuple[list[str], list[str], list[Row]]:
     """Column names, their units, and the rows of data."""
     top = lines[:_SNIFFED_LINES] + lines[_SNIFFED_LINES:][-_SNIFFED_LINES:]
-    delimiter = max(_DELIMITERS, key=lambda delimiter: _numbers_found(top, delimiter))
+    delimiter = max(_DELIMITERS, key=lambda each: _cells_found(top, each, is_heading))
     rows = list(_rows(lines, delimiter))
-    first = next((row for row in rows if _count_numbers(row[1]) >= 2), None)
-    if first is None:
-        raise ValueError("no row of data: each needs a position and a value.")
-
-    above = [row for row in rows if row[0] < first[0]]
-    for number, line in enumerate(lines[: first[0] - 1], 1):
-        if marker := _COMMENT.match(line):  # As NumPy writes a header.
-            for _, cells in _rows([line[marker.end() :]], delimiter, strict=False):
-                if len(cells) == len(first[1]) and any(map(_POSITION.match, cells)):
-                    above.append((number, cells))
-    if above:
-        start, names = max(above, key=lambda row: _header_score(row[1], len(first[1])))
-    else:  # The layout of DIVA's data.dat.
-        start, names = (
-            0,
-            ["lon", "lat", "value", *[""] * len(first[1])][: len(first[1])],
-        )
+    start, names = _header(lines, rows, delimiter, is_heading)
     body = [row for row in rows if row[0] > start]
     for number, cells in body:
         if any(cells[len(names) :]) or any(names[len(cells) :]):
@@ -111,9 +108,21 @@ def _split(lines: list[str]) -> tuple[list[str], list[str], list[Row]]:
 
     labels = [_NAME_AND_UNITS.fullmatch(name) for name in names]
     units = [label[2].strip() if label else "" for label in labels]
-    cells = body[0][1]
-    if _count_numbers(cells) < 2 and not any(
-        is_number_or_blank(cell) and cell not in ("", "-", "1") for cell in cells
+    cells = body[0][1] if body else []
+    could_be_units = _count_numbers(cells) < 2
+    if is_heading:  # Units stand above numbers; a row of missing values does not.
+        later = [row for _, row in body[1:_SNIFFED_LINES]]
+        could_be_units &= any(
+            not is_number_or_blank(cell)
+            and any(_NUMBER.fullmatch(row[k]) for row in later)
+            for k, cell in enumerate(cells)
+        )
+    if (
+        cells
+        and could_be_units
+        and not any(
+            is_number_or_blank(cell) and cell not in ("", "-", "1") for cell in cells
+        )
     ):
         units = [
             cell.strip("[]()") or unit for cell, unit in zip(cells, units, strict=True)
@@ -128,6 +137,39 @@ def _split(lines: list[str]) -> tuple[list[str], list[str], list[Row]]:
     if count > 1:
         raise ValueError(f"line {start} names {count} columns {name!r}. Rename one.")
     return header, units, body
+
+
+def _header(
+    lines: list[str],
+    rows: list[Row],
+    delimiter: str,
+    is_heading: Callable[[str], object] | None,
+) -> Row:
+    first = next((row for row in rows if _count_numbers(row[1]) >= 2), None)
+    if first is None and is_heading:
+        first = next((row for row in rows if _count_numbers(row[1])), None)
+        if first is None and len(rows) == 1 and any(map(is_heading, rows[0][1])):
+            return rows[0]
+    if first is None:
+        needs = "" if is_heading else ": each needs a position and a value"
+        raise ValueError(f"no row of data{needs}.")
+
+    known, width = is_heading or _POSITION.match, len(first[1])
+    above = [row for row in rows if row[0] < first[0]]
+    for number, line in enumerate(lines[: first[0] - 1], 1):
+        if marker := _COMMENT.match(line):  # As NumPy writes a header.
+            for _, cells in _rows([line[marker.end() :]], delimiter, strict=False):
+                if len(cells) == width and any(map(known, cells)):
+                    above.append((number, cells))
+    if not above:  # The layout of DIVA's data.dat.
+        names = [] if is_heading else ["lon", "lat", "value"]
+        return 0, (names + [""] * width)[:width]
+
+    def score(row: Row) -> tuple[int, bool, int]:
+        headings = sum(bool(known(cell)) for cell in row[1])
+        return min(headings, 2), len(row[1]) == width, sum(map(bool, row[1]))
+
+    return max(above, key=score)
 
 
 def _rows(lines: list[str], delimiter: str, *, strict: bool = True) -> Iterator[Row]:
@@ -148,15 +190,18 @@ def _rows(lines: list[str], delimiter: str, *, strict: bool = True) -> Iterator[
         ) from None
 
 
-def _numbers_found(lines: list[str], delimiter: str) -> int:
-    rows = _rows(lines, delimiter, strict=False)
-    return sum(_count_numbers(cells) for _, cells in rows)
+def _cells_found(
+    lines: list[str], delimiter: str, is_heading: Callable[[str], object] | None
+) -> tuple[int, int]:
+    """How many numbers, and how many headings, `delimiter` gives."""
+    rows = [cells for _, cells in _rows(lines, delimiter, strict=False)]
+    headings = 0
+    if is_heading:
+        headings = max(
+            (sum(bool(is_heading(c)) for c in row) for row in rows), default=0
+        )
+    return sum(map(_count_numbers, rows)), headings
 
 
 def _count_numbers(cells: list[str]) -> int:
     return sum(_NUMBER.fullmatch(cell) is not None for cell in cells)
-
-
-def _header_score(cells: list[str], width: int) -> tuple[int, bool, int]:
-    positions = sum(_POSITION.match(cell) is not None for cell in cells)
-    return min(positions, 2), len(cells) == width, sum(map(bool, cells))

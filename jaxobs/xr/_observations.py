@@ -1,7 +1,6 @@
 """Positions and values to map, taken from a file, a dataset or a data frame."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +11,19 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io import read_observations
-from jaxobs.io._table import BLANKS, is_number_or_blank
+from jaxobs.io._cells import (
+    far_from_the_rest,
+    is_declared,
+    is_usual_fill,
+    iso_times,
+    place,
+    refuse_fill,
+    to_numbers,
+)
+from jaxobs.io._table import is_number_or_blank
 from jaxobs.xr._names import find_positions, find_variable, listed
 
 Source = str | os.PathLike[str] | xarray.Dataset | pandas.DataFrame
-
-_USUAL_FILLS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767)
-_HUGE_FILL = 1e10  # And anything larger.
 
 
 @dataclass(frozen=True)
@@ -69,15 +74,15 @@ def load_observations(
 
     def numbers(each: str) -> NDArray:
         where = f"{label}, {each!r}"
-        values = _numbers(columns[each].values, where, lines)
-        declared = np.zeros(values.shape, bool)
-        for fill in missing:
-            declared |= np.isclose(values, fill, rtol=1e-6, atol=0)
+        values = to_numbers(columns[each].values, where, lines)
+        declared = is_declared(values, missing)
         if each in positions.values():  # There, -99 or 0 may well be a real place.
-            declared = _far_from_the_rest(values, declared)
+            declared = far_from_the_rest(values, declared)
         values[declared] = np.nan
-        if not np.isnan(missing).any():
-            _refuse_fill_values(values, where, lines)
+        far = far_from_the_rest(values, is_usual_fill(values))
+        if far.any() and not np.isnan(missing).any():
+            index = int(far.argmax())
+            refuse_fill(values[index], place(where, index, lines))
         return values
 
     rest = {k: v for k, v in columns.items() if k not in (name, *taken)}
@@ -115,58 +120,11 @@ def _only_value(dataset: xarray.Dataset, taken: list[str], source: str) -> str:
     return numeric[0]
 
 
-def _place(where: str, index: int, lines: list[int] | None) -> str:
-    return f"{where}, line {lines[index]}" if lines else f"{where}, index {index}"
-
-
-def _numbers(column: NDArray, where: str, lines: list[int] | None) -> NDArray:
-    if column.dtype.kind in "fiub":
-        values = column.astype(np.float64)
-    else:
-        text = pandas.Series(column).astype(str).fillna("").str.strip()
-        blank = (text.str.lower().isin(BLANKS) | pandas.isna(column)).to_numpy()
-        values = np.array(pandas.to_numeric(text, errors="coerce"), np.float64)
-        if (bad := np.flatnonzero(np.isnan(values) & ~blank)).size:
-            # With decimal commas, every cell is "bad" and only one is the slip.
-            slips = [i for i in bad if not is_number_or_blank(text[i])]
-            index = int((slips or bad)[0])
-            raise ValueError(
-                f"{_place(where, index, lines)}: {text[index][:40]!r} is not a number."
-                + (
-                    " Use one decimal mark, and no thousands separator."
-                    * ("," in text[index])
-                )
-            )
-    return values
-
-
-def _far_from_the_rest(values: NDArray, suspect: NDArray) -> NDArray:
-    rest = values[~suspect & np.isfinite(values)]
-    if rest.size < 2:
-        return np.zeros_like(suspect)
-    span = np.ptp(rest)
-    return suspect & ((values < rest.min() - span) | (values > rest.max() + span))
-
-
-def _refuse_fill_values(values: NDArray, where: str, lines: list[int] | None) -> None:
-    size = np.minimum(np.where(np.isfinite(values), np.abs(values), 0), _HUGE_FILL)
-    far = _far_from_the_rest(
-        values, np.isin(size.round(2), (*_USUAL_FILLS, _HUGE_FILL))
-    )
-    if far.any():
-        index = int(far.argmax())
-        raise ValueError(
-            f"{_place(where, index, lines)}: {values[index]:.8g} looks like a fill "
-            f"value. Declare it with `missing` (--missing={values[index]:.8g}), or "
-            "give --missing=nan if it is real."
-        )
-
-
 def _positive(noise: NDArray, where: str, lines: list[int] | None) -> NDArray:
     if (bad := (noise <= 0) | np.isinf(noise)).any():
         index = int(bad.argmax())
         raise ValueError(
-            f"{_place(where, index, lines)}: a noise variance must be positive and "
+            f"{place(where, index, lines)}: a noise variance must be positive and "
             f"finite, got {noise[index]:g}."
         )
     return noise
@@ -181,19 +139,9 @@ def _metadata(columns: dict[str, xarray.Variable]) -> xarray.Dataset:
             column = column.copy(data=text.to_numpy(object))
             if (
                 name.lower() in ("time", "date")
-                and (times := _iso_times(text)) is not None
+                and (times := iso_times(text)) is not None
             ):
                 name = name if "time" in {*columns, *metadata} - {name} else "time"
                 column = xarray.Variable("obs", times, {"standard_name": "time"})
         metadata[name] = column
     return xarray.Dataset(metadata)
-
-
-def _iso_times(text: pandas.Series) -> NDArray | None:
-    given = ~text.str.lower().isin(BLANKS)
-    if not given.any() or not all(re.match(r"\d{4}-\d\d-\d\d", t) for t in text[given]):
-        return None
-    times = pandas.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    return (
-        None if (times.isna() & given).any() else times.dt.tz_localize(None).to_numpy()
-    )

@@ -14,6 +14,9 @@ from jaxobs.io._matrix import channel_numbers, definite_as, symmetric_covariance
 from jaxobs.io._netcdf import FORMAT_VERSION
 from jaxobs.io._whole import written_whole
 
+_ASSIGN = "assign error", "error parameter"
+_INFLATE = "inflate error", "inflation factor"
+
 
 def write_jedi(
     path: str | os.PathLike[str],
@@ -76,6 +79,7 @@ def jedi_error_lines(
     channels: ArrayLike | None = None,
     variables: Sequence[str] | None = None,
     variable_name: str = "brightnessTemperature",
+    inflate: bool = False,
 ) -> str:
     """The YAML filters that give JEDI a diagonal R, as standard deviations.
 
@@ -84,6 +88,7 @@ def jedi_error_lines(
         channels: Their channel numbers. Give this or `variables`.
         variables: Their variable names.
         variable_name: The variable that `channels` belong to.
+        inflate: Take `variance` as factors on the variances that JEDI already has.
 
     >>> print(jedi_error_lines([0.25], channels=[7]), end="")
     obs filters:
@@ -107,14 +112,15 @@ def jedi_error_lines(
             "finite in float32."
         )
     selections = _selections(len(stds), channels, variables, variable_name)
+    action, parameter = _INFLATE if inflate else _ASSIGN
     # No exponents: YAML 1.1 takes 1e-05 for text.
     return "obs filters:\n" + "".join(
         "- filter: Perform Action\n"
         "  filter variables:\n"
         f"{selection}"
         "  action:\n"
-        "    name: assign error\n"
-        f"    error parameter: {np.format_float_positional(std, trim='0')}\n"
+        f"    name: {action}\n"
+        f"    {parameter}: {np.format_float_positional(std, trim='0')}\n"
         for selection, std in zip(selections, stds, strict=True)
     )
 

@@ -73,6 +73,15 @@ def read_netcdf(
     return dataset
 
 
+def read_result(path: Path) -> xarray.DataTree:
+    """A file that `write` wrote."""
+    version = read_netcdf(path).attrs.get("jaxobs_format", FORMAT_VERSION)
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path}: has format {version}, from a later jaxobs. Upgrade.")
+    with xarray.open_datatree(path, engine="netcdf4", decode_timedelta=False) as tree:
+        return tree.load()
+
+
 def write(result: xarray.DataTree, path: str | os.PathLike[str]) -> None:
     """Write a result as compressed netCDF, whole or not at all."""
     result = result.copy()

@@ -8,6 +8,7 @@ from pathlib import Path
 import xarray
 
 from jaxobs.io._column_map import ColumnMap, check_keys
+from jaxobs.io._dart import is_dart, read_dart
 from jaxobs.io._gsi import ANALYSIS_NAME, is_binary_gsi, is_gsi, read_gsi
 from jaxobs.io._gzip import head_of, unzipped
 from jaxobs.io._ioda import is_ioda, read_ioda
@@ -77,6 +78,8 @@ def read_departures(
             return read_gsi(file, name, partner, missing)
         if analysis is not None:
             raise ValueError(f"{name}: not a GSI file, so it takes no `analysis` file.")
+        if is_dart(head):
+            return read_dart(file, name)
         if is_odb(head):
             return read_odb(file, name, columns, missing)
         match layout:

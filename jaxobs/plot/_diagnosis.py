@@ -106,13 +106,19 @@ def _errors(
             markersize=12,
             label="assigned",
         )
+    present = [
+        n for n in ESTIMATORS if f"{n}_variance" in own and own[f"{n}_variance"].count()
+    ]
     for number, (name, title) in enumerate(ESTIMATORS.items()):
-        if f"{name}_variance" in own and own[f"{name}_variance"].count():
+        if name in present:
             value, low, high = (
                 np.sqrt(own[f"{name}_{part}"].values.clip(0)) / unit
                 for part in ("variance", "low", "high")
             )
-            along, colour = places + 0.14 * step * (number - 1.5), f"C{number}"
+            along, colour = (
+                places + 0.14 * step * (present.index(name) - (len(present) - 1) / 2),
+                f"C{number}",
+            )
             (axes.hlines if upright else axes.vlines)(
                 along, low, high, colour, linewidth=1
             )
@@ -173,7 +179,7 @@ def _matrix(axes: Axes, between: xarray.Dataset) -> None:
 
 
 def _curve(axes: Axes, own: xarray.Dataset, title: str) -> None:
-    own = own.isel(bin=(own["pairs"] >= 20).values)
+    own = own.isel(bin=(own["pairs"] >= 100).values)
     distance, value = own["distance"].values, own["departure_covariance"].values
     axes.vlines(
         distance, own["departure_low"], own["departure_high"], "0.4", linewidth=1

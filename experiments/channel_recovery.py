@@ -1,0 +1,98 @@
+"""Recover a known R of 100 channels from a simulated assimilation.
+
+Each report is one column of 30 levels, analysed on its own. The first analysis assumes
+a diagonal R with twice the true standard deviations, and each later one the R that was
+diagnosed from the last. A tenth of the values are missing from the statistics.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments import report
+from jaxobs import analysis, covariance, estimate
+
+CHANNELS, LEVELS = 100, 30
+
+
+def instrument():
+    """B, the weighting functions, and R: apodised noise, and two bands that share more."""
+    channel, level = np.arange(CHANNELS), np.arange(LEVELS)
+    H = np.exp(
+        -(((level - np.linspace(1, LEVELS - 2, CHANNELS)[:, None]) / 2) ** 2) / 2
+    )
+    apart, band = abs(channel[:, None] - channel), np.digitize(channel, [40, 70])
+    shared = 0.4 * (band[:, None] == band) * (band > 0) * np.exp(-apart / 30)
+    C = 0.25 * (apart == 1) + shared
+    np.fill_diagonal(C, 1)
+    std = 0.5 + 0.3 * np.sin(channel / 12)
+    B = covariance.Kernel(level, length=1.0, variance=0.1, correlation="soar")
+    return B, H / H.sum(axis=1, keepdims=True), C * np.outer(std, std)
+
+
+@jax.jit
+def diagnosed(B, H, R, departures, present):
+    result = analysis.analyse(B, H, jnp.zeros(CHANNELS), R)
+    after = departures - jax.vmap(result.gain)(departures) @ H.T
+    found = estimate.desroziers_matrix(jnp.where(present, departures, jnp.nan), after)
+    return found.observation, found.observation.as_covariance(condition_number=1000.0)
+
+
+def experiment(reports, steps):
+    """The true R, and its estimate after each analysis."""
+    (B, H, truth), keys = instrument(), jax.random.split(jax.random.key(0), 3)
+    departures = B.sample(keys[0], (reports,)) @ H.T
+    departures += covariance.Matrix(truth).sample(keys[1], (reports,))
+    present = jax.random.bernoulli(keys[2], 0.9, departures.shape)
+    R, history = covariance.Matrix(np.diag(4 * np.diag(truth))), []
+    for _ in range(steps):
+        found, R = diagnosed(B, H, R, departures, present)
+        history.append(found)
+    return truth, history
+
+
+def correlations(matrix):
+    return (matrix + matrix.T) / 2 / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+
+
+def scores(truth, found):
+    return {
+        "std, rms relative error": np.mean(
+            (np.sqrt(np.diag(found.covariance) / np.diag(truth)) - 1) ** 2
+        )
+        ** 0.5,
+        "correlations, rms error": np.mean(
+            (correlations(found.covariance) - correlations(truth)) ** 2
+        )
+        ** 0.5,
+        "intervals that hold the truth": np.mean(
+            (found.low < truth) & (truth < found.high)
+        ),
+    }
+
+
+def main():
+    out = report.parser(__doc__).parse_args().out
+    truth, history = experiment(reports=20_000, steps=8)
+    rows = [
+        {"analysis": step}
+        | {name: f"{x:.3f}" for name, x in scores(truth, found).items()}
+        for step, found in enumerate(history, 1)
+    ]
+    report.print_table("20,000 simulated reports", rows)
+    figure = Figure((12, 4), layout="constrained")
+    shown = {
+        "true": truth,
+        "after one analysis": history[0].covariance,
+        "after eight": history[-1].covariance,
+    }
+    for axes, (title, matrix) in zip(figure.subplots(1, 3), shown.items(), strict=True):
+        image = axes.imshow(correlations(matrix), vmin=-0.7, vmax=0.7, cmap="RdBu_r")
+        axes.set(title=title, xlabel="channel")
+    figure.colorbar(image, label="simulated error correlation")
+    report.save(figure, out, "channel_recovery")
+
+
+if __name__ == "__main__":
+    main()

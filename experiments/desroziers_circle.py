@@ -1,0 +1,68 @@
+"""Figures 2-3 of Desroziers: the diagnosed variance against the one specified.
+
+The paper gives the lengths and the true variance, 4. The rest is ours: 401 observed
+points on a circle of 40,000 km, Gaussian correlations, and a background variance of 9.
+Nothing is sampled: the departures are made to have exactly their true covariance.
+"""
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments import report
+from jaxobs import covariance, estimate
+
+POINTS, TRUTH = 401, 4.0
+
+
+def gaussian(length):
+    steps = abs(np.arange(POINTS)[:, None] - np.arange(POINTS))
+    km = np.minimum(steps, POINTS - steps) * 40_000 / POINTS
+    return np.exp(-((km / length) ** 2) / 2) if length else np.eye(POINTS)
+
+
+def twin(length, background=9.0):
+    """B, H, departures whose mean product is B + R, and R's correlation."""
+    B, C = background * gaussian(300), gaussian(length)
+    departures = POINTS**0.5 * np.linalg.cholesky(B + TRUTH * C).T
+    return covariance.Matrix(B), np.arange(POINTS), departures, C
+
+
+@jax.jit(static_argnames=("method", "steps"))
+def iterates(B, H, departures, C, start, *, method, steps):
+    R = covariance.Matrix(start * C)
+    found = estimate.tune(B, H, departures, R, method=method, steps=steps)
+    return start * found.observation[:, 0]
+
+
+def main():
+    out, rows = report.parser(__doc__).parse_args().out, []
+    for number, length in ((2, 0), (3, 200)):
+        case, specified = twin(length), np.linspace(0.2, 8, 20)
+        figure = Figure((5.5, 5), layout="constrained")
+        axes = figure.add_subplot(
+            xlabel="variance specified", ylabel="variance diagnosed"
+        )
+        axes.plot(specified, specified, color="0.7", linewidth=0.8)
+        for method, colour in (("cross-product", "C0"), ("cost", "C1")):
+            curve = [iterates(*case, v, method=method, steps=1)[0] for v in specified]
+            axes.plot(specified, curve, colour, label=method)
+            path = np.append(1, iterates(*case, 1.0, method=method, steps=14))
+            stairs = np.repeat(path, 2)
+            axes.plot(stairs[:-1], stairs[1:], colour, linewidth=0.6)
+            rows.append(
+                {
+                    "R's length, km": length,
+                    "method": method,
+                    "steps 1, 2, 3": ", ".join(f"{v:.3f}" for v in path[1:4]),
+                    "steps to 3.96": np.argmax(path >= 3.96),
+                }
+            )
+        axes.set_title(f"Simulated: lengths 300 km in B, {length} km in R")
+        axes.legend()
+        report.save(figure, out, f"desroziers_{number}")
+    report.print_table("From a variance of 1, towards 4", rows)
+
+
+if __name__ == "__main__":
+    main()

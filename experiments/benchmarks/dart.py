@@ -5,6 +5,7 @@ and peak memory includes them. pyDARTdiags may be in another environment.
 """
 
 import argparse
+import importlib
 import json
 import subprocess
 import sys
@@ -70,14 +71,14 @@ def jaxobs_reader():
 
 
 def peer_reader():
-    from pydartdiags.obs_sequence.obs_sequence import ObsSequence
+    peer = importlib.import_module("pydartdiags.obs_sequence.obs_sequence")
 
     def sums(found):
         members = [name for name in found.df if "member" in name][-2:]
         names = "observation", "prior_ensemble_mean", "obs_err_var", *members
         return [float(found.df[name].sum()) for name in names]
 
-    return (lambda path: ObsSequence(str(path))), sums
+    return (lambda path: peer.ObsSequence(str(path))), sums
 
 
 READERS = {"jaxobs": jaxobs_reader, "pyDARTdiags": peer_reader}

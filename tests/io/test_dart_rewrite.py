@@ -33,7 +33,7 @@ def test_the_copy_differs_in_its_variances_alone(paths, encoding, stage, one_dim
         rows.assigned_variance.values[:] = new
         return rows.assigned_variance.values
 
-    assert rewrite_dart(*paths, choose) == 9
+    assert rewrite_dart(paths[0], paths[1], choose) == 9
     written.variance = np.where(np.isnan(new), written.variance, new)
     assert paths[1].read_bytes() == written.encode(encoding)
 
@@ -41,7 +41,7 @@ def test_the_copy_differs_in_its_variances_alone(paths, encoding, stage, one_dim
 @pytest.mark.parametrize("count", [0, 5])
 def test_keeping_every_variance_copies_the_file(paths, count):
     paths[0].write_bytes(simulated(0, count=count).encode("ascii"))
-    assert rewrite_dart(*paths, lambda _: np.full(count, np.nan)) == 0
+    assert rewrite_dart(paths[0], paths[1], lambda _: np.full(count, np.nan)) == 0
     assert paths[1].read_bytes() == paths[0].read_bytes()
 
 
@@ -52,7 +52,7 @@ def test_keeping_every_variance_copies_the_file(paths, count):
 def test_a_variance_that_dart_cannot_use_is_refused(paths, encoding, variance):
     paths[0].write_bytes(simulated(0, count=3).encode(encoding))
     with pytest.raises(ValueError, match=r"obs_seq\.out: observation 2: .* positive"):
-        rewrite_dart(*paths, lambda _: np.array([1, variance, 1]))
+        rewrite_dart(paths[0], paths[1], lambda _: np.array([1, variance, 1]))
     assert not paths[1].exists()
 
 

@@ -56,11 +56,10 @@ def statistics(rows):
     }
     if "truth" in used:
         found["true_var_o"] = np.mean((observed - used.truth.values) ** 2)
-    if "analysis" in used:
-        oma = observed - used.analysis.values
-        omb, oma = omb[np.isfinite(oma)], oma[np.isfinite(oma)]
-        found["n_paired"] = oma.size
-    if found.get("n_paired"):
+    oma = observed - np.asarray(used.get("analysis", np.nan))
+    omb, oma = omb[np.isfinite(oma)], oma[np.isfinite(oma)]
+    found["n_paired"] = oma.size
+    if oma.size:
         product = np.mean(oma * omb)
         found |= {
             "oma_mean": oma.mean(),
@@ -105,7 +104,7 @@ def test_expected_statistics(folder, expected, name):
     copies = found[[key for key in found if "long_name" in found[key].attrs]]
     copies = copies.drop_vars(["status", "assigned_variance"]).values()
     assert sum(x.size for x in copies) == expected["num_copies"] * expected["n"]
-    assert sum("qc" in key for key in found) == expected["num_qc"]
+    assert sum("qc" in str(key) for key in found) == expected["num_qc"]
     counts = None
     if "dart_qc" in found:
         counts = zip(*np.unique(found.dart_qc, return_counts=True), strict=True)
@@ -123,7 +122,8 @@ def test_expected_statistics(folder, expected, name):
 
 def test_both_encodings_hold_the_same(folder):
     names = "small_ascii.final", "small_binary.final"
-    xarray.testing.assert_allclose(*(read_dart(folder / n, folder) for n in names))
+    text, binary = (read_dart(folder / name, folder) for name in names)
+    xarray.testing.assert_allclose(text, binary)
 
 
 def test_an_input_file_holds_no_departures(folder):

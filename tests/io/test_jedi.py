@@ -44,9 +44,11 @@ def test_the_file_and_the_lines_together_give_the_covariance(
     "name", ["a: b # c", '"\\', "*alias", "{a}", "no", "température"]
 )
 def test_names_stay_text(name):
-    for options in ({"variables": [name]}, {"channels": [1], "variable_name": name}):
-        line = jedi_error_lines([1.0], **options).splitlines()[3]
-        assert json.loads(line.removeprefix("  - name: ")) == name
+    for lines in (
+        jedi_error_lines([1.0], variables=[name]),
+        jedi_error_lines([1.0], channels=[1], variable_name=name),
+    ):
+        assert json.loads(lines.splitlines()[3].removeprefix("  - name: ")) == name
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,9 @@ def clean_values(
             unusable = column <= 0 if is_noise else column < 0
             values[key] = np.where(unusable, np.nan, column)
             if zeros := np.count_nonzero(unusable & counts):
-                notes.append(f"{zeros:,} assigned errors of zero are taken as missing.")
+                notes.append(
+                    f"An assigned error of 0 counts as none ({zeros:,} in all)."
+                )
     return notes
 
 
@@ -107,8 +109,8 @@ def clean_coordinates(rows: dict[str, NDArray], missing: Sequence[float]) -> lis
             impossible = far_from_the_rest(column, suspect) | (np.abs(column) >= 1e30)
         if count := np.count_nonzero(impossible & ~declared):
             notes.append(
-                f"{count:,} values of `{key}`, such as "
-                f"{column[impossible & ~declared][0]:g}, are taken as missing."
+                f"`{key}` is taken as missing where it is a value such as "
+                f"{column[impossible & ~declared][0]:g} ({count:,} in all)."
             )
         rows[key] = np.where(declared | impossible, np.nan, column)
     return notes

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -85,7 +86,9 @@ def read_gsi(
             return no_rows(name, "GSI")
         rows = _read_rows(root, name, name, with_others=True)
         channels = root.variables.get("sensor_chan")
-        attributes = {} if channels is None else {"total_channels": int(channels.size)}
+        attributes: dict[str, Any] = (
+            {} if channels is None else {"total_channels": int(channels.size)}
+        )
     notes = _add_analysis(rows, name, *analysis) if analysis else []
     rows.pop("station", None)
     return from_rows(name, "GSI", rows, missing=missing, notes=notes, **attributes)

@@ -21,6 +21,8 @@ from jaxobs.io._tabular import Table
 from jaxobs.io._variables import HUGE
 
 _MAGIC = b"\xff\xffODA"
+# The byte-order mark, the major and minor version, and the checksum's length.
+_PREAMBLES = ((1, 0, 4, 32), (1, 0, 5, 32))
 _MISSING = 2147483647
 _VARIABLES = {
     1: "geopotential",
@@ -112,7 +114,9 @@ def _count_rows(file: Path, name: Path) -> int:
             if len(lead) < 57:
                 raise ValueError(f"{where}: cut short in its header.")
             order = "<" if lead[5] == 1 else ">"
-            (header_size,) = struct.unpack(f"{order}I", lead[53:])
+            *preamble, header_size = struct.unpack(f"{order}5x4I32xI", lead)
+            if is_odb(lead) and tuple(preamble) not in _PREAMBLES:
+                raise ValueError(f"{where}: damaged, or of an unknown version.")
             if not is_odb(lead) or not 24 <= header_size <= length - stream.tell():
                 raise ValueError(f"{where}: damaged or cut short in its header.")
             header = stream.read(header_size)

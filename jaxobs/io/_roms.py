@@ -4,6 +4,7 @@ import re
 import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -131,7 +132,7 @@ def _observations_beside(
         return _observations(root, found[0], notes)
 
 
-def _costs(root: netCDF4.Dataset) -> dict[str, float]:
+def _costs(root: netCDF4.Dataset) -> dict[str, Any]:
     """The last value of each that was written; a run may stop before its arrays end."""
     costs = {}
     for key, label in (

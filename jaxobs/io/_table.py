@@ -20,6 +20,7 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[iI]nf(inity)?
 # A spreadsheet's #DIV/0! in the first column does not make its row a comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%)+")
 _NAME_AND_UNITS = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _POSITION = re.compile(r"(lon|long|longitude|lat|latitude|x|y)\b", re.IGNORECASE)
 
 
@@ -108,22 +109,10 @@ def _split(
 
     labels = [_NAME_AND_UNITS.fullmatch(name) for name in names]
     units = [label[2].strip() if label else "" for label in labels]
-    cells = body[0][1] if body else []
-    could_be_units = _count_numbers(cells) < 2
-    if is_heading:  # Units stand above numbers; a row of missing values does not.
-        later = [row for _, row in body[1:_SNIFFED_LINES]]
-        could_be_units &= any(
-            not is_number_or_blank(cell)
-            and any(_NUMBER.fullmatch(row[k]) for row in later)
-            for k, cell in enumerate(cells)
-        )
-    if (
-        cells
-        and could_be_units
-        and not any(
-            is_number_or_blank(cell) and cell not in ("", "-", "1") for cell in cells
-        )
-    ):
+    if is_heading:
+        _refuse_totals(body)
+    if body and _holds_units(body, needs_positions=is_heading is None):
+        cells = body[0][1]
         units = [
             cell.strip("[]()") or unit for cell, unit in zip(cells, units, strict=True)
         ]
@@ -137,6 +126,31 @@ def _split(
     if count > 1:
         raise ValueError(f"line {start} names {count} columns {name!r}. Rename one.")
     return header, units, body
+
+
+def _holds_units(body: list[Row], *, needs_positions: bool) -> bool:
+    """Whether the first row under the header is units."""
+    cells = body[0][1]
+    if _count_numbers(cells) >= 2 or any(
+        is_number_or_blank(cell) and cell not in ("", "-", "1") for cell in cells
+    ):
+        return False
+    if needs_positions or set(cells) <= {"", "-"}:
+        return True
+    # Units stand above numbers, which the words in a row of missing values do not.
+    later = [row for _, row in body[1:_SNIFFED_LINES]]
+    return any(
+        not is_number_or_blank(cell) and any(_NUMBER.fullmatch(row[k]) for row in later)
+        for k, cell in enumerate(cells)
+    )
+
+
+def _refuse_totals(body: list[Row]) -> None:
+    """A spreadsheet's last row would otherwise pass for an observation."""
+    if len(body) > 1:
+        number, (label, *_) = body[-1]
+        if _TOTAL.fullmatch(label) and all(row[0] != label for _, row in body[:-1]):
+            raise ValueError(f"line {number} looks like a row of totals. Delete it.")
 
 
 def _header(

@@ -22,9 +22,9 @@ def times_after(epoch: np.datetime64, seconds: NDArray) -> NDArray:
     return np.where(known, epoch + offsets, np.datetime64("NaT", "s"))
 
 
-def parse_time(text: object) -> np.datetime64 | None:
+def parse_time(given: object) -> np.datetime64 | None:
     """An ISO time, or YYYYMMDD with perhaps HH, MM and SS."""
-    text = re.sub(r"\s*(GMT|UTC)$", "", str(text).strip())
+    text = re.sub(r"\s*(GMT|UTC)$", "", str(given).strip())
     if re.fullmatch(r"\d{8}(\d\d){0,3}", text):
         text = f"{text[:8]}T{text[8:]:0<6}"
     if short_year := re.match(r"(\d{1,3})-", text):  # Not to be taken for a month.
@@ -46,7 +46,7 @@ def cf_times(values: NDArray, units: object) -> NDArray | None:
 
 
 def written_times(text: NDArray) -> NDArray | None:
-    """Times from text; None unless all start with the year, and so are unambiguous."""
+    """Times from text; None if they cannot be read, or can be in two ways."""
     codes, words = pandas.factorize(text)
     cells = pandas.Series(words, dtype=object).replace(
         r"^(\d{4})[/.](\d\d)[/.](\d\d)", r"\1-\2-\3", regex=True
@@ -58,5 +58,24 @@ def written_times(text: NDArray) -> NDArray | None:
         compact = re.fullmatch(r"(19|20)\d{6}(\d\d){0,3}", word)
         parsed.append(parse_time(word) if compact else None)
         if parsed[-1] is None and word.lower() not in BLANKS:
-            return None
+            times = _year_last(cells)
+            return None if times is None else times[codes]
     return np.array(parsed, "datetime64[s]")[codes]
+
+
+def _year_last(cells: pandas.Series) -> NDArray | None:
+    blank = cells.str.lower().isin(BLANKS).to_numpy()
+    parts = cells.str.extract(r"^(\w+)[-/. ](\w+),?[-/. ](\d{4})(?:[ T]+(\S+))?$")
+    if (parts[0].isna() & ~blank).any():
+        return None
+    dates = parts[0] + " " + parts[1] + " " + parts[2]
+    clock = parts[3].fillna("0:00").replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
+    readings = []
+    for order in ("%d %m", "%m %d", "%d %b", "%b %d", "%d %B", "%B %d"):
+        times = pandas.to_datetime(
+            dates + " " + clock, format=f"{order} %Y %H:%M:%S", errors="coerce"
+        )
+        if (times.notna() | blank).all():
+            readings.append(times.to_numpy().astype("datetime64[s]"))
+    agree = all(np.array_equal(each, readings[0], equal_nan=True) for each in readings)
+    return readings[0] if readings and agree else None

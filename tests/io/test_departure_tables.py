@@ -58,6 +58,7 @@ def test_customary_names_need_no_map(read):
         ("type;omb\n;K\nq;2,5\n", [2.5]),
         ("obs,background\n3,1\n", [2]),
         ("omb,oma\n", []),
+        ("type,omb\n,-\nq,2\n", [2]),
     ],
 )
 def test_narrow_tables_keep_every_row(read, text, expected):
@@ -90,6 +91,7 @@ def test_what_only_looks_like_a_fill_is_kept(read):
         ("omb,oma\n1,2\n1,x\n", {}, "'oma', line 3: 'x' is not a number"),
         ("omb,oma\n1,2\n", {"observed": "y"}, "no column 'y'"),
         ("omb,oma\n1,2\n", {"omb": "oma"}, "'omb' is not among"),
+        ("id,omb\na,1\nb,2\nTotal,3\n", {}, "line 4 looks like a row of totals"),
         ("obs,value,hofx\n1,2,3\n", {}, "could each be `observed`"),
         ("omb,sigma_o\n1,2\n1,-1\n", {}, "line 3: .* cannot be -1"),
         ("omb,oma,t\n1,2,01/02/2024\n", {"time": "t"}, "could not be read as times"),
@@ -98,6 +100,21 @@ def test_what_only_looks_like_a_fill_is_kept(read):
 def test_bad_tables(read, text, columns, message):
     with pytest.raises(ValueError, match=message):
         read(text, columns=columns)
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        "2024013106",
+        "2024/01/31 06:00",
+        "31.01.2024 6:00",
+        "1/31/2024 06:00:00",
+        "31 Jan 2024 06:00",
+    ],
+)
+def test_unambiguous_times(read, time):
+    found = read(f"omb,oma,time\n1,2,{time}\n1,2,\n")
+    assert_array_equal(found.time, np.array(["2024-01-31T06", "NaT"], "datetime64[s]"))
 
 
 def test_columns_left_unused_are_pointed_out(read):

@@ -1,13 +1,10 @@
 """ECMWF's ODB-2, decoded by pyodc."""
 
 import hashlib
-import importlib
 import struct
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas
@@ -16,6 +13,7 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.io._column_map import ColumnMap, plain
+from jaxobs.io._odb_frames import decode_frames
 from jaxobs.io._rows import labels, no_rows
 from jaxobs.io._tabular import Table
 from jaxobs.io._variables import HUGE
@@ -134,32 +132,10 @@ def _count_rows(file: Path, name: Path) -> int:
     return total
 
 
-def _decoder(name: Path) -> Any:
-    """The compiled decoder if its library loads, and else the one in Python."""
-    for module in ("codc", "pyodc"):
-        try:
-            return importlib.import_module(module)
-        except (ImportError, OSError, RuntimeError):
-            continue
-    raise ValueError(
-        f"{name}: reading ODB-2 needs pyodc. Install it with "
-        "`pip install 'jaxobs[odb]'`."
-    )
-
-
 def _decode(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
     """The columns, and which rows failed the background check."""
-    with warnings.catch_warnings(), file.open("rb") as stream:
-        warnings.simplefilter("ignore")  # About pyodc's own use of pandas.
-        decoder = _decoder(name)
-        try:
-            reader = decoder.Reader(stream)
-            parts = [(frame.dataframe(), frame.columns) for frame in reader.frames]
-            frame = pandas.concat([part for part, _ in parts], ignore_index=True)
-        except Exception as error:  # The decoders raise anything, assertions included.
-            raise ValueError(
-                f"{name}: damaged: its rows cannot be decoded ({error!r})."
-            ) from None
+    parts = decode_frames(file, name)
+    frame = pandas.concat([part for part, _ in parts], ignore_index=True)
     outlier = np.concatenate([_failed_check(*part) for part in parts])
     stems = Counter(str(label).split("@")[0] for label in frame)
     variables = {}
@@ -179,12 +155,13 @@ def _cleaned(column: pandas.Series) -> NDArray:
     return np.where(absent, np.nan, values) if absent.any() else values
 
 
-def _failed_check(frame: pandas.DataFrame, columns: Sequence[Any]) -> NDArray:
-    for column in columns:
-        for field in column.bitfields or ():
-            if plain(column.name) == "datum_event1" and field.name == _BACKGROUND_CHECK:
-                events = np.nan_to_num(_cleaned(pandas.Series(frame[column.name])))
-                return events.astype(np.int64) >> field.offset & 1 == 1
+def _failed_check(
+    frame: pandas.DataFrame, offsets: dict[tuple[str, str], int]
+) -> NDArray:
+    for (column, field), offset in offsets.items():
+        if (plain(column), field) == ("datum_event1", _BACKGROUND_CHECK):
+            events = np.nan_to_num(_cleaned(pandas.Series(frame[column])))
+            return (events.astype(np.int64) >> offset) % 2 == 1
     return np.zeros(len(frame), bool)
 
 

@@ -257,8 +257,8 @@ def test_nemo(tmp_path):
 @pytest.mark.parametrize("compiled", [True, False])
 def test_odb(tmp_path, monkeypatch, compiled):
     pytest.importorskip("pyodc")
-    if not compiled:
-        monkeypatch.setitem(sys.modules, "codc", None)
+    if compiled:
+        monkeypatch.setattr("jaxobs.io._odb_frames._WORTH_A_PROCESS", 0)
     data = sample(0, 6)
     data.omb[5] = np.nan
     changes = {
@@ -281,11 +281,21 @@ def test_odb(tmp_path, monkeypatch, compiled):
     assert_array_equal(found.type, "temperature")
 
 
+@pytest.mark.parametrize("threshold", [0, np.inf], ids=["compiled", "python"])
+def test_damaged_odb_rows_are_refused_quietly(tmp_path, monkeypatch, capfd, threshold):
+    pytest.importorskip("pyodc")
+    monkeypatch.setattr("jaxobs.io._odb_frames._WORTH_A_PROCESS", threshold)
+    path = constructed.odb(tmp_path / "a.odb", sample(0, 4), statid=list("abcd"))
+    path.write_bytes(path.read_bytes()[:-100] + b"\x7f" * 100)
+    with pytest.raises(ValueError, match=r"a\.odb: damaged"):
+        read_departures(path)
+    assert capfd.readouterr() == ("", "")
+
+
 def test_odb_without_its_extra(tmp_path, monkeypatch):
     pytest.importorskip("pyodc")
     path = constructed.odb(tmp_path / "a.odb", sample(0, 4))
-    for module in ("codc", "pyodc"):
-        monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setitem(sys.modules, "pyodc", None)
     with pytest.raises(ValueError, match=r"a\.odb.*jaxobs\[odb\]"):
         read_departures(path)
 

@@ -1,13 +1,10 @@
 """ECMWF's ODB-2, decoded by pyodc."""
 
 import hashlib
-import importlib
 import struct
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas
@@ -16,11 +13,14 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.io._column_map import ColumnMap, plain
+from jaxobs.io._odb_frames import decode_frames
 from jaxobs.io._rows import labels, no_rows
 from jaxobs.io._tabular import Table
 from jaxobs.io._variables import HUGE
 
 _MAGIC = b"\xff\xffODA"
+# The byte-order mark, the major and minor version, and the checksum's length.
+_PREAMBLES = ((1, 0, 4, 32), (1, 0, 5, 32))
 _MISSING = 2147483647
 _VARIABLES = {
     1: "geopotential",
@@ -112,7 +112,9 @@ def _count_rows(file: Path, name: Path) -> int:
             if len(lead) < 57:
                 raise ValueError(f"{where}: cut short in its header.")
             order = "<" if lead[5] == 1 else ">"
-            (header_size,) = struct.unpack(f"{order}I", lead[53:])
+            *preamble, header_size = struct.unpack(f"{order}5x4I32xI", lead)
+            if is_odb(lead) and tuple(preamble) not in _PREAMBLES:
+                raise ValueError(f"{where}: damaged, or of an unknown version.")
             if not is_odb(lead) or not 24 <= header_size <= length - stream.tell():
                 raise ValueError(f"{where}: damaged or cut short in its header.")
             header = stream.read(header_size)
@@ -130,32 +132,10 @@ def _count_rows(file: Path, name: Path) -> int:
     return total
 
 
-def _decoder(name: Path) -> Any:
-    """The compiled decoder if its library loads, and else the one in Python."""
-    for module in ("codc", "pyodc"):
-        try:
-            return importlib.import_module(module)
-        except (ImportError, OSError, RuntimeError):
-            continue
-    raise ValueError(
-        f"{name}: reading ODB-2 needs pyodc. Install it with "
-        "`pip install 'jaxobs[odb]'`."
-    )
-
-
 def _decode(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
     """The columns, and which rows failed the background check."""
-    with warnings.catch_warnings(), file.open("rb") as stream:
-        warnings.simplefilter("ignore")  # About pyodc's own use of pandas.
-        decoder = _decoder(name)
-        try:
-            reader = decoder.Reader(stream)
-            parts = [(frame.dataframe(), frame.columns) for frame in reader.frames]
-            frame = pandas.concat([part for part, _ in parts], ignore_index=True)
-        except Exception as error:  # The decoders raise anything, assertions included.
-            raise ValueError(
-                f"{name}: damaged: its rows cannot be decoded ({error!r})."
-            ) from None
+    parts = decode_frames(file, name)
+    frame = pandas.concat([part for part, _ in parts], ignore_index=True)
     outlier = np.concatenate([_failed_check(*part) for part in parts])
     stems = Counter(str(label).split("@")[0] for label in frame)
     variables = {}
@@ -175,12 +155,13 @@ def _cleaned(column: pandas.Series) -> NDArray:
     return np.where(absent, np.nan, values) if absent.any() else values
 
 
-def _failed_check(frame: pandas.DataFrame, columns: Sequence[Any]) -> NDArray:
-    for column in columns:
-        for field in column.bitfields or ():
-            if plain(column.name) == "datum_event1" and field.name == _BACKGROUND_CHECK:
-                events = np.nan_to_num(_cleaned(pandas.Series(frame[column.name])))
-                return events.astype(np.int64) >> field.offset & 1 == 1
+def _failed_check(
+    frame: pandas.DataFrame, offsets: dict[tuple[str, str], int]
+) -> NDArray:
+    for (column, field), offset in offsets.items():
+        if (plain(column), field) == ("datum_event1", _BACKGROUND_CHECK):
+            events = np.nan_to_num(_cleaned(pandas.Series(frame[column])))
+            return (events.astype(np.int64) >> offset) % 2 == 1
     return np.zeros(len(frame), bool)
 
 

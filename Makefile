@@ -15,9 +15,11 @@ lint: .venv/installed-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
 
-bench: .venv/installed
+bench: .venv/installed-bench
 	$(BIN)/python -m experiments.benchmarks.diva
 	$(BIN)/python -m experiments.benchmarks.spectral
+	$(BIN)/python -m experiments.benchmarks.pairs
+	$(BIN)/python -m experiments.benchmarks.dart
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -25,6 +27,10 @@ $(BIN)/python:
 .venv/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
+
+.venv/installed-bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	touch $@ .venv/installed
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'

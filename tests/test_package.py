@@ -19,13 +19,17 @@ PUBLIC = {
     "covariance": (
         "ChannelBlocks Covariance Diagonal Diva Kernel Layered LowRank Matrix "
         "Propagated RecursiveFilter Serial SharedOffset Spatial Spectral Truncated "
-        "correlation effective_departures shortening_factor"
+        "correlation effective_departures recondition shortening_factor"
     ),
-    "estimate": "DivaFit Estimate Flag diva",
-    "geometry": "Grid Interpolation Status",
-    "io": "read_observations write",
-    "plot": "analysis_map",
-    "xr": "map_observations",
+    "estimate": (
+        "CovarianceEstimate DivaFit Estimate Flag VarianceEstimate cost_test "
+        "desroziers desroziers_matrix diva hollingsworth_lonnberg "
+        "hollingsworth_lonnberg_matrix karspeck likelihood pair_covariance tune"
+    ),
+    "geometry": "Grid Interpolation Pairs Status",
+    "io": "read_departures read_observations write",
+    "plot": "analysis_map diagnosis",
+    "xr": "diagnose export map_observations",
 }
 
 

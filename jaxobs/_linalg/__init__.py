@@ -2,10 +2,11 @@
 
 from jaxobs._linalg._batching import share_across_batch
 from jaxobs._linalg._cg import (
+    ConjugateGradients,
     Convergence,
     Map,
-    conjugate_gradients,
     default_tolerance,
+    implicit_root,
     inner,
 )
 from jaxobs._linalg._cholesky import Factor, cholesky
@@ -31,6 +32,7 @@ from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._rows import Rows, gram_product
 
 __all__ = [
+    "ConjugateGradients",
     "Convergence",
     "Factor",
     "Map",
@@ -40,11 +42,11 @@ __all__ = [
     "Traced",
     "agree",
     "cholesky",
-    "conjugate_gradients",
     "default_tolerance",
     "dot",
     "eigenpairs",
     "gram_product",
+    "implicit_root",
     "inner",
     "is_semidefinite",
     "lanczos",

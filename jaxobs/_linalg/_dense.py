@@ -46,12 +46,25 @@ def symmetric_root(matrix: Square) -> Square:
 
 @symmetric_root.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    # Unlike the eigenvectors, the root has a derivative where eigenvalues coincide.
-    roots, vectors = _roots(*primals)
+    # Unlike the eigenvectors, the root has derivatives where eigenvalues coincide.
+    root, (roots, vectors) = (
+        symmetric_root(*primals),
+        _roots(jax.lax.stop_gradient(*primals)),
+    )
     sums = roots[:, None] + roots[None]
-    change = dot(dot(vectors.T, _symmetric(*tangents)), vectors)
-    change *= (sums > 0) / jnp.where(sums > 0, sums, 1)
-    return symmetric_root(*primals), dot(dot(vectors, change), vectors.T)
+    inverse = (sums > 0) / jnp.where(sums > 0, sums, 1)
+
+    def solve(_: Any, change: Array) -> Array:
+        return dot(
+            dot(vectors, inverse * dot(dot(vectors.T, change), vectors)), vectors.T
+        )
+
+    return root, jax.lax.custom_linear_solve(
+        lambda x: dot(root, x) + dot(x, root),
+        _symmetric(*tangents),
+        solve,
+        symmetric=True,
+    )
 
 
 @jax.custom_jvp

@@ -26,8 +26,8 @@ def bessel_k_times_power(r: Array, order: float) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _power_times_k(r: Array, power: float, order: float) -> Array:
     """r^power K_order(r)."""
-    log_r = jnp.clip(jnp.log(r), _FIRST, _LAST)
-    piece = jnp.minimum(jnp.floor(log_r), _LAST - 1)
+    log_r = jnp.log(jnp.clip(r, math.exp(_FIRST), math.exp(_LAST)))
+    piece = jnp.clip(jnp.floor(log_r), _FIRST, _LAST - 1)
     x, row = 2 * (log_r - piece) - 1, (piece - _FIRST).astype(jnp.int32)
     total = jnp.zeros_like(r)
     for coefficients in _table(order)[::-1]:

@@ -92,7 +92,9 @@ def analyse(
             require(checks)
     accepted = ended.converged | (not require_convergence)
     if known_false(accepted):
-        raise ValueError(_describe_failure(ended, stopping))
+        raise ValueError(
+            _describe_failure(ended, stopping, isinstance(problem.H, Tangent))
+        )
     increment, valid = _vouch(problem, increment, [accepted, *checks.values()])
     return Analysis(increment, problem.status, ended, ready, problem.B, valid)
 
@@ -150,14 +152,21 @@ def _vouch(problem: Problem, increment: Array, checks: list[Array]) -> tuple:
     return problem.B._given(increment * jnp.where(valid, 1, jnp.nan)), valid
 
 
-def _describe_failure(ended: Convergence, stopping: Stopping) -> str:
+def _describe_failure(ended: Convergence, stopping: Stopping, looped: bool) -> str:
     if not jnp.isfinite(ended.residual):
         return (
             "The solve broke down: R is not positive definite, or an operator gave a "
             "value that is not finite."
         )
+    if ended.residual <= stopping.tolerance or (
+        not looped and ended.iterations < stopping.max_iterations
+    ):
+        return (
+            "The solve did not converge: rounding stops it, as when one observation is "
+            'far more precise than the rest. Use `solver="oi"`, float64, or more noise.'
+        )
     loops, limit = "", "`max_iterations`"
-    if ended.outer_loops == stopping.outer_loops:
+    if looped and ended.outer_loops == stopping.outer_loops:
         loops, limit = f" in {ended.outer_loops} outer loops", "`outer_loops`"
     return (
         f"The solve did not converge: {ended.iterations} iterations{loops} left a "

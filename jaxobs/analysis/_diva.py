@@ -88,10 +88,9 @@ class Preconditioned(Iterative):
         def pull(values: Array) -> Array:
             return _forcing(posterior.mesh, rows, self.problem.R.solve(values))
 
-        nodes, ended = self._iterate(
+        nodes, ended = self._method(posterior.factor.solve).solve_and_report(
             lambda x: gram_product(self.prior, x) + pull(rows.apply(x)),
             pull(departures),
-            posterior.factor.solve,
         )
         return _on_grid(posterior, nodes), ended
 

@@ -17,6 +17,7 @@ from jaxobs.analysis._result import is_known, relative
 from jaxobs.analysis._tool import FAILED, Setting, Tool
 from jaxobs.covariance import Covariance
 from jaxobs.covariance._correlation import Correlation
+from jaxobs.covariance._gridded import PerAxis
 from jaxobs.covariance._operator import is_variance, offers
 
 Method = Literal[
@@ -54,7 +55,8 @@ def error_field(
     background_variance: ArrayLike | None = None,
     shortened: Covariance | None = None,
     solve_per: Literal["fewer", "node", "observation"] = "fewer",
-    kernel: Correlation | None = None,
+    correlation: str | Correlation | None = None,
+    length: PerAxis | None = None,
     alpha: float = 1.0,
     points: ArrayLike | list | None = None,
     data_fraction: float = 1.0,
@@ -84,8 +86,7 @@ def error_field(
         background_variance: A number or a field, in place of B's diagonal.
         shortened: For "clever" and "almost-exact", in place of `B.shortened()`.
         solve_per: For "exact" and "hybrid". The result is the same.
-        kernel: For "hybrid", the correlation as a function of distance in the grid's
-            units, in place of B's own.
+        correlation, length: For "hybrid", in place of B's own, as `Kernel` takes them.
         alpha: For "almost-exact", pseudo-points to a length.
         points: The pseudo-points, as flat indices. Needed under `jit` and `vmap`.
         data_fraction: The share of the data at which the error is found as well.
@@ -128,7 +129,9 @@ def error_field(
     elif method == "exact":
         variance = own_diagonal() - _reductions.exact_reduction(setting, setting.gain())
     elif method == "hybrid":
-        reduction = _reductions.hybrid_reduction(setting, std, kernel, by_node=by_node)
+        reduction = _reductions.hybrid_reduction(
+            setting, std, correlation, length, by_node=by_node
+        )
         variance = prior * (1 - reduction)
     elif method in ("poor", "clever"):
         other = B if method == "poor" else _shortened(B, shortened)

@@ -53,7 +53,9 @@ class Interpolator(ExactSolver):
             reduction = sum_over(
                 lambda i: H.spread(B, self.whitener[i]) ** 2, H.count, size=size
             )
-        return B._taken(B.diagonal()) - reduction
+        prior = B._taken(B.diagonal())
+        possible = (reduction <= (1 + jnp.finfo(prior.dtype).eps ** 0.25) * prior).all()
+        return jnp.where(possible, prior - reduction, jnp.nan)
 
     def weights(self, increment: Array) -> Float[Array, " obs"]:
         return self.divided(self.problem.departures)

@@ -214,12 +214,21 @@ def _tangent(H: Map, B: Covariance, background: ArrayLike) -> Tangent:
             f"`H` must return a vector, one value for each observation, got shape "
             f"{function.shape}. Flatten it, and the departures."
         )
-    return Tangent(_reach(function, state), B.shape, function, state)
+    status, smooth = _reach(function, state, B._sea())
+    if known_false(smooth):
+        raise ValueError(
+            "The derivative of `H` is not finite at the background. Where `H` has no "
+            "value, give it safe inputs with `jnp.where`, and the departure NaN."
+        )
+    return Tangent(status, B.shape, function, state)
 
 
 @jit
-def _reach(function: Traced, state: Array) -> Array:
-    return _missing_unless(jnp.isfinite(function(state)))
+def _reach(function: Traced, state: Array, sea: Array) -> tuple[Array, Array]:
+    values, pull_back = jax.vjp(function, state)
+    known = jnp.isfinite(values)
+    slopes = pull_back(known.astype(values.dtype))[0]
+    return _missing_unless(known), (jnp.isfinite(slopes) | ~sea).all()
 
 
 def _missing_unless(known: Array) -> Array:

@@ -17,7 +17,8 @@ from jaxobs._linalg import (
 from jaxobs.analysis._observer import grid_of
 from jaxobs.analysis._tool import Gain, Setting
 from jaxobs.covariance import Covariance
-from jaxobs.covariance._correlation import Correlation
+from jaxobs.covariance._correlation import Correlation, as_correlation
+from jaxobs.covariance._gridded import PerAxis, constant_lengths
 from jaxobs.geometry import Interpolation
 from jaxobs.geometry._distance import node_positions, separation
 
@@ -47,7 +48,12 @@ def exact_reduction(setting: Setting, gain: Gain) -> Array:
 
 
 def hybrid_reduction(
-    setting: Setting, std: Array, kernel: Correlation | None, *, by_node: bool
+    setting: Setting,
+    std: Array,
+    correlation: str | Correlation | None,
+    length: PerAxis | None,
+    *,
+    by_node: bool,
 ) -> Array:
     """The same over the variance, with an open-water correlation for that of H B."""
     B, H = setting.B, setting.given_H
@@ -56,8 +62,17 @@ def hybrid_reduction(
             "The hybrid error needs the observations' positions, so `H` must come "
             "from `grid.interpolation(...)`."
         )
-    lengths = (1.0,) * len(B.shape) if kernel else getattr(B, "length", ())
-    kernel = kernel or B._open_water_correlation()
+    lengths = (
+        getattr(B, "length", ())
+        if length is None
+        else constant_lengths(length, len(B.shape))
+    )
+    if not lengths:
+        raise TypeError(
+            f"A {type(B).__name__} has no length and correlation function for the hybrid "
+            "error. Give `length` and `correlation`."
+        )
+    kernel = as_correlation(correlation or B._open_water_correlation())
     places = jnp.asarray(node_positions(H.frame), setting.dtype)
     data = jnp.where(setting.R.used[:, None], H.positions, 0)
     gain, data_std = setting.gain(), setting.H.apply(std)
@@ -65,8 +80,8 @@ def hybrid_reduction(
     def covariance(nodes: Array, observations: Array) -> Array:
         parts = separation(H.frame, places[nodes], data[observations])
         squares = [
-            (part / B._taken_or(length, 1).ravel()[nodes]) ** 2
-            for part, length in zip(parts, lengths, strict=True)
+            (part / B._taken_or(own, 1).ravel()[nodes]) ** 2
+            for part, own in zip(parts, lengths, strict=True)
         ]
         return data_std[observations] * kernel(
             root_or_zero(sum(squares[1:], squares[0]))

@@ -86,7 +86,13 @@ class Analysis(eqx.Module):
 
     def error_variance(self) -> Float[Array, "*shape"]:
         """The exact diagonal of P. Diva gives it for about the cost of the analysis."""
-        return self._if_valid(self._exact().error_variance())
+        variance = self._if_valid(self._exact().error_variance())
+        if known_false(jnp.isfinite(self._B._taken(variance)).all() | ~self.valid):
+            raise ValueError(
+                "An error variance is negative, so B is not positive definite. Check "
+                "its correlation function."
+            )
+        return variance
 
     def background_variance(self) -> Float[Array, "*shape"]:
         """The diagonal of B, which for Diva grows near coasts."""

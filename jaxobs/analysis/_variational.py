@@ -8,10 +8,11 @@ from jaxtyping import Array, Bool
 
 from jaxobs._jit import jit
 from jaxobs._linalg import (
+    ConjugateGradients,
     Convergence,
     Map,
     Traced,
-    conjugate_gradients,
+    implicit_root,
     inner,
     transpose,
 )
@@ -45,17 +46,9 @@ class Iterative(Solver):
         message = f'{NOT_INVERTIBLE} `solver="oi"` takes a singular R.'
         return super().checks() | {message: self.noise_is_invertible}
 
-    def _iterate(
-        self, matrix: Map, right_side: Array, precondition: Map | None
-    ) -> tuple[Array, Convergence]:
-        return conjugate_gradients(
-            matrix,
-            right_side,
-            precondition=precondition,
-            tolerance=self.stopping.tolerance,
-            max_iterations=self.stopping.max_iterations,
-            strict=self.stopping.strict,
-        )
+    def _method(self, precondition: Map | None) -> ConjugateGradients:
+        limits = self.stopping.tolerance, self.stopping.max_iterations
+        return ConjugateGradients(*limits, precondition, self.stopping.strict)
 
 
 def with_inverse(problem: Problem) -> tuple[Problem, Array]:
@@ -80,7 +73,7 @@ class Variational(Iterative):
 
         right_side = self._pulled_back(observed, departures)
         hessian = self._hessian(observed)
-        control, ended = self._iterate(hessian, right_side, self.preconditioner)
+        control, ended = self._in_control().solve_and_report(hessian, right_side)
         return self._field(control), ended
 
     @jit
@@ -88,25 +81,26 @@ class Variational(Iterative):
         """With outer loops. Also gives the solver, linearised at the analysis."""
         H, departures = self.problem.H, self.problem.departures
         assert isinstance(H, Tangent)
-        control, (converged, residual, steps, loops) = lax.custom_root(
+        start = jnp.zeros(self.problem.B.control_shape, departures.dtype)
+        control, ended = implicit_root(
             jax.grad(self._cost),
-            jnp.zeros(self.problem.B.control_shape, departures.dtype),
-            lambda _, start: self._gauss_newton(start),
-            lambda hessian, y: self._iterate(hessian, y, self.preconditioner)[0],
-            has_aux=True,
+            start,
+            lambda: self._gauss_newton(start),
+            self._in_control(),
         )
         increment = self._field(control)
         moved = H.moved(increment)
         # The departures for which the linearised problem has this same solution.
         linear = departures - H.change(increment) + moved.apply(increment)
         problem = self.problem.replace(H=moved, departures=self.problem.R._kept(linear))
-        counts = (count.astype(jnp.int32) for count in (steps, loops))
-        ended = Convergence(converged > 0, residual, *counts)
         return (
             eqx.tree_at(lambda solver: solver.problem, self, problem),
             increment,
             ended,
         )
+
+    def _in_control(self) -> ConjugateGradients:
+        return self._method(self.preconditioner)._replace(above_identity=True)
 
     def _field(self, control: Array) -> Array:
         return self.problem.B._taken(self.problem.B.sqrt(control))
@@ -128,48 +122,57 @@ class Variational(Iterative):
     def _hessian(self, observed: Map) -> Map:
         return lambda control: control + self._pulled_back(observed, observed(control))
 
-    def _gauss_newton(self, start: Array) -> tuple[Array, tuple[Array, ...]]:
-        """The minimum, and how it was reached, in floats for `custom_root`'s sake."""
-        stopping, evaluate = self.stopping, jax.value_and_grad(self._cost)
+    def _gauss_newton(self, start: Array) -> tuple[Array, Convergence]:
+        tolerance, evaluate = self.stopping.tolerance, jax.value_and_grad(self._cost)
+        norm = jnp.linalg.norm
 
-        def residual(gradient: Array) -> Array:
-            return jnp.linalg.norm(gradient) / jnp.where(first == 0, 1, first)
+        def goal(control: Array) -> Array:
+            return jnp.maximum(
+                jnp.minimum(tolerance * first, tolerance**0.5 * norm(control)), noise
+            )
 
         def unfinished(state: tuple) -> Array:
-            _, _, gradient, _, loops = state
-            return (residual(gradient) > stopping.tolerance) & (
-                loops < stopping.outer_loops
+            control, _, gradient, _, loops = state
+            return (norm(gradient) > goal(control)) & (
+                loops < self.stopping.outer_loops
             )
 
         def outer_loop(state: tuple) -> tuple:
             control, cost, gradient, steps, loops = state
-            step, ended = conjugate_gradients(
-                self._hessian(jax.linearize(self._change, control)[1]),
-                -gradient,
-                precondition=self.preconditioner,
-                tolerance=0.1 * stopping.tolerance / residual(gradient),
-                max_iterations=stopping.max_iterations,
-                strict=False,
+            wanted = jnp.minimum(0.1 * tolerance * first / norm(gradient), 1e-3)
+            method = self._in_control()._replace(tolerance=wanted, strict=False)
+            hessian = self._hessian(jax.linearize(self._change, control)[1])
+            step, ended = method.iterate(hessian, -gradient)
+            rounding = jnp.finfo(cost.dtype).eps ** 0.75 * cost + noise * norm(control)
+            control += step * self._step_length(
+                control, step, cost, inner(gradient, step), rounding
             )
-            control += self._step_length(control, cost, gradient, step) * step
             return control, *evaluate(control), steps + ended.iterations, loops + 1
 
-        cost, gradient = evaluate(start)
-        first, zero = jnp.linalg.norm(gradient), jnp.zeros((), start.dtype)
+        (cost, gradient), noise = evaluate(start), self._gradient_noise(start)
+        first, zero = norm(gradient), jnp.int32(0)
         control, _, gradient, steps, loops = lax.while_loop(
             unfinished, outer_loop, (start, cost, gradient, zero, zero)
         )
-        converged = residual(gradient) <= stopping.tolerance
-        return control, (zero + converged, residual(gradient), steps, loops)
+        converged = norm(gradient) <= goal(control)
+        converged &= norm(gradient) <= tolerance ** (1 / 3) * jnp.maximum(
+            norm(control), 1
+        )
+        residual = norm(gradient) / jnp.where(first == 0, 1, first)
+        return control, Convergence(converged, residual, steps, loops)
+
+    def _gradient_noise(self, start: Array) -> Array:
+        """What the rounding of h(background + x) - h(background) leaves in the gradient."""
+        H = self.problem.H
+        assert isinstance(H, Tangent)
+        signs = jax.random.rademacher(jax.random.key(0), (H.count,), start.dtype)
+        errors = jnp.finfo(start.dtype).eps * signs * H.function(H.state)
+        return 2 * jnp.linalg.norm(self._pulled_back(self._change, errors))
 
     def _step_length(
-        self, control: Array, cost: Array, gradient: Array, step: Array
+        self, control: Array, step: Array, cost: Array, slope: Array, rounding: Array
     ) -> Array:
-        """Halved until the cost falls, or the fall expected is lost in rounding."""
-        slope, rounding = (
-            inner(gradient, step),
-            jnp.finfo(cost.dtype).eps ** 0.75 * cost,
-        )
+        """Halved until the cost falls, or the fall expected is lost in `rounding`."""
 
         def too_long(length: Array) -> Array:
             fell = self._cost(control + length * step) <= cost + length * slope / 4

@@ -24,13 +24,13 @@ MAX_TRUNCATION = 600  # SciPy's Legendre functions overflow not far beyond.
 
 
 class Fourier(eqx.Module):
-    """On an even Cartesian grid. An axis that is not periodic is padded to double."""
+    """On an even Cartesian grid. An axis that is not periodic is padded."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
     control_shape: tuple[int, ...] = eqx.field(static=True)
     spacing: tuple[float, ...] = eqx.field(static=True)
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, padding: int | None) -> None:
         gaps = [np.abs(np.diff(axis)) for axis in reversed(frame.axes)]
         if any(np.ptp(each) > 1e-3 * each.mean() for each in gaps):
             raise ValueError(
@@ -40,7 +40,7 @@ class Fourier(eqx.Module):
         self.shape = frame.footprint.shape
         self.spacing = tuple(float(each.mean()) for each in gaps)
         self.control_shape = tuple(
-            size if period else cast(int, next_fast_len(2 * size - 2, real=True))
+            size if period else _padded(size, padding)
             for size, period in zip(self.shape, reversed(frame.periods), strict=True)
         )
 
@@ -63,6 +63,15 @@ class Fourier(eqx.Module):
 
     def synthesise(self, amplitude: Array, control: Array) -> Array:
         return _hartley(amplitude * control)[tuple(map(slice, self.shape))]
+
+
+def _padded(size: int, padding: int | None) -> int:
+    if padding is not None and padding < 2:
+        raise ValueError(f"`padding` must be 2 or more, got {padding}.")
+    wanted = (
+        (size - 1) * padding if padding else max(2 * (size - 1), min(6 * size, 256))
+    )
+    return cast(int, next_fast_len(wanted, real=True))
 
 
 class Harmonics(eqx.Module):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxobs._linalg import sum_over, unit_vector
 from jaxobs.covariance._correlation import (
     MAX_ORDER,
     Correlation,
@@ -117,10 +118,13 @@ class _Line(eqx.Module):
         return lax.fori_loop(0, self.passes, one_pass, x / jnp.sqrt(self.weight))
 
     def variances(self) -> Float[Array, "node line"]:
-        identity = jnp.eye(len(self.decay), dtype=self.decay.dtype)
+        size, dtype = len(self.decay), self.decay.dtype
 
         def of_line(line: _Line) -> Array:
-            return (line.smooth(identity) ** 2).sum(axis=1)
+            def squares(node: Array) -> Array:
+                return line.smooth(unit_vector(node, (size, 1), dtype))[:, 0] ** 2
+
+            return sum_over(squares, size, size=size)
 
         return lax.map(of_line, jax.tree.map(lambda x: x.T[:, :, None], self)).T
 

@@ -33,7 +33,8 @@ class Layered(FromRoot):
             over layers, or a linear JAX function of the whole array. With a function,
             `diagonal` costs one product for each entry.
 
-    `shortened` changes Uh and Uv alone.
+    `shortened` changes Uh and Uv alone, as the paper does. That alters the variance of
+    a variable that the balance draws from several correlated layers.
 
     >>> from jaxobs.covariance import Spectral
     >>> from jaxobs.geometry import Grid

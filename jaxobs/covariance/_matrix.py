@@ -55,8 +55,9 @@ class Explicit(Covariance):
         # The root of the correlations keeps variables in small units accurate.
         std, correlations = split_variances(matrix)
         root = std[:, None] * symmetric_root(correlations)
+        valid = self.is_valid() & is_semidefinite(matrix)
         whitener = triangular_factors(matrix + jnp.diag(~kept))[1]
-        return Decomposed(self._sea(), matrix, root, whitener)
+        return Decomposed(self._sea(), matrix, root, whitener, valid)
 
 
 class Decomposed(Covariance):
@@ -66,6 +67,7 @@ class Decomposed(Covariance):
     matrix: Float[Array, "n n"]
     root: Float[Array, "n n"]
     whitener: Float[Array, "n n"]
+    valid: Bool[Array, ""]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,6 +93,9 @@ class Decomposed(Covariance):
 
     def log_det(self) -> Float[Array, ""]:
         return -2 * jnp.log(jnp.diag(self.whitener)).sum()
+
+    def is_valid(self) -> Bool[Array, ""]:
+        return self.valid
 
     def _sea(self) -> Bool[Array, "*shape"]:
         return self.mask

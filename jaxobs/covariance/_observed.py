@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxobs._checks import known_false, shaped
 from jaxobs._jit import jit
-from jaxobs._linalg import Map, conjugate_gradients, default_tolerance
-from jaxobs.covariance._operator import Covariance, as_covariance, offers
+from jaxobs._linalg import ConjugateGradients, Map, default_tolerance
+from jaxobs.covariance._operator import Covariance, Diagonal, as_covariance, offers
 
 _MAX_ITERATIONS = 5000
 
@@ -73,13 +73,7 @@ class Observed(Covariance):
 def solve_iteratively(matrix: Map, x: Array, precondition: Map | None) -> Array:
     """Well past the tolerance of any solve that it sits inside; NaN if it fails."""
     tolerance = default_tolerance(x.dtype) ** 1.3
-    return conjugate_gradients(
-        matrix,
-        x,
-        precondition=precondition,
-        tolerance=tolerance,
-        max_iterations=_MAX_ITERATIONS,
-    )[0]
+    return ConjugateGradients(tolerance, _MAX_ITERATIONS, precondition).solve(matrix, x)
 
 
 def effective_departures(
@@ -94,6 +88,8 @@ def effective_departures(
     [1.0, 1.0]
     """
     R = as_covariance("R", R)
+    if isinstance(R, Diagonal) and not R.shape:
+        R = Diagonal(jnp.full(jnp.asarray(departures).shape, R.variance))
     effective, solved = _effective(R, shaped("departures", departures, R.shape))
     if known_false(solved):
         raise ValueError(NOT_INVERTIBLE)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxobs._checks import number_or_shaped
+from jaxobs._jit import jit
 from jaxobs._linalg import root_or_zero
 from jaxobs.covariance._operator import Checks, FromRoot, is_positive, is_variance
 from jaxobs.geometry._labels import group_numbers
@@ -31,7 +32,8 @@ class SharedOffset(FromRoot):
 
     group: Int[Array, " obs"]
     variance: Float[Array, " obs"]
-    offset_variance: Float[Array, " obs"]
+    offset_variance: Array
+    _shares: Bool[Array, " obs"] = eqx.field(repr=False)  # Whether it has an offset.
     group_count: int = eqx.field(static=True)
 
     def __init__(
@@ -39,13 +41,12 @@ class SharedOffset(FromRoot):
     ) -> None:
         numbers = group_numbers("group", group)
         self.group, self.group_count = jnp.asarray(numbers), int(numbers.max()) + 1
-        self.variance, self.offset_variance = (
-            jnp.broadcast_to(number_or_shaped(name, value, self.shape), self.shape)
-            for name, value in (
-                ("variance", variance),
-                ("offset_variance", offset_variance),
-            )
+        variance = number_or_shaped("variance", variance, self.shape)
+        self.variance = jnp.broadcast_to(variance, self.shape)
+        self.offset_variance = number_or_shaped(
+            "offset_variance", offset_variance, self.shape
         )
+        self._shares = jnp.ones(self.shape, bool)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -55,25 +56,43 @@ class SharedOffset(FromRoot):
     def control_shape(self) -> tuple[int, ...]:
         return (math.prod(self.shape) + self.group_count,)
 
+    @jit
+    def apply(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
+        x, (common, weight) = self._taken(x), self._offsets()
+        return (
+            self.variance * x + common * weight * self._totals(weight * x)[self.group]
+        )
+
+    @jit
     def solve(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
-        x, std = self._taken(x), root_or_zero(self.offset_variance)
-        offsets = self._totals(std * x / self.variance) / self._gains()
-        return (x - std * offsets[self.group]) / self.variance
+        x, (common, weight) = self._taken(x), self._offsets()
+        offsets = common * self._totals(weight * x / self.variance) / self._gains()
+        return (x - weight * offsets[self.group]) / self.variance
 
     def diagonal(self) -> Float[Array, " obs"]:
-        return self.variance + self.offset_variance
+        return self.variance + self._shares * self.offset_variance
 
     def log_det(self) -> Float[Array, ""]:
         return jnp.log(self.variance).sum() + jnp.log(self._gains()).sum()
 
     def _root(self, control: Array) -> Array:
-        own, shared = jnp.split(control, self.shape)
-        offsets = root_or_zero(self.offset_variance) * shared[self.group]
+        (own, shared), (common, weight) = (
+            jnp.split(control, self.shape),
+            self._offsets(),
+        )
+        offsets = root_or_zero(common) * weight * shared[self.group]
         return jnp.sqrt(self.variance) * own + offsets
+
+    def _offsets(self) -> tuple[Array, Float[Array, " obs"]]:
+        """A variance, and each one's weight. A single number keeps its gradient at zero."""
+        one = jnp.ones((), self.offset_variance.dtype)
+        if self.offset_variance.ndim:
+            return one, self._shares * root_or_zero(self.offset_variance)
+        return self.offset_variance, self._shares * one
 
     def _gains(self) -> Float[Array, " group"]:
         """How many times more precisely than beforehand the data fix each offset."""
-        return 1 + self._totals(self.offset_variance / self.variance)
+        return 1 + self._totals(self._shares * self.offset_variance / self.variance)
 
     def _totals(self, values: Array) -> Float[Array, " group"]:
         return jax.ops.segment_sum(values, self.group, self.group_count)
@@ -87,5 +106,4 @@ class SharedOffset(FromRoot):
         }
 
     def _decoupled(self, used: Bool[Array, " obs"]) -> "SharedOffset":
-        shared = jnp.where(used, self.offset_variance, 0)
-        return eqx.tree_at(lambda R: R.offset_variance, self, shared)
+        return eqx.tree_at(lambda R: R._shares, self, used)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import require, shaped
+from jaxobs._checks import known_false, require, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, stack_over, transpose, unit_vector
 from jaxobs.covariance._correlation import Correlation
@@ -211,12 +211,20 @@ def as_covariance(name: str, given: Covariance | ArrayLike | list) -> Covariance
     if isinstance(given, Covariance):
         return given
     try:
-        return Diagonal(given)
+        diagonal = Diagonal(given)
     except (TypeError, ValueError):
         raise TypeError(
             f"`{name}` must be a `covariance.Covariance` or an array of variances, got "
             f"{type(given).__name__}."
         ) from None
+    array = diagonal.variance
+    square = array.ndim == 2 and len(array) == len(array.T) and name != "noise"
+    if square and known_false((array != array.T).any() | (array == array[0, 0]).all()):
+        raise ValueError(
+            f"`{name}` is a symmetric matrix, and a plain array means a field of "
+            "variances. Say which it is, with `covariance.Matrix` or `Diagonal`."
+        )
+    return diagonal
 
 
 def probed_diagonal(C: Covariance) -> Float[Array, "*shape"]:

@@ -12,7 +12,8 @@ from jaxobs.covariance._gridded import Gridded, PerAxis, check_one_length, quadr
 from jaxobs.covariance._operator import Checks, FromRoot
 from jaxobs.geometry import Grid
 
-MAX_LOST = 0.02
+# Negative modes distort the scales that data resolve; a truncation drops finer ones.
+_MOST_NEGATIVE, _MOST_TRUNCATED = 0.002, 0.02
 
 
 class Spectral(Gridded, FromRoot):
@@ -20,7 +21,7 @@ class Spectral(Gridded, FromRoot):
 
     Correlations cross land. Modes of negative power are dropped, as are those past
     the truncation, and the rest are rescaled so that the variance is exact. `lost` is
-    the share of the variance so treated, and must be under 2%.
+    the share of the variance so treated, and must be under 0.2% on a plane and 2% on a sphere.
 
     Args:
         grid: An evenly spaced Cartesian grid, or any spherical one. Round a periodic
@@ -28,6 +29,8 @@ class Spectral(Gridded, FromRoot):
         length: L: one number, or, except on a sphere, one for each axis.
         variance: s^2: a number or a field.
         correlation: c: a name that `covariance.correlation` takes, or a function.
+        padding: How many times as long to make an axis that is not periodic. By default
+            twice, or on a small grid up to six times.
         truncation: On a sphere, the highest degree. By default, what the grid resolves.
 
     `shortened` transforms the square of the correlation.
@@ -50,14 +53,17 @@ class Spectral(Gridded, FromRoot):
         length: PerAxis,
         variance: ArrayLike = 1.0,
         correlation: str | Correlation = "diva",
+        padding: int | None = None,
         truncation: int | None = None,
     ) -> None:
         self._set_scales(grid, length, variance)
         if grid.frame.spherical:
             check_one_length(length)
+            if padding is not None:
+                raise ValueError("`padding` is for Cartesian grids only.")
             self.basis = Harmonics(grid.frame, truncation)
         elif truncation is None:
-            self.basis = Fourier(grid.frame)
+            self.basis = Fourier(grid.frame, padding)
         else:
             raise ValueError("`truncation` is for spherical grids only.")
         self.correlation, self._exponent = as_correlation(correlation), jnp.array(1.0)
@@ -83,13 +89,14 @@ class Spectral(Gridded, FromRoot):
         cause = (
             "`length` is too short for the `truncation`"
             if self.grid.frame.spherical
-            else "`length` is too long for the grid"
+            else "`length` is too long for the grid and its `padding`"
         )
         message = (
             f"The spectrum cannot hold this correlation: {cause}, or the function is "
             "not a valid correlation. `Kernel` has no such limit."
         )
-        return super()._checks() | {message: self.lost <= MAX_LOST}
+        limit = _MOST_TRUNCATED if self.grid.frame.spherical else _MOST_NEGATIVE
+        return super()._checks() | {message: self.lost <= limit}
 
     def _variance_at(self, rows: Rows) -> Float[Array, " row"]:
         pairs = rows.nodes[:, :, None], rows.nodes[:, None]
@@ -107,5 +114,7 @@ def _spectrum(basis: Fourier | Harmonics, correlation: Array) -> tuple[Array, Ar
     power = basis.power(correlation)
     amplitude = root_or_zero(power, jnp.finfo(power.dtype).eps * power.max())
     kept = (amplitude**2).sum()
-    lost = kept - power.sum() + jnp.abs(1 - power.sum())
+    # The mean is left out, or a length far beyond the grid would seem to lose nothing.
+    varying = jnp.maximum(1 - power.ravel()[0], jnp.finfo(power.dtype).eps ** 0.5)
+    lost = (kept - power.sum() + jnp.abs(1 - power.sum())) / varying
     return amplitude / jnp.sqrt(kept), lost

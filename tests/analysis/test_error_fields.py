@@ -92,6 +92,13 @@ def test_exact_and_hybrid_agree_in_open_water(method, solve_per):
     assert found.solves == 1 + (EXACT.size if solve_per == "node" else COUNT)
 
 
+def test_hybrid_with_a_correlation_given():
+    _, *three = arguments()
+    B = cov.LowRank(np.linalg.cholesky(DENSE_B).T.reshape(-1, *GRID.shape))
+    found = error_field(B, *three, method="hybrid", correlation="diva", length=3.0)
+    assert_allclose(found.variance, EXACT, rtol=1e-6)
+
+
 def test_almost_exact_is_exact_at_its_points_and_close_between():
     found = compiled("almost-exact", points=POINTS, gridding_noise=1e-9).variance
     assert_allclose(found.ravel()[POINTS], EXACT.ravel()[POINTS], rtol=1e-6)

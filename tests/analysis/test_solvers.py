@@ -193,6 +193,63 @@ def test_implicit_gradient_through_outer_loops():
         assert_allclose(slope, (ahead - behind) / 2e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("H", [[0, 3], lambda x: x[::3]], ids=["indices", "function"])
+def test_a_very_precise_datum_does_not_hide_the_others(H):
+    four = cov.Matrix(KERNEL), H, [1.0, -1.0], [1e-11, 0.1]
+    expected = analyse(*four, solver="oi").increment
+    assert_allclose(analyse(*four, solver="3dvar").increment, expected, atol=1e-4)
+    with pytest.raises(ValueError, match="rounding stops it"):
+        analyse(*four[:3], [1e-17, 0.1], solver="3dvar")
+
+
+def test_second_derivatives_at_repeated_eigenvalues_and_a_zero_offset():
+    grid = Grid.cartesian(range(3), range(3))
+
+    def size(x, solver):
+        B = cov.Kernel(grid, length=(x[0], 2.0))
+        R = cov.SharedOffset([0, 0, 1], variance=0.1, offset_variance=x[1])
+        return (
+            analyse(B, [0, 4, 5], [1, 2, -1], R, solver=solver).increment ** 2
+        ).sum()
+
+    at = np.array([2.0, 0.0])
+    iterated, direct = (
+        jax.jit(jax.hessian(size), static_argnums=1)(at, s) for s in ("3dvar", "oi")
+    )
+    assert_allclose(iterated, direct, rtol=1e-6)
+    assert (direct != 0).all()
+
+
+def test_float32_retrievals_in_kelvin():
+    with jax.enable_x64(False):
+        B, background = (
+            cov.Kernel(np.arange(10.0), length=2.0, variance=0.1),
+            np.full(10, 288.0),
+        )
+
+        def valid(departures):
+            return analyse(
+                B,
+                lambda x: x.reshape(5, 2).mean(1),
+                departures,
+                0.01,
+                background=background,
+            ).valid
+
+        assert jax.jit(jax.vmap(valid))(RNG.normal(0, 0.3, (50, 5))).all()
+
+
+def test_backgrounds_that_are_not_what_they_seem():
+    with pytest.raises(ValueError, match="Say which it is"):
+        analyse(KERNEL, [0], [1.0], 1.0)
+    B = cov.Kernel(np.arange(30.0), length=4.0, correlation=lambda r: 1.0 * (r < 1))
+    for solver in ("oi", "3dvar"):
+        with pytest.raises(ValueError, match="B is not positive definite"):
+            analyse(
+                B, np.arange(0, 30, 6), np.ones(5), 0.1, solver=solver
+            ).error_variance()
+
+
 def test_a_function_sees_the_present_values_of_what_it_closes_over():
     weights = np.ones(2)
 
@@ -286,6 +343,7 @@ def test_noise_that_is_not_positive_definite(solver):
         (lambda x: x.reshape(2, 2), {}, ValueError, "must return a vector"),
         (lambda x: jnp.exp(x[:2]), {"solver": "oi"}, ValueError, "not linear"),
         ([0, 1], {"background": np.ones(4)}, ValueError, "only for an `H` that is a"),
+        (lambda x: jnp.sqrt(x[:2] - 1), {}, ValueError, "derivative of `H`"),
         ([0, 1], {"solver": "diva"}, TypeError, "needs a `covariance.Diva`"),
         ([4, -1], {}, ValueError, "No usable observation: 2 outside"),
     ],

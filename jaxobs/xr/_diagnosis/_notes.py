@@ -75,7 +75,8 @@ def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
             where = listed(names, np.any(list(raised.values()), axis=0))
             notes.append(f"{where}{which}: {meaning}.")
     small = np.asarray(root.get("hollingsworth_lonnberg_length_flags", nothing))
-    if (small := small & Flag.SMALL_DOMAIN > 0).any():
+    small = small & (Flag.SMALL_DOMAIN | Flag.AT_LIMIT) == Flag.SMALL_DOMAIN
+    if small.any():
         notes.append(
             f"{listed(names, small)}: the domain is under ten lengths wide, so the intervals "
             "of the background variance and the length are too narrow."

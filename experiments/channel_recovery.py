@@ -17,7 +17,7 @@ CHANNELS, LEVELS = 100, 30
 
 
 def instrument():
-    """B, the weighting functions, and R: apodised noise, and two bands that share more."""
+    """B, H, and R: apodised noise, and two bands that share more."""
     channel, level = np.arange(CHANNELS), np.arange(LEVELS)
     H = np.exp(
         -(((level - np.linspace(1, LEVELS - 2, CHANNELS)[:, None]) / 2) ** 2) / 2

@@ -5,12 +5,15 @@ variance, and a Gaussian or second-order autoregressive correlation, or none. Th
 variance is a half, and the analyses assume the true statistics.
 """
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray
 
 from experiments import report
-from jaxobs import covariance, estimate, geometry
+from jaxobs import covariance, estimate, geometry, xr
 
 NOISE, WIDTH, MEMBERS, CYCLES = 0.5, 10.0, 20, 20
 
@@ -95,6 +98,28 @@ def hollingsworth_lonnberg(twin):
         yield f"Hollingsworth-Lönnberg: {name}", covered(each, truth)
 
 
+def whole_workflow(twin):
+    """`xr.diagnose` on one cycle: it chooses the blocks, and fits all three models."""
+    found, truths = [], {"desroziers": NOISE, "hollingsworth_lonnberg": NOISE}
+    truths |= {f"{name}_background": 1 for name in truths}
+    for before in twin.departures():
+        columns = {"observed": before, "background": 0 * before}
+        columns |= {"analysis": before - before @ twin.misfit}
+        columns |= dict(zip(("x_position", "y_position"), twin.points.T, strict=True))
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            own = xr.diagnose(
+                xarray.Dataset({k: ("obs", x) for k, x in columns.items()})
+            )
+        found.append(
+            [
+                own[f"{k}_low"].item() < x < own[f"{k}_high"].item()
+                for k, x in truths.items()
+            ]
+        )
+    for name, share in zip(truths, np.mean(found, axis=0), strict=True):
+        yield f"diagnose: {name}", share
+
+
 def likelihood(twin, count=200):
     def build(p):
         options = {"length": p["length"], "variance": p["HBH'"]}
@@ -115,7 +140,7 @@ def likelihood(twin, count=200):
 
 ANY, CORRELATED = (
     [desroziers, desroziers_matrix, karspeck, cost],
-    [hollingsworth_lonnberg, likelihood],
+    [hollingsworth_lonnberg, whole_workflow, likelihood],
 )
 
 

@@ -18,7 +18,7 @@ def diagnose_command(
         list[Path],
         Argument(
             metavar="FILE...",
-            help="DART, JEDI, GSI, ODB-2, ROMS or NEMO output, or tables of departures.",
+            help="DART, JEDI, GSI, ODB-2, ROMS or NEMO output, or tables.",
         ),
     ],
     by: Annotated[

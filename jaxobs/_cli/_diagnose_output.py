@@ -41,8 +41,8 @@ def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
         typer.echo(f"\nThe system's own 2 Jmin / n is {cost:.2f}, and should be 1.")
     if "desroziers_variance" in root:
         typer.echo(
-            "\nFrom a wrong R, one Desroziers step falls short of the truth, and so may its "
-            "interval.\nAssign the estimate, run again, and repeat."
+            "\nFrom a wrong R, one Desroziers step falls short of the truth, and so "
+            "may its interval.\nAssign the estimate, run again, and repeat."
         )
 
 

@@ -37,8 +37,8 @@ class ConjugateGradients(NamedTuple):
         tolerance: How far the residual must fall.
         max_iterations: The most steps to take.
         precondition: Something close to the matrix's inverse.
-        strict: A solve that does not converge gives NaN. So then does a derivative whose
-            own solve does not, which has no other way to say so.
+        strict: A solve that does not converge gives NaN. So then does a derivative
+            whose own solve does not, which has no other way to say so.
         above_identity: No eigenvalue is below 1, so that the residual bounds the error,
             and must be small beside the solution too. Otherwise one very precise datum
             could make up the whole right side, and the rest would go unheeded.

@@ -227,7 +227,8 @@ def _tangent(H: Map, B: Covariance, background: ArrayLike) -> Tangent:
 def _reach(function: Traced, state: Array, sea: Array) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(function, state)
     known = jnp.isfinite(values)
-    slopes = pull_back(known.astype(values.dtype))[0]
+    # Without the barrier, XLA would here take zero times NaN as zero.
+    slopes = pull_back(jax.lax.optimization_barrier(known.astype(values.dtype)))[0]
     return _missing_unless(known), (jnp.isfinite(slopes) | ~sea).all()
 
 

@@ -69,8 +69,8 @@ def hybrid_reduction(
     )
     if not lengths:
         raise TypeError(
-            f"A {type(B).__name__} has no length and correlation function for the hybrid "
-            "error. Give `length` and `correlation`."
+            f"A {type(B).__name__} has no length and correlation function for the "
+            "hybrid error. Give `length` and `correlation`."
         )
     kernel = as_correlation(correlation or B._open_water_correlation())
     places = jnp.asarray(node_positions(H.frame), setting.dtype)

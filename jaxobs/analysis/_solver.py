@@ -39,7 +39,9 @@ class Solver(eqx.Module):
     def checks(self) -> Checks:
         B, R = self.problem.B, self.problem.R
         return {
-            "B is not positive definite, or has a parameter that is not usable.": B.is_valid(),
+            "B is not positive definite, or has a parameter that is not usable.": (
+                B.is_valid()
+            ),
             "R is not positive definite, or has a parameter that is not usable.": (
                 R.is_valid()
             ),

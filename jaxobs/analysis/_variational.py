@@ -162,7 +162,7 @@ class Variational(Iterative):
         return control, Convergence(converged, residual, steps, loops)
 
     def _gradient_noise(self, start: Array) -> Array:
-        """What the rounding of h(background + x) - h(background) leaves in the gradient."""
+        """What rounding in h(background + x) - h(background) does to the gradient."""
         H = self.problem.H
         assert isinstance(H, Tangent)
         signs = jax.random.rademacher(jax.random.key(0), (H.count,), start.dtype)

@@ -84,7 +84,7 @@ class SharedOffset(FromRoot):
         return jnp.sqrt(self.variance) * own + offsets
 
     def _offsets(self) -> tuple[Array, Float[Array, " obs"]]:
-        """A variance, and each one's weight. A single number keeps its gradient at zero."""
+        """A variance, and weights. One number so has a true gradient even at zero."""
         one = jnp.ones((), self.offset_variance.dtype)
         if self.offset_variance.ndim:
             return one, self._shares * root_or_zero(self.offset_variance)

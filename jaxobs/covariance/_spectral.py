@@ -21,7 +21,8 @@ class Spectral(Gridded, FromRoot):
 
     Correlations cross land. Modes of negative power are dropped, as are those past
     the truncation, and the rest are rescaled so that the variance is exact. `lost` is
-    the share of the variance so treated, and must be under 0.2% on a plane and 2% on a sphere.
+    the share of the variance so treated, and must be under 0.2% on a plane and 2% on a
+    sphere.
 
     Args:
         grid: An evenly spaced Cartesian grid, or any spherical one. Round a periodic

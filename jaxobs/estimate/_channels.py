@@ -57,7 +57,7 @@ def hollingsworth_lonnberg_matrix(
 def bin_channels(
     pairs: Pairs, departures: Array
 ) -> tuple[Moments, Float[Array, "2 bin"]]:
-    """Moments by bin and pair of channels; the pairs of reports, and their distances."""
+    """Moments by bin and two channels; the pairs of reports, and their distances."""
     placed = jnp.zeros(pairs.size, bool).at[pairs.order].set(True, mode="drop")
     values, has, origin = moments.centred(
         jnp.where(placed[:, None], departures, jnp.nan)

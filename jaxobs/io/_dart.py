@@ -39,6 +39,8 @@ _FAILED_AT_QC = {
     "analysis_members": (2, 3, 4),
 }
 
+UNKNOWN_SIZE = "The ensemble size is unknown"
+
 
 def is_dart(head: bytes) -> bool:
     """Whether a file that starts with these bytes is an obs_seq, ASCII or binary."""
@@ -76,7 +78,7 @@ def read_dart(file: Path, name: Path) -> xarray.Dataset:
 
     if not empty and values.keys() & {"members", "spread"}:
         if doubt := _doubt_of_size(values):
-            notes.append(f"The ensemble size is unknown: {doubt}.")
+            notes.append(f"{UNKNOWN_SIZE}: {doubt}.")
         else:
             attributes = attributes | {"ensemble_size": len(values["members"])}
     return assimilated(

@@ -34,7 +34,7 @@ def label(key: Mapping[str, Any]) -> str:
 def as_key(value: Any) -> Any:
     """Text, a number or None, the same whichever file or array it came from."""
     if isinstance(value, np.datetime64 | pandas.Timestamp):
-        return str(np.datetime64(value, "s"))
+        return pandas.Timestamp(value).isoformat(timespec="seconds")
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bytes):
         value = value.decode(errors="replace")

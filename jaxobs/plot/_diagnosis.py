@@ -2,6 +2,7 @@
 
 import json
 import math
+from typing import Any
 
 import numpy as np
 import xarray
@@ -30,7 +31,7 @@ def diagnosis(result: xarray.DataTree) -> Figure:
     """
     root = result.to_dataset()
     keys = [key_at(root, index) for index in range(root.sizes["group"])]
-    panels = [
+    panels: list[Any] = [
         (_errors, root, keys, *each) for each in _series(root, keys)[:_MOST_PANELS]
     ]
     children = {
@@ -73,7 +74,7 @@ def _series(
     series = [(key[0], groups) for key, groups in found.items() if len(groups) > 1]
     series.sort(key=lambda each: -root["count"].values[each[1]].sum())
     alone = [groups[0] for groups in found.values() if len(groups) == 1]
-    return [(None, alone)] * bool(alone) + series
+    return [(None, alone), *series] if alone else series
 
 
 def _errors(

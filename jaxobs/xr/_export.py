@@ -1,65 +1,26 @@
 """Handing a diagnosed R back to the assimilation system."""
 
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import jax
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
 from jaxobs._checks import check_choice
-from jaxobs.covariance import recondition
-from jaxobs.estimate import Flag
 from jaxobs.io._dart_rewrite import rewrite_dart
-from jaxobs.io._diagnosis import ESTIMATORS, key_at, label
 from jaxobs.io._jedi import jedi_error_lines, write_jedi
 from jaxobs.io._netcdf import read_result
 from jaxobs.io._rcov import Rcov, anavinfo_lines, write_rcov
 from jaxobs.io._roms import rewrite_roms
 from jaxobs.io._whole import check_outputs
 from jaxobs.xr._diagnosis import _groups
-from jaxobs.xr._diagnosis._notes import listed, words_for
+from jaxobs.xr._diagnosis._choice import Chosen, choose
+from jaxobs.xr._diagnosis._matrix import Exported, exported_matrix
 
 FilePath = str | os.PathLike[str]
-
-
-class _Chosen(NamedTuple):
-    """The groups to export, along `group`, and one estimator's results for them."""
-
-    groups: xarray.Dataset
-    estimator: str
-    force: bool
-
-    def keys(self) -> list[dict[str, Any]]:
-        return [key_at(self.groups, k) for k in range(self.groups.sizes["group"])]
-
-    def variances(
-        self, wanted: NDArray | None = None, *, scale: bool = False
-    ) -> NDArray:
-        """Or factors on the assigned ones. NaN where there is no estimate."""
-        values = self.groups[f"{self.estimator}_variance"].values
-        flags = self.groups[f"{self.estimator}_flags"].values
-        wanted = np.isfinite(values) & (True if wanted is None else wanted)
-        names = list(map(label, self.keys()))
-        if (bad := wanted & (values <= 0)).any():
-            raise ValueError(
-                f"{listed(names, bad)}: the estimated variance is not positive. Leave it out "
-                "with `select`, or use another `estimator`."
-            )
-        if (doubtful := wanted & (flags != 0)).any() and not self.force:
-            words = ", ".join(words_for(np.bitwise_or.reduce(flags[doubtful])))
-            raise ValueError(
-                f"{listed(names, doubtful)}: the estimate is flagged ({words}). Read the "
-                "warnings, and then use `force`, or `select` other groups."
-            )
-        assigned = self.groups["assigned_variance"].values if scale else 1.0
-        if (unknown := wanted & ~np.greater(assigned, 0)).any():
-            raise ValueError(f"{listed(names, unknown)}: no assigned error to scale.")
-        return values / assigned
 
 
 def export(
@@ -100,104 +61,51 @@ def export(
     check_choice("to", to, ("jedi", "gsi", "dart", "roms"))
     if (template is None) == (to in ("dart", "roms")):
         raise ValueError(
-            "`template` is the observation file to copy: for dart and roms, and only them."
+            "`template` is the observation file to copy: for dart and roms, and only "
+            "them."
         )
     inputs = [Path(x) for x in (result, template) if isinstance(x, str | os.PathLike)]
     check_outputs([out := Path(out)], inputs)
     tree = result if isinstance(result, xarray.DataTree) else read_result(Path(result))
     if "by" not in tree.attrs:
-        where = (
-            f"{result}: " if inputs[:1] == [result] or isinstance(result, str) else ""
-        )
+        where = "" if tree is result else f"{result}: "
         raise ValueError(f"{where}not a result of `diagnose`.")
-    chosen = _choose(tree.to_dataset(), select or {}, estimator, force)
+    chosen = choose(tree.to_dataset(), select or {}, estimator, force)
     if template is not None:
         return _rewrite(chosen, Path(template), out, to, scale)
 
-    keys = chosen.keys()
-    axis, variances = _one_axis(keys, to), chosen.variances()
-    known = np.isfinite(variances)
-    labels = [key[axis] for key, has in zip(keys, known, strict=True) if has]
-    matrix, lines = (
-        np.diag(variances[known]),
-        [f"{len(labels)} of {len(keys)} {axis}s, by {chosen.estimator}"],
-    )
-    between = _instrument(tree, keys[0]) if axis == "channel" else None
-    if (
-        between is not None
-        and f"{chosen.estimator}_covariance" in between
-        and not diagonal
-    ):
-        options = {"condition_number": condition_number, "method": method, "on": on}
-        matrix, report = _correlated(chosen, between, labels, variances[known], options)
-        lines += report
+    options = {"condition_number": condition_number, "method": method, "on": on}
+    found = exported_matrix(tree, chosen, to, None if diagonal else options)
     if to == "jedi":
-        rows: dict[str, Any] = {"variables": labels}
-        if axis == "channel":
-            rows = {
-                "channels": labels,
-                "variable_name": keys[0].get("type") or "brightnessTemperature",
-            }
-        factors = (
-            chosen.variances(scale=scale)[known] * matrix.diagonal() / variances[known]
-        )
-        filters = jedi_error_lines(factors, inflate=scale, **rows)
-        return (
-            _comments("#", lines)
-            + write_jedi(out, matrix, **rows).partition("obs filters:")[0]
-            + filters
-        )
-    total = total_channels or (
-        None if between is None else between.attrs.get("total_channels")
+        return _to_jedi(found, chosen, out, scale)
+    return _to_gsi(
+        found, out, total_channels or found.total_channels, len(chosen.keys())
     )
-    if total is None:
-        total = len(keys)
-        lines.append(
-            f"{total} channels in satinfo are assumed: give total_channels if not"
-        )
-    table = anavinfo_lines(
-        str(keys[0].get("platform") or "instrument").replace(" ", "_"), out.name
-    )
-    write_rcov(out, Rcov(np.array(labels), matrix, int(total)))
-    return _comments("!", lines) + table
 
 
-def _choose(
-    root: xarray.Dataset, select: Mapping[str, Any], estimator: str | None, force: bool
-) -> _Chosen:
-    keys = _Chosen(root, "", force).keys()
-    wanted = np.ones(len(keys), bool)
-    for name, values in select.items():
-        values = {
-            str(v) for v in (values if isinstance(values, list | tuple) else [values])
-        }
-        present = [str(key.get(name)) for key in keys]
-        if absent := values - set(present):
-            known = (
-                ", ".join(dict.fromkeys(present))
-                if name in keys[0]
-                else f"no {name}, only {', '.join(keys[0])}"
-            )
-            raise ValueError(
-                f"No group has {name} {min(absent)}. The result has {known}."
-            )
-        wanted &= np.isin(present, list(values))
-    groups = root.isel(group=wanted)
-    offered = [
-        name
-        for name in ESTIMATORS
-        if f"{name}_variance" in groups and groups[f"{name}_variance"].count()
-    ]
-    name = (estimator or "".join(offered[:1])).replace("-", "_")
-    if name not in offered:
-        raise ValueError(
-            f"The groups chosen have no {estimator or 'error'} estimate. They have: "
-            f"{', '.join(offered) or 'none'}."
-        )
-    return _Chosen(groups, name, force)
+def _to_jedi(found: Exported, chosen: Chosen, out: Path, scale: bool) -> str:
+    rows: dict[str, Any] = {"variables": found.labels}
+    if found.axis == "channel":
+        name = found.key.get("type") or "brightnessTemperature"
+        rows = {"channels": found.labels, "variable_name": name}
+    variances = found.matrix.diagonal()
+    if scale:
+        over_assigned = chosen.variances(scale=True) / chosen.variances()
+        variances = variances * over_assigned[np.isfinite(over_assigned)]
+    filters = jedi_error_lines(variances, inflate=scale, **rows)
+    model = write_jedi(out, found.matrix, **rows).partition("obs filters:")[0]
+    return _comments("#", found.report) + model + filters
 
 
-def _rewrite(chosen: _Chosen, template: Path, out: Path, to: str, scale: bool) -> str:
+def _to_gsi(found: Exported, out: Path, total: int | None, seen: int) -> str:
+    guess = f"satinfo is taken to have {seen} channels: if not, give total_channels"
+    instrument = str(found.key.get("platform") or "instrument").replace(" ", "_")
+    table = anavinfo_lines(instrument, out.name)
+    write_rcov(out, Rcov(np.array(found.labels), found.matrix, int(total or seen)))
+    return _comments("!", found.report + [guess] * (not total)) + table
+
+
+def _rewrite(chosen: Chosen, template: Path, out: Path, to: str, scale: bool) -> str:
     bins, rows = _groups.expand(chosen.groups.attrs["by"]), []
     places = {tuple(key.values()): k for k, key in enumerate(chosen.keys())}
 
@@ -220,65 +128,6 @@ def _rewrite(chosen: _Chosen, template: Path, out: Path, to: str, scale: bool) -
     return _comments(
         "#", [f"{rows[0]:,} of {rows[1]:,} variances {verb}, by {chosen.estimator}"]
     )
-
-
-def _one_axis(keys: list[dict[str, Any]], to: str) -> str:
-    """The key whose values are the matrix's rows. The others must not vary."""
-    channels = all(key.get("channel") is not None for key in keys)
-    axis = "channel" if channels or to == "gsi" else "type"
-    if any(key.get(axis) is None for key in keys):
-        raise ValueError(f"A {to} matrix needs groups by `{axis}`, and some have none.")
-    for name in set(keys[0]) - {axis}:
-        if len(values := dict.fromkeys(str(key[name]) for key in keys)) > 1:
-            raise ValueError(
-                f"One file holds one matrix, and `{name}` varies ({', '.join(list(values)[:5])}). "
-                "Choose one with `select`."
-            )
-    return axis
-
-
-def _instrument(tree: xarray.DataTree, key: dict[str, Any]) -> xarray.Dataset | None:
-    wanted = {name: value for name, value in key.items() if name != "channel"}
-    for child in tree.children.values():
-        if json.loads(child.attrs.get("key", "null")) == wanted:
-            return child.to_dataset(inherit=False)
-    return None
-
-
-def _correlated(
-    chosen: _Chosen,
-    between: xarray.Dataset,
-    channels: list,
-    variances: NDArray,
-    options: dict,
-) -> tuple[NDArray, list[str]]:
-    """The matrix's correlations with the groups' own variances, reconditioned."""
-    own = between.reindex(row=channels, column=channels)
-    matrix = own[f"{chosen.estimator}_covariance"].values
-    flags = own[f"{chosen.estimator}_flags"].fillna(Flag.TOO_FEW).values.astype(int)
-    if not (matrix.diagonal() > 0).all():
-        bad = np.array(channels)[~(matrix.diagonal() > 0)].tolist()
-        raise ValueError(
-            f"The matrix is not positive definite: channels {bad} have no positive variance "
-            "in it. Leave them out with `select`, or use `diagonal`."
-        )
-    if (few := np.argwhere(flags & Flag.TOO_FEW)).size and not chosen.force:
-        pair = " and ".join(str(channels[k]) for k in few[0])
-        raise ValueError(
-            f"Channels {pair} have too few reports together. Use `diagonal`, or `force`, "
-            "which takes a pair with none as uncorrelated."
-        )
-    scale = np.sqrt(variances / matrix.diagonal())
-    matrix = np.nan_to_num(matrix) * np.outer(scale, scale)
-    if np.isinf(options["condition_number"]):
-        return (matrix + matrix.T) / 2, ["symmetrised, and not reconditioned"]
-    with jax.enable_x64(True):
-        found = jax.device_get(recondition(matrix, **options))
-    change = found.std_after / found.std_before
-    return found.matrix, [
-        f"condition number of the {options['on']}: {found.condition_before:.4g} before, {found.condition_after:.4g} after",
-        f"standard deviations: {change.min():.3g} to {change.max():.3g} times what they were",
-    ]
 
 
 def _comments(mark: str, lines: list[str]) -> str:

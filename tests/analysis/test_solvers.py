@@ -343,7 +343,7 @@ def test_noise_that_is_not_positive_definite(solver):
         (lambda x: x.reshape(2, 2), {}, ValueError, "must return a vector"),
         (lambda x: jnp.exp(x[:2]), {"solver": "oi"}, ValueError, "not linear"),
         ([0, 1], {"background": np.ones(4)}, ValueError, "only for an `H` that is a"),
-        (lambda x: jnp.sqrt(x[:2] - 1), {}, ValueError, "derivative of `H`"),
+        (lambda x: x[:2] * np.array([1, np.nan]), {}, ValueError, "derivative of `H`"),
         ([0, 1], {"solver": "diva"}, TypeError, "needs a `covariance.Diva`"),
         ([4, -1], {}, ValueError, "No usable observation: 2 outside"),
     ],

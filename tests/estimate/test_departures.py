@@ -83,7 +83,7 @@ def test_broken_assumptions_are_flagged(before, after, flags):
 def test_matrix_from_a_wrong_noise_and_its_standard_errors():
     B = np.array([[2, 1, 0.5], [1, 2, 1], [0.5, 1, 2]])
     D, misfit = (
-        B + [[1, 0.6, 0], [0.6, 2, 0.3], [0, 0.3, 0.5]],
+        B + np.array([[1, 0.6, 0], [0.6, 2, 0.3], [0, 0.3, 0.5]]),
         np.linalg.inv(B + np.eye(3)),
     )
     exact = 3**0.5 * np.linalg.cholesky(D).T

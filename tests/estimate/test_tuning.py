@@ -1,4 +1,4 @@
-"""The cost function's tests, the iterations and the likelihood, on Desroziers' circle."""
+"""The cost's tests, the iterations and the likelihood, on Desroziers' circle."""
 
 import jax
 import numpy as np
@@ -52,9 +52,7 @@ def test_cost_at_the_truth_with_each_trace():
         [exact.total.value, exact.background.value, *exact.observation.value], 1
     )
     assert exact.p_value > 0.99
-    P = np.linalg.inv(
-        np.linalg.inv(B.matrix + 1e-9 * np.eye(POINTS)) + np.eye(POINTS) / 4
-    )
+    P = 4 * np.linalg.solve(B.matrix + 4 * np.eye(POINTS), B.matrix)
     analyses = np.random.default_rng(0).multivariate_normal(np.ones(POINTS), P, 50)
     for sampled in (run(key=key), run(ensemble=analyses)):
         assert_allclose(sampled.freedom, exact.freedom, rtol=0.1)

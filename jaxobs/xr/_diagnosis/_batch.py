@@ -86,7 +86,7 @@ class Batch:
 def cycles_of(
     dataset: xarray.Dataset, number: int, length: np.timedelta64 | None
 ) -> tuple[NDArray, str | None]:
-    """A code for each row's cycle: its time in seconds, or else its or its file's number.
+    """A code for each row's cycle: its time, or else its or its file's number.
 
     Also a note, if the cycles had to be guessed.
     """
@@ -101,14 +101,10 @@ def cycles_of(
     times = np.where(np.isnat(times), known.min(), times)
     if length is None and own is None and np.ptp(times) > _LONGEST_CYCLE:
         length = np.timedelta64(1, "D")
-        note = "It spans over ten days, so each day is taken as a cycle. Set `cycle` if not."
-    if length is not None:  # Windows are centred on their hours, as analyses' are.
-        shift = (
-            length // 2 if length < np.timedelta64(1, "D") else np.timedelta64(0, "s")
-        )
-        return (times + shift - _EPOCH) // length * (
-            length // np.timedelta64(1, "s")
-        ), note
-    seconds = (times - _EPOCH).astype(np.int64)
+        note = "It spans over ten days, so each day counts as a cycle. See `cycle`."
+    seconds = np.asarray(times - _EPOCH).astype(np.int64)
+    if length is not None:  # Windows under a day are centred on their hours.
+        step = int(length / np.timedelta64(1, "s"))
+        return (seconds + step // 2 * (step < 86_400)) // step * step, note
     cycle = np.zeros(size, int) if own is None else numbered(own)[0]
     return pandas.Series(seconds).groupby(cycle).transform("min").to_numpy(), None

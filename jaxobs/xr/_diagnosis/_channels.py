@@ -42,8 +42,8 @@ class Instrument:
         )
         if numbered(report, column)[1].size < rows.size:
             raise ValueError(
-                f"{batch.dataset.attrs.get('source')}: a report holds one channel twice. "
-                "Group by what tells them apart as well."
+                f"{batch.dataset.attrs.get('source')}: a report holds one channel "
+                "twice. Group by what tells them apart as well."
             )
         before, after = np.full((2, first.size, self.channels.size), np.nan)
         before[report, column], after[report, column] = (
@@ -109,7 +109,7 @@ class Instrument:
 
 
 def saturating(count: NDArray) -> Any:
-    """Weights of bins: pairs, until there are so many that they are far from independent."""
+    """Weights of bins: their pairs, until those are too many to be independent."""
     return count[1:] * count[0] / np.maximum(count[1:] + count[0], 1)
 
 

@@ -41,7 +41,7 @@ def binned_dataset(
     units: str | None,
     remove_mean: bool,
 ) -> xarray.Dataset | None:
-    """Along (group, bin), for the groups in that `order`. The first bin is no distance."""
+    """Along (group, bin), with the groups in `order`. The first bin is no distance."""
     shape, place = (order.size, separations.edges.size), np.argsort(order)
     fields: dict[str, NDArray] = {}
     for group, *series in separations.binned(order.size):

@@ -51,7 +51,7 @@ class Ledger:
         return padded(own, MOST_BLOCKS)
 
     def _coarsen(self, group: NDArray, code: NDArray) -> None:
-        """Neighbouring codes stay apart until their highest differing bit is dropped."""
+        """Two codes stay apart until their highest differing bit is dropped."""
         self._dropped = np.pad(self._dropped, (0, group[-1] + 1 - self._dropped.size))
         apart = (np.diff(group) == 0) & (np.diff(code) != 0)
         bits, owner = np.frexp(code[1:] ^ code[:-1])[1][apart], group[1:][apart]
@@ -76,7 +76,7 @@ def padded(arrays: Any, size: int, fill: float = 0) -> Any:
 
 def joined(parts: Sequence[Moments | None]) -> Moments:
     present = (each for each in parts if each is not None)
-    return Moments(*map(np.concatenate, zip(*present, strict=True)))
+    return Moments._make(map(np.concatenate, zip(*present, strict=True)))
 
 
 def pooled(parts: Moments, block: NDArray, count: int) -> Moments:

@@ -21,26 +21,28 @@ DOUBTS = {
     ),
     Flag.BIASED: (
         "biased",
-        "the background or the analysis is biased: the departures' mean is large beside "
-        "their spread, and a bias that varies passes for error",
+        "the background or the analysis is biased: the departures' mean is large "
+        "beside their spread, and a bias that varies passes for error",
     ),
     Flag.INCONSISTENT: (
         "inconsistent",
-        "the analysis is inconsistent: it moves away from the observations, or past them",
+        "the analysis is inconsistent: it moves away from the observations, or past "
+        "them",
     ),
     Flag.DRIFT: (
         "drift",
-        "the departures drift, as in a spin-up: those at one end of the period differ in "
-        "size from the rest. Cut it with `start` or `end`",
+        "the departures drift, as in a spin-up: those at one end of the period differ "
+        "in size from the rest. Cut it with `start` or `end`",
     ),
     Flag.TAILS_CUT: (
         "cut",
-        "quality control cut the tails, with over 1% rejected as outliers, so the estimates are low",
+        "quality control cut the tails, with over 1% rejected as outliers, so the "
+        "estimates are low",
     ),
     Flag.SHAPES_ALIKE: (
         "alike",
-        "the two errors' correlations are too alike in shape, at the distances sampled, to "
-        "be separated well",
+        "the two errors' correlations are too alike in shape, at the distances "
+        "sampled, to be separated well",
     ),
     Flag.AT_LIMIT: ("unfitted", "no correlation length fits the covariances"),
     Flag.NOT_CONVERGED: ("unfitted", "the fit did not converge"),
@@ -49,7 +51,7 @@ _NEEDS = {
     "desroziers": "analysis departures (O-A)",
     "desroziers_ivanov": "O-A, assigned errors and the spread of the analyses",
     "karspeck": "an ensemble's members or spread",
-    "hollingsworth_lonnberg": "100 positions in a file, with close pairs in one cycle and layer",
+    "hollingsworth_lonnberg": "100 positions in a file, and close pairs on one level",
 }
 _NAMED = 4  # Groups in one note.
 
@@ -78,8 +80,8 @@ def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
     small = small & (Flag.SMALL_DOMAIN | Flag.AT_LIMIT) == Flag.SMALL_DOMAIN
     if small.any():
         notes.append(
-            f"{listed(names, small)}: the domain is under ten lengths wide, so the intervals "
-            "of the background variance and the length are too narrow."
+            f"{listed(names, small)}: the domain is under ten lengths wide, so the "
+            "intervals of the background variance and the length are too narrow."
         )
     for name, title in ESTIMATORS.items():
         absent = np.isnan(np.asarray(root.get(f"{name}_variance", nothing + np.nan)))

@@ -151,7 +151,7 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
 
 
 def _widened(own: VarianceEstimate, fitted: VarianceEstimate, blocks: NDArray) -> Any:
-    """Within a cycle, boxes share background errors, which only a model can allow for."""
+    """A cycle's boxes share background errors, which only a model can allow for."""
     extra = np.where(blocks == "cycles", np.nan, own.variance - fitted.variance)
     return own._replace(
         standard_error=np.fmax(own.standard_error, fitted.standard_error + 0 * extra),

@@ -24,7 +24,7 @@ _CHUNK, _MOST_IN_A_CELL = 2**14, 10_000
 
 
 class Separations:
-    """Moments of shape (3, bin): of O-B with itself, of O-A with O-B, and of distance."""
+    """Moments of shape (3, bin): O-B with itself, O-A with O-B, and distance."""
 
     def __init__(self, reach: float) -> None:
         self.edges = reach * SHARES_OF_REACH
@@ -105,6 +105,6 @@ def _series(pairs: Pairs, before: Any, after: Any) -> Moments:
         both = jax.device_get(bin_by_point(pairs, after, before, False).parts)
     mean = distances / np.maximum(parts.size, 1)
     apart = parts.size, mean, mean, 0 * mean
-    return Moments(
-        *(np.stack(each, axis=1) for each in zip(parts, both, apart, strict=True))
+    return Moments._make(
+        np.stack(each, axis=1) for each in zip(parts, both, apart, strict=True)
     )

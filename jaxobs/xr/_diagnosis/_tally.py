@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Status
 from jaxobs.geometry._frame import EARTH_RADIUS_KM
 from jaxobs.geometry._status import count_dropped
+from jaxobs.io._dart import UNKNOWN_SIZE
 from jaxobs.xr._diagnosis import _groups
 from jaxobs.xr._diagnosis._batch import Batch, cycles_of
 from jaxobs.xr._diagnosis._channels import Instrument
@@ -61,7 +62,8 @@ class Tally:
         source = str(dataset.attrs.get("source", f"dataset {self.files}"))
         dataset = dataset.assign_attrs(source=source)
         for note in str(dataset.attrs.get("notes", "")).splitlines():
-            self._note(source, note)
+            if not (self.options.ensemble_size and note.startswith(UNKNOWN_SIZE)):
+                self._note(source, note)
         if not dataset.sizes.get("obs"):
             self._note(source, "It holds no observations, and is skipped.")
             return
@@ -74,8 +76,11 @@ class Tally:
         if not members and "spread" not in dataset:
             members = dataset.sizes.get("member")
         if not members and "spread" in dataset:
-            note = "The ensemble's size is unknown, so Karspeck's estimate takes it as infinite, and is a little high. Give `ensemble_size`."
-            self._note(source, note)
+            self._note(
+                source,
+                "With no ensemble size, Karspeck's estimate takes it as infinite, and "
+                "is a little high. Give `ensemble_size`.",
+            )
         self.variances.add(batch, members and int(members))
         pairing = self._add_pairs(batch)
         if "channel" in self.keys and "channel" in dataset and "report" in dataset:
@@ -173,8 +178,8 @@ class Tally:
         geometry = batch.spherical, batch.positions.shape[1]
         if geometry != (self.geometry or geometry):
             raise ValueError(
-                f"{batch.dataset.attrs['source']}: its positions are of another kind than "
-                "those of the files before it. Diagnose them separately."
+                f"{batch.dataset.attrs['source']}: its positions are of another kind "
+                "than those of the files before it. Diagnose them separately."
             )
         self.geometry, period = geometry, batch.dataset.attrs.get("x_period")
         lag = self.options.max_lag

@@ -25,7 +25,7 @@ _ROWS = 2**16  # At a time.
 
 
 class Variances:
-    """Blocks are kept three ways, and each group uses the first that gives it enough."""
+    """Blocks are kept three ways, and a group uses the first that gives it enough."""
 
     def __init__(self) -> None:
         self.ledgers = {name: Ledger() for name in ("cycles", "boxes", "values")}

@@ -1,0 +1,158 @@
+"""`jaxobs diagnose` and `jaxobs export`, from files to files."""
+
+import json
+
+import numpy as np
+import pytest
+import xarray
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+from jaxobs import io
+from jaxobs._cli import app
+from jaxobs.io._rcov import read_rcov
+from tests import run
+
+
+def jaxobs(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+@pytest.fixture(scope="module")
+def diagnosed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    for number in range(12):
+        table = (
+            run.cycle(number).drop_vars("members").rename(analysis="final").to_pandas()
+        )
+        table.to_csv(folder / f"cycle_{number}.csv.gz", index=False)
+    options = (
+        "--column",
+        "analysis=final",
+        "--out",
+        folder / "errors.nc",
+        "--plot",
+        folder / "errors.png",
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder / "cache"))
+        printed = jaxobs("diagnose", *folder.glob("*.gz"), *options, "--json")
+        yield folder, json.loads(printed.stdout)
+
+
+def test_json_file_and_table_agree(diagnosed):
+    folder, summary = diagnosed
+    first, saved = summary["groups"][0], xarray.load_dataset(folder / "errors.nc")
+    assert first["key"] == {"type": "radiance", "platform": "sounder_1", "channel": 4}
+    assert (
+        first["desroziers"]["low"]
+        < 1
+        < first["desroziers"]["high"]
+        < first["assigned_variance"]
+    )
+    assert first["desroziers"]["variance"] == saved["desroziers_variance"][0]
+    assert first["karspeck"] is None
+    assert any("No Karspeck estimate" in note for note in summary["warnings"])
+    table = jaxobs("diagnose", *folder.glob("*.gz"), "--column", "analysis=final")
+    assert f"{first['desroziers']['variance'] ** 0.5:.3g} (" in table.stdout
+    assert "falls short of the truth" in table.stdout
+    assert "warning: No Karspeck" in table.stderr
+
+
+def test_export_to_gsi_and_jedi(diagnosed):
+    folder, summary = diagnosed
+    variances = np.array(
+        [group["desroziers"]["variance"] for group in summary["groups"]]
+    )
+    common = "export", folder / "errors.nc", "--to"
+    printed = jaxobs(*common, "gsi", "--out", folder / "Rcov", "--total-channels", 15)
+    rcov = read_rcov(folder / "Rcov")
+    assert (rcov.channels.tolist(), rcov.total_channels) == ([4, 7, 9], 15)
+    assert_allclose(np.diag(rcov.covariance), variances, rtol=1e-6)
+    assert_allclose(rcov.covariance, run.R, atol=0.15)
+    assert "sounder_1  2  0.0  1.0  sea  Rcov" in printed.stdout
+
+    options = "--select", "channel=4,7", "--condition-number", 2, "--scale"
+    printed = jaxobs(*common, "jedi", "--out", folder / "r.nc4", *options)
+    assert f"inflation factor: {(variances[0] / 2) ** 0.5:.7f}"[:-3] in printed.stdout
+    assert "before, 2 after" in printed.stdout
+    with pytest.warns(UserWarning, match="Duplicate dimension"):
+        written = xarray.load_dataset(folder / "r.nc4")["obserror_correlations"].values
+    assert_allclose(written, [[1, 1 / 3], [1 / 3, 1]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--to", "dart"], "`template` is the observation file"),
+        (["--to", "gsi", "--estimator", "karspeck"], "They have: desroziers"),
+        (["--to", "gsi", "--select", "channel=5"], "No group has channel 5"),
+        (["--to", "gsi", "--select", "5"], "NAME=VALUE"),
+    ],
+)
+def test_bad_export_writes_nothing(diagnosed, arguments, message):
+    folder = diagnosed[0]
+    printed = jaxobs(
+        "export", folder / "errors.nc", "--out", folder / "none", *arguments
+    )
+    assert printed.exit_code == 2
+    assert message in printed.stderr
+    assert not (folder / "none").exists()
+
+
+def test_a_matrix_that_is_not_positive_definite_is_refused(diagnosed):
+    folder = diagnosed[0]
+    with xarray.open_datatree(folder / "errors.nc") as saved:
+        changed = saved.load().copy(deep=True)
+    changed["channels_1/desroziers_covariance"].values[0, 1] = 9
+    io.write(changed, folder / "indefinite.nc")
+    command = "export", folder / "indefinite.nc", "--to", "gsi", "--out", folder / "R"
+    assert "positive definite" in jaxobs(*command, "--condition-number", "inf").stderr
+    assert "inf before, 100 after" in jaxobs(*command).stdout
+
+
+def test_a_file_given_twice(diagnosed):
+    path = diagnosed[0] / "cycle_0.csv.gz"
+    assert "given twice" in jaxobs("diagnose", path, path).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "group"),
+    [
+        ("dart/aircraft_80members.final", "dart", "type=ACARS_TEMPERATURE"),
+        ("roms/wc13_mod.nc", "roms", "platform=blended_SST"),
+    ],
+)
+def test_flagged_estimates_need_force_and_only_variances_change(
+    diagnosed, shared, name, system, group
+):
+    source, result, out = (
+        shared / "data" / "departures" / name,
+        diagnosed[0] / f"{system}.nc",
+        diagnosed[0] / system,
+    )
+    summary = json.loads(jaxobs("diagnose", source, "--out", result, "--json").stdout)
+    command = (
+        "export",
+        result,
+        "--to",
+        system,
+        "--template",
+        source,
+        "--out",
+        out,
+        "--select",
+        group,
+    )
+    assert "is flagged" in jaxobs(*command).stderr
+    assert jaxobs(*command, "--force", "--scale").exit_code == 0
+    key, value = group.split("=")
+    (own,) = (each for each in summary["groups"] if each["key"][key] == value)
+    old, new = io.read_departures(source), io.read_departures(out)
+    factor = np.where(
+        old[key] == value, own["desroziers"]["variance"] / own["assigned_variance"], 1
+    )
+    assert_allclose(
+        new["assigned_variance"], old["assigned_variance"] * factor, rtol=1e-6
+    )
+    assert new.drop_vars("assigned_variance").equals(old.drop_vars("assigned_variance"))

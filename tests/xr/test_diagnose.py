@@ -1,0 +1,241 @@
+"""`diagnose` on a simulated run with a known R, and on real systems' output."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+import xarray
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxobs import estimate, io, plot
+from jaxobs._stats import Moments
+from jaxobs.estimate import Flag
+from jaxobs.io._diagnosis import key_at
+from jaxobs.xr import diagnose
+from jaxobs.xr._diagnosis._ledger import MOST_BLOCKS, Ledger
+from tests import run
+
+CYCLES = [run.cycle(number) for number in range(40)]
+
+
+def quietly(*arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return diagnose(*arguments, **options)
+
+
+def keys(result):
+    return [key_at(result.dataset, k) for k in range(result.sizes["group"])]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return quietly(iter(CYCLES))
+
+
+def test_known_errors_are_recovered_with_no_flag(result):
+    assert keys(result)[1] == {
+        "type": "radiance",
+        "platform": "sounder_1",
+        "channel": 7,
+    }
+    assert_array_equal(result["blocks"], "cycles")
+    for name in ("desroziers", "karspeck"):
+        miss = result[f"{name}_variance"] - np.diag(run.R)
+        assert (abs(miss) < 3 * result[f"{name}_standard_error"]).all()
+        assert (result[f"{name}_high"] < 1.4 * np.diag(run.R)).all()
+        assert not result[f"{name}_flags"].any()
+    assert_allclose(result["cost_ratio"], 0.5, atol=0.06)
+    assert_allclose(result["channels_1/desroziers_covariance"], run.R, atol=0.08)
+    dropped = sum(int(each.status.astype(bool).sum()) for each in CYCLES)
+    assert json.loads(result.attrs["dropped"]) == {"rejected": dropped}
+
+
+def test_streaming_agrees_with_the_core_on_all_the_data_at_once(result):
+    whole = xarray.concat(CYCLES, "obs")
+    before, after = (
+        (whole.observed - whole[name]).where(whole.status == 0).values.reshape(-1, 3)
+        for name in ("background", "analysis")
+    )
+    expected = estimate.desroziers_matrix(before, after, remove_mean=True).observation
+    assert_allclose(result["channels_1/desroziers_covariance"], expected.covariance)
+    assert_allclose(result["desroziers_variance"], np.diag(expected.covariance))
+    one = CYCLES[0].isel(obs=(CYCLES[0].status == 0) & (CYCLES[0].channel == 4))
+    expected = estimate.karspeck(
+        one.observed.values, one.members.values, remove_mean=True
+    )
+    assert_allclose(quietly(one)["karspeck_variance"], expected.variance)
+
+
+def test_file_order_and_channels_that_come_late_change_nothing():
+    cycles = [CYCLES[0].isel(obs=CYCLES[0].channel > 4), *CYCLES[1:36]]
+    forwards, backwards = quietly(cycles), quietly(cycles[::-1])
+    for path in ("/", "channels_1"):
+        xarray.testing.assert_allclose(forwards[path].dataset, backwards[path].dataset)
+
+
+def test_ledger_keeps_few_blocks_and_every_value():
+    ledger, rng = Ledger(), np.random.default_rng(0)
+    values = rng.normal(size=(20, 100))
+    for own in values:
+        ledger.add(
+            np.arange(100) % 2,
+            rng.integers(0, 10**9, 100),
+            Moments(1 + 0 * own, own, own, 0 * own),
+        )
+    assert MOST_BLOCKS < ledger.group.size <= 2 * MOST_BLOCKS
+    assert_allclose(ledger.of(1).about(0, 0).sum(), (values[:, 1::2] ** 2).sum())
+
+
+@pytest.mark.parametrize(
+    ("by", "expected"),
+    [
+        ("box:180", [{"lon": -90, "lat": 90}, {"lon": 90, "lat": 90}]),
+        ("band,season", [{"lat": 75, "season": "DJF"}]),
+        (
+            "time:12h",
+            [{"time": "2024-01-01T00:00:00"}, {"time": "2024-01-01T12:00:00"}],
+        ),
+        ("report:0/50", [{"report": 25}, {"report": None}]),
+        ("layer", [{"depth": 5}, {"depth": 75}]),
+        ("", [{}]),
+    ],
+)
+def test_grouping(by, expected):
+    cycles = [
+        x.assign(depth=2.0 + 60 * (x.channel > 4))
+        .drop_vars("analysis")
+        .isel(obs=slice(None, None, 2))
+        for x in CYCLES[:3]
+    ]
+    assert keys(quietly(cycles, by=by)) == expected
+
+
+def test_time_filter_and_an_empty_cycle():
+    empty = CYCLES[0].isel(obs=[]).assign_attrs(source="empty.nc")
+    found = quietly([empty, *CYCLES[:4]], start="2024-01-01T06", end="2024-01-01T18")
+    assert found["count"].sum() == sum((x.status == 0).sum() for x in CYCLES[1:3])
+    assert json.loads(found.attrs["dropped"])["outside_period"] == 360
+    assert "empty.nc: It holds no observations" in found.attrs["warnings"]
+
+
+def test_covariances_against_distance_and_lag():
+    whole = xarray.concat([x.assign(cycle=x.time) for x in CYCLES], "obs")
+    found = quietly(whole.isel(obs=whole.channel == 4), max_distance=1500)
+    fitted = found["in_space"].dataset.sel(model="exponential")
+    assert (
+        abs(fitted["observation_variance"] - 1) < 3 * 0.085
+    )  # Its scatter in 60 runs.
+    assert found["hollingsworth_lonnberg_low"] == fitted["observation_low"]
+    lags = found["in_time"].dataset.isel(group=0).dropna("bin")
+    assert lags["lag"][:2].values.tolist() == [0, 6]
+    assert (abs(lags["desroziers_covariance"][1:]) < 0.1).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "flag", "words"),
+    [
+        (lambda x, k: x.assign(observed=x.observed + 2), Flag.BIASED, "is biased"),
+        (
+            lambda x, k: x.assign(
+                observed=x.observed + (k < 3) * (x.observed - x.background)
+            ),
+            Flag.DRIFT,
+            "spin-up",
+        ),
+        (
+            lambda x, k: x.assign(status=6 * (abs(x.observed - x.background) > 3)),
+            Flag.TAILS_CUT,
+            "cut the tails",
+        ),
+    ],
+)
+def test_unsound_runs_draw_a_warning(change, flag, words):
+    with pytest.warns(UserWarning, match=".") as caught:
+        found = diagnose([change(x, k) for k, x in enumerate(CYCLES[:16])])
+    assert any(words in str(each.message) for each in caught)
+    assert (found["desroziers_flags"] & flag).all()
+
+
+def test_names_stay_text_in_the_file_and_the_figure(tmp_path):
+    name = "$\\frac{$ [bold]"
+    found = quietly(
+        [
+            x.assign(type=x.type.copy(data=np.full(180, name, object)))
+            for x in CYCLES[:9]
+        ]
+    )
+    io.write(found, tmp_path / "errors.nc")
+    with xarray.open_datatree(tmp_path / "errors.nc") as saved:
+        assert keys(saved) == keys(found)
+        plot.diagnosis(saved).savefig(tmp_path / "errors.svg")
+    assert "[bold]" in (tmp_path / "errors.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "scan"}, "cannot group by 'scan'. Its columns are observed"),
+        ({"by": "lat:0"}, "Bin `lat` by a width"),
+        ({"by": "type:3"}, "cannot be binned"),
+        ({"cycle": "6"}, "not a duration"),
+        ({"start": "May"}, "must be a time"),
+        ({"start": "2030"}, "No departures to use: 180 outside period"),
+        ({"ensemble_size": 1}, "2 or more"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        diagnose(CYCLES[0], **options)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "dart/aircraft_80members.final",
+        "dart/lorenz63_20members.final",
+        "dart/failed_posterior.final",
+        "dart/lorenz96_truth.final",
+    ],
+)
+def test_real_dart_files(shared, name):
+    expected = json.loads(
+        (shared / "reference" / "departures_expected.json").read_text()
+    )
+    found = quietly(shared / "data" / "departures" / name, keep_mean=True)
+    for index, key in enumerate(keys(found)):
+        known, own = (
+            expected["files"][name]["types"][key["type"]],
+            found.dataset.isel(group=index),
+        )
+        assert own["count"] == known["n_used"]
+        assert_allclose(own["assigned_variance"] ** 0.5, known["assigned_sigma_o"])
+        assert_allclose(
+            own["karspeck_variance"],
+            known.get("karspeck_F", known.get("karspeck_F_infinite_k")),
+            rtol=1e-6,
+        )
+        assert_allclose(
+            own["desroziers_variance"], known.get("desroziers_var_o", np.nan), rtol=1e-6
+        )
+    assert ("spin-up" in found.attrs["warnings"]) == ("lorenz96" in name)
+
+
+def test_lorenz_96_is_sound_after_its_spin_up(shared):
+    data = io.read_departures(
+        shared / "data" / "departures" / "dart" / "lorenz96_truth.final"
+    )
+    found = quietly(data, start=data.time.values[1600])
+    assert_allclose(found["desroziers_variance"], 1.01473609)
+    assert found["desroziers_low"] < 1 < found["desroziers_high"]
+    assert_allclose(found["true_variance"], 0.9765649456)
+    assert not found["desroziers_flags"].any()
+
+
+def test_roms_surface_temperature_is_not_trusted(shared):
+    found = quietly(shared / "data" / "departures" / "roms" / "wc13_mod.nc")
+    (own,) = np.flatnonzero(found["platform"] == "blended_SST")
+    assert_allclose(found["desroziers_variance"][own], 0.02189225003)
+    assert found["desroziers_flags"][own] & Flag.BIASED
+    assert found["desroziers_flags"][own] & Flag.INCONSISTENT
+    assert_allclose(found.attrs["cost_per_observation"], 0.5615452925)

@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose
 from experiments import (
     beckers_cases,
     beckers_error_fields,
+    channel_recovery,
     desroziers_1dvar,
     desroziers_density,
+    estimator_coverage,
     interval_coverage,
     nmc,
 )
-from experiments.benchmarks import spectral
+from experiments.benchmarks import pairs, spectral
 
 
 def test_intervals_cover_the_truth():
@@ -53,6 +55,29 @@ def test_almost_exact_error_in_the_mediterranean(shared):
     miss = found["almost exact"].field - found["selected inverse"].field
     assert np.nanmean(miss**2) ** 0.5 < 0.025
     assert found["almost exact bnd"].scores[0] < 3
+
+
+def test_pairs_benchmark_counts_what_a_uniform_globe_holds():
+    counts = pairs.ours(*pairs.simulated(5000))
+    caps = (1 - np.cos(pairs.EDGES / pairs.RADIUS)) / 2
+    assert_allclose(counts, np.diff(caps) * 5000 * 4999 / 2, rtol=0.1)
+
+
+def test_a_hundred_channels_are_recovered():
+    truth, history = channel_recovery.experiment(reports=5000, steps=4)
+    first, last = (
+        list(channel_recovery.scores(truth, history[k]).values()) for k in (0, -1)
+    )
+    assert max(last[:2]) < 0.025 < min(first[:2])
+
+
+def test_estimators_intervals_cover_the_truth():
+    twin = estimator_coverage.Twin("gaussian", count=400, trials=150)
+    for method in (
+        estimator_coverage.karspeck,
+        estimator_coverage.hollingsworth_lonnberg,
+    ):
+        assert all(share > 0.86 for _, share in method(twin))
 
 
 def test_density_and_inflation():

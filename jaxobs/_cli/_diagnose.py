@@ -103,7 +103,10 @@ def diagnose_command(
             cycle=cycle,
             max_distance=max_distance,
             max_lag=max_lag,
-            columns=assignments("--column", column),
+            columns={
+                ours: its if ours.endswith("members") and its[1:] else ",".join(its)
+                for ours, its in assignments("--column", column).items()
+            },
             missing=missing or (),
             accept=accept or None,
             progress=counting(report),

@@ -85,7 +85,7 @@ def _columns(groups: list[dict[str, Any]]) -> list[list[str]]:
             title: lambda g, n=name: _estimate(g[n])
             for name, title in ESTIMATORS.items()
         },
-        "2J/n": lambda g: _short((g["cost_ratio"] or {}).get("value")),
+        "2J/n": lambda g: _ratio(g["cost_ratio"]),
     }
     columns += [[heading, *map(cell, groups)] for heading, cell in cells.items()]
     return [column for column in columns if any(column[1:])]
@@ -99,6 +99,12 @@ def _estimate(entry: dict[str, Any] | None) -> str:
     if entry["low"] is not None and entry["high"] is not None and parts:
         parts.append(f"({_std(max(entry['low'], 0))}-{_std(max(entry['high'], 0))})")
     return " ".join([*parts, ",".join(words_for(flags))]).strip()
+
+
+def _ratio(entry: dict[str, Any] | None) -> str:
+    if entry is None or entry["low"] is None or entry["high"] is None:
+        return _short(entry["value"] if entry else None)
+    return f"{entry['value']:.2f} ({entry['low']:.2f} to {entry['high']:.2f})"
 
 
 def _std(variance: float | None) -> str:

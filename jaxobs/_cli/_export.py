@@ -39,6 +39,9 @@ def export_command(
     force: Annotated[
         bool, Option("--force", help="Write flagged estimates too.")
     ] = False,
+    skip_flagged: Annotated[
+        bool, Option("--skip-flagged", help="Leave flagged estimates out.")
+    ] = False,
     diagonal: Annotated[
         bool, _matrix("Leave out correlations between channels.", "--diagonal")
     ] = False,
@@ -59,16 +62,16 @@ def export_command(
     with running():
         from jaxobs.xr import export
 
-        chosen = assignments("--select", select)
         lines = export(
             result,
             out,
             to=to,
             estimator=estimator,
             template=template,
-            select={name: values.split(",") for name, values in chosen.items()},
+            select=assignments("--select", select),
             scale=scale,
             force=force,
+            skip_flagged=skip_flagged,
             diagonal=diagonal,
             condition_number=condition_number,
             method=method,

@@ -43,12 +43,15 @@ def counting(report: Callable[[str], None]) -> Callable[[int, int | None], None]
     return show
 
 
-def assignments(option: str, words: list[str] | None) -> dict[str, str]:
-    """Words of the form NAME=VALUE."""
+def assignments(option: str, words: list[str] | None) -> dict[str, list[str]]:
+    """Words of the form NAME=VALUE,..., in which a name may come again."""
     pairs = [word.partition("=") for word in words or ()]
     if not all(name and value for name, _, value in pairs):
         raise ValueError(f"{option} takes NAME=VALUE, got {' '.join(words or ())!r}.")
-    return {name: value for name, _, value in pairs}
+    found: dict[str, list[str]] = {}
+    for name, _, value in pairs:
+        found.setdefault(name, []).extend(value.split(","))
+    return found
 
 
 def printable(text: str) -> str:

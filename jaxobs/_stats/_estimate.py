@@ -16,7 +16,7 @@ class Flag(enum.IntFlag):
     NOT_IDENTIFIABLE = 2  # The data leave the value open by more than a factor of 10.
     BELOW_RESOLUTION = 4  # The length spans fewer than two grid cells.
     AT_LIMIT = 8  # The fit would go further than the parameter may.
-    NEGATIVE = 16  # A variance came out below zero.
+    NEGATIVE = 16  # A variance came out at or below zero.
     TOO_FEW = 32  # Under 30 values, or under 5 blocks' worth.
     BIASED = 64  # The departures' mean is large beside their spread.
     INCONSISTENT = 128  # No analysis with any B and R would leave such departures.
@@ -25,6 +25,7 @@ class Flag(enum.IntFlag):
     SHAPES_ALIKE = 1024  # The two errors' correlations are too alike to tell apart.
     SMALL_DOMAIN = 2048  # The data span fewer than ten lengths.
     NOT_DEFINITE = 4096  # A matrix has an eigenvalue at or below zero.
+    GROSS = 8192  # A few values make up most of the variance.
 
 
 class Estimate(NamedTuple):

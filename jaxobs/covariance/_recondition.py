@@ -56,7 +56,7 @@ def recondition(
     matrix, limit = square("matrix", matrix), jnp.asarray(condition_number)
     require(
         {
-            "`condition_number` must be above 1.": limit > 1,
+            "`condition_number` must be finite and above 1.": is_positive(limit - 1),
             "The matrix has gaps: some pair of its rows was never observed together.": (
                 jnp.isfinite(matrix).all()
             ),

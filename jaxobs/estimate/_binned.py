@@ -38,7 +38,7 @@ class Binned(NamedTuple):
 
 
 class PairCovariance(NamedTuple):
-    """Covariances, first at no distance, and then in each bin at its mean distance."""
+    """Covariances, first at no distance, and then in each bin at its mean chord."""
 
     distance: Float[Array, " bin"]
     estimate: CovarianceEstimate

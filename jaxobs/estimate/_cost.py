@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxobs._checks import check_choice, require
 from jaxobs._linalg import agree
 from jaxobs._stats import Estimate, Flag, chi_square_quantiles, flagged, ratio
-from jaxobs.analysis import analyse, randomised
+from jaxobs.analysis import Analysis, analyse, randomised
 from jaxobs.analysis._observer import ObservationOperator, as_linear_observer
 from jaxobs.analysis._problem import Noise, Problem, pose
 from jaxobs.covariance import Covariance
@@ -88,8 +88,16 @@ def cost_test(
         raise ValueError("Give a `key` or an `ensemble` for the trace, and not both.")
     problem, batch, subsets = _posed(B, H, departures, noise, subset, num_subsets)
     R = problem.R.factorised()
-    misfits, influence = _analysed(problem, H, batch, key, samples, ensemble)
+    result, misfits = _misfits(problem, H, batch)
+    influence = _influence(result, problem, H, key, samples, ensemble)
     weighted = jax.vmap(R.solve)(misfits)
+
+    def left_of(subset: Array) -> Array:
+        """Its cost, once more times I - H K. That gives the cost's variance."""
+        own = (subsets.group == subset)[None]
+        return (own * weighted * _unexplained(result, problem, own * misfits)).sum()
+
+    narrowing = lax.map(left_of, jnp.arange(subsets.count))
     count = subsets.total(1.0 * problem.used)
     total, parts = (batch * weighted).sum(), subsets.total((misfits * weighted).sum(0))
     freedom, size = subsets.total(influence), len(batch) * count.sum()
@@ -97,7 +105,12 @@ def cost_test(
     return CostTest(
         _factor(total, size, size),
         2 * jnp.minimum(below, 1 - below),
-        _factor(parts, len(batch) * (count - freedom), len(batch) * count),
+        _factor(
+            parts,
+            len(batch) * (count - freedom),
+            len(batch) * count,
+            ratio(narrowing, parts),
+        ),
         _factor(total - parts.sum(), len(batch) * freedom.sum(), size),
         freedom,
     )
@@ -204,20 +217,27 @@ def _posed(
 def _misfits(problem: Problem, H: ObservationOperator, batch: Array) -> tuple:
     gaps = jnp.where(problem.used, 0.0, jnp.nan)
     result = analyse(problem.B, H, gaps, problem.R.whole)
+    misfits = _unexplained(result, problem, batch)
+    require({"An analysis failed, or did not converge.": jnp.isfinite(misfits).all()})
+    return result, misfits
+
+
+def _unexplained(result: Analysis, problem: Problem, batch: Array) -> Array:
+    """(I - H K) d, for each d."""
     seen = jax.vmap(lambda d: problem.H.apply(problem.B._taken(result.gain(d))))(batch)
-    return result, jnp.where(problem.used[None], batch - seen, 0)
+    return jnp.where(problem.used[None], batch - seen, 0)
 
 
-def _analysed(
+def _influence(
+    result: Analysis,
     problem: Problem,
     H: ObservationOperator,
-    batch: Array,
     key: PRNGKeyArray | None,
     samples: int,
     ensemble: ArrayLike | None,
-) -> tuple:
-    """Each vector's O-A, and the diagonal of H K."""
-    (result, misfits), R = _misfits(problem, H, batch), problem.R
+) -> Array:
+    """The diagonal of H K."""
+    R = problem.R
     if ensemble is not None:
         members = jnp.asarray(ensemble)
         if members.shape[1:] != R.shape or len(members) < 2:
@@ -235,8 +255,7 @@ def _analysed(
         influence = found.diagonal.value
     else:
         influence = result.cross_validation().influence
-    require({"An analysis failed, or did not converge.": jnp.isfinite(misfits).all()})
-    return misfits, R._kept(influence)
+    return R._kept(influence)
 
 
 def _cross_products(
@@ -250,10 +269,12 @@ def _cross_products(
     return ratio(products, subsets.total(1.0 * problem.used)), explained / signal.sum()
 
 
-def _factor(cost: Array, expected: Array, count: Array) -> Estimate:
-    """The cost is a chi-square with at least `expected` degrees of freedom."""
+def _factor(
+    cost: Array, expected: Array, count: Array, narrowing: Array | float = 1.0
+) -> Estimate:
+    """The cost's variance is twice its `expected` value, times `narrowing`, or less."""
     value = jnp.where(expected > 0, ratio(cost, expected), jnp.nan)
-    low, high = chi_square_quantiles(expected)
-    error = value * jnp.sqrt(2 / jnp.where(expected > 0, expected, 1))
-    flags = flagged({Flag.TOO_FEW: expected < FEWEST_VALUES})
+    freedom = jnp.where(expected > 0, expected, 1) / jnp.clip(narrowing, 1e-12, 1)
+    (low, high), error = chi_square_quantiles(freedom), value * jnp.sqrt(2 / freedom)
+    flags = flagged({Flag.TOO_FEW: freedom < FEWEST_VALUES})
     return Estimate(value, error, value / high, value / low, count.astype(int), flags)

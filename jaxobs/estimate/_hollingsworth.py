@@ -124,9 +124,9 @@ def from_bins(
     best = jnp.argmin(misfits)
     chosen = jax.tree.map(lambda field: field[best], each)
     spread = jnp.ptp(each.observation.variance)
-    torn = flagged(
-        {Flag.SHAPES_ALIKE: spread > 0.5 * jnp.abs(chosen.observation.variance)}
-    )
+    variances, value = each.observation.variance, chosen.observation.variance
+    rivals = jnp.where(misfits <= 3 * misfits[best] + 5, variances, value)
+    torn = flagged({Flag.SHAPES_ALIKE: jnp.ptp(rivals) > 0.5 * jnp.abs(value)})
     observation, background = (
         own._replace(low=all_.low.min(), high=all_.high.max(), flags=own.flags | torn)
         for own, all_ in zip(chosen[:2], each[:2], strict=True)
@@ -166,8 +166,9 @@ def _separate(
 
     enough = (curve.count[1:] >= _FEWEST_PAIRS).sum() >= _FEWEST_BINS
     nearest = jnp.where(curve.count >= _FEWEST_PAIRS, curve.distance, jnp.inf)[1:].min()
-    # Either the correlation is gone by the nearest pairs, or next to nothing lacks it.
+    # The correlation is gone by the nearest pairs, or all or nothing has it.
     alike = (curve.correlation(nearest / length) < 0.3) | (noise < 0.1 * covariance[0])
+    alike |= signal < 2 * error[0] * (signal < 0.2 * covariance[0])
     flags |= flagged({Flag.SHAPES_ALIKE: alike, Flag.TOO_FEW: ~enough})
     small = flagged({Flag.SMALL_DOMAIN: width < 10 * length})
 

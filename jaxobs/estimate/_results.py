@@ -30,7 +30,9 @@ class VarianceEstimate(NamedTuple):
         """R for `analyse`: this variance, or that of each observation's `group`."""
         variance = self.variance
         if group is not None:
-            variance = variance.at[jnp.asarray(group)].get(mode="fill")
+            variance = variance.at[jnp.asarray(group)].get(
+                mode="fill", wrap_negative_indices=False
+            )
         message = "An estimated variance is not positive, or a group has none."
         require({message: is_positive(variance)})
         return Diagonal(jnp.nan_to_num(variance, nan=-1))
@@ -72,5 +74,5 @@ def summarised(
 
 
 def as_variance(found: CovarianceEstimate) -> VarianceEstimate:
-    flags = found.flags | flagged({Flag.NEGATIVE: found.covariance < 0})
+    flags = found.flags | flagged({Flag.NEGATIVE: found.covariance <= 0})
     return VarianceEstimate(*found._replace(flags=flags))

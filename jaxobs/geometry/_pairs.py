@@ -26,8 +26,8 @@ class Pairs(eqx.Module):
     in range are kept, so memory stays near that of the points.
 
     Args:
-        positions: Of shape (point,) or (point, axis). Times will do, for lags. A point
-            with a NaN is in no pair.
+        positions: Of shape (point,) or (point, axis). For lags, times as numbers. A
+            point with a NaN is in no pair.
         edges: Of the bins, ascending. Each holds its lower edge, and the last both.
         spherical: Whether positions are (lon, lat) in degrees, and edges km of arc.
         period: Of the first axis, if it is Cartesian and wraps round.
@@ -71,7 +71,7 @@ class Pairs(eqx.Module):
             raise ValueError("Give both `time` and `max_lag`, or neither.")
         zero = np.zeros(self.size)
         labels = zero if within is None else group_numbers("within", within)
-        times = zero if time is None else np.asarray(time, float)
+        times = zero if time is None else _numbers("time", time)
         if labels.shape != zero.shape or times.shape != zero.shape:
             raise ValueError(f"`within` and `time` need shape {zero.shape}.")
 
@@ -151,10 +151,19 @@ def neighbour_sums(
     return by_point.at[pairs.order.ravel()].add(sums, mode="drop")
 
 
+def _numbers(name: str, values: Any) -> NDArray:
+    if np.asarray(values).dtype.kind in "mM":
+        raise TypeError(
+            f"`{name}` must hold numbers. For dates, pass "
+            '`(time - time[0]) / np.timedelta64(1, "h")`.'
+        )
+    return np.ma.filled(np.ma.asarray(values, float), np.nan)
+
+
 def _checked(
     positions: ArrayLike, edges: ArrayLike, spherical: bool
 ) -> tuple[NDArray, NDArray]:
-    positions, edges = np.asarray(positions, float), np.asarray(edges, float)
+    positions, edges = _numbers("positions", positions), _numbers("edges", edges)
     positions = positions[:, None] if positions.ndim == 1 else positions
     if positions.ndim != 2 or not positions.size or positions.shape[1] > 3:
         raise ValueError(

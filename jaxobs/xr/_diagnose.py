@@ -1,8 +1,10 @@
 """From an assimilation system's output to its observation errors."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import Any
 
 import jax
@@ -128,11 +130,15 @@ def _refuse_repeats(paths: Sequence[Any]) -> None:
 
 
 def _moment(name: str, value: Any) -> np.datetime64 | None:
+    if re.fullmatch(r"\d{8}(\d\d){0,3}", text := str(value)):  # As 2024013106.
+        value = datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
+    elif text.isdigit() and len(text) != 4:
+        value = "not a year"
     try:
         return None if value is None else np.datetime64(value, "s")
     except ValueError:
         raise ValueError(
-            f"`{name}` must be a time such as 2024-01-31T06, got {value!r}."
+            f"`{name}` must be a time such as 2024-01-31T06, got {text!r}."
         ) from None
 
 

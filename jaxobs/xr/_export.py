@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import pandas
 import xarray
 from numpy.typing import NDArray
 
 from jaxobs._checks import check_choice
 from jaxobs.io._dart_rewrite import rewrite_dart
+from jaxobs.io._diagnosis import key_at
 from jaxobs.io._jedi import jedi_error_lines, write_jedi
 from jaxobs.io._netcdf import read_result
 from jaxobs.io._rcov import Rcov, anavinfo_lines, write_rcov
@@ -33,6 +35,7 @@ def export(
     select: Mapping[str, Any] | None = None,
     scale: bool = False,
     force: bool = False,
+    skip_flagged: bool = False,
     diagonal: bool = False,
     condition_number: float = 100.0,
     method: Literal["ridge", "eigenvalue"] = "ridge",
@@ -51,6 +54,7 @@ def export(
         select: Only the groups with these keys, each a value or a list of them.
         scale: Multiply each observation's assigned variance, and do not replace it.
         force: Write estimates that are flagged.
+        skip_flagged: Leave those out, so that they keep their assigned errors.
         diagonal: Leave out the correlations between channels.
         condition_number, method, on: For `covariance.recondition`.
         total_channels: For GSI, the instrument's rows in `satinfo`.
@@ -70,7 +74,7 @@ def export(
     if "by" not in tree.attrs:
         where = "" if tree is result else f"{result}: "
         raise ValueError(f"{where}not a result of `diagnose`.")
-    chosen = choose(tree.to_dataset(), select or {}, estimator, force)
+    chosen = choose(tree.to_dataset(), select or {}, estimator, force, skip_flagged)
     if template is not None:
         return _rewrite(chosen, Path(template), out, to, scale)
 
@@ -78,9 +82,12 @@ def export(
     found = exported_matrix(tree, chosen, to, None if diagonal else options)
     if to == "jedi":
         return _to_jedi(found, chosen, out, scale)
-    return _to_gsi(
-        found, out, total_channels or found.total_channels, len(chosen.keys())
+    seen = sum(
+        key_at(tree.to_dataset(), k) | {"channel": None}
+        == found.key | {"channel": None}
+        for k in range(tree.sizes["group"])
     )
+    return _to_gsi(found, out, total_channels or found.total_channels, seen)
 
 
 def _to_jedi(found: Exported, chosen: Chosen, out: Path, scale: bool) -> str:
@@ -102,11 +109,14 @@ def _to_gsi(found: Exported, out: Path, total: int | None, seen: int) -> str:
     instrument = str(found.key.get("platform") or "instrument").replace(" ", "_")
     table = anavinfo_lines(instrument, out.name)
     write_rcov(out, Rcov(np.array(found.labels), found.matrix, int(total or seen)))
-    return _comments("!", found.report + [guess] * (not total)) + table
+    unnamed = ["put satinfo's name for the word instrument"] * (
+        not found.key.get("platform")
+    )
+    return _comments("!", found.report + [guess] * (not total) + unnamed) + table
 
 
 def _rewrite(chosen: Chosen, template: Path, out: Path, to: str, scale: bool) -> str:
-    bins, rows = _groups.expand(chosen.groups.attrs["by"]), []
+    bins, report = _groups.expand(chosen.groups.attrs["by"]), []
     places = {tuple(key.values()): k for k, key in enumerate(chosen.keys())}
 
     def new_variance(observations: xarray.Dataset) -> NDArray:
@@ -120,14 +130,22 @@ def _rewrite(chosen: Chosen, template: Path, out: Path, to: str, scale: bool) ->
             raise ValueError(
                 f"{template}: none of its observations is in a group with an estimate."
             )
-        rows.extend([np.isfinite(values).sum(), values.size])
-        return values * (observations["assigned_variance"].values if scale else 1)
+        changed, old = np.isfinite(values), observations["assigned_variance"].values
+        verb = "scaled" if scale else "replaced"
+        report.append(
+            f"{changed.sum():,} of {values.size:,} variances {verb}, by "
+            f"{chosen.estimator}"
+        )
+        own = pandas.Series(old[changed]).groupby(numbers[changed])
+        if not scale and (own.max() > 4 * own.min()).any():
+            report.append(
+                "warning: assigned errors that varied over twofold within a group are "
+                "now equal. To keep their pattern, use scale, or diagnose by layer"
+            )
+        return values * old if scale else values
 
     (rewrite_dart if to == "dart" else rewrite_roms)(template, out, new_variance)
-    verb = "scaled" if scale else "replaced"
-    return _comments(
-        "#", [f"{rows[0]:,} of {rows[1]:,} variances {verb}, by {chosen.estimator}"]
-    )
+    return _comments("#", report)
 
 
 def _comments(mark: str, lines: list[str]) -> str:

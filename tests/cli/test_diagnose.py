@@ -72,7 +72,15 @@ def test_export_to_gsi_and_jedi(diagnosed):
     assert_allclose(rcov.covariance, run.R, atol=0.15)
     assert "sounder_1  2  0.0  1.0  sea  Rcov" in printed.stdout
 
-    options = "--select", "channel=4,7", "--condition-number", 2, "--scale"
+    options = (
+        "--select",
+        "channel=4",
+        "--select",
+        "channel=7",
+        "--condition-number",
+        2,
+        "--scale",
+    )
     printed = jaxobs(*common, "jedi", "--out", folder / "r.nc4", *options)
     assert f"inflation factor: {(variances[0] / 2) ** 0.5:.7f}"[:-3] in printed.stdout
     assert "before, 2 after" in printed.stdout
@@ -109,6 +117,19 @@ def test_a_matrix_that_is_not_positive_definite_is_refused(diagnosed):
     command = "export", folder / "indefinite.nc", "--to", "gsi", "--out", folder / "R"
     assert "positive definite" in jaxobs(*command, "--condition-number", "inf").stderr
     assert "inf before, 100 after" in jaxobs(*command).stdout
+
+
+def test_flagged_channels_can_be_skipped(diagnosed):
+    folder = diagnosed[0]
+    with xarray.open_datatree(folder / "errors.nc") as saved:
+        changed = saved.load().copy(deep=True)
+    changed["desroziers_flags"].values[1] = 64
+    io.write(changed, folder / "flagged.nc")
+    command = "export", folder / "flagged.nc", "--to", "gsi", "--out", folder / "two"
+    assert "channel 7: the estimate is flagged (biased)" in jaxobs(*command).stderr
+    assert jaxobs(*command, "--skip-flagged").exit_code == 0
+    rcov = read_rcov(folder / "two")
+    assert (rcov.channels.tolist(), rcov.total_channels) == ([4, 9], 3)
 
 
 def test_a_file_given_twice(diagnosed):

@@ -52,6 +52,8 @@ def test_cost_at_the_truth_with_each_trace():
         [exact.total.value, exact.background.value, *exact.observation.value], 1
     )
     assert exact.p_value > 0.99
+    whole = estimate.cost_test(B, H, DEPARTURES, 4.0).observation
+    assert_allclose(POINTS * (177.4840532 * whole.standard_error) ** 2, 165.9233506)
     P = 4 * np.linalg.solve(B.matrix + 4 * np.eye(POINTS), B.matrix)
     analyses = np.random.default_rng(0).multivariate_normal(np.ones(POINTS), P, 50)
     for sampled in (run(key=key), run(ensemble=analyses)):

@@ -96,6 +96,7 @@ def test_ledger_keeps_few_blocks_and_every_value():
             "time:12h",
             [{"time": "2024-01-01T00:00:00"}, {"time": "2024-01-01T12:00:00"}],
         ),
+        ("lon:180/360", [{"lon": 270}, {"lon": None}]),
         ("report:0/50", [{"report": 25}, {"report": None}]),
         ("layer", [{"depth": 5}, {"depth": 75}]),
         ("", [{}]),
@@ -113,14 +114,14 @@ def test_grouping(by, expected):
 
 def test_time_filter_and_an_empty_cycle():
     empty = CYCLES[0].isel(obs=[]).assign_attrs(source="empty.nc")
-    found = quietly([empty, *CYCLES[:4]], start="2024-01-01T06", end="2024-01-01T18")
+    found = quietly([empty, *CYCLES[:4]], start="2024-01-01T06", end="2024010118")
     assert found["count"].sum() == sum((x.status == 0).sum() for x in CYCLES[1:3])
     assert json.loads(found.attrs["dropped"])["outside_period"] == 360
     assert "empty.nc: It holds no observations" in found.attrs["warnings"]
 
 
 def test_covariances_against_distance_and_lag():
-    whole = xarray.concat([x.assign(cycle=x.time) for x in CYCLES], "obs")
+    whole = xarray.concat(CYCLES, "obs")
     found = quietly(whole.isel(obs=whole.channel == 4), max_distance=1500)
     fitted = found["in_space"].dataset.sel(model="exponential")
     assert (
@@ -157,6 +158,32 @@ def test_unsound_runs_draw_a_warning(change, flag, words):
     assert (found["desroziers_flags"] & flag).all()
 
 
+def test_one_gross_value_is_flagged():
+    wild = CYCLES[0].assign(observed=CYCLES[0].observed + 273 * (np.arange(180) == 3))
+    found = quietly([wild, *CYCLES[1:12]])
+    assert (found["desroziers_flags"].values & Flag.GROSS > 0).tolist() == [
+        True,
+        False,
+        False,
+    ]
+
+
+def test_karspeck_takes_the_members_mean_whatever_the_background(result):
+    found = quietly(x.assign(background=x.members[0]) for x in CYCLES)
+    assert_allclose(found["karspeck_variance"], result["karspeck_variance"])
+
+
+def test_cycles_that_must_be_guessed_are_warned_of():
+    whole = (
+        xarray.concat(CYCLES[:12], "obs")
+        .drop_vars(["analysis", "channel"])
+        .isel(obs=slice(0, None, 3))
+    )
+    found = quietly(whole.assign(time=whole.time + np.arange(720).astype("m8[s]")))
+    assert "taken as one cycle" in found.attrs["warnings"]
+    assert found["hollingsworth_lonnberg_flags"] & Flag.SHAPES_ALIKE
+
+
 def test_names_stay_text_in_the_file_and_the_figure(tmp_path):
     name = "$\\frac{$ [bold]"
     found = quietly(
@@ -178,6 +205,7 @@ def test_names_stay_text_in_the_file_and_the_figure(tmp_path):
         ({"by": "scan"}, "cannot group by 'scan'. Its columns are observed"),
         ({"by": "lat:0"}, "Bin `lat` by a width"),
         ({"by": "type:3"}, "cannot be binned"),
+        ({"by": "report:100/200"}, "no value lies within"),
         ({"cycle": "6"}, "not a duration"),
         ({"start": "May"}, "must be a time"),
         ({"start": "2030"}, "No departures to use: 180 outside period"),

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxobs.xr._diagnosis._groups import numbered, times_of
 
 _LONGEST_CYCLE = np.timedelta64(10, "D")
+_ONE_CYCLE = ("DART", "GSI", "IODA", "NEMO", "ROMS")  # A file of theirs is one.
 _EPOCH = np.datetime64("0001", "s")
 _STATIONS = ("station", "station_id", "stationidentification", "statid")
 _BITS = 24
@@ -88,7 +89,7 @@ def cycles_of(
 ) -> tuple[NDArray, str | None]:
     """A code for each row's cycle: its time, or else its or its file's number.
 
-    Also a note, if the cycles had to be guessed.
+    Also a note, if they had to be guessed, so that pairs may mix cycles.
     """
     size, times, note = dataset.sizes["obs"], times_of(dataset), None
     own = dataset["cycle"].values if "cycle" in dataset else None
@@ -99,9 +100,18 @@ def cycles_of(
         return np.zeros(size, np.int64) + (number << 24) + ranks, None
     known = times[~np.isnat(times)]
     times = np.where(np.isnat(times), known.min(), times)
-    if length is None and own is None and np.ptp(times) > _LONGEST_CYCLE:
-        length = np.timedelta64(1, "D")
-        note = "It spans over ten days, so each day counts as a cycle. See `cycle`."
+    if length is None and own is None and np.ptp(times) > np.timedelta64(13, "h"):
+        windowed = dataset.attrs.get("system") in _ONE_CYCLE
+        if not windowed and size >= 20 * np.unique(times).size:
+            own = times  # Many rows at each of a few times: those of the analyses.
+        elif np.ptp(times) > _LONGEST_CYCLE:
+            length, note = np.timedelta64(1, "D"), "each day is taken as a cycle"
+        elif not windowed:
+            note = "it is taken as one cycle"
+    note = note and (
+        f"It spans a long time, and {note}. If that is wrong, Hollingsworth-Lönnberg "
+        "counts background error as noise. Give `cycle` or `max_lag`."
+    )
     seconds = np.asarray(times - _EPOCH).astype(np.int64)
     if length is not None:  # Windows under a day are centred on their hours.
         step = int(length / np.timedelta64(1, "s"))

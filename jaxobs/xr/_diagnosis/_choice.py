@@ -32,13 +32,13 @@ class Chosen(NamedTuple):
         if (bad := wanted & (values <= 0)).any():
             raise ValueError(
                 f"{listed(names, bad)}: the estimated variance is not positive. Leave "
-                "it out with `select`, or use another `estimator`."
+                "it out with `skip_flagged`, or use another `estimator`."
             )
         if (doubtful := wanted & (flags != 0)).any() and not self.force:
             words = ", ".join(words_for(np.bitwise_or.reduce(flags[doubtful])))
             raise ValueError(
                 f"{listed(names, doubtful)}: the estimate is flagged ({words}). Read "
-                "the warnings, and then use `force`, or `select` other groups."
+                "the warnings, and then use `force` or `skip_flagged`."
             )
         assigned = self.groups["assigned_variance"].values if scale else 1.0
         if (unknown := wanted & ~np.greater(assigned, 0)).any():
@@ -47,7 +47,11 @@ class Chosen(NamedTuple):
 
 
 def choose(
-    root: xarray.Dataset, select: Mapping[str, Any], estimator: str | None, force: bool
+    root: xarray.Dataset,
+    select: Mapping[str, Any],
+    estimator: str | None,
+    force: bool,
+    skip_flagged: bool,
 ) -> Chosen:
     keys = Chosen(root, "", force).keys()
     wanted = np.ones(len(keys), bool)
@@ -78,4 +82,11 @@ def choose(
             f"The groups chosen have no {estimator or 'error'} estimate. They have: "
             f"{', '.join(offered) or 'none'}."
         )
+    if skip_flagged:
+        sound = groups[f"{name}_variance"].where(groups[f"{name}_flags"] == 0)
+        if not sound.count():
+            raise ValueError(
+                f"Every {name} estimate chosen is flagged. None is left to write."
+            )
+        groups = groups.assign({f"{name}_variance": sound})
     return Chosen(groups, name, force)

@@ -18,6 +18,7 @@ _LAYERS = {
     "depth": "0/10/30/50/100/200/300/500/1000/2000/4000/11000",
     "height": "-500/1000/3000/6000/10000/15000/20000/30000/60000",
 }
+_VERTICAL = (*_LAYERS, "level")
 _ALIASES = {"lon": "longitude", "lat": "latitude", "x": "x_position", "y": "y_position"}
 _CALENDAR = ("year", "month", "season", "hour")
 
@@ -40,6 +41,10 @@ def expand(by: str | Sequence[str]) -> dict[str, str]:
     for name, bins in keys.items():
         if bins and name == "time":
             duration(bins)
+        elif bins and name in _CALENDAR:
+            raise ValueError(
+                f"`{name}` takes no bins. For periods, use time:6h or the like."
+            )
         elif bins:
             _numbers(name, bins)
     return keys
@@ -52,6 +57,15 @@ def spelled(keys: Mapping[str, str]) -> str:
 def check_present(by: str | Sequence[str], dataset: xarray.Dataset) -> None:
     for word in by.split(",") if isinstance(by, str) else by:
         names = expand([word])
+        known = [x for name in names if (x := _source(dataset, name)) is not None]
+        edged = any("/" in bins for bins in names.values())
+        if edged and any(pandas.notna(x).any() for x in known):
+            keys = keys_of(dataset, names)[1]
+            if all(value is None for key in keys for value in key):
+                raise ValueError(
+                    f"{dataset.attrs.get('source', 'departures')}: no value lies "
+                    f"within the edges of {word.strip()!r}. Pressure is in hPa."
+                )
         if names and all(_source(dataset, name) is None for name in names):
             columns = [
                 str(k) for k, v in dataset.variables.items() if v.dims == ("obs",)
@@ -86,8 +100,14 @@ def keys_of(
 ) -> tuple[NDArray, list[tuple]]:
     """Each row's place in a list of the distinct keys. A bin is known by its middle."""
     codes, values = [np.zeros(dataset.sizes["obs"], int)], []
+    placed = np.zeros(dataset.sizes["obs"], bool)
     for name, bins in keys.items():
         column = _column(dataset, name, bins)
+        if name in _VERTICAL and column.dtype.kind == "f":  # A row needs only one.
+            column = np.where(
+                placed, np.nan, column.round() if name == "level" else column
+            )
+            placed |= np.isfinite(column)
         own, distinct = pandas.factorize(column)
         codes.append(own)
         values.append([*map(as_key, distinct), None])
@@ -133,9 +153,10 @@ def _column(dataset: xarray.Dataset, name: str, bins: str) -> NDArray:
         raise ValueError(
             f"`{name}` cannot be binned by {bins!r}: it holds another kind of value."
         )
-    if name in ("lon", "longitude"):
-        values = (values + 180) % 360 - 180
     edges = _numbers(name, bins)
+    if name in ("lon", "longitude"):
+        west = edges[0] if edges.size > 1 else -180
+        values = (values - west) % 360 + west
     if edges.size == 1:
         if name in ("lat", "latitude"):
             values = np.minimum(values, 90 - 1e-9)

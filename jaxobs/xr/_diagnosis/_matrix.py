@@ -28,13 +28,20 @@ def exported_matrix(
     tree: xarray.DataTree, chosen: Chosen, to: str, reconditioning: dict | None
 ) -> Exported:
     """Diagonal if there is no `reconditioning`, or no correlation was estimated."""
+    if "channel:" in chosen.groups.attrs["by"]:
+        raise ValueError(
+            "These groups are bins of channels. Diagnose by `channel` itself."
+        )
     keys = chosen.keys()
     axis, variances = _one_axis(keys, to), chosen.variances()
     known = np.isfinite(variances)
     labels = [key[axis] for key, has in zip(keys, known, strict=True) if has]
     between = _instrument(tree, keys[0]) if axis == "channel" else None
     between = xarray.Dataset() if between is None else between
-    matrix, report = np.diag(variances[known]), ["with no correlations"]
+    matrix, report = (
+        np.diag(variances[known]),
+        ["diagonal: asked for, or this estimator has no matrix for these data"],
+    )
     if reconditioning and f"{chosen.estimator}_covariance" in between:
         matrix, report = _correlated(
             chosen, between, labels, variances[known], reconditioning

@@ -44,6 +44,11 @@ DOUBTS = {
         "the two errors' correlations are too alike in shape, at the distances "
         "sampled, to be separated well",
     ),
+    Flag.GROSS: (
+        "gross",
+        "a few departures make up most of the variance. Look for gross errors, fill "
+        "values or mixed units",
+    ),
     Flag.AT_LIMIT: ("unfitted", "no correlation length fits the covariances"),
     Flag.NOT_CONVERGED: ("unfitted", "the fit did not converge"),
 }
@@ -76,6 +81,15 @@ def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
             which = f" ({', '.join(raised)})" * (len(raised) < len(flags))
             where = listed(names, np.any(list(raised.values()), axis=0))
             notes.append(f"{where}{which}: {meaning}.")
+    if "cost_ratio" in root:
+        wrong = (
+            (root["cost_ratio_low"] > 1.5) | (root["cost_ratio_high"] < 1 / 1.5)
+        ).values
+        if wrong.any():
+            notes.append(
+                f"{listed(names, wrong)}: 2J/n is far from 1, so the assumed errors "
+                "are wrong, and one step from O-A will not reach the right ones."
+            )
     small = np.asarray(root.get("hollingsworth_lonnberg_length_flags", nothing))
     small = small & (Flag.SMALL_DOMAIN | Flag.AT_LIMIT) == Flag.SMALL_DOMAIN
     if small.any():

@@ -101,6 +101,7 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
     found["outliers"] = np.array([tally.outliers[key] for key in tally.groups])
     doubts = (
         found.pop("biased") * Flag.BIASED
+        + found.pop("gross") * Flag.GROSS
         + found.pop("drifts") * Flag.DRIFT
         + (found["outliers"] > _MOST_OUTLIERS * found["count"]) * Flag.TAILS_CUT
     )
@@ -119,13 +120,15 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
 
     observation, background, analysis = found["desroziers"]
     alike = _correlated_in_space(tally, remove_mean) * Flag.SHAPES_ALIKE
+    separated = fitted_estimate("observation")
+    mixed = tally.cycles_guessed * Flag.SHAPES_ALIKE
     found |= {
         "desroziers": observation._replace(flags=observation.flags | alike),
         "desroziers_background": _widened(
             background, fitted_estimate("background"), found["blocks"]
         ),
         "desroziers_analysis": analysis,
-        "hollingsworth_lonnberg": fitted_estimate("observation"),
+        "hollingsworth_lonnberg": separated._replace(flags=separated.flags | mixed),
         "hollingsworth_lonnberg_background": fitted_estimate("background"),
         "hollingsworth_lonnberg_length": fitted_estimate("length"),
         "hollingsworth_lonnberg_spread": fitted(lambda fit: fit.model_spread),
@@ -152,11 +155,14 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
 
 def _widened(own: VarianceEstimate, fitted: VarianceEstimate, blocks: NDArray) -> Any:
     """A cycle's boxes share background errors, which only a model can allow for."""
-    extra = np.where(blocks == "cycles", np.nan, own.variance - fitted.variance)
+    shift, sound = own.variance - fitted.variance, blocks == "cycles"
+    wider = {
+        "standard_error": np.maximum(own.standard_error, fitted.standard_error),
+        "low": np.minimum(own.low, fitted.low + shift),
+        "high": np.maximum(own.high, fitted.high + shift),
+    }
     return own._replace(
-        standard_error=np.fmax(own.standard_error, fitted.standard_error + 0 * extra),
-        low=np.fmin(own.low, fitted.low + extra),
-        high=np.fmax(own.high, fitted.high + extra),
+        **{k: np.where(sound, getattr(own, k), x) for k, x in wider.items()}
     )
 
 

@@ -17,7 +17,7 @@ from jaxobs.xr._diagnosis import _groups
 from jaxobs.xr._diagnosis._batch import Batch, cycles_of
 from jaxobs.xr._diagnosis._channels import Instrument
 from jaxobs.xr._diagnosis._ledger import padded
-from jaxobs.xr._diagnosis._separations import Separations
+from jaxobs.xr._diagnosis._separations import FEWEST_ROWS, Separations
 from jaxobs.xr._diagnosis._variances import Variances
 
 _REACH_KM, _REACH_HOURS = 1000.0, 48.0
@@ -48,7 +48,7 @@ class Tally:
         # For each note, the first file that it applies to, and how many it does.
         self.notes: dict[str, tuple[str, int]] = {}
         self.attributes: dict[str, Any] = {}
-        self.files = 0
+        self.files, self.cycles_guessed = 0, False
         self.variances, self.lags = Variances(), Separations(_REACH_HOURS)
         self.distances: Separations | None = None
         self.geometry: tuple[bool, int] | None = None  # Whether spherical; the axes.
@@ -62,7 +62,7 @@ class Tally:
         source = str(dataset.attrs.get("source", f"dataset {self.files}"))
         dataset = dataset.assign_attrs(source=source)
         for note in str(dataset.attrs.get("notes", "")).splitlines():
-            if not (self.options.ensemble_size and note.startswith(UNKNOWN_SIZE)):
+            if not note.startswith(UNKNOWN_SIZE):  # That has a fuller note below.
                 self._note(source, note)
         if not dataset.sizes.get("obs"):
             self._note(source, "It holds no observations, and is skipped.")
@@ -72,9 +72,7 @@ class Tally:
         if (batch := self._used(dataset)) is None:
             return
         self._read_attributes(batch)
-        members = self.options.ensemble_size or dataset.attrs.get("ensemble_size")
-        if not members and "spread" not in dataset:
-            members = dataset.sizes.get("member")
+        members = self.options.ensemble_size or _ensemble_size(batch.dataset)
         if not members and "spread" in dataset:
             self._note(
                 source,
@@ -124,8 +122,9 @@ class Tally:
             group[number] = self.groups.setdefault(keys[number], len(self.groups))
         dataset = dataset if used.all() else dataset.isel(obs=used)
         cycle, note = cycles_of(dataset, self.files, self.options.cycle)
-        if note:
+        if note and self.options.max_lag is None:
             self._note(source, note)
+            self.cycles_guessed = True
         return Batch(dataset, group[numbers[used]], cycle)
 
     def _in_period(self, dataset: xarray.Dataset) -> NDArray:
@@ -172,7 +171,7 @@ class Tally:
             self.lags.add(batch, hours[:, None], [station, layer])
         if (
             batch.positions is None
-            or not np.isfinite(batch.positions).all(axis=1).any()
+            or np.isfinite(batch.positions).all(axis=1).sum() < FEWEST_ROWS
         ):
             return None
         geometry = batch.spherical, batch.positions.shape[1]
@@ -219,6 +218,17 @@ class Tally:
     def _note(self, source: str, note: str) -> None:
         first, count = self.notes.get(note, (source, 0))
         self.notes[note] = first, count + 1
+
+
+def _ensemble_size(dataset: xarray.Dataset) -> int | None:
+    """The members count only if they are all there, and so give any spread stated."""
+    if "ensemble_size" in dataset.attrs or "members" not in dataset:
+        return dataset.attrs.get("ensemble_size")
+    if "spread" in dataset and dataset.sizes["member"] > 1:
+        own = dataset["members"].std("member", ddof=1, skipna=False)
+        if (abs(own - dataset["spread"]) > 1e-3 * dataset["spread"]).any():
+            return None
+    return dataset.sizes["member"] if dataset.sizes["member"] > 1 else None
 
 
 def _reach(batch: Batch, period: float | None) -> float:

@@ -29,12 +29,13 @@ class Variances:
 
     def __init__(self) -> None:
         self.ledgers = {name: Ledger() for name in ("cycles", "boxes", "values")}
-        # For each group: tr(S S), the sum of all S, and the sum of 1 / members.
-        self.ensemble = np.zeros((0, 3))
+        # For each group: tr(S S), the sum of all S, the sum of 1 / members, and how
+        # many values have a spread but no members.
+        self.ensemble = np.zeros((0, 4))
 
     def add(self, batch: Batch, members: int | None) -> None:
         spread = _ensemble_variance(batch.dataset, "members", "spread")
-        first, second = _factors(batch, spread)
+        first, second = _factors(batch, spread, members)
         scrambled = np.random.default_rng(batch.group.size).permutation(
             batch.group.size
         )
@@ -76,9 +77,8 @@ class Variances:
             self.ensemble, max(len(self.ensemble), batch.group.max() + 1)
         )
         # With no members to say more, errors at different points count as independent.
-        sums = np.c_[spread**2, spread, np.full_like(spread, 1 / (members or np.inf))][
-            known
-        ]
+        ones = np.ones_like(spread)
+        sums = np.c_[spread**2, spread, ones / (members or np.inf), ones][known]
         values = batch.dataset.get("members")
         if values is not None and values.sizes["member"] == members and known.size:
             values = values.transpose("member", "obs").values
@@ -86,7 +86,7 @@ class Variances:
             order = np.argsort(cell, kind="stable")
             for rows in np.split(order, np.flatnonzero(np.diff(cell[order])) + 1):
                 if np.isfinite(own := values[:, known[rows]]).all():
-                    sums[rows, :2] = 0
+                    sums[rows[:, None], [0, 1, 3]] = 0
                     sums[rows[0], :2] = _correlated_sums(own)
         np.add.at(self.ensemble, batch.group[known], sums)
 
@@ -108,8 +108,14 @@ def _correlated_sums(members: NDArray) -> tuple[float, float]:
     return square, (anomalies.sum(axis=1) ** 2).sum()
 
 
-def _factors(batch: Batch, spread: NDArray) -> tuple[NDArray, NDArray]:
+def _factors(
+    batch: Batch, spread: NDArray, members: int | None
+) -> tuple[NDArray, NDArray]:
     before, after = batch.departures()
+    from_mean = before  # The background need not be the ensemble's mean.
+    if "members" in batch.dataset and batch.dataset.sizes["member"] == members:
+        values = batch.dataset["members"].transpose("member", "obs").values
+        from_mean = batch["observed"] - values.mean(axis=0, dtype=np.float64)
     assigned = batch["assigned_variance"]
     std = np.sqrt(np.where(assigned > 0, assigned, np.nan))
     influence = (
@@ -119,8 +125,8 @@ def _factors(batch: Batch, spread: NDArray) -> tuple[NDArray, NDArray]:
     own = [
         before,
         std**2,
-        before + 0 * spread,
-        spread,
+        from_mean + 0 * spread,
+        spread + 0 * from_mean,
         before / std,
         after / std + 0 * influence,
         influence + 0 * after,
@@ -164,6 +170,7 @@ def _estimates(
         "background_departure_std": stds[:, BEFORE],
         "analysis_departure_mean": means[:, after],
         "analysis_departure_std": stds[:, after],
+        "gross": _has_gross(parts.take(..., BEFORE), blocks),
         "biased": _desroziers.is_biased(parts.take(..., BEFORE), blocks),
         "desroziers": _desroziers.from_moments(
             parts.take(..., slice(6)), blocks, remove_mean
@@ -176,11 +183,19 @@ def _estimates(
     }
 
 
+def _has_gross(squares: Moments, blocks: Blocks) -> Array:
+    """Whether one small block holds most of the sum of squares."""
+    sums, count = blocks.products(squares, True), blocks.total(squares.size)
+    excess = ratio(sums, blocks.own(blocks.total(sums)))
+    excess -= ratio(squares.size, blocks.own(count))
+    return (blocks.total(1 * (excess > 0.5)) > 0) & (count >= 100)
+
+
 def _karspeck_estimate(
     parts: Moments, blocks: Blocks, ensemble: Array, remove_mean: bool
 ) -> VarianceEstimate:
     """With an interval that holds both the ensemble's own and that of the blocks."""
-    square_trace, of_mean, reciprocals = ensemble.T
+    square_trace, of_mean, reciprocals, without_members = ensemble.T
     squares = blocks.products(parts, remove_mean)[:, WITH_SPREAD]
     size = parts.size[:, SPREAD]
     count, spread = blocks.total(size), size * parts.mean_a[:, SPREAD]
@@ -193,23 +208,32 @@ def _karspeck_estimate(
     other = summarised(
         found.variance, scatter, ratio(blocks.total(squares), count), count
     )
+    # Only members can say how much of the mean that was removed the spread explains.
+    mean = blocks.pooled(parts).mean_a[:, WITH_SPREAD]
+    unknown = jnp.minimum(mean**2, ratio(blocks.total(spread), count))
+    unknown *= remove_mean & (without_members > 0)
     return found._replace(
         standard_error=jnp.fmax(found.standard_error, other.standard_error),
         low=jnp.fmin(found.low, other.low),
-        high=jnp.fmax(found.high, other.high),
-        flags=found.flags | flagged({Flag.TOO_FEW: count < 1}),
+        high=jnp.fmax(found.high, other.high) + unknown,
+        flags=found.flags
+        | flagged({Flag.BIASED: unknown > 0.25 * jnp.abs(found.variance)}),
     )
 
 
 def _drifts(cycles: Moments) -> bool:
-    """Whether the first or last cycles' mean square is unlike that of the rest."""
+    """Whether some cycles' mean square, above all at one end, is unlike the rest's."""
     present = np.asarray(cycles.size) >= 10
     squares = (
         np.asarray(cycles.about(0.0, 0.0))[present] / np.asarray(cycles.size)[present]
     )
     if squares.size < ENOUGH_BLOCKS or not squares.all():
         return False
-    for series in (np.log(squares), np.log(squares[::-1])):
+    logs = np.log(squares)
+    scatter = np.median(np.abs(np.diff(logs))) / 0.954  # Whatever a few cycles do.
+    if np.abs(logs - np.median(logs)).max() > max(1, (5 + 20 / logs.size) * scatter):
+        return True
+    for series in (logs, logs[::-1]):
         for count in (squares.size // 8, squares.size // 4):
             end, rest = series[:count], series[squares.size // 4 :]
             change = abs(end.mean() - rest.mean())

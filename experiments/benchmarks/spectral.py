@@ -74,12 +74,19 @@ def measure(side, repeats):
     data = *rng.uniform(0, side, (2, count)), rng.normal(size=count)
     grid = geometry.Grid.cartesian(range(side), range(side), periodic=True)
     first = timed(lambda: ours(grid, *data), 1)[0]
-    warm, (increment, steps) = timed(lambda: ours(grid, *data), repeats)
+    timed(lambda: ours(grid, *data), 1)
     peak = peak_bytes()
-    peer, (expected, peer_steps) = min(
-        (timed(lambda n=n: theirs(side, *data, n), repeats) for n in (1, -1)),
-        key=lambda run: run[0],
+    # They take turns, so that a change in the machine's load falls on all alike.
+    runs = [
+        lambda: ours(grid, *data),
+        *(lambda n=n: theirs(side, *data, n) for n in (1, -1)),
+    ]
+    rounds = [[timed(run, 1) for run in runs] for _ in range(repeats)]
+    warm, *peers = np.median(
+        [[seconds for seconds, _ in each] for each in rounds], axis=0
     )
+    (_, (increment, steps)), (_, (expected, peer_steps)), _ = rounds[-1]
+    peer = min(peers)
     return {
         "unknowns": side**2,
         "observations": count,

@@ -76,7 +76,11 @@ class ConjugateGradients(NamedTuple):
 
         def close(state: tuple) -> Array:
             x, residual, _, size, _ = state
-            return (size <= tolerance**2 * first) & small(residual, x, tolerance**0.5)
+            return lax.cond(
+                size <= tolerance**2 * first,
+                lambda: jnp.asarray(small(residual, x, tolerance**0.5)),
+                lambda: jnp.array(False),
+            )
 
         def unfinished(state: tuple) -> Array:
             *_, size, steps = state

@@ -137,7 +137,7 @@ def _rewrite(chosen: Chosen, template: Path, out: Path, to: str, scale: bool) ->
             f"{chosen.estimator}"
         )
         own = pandas.Series(old[changed]).groupby(numbers[changed])
-        if not scale and (own.max() > 4 * own.min()).any():
+        if not scale and np.any(np.asarray(own.max()) > 4 * np.asarray(own.min())):
             report.append(
                 "warning: assigned errors that varied over twofold within a group are "
                 "now equal. To keep their pattern, use scale, or diagnose by layer"

@@ -117,4 +117,4 @@ def cycles_of(
         step = int(length / np.timedelta64(1, "s"))
         return (seconds + step // 2 * (step < 86_400)) // step * step, note
     cycle = np.zeros(size, int) if own is None else numbered(own)[0]
-    return pandas.Series(seconds).groupby(cycle).transform("min").to_numpy(), None
+    return pandas.Series(seconds).groupby(cycle).transform("min").to_numpy(), note

@@ -18,6 +18,8 @@ from jaxobs.geometry._frame import Frame
 
 ObservationOperator = Interpolation | ArrayLike | list | Map
 
+_WORTH_SORTING = 5000
+
 
 class Observer(eqx.Module):
     """A linear H. Fields are zero on land, and points it does not reach give zero."""
@@ -74,6 +76,26 @@ class Points(Observer):
 
     def variance(self, C: Covariance) -> Float[Array, " obs"]:
         return C._variance_at(self.rows)
+
+
+class _InOrder(Points):
+    """The same, visiting the field from one end to the other, which suits the cache."""
+
+    in_order: Rows
+    place: Int[Array, " obs"]
+
+    def apply(self, x: Float[Array, "*shape"]) -> Float[Array, " obs"]:
+        return self.in_order.apply(x.ravel())[self.place]
+
+
+def for_iterations(H: Observer) -> Observer:
+    """The same operator, ready to be applied many times."""
+    if not isinstance(H, Points) or H.count < _WORTH_SORTING:
+        return H
+    order = jnp.argsort(H.rows.nodes[:, 0])
+    place = jnp.zeros_like(order).at[order].set(jnp.arange(H.count))
+    rows = jax.tree.map(lambda field: field[order], H.rows)
+    return _InOrder(H.status, H.shape, H.rows, H.frame, rows, place)
 
 
 class Weights(Observer):

@@ -17,7 +17,7 @@ from jaxobs._linalg import (
     transpose,
 )
 from jaxobs.analysis._interpolator import Interpolator, interpolator
-from jaxobs.analysis._observer import Tangent
+from jaxobs.analysis._observer import Tangent, for_iterations
 from jaxobs.analysis._problem import Problem
 from jaxobs.analysis._solver import Solver
 from jaxobs.covariance._observed import NOT_INVERTIBLE
@@ -185,5 +185,6 @@ class Variational(Iterative):
 def variational(
     problem: Problem, stopping: Stopping, preconditioner: Traced | None
 ) -> Variational:
-    problem, invertible = with_inverse(problem.replace(B=problem.B.factorised()))
+    ready = problem.replace(B=problem.B.factorised(), H=for_iterations(problem.H))
+    problem, invertible = with_inverse(ready)
     return Variational(problem, stopping, invertible, preconditioner)

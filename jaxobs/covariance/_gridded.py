@@ -33,6 +33,8 @@ class Gridded(Covariance):
         return self.grid.mask
 
     def _std(self) -> Float[Array, "*grid"]:
+        if not self.variance.ndim:  # One root, and not one a node in every product.
+            return self._taken_or(root_or_zero(self.variance), 0)
         return root_or_zero(self._taken_or(self.variance, 0))
 
     def _checks(self) -> Checks:

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 from numpy.typing import NDArray
@@ -99,7 +98,7 @@ def _along_coast(grid: Grid, spacing: NDArray) -> NDArray:
     shore = np.flatnonzero(sea & ~inland)
     points = node_positions(frame)[shore]
     if frame.spherical:
-        points = np.asarray(on_sphere(jnp.asarray(points)))
+        points = on_sphere(points)
     tree, covered, chosen = KDTree(points), np.zeros(shore.size, bool), []
     for index, node in enumerate(shore):
         if not covered[index]:

@@ -6,6 +6,7 @@ the smoother Matérn functions would give matrices that are not positive definit
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +22,12 @@ def node_positions(frame: Frame) -> Float[NDArray, "node axis"]:
     return np.stack([axis.ravel() for axis in np.meshgrid(*frame.axes)], axis=1)
 
 
-def on_sphere(positions: Float[Array, "point 2"]) -> Float[Array, "point 3"]:
-    """Longitudes and latitudes in degrees, as km from the Earth's centre."""
-    lon, lat = jnp.radians(positions).T
-    unit = [jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)]
-    return EARTH_RADIUS_KM * jnp.stack(unit, axis=1)
+def on_sphere(positions: Any) -> Any:
+    """Degrees of (lon, lat), as km from the Earth's centre. NumPy stays NumPy."""
+    xp = np if isinstance(positions, np.ndarray) else jnp
+    lon, lat = xp.radians(positions).T
+    unit = [xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)]
+    return EARTH_RADIUS_KM * xp.stack(unit, axis=1)
 
 
 def in_lengths(

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxobs._checks import is_traced
 from jaxobs._jit import jit
+from jaxobs.geometry._distance import on_sphere
 from jaxobs.geometry._frame import EARTH_RADIUS_KM
 from jaxobs.geometry._labels import group_numbers
 
@@ -190,10 +191,8 @@ def _embedded(
         if period:
             flat[:, 0] %= period
         return flat, edges
-    lon, lat = np.radians(positions).T
-    unit = np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     angles = np.minimum(edges / EARTH_RADIUS_KM, np.pi)
-    return EARTH_RADIUS_KM * unit, 2 * EARTH_RADIUS_KM * np.sin(angles / 2)
+    return on_sphere(positions), 2 * EARTH_RADIUS_KM * np.sin(angles / 2)
 
 
 def _packed(positions: NDArray, labels: NDArray) -> NDArray:

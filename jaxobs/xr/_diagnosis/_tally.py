@@ -10,7 +10,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.geometry._frame import EARTH_RADIUS_KM
+from jaxobs.geometry._distance import on_sphere
 from jaxobs.geometry._status import count_dropped
 from jaxobs.io._dart import UNKNOWN_SIZE
 from jaxobs.xr._diagnosis import _groups
@@ -243,8 +243,4 @@ def _reach(batch: Batch, period: float | None) -> float:
 def _flat(positions: NDArray, spherical: bool) -> NDArray:
     if not spherical:
         return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
-    lon, lat = np.radians(positions).T
-    return (
-        EARTH_RADIUS_KM
-        * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    )
+    return on_sphere(positions)

@@ -6,11 +6,10 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from jaxobs._cli._panels import panel
 from jaxobs._cli._running import assignments, counting, running
 
-
-def _in(panel: str, help: str, *names: str, metavar: str | None = None) -> object:
-    return Option(*names, help=help, metavar=metavar, rich_help_panel=panel)
+_data, _pairs, _output = panel("Data"), panel("Pairs"), panel("Output")
 
 
 def diagnose_command(
@@ -36,54 +35,45 @@ def diagnose_command(
         bool, Option("--keep-mean", help="Leave each group's mean in its departures.")
     ] = False,
     start: Annotated[
-        str | None, _in("Data", "Only from this time on.", metavar="TIME")
+        str | None, _data("Only from this time on.", metavar="TIME")
     ] = None,
-    end: Annotated[
-        str | None, _in("Data", "Only before this time.", metavar="TIME")
-    ] = None,
+    end: Annotated[str | None, _data("Only before this time.", metavar="TIME")] = None,
     passive: Annotated[
-        bool, _in("Data", "Also use the O-B of monitored observations.", "--passive")
+        bool, _data("Also use the O-B of monitored observations.", "--passive")
     ] = False,
     column: Annotated[
         list[str] | None,
-        _in(
-            "Data",
+        _data(
             "A table's name for one of ours. May be repeated.",
             metavar="OURS=ITS",
         ),
     ] = None,
     missing: Annotated[
         list[float] | None,
-        _in("Data", "A value that means missing. May be repeated.", metavar="VALUE"),
+        _data("A value that means missing. May be repeated.", metavar="VALUE"),
     ] = None,
     accept: Annotated[
         list[int] | None,
-        _in(
-            "Data", "A NEMO flag that counts as good. May be repeated.", metavar="FLAG"
-        ),
+        _data("A NEMO flag that counts as good. May be repeated.", metavar="FLAG"),
     ] = None,
     cycle: Annotated[
         str | None,
-        _in(
-            "Pairs", "A cycle's length, such as 6h. By default, a file.", metavar="TIME"
-        ),
+        _pairs("A cycle's length, such as 6h. By default, a file.", metavar="TIME"),
     ] = None,
     max_distance: Annotated[
         float | None,
-        _in("Pairs", "The farthest apart. By default, 1000.", metavar="KM"),
+        _pairs("The farthest apart. By default, 1000.", metavar="KM"),
     ] = None,
     max_lag: Annotated[
-        str | None, _in("Pairs", "The longest apart, such as 30min.", metavar="TIME")
+        str | None, _pairs("The longest apart, such as 30min.", metavar="TIME")
     ] = None,
     out: Annotated[
-        Path | None, _in("Output", "Write the result here.", metavar="FILE.nc")
+        Path | None, _output("Write the result here.", metavar="FILE.nc")
     ] = None,
     plot: Annotated[
-        Path | None, _in("Output", "Draw the result here.", metavar="FILE.png")
+        Path | None, _output("Draw the result here.", metavar="FILE.png")
     ] = None,
-    as_json: Annotated[
-        bool, _in("Output", "Print the result as JSON.", "--json")
-    ] = False,
+    as_json: Annotated[bool, _output("Print the result as JSON.", "--json")] = False,
 ) -> None:
     """Estimate observation errors from an assimilation system's departures."""
     with running() as report:

@@ -6,11 +6,10 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from jaxobs._cli._panels import panel
 from jaxobs._cli._running import assignments, running
 
-
-def _matrix(help: str, *names: str, metavar: str | None = None) -> object:
-    return Option(*names, help=help, metavar=metavar, rich_help_panel="JEDI and GSI")
+_matrix = panel("JEDI and GSI")
 
 
 def export_command(

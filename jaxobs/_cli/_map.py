@@ -6,15 +6,10 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
+from jaxobs._cli._panels import panel
 from jaxobs._cli._running import running
 
-
-def _model(help: str, *names: str, metavar: str | None = None) -> object:
-    return Option(*names, help=help, metavar=metavar, rich_help_panel="Error model")
-
-
-def _output(help: str, *names: str, metavar: str | None = None) -> object:
-    return Option(*names, help=help, metavar=metavar, rich_help_panel="Output")
+_model, _output = panel("Error model"), panel("Output")
 
 
 def map_command(

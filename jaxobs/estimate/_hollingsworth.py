@@ -34,7 +34,7 @@ from jaxobs.geometry import Pairs
 MODELS = ("exponential", "soar", "gaussian")
 Models = str | Correlation | Sequence[str | Correlation]
 
-_FEWEST_BINS, _FEWEST_PAIRS = 3, 20
+FEWEST_BINS, FEWEST_PAIRS = 3, 20
 
 
 class Separation(NamedTuple):
@@ -164,8 +164,8 @@ def _separate(
     error = jnp.where(wider, blocks.standard_error, error)
     freedom = jnp.where(wider, blocks.freedom, _MODEL_FREEDOM)
 
-    enough = (curve.count[1:] >= _FEWEST_PAIRS).sum() >= _FEWEST_BINS
-    nearest = jnp.where(curve.count >= _FEWEST_PAIRS, curve.distance, jnp.inf)[1:].min()
+    enough = (curve.count[1:] >= FEWEST_PAIRS).sum() >= FEWEST_BINS
+    nearest = jnp.where(curve.count >= FEWEST_PAIRS, curve.distance, jnp.inf)[1:].min()
     # The correlation is gone by the nearest pairs, or all or nothing has it.
     alike = (curve.correlation(nearest / length) < 0.3) | (noise < 0.1 * covariance[0])
     alike |= signal < 2 * error[0] * (signal < 0.2 * covariance[0])

@@ -9,6 +9,7 @@ from pathlib import Path
 import netCDF4
 import xarray
 
+from jaxobs import __version__
 from jaxobs.io._classic import check_length
 from jaxobs.io._whole import written_whole
 
@@ -16,6 +17,17 @@ FORMAT_VERSION = 1
 
 _SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _MOST_VALUES_A_BYTE = 1032  # The best that deflate can do.
+
+
+def result_attributes(title: str) -> dict[str, str | int]:
+    """What the root of every result says of itself."""
+    return {
+        "Conventions": "CF-1.10",
+        "title": title,
+        "source": f"jaxobs {__version__}",
+        "jaxobs_version": __version__,
+        "jaxobs_format": FORMAT_VERSION,
+    }
 
 
 def is_netcdf(path: Path) -> bool:

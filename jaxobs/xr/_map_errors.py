@@ -7,20 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxobs.analysis import Analysis, error_field
+from jaxobs.analysis._error_field import Method
 from jaxobs.estimate import DivaFit
 from jaxobs.geometry import Interpolation
 
-ErrorMethod = Literal[
-    "auto",
-    "exact",
-    "almost-exact",
-    "hybrid",
-    "clever",
-    "poor",
-    "lanczos",
-    "randomised",
-    "none",
-]
+ErrorMethod = Literal["auto", Method, "none"]
 
 _TOLERATED = 1.25  # How far the error at the data may be off without a warning.
 

@@ -6,12 +6,11 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs import __version__
 from jaxobs.analysis import Analysis
 from jaxobs.analysis._result import is_known
 from jaxobs.estimate import DivaFit
 from jaxobs.io._departures import departures_dataset, describe
-from jaxobs.io._netcdf import FORMAT_VERSION
+from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._domain import Domain
 from jaxobs.xr._map_errors import MapErrors
 from jaxobs.xr._names import AXIS_ATTRIBUTES
@@ -29,12 +28,7 @@ _LONG_NAMES = {
 
 
 def root_attributes(data: Observations, notes: list[str]) -> dict[str, Any]:
-    return {
-        "Conventions": "CF-1.10",
-        "title": f"Diva analysis of {data.name}",
-        "source": f"jaxobs {__version__}",
-        "jaxobs_version": __version__,
-        "jaxobs_format": FORMAT_VERSION,
+    return result_attributes(f"Diva analysis of {data.name}") | {
         "observations": data.source,
         "variable": data.name,
         "warnings": "\n".join(notes),

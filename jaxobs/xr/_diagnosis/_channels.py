@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxobs._stats import Moments, moments
 from jaxobs.covariance import correlation
 from jaxobs.estimate import CovarianceEstimate, _channels, _desroziers
+from jaxobs.estimate._hollingsworth import FEWEST_BINS, FEWEST_PAIRS
 from jaxobs.geometry import Pairs
 from jaxobs.geometry._labels import members_by_group
 from jaxobs.xr._diagnosis._batch import Batch
@@ -83,7 +84,10 @@ class Instrument:
             matrices = _desroziers.matrices_from_moments(self.products, remove_mean)
             found["desroziers"] = matrices.observation
             found["desroziers_background"] = matrices.background
-        if self.pairs is not None and (self.reports[0, 1:] >= 20).sum() >= 3:
+        if (
+            self.pairs is not None
+            and (self.reports[0, 1:] >= FEWEST_PAIRS).sum() >= FEWEST_BINS
+        ):
             weights = saturating(self.reports[0])
             model = correlation("exponential")
             split = _channels.from_bins(

@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 
 from jaxobs.estimate import _hollingsworth
 from jaxobs.estimate._binned import covariance_from_bins
-from jaxobs.estimate._hollingsworth import MODELS, HollingsworthLonnberg
+from jaxobs.estimate._hollingsworth import (
+    FEWEST_BINS,
+    FEWEST_PAIRS,
+    MODELS,
+    HollingsworthLonnberg,
+)
 from jaxobs.xr._diagnosis._channels import saturating
 from jaxobs.xr._diagnosis._separations import Separations
 from jaxobs.xr._diagnosis._tally import Tally
@@ -26,7 +31,7 @@ def fitted_models(tally: Tally, remove_mean: bool) -> dict[int, HollingsworthLon
         width = np.linalg.norm(sides) / np.sqrt(tally.geometry[1])
         # Beyond half the width, few pairs are independent and the mean's removal shows.
         weights = saturating(count) * (tally.distances.edges[:-1] < width / 2)
-        if ((count[1:] >= 20) & (weights > 0)).sum() >= 3:
+        if ((count[1:] >= FEWEST_PAIRS) & (weights > 0)).sum() >= FEWEST_BINS:
             options = models, tally.geometry[1], remove_mean
             found: Any = _hollingsworth.from_bins(binned, weights, width, *options)
             if np.isfinite(found.observation.variance):

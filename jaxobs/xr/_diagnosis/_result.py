@@ -7,10 +7,9 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs import __version__
 from jaxobs.estimate import Flag, VarianceEstimate
 from jaxobs.io._diagnosis import ESTIMATORS
-from jaxobs.io._netcdf import FORMAT_VERSION
+from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._diagnosis import _curves, _groups
 from jaxobs.xr._diagnosis._tally import Tally
 
@@ -41,9 +40,8 @@ _FLAGS = {
     "flag_masks": np.array(list(Flag), np.int32),
     "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
 }
-_MOST_OUTLIERS = (
-    0.01  # Cutting that much off a normal distribution takes 8% of its variance.
-)
+# Cutting this much off a normal distribution takes 8% of its variance.
+_MOST_OUTLIERS = 0.01
 
 
 def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
@@ -62,11 +60,7 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
         column = list(tally.keys).index(name)
         root[name] = "group", _key_column([keys[group][column] for group in order])
     root = root.set_coords(names).assign_attrs(
-        Conventions="CF-1.10",
-        title="Error statistics from departures",
-        source=f"jaxobs {__version__}",
-        jaxobs_version=__version__,
-        jaxobs_format=FORMAT_VERSION,
+        result_attributes("Error statistics from departures"),
         by=_groups.spelled({name: tally.keys[name] for name in names}),
         mean_removed=int(remove_mean),
         files=tally.files,

@@ -23,8 +23,9 @@ PUBLIC = {
     ),
     "estimate": (
         "CovarianceEstimate DivaFit Estimate Flag VarianceEstimate cost_test "
-        "desroziers desroziers_matrix diva hollingsworth_lonnberg "
-        "hollingsworth_lonnberg_matrix karspeck likelihood pair_covariance tune"
+        "desroziers desroziers_matrix diva fu fu_matrix hollingsworth_lonnberg "
+        "hollingsworth_lonnberg_matrix karspeck karspeck_matrix karspeck_precision "
+        "likelihood pair_covariance tune"
     ),
     "geometry": "Grid Interpolation Pairs Status",
     "io": "read_departures read_observations write",

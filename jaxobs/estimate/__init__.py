@@ -6,9 +6,12 @@ from jaxobs.estimate._channels import hollingsworth_lonnberg_matrix
 from jaxobs.estimate._cost import cost_test, tune
 from jaxobs.estimate._desroziers import desroziers, desroziers_matrix
 from jaxobs.estimate._diva import DivaFit, diva
+from jaxobs.estimate._free_run_matrices import fu_matrix, karspeck_matrix
+from jaxobs.estimate._fu import fu
 from jaxobs.estimate._hollingsworth import hollingsworth_lonnberg
 from jaxobs.estimate._karspeck import karspeck
 from jaxobs.estimate._likelihood import likelihood
+from jaxobs.estimate._precision import karspeck_precision
 from jaxobs.estimate._results import CovarianceEstimate, VarianceEstimate
 
 __all__ = [
@@ -21,9 +24,13 @@ __all__ = [
     "desroziers",
     "desroziers_matrix",
     "diva",
+    "fu",
+    "fu_matrix",
     "hollingsworth_lonnberg",
     "hollingsworth_lonnberg_matrix",
     "karspeck",
+    "karspeck_matrix",
+    "karspeck_precision",
     "likelihood",
     "pair_covariance",
     "tune",

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,28 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._linalg import dot
 from jaxobs._stats import Flag, chi_square_quantiles, flagged, ratio, safe_root
+from jaxobs.covariance import Diagonal
+from jaxobs.estimate._precision import Precision
 from jaxobs.estimate._results import FEWEST_VALUES, VarianceEstimate
 from jaxobs.estimate._samples import Blocks, numbered_groups, only_group, vector
 
 _CHUNK, _HALVINGS = 256, 60
+
+
+class Karspeck(NamedTuple):
+    """The fields of a `VarianceEstimate`, and what its standard error is made of."""
+
+    variance: Array
+    standard_error: Array
+    low: Array
+    high: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
+    flags: Array
+    precision: Precision
+
+    def as_covariance(self, group: ArrayLike | None = None) -> Diagonal:
+        """R for `analyse`: this variance, or that of each observation's `group`."""
+        return VarianceEstimate(*self[:-1]).as_covariance(group)
 
 
 def karspeck(
@@ -24,7 +42,7 @@ def karspeck(
     group: ArrayLike | None = None,
     num_groups: int | None = None,
     remove_mean: bool = False,
-) -> VarianceEstimate:
+) -> Karspeck:
     """The squared departure that the ensemble's spread leaves unexplained (eq. 8).
 
     F = mean((y - m)^2) - (k + 1) / k mean(s^2), for k members of mean m and variance
@@ -37,6 +55,10 @@ def karspeck(
         group, num_groups: As for `desroziers`.
         remove_mean: Take each group's mean from the departures and from each member's
             anomalies, so that a constant bias has no effect.
+
+    Returns:
+        A `VarianceEstimate`'s fields, and `precision`: as from `karspeck_precision`,
+        with the variances and correlations that these data show.
 
     >>> print(karspeck([4.0, -2.0], [[0.0, 0.0], [2.0, 2.0]]).variance)
     6.0
@@ -70,15 +92,20 @@ def from_sums(
     square_trace: Array,
     members: ArrayLike,
     remove_mean: bool,
+    inflation: ArrayLike = 1.0,
 ) -> VarianceEstimate:
-    """From the sums of squared departures and of ensemble variances, and tr(S S)."""
+    """From the sums of squared departures and of ensemble variances, and tr(S S).
+
+    `inflation` multiplies the variance of eq. 10, for what that leaves out.
+    """
     n, k = count - remove_mean, jnp.asarray(members, squares.dtype)
     c = 1 + 1 / k
     mean_square, explained = ratio(squares, n), c * ratio(spread, n)
     ensemble_term = c**2 / (1 - 1 / k) * ratio(jnp.maximum(square_trace, 0), n)
 
     def variance_if(noise: Array) -> Array:
-        return ratio(2 * (noise**2 + 2 * noise * explained + ensemble_term), n)
+        terms = noise**2 + 2 * noise * explained + ensemble_term
+        return ratio(2 * inflation * terms, n)
 
     def end(side: int) -> Array:
         """The true variance that puts the mean square at that quantile."""
@@ -104,10 +131,23 @@ def from_sums(
     return VarianceEstimate(value, error, low, high, count.astype(int), flags)
 
 
+def precision_from_sums(
+    variance: Array, n: Array, spread: Array, squares: tuple[Array, Array], k: Array
+) -> Precision:
+    """`squares` estimate tr(S S), and the part of it that lies on the diagonal."""
+    noise, (whole, diagonal) = jnp.maximum(variance, 0), squares
+    effective = jnp.where(whole > diagonal, n * ratio(diagonal, whole), n)
+    square = ratio(jnp.maximum(whole, 0), n)
+    effective = jnp.maximum(effective, jnp.minimum(n, 1))
+    return Precision(
+        noise**2, noise * ratio(spread, n), square, effective, n, k + 0 * n
+    )
+
+
 @functools.partial(jax.jit, static_argnums=3)
 def _of_samples(
     observed: Array, members: Array, groups: Blocks, remove_mean: bool
-) -> VarianceEstimate:
+) -> Karspeck:
     known = jnp.isfinite(observed) & jnp.isfinite(members).all(axis=0)
     members = jnp.where(known[:, None], members.T, 0)
     mean, size = members.mean(axis=1), members.shape[1]
@@ -124,7 +164,12 @@ def _of_samples(
     trace = jnp.trace(gram, axis1=1, axis2=2)
     square_trace = trace_of_square(trace, (gram**2).sum(axis=(1, 2)), size)
     squares = groups.total(departures**2)
-    return from_sums(count, squares, trace, square_trace, size, remove_mean)
+    found = from_sums(count, squares, trace, square_trace, size, remove_mean)
+    # The square of a sample variance is (k + 1) / (k - 1) times too large.
+    diagonal = groups.total((anomalies**2).sum(axis=1) ** 2) / (size**2 - 1)
+    n, k = jnp.maximum(count - remove_mean, 0), jnp.asarray(size, count.dtype)
+    traces = square_trace, diagonal
+    return Karspeck(*found, precision_from_sums(found.variance, n, trace, traces, k))
 
 
 def _gram(anomalies: Float[Array, "obs member"], groups: Blocks) -> Array:

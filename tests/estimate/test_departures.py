@@ -142,7 +142,7 @@ def test_karspeck_by_group_with_gaps_and_its_gradient():
     members[2, 11] = np.nan
     group = np.r_[np.zeros(8, int), 2, 2, 0, 0, -1]
     found = estimate.karspeck(observed, members, group=group)
-    assert_allclose([x[0] for x in found], estimate.karspeck(OBSERVED, MEMBERS))
+    assert_allclose([x[0] for x in found[:6]], estimate.karspeck(OBSERVED, MEMBERS)[:6])
     assert found.count.tolist() == [8, 0, 2]
     assert found.flags[2] == Flag.NEGATIVE | Flag.TOO_FEW
     slope = jax.jit(

@@ -29,8 +29,8 @@ PUBLIC = {
     ),
     "geometry": "Grid Interpolation Pairs Status",
     "io": "read_departures read_observations write",
-    "plot": "analysis_map diagnosis",
-    "xr": "diagnose export map_observations",
+    "plot": "analysis_map diagnosis error_maps",
+    "xr": "assigned_variance collocate diagnose export map_observations prepare",
 }
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from jaxobs import __version__
+from jaxobs._cli._collocate import collocate_command
 from jaxobs._cli._demo import demo
 from jaxobs._cli._diagnose import diagnose_command
 from jaxobs._cli._export import export_command
@@ -15,6 +16,7 @@ app = typer.Typer(
 )
 app.command("demo")(demo)
 app.command("map")(map_command)
+app.command("collocate")(collocate_command)
 app.command("diagnose")(diagnose_command)
 app.command("export")(export_command)
 

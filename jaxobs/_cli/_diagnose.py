@@ -10,6 +10,7 @@ from jaxobs._cli._panels import panel
 from jaxobs._cli._running import assignments, counting, running
 
 _data, _pairs, _output = panel("Data"), panel("Pairs"), panel("Output")
+_free = panel("Free runs")
 
 
 def diagnose_command(
@@ -17,7 +18,7 @@ def diagnose_command(
         list[Path],
         Argument(
             metavar="FILE...",
-            help="DART, JEDI, GSI, ODB-2, ROMS or NEMO output, or tables.",
+            help="Output of DART, JEDI, GSI, ODB-2, ROMS, NEMO or collocate; tables.",
         ),
     ],
     by: Annotated[
@@ -67,6 +68,20 @@ def diagnose_command(
     max_lag: Annotated[
         str | None, _pairs("The longest apart, such as 30min.", metavar="TIME")
     ] = None,
+    bias_period: Annotated[
+        str | None,
+        _free("Take the bias from a year, a month or START/END.", metavar="PERIOD"),
+    ] = None,
+    bias_box: Annotated[float, _free("The bias's boxes.", metavar="DEGREES")] = 2.0,
+    bias_smoothing: Annotated[
+        float | None, _free("Its Gaussian filter. By default, one box.", metavar="KM")
+    ] = None,
+    bias_by_season: Annotated[
+        bool, _free("Find a bias for each season.", "--bias-by-season")
+    ] = False,
+    independent: Annotated[
+        bool, _free("Take model errors as uncorrelated, for speed.", "--independent")
+    ] = False,
     out: Annotated[
         Path | None, _output("Write the result here.", metavar="FILE.nc")
     ] = None,
@@ -75,7 +90,7 @@ def diagnose_command(
     ] = None,
     as_json: Annotated[bool, _output("Print the result as JSON.", "--json")] = False,
 ) -> None:
-    """Estimate observation errors from an assimilation system's departures."""
+    """Estimate observation errors from an assimilation's or a free run's departures."""
     with running() as report:
         from jaxobs._cli._diagnose_output import print_diagnosis
         from jaxobs._cli._saving import check_names, save
@@ -93,6 +108,11 @@ def diagnose_command(
             cycle=cycle,
             max_distance=max_distance,
             max_lag=max_lag,
+            bias_period=bias_period,
+            bias_box=bias_box,
+            bias_smoothing=bias_smoothing,
+            bias_by_season=bias_by_season,
+            independent=independent,
             columns={
                 ours: its if ours.endswith("members") and its[1:] else ",".join(its)
                 for ours, its in assignments("--column", column).items()
@@ -101,7 +121,7 @@ def diagnose_command(
             accept=accept or None,
             progress=counting(report),
         )
-        save(result, out, plot, "diagnosis")
+        save(result, out, plot, "diagnosis" if "group" in result.dims else "error_maps")
     print_diagnosis(result, as_json=as_json)
     if (out or plot) and not as_json:
         typer.echo(f"Wrote {' and '.join(str(path) for path in (out, plot) if path)}.")

@@ -9,29 +9,37 @@ import xarray
 
 from jaxobs._cli._running import printable
 from jaxobs.estimate import Flag
-from jaxobs.io._diagnosis import ESTIMATORS, key_at
+from jaxobs.io._diagnosis import ESTIMATORS, FREE_RUN_ONLY, key_names, keys_in
+from jaxobs.io._maps import groups_of
+from jaxobs.xr._diagnosis._groups import in_order
 from jaxobs.xr._diagnosis._notes import words_for
 
 _PLAIN = ("assigned_variance", "background_departure_mean", "analysis_departure_mean")
+_TITLES = ESTIMATORS | {"fu_model": "model, by Fu"}
+_MOST_BOXES = 40
 
 
 def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
-    root, notes = result.to_dataset(), result.attrs["warnings"].splitlines()
+    root, notes = groups_of(result.to_dataset()), result.attrs["warnings"].splitlines()
     for note in notes:
         typer.echo(f"warning: {printable(note)}", err=True)
-    groups = [_group(root, index) for index in range(root.sizes["group"])]
     dropped = json.loads(root.attrs["dropped"])
     if as_json:
-        summary = {"groups": groups, "dropped": dropped, "warnings": notes}
+        summary = {"groups": _groups(root), "dropped": dropped, "warnings": notes}
         typer.echo(json.dumps(summary, allow_nan=False))
         return
     lost = "".join(f", {n:,} {why.replace('_', ' ')}" for why, n in dropped.items())
     typer.echo(f"{int(root['count'].sum()):,} observations used{lost}")
     mean = "removed" if root.attrs["mean_removed"] else "kept"
-    typer.echo(
-        f"Observation error standard deviations, with 95% intervals; means {mean}\n"
+    means = (
+        f"bias of {root.attrs['bias_period']} removed"
+        if "bias_period" in root.attrs
+        else f"means {mean}"
     )
-    columns = _columns(groups)
+    brief = "group" not in result.dims and root.sizes["group"] > _MOST_BOXES
+    shown = "the boxes' median (10%-90%)" if brief else "with 95% intervals"
+    typer.echo(f"Observation error standard deviations, {shown}; {means}\n")
+    columns = _over_boxes(root) if brief else _columns(_groups(root))
     widths = [max(map(len, column)) for column in columns]
     for row in zip(*columns, strict=True):
         cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
@@ -46,22 +54,54 @@ def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
         )
 
 
-def _group(root: xarray.Dataset, index: int) -> dict[str, Any]:
+def _groups(root: xarray.Dataset) -> list[dict[str, Any]]:
+    columns = {str(name): x.values for name, x in root.data_vars.items()}
+    names = [
+        n for n in ESTIMATORS if "free_run" in root.attrs or n not in FREE_RUN_ONLY
+    ]
+    names += ["fu_model"] * ("free_run" in root.attrs)
+    return [
+        {"key": dict(zip(key_names(root), key, strict=True))}
+        | _group(columns, k, names)
+        for k, key in enumerate(keys_in(root))
+    ]
+
+
+def _over_boxes(root: xarray.Dataset) -> list[list[str]]:
+    """A row for each value of the other keys, for maps have too many boxes to list."""
+    names = [name for name in key_names(root) if name not in ("lon", "lat")]
+    layers = keys_in(root.assign_attrs(by=",".join(names)))
+    titles = {n: x for n, x in _TITLES.items() if f"{n}_variance" in root}
+    distinct = list(dict.fromkeys(layers))
+    rows = [[*names, "boxes", "count", *titles.values()]]
+    for layer in (distinct[k] for k in in_order(distinct)):
+        own = root.isel(group=np.array([each == layer for each in layers]))
+        counts = own.sizes["group"], int(own["count"].sum())
+        row = [*(printable(str(x)) for x in layer), *(f"{n:,}" for n in counts)]
+        for name in titles:
+            values = own[f"{name}_variance"].dropna("group").values.clip(0)
+            ends = np.percentile(values, [50, 10, 90]) if values.size else None
+            row.append("" if ends is None else "{} ({}-{})".format(*map(_std, ends)))
+        rows.append(row)
+    return list(map(list, zip(*rows, strict=True)))
+
+
+def _group(columns: dict[str, Any], index: int, names: list[str]) -> dict[str, Any]:
     def number(name: str) -> float | None:
-        value = root[name].values[index] if name in root else np.nan
+        value = columns[name][index] if name in columns else np.nan
         return float(value) if np.isfinite(value) else None
 
     def interval(name: str, key: str) -> dict[str, Any] | None:
         if (value := number(name if key == "value" else f"{name}_{key}")) is None:
             return None
-        flags = Flag(int(root[f"{name}_flags"].values[index]))
+        flags = Flag(int(columns[f"{name}_flags"][index]))
         ends = {end: number(f"{name}_{end}") for end in ("low", "high")}
         return {key: value, **ends, "flags": [str(f.name).lower() for f in flags]}
 
     return (
-        {"key": key_at(root, index), "count": int(root["count"].values[index])}
+        {"count": int(columns["count"][index])}
         | {name: number(name) for name in _PLAIN}
-        | {name: interval(name, "variance") for name in ESTIMATORS}
+        | {name: interval(name, "variance") for name in names}
         | {"cost_ratio": interval("cost_ratio", "value")}
     )
 
@@ -82,8 +122,8 @@ def _columns(groups: list[dict[str, Any]]) -> list[list[str]]:
         "mean O-A": lambda g: _short(g["analysis_departure_mean"], "+"),
         "assigned": lambda g: _std(g["assigned_variance"]),
         **{
-            title: lambda g, n=name: _estimate(g[n])
-            for name, title in ESTIMATORS.items()
+            title: lambda g, n=name: _estimate(g.get(n))
+            for name, title in _TITLES.items()
         },
         "2J/n": lambda g: _ratio(g["cost_ratio"]),
     }

@@ -12,11 +12,16 @@ _NODES_PER_DEGREE = 12
 
 
 def sea_depth(lon: NDArray, lat: NDArray) -> NDArray:
-    """ETOPO5's nearest depth [lat, lon] in m, rounded down to a level; 0 on land."""
+    """`sea_depth_at` the nodes [lat, lon] of a grid."""
+    return sea_depth_at(lon[None], lat[:, None])
+
+
+def sea_depth_at(lon: NDArray, lat: NDArray) -> NDArray:
+    """ETOPO5's nearest depth in m, rounded down to a level; 0 on land."""
     data = _load("bathymetry.npz")
     rows = np.rint((lat + 90) * _NODES_PER_DEGREE).astype(int)
     columns = np.rint(lon * _NODES_PER_DEGREE).astype(int) % (360 * _NODES_PER_DEGREE)
-    return data["depths"][data["level"][np.ix_(rows, columns)]]
+    return data["depths"][data["level"][rows, columns]]
 
 
 def mediterranean_salinity() -> tuple[NDArray, NDArray, NDArray]:

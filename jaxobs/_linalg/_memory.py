@@ -8,9 +8,9 @@ import psutil
 _CONTAINER_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 
 
-def available_bytes() -> int:
+def available_bytes(on_host: bool = False) -> int:
     """Memory of the default device; on a CPU, what the host or container has free."""
-    if statistics := jax.local_devices()[0].memory_stats():
+    if not on_host and (statistics := jax.local_devices()[0].memory_stats()):
         return statistics["bytes_limit"]
     limits = [psutil.virtual_memory().available]
     for name in _CONTAINER_LIMITS:
@@ -20,8 +20,10 @@ def available_bytes() -> int:
     return min(limits)
 
 
-def require_bytes(needed: int, what: str, remedy: str) -> None:
-    if needed > (available := available_bytes()):
+def require_bytes(
+    needed: int, what: str, remedy: str, *, on_host: bool = False
+) -> None:
+    if needed > (available := available_bytes(on_host)):
         raise MemoryError(
             f"{what} needs at least {needed / 1e9:.3g} GB, "
             f"and {available / 1e9:.3g} GB is available. {remedy}"

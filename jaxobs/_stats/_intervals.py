@@ -69,6 +69,6 @@ _FREEDOM = np.geomspace(0.1, 1e10, 4000)
 
 
 def _interpolated(freedom: Array, table: np.ndarray) -> Array:
-    place = jnp.log(jnp.maximum(freedom, _FREEDOM[0]))
+    place = jnp.log(jnp.maximum(freedom, float(_FREEDOM[0])))
     nodes, values = (jnp.asarray(np.log(x), place.dtype) for x in (_FREEDOM, table))
     return jnp.exp(jnp.interp(place, nodes, values))

@@ -105,7 +105,7 @@ def from_sums(
 
     def variance_if(noise: Array) -> Array:
         terms = noise**2 + 2 * noise * explained + ensemble_term
-        return ratio(2 * inflation * terms, n)
+        return ratio(2 * terms, n) * inflation
 
     def end(side: int) -> Array:
         """The true variance that puts the mean square at that quantile."""

@@ -16,6 +16,9 @@ class Status(enum.IntEnum):
     PASSIVE = 4  # Compared with the background, and not assimilated.
     REJECTED = 5
     OUTLIER = 6  # Rejected for the size of its departure.
+    DUPLICATE = 7
+    MERGED = 8  # Into a superobservation.
+    THINNED = 9
 
 
 def count_dropped(status: ArrayLike) -> dict[str, int]:

@@ -17,6 +17,8 @@ POSITION_NAMES = {
     "y": "y_position",
 }
 
+COLLOCATED = "collocate"  # The `system` of a free run's departures.
+
 _LONG_NAMES = {
     "observed": "observed value",
     "background": "background at the observation",

@@ -13,13 +13,25 @@ ESTIMATORS = {
     "desroziers_ivanov": "Desroziers-Ivanov",
     "karspeck": "Karspeck",
     "hollingsworth_lonnberg": "Hollingsworth-Lönnberg",
+    "fu": "Fu",
+    "box_scatter": "box scatter",
 }
+FREE_RUN_ONLY = ("fu", "box_scatter")
 
 
 def key_at(result: xarray.Dataset, index: int) -> dict[str, Any]:
     """A group's key, with None for what it lacks."""
-    names = [word.partition(":")[0] for word in result.attrs["by"].split(",") if word]
-    return {name: as_key(result[name].values[index]) for name in names}
+    return {name: as_key(result[name].values[index]) for name in key_names(result)}
+
+
+def keys_in(result: xarray.Dataset) -> list[tuple]:
+    """The values of every group's key."""
+    columns = [map(as_key, result[name].values) for name in key_names(result)]
+    return list(zip(*columns, strict=True)) or [()] * result.sizes["group"]
+
+
+def key_names(result: xarray.Dataset) -> list[str]:
+    return [word.partition(":")[0] for word in result.attrs["by"].split(",") if word]
 
 
 def label(key: Mapping[str, Any]) -> str:

@@ -85,6 +85,21 @@ def read_netcdf(
     return dataset
 
 
+@contextmanager
+def opened_lazily(path: Path, *, decode_times: bool) -> Iterator[xarray.Dataset]:
+    """A file of any size, of which only what is asked for is read, and none is kept."""
+    if not is_netcdf(path):
+        raise ValueError(f"{path}: not a netCDF file.")
+    check_length(path, path)
+    times = decode_times and xarray.coders.CFDatetimeCoder(time_unit="s")
+    options = {"decode_times": times, "decode_timedelta": False, "cache": False}
+    try:
+        with xarray.open_dataset(path, engine="netcdf4", **options) as dataset:
+            yield dataset
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{path}: damaged or cut short ({error}).") from None
+
+
 def read_result(path: Path) -> xarray.DataTree:
     """A file that `write` wrote."""
     version = read_netcdf(path).attrs.get("jaxobs_format", FORMAT_VERSION)
@@ -94,9 +109,12 @@ def read_result(path: Path) -> xarray.DataTree:
         return tree.load()
 
 
-def write(result: xarray.DataTree, path: str | os.PathLike[str]) -> None:
+def write(
+    result: xarray.DataTree | xarray.Dataset, path: str | os.PathLike[str]
+) -> None:
     """Write a result as compressed netCDF, whole or not at all."""
-    result = result.copy()
+    is_tree = isinstance(result, xarray.DataTree)
+    result = result.copy() if is_tree else xarray.DataTree(result.copy())
     for node in result.subtree:
         for name, variable in node.to_dataset(inherit=False).variables.items():
             encoding = node[str(name)].encoding

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import xarray
 
+from jaxobs.io._argo import is_argo
 from jaxobs.io._column_map import ColumnMap, check_keys
 from jaxobs.io._dart import is_dart, read_dart
 from jaxobs.io._gsi import ANALYSIS_NAME, is_binary_gsi, is_gsi, read_gsi
@@ -92,7 +93,7 @@ def read_departures(
             case "Argo":
                 raise ValueError(
                     f"{name}: an Argo profile file has no departures, only "
-                    "observations. Compare them with a model first."
+                    "observations. Compare them with a model first, by `collocate`."
                 )
             case "map" | "saved" if layout == "map" or not columns:
                 return read_saved(file, name, missing)
@@ -132,7 +133,7 @@ def _layout(file: Path, name: Path) -> str | None:
             "GSI": is_gsi(root),
             "ROMS": is_roms(root),
             "NEMO": is_nemo(root),
-            "Argo": "N_PROF" in root.dimensions and "DATA_MODE" in root.variables,
+            "Argo": is_argo(root),
         }
     return next((layout for layout, matches in found.items() if matches), "netCDF")
 

@@ -1,6 +1,7 @@
 """Figures of the results of `jaxobs.xr`."""
 
 from jaxobs.plot._diagnosis import diagnosis
+from jaxobs.plot._error_maps import error_maps
 from jaxobs.plot._map import analysis_map
 
-__all__ = ["analysis_map", "diagnosis"]
+__all__ = ["analysis_map", "diagnosis", "error_maps"]

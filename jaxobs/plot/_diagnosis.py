@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxobs.covariance import correlation
 from jaxobs.io._diagnosis import ESTIMATORS, key_at, label
+from jaxobs.io._maps import groups_of
 from jaxobs.plot._text import plain
 
 _MOST_PANELS, _MOST_LABELS, _COLUMNS = 6, 25, 3
@@ -29,7 +30,7 @@ def diagnosis(result: xarray.DataTree) -> Figure:
     It shows assigned against estimated errors, correlations between channels, and
     covariances against distance, with up to six panels of each, for the largest groups.
     """
-    root = result.to_dataset()
+    root = groups_of(result.to_dataset())
     keys = [key_at(root, index) for index in range(root.sizes["group"])]
     panels: list[Any] = [
         (_errors, root, keys, *each) for each in _series(root, keys)[:_MOST_PANELS]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.io._departures import POSITION_NAMES
-from jaxobs.plot._text import plain
+from jaxobs.plot._text import degrees, plain
 
 _LAND, _COAST = "0.88", "0.3"
 
@@ -92,7 +92,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
                 (panel.yaxis, "SN", 6),
             ):
                 axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 3, 5, 10]))
-                axis.set_major_formatter(FuncFormatter(_degrees(sides)))
+                axis.set_major_formatter(FuncFormatter(degrees(sides)))
         else:
             panel.set(xlabel=x_name, ylabel=y_name)
         panel.label_outer()
@@ -189,11 +189,3 @@ def _caption(result: xarray.DataTree) -> str:
             units = variable.attrs.get("units", "") if name == "length" else ""
             parts.append(f"{name} {' by '.join(numbers)} {plain(units)}".strip())
     return ", ".join(parts).replace("noise", "noise variance")
-
-
-def _degrees(sides: str) -> Any:
-    def label(value: float, _: Any) -> str:
-        value = round((value + 180) % 360 - 180, 6)
-        return f"{abs(value):g}°" + (sides[int(value > 0)] if value % 180 else "")
-
-    return label

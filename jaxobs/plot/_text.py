@@ -1,4 +1,4 @@
-"""A user's words in a figure."""
+"""Words in a figure: a user's, and degrees."""
 
 from typing import Any
 
@@ -7,3 +7,13 @@ def plain(words: Any) -> str:
     """Kept from Matplotlib's mathematics parser, and free of control codes."""
     shown = "".join(c if c.isprintable() else " " for c in str(words))
     return shown.replace("$", r"\$")
+
+
+def degrees(sides: str) -> Any:
+    """Labels for an axis whose two `sides` are "WE" or "SN"."""
+
+    def label(value: float, _: Any) -> str:
+        value = round((value + 180) % 360 - 180, 6)
+        return f"{abs(value):g}°" + (sides[int(value > 0)] if value % 180 else "")
+
+    return label

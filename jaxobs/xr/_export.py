@@ -14,12 +14,11 @@ from jaxobs._checks import check_choice
 from jaxobs.io._dart_rewrite import rewrite_dart
 from jaxobs.io._diagnosis import key_at
 from jaxobs.io._jedi import jedi_error_lines, write_jedi
-from jaxobs.io._netcdf import read_result
 from jaxobs.io._rcov import Rcov, anavinfo_lines, write_rcov
 from jaxobs.io._roms import rewrite_roms
 from jaxobs.io._whole import check_outputs
 from jaxobs.xr._diagnosis import _groups
-from jaxobs.xr._diagnosis._choice import Chosen, choose
+from jaxobs.xr._diagnosis._choice import Chosen, choose, diagnosis_in
 from jaxobs.xr._diagnosis._matrix import Exported, exported_matrix
 
 FilePath = str | os.PathLike[str]
@@ -49,7 +48,7 @@ def export(
         out: The file to write.
         to: "jedi" and "gsi" get a matrix. "dart" and "roms" get a copy of `template`.
         estimator: By default, the first that the result has of "desroziers",
-            "desroziers_ivanov", "karspeck" and "hollingsworth_lonnberg".
+            "desroziers_ivanov", "karspeck", "hollingsworth_lonnberg" and "fu".
         template: The observation file whose variances are to be changed.
         select: Only the groups with these keys, each a value or a list of them.
         scale: Multiply each observation's assigned variance, and do not replace it.
@@ -70,11 +69,8 @@ def export(
         )
     inputs = [Path(x) for x in (result, template) if isinstance(x, str | os.PathLike)]
     check_outputs([out := Path(out)], inputs)
-    tree = result if isinstance(result, xarray.DataTree) else read_result(Path(result))
-    if "by" not in tree.attrs:
-        where = "" if tree is result else f"{result}: "
-        raise ValueError(f"{where}not a result of `diagnose`.")
-    chosen = choose(tree.to_dataset(), select or {}, estimator, force, skip_flagged)
+    tree, groups = diagnosis_in(result)
+    chosen = choose(groups, select or {}, estimator, force, skip_flagged)
     if template is not None:
         return _rewrite(chosen, Path(template), out, to, scale)
 
@@ -83,9 +79,8 @@ def export(
     if to == "jedi":
         return _to_jedi(found, chosen, out, scale)
     seen = sum(
-        key_at(tree.to_dataset(), k) | {"channel": None}
-        == found.key | {"channel": None}
-        for k in range(tree.sizes["group"])
+        key_at(groups, k) | {"channel": None} == found.key | {"channel": None}
+        for k in range(groups.sizes["group"])
     )
     return _to_gsi(found, out, total_channels or found.total_channels, seen)
 

@@ -37,16 +37,18 @@ class Observations:
     metadata: xarray.Dataset
 
 
+def as_dataset(source: Source) -> xarray.Dataset:
+    if isinstance(source, pandas.DataFrame):
+        frame = source.reset_index(drop=source.index.names == [None])
+        return xarray.Dataset({str(c): ("obs", frame[c].to_numpy()) for c in frame})
+    return source if isinstance(source, xarray.Dataset) else read_observations(source)
+
+
 def load_observations(
     source: Source, var: str | None, noise: str | None, missing: Sequence[float]
 ) -> Observations:
     """The variable `var`, flattened along `obs` with everything that goes with it."""
-    if isinstance(source, pandas.DataFrame):
-        frame = source.reset_index(drop=source.index.names == [None])
-        source = xarray.Dataset({str(c): ("obs", frame[c].to_numpy()) for c in frame})
-    dataset = (
-        source if isinstance(source, xarray.Dataset) else read_observations(source)
-    )
+    dataset = as_dataset(source)
     label = str(dataset.encoding.get("source", "observations"))
     positions = find_positions(dataset, label)
     noise = noise and find_variable(dataset, noise, label)

@@ -155,6 +155,6 @@ def test_noise_is_still_fitted_when_an_offset_drives_the_length_to_its_limit():
 
 def test_fit_beyond_memory_is_refused(monkeypatch):
     fitted(length=3.0, variance=1.0, noise=1.0)  # The plan itself fits.
-    monkeypatch.setattr(_memory, "available_bytes", lambda: 1e4)
+    monkeypatch.setattr(_memory, "available_bytes", lambda *_: 1e4)
     with pytest.raises(MemoryError, match="coarser grid"):
         fitted()

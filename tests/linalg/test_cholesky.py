@@ -186,7 +186,7 @@ def test_work_buffers_are_reused():
 
 @pytest.mark.parametrize("available", [1e5, 2e7])
 def test_plan_beyond_memory_is_refused(available, monkeypatch):
-    monkeypatch.setattr(_memory, "available_bytes", lambda: available)
+    monkeypatch.setattr(_memory, "available_bytes", lambda *_: available)
     with pytest.raises(MemoryError, match=r"10,000 sea nodes.*coarser grid"):
         make_plan(np.ones((100, 100), bool), reach=2)
 

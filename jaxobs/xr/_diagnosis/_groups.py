@@ -54,6 +54,22 @@ def spelled(keys: Mapping[str, str]) -> str:
     return ",".join(f"{name}:{bins}" if bins else name for name, bins in keys.items())
 
 
+def edges_of(name: str, bins: str) -> NDArray | None:
+    """A numeric key's one width, or all its edges."""
+    return _numbers(name, bins) if bins and name != "time" else None
+
+
+def sources_of(names: Iterable[str]) -> set[str]:
+    """The columns that those keys may be read from."""
+    return {"time", *names, *(_ALIASES.get(name, name) for name in names)}
+
+
+def describe_nothing(dropped: Mapping[str, int], source: str | None) -> str:
+    reasons = ", ".join(f"{n:,} {why.replace('_', ' ')}" for why, n in dropped.items())
+    where = f"{source}: " if source else ""
+    return f"{where}No departures to use: {reasons or 'there are no observations'}."
+
+
 def check_present(by: str | Sequence[str], dataset: xarray.Dataset) -> None:
     for word in by.split(",") if isinstance(by, str) else by:
         names = expand([word])
@@ -92,15 +108,12 @@ def duration(text: Any) -> np.timedelta64:
 def times_of(dataset: xarray.Dataset) -> NDArray[np.datetime64] | None:
     if "time" not in dataset.variables or dataset["time"].dtype.kind != "M":
         return None
-    return dataset["time"].values.astype("M8[s]")
+    return dataset["time"].values.astype("M8[s]", copy=False)
 
 
-def keys_of(
-    dataset: xarray.Dataset, keys: Mapping[str, str]
-) -> tuple[NDArray, list[tuple]]:
-    """Each row's place in a list of the distinct keys. A bin is known by its middle."""
-    codes, values = [np.zeros(dataset.sizes["obs"], int)], []
-    placed = np.zeros(dataset.sizes["obs"], bool)
+def columns_of(dataset: xarray.Dataset, keys: Mapping[str, str]) -> list[NDArray]:
+    """Each key's value in each row. A bin is known by its middle."""
+    columns, placed = [], np.zeros(dataset.sizes["obs"], bool)
     for name, bins in keys.items():
         column = _column(dataset, name, bins)
         if name in _VERTICAL and column.dtype.kind == "f":  # A row needs only one.
@@ -108,22 +121,34 @@ def keys_of(
                 placed, np.nan, column.round() if name == "level" else column
             )
             placed |= np.isfinite(column)
-        own, distinct = pandas.factorize(column)
-        codes.append(own)
-        values.append([*map(as_key, distinct), None])
-    numbers, first = numbered(*codes)
-    rows = zip(values, codes[1:], strict=True)
-    columns = [[known[code] for code in own[first]] for known, own in rows]
-    return numbers, list(zip(*columns, strict=True)) if columns else [()] * first.size
+        columns.append(column)
+    return columns
+
+
+def keys_of(
+    dataset: xarray.Dataset, keys: Mapping[str, str]
+) -> tuple[NDArray, list[tuple]]:
+    """Each row's place in a list of the distinct keys."""
+    if not keys:
+        return np.zeros(dataset.sizes["obs"], int), [()][: dataset.sizes["obs"]]
+    columns = columns_of(dataset, keys)
+    numbers, first = numbered(*columns)
+    values = []
+    for column in columns:
+        codes, distinct = pandas.factorize(column[first])
+        known = [*map(as_key, distinct), None]
+        values.append([known[code] for code in codes.tolist()])
+    return numbers, list(zip(*values, strict=True))
 
 
 def numbered(*columns: NDArray) -> tuple[NDArray, NDArray]:
     """A number for each distinct row of the columns, and the first row that has it."""
-    numbers = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
+    numbers = pandas.factorize(columns[0], use_na_sentinel=False)[0]
+    for column in columns[1:]:
         own, distinct = pandas.factorize(column, use_na_sentinel=False)
         numbers = pandas.factorize(numbers * len(distinct) + own)[0]
-    return numbers, np.unique(numbers, return_index=True)[1]
+    # They are given out in order, so a new one is above all before it.
+    return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
 
 
 def in_order(keys: Iterable[tuple]) -> list[int]:
@@ -153,15 +178,15 @@ def _column(dataset: xarray.Dataset, name: str, bins: str) -> NDArray:
         raise ValueError(
             f"`{name}` cannot be binned by {bins!r}: it holds another kind of value."
         )
-    edges = _numbers(name, bins)
+    edges, values = _numbers(name, bins), values.astype(np.float64, copy=False)
     if name in ("lon", "longitude"):
         west = edges[0] if edges.size > 1 else -180
-        values = (values - west) % 360 + west
+        values = values - 360 * np.floor((values - west) / 360)
     if edges.size == 1:
         if name in ("lat", "latitude"):
             values = np.minimum(values, 90 - 1e-9)
         return np.round((np.floor(values / edges[0]) + 0.5) * edges[0], 10)
-    middles = np.r_[np.nan, (edges[:-1] + edges[1:]) / 2, np.nan]
+    middles = np.r_[np.nan, np.round((edges[:-1] + edges[1:]) / 2, 10), np.nan]
     return middles[np.searchsorted(edges, values, "right") - (values == edges[-1])]
 
 

@@ -97,11 +97,11 @@ def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
             f"{listed(names, small)}: the domain is under ten lengths wide, so the "
             "intervals of the background variance and the length are too narrow."
         )
-    for name, title in ESTIMATORS.items():
+    for name, needs in _NEEDS.items():
         absent = np.isnan(np.asarray(root.get(f"{name}_variance", nothing + np.nan)))
         if absent.any():
             where = "" if absent.all() else f" for {listed(names, absent)}"
-            notes.append(f"No {title} estimate{where}: it needs {_NEEDS[name]}.")
+            notes.append(f"No {ESTIMATORS[name]} estimate{where}: it needs {needs}.")
     return notes
 
 

@@ -13,7 +13,7 @@ from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._diagnosis import _curves, _groups
 from jaxobs.xr._diagnosis._tally import Tally
 
-_LONG_NAMES = {
+LONG_NAMES = {
     "count": "observations used",
     "outliers": "observations rejected for the size of their departure",
     "blocks": "what the intervals take as independent",
@@ -58,7 +58,7 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
         if name in root.variables or name in ("group", "bin", "model", "row", "column"):
             raise ValueError(f"Cannot group by `{name}`: the result uses that name.")
         column = list(tally.keys).index(name)
-        root[name] = "group", _key_column([keys[group][column] for group in order])
+        root[name] = "group", key_column([keys[group][column] for group in order])
     root = root.set_coords(names).assign_attrs(
         result_attributes("Error statistics from departures"),
         by=_groups.spelled({name: tally.keys[name] for name in names}),
@@ -132,11 +132,11 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
             lambda fit: _curves.MODELS[fit.best], ""
         )
     dataset = xarray.Dataset()
-    for name, long_name in _LONG_NAMES.items():
+    for name, long_name in LONG_NAMES.items():
         if isinstance(values := found.get(name), VarianceEstimate):
             flags = (values.flags | doubts) * np.isfinite(values.variance)
             dataset.update(
-                _variables(name, long_name, values._replace(flags=flags), ("group",))
+                variables_of(name, long_name, values._replace(flags=flags), ("group",))
             )
         elif values is not None and (
             values.dtype.kind != "f" or np.isfinite(values).any()
@@ -173,7 +173,7 @@ def _correlated_in_space(tally: Tally, remove_mean: bool) -> NDArray:
     return found
 
 
-def _variables(
+def variables_of(
     name: str, long_name: str, estimate: Any, dims: tuple
 ) -> dict[str, tuple]:
     value, error, low, high, count, flags = map(np.asarray, estimate)
@@ -195,19 +195,19 @@ def _matrices(
 ) -> xarray.Dataset | None:
     instrument, dataset = tally.instruments[key], xarray.Dataset()
     for name, found in instrument.estimates(remove_mean).items():
-        long_name = _LONG_NAMES[name].replace("variance", "covariance")
-        dataset.update(_variables(name, long_name, found, ("row", "column")))
+        long_name = LONG_NAMES[name].replace("variance", "covariance")
+        dataset.update(variables_of(name, long_name, found, ("row", "column")))
     if not dataset:
         return None
     own = dict(zip(tally.keys, key, strict=True))
     dataset.attrs["key"] = json.dumps({n: own[n] for n in names if n != "channel"})
     if total := tally.attributes.get("total_channels", {}).get(own.get("platform")):
         dataset.attrs["total_channels"] = total
-    channels = _key_column(instrument.channels.tolist())
+    channels = key_column(instrument.channels.tolist())
     return dataset.assign_coords(row=channels, column=channels)
 
 
-def _key_column(values: list) -> NDArray:
+def key_column(values: list) -> NDArray:
     if any(isinstance(value, str) for value in values):
         return np.array(
             ["" if value is None else str(value) for value in values], object

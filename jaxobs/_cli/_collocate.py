@@ -1,0 +1,142 @@
+"""`jaxobs collocate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from jaxobs._cli._panels import panel
+from jaxobs._cli._running import counting, printable, running
+
+_model, _data, _steps = panel("Model"), panel("Observations"), panel("Preparation")
+
+
+def collocate_command(
+    observations: Annotated[
+        Path,
+        Argument(
+            metavar="OBS",
+            help="A table, an Argo file or a gridded product; or a pattern in quotes.",
+        ),
+    ],
+    var: Annotated[str, Option(metavar="NAME", help="The variable.")],
+    out: Annotated[Path, Option(metavar="FILE.nc", help="Write the departures here.")],
+    model: Annotated[
+        list[Path] | None,
+        Argument(metavar="MODEL...", help="netCDF files, which are joined along time."),
+    ] = None,
+    model_var: Annotated[
+        str | None, _model("Its name for the variable.", metavar="NAME")
+    ] = None,
+    member_dim: Annotated[
+        str | None, _model("The dimension of members, or none.", metavar="NAME")
+    ] = None,
+    member: Annotated[
+        list[str] | None,
+        _model(
+            "The part of a path that names a member, as 'run*'. Or repeat it, with "
+            "one pattern for each member.",
+            metavar="GLOB",
+        ),
+    ] = None,
+    in_time: Annotated[
+        str, _model("How to go between its times.", metavar="linear|nearest")
+    ] = "linear",
+    temperature: Annotated[
+        str | None,
+        _model("Its kind, if unsaid.", metavar="in-situ|potential|conservative"),
+    ] = None,
+    land: Annotated[
+        float | None, _model("Its value on land, if not missing.", metavar="VALUE")
+    ] = None,
+    flag: Annotated[str | None, _data("Quality flags.", metavar="COLUMN")] = None,
+    accept: Annotated[
+        list[int] | None,
+        _data("A good flag; by default 1 and 2. May be repeated.", metavar="FLAG"),
+    ] = None,
+    missing: Annotated[
+        list[float] | None,
+        _data("A value that means missing. May be repeated.", metavar="VALUE"),
+    ] = None,
+    max_depth: Annotated[
+        float | None, _steps("Leave out deeper observations.", metavar="M")
+    ] = None,
+    min_bottom_depth: Annotated[
+        float | None, _steps("Leave out those in shallower water.", metavar="M")
+    ] = None,
+    drop_duplicates: Annotated[
+        bool, _steps("Keep one of each set of copies.", "--drop-duplicates")
+    ] = False,
+    smooth: Annotated[
+        float | None, _steps("Low-pass along tracks, at this wavelength.", metavar="KM")
+    ] = None,
+    spacing: Annotated[
+        float | None, _steps("Subsample along tracks.", metavar="KM")
+    ] = None,
+    superobs: Annotated[
+        str | None,
+        _steps(
+            "Average within these keys, as station,depth,time:1D.", metavar="KEY,..."
+        ),
+    ] = None,
+    thin_profiles: Annotated[
+        str | None,
+        _steps("Keep one profile in each, as model_cell,time:10D.", metavar="KEY,..."),
+    ] = None,
+    thin: Annotated[
+        str | None,
+        _steps("Keep --keep values in each, as profile,level.", metavar="KEY,..."),
+    ] = None,
+    keep: Annotated[int, _steps("How many --thin keeps.", metavar="N")] = 1,
+) -> None:
+    """Interpolate a model run, or an ensemble, to observations."""
+    with running() as report:
+        from jaxobs.geometry._status import describe_dropped
+        from jaxobs.io import write
+        from jaxobs.io._whole import check_outputs
+        from jaxobs.xr import collocate, prepare
+        from jaxobs.xr._collocation._observed import expanded
+
+        check_outputs(
+            [out], [*expanded(observations), *expanded(model or member or [])]
+        )
+        choices: dict[str, Any] = {"in_time": in_time, "temperature": temperature}
+        departures = collocate(
+            observations,
+            model or [],
+            var,
+            model_var=model_var,
+            member_dim=member_dim,
+            member=member or (),
+            land=land,
+            flag=flag,
+            accept=accept or None,
+            missing=missing or (),
+            progress=counting(report),
+            **choices,
+        )
+        departures = prepare(
+            departures,
+            max_depth=max_depth,
+            min_bottom_depth=min_bottom_depth,
+            drop_duplicates=drop_duplicates,
+            smooth=smooth,
+            spacing=spacing,
+            superobs=superobs,
+            thin_profiles=thin_profiles,
+            thin=thin,
+            keep=keep,
+        )
+        write(departures, out)
+    for note in departures.attrs["notes"].splitlines():
+        typer.echo(f"warning: {printable(note)}", err=True)
+    used, lost = departures["status"] == 0, describe_dropped(departures["status"])
+    typer.echo(f"{int(used.sum()):,} observations used{', ' * bool(lost)}{lost}")
+    difference = (departures["observed"] - departures["background"]).values[used]
+    size = departures.sizes.get("member")
+    typer.echo(
+        f"Observed minus {f'the mean of {size} members' if size else 'the run'}: mean "
+        f"{difference.mean():+.3g}, standard deviation {difference.std():.3g}"
+    )
+    typer.echo(f"Wrote {out}.")

@@ -1,0 +1,178 @@
+"""Which of a model variable's dimensions is which, and the grid that they span."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.io._calendars import find_time, read_times
+from jaxobs.xr._collocation._quantities import decibars, depth_of, metres
+from jaxobs.xr._names import AXIS_ATTRIBUTES, find_positions, listed
+
+_MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
+_DEPTHS = r"depth[tuvw]?|z|z_[tlw]|lev(el)?|olevel|nav_lev|st_ocean|pres(sure)?"
+_BARE = r"(nav_|geo|t)?({}\w{{0,6}})"  # As nav_lon, geolat or TLONG, with no units.
+
+
+@dataclass(frozen=True)
+class ModelGrid:
+    lon: NDArray  # Two axes, or both on (y, x).
+    lat: NDArray
+    depth: NDArray | None
+
+    def differs(self, other: "ModelGrid") -> str | None:
+        """The first coordinate in which the two do."""
+        for name in ("lon", "lat", "depth"):
+            own, theirs = (np.asarray(getattr(x, name), float) for x in (self, other))
+            if own.shape != theirs.shape or not np.allclose(
+                own, theirs, rtol=1e-6, atol=1e-4, equal_nan=True
+            ):
+                return name
+        return None
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    dims: tuple[str | None, ...]  # Of member, time, depth, y and x, where it has them.
+    members: list | None
+    times: NDArray | None
+    bounds: NDArray | None
+    attributes: dict
+
+
+def layout_of(
+    dataset: xarray.Dataset, name: str, member_dim: str | None, source: str
+) -> tuple[Layout, ModelGrid]:
+    field = dataset[name]
+    if field.dtype.kind not in "fiu":
+        raise ValueError(f"{source}: {name!r} does not hold numbers.")
+    lon, lat, horizontal = _horizontal(dataset, field, source)
+    rest = [str(dim) for dim in field.dims if dim not in horizontal]
+    member, members = _members(field, rest, member_dim, source)
+    rest = [dim for dim in rest if dim != member]
+
+    times = bounds = time_dim = None
+    if time := find_time(dataset, rest):
+        if dataset[time].ndim > 1:
+            raise ValueError(f"{source}: {time!r} must lie along one dimension.")
+        times, bounds = read_times(dataset, time, source)
+        times, time_dim = times.reshape(-1), next(map(str, dataset[time].dims), None)
+        bounds = None if bounds is None else bounds.reshape(times.size, -1)
+        if np.isnat(times).any():
+            raise ValueError(f"{source}: {time!r} has missing values.")
+    rest = [dim for dim in rest if dim != time_dim]
+    depth_dim, depth = _vertical(dataset, field, rest, lat, source)
+    if stray := [dim for dim in rest if dim != depth_dim and field.sizes[dim] > 1]:
+        raise ValueError(
+            f"{source}: {name!r} lies along {listed(stray)}, which has no coordinate "
+            "of time or depth. If it counts members, give it as `member_dim`."
+        )
+    dims = member, time_dim, depth_dim, *horizontal
+    layout = Layout(name, dims, members, times, bounds, dict(field.attrs))
+    return layout, ModelGrid(lon, lat, depth)
+
+
+def _horizontal(
+    dataset: xarray.Dataset, field: xarray.DataArray, source: str
+) -> tuple[NDArray, NDArray, tuple[str, ...]]:
+    """Staggered grids have several positions, of which a variable names its own."""
+    own = str((field.encoding | field.attrs).get("coordinates", "")).split()
+    near = {
+        str(name): variable.copy(deep=False)
+        for name, variable in dataset.variables.items()
+        if variable.ndim
+        and set(variable.dims) <= set(field.dims)
+        and name != field.name
+    }
+    for name, variable in near.items():
+        for axis, attributes in AXIS_ATTRIBUTES.items():
+            if axis in ("lon", "lat") and re.fullmatch(
+                _BARE.format(axis), name.lower()
+            ):
+                variable.attrs = variable.attrs | attributes
+    named = {name: near[name] for name in (*own, *map(str, field.dims)) if name in near}
+    try:
+        axes = find_positions(xarray.Dataset(named), source)
+    except ValueError:
+        axes = {}
+    if "lon" not in axes:
+        axes = find_positions(xarray.Dataset(near), source)
+    if "lon" not in axes:
+        raise ValueError(f"{source}: needs longitudes and latitudes, not x and y.")
+    lon, lat = (near[axes[axis]] for axis in ("lon", "lat"))
+    if lon.ndim == lat.ndim == 1 and lon.dims != lat.dims:
+        dims = (*lat.dims, *lon.dims)
+    elif lon.ndim == 2 and set(lon.dims) == set(lat.dims) and min(lon.shape) > 1:
+        dims = tuple(dim for dim in field.dims if dim in lon.dims)
+        lon, lat = lon.transpose(*dims), lat.transpose(*dims)
+    else:
+        raise ValueError(
+            f"{source}: {listed(axes.values())} must be two axes, or both lie on two "
+            "dimensions. An unstructured mesh must be regridded first."
+        )
+    x, y = (np.asarray(each.values, np.float64) for each in (lon, lat))
+    unknown = ~(np.abs(y) <= 90.001)
+    if x.ndim == 2:
+        x, y = (np.where(unknown | ~(np.abs(x) < 1e3), np.nan, each) for each in (x, y))
+    elif unknown.any() or not np.isfinite(x).all():
+        raise ValueError(f"{source}: {listed(axes.values())} are not all in degrees.")
+    return x, y, tuple(map(str, dims))
+
+
+def _members(
+    field: xarray.DataArray, dims: list[str], given: str | None, source: str
+) -> tuple[str | None, list | None]:
+    if given == "none":
+        return None, None
+    if given is not None and given not in dims and given not in field.coords:
+        raise ValueError(
+            f"{source}: {field.name!r} has no dimension {given!r} for members. It has "
+            f"{listed(map(str, field.dims))}."
+        )
+    usual = (dim for dim in dims if re.fullmatch(_MEMBERS, dim.lower()))
+    if (name := given or next(usual, None)) is None:
+        return None, None
+    return name if name in dims else None, np.ravel(field[name].values).tolist()
+
+
+def _vertical(
+    dataset: xarray.Dataset,
+    field: xarray.DataArray,
+    dims: list[str],
+    lat: NDArray,
+    source: str,
+) -> tuple[str | None, NDArray | None]:
+    candidates = [
+        variable
+        for name, variable in dataset.variables.items()
+        if (variable.ndim == 1 and variable.dims[0] in dims)
+        or (variable.ndim == 0 and name in field.coords)
+        if re.fullmatch(_DEPTHS, str(name).lower())
+        or variable.attrs.get("axis") == "Z"
+        or "positive" in variable.attrs
+    ]
+    if not candidates:
+        return None, None
+    axis = max(candidates, key=lambda x: (x.ndim, metres(x.attrs) is not None))
+    values = np.abs(np.ravel(axis.values).astype(np.float64))
+    scale = metres(axis.attrs) if "units" in axis.attrs else 1
+    counted = (
+        "units" not in axis.attrs and values.size > 2 and (np.diff(values) == 1).all()
+    )
+    if decibars(axis.attrs):
+        values = depth_of(values * decibars(axis.attrs), float(np.nanmean(np.abs(lat))))
+    elif not scale or counted or "_coordinate" in axis.attrs.get("standard_name", ""):
+        raise ValueError(
+            f"{source}: the levels along {listed(map(str, axis.dims))} are not depths. "
+            "Give them units of m or dbar, or put the model on fixed depths first."
+        )
+    else:
+        values = values * scale
+    if not (values < 12_000).all():
+        raise ValueError(
+            f"{source}: a level is missing, or below any sea. Check units."
+        )
+    return next(map(str, axis.dims), None), values

@@ -1,0 +1,142 @@
+"""Each observation's nodes, levels and times in the model, with their weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.geometry import Status
+from jaxobs.geometry._locate import Bracket, Corners, bracket, corners
+from jaxobs.xr._collocation._archive import Archive
+
+_SURFACE = 10.0  # Metres from a model's only level that still count as that level.
+_GAP = 1.6  # Times a neighbouring step, beyond which a file is taken to be missing.
+
+
+class Stencil(NamedTuple):
+    across: Corners
+    down: Bracket
+    when: Bracket
+    status: NDArray
+    notes: list[str]
+
+
+def stencil(rows: xarray.Dataset, archive: Archive, nearest_time: bool) -> Stencil:
+    lon, lat = rows["longitude"].values, rows["latitude"].values
+    notes: list[str] = []
+    across = corners(archive.grid.lon, archive.grid.lat, lon, lat)
+    down, no_depth = _levels(rows, archive.grid.depth, notes)
+    when, no_time = _steps(rows, archive, nearest_time, notes)
+    absent = ~np.isfinite(rows["observed"].values + lon + lat) | no_depth | no_time
+    outside = {
+        "space": np.isnan(across.weights[0]),
+        "depth": np.isnan(down.share),
+        "time": np.isnan(when.share),
+    }
+    if absent.all():
+        raise ValueError(
+            f"{rows.attrs['source']}: no row has a value, and a place, depth and time."
+        )
+    for what, beyond in outside.items():
+        if beyond[~absent].all():
+            raise ValueError(_no_overlap(rows.isel(obs=~absent), archive, what))
+    beyond = np.any(list(outside.values()), axis=0)
+    status = np.select([absent, beyond], [Status.MISSING, Status.OUTSIDE], Status.USED)
+    return Stencil(across, down, when, status.astype(np.int8), notes)
+
+
+def _first(size: int) -> Bracket:
+    return Bracket(np.zeros(size, int), np.zeros(size, int), np.zeros(size))
+
+
+def _levels(
+    rows: xarray.Dataset, levels: NDArray | None, notes: list[str]
+) -> tuple[Bracket, NDArray]:
+    size = rows.sizes["obs"]
+    levels = np.zeros(1) if levels is None else levels
+    if "depth" not in rows:
+        if levels.size > 1:
+            notes.append("The observations have no depth, and are taken at the top.")
+        return bracket(levels, np.full(size, levels.min())), np.zeros(size, bool)
+    depth = rows["depth"].values
+    if levels.size > 1:
+        top, second = np.sort(levels)[:2]
+        # The top level stands for the water above it, unless it is a cut from the deep.
+        above = top < _SURFACE or top <= second - top
+        return bracket(levels, np.maximum(depth, top * above)), np.isnan(depth)
+    far = np.abs(depth - levels[0]) > _SURFACE
+    if far.any():
+        notes.append(
+            f"The model has one level, so the {far.sum():,} observations over "
+            f"{_SURFACE:g} m from it are outside."
+        )
+    return _first(size)._replace(share=np.where(far, np.nan, 0)), np.zeros(size, bool)
+
+
+def _steps(
+    rows: xarray.Dataset, archive: Archive, nearest: bool, notes: list[str]
+) -> tuple[Bracket, NDArray]:
+    size = rows.sizes["obs"]
+    if archive.times is None or "time" not in rows:
+        if archive.times is not None and archive.times.size > 1:
+            raise ValueError(
+                f"{rows.attrs['source']}: has no `time` or `date`, and the model has "
+                f"{archive.times.size:,} times."
+            )
+        if "time" in rows:
+            notes.append("The model has no time, and is taken as constant.")
+        return _first(size), np.zeros(size, bool)
+
+    def seconds(times: NDArray) -> NDArray:
+        return (times - np.datetime64("2000", "s")) / np.timedelta64(1, "s")
+
+    at, steps = seconds(rows["time"].values), seconds(archive.times)
+    lengths = np.diff(steps)
+    beside = np.fmax(np.r_[np.nan, lengths[:-1]], np.r_[lengths[1:], np.nan])
+    gap = lengths > _GAP * beside[: lengths.size]
+    if archive.bounds is not None:
+        start, end = np.sort(seconds(archive.bounds), axis=1).T[[0, -1]]
+    else:
+        half = np.where(gap, beside[: lengths.size], lengths) / 2 * nearest
+        half = np.r_[half[:1], half, half[-1:]] if half.size else np.zeros(2)
+        start, end = steps - half[:-1], steps + half[1:]
+    if gap.any():
+        notes.append(
+            f"The model's times have a gap after {archive.times[gap.argmax()]}"
+            f"{f', and {gap.sum() - 1:,} more' * bool(gap.sum() > 1)}. Observations in "
+            "a gap are outside."
+        )
+    own = np.clip(np.searchsorted(start, at, "right") - 1, 0, None)
+    held = np.where((at >= start[own]) & (at <= end[own]), 0.0, np.nan)
+    if nearest:
+        return Bracket(own, own, held), np.isnan(at)
+    first, second, share = bracket(steps, at)
+    between = np.isfinite(share) & ~(np.r_[gap, False][first] & (first != second))
+    found = zip((first, second, share), (own, own, held), strict=True)
+    return Bracket(*(np.where(between, *each) for each in found)), np.isnan(at)
+
+
+def _no_overlap(rows: xarray.Dataset, archive: Archive, what: str) -> str:
+    def span(values: NDArray | None) -> str:
+        if values is not None and values.dtype.kind == "M":
+            return f"{values.min()} to {values.max()}"
+        return (
+            "0" if values is None else f"{np.nanmin(values):g} to {np.nanmax(values):g}"
+        )
+
+    if what == "space":
+        theirs, model = (
+            f"longitudes {span(lon)} and latitudes {span(lat)}"
+            for lon, lat in (
+                (rows["longitude"].values, rows["latitude"].values),
+                (archive.grid.lon, archive.grid.lat),
+            )
+        )
+    else:
+        own = archive.times if what == "time" else archive.grid.depth
+        theirs, model = span(rows[what].values), span(own)
+    return (
+        f"No overlap in {what}: {rows.attrs['source']} spans {theirs}, and "
+        f"{archive.label} {model}."
+    )

@@ -1,0 +1,1 @@
+"""The parts of `diagnose` for runs that assimilated nothing."""

@@ -15,9 +15,11 @@ from experiments import (
     desroziers_density,
     estimator_coverage,
     interval_coverage,
+    karspeck_global,
+    karspeck_monte_carlo,
     nmc,
 )
-from experiments.benchmarks import pairs, spectral
+from experiments.benchmarks import boxes, pairs, spectral
 
 
 def test_intervals_cover_the_truth():
@@ -102,3 +104,23 @@ def test_calibrated_background_and_its_cheap_errors():
     assert_allclose(vertical, nmc.VERTICAL, atol=0.05)
     clever, almost = (abs(f.relative_variance - exact).mean() for f in fields.values())
     assert almost < 0.02 < clever < 0.1
+
+
+def test_karspecks_monte_carlo():
+    cases = [karspeck_monte_carlo.CONTROL | {"rho": rho} for rho in (0.5, 0.9)]
+    found = karspeck_monte_carlo.simulate(cases, 5000)
+    assert_allclose(found.mean(axis=1), 5, atol=0.12)
+    assert_allclose(found.var(axis=1), [1.9126, 4.5353], rtol=0.1)
+
+
+def test_a_global_error_map_is_recovered():
+    dataset = karspeck_global.departures(profiles=30_000, members=10, step=6.0)
+    found = karspeck_global.scores(karspeck_global.diagnose(dataset, bias_period=2005))
+    assert 0.92 < found["intervals that hold"] < 0.98
+    assert abs(found["mean estimate / truth"] - 1) < 0.04
+    assert found["correlation of std"] > 0.8
+
+
+def test_boxes_benchmark_agrees_with_its_peer():
+    dataset = boxes.simulated(50_000)
+    assert_allclose(boxes.ours(dataset, independent=True), boxes.theirs(dataset))

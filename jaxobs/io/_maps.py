@@ -53,7 +53,7 @@ def as_maps(
         attributes = _AXES.get(name, {"long_name": name})
         if bounds is not None:
             attributes = attributes | {"bounds": f"{name}_bounds"}
-            maps.coords[f"{name}_bounds"] = (name, "bounds"), bounds
+            maps[f"{name}_bounds"] = (name, "bounds"), bounds
         maps.coords[name] = name, axis, attributes
         places.append(place)
     shape = [maps.sizes[name] for name in names]

@@ -118,7 +118,7 @@ def write(
     for node in result.subtree:
         for name, variable in node.to_dataset(inherit=False).variables.items():
             encoding = node[str(name)].encoding
-            if name in node.dims:
+            if name in node.dims or "bounds" in variable.dims:
                 encoding["_FillValue"] = None  # CF allows no gaps in an axis.
             elif variable.ndim and variable.dtype.kind in "fiu":
                 encoding.update(zlib=True, complevel=1)

@@ -8,7 +8,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
 from jaxobs._data import sea_depth
@@ -135,6 +135,10 @@ def _mesh(
     mesh = axes.pcolormesh(x, y, values, cmap=cmap, norm=norm, rasterized=True)
     extend = "max" if (known > high).any() else "neither"
     bar = axes.figure.colorbar(mesh, ax=axes, extend=extend, pad=0.02)
+    if logarithmic:
+        bar.minorticks_off()
+        bar.locator = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+        bar.formatter = StrMethodFormatter("{x:g}")
     bar.set_label(label, fontsize=8)
     for each in (axes, bar.ax):
         each.tick_params(labelsize=8)

@@ -62,6 +62,8 @@ def survey(
     """Check that the sources give every member once at every time, on one grid."""
     if not sources:
         raise ValueError("No model was given.")
+    if isinstance(sources[0], xarray.DataArray):
+        var = str(sources[0].name or var)
     sources = [
         x.to_dataset(name=var) if isinstance(x, xarray.DataArray) else x
         for x in sources

@@ -48,7 +48,7 @@ def expanded(given: Any) -> list[Any]:
 
 def read_rows(sources: Any, var: str, missing: Sequence[float]) -> xarray.Dataset:
     """`observed`, `longitude`, `latitude`, any `depth` and `time`, and the rest."""
-    tables = [_rows(_dataset(each), var, missing) for each in expanded(sources)]
+    tables = [_rows(_dataset(each, var), var, missing) for each in expanded(sources)]
     if not tables:
         raise ValueError("No observations were given.")
     first = tables[0]
@@ -89,9 +89,9 @@ def read_places(source: Source) -> xarray.Dataset:
     return _rows(dataset.assign(observed=blank), "observed", (np.nan,))
 
 
-def _dataset(source: Any) -> xarray.Dataset:
+def _dataset(source: Any, var: str = "observed") -> xarray.Dataset:
     if isinstance(source, xarray.DataArray):
-        return source.to_dataset(name=source.name or "value")
+        return source.to_dataset(name=var)
     if not isinstance(source, str | os.PathLike):
         return as_dataset(source)
     if is_netcdf(path := Path(source)):

@@ -86,6 +86,7 @@ def _from_ensemble(
             between = np.einsum("ga,gab,gb->g", offsets, gram, offsets) / count
             products += ((k - 1) * of_mean) ** 2 - 2 * between
         trace = spread - remove_mean * of_mean
+        diagonal = diagonal * (trace / np.where(spread > 0, spread, 1)) ** 2
         square_trace = _karspeck.trace_of_square(trace, products / (k - 1) ** 2, int(k))
     share = sums.total("noise_share") / count if "bias" in sums.totals else 0 * count
     columns = (count, squares, spread - remove_mean * of_mean, square_trace, diagonal)

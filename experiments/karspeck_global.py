@@ -1,7 +1,7 @@
 """Karspeck (2016), section 5, on a simulated ocean whose observation error is known.
 
-Thirty biased runs and a truth are drawn alike. Profiles of 2005 give the bias, and those
-of 2006 the maps.
+Thirty biased runs and a truth are drawn alike. Profiles of 2005 give the bias, and
+those of 2006 the maps.
 """
 
 import warnings

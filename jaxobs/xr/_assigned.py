@@ -78,8 +78,8 @@ def assigned_variance(
         _fill(found, places, (numbers, wanted), known, list(bins), fill)
     if lost := int(np.isnan(found).sum()):
         warnings.warn(
-            f"{lost:,} of {found.size:,} observations get NaN: they have no box with an "
-            f"estimate{' in their layer, or no position' * (fill != 'none')}.",
+            f"{lost:,} of {found.size:,} observations get NaN: they have no box with "
+            f"an estimate{' in their layer, or no position' * (fill != 'none')}.",
             stacklevel=2,
         )
     attributes = table[f"{name}_variance"].attrs | {"fill": fill}

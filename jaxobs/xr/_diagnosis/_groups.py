@@ -143,12 +143,19 @@ def keys_of(
 
 def numbered(*columns: NDArray) -> tuple[NDArray, NDArray]:
     """A number for each distinct row of the columns, and the first row that has it."""
-    numbers = pandas.factorize(columns[0], use_na_sentinel=False)[0]
+    numbers, count = _codes(columns[0])
     for column in columns[1:]:
-        own, distinct = pandas.factorize(column, use_na_sentinel=False)
-        numbers = pandas.factorize(numbers * len(distinct) + own)[0]
-    # They are given out in order, so a new one is above all before it.
-    return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
+        own, distinct = _codes(column)
+        numbers, count = _codes(numbers * distinct + own)
+    first = np.full(count, numbers.size)
+    np.minimum.at(first, numbers, np.arange(numbers.size))
+    return numbers, first
+
+
+def _codes(column: NDArray) -> tuple[NDArray, int]:
+    # A hash table sized for the rows, and not their few values, would miss the cache.
+    codes, distinct = pandas.factorize(column, use_na_sentinel=False, size_hint=4096)
+    return codes, len(distinct)
 
 
 def in_order(keys: Iterable[tuple]) -> list[int]:
@@ -181,11 +188,16 @@ def _column(dataset: xarray.Dataset, name: str, bins: str) -> NDArray:
     edges, values = _numbers(name, bins), values.astype(np.float64, copy=False)
     if name in ("lon", "longitude"):
         west = edges[0] if edges.size > 1 else -180
-        values = values - 360 * np.floor((values - west) / 360)
+        if values.size and not west <= values.min() <= values.max() < west + 360:
+            values = (values - west) % 360 + west
     if edges.size == 1:
+        steps = values / edges[0]
         if name in ("lat", "latitude"):
-            values = np.minimum(values, 90 - 1e-9)
-        return np.round((np.floor(values / edges[0]) + 0.5) * edges[0], 10)
+            np.minimum(steps, (90 - 1e-9) / edges[0], out=steps)
+        np.floor(steps, out=steps)
+        steps += 0.5
+        steps *= edges[0]
+        return steps if edges[0] % 0.25 == 0 else steps.round(10)
     middles = np.r_[np.nan, np.round((edges[:-1] + edges[1:]) / 2, 10), np.nan]
     return middles[np.searchsorted(edges, values, "right") - (values == edges[-1])]
 

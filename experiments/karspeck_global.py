@@ -67,7 +67,7 @@ def departures(profiles=120_000, members=30, step=3.0):
     )
     found = xr.collocate(table.dropna(), model[1:], "temperature")
     found["observed"].attrs["units"] = "degC"
-    return found
+    return found.assign_attrs(variable="simulated temperature")
 
 
 def scores(maps, fewest=10):

@@ -171,7 +171,7 @@ def _with_depths(
         where = f"{rows.attrs['source']}, {names[0]!r}"
         values = to_numbers(column.values, where, lines)
         values[is_declared(values, missing)] = np.nan
-        if column.attrs.get("units") and not (
+        if column.attrs.get("units", "") not in ("", "-") and not (
             metres(column.attrs) or decibars(column.attrs)
         ):
             raise ValueError(

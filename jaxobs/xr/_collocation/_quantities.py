@@ -38,7 +38,7 @@ def find_quantity(dataset: xarray.Dataset, name: str, source: str) -> str:
 
 
 def _units(attributes: Mapping[str, Any]) -> str:
-    return str(attributes.get("units", "")).strip().lower()
+    return str(attributes.get("units", "")).strip(" -").lower()
 
 
 def metres(attributes: Mapping[str, Any]) -> float | None:

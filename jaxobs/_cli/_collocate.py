@@ -77,7 +77,7 @@ def collocate_command(
     superobs: Annotated[
         str | None,
         _steps(
-            "Average within these keys, as station,depth,time:1D.", metavar="KEY,..."
+            "Average within these keys, as station,level,time:1D.", metavar="KEY,..."
         ),
     ] = None,
     thin_profiles: Annotated[

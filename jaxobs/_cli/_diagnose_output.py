@@ -79,9 +79,12 @@ def _over_boxes(root: xarray.Dataset) -> list[list[str]]:
         counts = own.sizes["group"], int(own["count"].sum())
         row = [*(printable(str(x)) for x in layer), *(f"{n:,}" for n in counts)]
         for name in titles:
-            values = own[f"{name}_variance"].dropna("group").values.clip(0)
-            ends = np.percentile(values, [50, 10, 90]) if values.size else None
-            row.append("" if ends is None else "{} ({}-{})".format(*map(_std, ends)))
+            values = own[f"{name}_variance"].dropna("group").values
+            ends = np.percentile(values, [50, 10, 90]) if values.size else [None]
+            if ends[0] is None or ends[0] < 0:
+                row.append("" if ends[0] is None else "negative")
+            else:
+                row.append("{} ({}-{})".format(*map(_std, np.maximum(ends, 0))))
         rows.append(row)
     return list(map(list, zip(*rows, strict=True)))
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import require
+from jaxobs._linalg import dot
 from jaxobs._stats import ratio, safe_root
 
 
@@ -103,11 +104,16 @@ def karspeck_precision(
 
     beta = 0.0
     if autocorrelation is not None:
-        rho = jnp.ravel(jnp.asarray(autocorrelation))
-        pairs = jnp.maximum(n - jnp.arange(1, rho.size + 1, dtype=n.dtype), 0)
-        beta = 2 * (pairs * rho**2).sum() / n
+        rho = jnp.ravel(jnp.asarray(autocorrelation)) * 1.0
+        require({"`autocorrelation` must lie between -1 and 1.": jnp.abs(rho) <= 1})
+        lags = jnp.arange(1, rho.size + 1, dtype=n.dtype)
+        beta = 2 * dot(jnp.maximum(jnp.subtract.outer(n, lags), 0), rho**2) / n
     elif mean_square_correlation is not None:
-        beta = (n - 1) * mean_square_correlation
+        mean = jnp.asarray(mean_square_correlation)
+        require(
+            {"`mean_square_correlation` must be 0 to 1.": (mean >= 0) & (mean <= 1)}
+        )
+        beta = (n - 1) * mean
     square = (1 + beta) * trace(S, S, s * s)
     effective = jnp.where(square > 0, n * ratio((s * s).mean(), square), n)
     k = jnp.asarray(members, n.dtype)

@@ -50,6 +50,10 @@ def read_times(
     try:
         if attributes.get("bounds") in dataset.variables:
             edges = dataset.variables[attributes["bounds"]]
+            # Joining members can give the bounds their dimension too.
+            edges = edges.isel(
+                {k: 0 for k in edges.dims[:-1] if k not in variable.dims}
+            )
             bounds = _dates(edges.transpose(*variable.dims, ...).values, attributes)
         elif _are_years(values, attributes):
             years = np.where(np.isfinite(values), values - 1970, -(2**63))

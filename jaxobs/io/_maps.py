@@ -2,8 +2,10 @@
 
 import json
 import math
+import os
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 import pandas
@@ -12,6 +14,9 @@ from numpy.typing import NDArray
 
 from jaxobs._linalg import require_bytes
 from jaxobs.io._diagnosis import key_names
+from jaxobs.io._netcdf import read_result
+
+Diagnosis = xarray.DataTree | xarray.Dataset | str | os.PathLike[str]
 
 _SEASONS = ["DJF", "MAM", "JJA", "SON"]
 _AXES = {
@@ -64,6 +69,18 @@ def as_maps(
         values[*places] = column.values
         maps[name] = names, values, column.attrs
     return table, maps
+
+
+def diagnosis_in(result: Diagnosis) -> xarray.DataTree:
+    """A result of `diagnose`, from itself, its root or its file."""
+    if isinstance(result, str | os.PathLike):
+        tree, where = read_result(Path(result)), f"{result}: "
+    else:
+        is_tree = isinstance(result, xarray.DataTree)
+        tree, where = result if is_tree else xarray.DataTree(result), ""
+    if "by" not in tree.attrs or "count" not in tree:
+        raise ValueError(f"{where}not a result of `diagnose`.")
+    return tree
 
 
 def groups_of(root: xarray.Dataset) -> xarray.Dataset:

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from jaxobs._data import sea_depth
 from jaxobs.io._diagnosis import ESTIMATORS
+from jaxobs.io._maps import Diagnosis, diagnosis_in
+from jaxobs.plot._panels import selected
 from jaxobs.plot._text import degrees, plain
 
 _VERTICAL = {"depth": "m", "level": "", "pressure": "hPa", "height": "m"}
@@ -21,7 +23,7 @@ _MOST_ROWS = 4
 
 
 def error_maps(
-    result: xarray.DataTree,
+    result: Diagnosis,
     *,
     estimator: str | None = None,
     depths: Sequence[float] = (100, 1000),
@@ -34,14 +36,14 @@ def error_maps(
     them are sections, and what the variance of Karspeck's estimate is due to.
 
     Args:
-        result: The result, or its file's `xarray.open_datatree`.
+        result: The result, or its file.
         estimator: "karspeck", "fu", "fu_model" or "box_scatter": by default, the first.
         depths, latitudes: The layers to map and the sections, or the nearest with data.
         select: A value for each other key, such as `season`. By default, the fullest;
             or with no layers, a row for each of the first four.
     """
-    maps = result.to_dataset()
-    if "lon" not in maps.dims or "count" not in maps:
+    maps = diagnosis_in(result).to_dataset()
+    if "lon" not in maps.dims:
         raise ValueError("Not maps. They come from `diagnose`, by box, of a free run.")
     titles = ESTIMATORS | {"fu_model": "Fu, for the model"}
     offered = [name for name in titles if f"{name}_variance" in maps]
@@ -50,7 +52,7 @@ def error_maps(
             f"The maps have no {estimator or 'error'} estimate to draw. They have: "
             f"{', '.join(offered) or 'none'}."
         )
-    maps = maps.sel(select or {})
+    maps = selected(maps, select)
     others = [str(dim) for dim in maps["count"].dims if dim not in ("lat", "lon")]
     vertical = next((dim for dim in others if dim in _VERTICAL), None)
     along = vertical or max(others, key=lambda dim: maps.sizes[dim], default=None)
@@ -71,7 +73,10 @@ def error_maps(
     figure = Figure((15, sum(heights) + 0.5), dpi=130, layout="constrained")
     panels = figure.subplots(len(heights), 3, squeeze=False, height_ratios=heights)
     for row, own in zip(rows, panels, strict=False):
-        _draw_maps(own, row, _where(row, along) if along else "")
+        # Depths differ too much to share a scale. Seasons are there to be compared.
+        _draw_maps(
+            own, row, row if vertical else maps, _where(row, along) if along else ""
+        )
     if vertical and sections:
         _draw_sections(panels[-1], maps, vertical, latitudes)
     fixed = [_where(maps, str(k)) for k, x in maps.coords.items() if not x.ndim]
@@ -100,7 +105,8 @@ def _counts(maps: xarray.Dataset, dim: str) -> NDArray:
 
 def _nearest(maps: xarray.Dataset, dim: str, wanted: Sequence[float]) -> list[int]:
     """Places along `dim` that have data. None is chosen twice."""
-    filled = np.flatnonzero(_counts(maps, dim))
+    counts, wanted = _counts(maps, dim), np.ravel(wanted).tolist()
+    filled = np.flatnonzero(counts > 0.2 * counts.max() * (dim == "lat"))
     edges = _edges(maps, dim)
     if dim == "level":
         wanted = np.quantile(maps[dim].values[filled], [0.2, 0.8]).tolist()
@@ -125,10 +131,16 @@ def _where(maps: xarray.Dataset, key: str) -> str:
 
 
 def _mesh(
-    axes: Axes, x: NDArray, y: NDArray, field: xarray.DataArray, label: str, cmap: str
+    axes: Axes,
+    x: NDArray,
+    y: NDArray,
+    field: xarray.DataArray,
+    label: str,
+    cmap: str,
+    scale: xarray.Dataset,
 ) -> None:
-    values = field.values
-    known = values[values > 0]
+    values, known = field.values, scale[field.name].values
+    known = known[known > 0]
     low, high = np.percentile(known, [1, 99]) if known.size else (1, 1)
     logarithmic = field.name in ("count", "margin") and high > 10 * low
     norm = LogNorm(low, high) if logarithmic else Normalize(0, high)
@@ -150,7 +162,9 @@ def _in_degrees(axis: Any, sides: str) -> None:
     axis.set_major_formatter(FuncFormatter(degrees(sides)))
 
 
-def _draw_maps(panels: Sequence[Axes], maps: xarray.Dataset, where: str) -> None:
+def _draw_maps(
+    panels: Sequence[Axes], maps: xarray.Dataset, scale: xarray.Dataset, where: str
+) -> None:
     x, y = _edges(maps, "lon"), _edges(maps, "lat")
     lon, lat = (
         np.linspace(x[0], x[-1], 600),
@@ -164,7 +178,7 @@ def _draw_maps(panels: Sequence[Axes], maps: xarray.Dataset, where: str) -> None
         (maps["margin"], "Its uncertainty", f"half the 95% interval{units}", "YlOrBr"),
     )
     for axes, (field, title, label, cmap) in zip(panels, fields, strict=True):
-        _mesh(axes, x, y, field, label, cmap)
+        _mesh(axes, x, y, field, label, cmap, scale)
         grey = ListedColormap(["0.8"])
         axes.pcolormesh(lon, lat, land, cmap=grey, rasterized=True, zorder=0)
         if 0 < land.count() < land.size:
@@ -184,7 +198,13 @@ def _draw_sections(
     for axes, row in zip(panels[:2], _nearest(maps, "lat", latitudes), strict=False):
         own = maps.isel(lat=row)
         _mesh(
-            axes, x, z, own["std"], f"standard deviation{maps.attrs['units']}", "plasma"
+            axes,
+            x,
+            z,
+            own["std"],
+            f"standard deviation{maps.attrs['units']}",
+            "plasma",
+            own,
         )
         band = " to ".join(degrees("SN")(x, None) for x in own["lat_bounds"].values)
         axes.set_title(f"Error, {band}", loc="left", fontsize=9)

@@ -1,6 +1,5 @@
 """Reading a diagnosis back at new observations."""
 
-import os
 import warnings
 from typing import Literal
 
@@ -11,16 +10,20 @@ from scipy.spatial import KDTree
 
 from jaxobs._checks import check_choice
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.io._diagnosis import keys_in
+from jaxobs.io._diagnosis import key_names, keys_in
+from jaxobs.io._maps import Diagnosis, diagnosis_in, groups_of
 from jaxobs.io._rows import repeated
 from jaxobs.xr._collocation._observed import read_places
+from jaxobs.xr._collocation._quantities import family
 from jaxobs.xr._diagnosis import _groups
-from jaxobs.xr._diagnosis._choice import choose, diagnosis_in
+from jaxobs.xr._diagnosis._choice import choose
 from jaxobs.xr._observations import Source
+
+_FAR = 2000  # km.
 
 
 def assigned_variance(
-    result: xarray.DataTree | str | os.PathLike[str],
+    result: Diagnosis,
     observations: Source,
     *,
     estimator: str | None = None,
@@ -49,7 +52,7 @@ def assigned_variance(
     check_choice("fill", fill, ("nearest", "median", "none"))
     if not (bias_weight >= 0 and floor >= 0):
         raise ValueError("`bias_weight` and `floor` must not be negative.")
-    table = diagnosis_in(result)[1]
+    table = groups_of(diagnosis_in(result).to_dataset())
     bins = _groups.expand(table.attrs["by"])
     if not (bins.get("lon") and bins.get("lat")):
         raise ValueError("The result is not a map. Diagnose by `box`.")
@@ -67,7 +70,7 @@ def assigned_variance(
     rows = read_places(observations)
     if "type" not in rows and "type" in bins and np.unique(table["type"]).size == 1:
         rows["type"] = "obs", repeated(str(table["type"].values[0]), rows.sizes["obs"])
-    _groups.check_present(table.attrs["by"], rows.head(obs=0))
+    _check_alike(table, rows)
     numbers, wanted = _groups.keys_of(rows, bins)
     keys = keys_in(table)
     known = {keys[k]: values[k] for k in np.flatnonzero(sound)}
@@ -75,7 +78,13 @@ def assigned_variance(
     filled = np.isnan(found)
     if fill != "none":
         places = np.c_[rows["longitude"], rows["latitude"]]
-        _fill(found, places, (numbers, wanted), known, list(bins), fill)
+        far = _fill(found, places, (numbers, wanted), known, list(bins), fill)
+        if far:
+            warnings.warn(
+                f"{far:,} observations lie over {_FAR:,} km from any box with an "
+                "estimate, and are filled all the same.",
+                stacklevel=2,
+            )
     if lost := int(np.isnan(found).sum()):
         warnings.warn(
             f"{lost:,} of {found.size:,} observations get NaN: they have no box with "
@@ -88,6 +97,20 @@ def assigned_variance(
     return xarray.DataArray(found, marks, "obs", "assigned_variance", attributes)
 
 
+def _check_alike(table: xarray.Dataset, rows: xarray.Dataset) -> None:
+    mapped, given = table.attrs.get("variable"), rows.attrs["variable"]
+    if mapped and given and family(mapped) != family(given):
+        raise ValueError(
+            f"The map is of {mapped!r}, and the observations of {given!r}."
+        )
+    for name in key_names(table):
+        if _groups.source_of(rows, name) is None:
+            hint = " `collocate` gives that." * (name == "level")
+            raise ValueError(
+                f"The map is by `{name}`, which the observations lack.{hint}"
+            )
+
+
 def _fill(
     found: NDArray,
     places: NDArray,
@@ -95,7 +118,8 @@ def _fill(
     known: dict[tuple, float],
     names: list[str],
     fill: str,
-) -> None:
+) -> int:
+    """Also counts those that are far from any box."""
     lon, lat = names.index("lon"), names.index("lat")
 
     def layer_of(key: tuple) -> tuple:
@@ -108,12 +132,11 @@ def _fill(
     layers = {layer: number for number, layer in enumerate(boxes)}
     own = np.array([layers.get(layer_of(key), -1) for key in groups[1]])[groups[0]]
     empty = np.isnan(found) & np.isfinite(places).all(axis=1)
+    far = 0
     for number, sources in enumerate(map(np.array, boxes.values())):
         rows = empty & (own == number)
-        if fill == "median":
-            found[rows] = np.median(sources[:, 2])
-        else:
-            nearest = KDTree(on_sphere(sources[:, :2])).query(on_sphere(places[rows]))[
-                1
-            ]
-            found[rows] = sources[nearest, 2]
+        away, nearest = KDTree(on_sphere(sources[:, :2])).query(on_sphere(places[rows]))
+        values = sources[:, 2]
+        found[rows] = np.median(values) if fill == "median" else values[nearest]
+        far += np.count_nonzero(away > _FAR)
+    return int(far)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxobs._checks import check_choice
 from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
+from jaxobs.io._cells import far_from_the_rest, is_usual_fill
 from jaxobs.io._departures import COLLOCATED, departures_dataset, describe
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.io._rows import VALUES, repeated
@@ -76,16 +77,23 @@ def collocate(
     if patterns and member_dim not in (None, "none"):
         raise ValueError("Give `member_dim` or `member`, not both.")
     rows = read_rows(observations, var, missing)
+    if temperature and _quantities.family(rows.attrs["variable"]) == "salinity":
+        raise ValueError("`temperature` is for temperatures, and this is a salinity.")
     rejected, notes = rejected_by_flag(rows, flag, accept)
+    notes += rows.attrs.get("notes", "").splitlines()
     sources = expanded(model) or expanded(patterns)
     archive = survey(sources, model_var or var, member_dim, patterns)
     found = stencil(rows, archive, in_time == "nearest")
+    field = first_field(archive)
+    _refuse_fills(field[is_sea(field, land)], archive.label)
     members = sample(archive, found, land, progress or (lambda *_: None))
 
     layout = archive.pieces[0].layout
     notes += _quantities.into_units(members, layout.attributes, rows["observed"].attrs)
     kind = temperature or _quantities.kind_of(layout.name, layout.attributes)
-    observed, converted = _quantities.as_modelled(rows, layout.attributes, kind)
+    observed, converted = _quantities.as_modelled(
+        rows, (layout.name, layout.attributes), kind
+    )
     status, background = found.status, members.mean(axis=0)
     status[(status == Status.USED) & np.isnan(background)] = Status.ON_LAND
     status[rejected & np.isfinite(rows["observed"].values)] = Status.REJECTED
@@ -95,8 +103,12 @@ def collocate(
             f"{rows.attrs['source']}: no observation is left to compare with "
             f"{archive.label}: {describe_dropped(status)}."
         )
-    field = first_field(archive)
-    notes += found.notes + converted + _doubts_on_land(field, land, members, status)
+    notes += (
+        layout.notes
+        + found.notes
+        + converted
+        + _doubts_on_land(field, land, members, status)
+    )
     notes += _quantities.doubts_on_offset(observed[used], background[used])
 
     values = {"observed": observed, "background": background}
@@ -119,6 +131,14 @@ def collocate(
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return dataset
+
+
+def _refuse_fills(values: NDArray, source: str) -> None:
+    if (far := far_from_the_rest(values, is_usual_fill(values))).any():
+        raise ValueError(
+            f"{source}: {values[far][0]:.8g} looks like a fill value. If it marks "
+            "land, give it as `land`."
+        )
 
 
 def _doubts_on_land(

@@ -14,11 +14,12 @@ from jaxobs._checks import check_choice
 from jaxobs.io._dart_rewrite import rewrite_dart
 from jaxobs.io._diagnosis import key_at
 from jaxobs.io._jedi import jedi_error_lines, write_jedi
+from jaxobs.io._maps import diagnosis_in, groups_of
 from jaxobs.io._rcov import Rcov, anavinfo_lines, write_rcov
 from jaxobs.io._roms import rewrite_roms
 from jaxobs.io._whole import check_outputs
 from jaxobs.xr._diagnosis import _groups
-from jaxobs.xr._diagnosis._choice import Chosen, choose, diagnosis_in
+from jaxobs.xr._diagnosis._choice import Chosen, choose
 from jaxobs.xr._diagnosis._matrix import Exported, exported_matrix
 
 FilePath = str | os.PathLike[str]
@@ -69,7 +70,8 @@ def export(
         )
     inputs = [Path(x) for x in (result, template) if isinstance(x, str | os.PathLike)]
     check_outputs([out := Path(out)], inputs)
-    tree, groups = diagnosis_in(result)
+    tree = diagnosis_in(result)
+    groups = groups_of(tree.to_dataset())
     chosen = choose(groups, select or {}, estimator, force, skip_flagged)
     if template is not None:
         return _rewrite(chosen, Path(template), out, to, scale)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,13 @@ from jaxobs._data import sea_depth_at
 from jaxobs.geometry import Status
 from jaxobs.geometry._distance import on_sphere
 from jaxobs.xr import _tracks
-from jaxobs.xr._diagnosis._groups import check_present, columns_of, expand, numbered
+from jaxobs.xr._diagnosis._groups import (
+    check_present,
+    columns_of,
+    expand,
+    in_layers,
+    numbered,
+)
 
 Keys = str | Sequence[str]
 
@@ -98,6 +105,12 @@ def prepare(
     if spacing is not None:
         leave_out(~_tracks.spaced(used(), spacing), Status.THINNED)
     if superobs is not None:
+        if _tracks.has_profiles(used()) and not re.search(
+            "depth|layer|level|pres", str(superobs)
+        ):
+            raise ValueError(
+                "`superobs` would mix depths. Add `level` or `depth` to it."
+            )
         rows = _with_superobs(rows, _cells(used(), superobs))
     if thin_profiles is not None:
         leave_out(~_fullest(used(), _cells(used(), thin_profiles)), Status.THINNED)
@@ -136,7 +149,7 @@ def _cells(rows: xarray.Dataset, keys: Keys) -> NDArray:
     words = [x.strip() for x in (keys.split(",") if isinstance(keys, str) else keys)]
     plain = [word for word in words if word != "profile"]
     check_present(plain, rows)
-    columns = columns_of(rows, expand(["type", *plain]))
+    columns = columns_of(rows, in_layers(expand(["type", *plain])))
     return numbered(*columns, *_coordinates(rows)[: 3 * ("profile" in words)])[0]
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from jaxobs.geometry._distance import on_sphere
 from jaxobs.xr._diagnosis._groups import times_of
 
-_APART = ("type", "platform", "station", "track", "pass", "cycle", "level")
+_APART = ("type", "platform", "station", "track", "pass", "cycle")
 _PAUSE = 10  # Usual steps of time, after which a new track starts.
 
 
@@ -21,8 +21,14 @@ def seconds(rows: xarray.Dataset) -> NDArray:
     return (times - np.datetime64("2000", "s")) / np.timedelta64(1, "s")
 
 
+def has_profiles(rows: xarray.Dataset) -> bool:
+    return "depth" in rows and float(rows["depth"].max() - rows["depth"].min()) > 10
+
+
 def _along(rows: xarray.Dataset, length: float) -> tuple[NDArray, NDArray, NDArray]:
     """The rows in order; and in that order, their tracks, and their km along them."""
+    if has_profiles(rows):
+        raise ValueError("Tracks must lie at one depth, and these span over 10 m.")
     labels = [
         pandas.factorize(rows[name].values, sort=True)[0]
         for name in _APART

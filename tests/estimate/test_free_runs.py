@@ -28,6 +28,8 @@ def test_the_control_cases_precision():
     assert_allclose(plan().shares, plan().terms / 1.9126434738)
     assert_allclose(plan().effective_count, 60.32171582)
     assert_allclose(plan(count=1e9).effective_count, 0.6e9)  # Eq. 12.
+    several = plan(count=np.array([10, 100])).standard_error ** 2
+    assert_allclose(several, [18.84365803, 1.9126434738])
     squares = (CORRELATION**2)[np.triu_indices(100, 1)].mean()
     loose = estimate.karspeck_precision(
         5, 4, count=100, members=30, mean_square_correlation=squares
@@ -170,6 +172,7 @@ def test_karspecks_matrix_is_unbiased_and_its_intervals_hold():
         (lambda: estimate.karspeck_matrix(Y[:, None], M[None, :, None]), "2 or more"),
         (lambda: estimate.karspeck_precision(1, 1, members=5), "with a `count`"),
         (lambda: plan(members=1), "2 or more"),
+        (lambda: plan(rho=2.0), "between -1 and 1"),
         (lambda: plan(noise=-1), "not be negative"),
     ],
 )

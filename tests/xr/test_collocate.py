@@ -62,6 +62,15 @@ def with_two_dimensional_positions(field):
     return field.drop_vars(["lon", "lat"]).rename(lon="x", lat="y")
 
 
+def with_nominal_axes(field):
+    field = with_two_dimensional_positions(field)
+    x, y = (
+        ("x", range(5), {"units": "degrees_E"}),
+        ("y", range(5), {"units": "degrees_N"}),
+    )
+    return field.assign_coords(x=x, y=y)
+
+
 def in_calendar(field):
     dates = [cftime.DatetimeNoLeap(2005, 1, day) for day in (1, 11, 21, 31)]
     return field.assign_coords(time=dates)
@@ -81,6 +90,7 @@ def in_calendar(field):
         lambda x: [x[[2]], x[:2]],
         lambda x: x.chunk(member=2, time=3, lon=2),
         with_two_dimensional_positions,
+        with_nominal_axes,
         in_calendar,
     ],
 )
@@ -185,6 +195,10 @@ def test_means_over_periods_and_other_calendars():
     found = noted(rows, field, "salt")
     assert_allclose(found.background, [1, 2, 3, np.nan, np.nan])
     assert "gap after 2005-03-16" in found.notes
+    assert "time bounds, 'b', are absent" in noted(rows, field.salt, "salt").notes
+    joined = field.assign(b=field.b.expand_dims(member=field.member))
+    apart = noted(rows, joined.isel(time=[0, 4]), "salt")
+    assert_allclose(apart.background, [1] + [np.nan] * 4)
     rows = table(2, time=["2005-01-31T23:00", "2005-02-01T01:00"], salt=1.0)
     assert_allclose(noted(rows, field, "salt").background, 1.525, atol=0.003)
     assert_allclose(noted(rows, field, "salt", in_time="nearest").background, [1, 2])
@@ -195,7 +209,7 @@ def test_kelvin_is_converted_or_warned_of(expected):
     rows = xarray.Dataset(table().rename(columns={"salt": "sst"}))
     assert "kelvin in the model" in noted(rows, warm, "sst").notes
     rows.sst.attrs["units"], warm.attrs["units"] = "degrees_Celsius", "K"
-    assert_allclose(xr.collocate(rows, warm, "sst").members, expected)
+    assert_allclose(noted(rows, warm, "sst").members, expected)
     warm.attrs["units"] = "degF"
     assert "Neither was converted" in noted(rows, warm, "sst").notes
 
@@ -212,8 +226,18 @@ def test_pressure_and_potential_temperature():
     unsaid = noted(rows, field.rename("temp"), "temp")
     assert "whether its temperature is potential" in unsaid.notes
     assert (unsaid.observed == 5).all()
+    named = rows.rename(columns={"temperature": "potential_temperature"})
+    assert (noted(named, field, "potential_temperature").observed == 5).all()
     told = noted(rows, field, "temp", temperature="conservative")
     assert_allclose(told.observed, gsw.CT_from_t(SA, 5, 4000))
+
+
+def test_dates_in_parts_and_spreads_that_differ():
+    rows, expected = table(time="2005-01-09"), np.datetime64("2005-01-09")
+    for parts in ({"Mon": 1, "Day": 9}, {"doy": 9}):
+        split = rows.drop(columns="time").assign(Year=2005, **parts)
+        assert (xr.collocate(split, model(), "salt").time == expected).all()
+    assert "Check their units" in noted(rows, 100 * model() - 3465, "salt").notes
 
 
 def test_flags_in_a_table():
@@ -245,6 +269,8 @@ def test_the_saved_file_reads_as_departures(tmp_path, expected):
         (table().drop(columns="time"), model(), "has no `time`"),
         (table(time="01/02/2005"), model(), "cannot be read as times"),
         (table(lat=170.0), model(), "swapped"),
+        (table(), model().where(model() < 36, -999), "-999 looks like a fill"),
+        (table(time=1530, date="2005-01-02"), model(), "write 'time' as 15:30"),
     ],
 )
 def test_bad_input(rows, field, message):

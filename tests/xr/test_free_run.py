@@ -131,10 +131,23 @@ def test_a_seasonal_bias_and_seasonal_maps():
     assert plot.error_maps(found).axes[6].get_title("left").endswith("season JJA")
 
 
-def test_errors_shared_within_profiles_widen_the_interval():
-    repeated = DATA.isel(obs=np.repeat(np.arange(4000), 5))
-    once, fivefold = (quietly(x)["karspeck_standard_error"] for x in (DATA, repeated))
-    assert (fivefold / once).mean() > 0.85
+@pytest.mark.parametrize(("profiles", "levels", "days"), [(8, 20, 700), (30, 8, 60)])
+def test_errors_shared_within_profiles(profiles, levels, days):
+    rng, size = np.random.default_rng(0), 250 * profiles
+    own = {
+        "longitude": np.arange(size) % 25 * 5 + rng.uniform(0, 5, size),
+        "latitude": np.arange(size) // 25 % 10 * 5 + 1.0,
+        "time": np.datetime64("2005", "s") + rng.integers(0, days * 86400, size),
+        "observed": rng.normal(0, 0.8**0.5, size),
+    }
+    rows = xarray.Dataset({k: ("obs", x.repeat(levels)) for k, x in own.items()})
+    truth, *members = rng.normal(0, 0.3, (7, size)).repeat(levels, axis=1)
+    rows["observed"] += rng.normal(truth, 0.2**0.5)
+    rows = rows.assign(depth=0 * rows.latitude, members=(("member", "obs"), members))
+    found = quietly(rows, by="box").dataset
+    assert abs(found.karspeck_variance.mean() - 1) < 0.08
+    assert ((found.karspeck_low < 1) & (found.karspeck_high > 1)).mean() > 0.9
+    assert (found.karspeck_flags & Flag.BIASED > 0).mean() < 0.05
 
 
 def same(found, expected):
@@ -190,7 +203,7 @@ def test_one_run_or_a_spread_alone(maps):
 
 def test_reading_the_maps_back(maps):
     places = pandas.DataFrame(
-        {"lon": [-175, 175, 100, 175], "lat": [5, 15, 1, 5], "depth": [300, 9, 9, 900]}
+        {"lon": [-175, 175, 165, 175], "lat": [5, 15, 1, 5], "depth": [300, 9, 9, 900]}
     )
     variance = maps["karspeck_variance"].values
     with pytest.warns(UserWarning, match="1 of 4 observations get NaN"):
@@ -206,8 +219,15 @@ def test_reading_the_maps_back(maps):
     found = xr.assigned_variance(maps, places, estimator="fu", bias_weight=0.1)
     assert_allclose(found[0], box.fu_variance + 0.1 * box.fu_squared_bias)
     assert (xr.assigned_variance(maps, in_box(USED)) == box.karspeck_variance).all()
-    with pytest.raises(ValueError, match="cannot group by 'depth"):
+    with pytest.raises(ValueError, match="by `depth`, which the observations lack"):
         xr.assigned_variance(maps, places.drop(columns="depth"))
+    with pytest.warns(UserWarning, match="3 observations lie over 2,000 km"):
+        xr.assigned_variance(maps.to_dataset(), places.assign(lon=0))
+    with pytest.raises(ValueError, match="map is of 'TEMP'"):
+        xr.assigned_variance(
+            maps.to_dataset().assign_attrs(variable="TEMP"),
+            DATA.assign_attrs(variable="so"),
+        )
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,9 @@ def test_thinning_by_layer_and_by_box():
     depth = np.r_[np.arange(0, 80, 10), 5, 15]
     rows = departures(10, depth=depth, longitude=np.r_[[0.2] * 8, 0.1, 0.1])
     assert kept(rows, thin="profile,depth:40", keep=2) == [1, 3, 5, 7, 8, 9]
+    for mixing in ({"superobs": "box"}, {"smooth": 100}):
+        with pytest.raises(ValueError, match="depth"):
+            xr.prepare(rows, **mixing)
     assert kept(rows, thin_profiles="box:1") == list(range(8))
     backwards = rows.isel(obs=slice(None, None, -1))
     assert [9 - k for k in kept(backwards, thin="box:1")] == kept(rows, thin="box:1")

@@ -1,6 +1,7 @@
 """Which of a model variable's dimensions is which, and the grid that they span."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,10 @@ from jaxobs.xr._names import AXIS_ATTRIBUTES, find_positions, listed
 
 _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
 _DEPTHS = r"depth[tuvw]?|z|z_[tlw]|lev(el)?|olevel|nav_lev|st_ocean|pres(sure)?"
-_BARE = r"(nav_|geo|t)?({}\w{{0,6}})"  # As nav_lon, geolat or TLONG, with no units.
+_BARE = {  # As nav_lon, geolat_t or TLONG, which may have no units.
+    "lon": r"(nav_|geo|t)?lon(g|gitude)?(_[a-z]{1,3})?",
+    "lat": r"(nav_|geo|t)?lat(itude)?(_[a-z]{1,3})?",
+}
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Layout:
     times: NDArray | None
     bounds: NDArray | None
     attributes: dict
+    notes: list[str]
 
 
 def layout_of(
@@ -70,16 +75,40 @@ def layout_of(
             f"{source}: {name!r} lies along {listed(stray)}, which has no coordinate "
             "of time or depth. If it counts members, give it as `member_dim`."
         )
+    notes = _on_what_is_absent(dataset, field, time, flat=lon.ndim == 1)
     dims = member, time_dim, depth_dim, *horizontal
-    layout = Layout(name, dims, members, times, bounds, dict(field.attrs))
+    layout = Layout(name, dims, members, times, bounds, dict(field.attrs), notes)
     return layout, ModelGrid(lon, lat, depth)
+
+
+def _on_what_is_absent(
+    dataset: xarray.Dataset, field: xarray.DataArray, time: str | None, *, flat: bool
+) -> list[str]:
+    """A variable cut from its file may have lost what places it."""
+    notes = []
+    bounds = time and (dataset[time].encoding | dataset[time].attrs).get("bounds")
+    if bounds and bounds not in dataset.variables:
+        notes.append(
+            f"The model's time bounds, {bounds!r}, are absent. If its times mark the "
+            "ends of periods, it is half a period late: keep the bounds with it."
+        )
+    absent = [x for x in _coordinates(field) if x not in dataset.variables]
+    if flat and any(re.fullmatch(_BARE["lon"], name.lower()) for name in absent):
+        notes.append(
+            f"The model's coordinates {listed(absent)} are absent, so its axes are "
+            "used. Where the grid is curved they are only nominal."
+        )
+    return notes
+
+
+def _coordinates(field: xarray.DataArray) -> list[str]:
+    return str((field.encoding | field.attrs).get("coordinates") or "").split()
 
 
 def _horizontal(
     dataset: xarray.Dataset, field: xarray.DataArray, source: str
 ) -> tuple[NDArray, NDArray, tuple[str, ...]]:
     """Staggered grids have several positions, of which a variable names its own."""
-    own = str((field.encoding | field.attrs).get("coordinates", "")).split()
     near = {
         str(name): variable.copy(deep=False)
         for name, variable in dataset.variables.items()
@@ -88,16 +117,17 @@ def _horizontal(
         and name != field.name
     }
     for name, variable in near.items():
-        for axis, attributes in AXIS_ATTRIBUTES.items():
-            if axis in ("lon", "lat") and re.fullmatch(
-                _BARE.format(axis), name.lower()
-            ):
-                variable.attrs = variable.attrs | attributes
-    named = {name: near[name] for name in (*own, *map(str, field.dims)) if name in near}
-    try:
-        axes = find_positions(xarray.Dataset(named), source)
-    except ValueError:
-        axes = {}
+        for axis, words in _BARE.items():
+            if re.fullmatch(words, name.lower()):
+                variable.attrs = variable.attrs | AXIS_ATTRIBUTES[axis]
+    own = {*_coordinates(field), *field.dims}
+    # Beside true positions on two dimensions, axes are only nominal.
+    curved = {name for name, variable in near.items() if variable.ndim == 2}
+    axes = {}
+    for names in (own & curved, curved, own):
+        with suppress(ValueError):
+            chosen = xarray.Dataset({k: x for k, x in near.items() if k in names})
+            axes = axes if "lon" in axes else find_positions(chosen, source)
     if "lon" not in axes:
         axes = find_positions(xarray.Dataset(near), source)
     if "lon" not in axes:
@@ -116,6 +146,9 @@ def _horizontal(
     x, y = (np.asarray(each.values, np.float64) for each in (lon, lat))
     unknown = ~(np.abs(y) <= 90.001)
     if x.ndim == 2:
+        # Tiles of land that a model skips are left at 0 or -1.
+        placeholders = (x == y) & np.isin(x, (0, -1))
+        unknown |= placeholders & (placeholders.sum() > 3)
         x, y = (np.where(unknown | ~(np.abs(x) < 1e3), np.nan, each) for each in (x, y))
     elif unknown.any() or not np.isfinite(x).all():
         raise ValueError(f"{source}: {listed(axes.values())} are not all in degrees.")

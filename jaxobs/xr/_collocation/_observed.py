@@ -26,6 +26,9 @@ from jaxobs.xr._observations import Source, as_dataset, load_observations
 
 _DEPTHS = r"depths?(_m)?|z|lev|z_t"
 _PRESSURES = r"pres|press|(sea_(water_)?)?pressure(_dbar)?"
+_DATE_PARTS = {part: part for part in ("year", "month", "day", "hour", "minute")}
+_DATE_PARTS |= {"mon": "month", "mm": "month", "dd": "day"}
+_DATE_PARTS |= dict.fromkeys(("doy", "day_of_year", "yearday", "yday"), "yearday")
 _DEEPEST = 11_500
 
 
@@ -83,10 +86,12 @@ def read_places(source: Source) -> xarray.Dataset:
     dataset = _dataset(source)
     label = str(dataset.encoding.get("source", "observations"))
     sizes: dict = {}
-    for name in ("observed", *find_positions(dataset, label).values()):
+    axes = [x for x in dataset.indexes if re.fullmatch(f"time|{_DEPTHS}", str(x))]
+    for name in ("observed", *axes, *find_positions(dataset, label).values()):
         sizes |= dataset[name].sizes if name in dataset else {}
     blank = xarray.Variable(tuple(sizes), np.zeros(tuple(sizes.values())))
-    return _rows(dataset.assign(observed=blank), "observed", (np.nan,))
+    rows = _rows(dataset.assign(observed=blank), "observed", (np.nan,))
+    return rows.assign_attrs(variable=dataset.attrs.get("variable"))
 
 
 def _dataset(source: Any, var: str = "observed") -> xarray.Dataset:
@@ -140,14 +145,23 @@ def _with_times(dataset: xarray.Dataset, dims: tuple, source: str) -> xarray.Dat
     named = {plain(str(each)): str(each) for each in dataset.variables}
     variable = dataset.variables[name]
     text = variable.values.flat[0] if variable.size else ""
-    if plain(name) == "year" and "month" in named and variable.ndim == 1:
-        parts = {
-            part: dataset[named[part]].broadcast_like(dataset[name]).values
-            for part in ("year", "month", "day", "hour", "minute")
-            if part in named
-        }
-        frame = pandas.DataFrame({"day": 15} | parts)
-        times = pandas.to_datetime(frame, errors="coerce").to_numpy().astype("M8[s]")
+    parts = {
+        part: dataset[named[word]].broadcast_like(dataset[name]).values
+        for word, part in _DATE_PARTS.items()
+        if word in named and plain(name) == "year" and variable.ndim == 1
+    }
+    if "month" in parts or "yearday" in parts:
+        days = pandas.to_timedelta(parts.pop("yearday", 1) - 1, "D")
+        usual = {"day": 15} if "month" in parts else {"month": 1, "day": 1}
+        dates = pandas.to_datetime(pandas.DataFrame(usual | parts), errors="coerce")
+        times = (dates if "month" in parts else dates + days).to_numpy().astype("M8[s]")
+    elif (
+        "date" in named
+        and variable.dtype.kind in "fiu"
+        and plain(name) == "time"
+        and "since" not in str(variable.attrs.get("units"))
+    ):
+        raise ValueError(f"{source}: beside a date, write {name!r} as 15:30.")
     else:
         if "date" in named and re.match(r"\d?\d:\d\d", str(text)):
             both = labels(dataset[named["date"]].values) + " " + labels(variable.values)
@@ -186,7 +200,9 @@ def _with_depths(
     found = np.full(rows.sizes["obs"], np.nan)
     if depth:
         found = depth[0] * (metres(depth[1]) or 1)
-        found = np.abs(found) if (found < 0).sum() > (found > 0).sum() else found
+        if (found < 0).sum() > (found > 0).sum():
+            found = np.abs(found)
+            rows.attrs["notes"] = "The depths are negative, and are taken as heights."
     if pressure:
         dbar = pressure[0] * (decibars(pressure[1]) or 1)
         rows["sea_pressure"] = "obs", dbar, {"units": "dbar"}

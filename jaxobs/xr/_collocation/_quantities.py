@@ -97,25 +97,48 @@ def doubts_on_offset(observed: NDArray, background: NDArray) -> list[str]:
             f"Observed minus modelled is typically {offset:.3g}, far beyond the spread "
             "of either. Check their units, and whether one is an anomaly."
         ]
+    low, high = sorted([observed.std(), background.std()])
+    if observed.size > 10 and high > 20 * low > 1e-9 * np.abs(observed).max():
+        return [
+            f"The observations' standard deviation is {observed.std():.3g}, and the "
+            f"model's {background.std():.3g}. Check their units."
+        ]
     return []
+
+
+def _words(name: str, attributes: Mapping[str, Any]) -> str:
+    described = (attributes.get(each, "") for each in ("standard_name", "long_name"))
+    return " ".join([name, *map(str, described)]).lower()
+
+
+def family(name: str) -> str:
+    """The same word for all the usual names of a quantity."""
+    found = (
+        k
+        for k, words in _SYNONYMS.items()
+        if re.search(rf"\b({words})\b", name.lower().replace("_", " "))
+    )
+    return next(found, name.lower())
 
 
 def kind_of(name: str, attributes: Mapping[str, Any]) -> str | None:
     """Which temperature it is: "unknown" if it does not say, and None if it is none."""
-    words = f"{attributes.get('standard_name')} {attributes.get('long_name')}".lower()
-    name = name.lower()
-    if "temperature" not in words and not re.fullmatch(_SYNONYMS["temperature"], name):
+    words, name = _words(name, attributes), name.lower()
+    named = re.search("temp(?!or)", words) or re.fullmatch(
+        _SYNONYMS["temperature"], name
+    )
+    if not named and _scale(attributes) not in ("K", "°C"):
         return None
-    if "conservative" in words + name or name == "bigthetao":
+    if "conservative" in words or name == "bigthetao":
         return "conservative"
-    if "potential" in words + name or re.fullmatch(r"thetao?|votemper|ptemp", name):
+    if "pot" in words or re.fullmatch(r"thetao?|votemper|ptemp", name):
         return "potential"
     stated = attributes.get("standard_name") == "sea_water_temperature"
     return "in-situ" if stated or "situ" in words else "unknown"
 
 
 def as_modelled(
-    rows: xarray.Dataset, model: Mapping[str, Any], kind: str | None
+    rows: xarray.Dataset, model: tuple[str, Mapping[str, Any]], kind: str | None
 ) -> Any:
     """The observed values as the model's `kind` of temperature or salinity; notes."""
     observed, attributes = rows["observed"].values, rows["observed"].attrs
@@ -127,12 +150,13 @@ def as_modelled(
         found = gsw.SA_from_SP(practical, pressure, lon, lat)  # NaN south of 86 S.
         return np.where(np.isnan(found), gsw.SR_from_SP(practical), found)
 
-    def is_absolute(described: Mapping[str, Any]) -> bool:
-        return described.get("standard_name") == "sea_water_absolute_salinity"
-
-    if is_absolute(model) and not is_absolute(attributes):
+    theirs, ours = (
+        bool(re.search("absolute.sal", _words(*each)))
+        for each in (model, (rows.attrs["variable"], attributes))
+    )
+    if theirs and not ours:
         return absolute(observed), ["Practical salinity was converted to absolute."]
-    if is_absolute(attributes) and not is_absolute(model):
+    if ours and not theirs:
         practical = gsw.SP_from_SA(observed, pressure, lon, lat)
         return practical, ["Absolute salinity was converted to practical."]
     own = kind_of(rows.attrs["variable"], attributes)

@@ -93,12 +93,16 @@ def _steps(
 
     at, steps = seconds(rows["time"].values), seconds(archive.times)
     lengths = np.diff(steps)
-    beside = np.fmax(np.r_[np.nan, lengths[:-1]], np.r_[lengths[1:], np.nan])
-    gap = lengths > _GAP * beside[: lengths.size]
+    before, after = np.r_[np.nan, lengths][:-1], np.r_[lengths, np.nan][1:]
+    usual = np.median(lengths) if lengths.size else 0
+    beside = np.fmin(np.fmax(before, after), np.fmax(np.fmin(before, after), usual))
+    gap = lengths > _GAP * beside
     if archive.bounds is not None:
         start, end = np.sort(seconds(archive.bounds), axis=1).T[[0, -1]]
+        if (end > start).all():
+            gap = start[1:] - end[:-1] > 0.1 * (end - start)[1:]
     else:
-        half = np.where(gap, beside[: lengths.size], lengths) / 2 * nearest
+        half = np.where(gap, beside, lengths) / 2 * nearest
         half = np.r_[half[:1], half, half[-1:]] if half.size else np.zeros(2)
         start, end = steps - half[:-1], steps + half[1:]
     if gap.any():
@@ -106,6 +110,14 @@ def _steps(
             f"The model's times have a gap after {archive.times[gap.argmax()]}"
             f"{f', and {gap.sum() - 1:,} more' * bool(gap.sum() > 1)}. Observations in "
             "a gap are outside."
+        )
+    times = rows["time"].values[np.isfinite(at)]
+    years = times.astype("M8[Y]")
+    middles = years + ((years + 1).astype("M8[s]") - years) // 2
+    if times.size and (times == middles).all() and 0 < usual < 300 * 86400:
+        notes.append(
+            "The observations give only their year, and are taken at its middle. Name "
+            "the other columns `month` and `day`, or average the model over years."
         )
     own = np.clip(np.searchsorted(start, at, "right") - 1, 0, None)
     held = np.where((at >= start[own]) & (at <= end[own]), 0.0, np.nan)

@@ -1,8 +1,6 @@
 """The estimates of a diagnosis that are to be handed on."""
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +8,6 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._diagnosis import ESTIMATORS, key_names, keys_in, label
-from jaxobs.io._maps import groups_of
-from jaxobs.io._netcdf import read_result
 from jaxobs.xr._diagnosis._notes import listed, words_for
 
 
@@ -49,17 +45,6 @@ class Chosen(NamedTuple):
         if (unknown := wanted & ~np.greater(assigned, 0)).any():
             raise ValueError(f"{listed(names, unknown)}: no assigned error to scale.")
         return values / assigned
-
-
-def diagnosis_in(
-    result: xarray.DataTree | str | os.PathLike[str],
-) -> tuple[xarray.DataTree, xarray.Dataset]:
-    """A result of `diagnose` or its file, and its estimates along `group`."""
-    tree = result if isinstance(result, xarray.DataTree) else read_result(Path(result))
-    if "by" not in tree.attrs:
-        where = "" if tree is result else f"{result}: "
-        raise ValueError(f"{where}not a result of `diagnose`.")
-    return tree, groups_of(tree.to_dataset())
 
 
 def choose(

@@ -50,6 +50,11 @@ def expand(by: str | Sequence[str]) -> dict[str, str]:
     return keys
 
 
+def in_layers(keys: Mapping[str, str]) -> dict[str, str]:
+    """With the standard layers for a bare `depth`, whose values are too many."""
+    return {k: x or _LAYERS["depth"] * (k == "depth") for k, x in keys.items()}
+
+
 def spelled(keys: Mapping[str, str]) -> str:
     return ",".join(f"{name}:{bins}" if bins else name for name, bins in keys.items())
 
@@ -73,7 +78,7 @@ def describe_nothing(dropped: Mapping[str, int], source: str | None) -> str:
 def check_present(by: str | Sequence[str], dataset: xarray.Dataset) -> None:
     for word in by.split(",") if isinstance(by, str) else by:
         names = expand([word])
-        known = [x for name in names if (x := _source(dataset, name)) is not None]
+        known = [x for name in names if (x := source_of(dataset, name)) is not None]
         edged = any("/" in bins for bins in names.values())
         if edged and any(pandas.notna(x).any() for x in known):
             keys = keys_of(dataset, names)[1]
@@ -82,7 +87,7 @@ def check_present(by: str | Sequence[str], dataset: xarray.Dataset) -> None:
                     f"{dataset.attrs.get('source', 'departures')}: no value lies "
                     f"within the edges of {word.strip()!r}. Pressure is in hPa."
                 )
-        if names and all(_source(dataset, name) is None for name in names):
+        if names and all(source_of(dataset, name) is None for name in names):
             columns = [
                 str(k) for k, v in dataset.variables.items() if v.dims == ("obs",)
             ]
@@ -160,13 +165,15 @@ def _codes(column: NDArray) -> tuple[NDArray, int]:
 
 def in_order(keys: Iterable[tuple]) -> list[int]:
     def rank(key: tuple) -> list[tuple]:
-        return [(v is None, isinstance(v, str), 0 if v is None else v) for v in key]
+        values = (seasons.get(v, v) for v in key)
+        return [(v is None, isinstance(v, str), 0 if v is None else v) for v in values]
 
+    seasons = {name: f"\0{number}" for number, name in enumerate(_SEASONS)}
     ranks = list(map(rank, keys))
     return sorted(range(len(ranks)), key=ranks.__getitem__)
 
 
-def _source(dataset: xarray.Dataset, name: str) -> NDArray | None:
+def source_of(dataset: xarray.Dataset, name: str) -> NDArray | None:
     for each in (name, _ALIASES.get(name)):
         if each in dataset.variables and dataset[each].dims == ("obs",):
             return dataset[each].values
@@ -174,7 +181,7 @@ def _source(dataset: xarray.Dataset, name: str) -> NDArray | None:
 
 
 def _column(dataset: xarray.Dataset, name: str, bins: str) -> NDArray:
-    values = _source(dataset, name)
+    values = source_of(dataset, name)
     if values is None:
         return np.full(dataset.sizes["obs"], np.nan)
     if values.dtype.kind == "M":

@@ -55,7 +55,10 @@ def diagnose_free_run(
     keys, members = _keys(first, options.by), _size(first, options)
     survey = _Survey(first, options, needs_times=own.bias_period is not None)
     period, whole = (options.start, options.end), not own.independent
-    plan = Pass(keys, period, options.passive, whole, whole, options.cycle)
+    profiles = bool(members) and {"depth", "longitude"} <= set(first.variables)
+    plan = Pass(
+        keys, period, options.passive, whole, whole, options.cycle, profiles=profiles
+    )
     attributes: dict[str, Any] = {}
     if own.bias_period is not None:
         bias = _bias(survey.checked(next(passes)), first, plan, own)
@@ -104,12 +107,10 @@ def diagnose_free_run(
 
 
 def _keys(first: xarray.Dataset, by: Any) -> dict[str, str]:
-    """With one vertical key. Depths are too many to group by without layers."""
+    """With one vertical key."""
     if by is not None:
         _groups.check_present(by, first.head(obs=0))
-    keys = _groups.expand(_groups.USUAL_KEYS if by is None else by)
-    if keys.get("depth") == "":
-        keys["depth"] = _groups.expand("layer")["depth"]
+    keys = _groups.in_layers(_groups.expand(_groups.USUAL_KEYS if by is None else by))
     vertical = [name for name in _VERTICAL if name in keys and name in first.variables]
     return {k: x for k, x in keys.items() if k not in _VERTICAL or k in vertical[:1]}
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from jaxobs._stats import Flag, chi_square_quantiles, flagged, ratio, safe_root
 from jaxobs.estimate import VarianceEstimate, _karspeck, fu
@@ -92,16 +93,38 @@ def _from_ensemble(
     columns = (count, squares, spread - remove_mean * of_mean, square_trace, diagonal)
     scatter = _scatter_between_periods(cells, whole, 1 + 1 / k, remove_mean)
     function = functools.partial(_karspeck_of, remove_mean=remove_mean)
-    found = _by_group(function, *columns, share, scatter, np.full(count.size, k))
+    alike = _rows_alike(sums.total("blocks"), whole) if "blocks" in sums.totals else 1
+    sizes = (np.full(count.size, x, np.float64) for x in (alike, k))
+    found = _by_group(function, *columns, share, scatter, *sizes)
 
     variance = whole.squares[DEPARTURE] / count
-    chance = (variance + of_mean) / np.maximum(count - 1, 1)
-    biased = (mean**2 > 0.25 * variance) & (mean**2 > 9 * chance) & (count > 4)
+    chance = (alike * variance + of_mean) / np.maximum(count - alike, 1)
+    biased = (mean**2 > 0.25 * variance) & (mean**2 > 9 * chance) & (count > 4 * alike)
     estimate = found["karspeck"]
     found["karspeck"] = estimate._replace(flags=estimate.flags | biased * Flag.BIASED)
     if "gram" not in sums.totals:
         del found["karspeck_effective_count"]
     return found
+
+
+def _rows_alike(blocks: NDArray, whole: Cells) -> NDArray:
+    """How many rows are worth one, where those of a profile clearly vary together.
+
+    It is the variance of their mean, by the scatter between blocks of whole profiles,
+    over what independent rows would give. Where chance could explain that, it is 1.
+    """
+    sizes, sums = blocks.transpose(1, 0, 2)
+    count, mean = whole.size[:, None], whole.means[DEPARTURE][:, None]
+    residuals, shares = (sums - sizes * mean) / count, sizes / count
+    of_mean = (residuals**2 / np.maximum(1 - shares, 1e-6)).sum(axis=1)
+    variance = whole.squares[DEPARTURE] / whole.size + of_mean
+    alike = whole.size * of_mean / np.where(variance > 0, variance, 1)
+    freedom = 1 / (shares**2).sum(axis=1) - 1
+    clear = alike * freedom > chdtri(np.maximum(freedom, 1), 0.002)
+    # In one profile alone, the mean takes all that its rows share.
+    return np.where(
+        freedom < 1e-6, whole.size, np.where(clear, np.maximum(alike, 1), 1)
+    )
 
 
 def _scatter_between_periods(
@@ -121,19 +144,20 @@ def _scatter_between_periods(
 
 @functools.partial(jax.jit, static_argnames="remove_mean")
 def _karspeck_of(*columns: Array, remove_mean: bool) -> dict[str, Any]:
-    count, squares, spread, square_trace, diagonal, share, scatter, k = columns
-    n = jnp.maximum(count - remove_mean, 0)
+    count, squares, spread, square_trace, diagonal, share, scatter, alike, k = columns
+    n = jnp.maximum(count - remove_mean * alike, 0)
     variance = ratio(squares - (1 + 1 / k) * spread, n)
     traces = square_trace, diagonal
     precision = _karspeck.precision_from_sums(variance, n, spread, traces, k)
+    expected, own = precision.terms.sum(axis=-1), precision.terms[:, :2].sum(axis=-1)
     # The noise in a bias that was removed is `share` times R, and common to a box.
-    expected = precision.terms.sum(axis=-1)
     common = 2 * (jnp.maximum(variance, 0) * share / (1 + share)) ** 2
-    inflation = jnp.maximum(ratio(jnp.maximum(expected, scatter) + common, expected), 1)
-    found = _karspeck.from_sums(
-        count, squares, spread, square_trace, k, remove_mean, inflation
-    )
-    fields: Any = *(each / (1 + share) for each in found[:4]), *found[4:]
+    allowed = jnp.maximum(expected + (alike - 1) * own, scatter) + common
+    inflation = jnp.maximum(ratio(allowed, expected), 1)
+    found = _karspeck.from_sums(n, squares, spread, square_trace, k, False, inflation)
+    few = count < FEWEST_VALUES * alike
+    flags = flagged({Flag.NEGATIVE: variance < 0, Flag.TOO_FEW: few})
+    fields: Any = *(each / (1 + share) for each in found[:4]), count.astype(int), flags
     noise, both, model = precision.shares.T
     return {
         "karspeck": VarianceEstimate(*fields),

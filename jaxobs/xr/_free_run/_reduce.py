@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 from numpy.typing import NDArray
 
@@ -23,6 +24,7 @@ Correction = Callable[[xarray.Dataset], tuple[Shift, NDArray]]
 
 _CHUNK_VALUES, _CHUNK_ROWS = 2**24, 2**19
 _COLUMNS = ("observed", "background", "status", "time", "assigned_variance")
+_PROFILE, _BLOCKS = ("longitude", "latitude", "time"), 32
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,13 @@ class Pass:
     by_period: bool = True
     bias_period: Period | None = None
     correction: Correction | None = None
+    profiles: bool = False  # Counts and departures, in random blocks of whole profiles.
     also_reads: tuple[str, ...] = ()
 
 
 def sums_of(datasets: Iterable[xarray.Dataset], plan: Pass) -> Sums:
     wanted = {*_COLUMNS, *sources_of([*plan.keys, *plan.also_reads])}
+    wanted |= set(_PROFILE) if plan.profiles else set()
 
     def of_each() -> Iterator[Sums]:
         for dataset in datasets:
@@ -129,6 +133,12 @@ def _of_chunk(columns: dict[str, NDArray], plan: Pass) -> Sums:
         parts = np.where(given > 0, given, 0), given > 0
         assigned = np.stack([np.bincount(group, x) for x in parts], axis=1)
     totals["assigned"] = assigned
+    if plan.profiles:
+        cell = group * _BLOCKS + _block_of_profile(columns)[own]
+        parts = (
+            np.bincount(cell, x, len(keys) * _BLOCKS) for x in (None, departure[own])
+        )
+        totals["blocks"] = np.stack([x.reshape(-1, _BLOCKS) for x in parts], axis=1)
     if anomalies is not None:
         totals |= group_sums(anomalies, rows, group, plan.products)
     period = (
@@ -164,6 +174,15 @@ def _without(usable: NDArray, bad: NDArray, why: str, dropped: Counter) -> NDArr
     if count := np.count_nonzero(usable & bad):
         dropped[why] += int(count)
     return usable & ~bad
+
+
+def _block_of_profile(columns: dict[str, NDArray]) -> NDArray:
+    """A hash of place and time, which is the same in whichever chunk a row falls."""
+    frame = pandas.DataFrame({k: columns[k] for k in _PROFILE if k in columns})
+    if "time" in frame and frame["time"].dtype.kind == "M":
+        frame["time"] = columns["time"].astype("M8[s]").view(np.int64)
+    hashed = pandas.util.hash_pandas_object(frame, index=False).to_numpy()  # pyright: ignore
+    return (hashed % _BLOCKS).astype(np.int64)
 
 
 def _periods(times: NDArray, plan: Pass) -> NDArray:

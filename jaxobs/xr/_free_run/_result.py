@@ -70,7 +70,7 @@ def doubts_on(table: xarray.Dataset) -> list[str]:
 
     ensemble = "spread_variance" in table
     if (few := has("karspeck" if ensemble else "fu", Flag.TOO_FEW)).any():
-        what = "observations" if ensemble else "periods"
+        what = "independent observations" if ensemble else "periods"
         notes.append(
             f"Under 30 {what} make the estimate rough{share(few)}. Use larger boxes, "
             "or more data."

@@ -78,15 +78,16 @@ def _over_boxes(root: xarray.Dataset) -> list[list[str]]:
         own = root.isel(group=np.array([each == layer for each in layers]))
         counts = own.sizes["group"], int(own["count"].sum())
         row = [*(printable(str(x)) for x in layer), *(f"{n:,}" for n in counts)]
-        for name in titles:
-            values = own[f"{name}_variance"].dropna("group").values
-            ends = np.percentile(values, [50, 10, 90]) if values.size else [None]
-            if ends[0] is None or ends[0] < 0:
-                row.append("" if ends[0] is None else "negative")
-            else:
-                row.append("{} ({}-{})".format(*map(_std, np.maximum(ends, 0))))
+        row += [_spread_of(own[f"{name}_variance"].dropna("group")) for name in titles]
         rows.append(row)
     return list(map(list, zip(*rows, strict=True)))
+
+
+def _spread_of(variances: xarray.DataArray) -> str:
+    if not variances.size:
+        return ""
+    ends = np.percentile(variances.values, [50, 10, 90])
+    return "negative" if ends[0] < 0 else "{} ({}-{})".format(*map(_std, ends.clip(0)))
 
 
 def _group(columns: dict[str, Any], index: int, names: list[str]) -> dict[str, Any]:

@@ -46,14 +46,14 @@ def cells_of(group: NDArray, period: NDArray | None, values: list[NDArray]) -> C
     """From each observation's four quantities. Every group must have one."""
     if period is None:
         cell, count = group, group.max() + 1
-        group, period = np.arange(count), np.full(count, NO_TIME)
+        groups, periods = np.arange(count), np.full(count, NO_TIME)
     else:
         cell, first = numbered(group, period)
-        group, period = group[first], period[first]
+        groups, periods = group[first], period[first]
     size = np.bincount(cell).astype(np.float64)
     means = np.array([np.bincount(cell, x) for x in values]) / size
     squares = [np.bincount(cell, (values[k] - means[k][cell]) ** 2) for k in range(2)]
-    return Cells(group, period, size, means, np.array(squares))
+    return Cells(groups, periods, size, means, np.array(squares))
 
 
 def allocated(*shape: int) -> NDArray:

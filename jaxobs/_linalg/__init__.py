@@ -19,6 +19,7 @@ from jaxobs._linalg._dense import (
     triangular_factors,
 )
 from jaxobs._linalg._lanczos import lanczos
+from jaxobs._linalg._lyapunov import is_stable, lyapunov
 from jaxobs._linalg._maps import (
     Traced,
     agree,
@@ -49,7 +50,9 @@ __all__ = [
     "implicit_root",
     "inner",
     "is_semidefinite",
+    "is_stable",
     "lanczos",
+    "lyapunov",
     "make_plan",
     "require_bytes",
     "require_memory",

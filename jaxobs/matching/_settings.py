@@ -1,0 +1,131 @@
+"""The options that shape a fit, and the checks on the record that it is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxobs._checks import check_choice, known_false, require
+from jaxobs._linalg import require_bytes
+from jaxobs.matching._exact import Exact
+from jaxobs.matching._forms import circle
+from jaxobs.matching._model import ErrorModel
+from jaxobs.matching._removal import Removal
+from jaxobs.matching._simulated import BATCHES, Simulated
+from jaxobs.matching._statistics import Statistics
+
+Moments = Exact | Simulated
+
+METHODS = ("exact", "steady", "monte-carlo")
+_MOST_ROWS = 2000
+_SAMPLES_A_ROW = 20  # With fewer, a simulated R_eps has a noisy inverse.
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Settings:
+    statistics: Statistics
+    method: str
+    whole: bool  # Whether all of R_eps gives the weights, or only its blocks.
+    samples: int
+
+    @classmethod
+    def of(
+        cls,
+        model: ErrorModel,
+        steps: int,
+        key: Array | None,
+        *,
+        method: str = "exact",
+        weights: str = "auto",
+        samples: int = 1000,
+        **options: Any,
+    ) -> "Settings":
+        check_choice("method", method, METHODS)
+        check_choice("weights", weights, ("auto", "full", "element"))
+        model._check_steps(steps)
+        statistics = Statistics.of(steps, model.num_series, **options)
+        elements, count = statistics.informative.shape
+        rows = elements * count
+        if method == "monte-carlo":
+            whole = rows * _SAMPLES_A_ROW <= samples
+            fewest = max(10 * BATCHES, 2 * (rows if weights == "full" else count))
+            if key is None or samples < fewest:
+                raise ValueError(
+                    f"Monte Carlo needs a `key`, and here {fewest} `samples` or more."
+                )
+        elif model.is_stationary:
+            whole = rows <= _MOST_ROWS or statistics.diagonal
+        else:
+            raise ValueError(
+                "A model that varies in time, or starts from rest, needs "
+                "`method='monte-carlo'` and a `key`."
+            )
+        whole = whole if weights == "auto" else weights == "full"
+        settings = cls(statistics, method, whole, samples)
+        require_bytes(
+            settings._numbers(len(model.names)) * model.transition.dtype.itemsize,
+            f"Matching {rows:,} covariances of {steps:,} steps",
+            "Use `diagonal=True`, `weights='element'`, or fewer series.",
+        )
+        return settings
+
+    @property
+    def simulates(self) -> bool:
+        return self.method == "monte-carlo"
+
+    def moments(self, model: ErrorModel, present: Array, key: Any) -> Moments:
+        system = model._system()
+        if self.simulates:
+            return Simulated.of(system, self.statistics, present, key, self.samples)
+        return Exact.of(system, self.statistics, self.method == "steady")
+
+    def _numbers(self, parameters: int) -> int:
+        """A lower bound on how many are in memory at once."""
+        steps, series = self.statistics.steps, self.statistics.series
+        rows = self.statistics.informative.size
+        if self.simulates:
+            moments = self.samples * (steps * series + rows)
+        else:
+            moments = 2 * circle(steps) * series**2
+        return moments + rows * parameters + 2 * rows**2 * self.whole
+
+
+def as_record(model: ErrorModel, departures: Any) -> Array:
+    record = jnp.asarray(departures)
+    if record.ndim != 2 or record.shape[1] != model.num_series:
+        raise ValueError(
+            f"`departures` needs shape (time, {model.num_series}), a series for each "
+            f"row of the observation operator, got {record.shape}."
+        )
+    model._check_steps(len(record))
+    return record.astype(model.transition.dtype)
+
+
+def usable(record: Array, removal: Removal) -> Array:
+    """Where there are data, in the series that have enough."""
+    present = ~jnp.isnan(record)
+    return present & (present.sum(axis=0, keepdims=True) >= removal.fewest)
+
+
+def check_record(record: Array, removal: Removal, *, takes_gaps: bool) -> None:
+    """Outside `jit` and `vmap`, say what would leave a result NaN or flagged."""
+    require({"`departures` has infinite values. Mark gaps as NaN.": ~jnp.isinf(record)})
+    enough = usable(record, removal).any(axis=0)
+    if known_false(enough):
+        raise ValueError(
+            f"Series {np.flatnonzero(~enough)[:10].tolist()} of `departures` are all "
+            f"NaN, or have under {removal.fewest} values. Leave them out, with their "
+            "rows of the observation operator."
+        )
+    varies = jnp.nanmax(record, axis=0) > jnp.nanmin(record, axis=0)
+    if known_false(varies):
+        raise ValueError(
+            f"Series {np.flatnonzero(~varies)[:10].tolist()} of `departures` are "
+            "constant. If that is a fill value, mark it as NaN and leave them out."
+        )
+    message = "`departures` has gaps, which need `method='monte-carlo'` and a `key`."
+    require({message: takes_gaps | ~jnp.isnan(record).any()})

@@ -30,7 +30,7 @@ from jaxobs.matching._settings import Settings, usable
 SEMIDEFINITE = "Monte Carlo needs every term of Q and R to be positive semidefinite."
 
 _FEWEST_VALUES = 30
-_MISFIT = 2.0, 1e-3  # A cost is too high above this many times its mean, and this p.
+_MISFIT = 1.25, 1e-6  # A cost is too high above this many times its mean, and this p.
 
 
 class Request(eqx.Module):

@@ -15,7 +15,7 @@ from jaxobs.matching._forms import Form, circle, forms, lag_weights, paired
 from jaxobs.matching._statistics import Statistics
 from jaxobs.matching._system import System
 
-_TERMS_AT_ONCE = 8
+_TERMS_AT_ONCE, _FEW_TERMS = 8, 4
 _LONGEST_TABULATED = 256  # On a smaller circle, a matrix product beats the FFTs.
 
 
@@ -24,6 +24,8 @@ class Lagged(NamedTuple):
 
     seen: Float[Array, "lag series state"]  # H A^s
     crossed: Float[Array, "term state series"]  # P_k H'
+    # Their product, if there are few terms: it then serves every record of a batch.
+    ahead: Float[Array, "term series series lag"] | None
     observation_basis: Array
 
     @classmethod
@@ -36,17 +38,21 @@ class Lagged(NamedTuple):
 
         seen = lax.scan(lambda row, _: (dot(row, A), row), H, length=steps)[1]
         crossed = lax.map(solve, system.model_basis, batch_size=_TERMS_AT_ONCE)
-        return cls(seen, crossed, system.observation_basis)
+        few = len(crossed) <= _FEW_TERMS
+        ahead = einsum("sin,knj->kijs", seen, crossed) if few else None
+        return cls(seen, crossed, ahead, system.observation_basis)
 
     def around_circle(self, parameters: Array) -> Float[Array, "series series circle"]:
         first, second = jnp.split(parameters, [len(self.crossed)])
-        ahead = einsum("sin,nj->ijs", self.seen, combined(self.crossed, first))
-        ahead = ahead.at[..., 0].add(
-            as_matrix(combined(self.observation_basis, second))
-        )
-        steps = len(self.seen)
-        padded = jnp.pad(ahead, ((0, 0), (0, 0), (0, circle(steps) - 2 * steps + 1)))
-        return jnp.concatenate([padded, ahead.swapaxes(0, 1)[..., :0:-1]], axis=-1)
+        if self.ahead is None:
+            ahead = einsum("sin,nj->ijs", self.seen, combined(self.crossed, first))
+        else:
+            ahead = combined(self.ahead, first)
+        R, steps = as_matrix(combined(self.observation_basis, second)), len(self.seen)
+        unused = jnp.zeros((*R.shape, circle(steps) - 2 * steps + 1), R.dtype)
+        behind = ahead.swapaxes(0, 1)[..., :0:-1]
+        now = ahead[..., :1] + R[..., None]
+        return jnp.concatenate([now, ahead[..., 1:], unused, behind], axis=-1)
 
     def green(
         self, statistics: Statistics, steady: bool

@@ -108,6 +108,7 @@ class Solution(NamedTuple):
     """Any multiple of the null space may be added to `parameters`."""
 
     parameters: Array
+    within_bounds: Array
     at_limit: Array
     # Of the normal equations, whatever the bounds. Zero for fixed parameters.
     inverse: Float[Array, "parameter parameter"]
@@ -120,8 +121,13 @@ def solve(
     known: Knowledge,
     null: Null,
     bounded: Bool[Array, " parameter"] | None = None,
+    enforce: bool = False,
 ) -> Solution:
-    """Minimise |design a - target|^2 and the prior's term, with `bounded` ones >= 0."""
+    """Minimise |design a - target|^2 plus the prior's term.
+
+    The best solution whose `bounded` parameters are not negative is found as well, and
+    if told to `enforce` the bounds, is the only one.
+    """
     if known.prior is not None and known.prior_target is not None:
         design = jnp.concatenate([design, known.prior])
         target = jnp.concatenate([target, known.prior_target])
@@ -137,15 +143,21 @@ def solve(
     null /= nonzero(jnp.linalg.norm(null, axis=1, keepdims=True))
     penalty = dot(null.T, null)
     inverted = _inverse_on(normal + penalty, known.free)
-    found, at_limit = dot(inverted, right), jnp.zeros_like(known.free)
+    found = within = dot(inverted, right)
+    at_limit = jnp.zeros_like(known.free)
     if bounded is not None:
         # Beside a bound the penalty does move things, so it has to be slight.
         normal += epsilon(normal) ** 0.5 * penalty
         at_limit = _at_limit(*lax.stop_gradient((normal, right)), known.free, bounded)
-        found = dot(_inverse_on(normal, known.free & ~at_limit), right)
-    parameters = known.held + found / size
-    cost = ((dot(design, parameters) - target) ** 2).sum()
-    return Solution(parameters, at_limit, inverted / size[:, None] / size[None], cost)
+        within = dot(_inverse_on(normal, known.free & ~at_limit), right)
+    parameters = known.held + (within if enforce else found) / size
+    return Solution(
+        parameters,
+        known.held + within / size,
+        at_limit & enforce,
+        inverted / size[:, None] / size[None],
+        ((dot(design, parameters) - target) ** 2).sum(),
+    )
 
 
 def _inverse_on(matrix: Array, kept: Array) -> Array:

@@ -38,8 +38,13 @@ class Problem(NamedTuple):
         )
         return values.reshape(*values.shape[:-3], -1, values.shape[-1])
 
-    def admissible(self, parameters: Array) -> Array:
-        """Parameters close to these, for which Q and R are covariances."""
+    def admissible(self, solution: Solution) -> Array:
+        """Parameters that fit about as well, and for which Q and R are covariances.
+
+        Merely raising a negative variance to zero would keep the excess in the others
+        that it offsets, and overstate the errors several times.
+        """
+        parameters = solution.within_bounds
         share = self.moments.variance_green / nonzero(self.size)[:, None]
         floor = epsilon(share) ** 0.4 / nonzero(jnp.abs(share).max(axis=0))
         floor = jnp.where(self.known.free, floor, 0)
@@ -88,30 +93,26 @@ def reweighted(
     problem: Problem, sample: Rows, rounds: int, non_negative: bool
 ) -> Fitted:
     green, known, rank = problem.moments.green, problem.known, Rank.of(problem)
-    bounded = problem.variances if non_negative else None
 
-    def step(parameters: Array) -> tuple[Solution, Weights, Array]:
-        weights = problem.weights(problem.admissible(parameters))
-        rows = weights.whiten(green), weights.whiten(sample)
-        return solve(*rows, known, rank.with_prior, bounded), weights, parameters
+    def solved(design: Array, target: Array) -> Solution:
+        null, bounded = rank.with_prior, problem.variances
+        return solve(design, target, known, null, bounded, non_negative)
 
-    rows = problem.scaled(green), problem.scaled(sample[..., None])[:, 0]
-    first = solve(*rows, known, rank.with_prior)
+    def refit(_: int, state: tuple) -> tuple[Solution, Weights, Solution]:
+        weights = problem.weights(problem.admissible(state[0]))
+        return solved(weights.whiten(green), weights.whiten(sample)), weights, state[0]
+
+    first = solved(problem.scaled(green), problem.scaled(sample[..., None])[:, 0])
     blocks = 1 if problem.settings.whole else len(sample)
-    empty = jnp.zeros((blocks, *[sample.size // blocks] * 2), sample.dtype)
-    solution, weights, before = lax.fori_loop(
-        0,
-        rounds,
-        lambda _, state: step(state[0].parameters),
-        (first, Weights(empty, sample), first.parameters),
+    unset = Weights(
+        jnp.zeros((blocks, *[sample.size // blocks] * 2), sample.dtype), sample
     )
-    covariance = uncertainty(problem, problem.admissible(before), weights, solution)
-    found = solution.parameters
+    last, weights, before = lax.fori_loop(0, rounds, refit, (first, unset, first))
     return Fitted(
-        solution,
-        covariance,
-        problem.admissible(found),
-        found - before,
+        last,
+        uncertainty(problem, problem.admissible(before), weights, last),
+        problem.admissible(last),
+        last.parameters - before.parameters,
         rank,
         weights.variance,
     )

@@ -1,0 +1,163 @@
+"""Section 4 of Menemenlis and Chechelnitsky (2000), on a twin whose truth is known.
+
+All data are simulated, on the substitute model of `north_pacific`. The true Q and R are
+larger in a western boundary current. The GCM also misses 30% of the ocean's signal, as
+theirs did, so that its error is correlated with the signal and Fu's assumption fails.
+"""
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments import report
+from experiments.north_pacific import Basin
+from jaxobs import matching
+
+MONTHS, ACOUSTIC_MONTHS = 56, (14, 14, 12, 10, 8)
+TRUTH = {"Q": 0.25, "R": 1.0, "acoustic R": 0.3}
+REMOVED = {"remove_trend": True, "period": 12}
+OPTIONS = {"lags": (0, 1, 2, 3), "diagonal": True, **REMOVED}
+
+
+def twin(basin):
+    """The true model for altimetry and then acoustics, the data, and the departures."""
+    y, x = (each.ravel() / each.max() for each in np.indices(basin.shape))
+    energy = 0.6 + 2.5 * np.exp(-((x / 0.3) ** 2) - ((y - 0.55) / 0.25) ** 2)
+    H, kinds = np.vstack([basin.altimetry, basin.acoustics]), [basin.cells, 20]
+    noise = matching.basis(
+        np.repeat([0, 1], kinds), variance=np.r_[energy, np.ones(20)]
+    )
+    model = matching.ErrorModel(basin.transition, H, np.tile(energy, (1, 4)), noise)
+    (Q, *R), keys = TRUTH.values(), jax.random.split(jax.random.key(0), 3)
+    missed, invented, r = (
+        np.array(model.simulate(parameters, key, MONTHS))
+        for parameters, key in zip(
+            ([0.8 * Q, 0, 0], [0.2 * Q, 0, 0], [0, *R]), keys, strict=True
+        )
+    )
+    departures = missed - invented + r
+    for section, months in enumerate(ACOUSTIC_MONTHS):
+        departures[:-months, basin.cells + section :: 5] = np.nan
+    return model, missed / 0.3 + r, departures
+
+
+def variance(record):
+    """After the mean, the trend and the annual cycle are removed."""
+    time = np.arange(len(record))
+    X = np.c_[time**0, time, np.cos(np.pi * time / 6), np.sin(np.pi * time / 6)]
+    return np.var(record - X @ np.linalg.lstsq(X, record)[0], axis=0)
+
+
+def altimetry(basin, departures):
+    """The first three error models."""
+    cell, spread = np.arange(basin.cells), variance(departures)
+    bases = {
+        "free variances": (matching.basis(np.tile(cell, 4)), matching.basis(cell)),
+        "homogeneous": (np.ones((1, 4 * basin.cells)), np.ones((1, basin.cells))),
+        "like the departures": (np.tile(spread, (1, 4)), spread[None]),
+    }
+    for name, terms in bases.items():
+        model = matching.ErrorModel(basin.transition, basin.altimetry, *terms)
+        yield name, model, matching.fit(model, departures, **OPTIONS)
+
+
+def by_eof(basin, departures, guess, samples):
+    """A variance for each EOF, with priors, from sections of differing lengths."""
+    cells, (Q, R) = basin.cells, guess
+    spread = variance(departures[:, :cells])
+    terms = matching.basis(basin.eof, variance=np.tile(spread, 4))
+    H = np.vstack([basin.altimetry, basin.acoustics])
+    noise = matching.basis(
+        np.repeat([0, 1], [cells, 20]), variance=np.r_[spread, np.ones(20)]
+    )
+    prior = np.array([Q, Q, Q, Q, R, R])
+    options = {"method": "monte-carlo", "key": jax.random.key(1), "samples": samples}
+    alone = matching.ErrorModel(
+        basin.transition, basin.acoustics, terms, np.ones((1, 20))
+    )
+    both = matching.ErrorModel(basin.transition, H, terms, noise)
+    for name, model, record in (
+        ("acoustics", alone, departures[-max(ACOUSTIC_MONTHS) :, cells:]),
+        ("both", both, departures),
+    ):
+        mean = prior[: len(model.names)]
+        priors = {"prior_mean": mean, "prior_variance": mean**2}
+        yield name, matching.fit(model, record, **OPTIONS, **priors, **options)
+
+
+def summary(found):
+    if len(found.names) > 6:
+        ratios = np.split(np.abs(found.standard_error / found.parameters), 2)
+        return "median error over estimate: Q {:.1f}, R {:.1f}".format(
+            *map(np.median, ratios)
+        )
+    cells = zip(found.names, found.parameters, found.standard_error, strict=True)
+    return ", ".join(
+        f"{name} {value:.3f} ± {error:.3f}" for name, value, error in cells
+    )
+
+
+def experiment(basin, samples):
+    """Rows of a table, and maps of the share of the variance that is model error."""
+    true_model, observed, departures = twin(basin)
+    cells = basin.cells
+    data, seen = observed[:, :cells], departures[:, :cells]
+    green = matching.green_functions(true_model, MONTHS, **OPTIONS)[0, :cells]
+    parts = np.asarray(green) * list(TRUTH.values())
+    shares = {"truth": parts[:, 0] / parts.sum(axis=1)}
+    words = {"truth": f"{TRUTH}, times a pattern"}
+    for name, model, found in altimetry(basin, seen):
+        shares[name], words[name] = (
+            np.asarray(found.explained_share.value),
+            summary(found),
+        )
+        if name == "homogeneous":
+            spread = found.monte_carlo(
+                model, jax.random.key(2), samples // 10
+            ).standard_error
+            words[name] += "; by Monte Carlo ± {:.3f}, ± {:.3f}".format(*spread)
+        words[name] += f"; cost {found.cost:.0f} for {found.freedom}"
+
+    shares["Fu"] = (1 + (variance(data - seen) - variance(data)) / variance(seen)) / 2
+    test = found.cross_covariance(data)
+    words["Fu"] = f"assumption rejected in {np.mean(test.high < 0):.0%} of the cells"
+    for name, joint in by_eof(basin, departures, np.asarray(found.parameters), samples):
+        words[name] = summary(joint)
+    shares["both"] = np.asarray(joint.explained_share.value[:cells])
+    return words, shares
+
+
+def figure_7(basin, shares):
+    figure = Figure((11, 4.6), layout="constrained")
+    panels = figure.subplots(2, 3, sharex=True, sharey=True)
+    for axes, (name, share) in zip(panels.flat, shares.items(), strict=True):
+        mesh = axes.pcolormesh(100 * share.reshape(basin.shape), vmin=0, vmax=100)
+        axes.set(title=f"{name}: {share.mean():.0%}", aspect=1)
+    figure.colorbar(mesh, ax=panels, extend="both", label="%")
+    figure.suptitle(
+        "Simulated altimetry: the share of the variance that is model error"
+    )
+    return figure
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--cells", type=int, nargs=2, default=[16, 8])
+    parser.add_argument("--samples", type=int, default=500)
+    options = parser.parse_args()
+    basin = Basin(*options.cells)
+    words, shares = experiment(basin, options.samples)
+    rows = [
+        {
+            "error model": name,
+            "found": text,
+            "share": f"{shares[name].mean():.0%}" if name in shares else "",
+        }
+        for name, text in words.items()
+    ]
+    report.print_table("Section 4 on a twin", rows)
+    report.save(figure_7(basin, shares), options.out, "menemenlis_7")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""From labelled departures and an error model to Q, R and how well they are known."""
+
+import json
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray
+
+from jaxobs.io._netcdf import result_attributes
+from jaxobs.matching import ErrorModel, Match, fit
+from jaxobs.matching._removal import Removal
+from jaxobs.xr._match_result import as_dataset, notes_on
+from jaxobs.xr._series import Series, as_series
+
+_REMOVED = ("remove_mean", "remove_trend", "period")
+
+
+def match_covariances(
+    departures: xarray.DataArray | xarray.Dataset,
+    model: ErrorModel | Callable[[xarray.Dataset], ErrorModel],
+    *,
+    time: str | None = None,
+    by: str | Sequence[str] | None = None,
+    lengths: Sequence[int] = (),
+    simulations: int = 0,
+    seed: int = 0,
+    **options: Any,
+) -> xarray.DataTree:
+    """Estimate Q and R by covariance matching, and test the result.
+
+    Args:
+        departures: Data minus a free run of the model, with a time dimension and any
+            others; or a dataset of `observed` and `background`, on a grid or along
+            `obs`. Times must be a whole number of the model's steps apart.
+        model: Its series are the cells that have data, in the array's order, or the
+            groups of `by`, sorted. Or a function that builds it from a dataset of those
+            series' coordinates and `variance`.
+        time: The name of the time axis. By default "time", "cycle" or "year".
+        by: Along `obs`, the columns that tell series apart. By default, type, platform,
+            channel, position and level.
+        lengths: Also fit the record's first so many steps, for each of these.
+        simulations: Also find the errors, and the residual test, from so many refits.
+        seed: For those, and for the Monte Carlo that gaps or a varying model call for.
+        **options: For `matching.fit`.
+
+    Returns:
+        The estimates along `parameter`, the matched covariances, and on the data's own
+        axes the explained share and what was removed. Doubts are raised as warnings,
+        and kept in the attribute `warnings`.
+    """
+    removed = {name: options[name] for name in _REMOVED if name in options}
+    series = as_series(departures, time, by, Removal.of(2**31, **removed).fewest)
+    steps = len(series.departures)
+    with jax.enable_x64(True):
+        model = _in_float64(model, series)
+        key, second_key = jax.random.split(options.pop("key", jax.random.key(seed)))
+        if np.isnan(series.departures).any() or not model.is_stationary:
+            options = {"method": "monte-carlo"} | options
+        match = fit(model, series.departures, key=key, **options)
+        dataset = as_dataset(match, model, series)
+        if simulations:
+            found = match.monte_carlo(model, second_key, simulations)
+            name = {"long_name": "spread of the fits to simulated records"}
+            spread = "parameter", np.asarray(found.standard_error), name
+            dataset["simulated_standard_error"] = spread
+            dataset["simulated_p_value"] = float(found.p_value)
+        if len(lengths):
+            dataset = dataset.merge(
+                _by_length(match, model, series, lengths, key, options)
+            )
+        notes = notes_on(match, dataset, series)
+    settings = json.dumps(options, default=lambda value: np.asarray(value).tolist())
+    dataset.attrs = result_attributes("Error covariances by covariance matching") | {
+        "steps": steps,
+        "options": settings,
+        "seed": seed,
+        "dropped": json.dumps(series.dropped),
+        "warnings": "\n".join(notes),
+    }
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return xarray.DataTree(dataset)
+
+
+def _in_float64(model: Any, series: Series) -> ErrorModel:
+    if callable(model):
+        model = model(series.described())
+    if not isinstance(model, ErrorModel):
+        raise TypeError(
+            f"`model` must be or give an ErrorModel, got {type(model).__name__}."
+        )
+    if model.num_series != len(series.kept):
+        raise ValueError(
+            f"The model has {model.num_series} series, and the departures have "
+            f"{len(series.kept)} with enough data, of {series.layout.size}. To build the "
+            "model for just those, pass a function as `model`."
+        )
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float64), model)
+
+
+def _by_length(
+    match: Match,
+    model: ErrorModel,
+    series: Series,
+    lengths: Sequence[int],
+    key: jax.Array,
+    options: dict[str, Any],
+) -> xarray.Dataset:
+    steps, lengths = len(series.departures), sorted(set(lengths))
+    if model.steps is not None:
+        raise ValueError("`lengths` needs a model that does not vary in time.")
+    if not 0 < lengths[0] <= lengths[-1] <= steps:
+        raise ValueError(f"`lengths` must lie within the {steps} steps, got {lengths}.")
+    fits = [
+        match if n == steps else fit(model, series.departures[:n], key=key, **options)
+        for n in lengths
+    ]
+    fields = {
+        "estimate": "parameters",
+        "standard_error": "standard_error",
+        "flags": "flags",
+    }
+    return xarray.Dataset(
+        {
+            f"{name}_by_length": (
+                ("length", "parameter"),
+                np.array([getattr(each, field) for each in fits]),
+            )
+            for name, field in fields.items()
+        },
+        {"length": ("length", lengths, {"long_name": "steps of the record used"})},
+    )

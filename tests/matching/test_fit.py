@@ -1,0 +1,240 @@
+"""The linear fit, against dense algebra and records whose truth is known."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from numpy.testing import assert_allclose
+
+from jaxobs import matching
+from jaxobs.estimate import Flag
+from jaxobs.matching._least_squares import Knowledge, solve
+from tests.matching import reference
+from tests.matching.reference import STEPS, TRUTH, A, H, example, small
+
+RECORDS = reference.draw(reference.record_covariance(), 1000)
+ROWS = reference.rows(reference.forms((0, 1, 2)))
+KEY = jax.random.key(0)
+
+
+@jax.jit
+def fit_many(model, records):
+    return jax.vmap(lambda record: matching.fit(model, record))(records)
+
+
+def assert_honest(found, truth, tolerance=0.1):
+    values, stated = np.asarray(found.parameters), np.asarray(found.standard_error)
+    spread = values.std(axis=0)
+    assert (abs(values.mean(axis=0) - truth) < 3.5 * spread / len(values) ** 0.5).all()
+    assert_allclose(spread, np.sqrt((stated**2).mean(axis=0)), rtol=tolerance)
+
+
+def test_agrees_with_dense_algebra_with_a_prior():
+    mean, variance = np.array([1.5, 0, 1]), np.array([0.3, np.inf, 0.1])
+    found = matching.fit(
+        small(), RECORDS[0], prior_mean=mean, prior_variance=variance, reweightings=30
+    )
+    G, d = reference.green(ROWS), reference.sample(ROWS, RECORDS[0])
+    R = reference.sampling_covariance(
+        ROWS, reference.record_covariance(found.parameters)
+    )
+    P = np.linalg.inv(G.T @ np.linalg.solve(R, G) + np.diag(1 / variance))
+    known = P @ (G.T @ np.linalg.solve(R, d) + mean / variance)
+    assert_allclose(found.parameters, known, rtol=1e-6)
+    assert_allclose(found.covariance, P, rtol=1e-6)
+
+    miss, (i, j) = d - G @ known, np.triu_indices(3)
+    cost = miss @ np.linalg.solve(R, miss) + ((known - mean) ** 2 / variance).sum()
+    assert_allclose(
+        [found.cost, found.p_value], [cost, scipy.stats.chi2.sf(cost, 17)], 1e-6
+    )
+    assert_allclose(found.sample[:, i, j].ravel(), d)
+    assert_allclose(found.fitted[:, j, i].ravel(), G @ known, rtol=1e-6)
+    # Eq. 31 as printed, with a huge variance for the one that has no prior.
+    of_miss = R @ np.linalg.solve(G @ np.diag(variance.clip(max=1e7)) @ G.T + R, R)
+    assert_allclose(
+        found.residual[:, i, j].ravel(), miss / np.diag(of_miss) ** 0.5, 1e-4
+    )
+    share = found.explained_share.value
+    assert_allclose(share, (G[:, :2] @ known[:2] / (G @ known))[[0, 3, 5]], rtol=1e-6)
+
+
+def test_a_thousand_records_bear_out_the_errors():
+    found = fit_many(small(), RECORDS)
+    assert_honest(found, TRUTH)
+    assert_allclose(found.cost.mean(), found.freedom[0], rtol=0.1)
+    assert (found.flags & Flag.INCONSISTENT != 0).mean() < 0.01
+    share = found.explained_share
+    assert_allclose(share.value.std(0), share.standard_error.mean(0), rtol=0.2)
+    negative = found.flags & Flag.NEGATIVE != 0
+    assert negative.any()
+    assert (negative == (found.parameters < 0)).all()
+
+
+def test_a_wrong_model_fails_the_residual_test():
+    alike = RECORDS + 3 * np.random.default_rng(0).normal(size=(1000, STEPS, 1))
+    assert (fit_many(small(), alike).flags & Flag.INCONSISTENT != 0).mean() > 0.7
+
+
+def test_units_do_not_matter():
+    units = np.array([1e6, 1, 1e-5])
+    model = matching.ErrorModel(
+        A, units[:, None] * H, 1e-8 * reference.Q_TERMS, reference.R_TERMS * units**2
+    )
+    found, plain = fit_many(model, RECORDS * units + 290), fit_many(small(), RECORDS)
+    in_errors = found.parameters * np.array([[1e-8, 1e-8, 1]]) - plain.parameters
+    assert abs(in_errors / plain.standard_error).max() < 1e-4
+
+
+def test_what_is_unresolved_is_not_given_a_number():
+    record = example().simulate([1, 1, 0, 1], KEY, 500)
+    found = matching.fit(example(), record)
+    assert np.isnan(found.parameters).tolist() == [True, True, True, False]
+    assert np.isinf(found.standard_error).tolist() == [True, True, True, False]
+    assert found.flags.tolist() == [Flag.NOT_IDENTIFIABLE] * 3 + [0]
+    # Eq. 23: fixing one parameter moves the solution along the null vector.
+    null, shortest = np.array([-2.6, -1, 1, 0]), np.asarray(found.minimum_norm)
+    held = matching.fit(example(), record, fixed={"Q3": 0})
+    assert abs(shortest @ null) < 1e-9
+    assert_allclose(held.parameters, shortest - shortest[2] * null, atol=1e-6)
+    assert_allclose(held.standard_error[3], found.standard_error[3], rtol=1e-6)
+    assert_allclose(held.explained_share[:2], found.explained_share[:2], rtol=1e-6)
+
+
+def test_bounds_agree_with_scipy():
+    rng, none = (
+        np.random.default_rng(0),
+        Knowledge.of("abcdefgh", float, None, None, None),
+    )
+    designs = rng.normal(size=(50, 10, 8)) + 2 * rng.normal(size=(50, 10, 1))
+    targets, null = rng.normal(size=(50, 10)), jnp.zeros((8, 8))
+    bounded = jax.vmap(lambda G, d: solve(G, d, none, null, none.free, enforce=True))
+    found = jax.jit(bounded)(designs, targets)
+    known = np.array(
+        list(map(lambda G, d: scipy.optimize.nnls(G, d)[0], designs, targets))
+    )
+    assert_allclose(found.parameters, known, atol=1e-9)
+    assert (found.at_limit == (known == 0)).all()
+
+
+def test_a_variance_is_held_at_zero_and_a_covariance_is_not():
+    terms = [np.eye(3), [[0, 1, 0], [1, 0, 0], [0, 0, 0]]]
+    model = matching.ErrorModel(A, H, terms, reference.R_TERMS)
+    records = model.simulate([1, -0.8, 0], KEY, STEPS, (40,))
+    found = jax.vmap(lambda y: matching.fit(model, y, non_negative=True))(records)
+    held = found.flags[:, 2] == Flag.AT_LIMIT
+    assert 10 < held.sum() < 35
+    assert ((found.parameters[:, 2] > 0) == ~held).all()
+    assert_allclose(found.parameters[:, 1].mean(), -0.8, atol=0.12)
+
+
+def test_gaps_and_parameters_that_change_half_way():
+    late = np.arange(2 * STEPS) >= STEPS
+    model = small().varying(np.c_[~late, late], of="observation")
+    assert model.names == ("Q1", "Q2", "R1.1", "R1.2")
+    Q, R = reference.terms(TRUTH)
+    covariance = reference.joint(A, H, Q, R * (1 + 7 * late[:, None, None]), 2 * STEPS)
+    records = reference.draw(covariance, 150)
+    gaps = np.random.default_rng(1).random(records.shape[1:]) < 0.15
+    gaps[:20, 0] = True
+    options = {"method": "monte-carlo", "key": KEY, "samples": 300, "lags": (0, 1)}
+    fit = jax.vmap(
+        lambda y: matching.fit(
+            model, jnp.where(gaps, jnp.nan, y), segments=2, **options
+        )
+    )
+    found = jax.jit(fit)(records)
+    assert found.labels == ("Y[0:30]", "D1[0:30]", "Y[30:60]", "D1[30:60]")
+    assert (found.count == (~gaps).sum()).all()
+    assert_honest(found, [2, 1, 0.5, 4], tolerance=0.2)
+
+
+def test_monte_carlo_errors_agree_with_the_exact_ones():
+    found = matching.fit(small(), RECORDS[1])
+    simulated = found.monte_carlo(small(), KEY, 1000)
+    assert_allclose(simulated.standard_error, found.standard_error, rtol=0.12)
+    assert (abs(simulated.bias) < 0.12 * found.standard_error).all()
+    assert abs(simulated.p_value - found.p_value) < 0.15
+
+
+def total(transition, record):
+    found = matching.fit(small(transition), record, lags=(0, 1))
+    return found.parameters.sum() + found.standard_error.sum()
+
+
+def test_gradient_in_the_record_and_the_model():
+    rng, point = np.random.default_rng(0), (A, RECORDS[2])
+    both = jax.jit(jax.value_and_grad(total, (0, 1)))
+    for which, gradient in enumerate(both(*point)[1]):
+        step = 1e-6 * rng.normal(size=gradient.shape)
+        ahead, behind = (
+            both(*(x + side * step if k == which else x for k, x in enumerate(point)))[
+                0
+            ]
+            for side in (1, -1)
+        )
+        assert_allclose((gradient * step).sum(), (ahead - behind) / 2, rtol=1e-4)
+
+
+def test_lowers_for_cuda_without_a_host_callback():
+    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])
+    calls = set(re.findall(r"custom_call @(\w+)", export(A, RECORDS[0]).mlir_module()))
+    assert all(call.startswith(("cusolver", "cublas")) for call in calls)
+
+
+def test_float32_regions_each_with_its_own_model_and_its_own_faults():
+    def run(transition, terms, record):
+        return matching.fit(
+            matching.ErrorModel(transition, H32, terms, [[1, 2, 1]]), record
+        )
+
+    H32 = H.astype("float32")
+    regions = [np.array([x] * 5, "float32") for x in (A, reference.Q_TERMS, RECORDS[1])]
+    regions[0][1] *= 2
+    regions[1][2, 0, 0, 1] = 1
+    regions[2][3, :, 1] = regions[2][4, 5, 0] = np.nan
+    found = jax.jit(jax.vmap(run))(*regions)
+    assert found.parameters.dtype == found.standard_error.dtype == "float32"
+    assert_allclose(found.parameters[0], fit_many(small(), RECORDS).parameters[1], 2e-3)
+    assert found.valid.tolist() == [True] + [False] * 4
+    assert np.isnan(found.parameters[1:]).all()
+    assert np.isnan(found.standard_error[1:]).all()
+    assert (
+        found.flags[:, 0].tolist() == [0] + [Flag.NOT_DEFINITE] * 2 + [Flag.TOO_FEW] * 2
+    )
+
+
+def spoilt(index, value):
+    record = RECORDS[0].copy()
+    record[index] = value
+    return record
+
+
+@pytest.mark.parametrize(
+    ("record", "options", "message"),
+    [
+        (RECORDS[0].T, {}, r"shape \(time, 3\)"),
+        (RECORDS[0], {"lags": (0, STEPS)}, "lag of 30 needs a record"),
+        (RECORDS[0], {"lags": (1, 1)}, "different integers"),
+        (RECORDS[0], {"lags": 2}, "sequence"),
+        (RECORDS[0], {"lags": ()}, "nothing to match"),
+        (RECORDS[0], {"segments": (20, 10)}, "`segments` must cut"),
+        (RECORDS[0], {"period": 1}, "over two steps"),
+        (RECORDS[0], {"fixed": {"Q9": 1}}, "the parameters are"),
+        (RECORDS[0], {"fixed": {"R1": -1}}, "not finite"),
+        (RECORDS[0], {"prior_mean": 1}, "or neither"),
+        (RECORDS[0], {"prior_mean": 1, "prior_variance": 0}, "must be positive"),
+        (RECORDS[0], {"method": "monte-carlo"}, "needs a `key`"),
+        (spoilt(np.s_[:, 1], np.nan), {}, r"Series \[1\] .* all NaN"),
+        (spoilt(np.s_[:, 2], -999), {}, r"Series \[2\] .* constant"),
+        (spoilt(np.s_[3, 1], np.nan), {}, "has gaps"),
+        (spoilt(np.s_[3, 1], np.inf), {}, "infinite"),
+    ],
+)
+def test_bad_input_is_named(record, options, message):
+    with pytest.raises(ValueError, match=message):
+        matching.fit(small(), record, **options)

@@ -20,6 +20,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m experiments.benchmarks.spectral
 	$(BIN)/python -m experiments.benchmarks.pairs
 	$(BIN)/python -m experiments.benchmarks.dart
+	$(BIN)/python -m experiments.benchmarks.matching
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

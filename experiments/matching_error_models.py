@@ -19,15 +19,19 @@ REMOVED = {"remove_trend": True, "period": 12}
 OPTIONS = {"lags": (0, 1, 2, 3), "diagonal": True, **REMOVED}
 
 
+def energy(basin):
+    y, x = (each.ravel() / each.max() for each in np.indices(basin.shape))
+    return 0.6 + 2.5 * np.exp(-((x / 0.3) ** 2) - ((y - 0.55) / 0.25) ** 2)
+
+
 def twin(basin):
     """The true model for altimetry and then acoustics, the data, and the departures."""
-    y, x = (each.ravel() / each.max() for each in np.indices(basin.shape))
-    energy = 0.6 + 2.5 * np.exp(-((x / 0.3) ** 2) - ((y - 0.55) / 0.25) ** 2)
+    pattern = energy(basin)
     H, kinds = np.vstack([basin.altimetry, basin.acoustics]), [basin.cells, 20]
     noise = matching.basis(
-        np.repeat([0, 1], kinds), variance=np.r_[energy, np.ones(20)]
+        np.repeat([0, 1], kinds), variance=np.r_[pattern, np.ones(20)]
     )
-    model = matching.ErrorModel(basin.transition, H, np.tile(energy, (1, 4)), noise)
+    model = matching.ErrorModel(basin.transition, H, np.tile(pattern, (1, 4)), noise)
     (Q, *R), keys = TRUTH.values(), jax.random.split(jax.random.key(0), 3)
     missed, invented, r = (
         np.array(model.simulate(parameters, key, MONTHS))
@@ -48,7 +52,7 @@ def variance(record):
     return np.var(record - X @ np.linalg.lstsq(X, record)[0], axis=0)
 
 
-def altimetry(basin, departures):
+def altimetry(basin, departures, only=None):
     """The first three error models."""
     cell, spread = np.arange(basin.cells), variance(departures)
     bases = {
@@ -56,7 +60,8 @@ def altimetry(basin, departures):
         "homogeneous": (np.ones((1, 4 * basin.cells)), np.ones((1, basin.cells))),
         "like the departures": (np.tile(spread, (1, 4)), spread[None]),
     }
-    for name, terms in bases.items():
+    for name in only or bases:
+        terms = bases[name]
         model = matching.ErrorModel(basin.transition, basin.altimetry, *terms)
         yield name, model, matching.fit(model, departures, **OPTIONS)
 

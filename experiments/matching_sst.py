@@ -1,9 +1,9 @@
 """Covariance matching on real departures, with A and H learnt from those departures.
 
-The data are annual SST in twelve boxes of the eastern Pacific, 1948-2013: the analysis of
-Kaplan et al. (1998), from NOAA PSL, minus NCAR's forced ocean run FOSI. With no linear
-model of that run, H is taken to be the departures' leading EOFs, and A their lag-1
-regression. R then comes out as whatever the EOFs leave over, however small its error.
+The data are annual SST in twelve boxes of the eastern Pacific, 1948-2013: the analysis
+of Kaplan et al. (1998), from NOAA PSL, minus NCAR's forced ocean run FOSI. With no
+linear model of that run, H is taken to be the departures' leading EOFs, and A their
+lag-1 regression. R is then whatever the EOFs leave over, however small its error.
 """
 
 import warnings
@@ -83,7 +83,7 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("file", type=Path, help="with `observed` and `model`, by year")
     parser.add_argument("--eofs", type=int, nargs="+", default=[1, 2, 3, 5, 8])
-    parser.add_argument("--resamples", type=int, default=500)
+    parser.add_argument("--resamples", type=int, default=200)
     options = parser.parse_args()
     field = departures(options.file)
     record = field.values.reshape(len(field), -1)

@@ -1,8 +1,8 @@
 """Tables 2-4 and Figs 3-5 of Menemenlis and Chechelnitsky (2000), on simulated data.
 
 The model is a substitute that was tuned to those tables (see `north_pacific`). Each row
-has one record's estimates, and the exact standard errors at the truth. A thousand records
-then test those errors.
+has one record's estimates, and the exact standard errors at the truth. A thousand
+records then test those errors.
 """
 
 import warnings

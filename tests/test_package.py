@@ -28,8 +28,12 @@ PUBLIC = {
     ),
     "geometry": "Grid Interpolation Pairs Status",
     "io": "read_departures read_observations write",
-    "plot": "analysis_map diagnosis",
-    "xr": "diagnose export map_observations",
+    "matching": (
+        "ErrorModel Match basis fit fit_nonlinear green_functions reduced_transition "
+        "resolution"
+    ),
+    "plot": "analysis_map covariance_match diagnosis",
+    "xr": "diagnose export map_observations match_covariances",
 }
 
 

@@ -19,6 +19,7 @@ from experiments.north_pacific import TRUTH, Basin
 from jaxobs import matching
 
 MONTHS, LAGS = 14, (1, 2)
+LARGE = "diagonals", "whole matrices", "free variances"
 
 
 def ours(A, H, terms, record):
@@ -104,16 +105,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, nargs=2, default=[16, 8])
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", choices=["speed", "memory"])
     options = parser.parse_args()
     # These go first: a child's peak memory starts from its parent's.
-    for name in ("diagonals", "whole matrices", "free variances"):
+    for name in LARGE if options.only != "speed" else ():
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             print(pool.apply(large, (name, options.cells)), flush=True)
+    if options.only == "memory":
+        return
     jax.config.update("jax_enable_x64", True)
     first, warm, peer, difference = compare(Basin(*options.cells), options.repeats)
     print(
         f"Acoustics: first call {first:.1f} s, warm {warm:.2f} s. SciPy and NumPy: "
-        f"{peer:.2f} s, {peer / warm:.1f} times as long. They differ by {difference:.0e}."
+        f"{peer:.2f} s, {peer / warm:.1f} times as long. Difference {difference:.0e}."
     )
 
 

@@ -25,7 +25,7 @@ from jaxobs.matching._reweighted import (
     reweighted,
     standard_errors,
 )
-from jaxobs.matching._settings import Settings, usable
+from jaxobs.matching._settings import Settings, usable, varies
 
 SEMIDEFINITE = "Monte Carlo needs every term of Q and R to be positive semidefinite."
 
@@ -47,7 +47,7 @@ class Request(eqx.Module):
 def estimate(model: ErrorModel, record: Array, request: Request) -> dict[str, Any]:
     settings, known, system = request.settings, request.known, model._system()
     statistics, variances = settings.statistics, system.variances()
-    present = usable(record, statistics.removal)
+    present = usable(record, statistics.removal) & varies(record)[None]
     sample, used = statistics.sample(record, present)
     size = statistics.variances().sample(record, present)[0][:, 0]
     moments = settings.moments(model, present, request.key)

@@ -64,7 +64,7 @@ def fit(
 
     >>> import jax
     >>> model = ErrorModel([[0.9]], [[1.0]], [[1.0]], [[1.0]])
-    >>> departures = model.simulate([1.0, 4.0], jax.random.key(0), 20_000)
+    >>> departures = model.simulate([1.0, 4.0], jax.random.key(0), 4000)
     >>> print(fit(model, departures).parameters.round())
     [1. 4.]
     """
@@ -93,8 +93,8 @@ def fit(
     request = Request(settings, known, key, reweightings, non_negative)
     match = Match(**estimate(model, record, request))
     message = (
-        "The fit is not finite. The model may be unstable, a fixed value may leave Q or "
-        "R indefinite, or the values may be too large or too alike for this precision."
+        "The fit is not finite: a fixed variance is negative, or the statistics are "
+        "too large or too alike for this precision."
     )
     require({message: match.valid})
     return match

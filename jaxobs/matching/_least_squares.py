@@ -92,6 +92,13 @@ class Weights(NamedTuple):
         variance = jnp.where(kept, variance, 0).reshape(used.shape)
         return cls(factors * scale[:, None, :], variance)
 
+    @classmethod
+    def diagonal(
+        cls, scale: Float[Array, "element statistic"], whole: bool
+    ) -> "Weights":
+        blocks = scale.reshape(1, -1) if whole else scale
+        return cls(jax.vmap(jnp.diag)(blocks), (scale != 0) / nonzero(scale) ** 2)
+
     def whiten(self, values: Float[Array, "element statistic *any"]) -> Array:
         """With the two first axes joined."""
         rows = values.reshape(*self.factors.shape[:2], -1)
@@ -138,7 +145,7 @@ def solve(
     scaled = jnp.where(known.free[None], design / size[None], 0)
     normal = dot(scaled.T, scaled)
     right = dot(scaled.T, target - dot(design, known.held))
-    # A penalty on the null space picks one solution, and moves nothing that is resolved.
+    # A penalty on the null space picks one solution, and moves nothing resolved.
     null = null * size[None]
     null /= nonzero(jnp.linalg.norm(null, axis=1, keepdims=True))
     penalty = dot(null.T, null)

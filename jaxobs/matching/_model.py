@@ -167,7 +167,7 @@ class ErrorModel(eqx.Module):
         """The model in which each parameter is a(t) = sum_f a_f `forms`[t, f].
 
         Forms must not be negative: steps for piecewise parameters, or two ramps for a
-        linear change. `of` is "model", "observation" or "both". Q1 becomes Q1.1, Q1.2...
+        linear change. `of` is "model", "observation" or "both". Q1 becomes Q1.1 etc.
         """
         check_choice("of", of, ("model", "observation", "both"))
         forms = jnp.asarray(forms, self.transition.dtype)
@@ -206,7 +206,7 @@ class ErrorModel(eqx.Module):
     def _check_steps(self, steps: int) -> None:
         if self.steps not in (None, steps):
             raise ValueError(
-                f"The model varies over {self.steps} steps, but {steps} are asked of it."
+                f"The model varies over {self.steps} steps, the record over {steps}."
             )
 
     def _system(self, augmented: bool = True) -> System:

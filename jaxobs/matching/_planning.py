@@ -86,7 +86,7 @@ def _record(
             raise ValueError(
                 "This model or `method` needs the record's length, `steps`."
             )
-        # Steady weights do not depend on the length, so any that holds the lags will do.
+        # Steady weights do not depend on the length, so any above the lags will do.
         lags = (*options.get("lags", ()), *options.get("covariance_lags", ()))
         steps = max(lags, default=2) + 2
         options = options | {"method": "steady", "remove_trend": False, "period": ()}

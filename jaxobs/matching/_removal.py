@@ -68,7 +68,7 @@ class Removal:
                 values -= unit * (unit * values).sum(axis=0, keepdims=True)
             return values
 
-        # Gram-Schmidt, since gaps give each series its own basis, perhaps a smaller one.
+        # Gram-Schmidt: gaps give each series its own basis, perhaps a smaller one.
         for row in jnp.asarray(self.regressors(), record.dtype):
             column = without(done, jnp.where(present, row[:, None], 0))
             size = (column**2).sum(axis=0, keepdims=True)

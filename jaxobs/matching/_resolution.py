@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxobs._linalg import dot, triangular_factors
-from jaxobs.matching._algebra import einsum, epsilon, nonzero
+from jaxobs.matching._algebra import einsum, epsilon, in_turn, nonzero
 from jaxobs.matching._least_squares import Null
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._statistics import Statistics
@@ -86,7 +86,7 @@ def null_space(
     size = nonzero(jnp.linalg.norm(design, axis=0))
     scaled = jnp.where(unknown[None], design / size[None], 0)
     scaled = jnp.concatenate([scaled, jnp.diag(~unknown).astype(design.dtype)])
-    _, values, vectors = jnp.linalg.svd(jnp.nan_to_num(scaled), full_matrices=False)
+    values, vectors = _decomposed(scaled)
     # Below this the normal equations are lost to rounding.
     blur = jnp.full_like(values, 5 * epsilon(design) ** 0.5)
     if noise is not None:
@@ -102,6 +102,12 @@ def null_space(
     return _orthonormal(null[jnp.argsort(~lost, stable=True)])
 
 
+def _decomposed(matrix: Array) -> tuple[Array, Array]:
+    """The singular values, and the right vectors as rows."""
+    decompose = in_turn(lambda x: tuple(jnp.linalg.svd(x, full_matrices=False))[1:])
+    return decompose(jnp.nan_to_num(matrix))
+
+
 def _orthonormal(rows: Null) -> Null:
     empty = (rows == 0).all(axis=1)
     rows /= nonzero(jnp.linalg.norm(rows, axis=1, keepdims=True))
@@ -113,5 +119,5 @@ def _orthonormal(rows: Null) -> Null:
 def singular_values(design: Array, free: Array) -> Array:
     design = lax.stop_gradient(jnp.where(free[None], design, 0))
     padded = jnp.pad(design, ((0, len(free)), (0, 0)))
-    values = jnp.linalg.svd(jnp.nan_to_num(padded), compute_uv=False)
+    values = _decomposed(padded)[0]
     return jnp.where(jnp.isfinite(design).all(), values, jnp.nan)

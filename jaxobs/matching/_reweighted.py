@@ -6,6 +6,7 @@ the variances low.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -29,14 +30,11 @@ class Problem(NamedTuple):
     used: Bool[Array, "element statistic"]
     size: Float[Array, " series"]  # Each series' variance, roughly.
 
-    def scaled(self, values: Array) -> Array:
-        """(..., element, statistic, any) as (..., row, any), free of the data's units."""
+    def row_scale(self) -> Rows:
+        """Factors that free the statistics of the data's units."""
         i, j = self.settings.statistics.elements
-        std = lax.stop_gradient(jnp.sqrt(nonzero(self.size)))
-        values = values * jnp.broadcast_to(
-            (self.used / (std[i] * std[j])[:, None])[..., None], values.shape
-        )
-        return values.reshape(*values.shape[:-3], -1, values.shape[-1])
+        std = jnp.sqrt(nonzero(self.size))
+        return self.used / (std[i] * std[j])[:, None]
 
     def admissible(self, solution: Solution) -> Array:
         """Parameters that fit about as well, and for which Q and R are covariances.
@@ -66,13 +64,11 @@ class Rank(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Rank":
-        green, noise, known = (
-            problem.moments.green,
-            problem.moments.green_noise,
-            problem.known,
-        )
-        design = problem.scaled(green)
-        noise = None if noise is None else problem.scaled(noise)
+        green, noise = problem.moments.green, problem.moments.green_noise
+        known, scale = problem.known, problem.row_scale().reshape(-1, 1)
+        design = scale * green.reshape(len(scale), -1)
+        if noise is not None:
+            noise = scale[None] * noise.reshape(-1, *design.shape)
         left = of_data = null_space(design, known.free, noise)
         if known.prior is not None:
             left = null_space(design, known.free & ~known.has_prior, noise)
@@ -93,28 +89,26 @@ def reweighted(
     problem: Problem, sample: Rows, rounds: int, non_negative: bool
 ) -> Fitted:
     green, known, rank = problem.moments.green, problem.known, Rank.of(problem)
+    plain = Weights.diagonal(problem.row_scale(), problem.settings.whole)
 
-    def solved(design: Array, target: Array) -> Solution:
-        null, bounded = rank.with_prior, problem.variances
-        return solve(design, target, known, null, bounded, non_negative)
+    def refit(parameters: Array, first: Array) -> tuple[Array, tuple]:
+        weights = lax.cond(first, lambda _: plain, problem.weights, parameters)
+        rows = weights.whiten(green), weights.whiten(sample)
+        found = solve(*rows, known, rank.with_prior, problem.variances, non_negative)
+        return problem.admissible(found), (found, weights, parameters)
 
-    def refit(_: int, state: tuple) -> tuple[Solution, Weights, Solution]:
-        weights = problem.weights(problem.admissible(state[0]))
-        return solved(weights.whiten(green), weights.whiten(sample)), weights, state[0]
+    def advance(state: tuple, first: Array) -> tuple[tuple, Array]:
+        state = refit(state[0], first)
+        return state, state[1][0].parameters
 
-    first = solved(problem.scaled(green), problem.scaled(sample[..., None])[:, 0])
-    blocks = 1 if problem.settings.whole else len(sample)
-    unset = Weights(
-        jnp.zeros((blocks, *[sample.size // blocks] * 2), sample.dtype), sample
-    )
-    last, weights, before = lax.fori_loop(0, rounds, refit, (first, unset, first))
+    # One loop serves every fit, so that it is compiled once.
+    shapes = jax.eval_shape(refit, known.held, True)
+    start = jax.tree.map(jnp.zeros_like, shapes)
+    end, path = lax.scan(advance, start, jnp.arange(rounds + 1) == 0)
+    admissible, (last, weights, assumed) = end
+    covariance = uncertainty(problem, assumed, weights, last)
     return Fitted(
-        last,
-        uncertainty(problem, problem.admissible(before), weights, last),
-        problem.admissible(last),
-        last.parameters - before.parameters,
-        rank,
-        weights.variance,
+        last, covariance, admissible, path[-1] - path[-2], rank, weights.variance
     )
 
 

@@ -111,6 +111,10 @@ def usable(record: Array, removal: Removal) -> Array:
     return present & (present.sum(axis=0, keepdims=True) >= removal.fewest)
 
 
+def varies(record: Array) -> Array:
+    return jnp.nanmax(record, axis=0) > jnp.nanmin(record, axis=0)
+
+
 def check_record(record: Array, removal: Removal, *, takes_gaps: bool) -> None:
     """Outside `jit` and `vmap`, say what would leave a result NaN or flagged."""
     require({"`departures` has infinite values. Mark gaps as NaN.": ~jnp.isinf(record)})
@@ -121,10 +125,9 @@ def check_record(record: Array, removal: Removal, *, takes_gaps: bool) -> None:
             f"NaN, or have under {removal.fewest} values. Leave them out, with their "
             "rows of the observation operator."
         )
-    varies = jnp.nanmax(record, axis=0) > jnp.nanmin(record, axis=0)
-    if known_false(varies):
+    if known_false(changing := varies(record)):
         raise ValueError(
-            f"Series {np.flatnonzero(~varies)[:10].tolist()} of `departures` are "
+            f"Series {np.flatnonzero(~changing)[:10].tolist()} of `departures` are "
             "constant. If that is a fill value, mark it as NaN and leave them out."
         )
     message = "`departures` has gaps, which need `method='monte-carlo'` and a `key`."

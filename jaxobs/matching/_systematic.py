@@ -11,7 +11,7 @@ from jaxobs._checks import require
 from jaxobs._jit import jit
 from jaxobs._linalg import dot, root_or_zero, triangular_factors
 from jaxobs._stats import Estimate, Flag, flagged, normal_estimate
-from jaxobs.matching._algebra import einsum, epsilon, in_turn, inverse
+from jaxobs.matching._algebra import einsum, epsilon, inverse
 from jaxobs.matching._exact import Lagged
 from jaxobs.matching._least_squares import Knowledge, solve
 from jaxobs.matching._model import ErrorModel
@@ -22,7 +22,7 @@ from jaxobs.matching._settings import usable
 
 
 class Terms(NamedTuple):
-    """mean + trend (t - middle) + cosine cos(wt) + sine sin(wt), with t from 0 in steps.
+    """mean + trend (t - middle) + cosine cos(wt) + sine sin(wt), for steps t from 0.
 
     Each is an `Estimate`, or None if it was not removed. `cosine` and `sine` have a
     first axis of periods.
@@ -83,7 +83,7 @@ def _systematic(
     whitener = triangular_factors(covariance + jnp.diag(ridge))[1] * known[None]
     design = dot(whitener, _responses(model, removal, patterns))
     free = jnp.ones(design.shape[1], bool)
-    null = in_turn(null_space)(design, free, None)
+    null = null_space(design, free, None)
     nothing = Knowledge(free, jnp.zeros_like(design[0]), None, None)
     found = solve(design, dot(whitener, value.ravel()), nothing, null)
     columns = (

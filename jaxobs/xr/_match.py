@@ -96,8 +96,8 @@ def _in_float64(model: Any, series: Series) -> ErrorModel:
     if model.num_series != len(series.kept):
         raise ValueError(
             f"The model has {model.num_series} series, and the departures have "
-            f"{len(series.kept)} with enough data, of {series.layout.size}. To build the "
-            "model for just those, pass a function as `model`."
+            f"{len(series.kept)} with enough data, of {series.layout.size}. To build "
+            "the model for just those, pass a function as `model`."
         )
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float64), model)
 

@@ -113,8 +113,8 @@ def notes_on(match: Match, dataset: xarray.Dataset, series: Series) -> list[str]
     notes = [f"Left out {n:,} departures: {why}." for why, n in series.dropped.items()]
     if combinations := match.resolution.describe():
         notes.append(
-            f"The data do not resolve {_some(combinations, '; ')}. Fix one parameter of "
-            "each such combination, give it a prior, or match more covariances."
+            f"The data do not resolve {_some(combinations, '; ')}. Fix one parameter "
+            "of each such combination, give it a prior, or match more covariances."
         )
     for flag, words in _DOUBTS.items():
         if (marked := names[flags & flag != 0]).size:

@@ -1,4 +1,4 @@
-"""Labelled departures as a record: a row for each equal step, a column for each series."""
+"""Labelled departures as a record: equal steps down, and series across."""
 
 import math
 from collections.abc import Sequence

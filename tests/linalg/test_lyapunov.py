@@ -35,7 +35,8 @@ def test_derivatives():
 def test_growth_before_decay_is_not_taken_for_instability():
     A = np.array([[0.9, 1e4], [0, 0.9]])
     assert is_stable(A)
-    assert_allclose(lyapunov(A, jnp.eye(2)), solve_discrete_lyapunov(A, np.eye(2)))
+    powers = [np.linalg.matrix_power(A, m) for m in range(400)]
+    assert_allclose(lyapunov(A, jnp.eye(2)), sum(x @ x.T for x in powers))
 
 
 def test_no_number_for_a_matrix_that_does_not_decay():

@@ -53,7 +53,7 @@ def _negligible(power: Array) -> Array:
     return (power**2).sum() < jnp.finfo(power.dtype).eps
 
 
-def _unfinished(power: Array, count: Array) -> Array:
+def _unfinished(power: Array, count: Array | int) -> Array:
     # With no limit, rounding alone would in the end damp a neutral mode.
     limit = jnp.finfo(power.dtype).nmant // 2 + 5
     return ~_negligible(power) & jnp.isfinite(power).all() & (count < limit)

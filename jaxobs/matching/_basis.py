@@ -35,7 +35,9 @@ def basis(
     >>> basis(["sea", "ice", "sea"], variance=[1.0, 2.0, 3.0]).tolist()
     [[0.0, 2.0, 0.0], [1.0, 0.0, 3.0]]
     """
-    given = [each for each in (group, variance, correlation) if each is not None]
+    given: list[Any] = [
+        each for each in (group, variance, correlation) if each is not None
+    ]
     if (patterns is None) != bool(given):
         raise ValueError(
             "Give `patterns` alone, or any of `group`, `variance` and `correlation`."

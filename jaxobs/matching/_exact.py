@@ -88,7 +88,7 @@ class Exact(NamedTuple):
         pairs = Form(*(x[a] for x in every)), Form(*(x[b] for x in every))
         if size <= _LONGEST_TABULATED:
             identity = jnp.eye(size, dtype=dtype)
-            pairs = lax.map(lambda pair: paired(*pair, identity), pairs)
+            pairs = lax.map(lambda pair: paired(pair[0], pair[1], identity), pairs)
         green = lagged.green(statistics, steady)
         variances = lagged.green(statistics.variances(), steady)[:, 0]
         return cls(statistics, green, variances, lagged, pairs)
@@ -149,7 +149,8 @@ class Exact(NamedTuple):
 
         def visit(each: tuple) -> Array:
             pair, *rest = each
-            z = paired(*pair, rows) if isinstance(pair, tuple) else dot(rows, pair)
+            tabulated = not isinstance(pair, tuple)
+            z = dot(rows, pair) if tabulated else paired(pair[0], pair[1], rows)
             return between(lagged, z.reshape(lagged.shape), *rest)
 
         a, b = np.triu_indices(len(sign))

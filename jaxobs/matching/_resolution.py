@@ -55,7 +55,8 @@ class Resolution(eqx.Module):
         if not len(null):
             return []
         # In echelon form each combination involves few parameters.
-        pivots = np.sort(scipy.linalg.qr(null, mode="r", pivoting=True)[1][: len(null)])
+        order = scipy.linalg.qr(null, mode="r", pivoting=True)[-1]
+        pivots = np.sort(order[: len(null)])
         return [
             " ".join(
                 f"{weight:+.3g} {name}"

@@ -83,7 +83,7 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("file", type=Path, help="with `observed` and `model`, by year")
     parser.add_argument("--eofs", type=int, nargs="+", default=[1, 2, 3, 5, 8])
-    parser.add_argument("--resamples", type=int, default=200)
+    parser.add_argument("--resamples", type=int, default=500)
     options = parser.parse_args()
     field = departures(options.file)
     record = field.values.reshape(len(field), -1)

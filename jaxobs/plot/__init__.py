@@ -1,7 +1,8 @@
 """Figures of the results of `jaxobs.xr`."""
 
 from jaxobs.plot._diagnosis import diagnosis
+from jaxobs.plot._error_maps import error_maps
 from jaxobs.plot._map import analysis_map
 from jaxobs.plot._match import covariance_match
 
-__all__ = ["analysis_map", "covariance_match", "diagnosis"]
+__all__ = ["analysis_map", "covariance_match", "diagnosis", "error_maps"]

@@ -1,4 +1,4 @@
-"""The estimates of a diagnosis that are to be exported."""
+"""The estimates of a diagnosis that are to be handed on."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._diagnosis import ESTIMATORS, key_at, label
+from jaxobs.io._diagnosis import ESTIMATORS, key_names, keys_in, label
 from jaxobs.xr._diagnosis._notes import listed, words_for
 
 
@@ -19,7 +19,8 @@ class Chosen(NamedTuple):
     force: bool
 
     def keys(self) -> list[dict[str, Any]]:
-        return [key_at(self.groups, k) for k in range(self.groups.sizes["group"])]
+        names = key_names(self.groups)
+        return [dict(zip(names, key, strict=True)) for key in keys_in(self.groups)]
 
     def variances(
         self, wanted: NDArray | None = None, *, scale: bool = False

@@ -22,6 +22,7 @@ bench: .venv/installed-bench
 	$(BIN)/python -m experiments.benchmarks.dart
 	$(BIN)/python -m experiments.benchmarks.boxes
 	$(BIN)/python -m experiments.benchmarks.archive
+	$(BIN)/python -m experiments.benchmarks.matching
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

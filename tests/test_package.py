@@ -29,8 +29,15 @@ PUBLIC = {
     ),
     "geometry": "Grid Interpolation Pairs Status",
     "io": "read_departures read_observations write",
-    "plot": "analysis_map diagnosis error_maps",
-    "xr": "assigned_variance collocate diagnose export map_observations prepare",
+    "matching": (
+        "ErrorModel Match basis fit fit_nonlinear green_functions reduced_transition "
+        "resolution"
+    ),
+    "plot": "analysis_map covariance_match diagnosis error_maps",
+    "xr": (
+        "assigned_variance collocate diagnose export map_observations "
+        "match_covariances prepare"
+    ),
 }
 
 

@@ -5,10 +5,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxobs import analysis, covariance, estimate, geometry, io, plot, xr
+    from jaxobs import analysis, covariance, ensemble, estimate, geometry, io, plot, xr
 
 __version__ = "0.1.0"
-__all__ = ["analysis", "covariance", "estimate", "geometry", "io", "plot", "xr"]
+__all__ = ["analysis", "covariance", "ensemble", "estimate", "geometry", "io", "plot", "xr"]
 
 
 def __getattr__(name: str) -> ModuleType:

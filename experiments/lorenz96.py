@@ -1,0 +1,122 @@
+"""The filter on the Lorenz-96 benchmark, beside its reference scores.
+
+Forty variables on a ring are all observed at every step, with unit noise. The score is
+the analysis mean's RMS error, averaged over the cycles after the first 400.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from experiments import report
+from jaxobs import ensemble
+
+SIZE, STEP, SPIN_UP = 40, 0.05, 400
+
+
+class Case(NamedTuple):
+    members: int
+    inflation: float
+    half_width: float | None
+    deterministic: bool
+    reference: float
+
+
+# Without localisation, the scores that DAPPER lists or gives. With it, those of an
+# independent implementation in dense algebra.
+CASES = [
+    Case(40, 1.06, None, False, 0.22),
+    Case(28, 1.08, None, False, 0.24),
+    Case(40, 1.01, None, True, 0.18),
+    Case(20, 1.04, 10, False, 0.217),
+    Case(20, 1.04, 7, False, 0.227),
+    Case(10, 1.08, 5, False, 0.277),
+    Case(10, 1.08, None, False, 4.63),
+]
+
+
+def step(x, _now=None):
+    def tendency(x):
+        ring = jnp.concatenate([x[-2:], x, x[:1]])
+        return (ring[3:] - ring[:-3]) * ring[1:-2] - x + 8
+
+    k1 = tendency(x)
+    k2 = tendency(x + STEP / 2 * k1)
+    k3 = tendency(x + STEP / 2 * k2)
+    return x + STEP / 6 * (k1 + 2 * k2 + 2 * k3 + tendency(x + STEP * k3))
+
+
+def observe(x, _now):
+    return x
+
+
+def near_start(key, *shape):
+    start = jnp.broadcast_to(jnp.eye(SIZE)[0], (*shape, SIZE))
+    return start + 0.001**0.5 * jax.random.normal(key, start.shape)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def simulate(key, cycles):
+    """The truth and its observations."""
+    first, second = jax.random.split(key)
+    truth = jax.lax.scan(lambda x, _: (step(x),) * 2, near_start(first), length=cycles)
+    return truth[1], truth[1] + jax.random.normal(second, truth[1].shape)
+
+
+def assimilate(case, observed, key, noise=1.0):
+    ring, localisation = np.arange(SIZE), None
+    if case.half_width is not None:
+        localisation = ensemble.Localisation(
+            ring, ring, half_width=case.half_width, period=SIZE
+        )
+    first, second = jax.random.split(key)
+    return ensemble.cycle(
+        *(step, observe, near_start(first, case.members), observed, noise, second),
+        localisation=localisation,
+        inflation=case.inflation,
+        deterministic=case.deterministic,
+    )
+
+
+def score(means, truth):
+    errors = np.asarray(means - truth)[SPIN_UP:]
+    return np.sqrt((errors**2).mean(axis=1)).mean()
+
+
+def scores(case, cycles, runs):
+    """The error and the spread of each of several independent runs."""
+    found = []
+    for first, second in jax.random.split(jax.random.key(0), (runs, 2)):
+        truth, observed = simulate(first, cycles)
+        run = assimilate(case, observed, second)
+        found.append((score(run.recorded, truth), score(run.analysis_spread, 0)))
+    return np.array(found).T
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--cycles", type=int, default=2001)
+    parser.add_argument("--runs", type=int, default=8)
+    options, rows = parser.parse_args(), []
+    for case in CASES:
+        errors, spreads = scores(case, options.cycles, options.runs)
+        rows.append(
+            {
+                "update": "DEnKF" if case.deterministic else "perturbed",
+                "members": case.members,
+                "inflation": case.inflation,
+                "half-width": case.half_width or "none",
+                "reference": case.reference,
+                "RMS error": f"{errors.mean():.3f}",
+                "range": f"{errors.min():.3f}-{errors.max():.3f}",
+                "spread": f"{spreads.mean():.3f}",
+            }
+        )
+    report.print_table(f"Means of {options.runs} runs", rows)
+
+
+if __name__ == "__main__":
+    main()

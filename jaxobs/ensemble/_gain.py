@@ -1,0 +1,147 @@
+"""The gain of eq. 6, applied to one block of the state at a time.
+
+Observations are in units of their error. With S their anomalies over sqrt(k - 1), and D
+each member's departures, the increment is (C o X S') [C o S S' + I]^-1 D.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
+
+from jaxobs._linalg import dot, require_bytes
+from jaxobs._linalg._dense import _in_turn
+from jaxobs.ensemble._reach import Reach
+
+_CHUNK = 128  # Observations at a time, so that their block of P H' stays in the cache.
+_SMALL = 2**21  # Entries of P H' below which it costs more to seek the near ones.
+
+Block = Float[Array, "layer column member"]
+
+
+class Data(NamedTuple):
+    """The observations of one type. Those that are not used hold zeros."""
+
+    anomalies: Float[Array, "obs member"]
+    targets: Float[Array, "obs member"]  # D, or the system's solution for it.
+    points: Float[Array, "obs dimension"]
+    depth: Float[Array, " obs"]
+    used: Bool[Array, " obs"]
+
+    def take(self, rows: Array, keep: Array) -> "Data":
+        own = Data(*(field[rows] for field in self))
+        return own._replace(
+            anomalies=jnp.where(keep[:, None], own.anomalies, 0),
+            targets=jnp.where(keep[:, None], own.targets, 0),
+        )
+
+
+def solve_with_identity(matrix: Array, right: Array) -> Array:
+    """(`matrix` + I)^-1 `right`; NaN unless the sum is positive definite."""
+    matrix += jnp.eye(len(matrix), dtype=matrix.dtype)
+    factorise = _in_turn(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False))
+    substitute = _in_turn(lambda lower, b: cho_solve((lower, True), b))
+    lower = factorise(lax.stop_gradient(matrix))
+    return lax.custom_linear_solve(
+        lambda x: dot(matrix, x), right, lambda _, b: substitute(lower, b), symmetric=True
+    )
+
+
+def unlocalised(
+    state: Float[Array, "member n"],
+    anomalies: Float[Array, "member obs"],
+    departures: Float[Array, "member obs"],
+) -> Float[Array, "member n"]:
+    """The increment of the anomalies `state`, solved in the smaller of two spaces."""
+    size, count = anomalies.shape
+    if count < size:
+        weights = solve_with_identity(dot(anomalies.T, anomalies), departures.T)
+        return dot(weights.T, dot(anomalies.T, state)) / math.sqrt(size - 1)
+    right = dot(departures, anomalies.T).T
+    weights = solve_with_identity(dot(anomalies, anomalies.T), right)
+    return dot(weights.T / math.sqrt(size - 1), state)
+
+
+def solved(data: Data, reach: Reach) -> Data:
+    count = len(data.used)
+    require_bytes(
+        2 * count**2 * data.anomalies.dtype.itemsize,
+        f"One system for {count:,} observations",
+        'Split them into several types, or use solve="columns".',
+    )
+    taper = reach.horizontal(data.points, data.points)
+    taper *= reach.vertical(data.depth, data.depth)
+    matrix = taper * dot(data.anomalies, data.anomalies.T)
+    return data._replace(targets=solve_with_identity(matrix, data.targets))
+
+
+def from_solved(
+    state: Block, points: Array, depth: Array, data: Data, reach: Reach
+) -> Block:
+    """The increment of a block of anomalies, from the `solved` data that reach it."""
+    count = len(data.used)
+    if count * state[..., 0].size <= _SMALL and count <= 8 * _CHUNK:
+        return _product(state, points, depth, data, reach)
+    near = data.used & reach.may_touch(points, depth, data.points, data.depth)
+    chunks = math.ceil(count / _CHUNK)
+    rows = jnp.nonzero(near, size=chunks * _CHUNK)[0].reshape(chunks, _CHUNK)
+    return _in_chunks((state, points, depth, data, reach), rows, near.sum())
+
+
+def from_own_solve(
+    state: Block, points: Array, depth: Array, data: Data, reach: Reach, nearest: int
+) -> Block:
+    """The increment of one column, from a system of the data inside its ellipse."""
+    taper = jnp.where(data.used, reach.horizontal(points, data.points)[0], 0)
+    taper, rows = lax.top_k(lax.stop_gradient(taper), nearest)
+    own = solved(data.take(rows, taper > 0), reach)
+    return _product(state, points, depth, own, reach)
+
+
+def _product(
+    state: Block, points: Array, depth: Array, data: Data, reach: Reach
+) -> Block:
+    size = state.shape[-1]
+    across = reach.horizontal(points, data.points) / math.sqrt(size - 1)
+    # Or XLA would work each taper out again for every layer and column.
+    across, down = lax.optimization_barrier((across, reach.vertical(depth, data.depth)))
+    covariance = dot(state.reshape(-1, size), data.anomalies.T)
+    tapered = covariance.reshape(*state.shape[:2], -1) * across[None] * down
+    return dot(tapered.reshape(covariance.shape), data.targets).reshape(state.shape)
+
+
+def _chunk(arguments: tuple, rows: Array, count: Array, index: Array) -> Block:
+    state, points, depth, data, reach = arguments
+    own = data.take(rows[index], index * _CHUNK + jnp.arange(_CHUNK) < count)
+    return _product(state, points, depth, own, reach)
+
+
+@jax.custom_jvp
+def _in_chunks(arguments: tuple, rows: Array, count: Array) -> Block:
+    """The sum of products over the first `count` of those `rows`."""
+    return lax.fori_loop(
+        0,
+        (count + _CHUNK - 1) // _CHUNK,
+        lambda index, total: total + _chunk(arguments, rows, count, index),
+        jnp.zeros_like(arguments[0]),
+    )
+
+
+@_in_chunks.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Block, Block]:
+    # Reverse mode needs a loop of known length, so this one skips its idle turns.
+    def every_chunk(arguments: tuple, rows: Array, count: Array) -> Block:
+        @jax.checkpoint
+        def add(total: Block, index: Array) -> tuple[Block, None]:
+            def more() -> Block:
+                return total + _chunk(arguments, rows, count, index)
+
+            return lax.cond(index * _CHUNK < count, more, lambda: total), None
+
+        return lax.scan(add, jnp.zeros_like(arguments[0]), jnp.arange(len(rows)))[0]
+
+    return jax.jvp(every_chunk, primals, tangents)

@@ -1,0 +1,262 @@
+"""Where the state and the observations are, and how far each type reaches."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.spatial import KDTree
+
+from jaxobs._checks import check_choice, is_traced, require
+from jaxobs.ensemble._reach import SUPPORT, Reach
+from jaxobs.geometry import Grid
+from jaxobs.geometry._distance import node_positions
+
+
+class Localisation(eqx.Module):
+    """The taper C of eq. 6: Gaspari and Cohn's function, zero beyond two half-widths.
+
+    A state is read as (layer, column): its last axes run over the columns, and the
+    rest over levels and variables. Each type of observation has its own ellipse.
+    Types are assimilated one after another, in the order in which they first appear.
+
+    Args:
+        columns: A `Grid`, or positions of shape (column, axis): (x,), (x, y), or
+            (lon, lat) in degrees.
+        observations: Their positions, (obs, axis). For `cycle` they may move, as
+            (cycle, obs, axis). NaN makes an observation missing.
+        half_width: Half the support: a number or (x, y), in km on a sphere, or a
+            mapping of those by type. It may be `inf`, and may be traced.
+        type: Each observation's label, (obs,). It must not be traced.
+        depth: Of the state, as (layer,) or (layer, column).
+        observation_depth: (obs,) or (cycle, obs).
+        vertical_half_width: In the depths' unit, or a mapping by type. Give `inf` to
+            a type that speaks of the whole column, such as sea level.
+        spherical, period: The space, unless `columns` is a `Grid`. `period` has a
+            length or None for each axis.
+        solve: "global" solves one system for each type. "columns" solves one for
+            each column, with only the data inside its ellipse, as the paper does.
+        nearest: For "columns", the most data of a type that a column uses. By
+            default, all that are inside its ellipse.
+
+    >>> near = Localisation([0.0, 1.0, 2.0], [0.0], half_width=1.0)
+    >>> near.taper()[0, :, 0].round(4).tolist()
+    [1.0, 0.2083, 0.0]
+    """
+
+    columns: Float[Array, "column axis"]
+    depth: Float[Array, "#layer #column"]
+    observations: Float[Array, "*cycle obs axis"]
+    observation_depth: Float[Array, "*cycle obs"]
+    rows: tuple[Int[Array, " own"], ...]  # Each type's observations.
+    reaches: tuple[Reach, ...]
+    types: tuple[Any, ...] = eqx.field(static=True)
+    nearest: tuple[int, ...] | None = eqx.field(static=True)  # None if global.
+
+    def __init__(
+        self,
+        columns: Any,
+        observations: Any,
+        *,
+        half_width: Any,
+        type: Any = None,
+        depth: Any = None,
+        observation_depth: Any = None,
+        vertical_half_width: Any = None,
+        spherical: bool = False,
+        period: Sequence[float | None] | float | None = None,
+        solve: str = "global",
+        nearest: int | None = None,
+    ) -> None:
+        check_choice("solve", solve, ("global", "columns"))
+        if nearest is not None and (solve == "global" or nearest < 1):
+            raise ValueError('`nearest` must be 1 or more, and needs solve="columns".')
+        if isinstance(columns, Grid):
+            frame = columns.frame
+            columns, spherical = node_positions(frame), frame.spherical
+            period = frame.periods
+        self.columns, self.observations = _positions(columns, observations, spherical)
+        axes, shape = self.columns.shape[1], self.observations.shape[:-1]
+        periods = tuple(period) if isinstance(period, Sequence) else (period,)
+        periods = (None,) * axes if period is None or spherical else periods
+        if len(periods) != axes:
+            raise ValueError(f"`period` needs a length or None for each of {axes} axes.")
+        if len({x is None for x in (depth, observation_depth, vertical_half_width)}) > 1:
+            raise ValueError(
+                "Give all of `depth`, `observation_depth` and `vertical_half_width`, "
+                "or none."
+            )
+        if depth is None:
+            depth, observation_depth, vertical_half_width = [0.0], 0.0, math.inf
+        self.depth = _state_depth(depth, len(self.columns))
+        if np.shape(observation_depth) not in ((), shape[-1:], shape):
+            raise ValueError(
+                f"`observation_depth` needs shape {shape}, got "
+                f"{np.shape(observation_depth)}."
+            )
+        self.observation_depth = jnp.broadcast_to(_floats(observation_depth), shape)
+        self.types, self.rows = _by_type(type, shape[-1])
+        self.reaches = tuple(
+            _reach(across, down, periods, spherical)
+            for across, down in zip(
+                self.for_each_type("half_width", half_width),
+                self.for_each_type("vertical_half_width", vertical_half_width),
+                strict=True,
+            )
+        )
+        self.nearest = None
+        if solve == "columns":
+            self.nearest = tuple(
+                min(nearest or self._most_in_reach(rows, reach), len(rows))
+                for rows, reach in zip(self.rows, self.reaches, strict=True)
+            )
+
+    def taper(self) -> Float[Array, "#layer column obs"]:
+        """The whole of C between state and observations, to inspect a small case."""
+        if self.observations.ndim != 2:
+            raise ValueError("`taper` needs observations that do not move.")
+        shape = len(self.depth), len(self.columns), len(self.observations)
+        whole = jnp.zeros(shape, self.columns.dtype)
+        for rows, reach in zip(self.rows, self.reaches, strict=True):
+            points = map(reach.points, (self.columns, self.observations[rows]))
+            down = reach.vertical(self.depth, self.observation_depth[rows])
+            whole = whole.at[:, :, rows].set(reach.horizontal(*points)[None] * down)
+        return whole
+
+    def for_each_type(self, name: str, given: Any, default: Any = None) -> list[Any]:
+        """One value for each type, from a mapping or from one for all."""
+        if not isinstance(given, Mapping):
+            return [given] * len(self.types)
+        if default is None:
+            odd = [label for label in self.types if label not in given]
+        else:
+            odd = [label for label in given if label not in self.types]
+        if odd:
+            raise ValueError(
+                f"`{name}` is for the types {list(given)}, and the observations' "
+                f"`type` has {list(self.types)}."
+            )
+        return [given.get(label, default) for label in self.types]
+
+    def in_cycle(self, index: Array) -> "Localisation":
+        if self.observations.ndim == 2:
+            return self
+        now = self.observations[index], self.observation_depth[index]
+        return eqx.tree_at(lambda x: (x.observations, x.observation_depth), self, now)
+
+    def check_state(self, shape: tuple[int, ...]) -> None:
+        columns, layers = len(self.columns), len(self.depth)
+        tails = [math.prod(shape[start:]) for start in range(len(shape))]
+        flat = len(shape) == 1 and shape[0] % columns == 0
+        if not (flat or columns in tails) or layers not in (1, tails[0] // columns):
+            of_layers = f"{layers} layers of " * (layers > 1)
+            raise ValueError(
+                f"The localisation is for {of_layers}{columns} columns, and a member "
+                f"has shape {shape}. Its last axes must run over the columns."
+            )
+
+    def _most_in_reach(self, rows: Array, reach: Reach) -> int:
+        """No fewer than the data inside any column's ellipse, in any cycle."""
+        if is_traced(self.columns, self.observations[..., rows, :], reach):
+            return len(rows)
+
+        def in_half_widths(positions: Any) -> np.ndarray:
+            points = np.asarray(reach.points(positions), np.float64)
+            if reach.spherical:
+                return points
+            flat = []
+            for x, period, width in zip(
+                points.T, reach.periods, np.asarray(reach.half_width), strict=True
+            ):
+                if period:  # As a circle, whose chords are no longer than its arcs.
+                    radius = period / (2 * np.pi)
+                    x = radius * np.stack([np.cos(x / radius), np.sin(x / radius)])
+                flat.append(x / width)
+            return np.vstack(flat).T
+
+        columns, most = in_half_widths(self.columns), 1
+        own = np.asarray(self.observations)[..., np.asarray(rows), :]
+        for positions in own.reshape(-1, *own.shape[-2:]):
+            tree = KDTree(in_half_widths(positions[np.isfinite(positions).all(axis=1)]))
+            counts = tree.query_ball_point(columns, SUPPORT, return_length=True)
+            most = max(most, int(np.max(counts)))
+        return most
+
+
+def _floats(values: Any) -> Array:
+    return jnp.asarray(values) * 1.0
+
+
+def _positions(columns: Any, observations: Any, spherical: bool) -> tuple[Array, Array]:
+    columns, observations = (
+        x[:, None] if x.ndim == 1 else x for x in map(_floats, (columns, observations))
+    )
+    axes = columns.shape[1:]
+    if axes not in ((2,), (2 if spherical else 1,)):
+        raise ValueError(
+            "`columns` needs shape (column, 2), or (column,) on a line; got "
+            f"{columns.shape}."
+        )
+    if observations.ndim > 3 or observations.shape[-1:] != axes:
+        raise ValueError(
+            f"`observations` needs shape (obs, {axes[0]}) or (cycle, obs, {axes[0]}), "
+            f"got {observations.shape}."
+        )
+    require({"The columns' positions must be finite.": jnp.isfinite(columns).all()})
+    if spherical:
+        beyond = [(jnp.abs(x[..., 1]) > 90).any() for x in (columns, observations)]
+        message = "A latitude is beyond 90 degrees. Give positions as (lon, lat)."
+        require({message: ~(beyond[0] | beyond[1])})
+    return columns, observations
+
+
+def _state_depth(depth: Any, columns: int) -> Array:
+    depth = _floats(depth)
+    if depth.ndim != 1 and depth.shape[1:] != (columns,):
+        raise ValueError(
+            f"`depth` needs shape (layer,) or (layer, {columns}), got {depth.shape}."
+        )
+    require({"`depth` must be finite, on land too.": jnp.isfinite(depth).all()})
+    return depth.reshape(len(depth), -1)
+
+
+def _by_type(labels: Any, count: int) -> tuple[tuple, tuple[Array, ...]]:
+    if labels is None:
+        return (None,), (jnp.arange(count),)
+    if is_traced(labels):
+        raise TypeError("`type` is traced. Give it as a NumPy array or a list.")
+    labels = np.asarray(labels)
+    if labels.shape != (count,):
+        raise ValueError(f"`type` needs shape ({count},), got {labels.shape}.")
+    types = tuple(dict.fromkeys(labels.tolist()))
+    rows = [np.flatnonzero(labels == label) for label in types]
+    if sum(map(len, rows)) != count:
+        raise ValueError("`type` holds NaN. Give every observation a label.")
+    return types, tuple(map(jnp.asarray, rows))
+
+
+def _reach(across: Any, down: Any, periods: tuple, spherical: bool) -> Reach:
+    across, down = _floats(across), _floats(down)
+    if across.shape not in ((), (len(periods),)) or down.shape:
+        raise ValueError(
+            f"`half_width` must be a number or {len(periods)} of them, and "
+            f"`vertical_half_width` a number; got shapes {across.shape} and "
+            f"{down.shape}. For one of each type, give a mapping."
+        )
+    across = jnp.broadcast_to(across, len(periods))
+    widths = jax.lax.stop_gradient(across)
+    quarter = jnp.asarray([(period or math.inf) / 4 for period in periods])
+    require(
+        {
+            "Half-widths must be positive.": (widths > 0).all() & (down > 0),
+            "On a periodic axis a finite `half_width` must be at most a quarter of "
+            "the period, or the taper is not positive definite.": (
+                (widths <= quarter) | jnp.isinf(widths)
+            ).all(),
+        }
+    )
+    return Reach(across, down, periods, spherical)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-_VALUES, _LAYERS = 1024, 16  # In a block, at most.
+_VALUES, _LAYERS = 1024, 32  # In a block, at most.
 _WHOLE = 4096  # A state of up to this many values is one block.
 
 

@@ -241,6 +241,7 @@ def _gains(
         if not len(rows):
             continue
         reach = localisation.reaches[number]
+        rows = rows[jnp.argsort(positions[rows, -1])]  # It makes the system banded.
         anomalies, departures = normalised(observed[:, rows], predicted[:, rows])
         where = reach.points(positions[rows]), depth[rows]
         data = _gain.Data(anomalies.T, departures.T, *where, used[rows])

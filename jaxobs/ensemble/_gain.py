@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from jaxobs._linalg import dot, require_bytes
-from jaxobs._linalg._dense import _in_turn
 from jaxobs.ensemble._reach import Reach
+from jaxobs.ensemble._solve import solve, solve_in_tiles
 
-_CHUNK = 128  # Observations at a time, so that their block of P H' stays in the cache.
+_CHUNK = 256  # Observations at a time, so that their block of P H' stays in the cache.
 _SMALL = 2**21  # Entries of P H' below which it costs more to seek the near ones.
 
 Block = Float[Array, "layer column member"]
@@ -40,17 +39,6 @@ class Data(NamedTuple):
         )
 
 
-def solve_with_identity(matrix: Array, right: Array) -> Array:
-    """(`matrix` + I)^-1 `right`; NaN unless the sum is positive definite."""
-    matrix += jnp.eye(len(matrix), dtype=matrix.dtype)
-    factorise = _in_turn(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False))
-    substitute = _in_turn(lambda lower, b: cho_solve((lower, True), b))
-    lower = factorise(lax.stop_gradient(matrix))
-    return lax.custom_linear_solve(
-        lambda x: dot(matrix, x), right, lambda _, b: substitute(lower, b), symmetric=True
-    )
-
-
 def unlocalised(
     state: Float[Array, "member n"],
     anomalies: Float[Array, "member obs"],
@@ -59,24 +47,29 @@ def unlocalised(
     """The increment of the anomalies `state`, solved in the smaller of two spaces."""
     size, count = anomalies.shape
     if count < size:
-        weights = solve_with_identity(dot(anomalies.T, anomalies), departures.T)
+        weights = solve(dot(anomalies.T, anomalies), departures.T)
         return dot(weights.T, dot(anomalies.T, state)) / math.sqrt(size - 1)
     right = dot(departures, anomalies.T).T
-    weights = solve_with_identity(dot(anomalies, anomalies.T), right)
+    weights = solve(dot(anomalies, anomalies.T), right)
     return dot(weights.T / math.sqrt(size - 1), state)
 
 
 def solved(data: Data, reach: Reach) -> Data:
     count = len(data.used)
     require_bytes(
-        2 * count**2 * data.anomalies.dtype.itemsize,
+        count**2 * data.anomalies.dtype.itemsize // 2,
         f"One system for {count:,} observations",
         'Split them into several types, or use solve="columns".',
     )
-    taper = reach.horizontal(data.points, data.points)
-    taper *= reach.vertical(data.depth, data.depth)
-    matrix = taper * dot(data.anomalies, data.anomalies.T)
-    return data._replace(targets=solve_with_identity(matrix, data.targets))
+    return data._replace(targets=solve_in_tiles(_tapered, (data, reach), data.targets))
+
+
+def _tapered(source: tuple[Data, Reach], rows: Array, columns: Array) -> Array:
+    """Those entries of C o S S'."""
+    data, reach = source
+    taper = reach.horizontal(data.points[rows], data.points[columns])
+    taper *= reach.vertical(data.depth[rows], data.depth[columns])
+    return taper * dot(data.anomalies[rows], data.anomalies[columns].T)
 
 
 def from_solved(
@@ -84,7 +77,7 @@ def from_solved(
 ) -> Block:
     """The increment of a block of anomalies, from the `solved` data that reach it."""
     count = len(data.used)
-    if count * state[..., 0].size <= _SMALL and count <= 8 * _CHUNK:
+    if count * state[..., 0].size <= _SMALL and count <= 4 * _CHUNK:
         return _product(state, points, depth, data, reach)
     near = data.used & reach.may_touch(points, depth, data.points, data.depth)
     chunks = math.ceil(count / _CHUNK)

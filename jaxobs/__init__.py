@@ -8,7 +8,16 @@ if TYPE_CHECKING:
     from jaxobs import analysis, covariance, ensemble, estimate, geometry, io, plot, xr
 
 __version__ = "0.1.0"
-__all__ = ["analysis", "covariance", "ensemble", "estimate", "geometry", "io", "plot", "xr"]
+__all__ = [
+    "analysis",
+    "covariance",
+    "ensemble",
+    "estimate",
+    "geometry",
+    "io",
+    "plot",
+    "xr",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -32,7 +32,9 @@ def simulated(scale):
     counts = [round(count * scale) for count in COUNTS.values()]
     where = np.c_[rng.uniform(0, 360, sum(counts)), rng.uniform(-40, 50, sum(counts))]
     types = np.repeat(list(COUNTS), counts)
-    depth = np.where(types == "sea level", 0, rng.choice(LEVELS[LEVELS < 800], len(types)))
+    depth = np.where(
+        types == "sea level", 0, rng.choice(LEVELS[LEVELS < 800], len(types))
+    )
     localisation = ensemble.Localisation(
         np.stack(np.meshgrid(lon, lat), axis=-1).reshape(-1, 2),
         where,
@@ -65,12 +67,18 @@ def arithmetic(localisation):
             return np.vstack([reach.horizontal(x, points) > 0 for x in parts])
 
         def among(others, reach=reach, rows=rows):
-            apart = np.abs(np.subtract.outer(*map(np.float32, (depth[others], depth[rows]))))
-            return across(positions[others]) & (apart < 2 * float(reach.vertical_half_width))
+            apart = np.abs(
+                np.subtract.outer(*map(np.float32, (depth[others], depth[rows])))
+            )
+            return across(positions[others]) & (
+                apart < 2 * float(reach.vertical_half_width)
+            )
 
         layers = repeats @ np.asarray(reach.vertical(levels, depth[rows]) > 0)
         pairs = across(localisation.columns).sum(axis=0) @ layers
-        pairs += sum(among(np.asarray(x)).sum() for x in localisation.rows[number + 1 :])
+        pairs += sum(
+            among(np.asarray(x)).sum() for x in localisation.rows[number + 1 :]
+        )
         own = among(rows)
         band = np.arange(len(rows)) - own.argmax(axis=1)
         products += MEMBERS * (4 * int(pairs) + int(own.sum()))
@@ -81,7 +89,9 @@ def arithmetic(localisation):
 
 def product_rate(side=2000):
     matrix = jnp.ones((side, side))
-    best = min(timed(lambda: (matrix @ matrix).block_until_ready(), 1)[0] for _ in range(6))
+    best = min(
+        timed(lambda: (matrix @ matrix).block_until_ready(), 1)[0] for _ in range(6)
+    )
     return 2 * side**3 / best
 
 
@@ -95,7 +105,12 @@ def main():
 
     def analyse():
         found = ensemble.enkf(
-            members, predicted, observed, 1.0, jax.random.key(0), localisation=localisation
+            members,
+            predicted,
+            observed,
+            1.0,
+            jax.random.key(0),
+            localisation=localisation,
         )
         if not found.valid:
             raise SystemExit("The analysis failed.")

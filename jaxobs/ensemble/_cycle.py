@@ -52,7 +52,7 @@ def _mean(members: Array) -> Array:
 def cycle(
     step: Callable[[Array, Now], Array],
     observe: Callable[[Array, Now], Array],
-    members: Float[ArrayLike, "member *state"],
+    members: Float[ArrayLike, " member *state"],
     observed: Float[ArrayLike, "cycle obs"],
     noise: Any,
     key: Array,
@@ -239,7 +239,10 @@ def _forecast(
     keys, series = jax.random.split(for_model, len(members) + 1), None
     if own.forcing is not None:
         series = own.forcing.coefficients(
-            for_forcing, members=len(members), steps=own.forcing_steps, previous=previous
+            for_forcing,
+            members=len(members),
+            steps=own.forcing_steps,
+            previous=previous,
         )
     members = jax.vmap(advance)(members, keys[1:], series)
     if control is not None:

@@ -20,14 +20,14 @@ from jaxobs.geometry import Status
 class Update(NamedTuple):
     """The analysed ensemble, and how far to trust it."""
 
-    members: Float[Array, "member *state"]
+    members: Float[Array, " member *state"]
     status: Int[Array, " obs"]
     valid: Bool[Array, ""]  # If not, the members are NaN.
     collapsed: Bool[Array, ""]  # No spread at any observation, so the data do nothing.
 
 
 def enkf(
-    members: Float[ArrayLike, "member *state"] | list,
+    members: Float[ArrayLike, " member *state"] | list,
     predicted: Float[ArrayLike, "member obs"] | list,
     observed: Float[ArrayLike, " obs"] | list,
     noise: Any,
@@ -157,7 +157,9 @@ def analyse(
     if perturbations is not None:
         observed += _anomalies(jnp.where(used[None], perturbations, 0) / std)
     elif not deterministic:
-        observed += _anomalies(used[None] * jax.random.normal(key, predicted.shape, dtype))
+        observed += _anomalies(
+            used[None] * jax.random.normal(key, predicted.shape, dtype)
+        )
     stretch = jnp.where(used.any(), inflation, 1) - 1
 
     def normalised(observed: Array, predicted: Array) -> tuple[Array, Array]:

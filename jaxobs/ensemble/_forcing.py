@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import is_traced, require
+from jaxobs._checks import is_traced, number_or_shaped, require
 from jaxobs._linalg import dot, eigenpairs, root_or_zero
 from jaxobs._stats import ratio
 
@@ -115,22 +115,29 @@ class Forcing(eqx.Module):
         *,
         members: int,
         steps: int,
+        interval: ArrayLike = 1.0,
         previous: Float[ArrayLike, "member mode"] | None = None,
     ) -> Float[Array, "member step mode"]:
-        """A series for each member, which goes on from the `previous` step if given."""
+        """A series for each member, which goes on from the `previous` step if given.
+
+        `interval` is the time before each step, if that is not one unit of `timescale`.
+        """
         shape, dtype = (members, len(self.timescale)), self.patterns.dtype
         noise = jax.random.normal(key, (steps + 1, *shape), dtype)
         previous = noise[0] if previous is None else jnp.asarray(previous, dtype)
         if previous.shape != shape:
             raise ValueError(f"`previous` needs shape {shape}, got {previous.shape}.")
-        rate = (1 / self.timescale).astype(dtype)[None]
-        kept, fresh = jnp.exp(-rate), root_or_zero(-jnp.expm1(-2 * rate))
+        interval = number_or_shaped("interval", interval, (steps,)).reshape(-1, 1)
+        rate = interval / self.timescale[None]
+        rate = jnp.broadcast_to(rate, (steps, shape[1])).astype(dtype)[:, None]
+        fresh = root_or_zero(-jnp.expm1(-2 * rate)) * noise[1:]
 
-        def advance(before: Array, white: Array) -> tuple[Array, Array]:
-            after = kept * before + fresh * white
+        def advance(before: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            after = row[0] * before + row[1]
             return after, after
 
-        return jnp.swapaxes(lax.scan(advance, previous, noise[1:])[1], 0, 1)
+        series = lax.scan(advance, previous, (jnp.exp(-rate), fresh))[1]
+        return jnp.swapaxes(series, 0, 1)
 
     def fields(self, coefficients: Float[ArrayLike, "*batch mode"]) -> Array:
         """The perturbations for those coefficients, as (*batch, *shape)."""

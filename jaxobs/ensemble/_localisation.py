@@ -84,8 +84,13 @@ class Localisation(eqx.Module):
         periods = tuple(period) if isinstance(period, Sequence) else (period,)
         periods = (None,) * axes if period is None or spherical else periods
         if len(periods) != axes:
-            raise ValueError(f"`period` needs a length or None for each of {axes} axes.")
-        if len({x is None for x in (depth, observation_depth, vertical_half_width)}) > 1:
+            raise ValueError(
+                f"`period` needs a length or None for each of {axes} axes."
+            )
+        if (
+            len({x is None for x in (depth, observation_depth, vertical_half_width)})
+            > 1
+        ):
             raise ValueError(
                 "Give all of `depth`, `observation_depth` and `vertical_half_width`, "
                 "or none."

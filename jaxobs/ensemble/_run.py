@@ -16,7 +16,7 @@ class Run(NamedTuple):
     """The result of `cycle`. `xr.run_departures` makes it a departures dataset."""
 
     # At the end, to go on from.
-    members: Float[Array, "member *state"]
+    members: Float[Array, " member *state"]
     control_state: Float[Array, "*state"] | None
     coefficients: Float[Array, "member mode"] | None
     state_bias: Float[Array, "*state"] | None

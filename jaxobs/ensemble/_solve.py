@@ -23,12 +23,17 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Array:
     substitute = _in_turn(lambda lower, b: cho_solve((lower, True), b))
     lower = factorise(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(
-        lambda x: dot(matrix, x), right, lambda _, b: substitute(lower, b), symmetric=True
+        lambda x: dot(matrix, x),
+        right,
+        lambda _, b: substitute(lower, b),
+        symmetric=True,
     )
 
 
 def solve_in_tiles(
-    entries: Callable[[Any, Array, Array], Array], source: Any, right: Float[Array, "n k"]
+    entries: Callable[[Any, Array, Array], Array],
+    source: Any,
+    right: Float[Array, "n k"],
 ) -> Array:
     """The same from M's `entries(source, rows, columns)`, a square tile at a time.
 

@@ -2,5 +2,6 @@
 
 from jaxobs.plot._diagnosis import diagnosis
 from jaxobs.plot._map import analysis_map
+from jaxobs.plot._verification import verification
 
-__all__ = ["analysis_map", "diagnosis"]
+__all__ = ["analysis_map", "diagnosis", "verification"]

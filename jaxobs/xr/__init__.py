@@ -1,7 +1,21 @@
 """Whole workflows on labelled data."""
 
+from jaxobs.xr._assimilate import assimilate
 from jaxobs.xr._diagnose import diagnose
 from jaxobs.xr._export import export
+from jaxobs.xr._forcing_modes import forcing_modes
 from jaxobs.xr._map import map_observations
+from jaxobs.xr._perturb_forcing import perturb_forcing
+from jaxobs.xr._run_departures import run_departures
+from jaxobs.xr._verify import verify
 
-__all__ = ["diagnose", "export", "map_observations"]
+__all__ = [
+    "assimilate",
+    "diagnose",
+    "export",
+    "forcing_modes",
+    "map_observations",
+    "perturb_forcing",
+    "run_departures",
+    "verify",
+]

@@ -1,0 +1,162 @@
+"""Errors estimated from data make the analysis better: a twin of Leeuwenburgh (2007).
+
+R is estimated from a free run of the simulated ocean, by Karspeck's and Fu's methods.
+The following years are assimilated with each R, and scored on withheld data. Desroziers'
+method then checks each R. The figures are the analogues of the paper's Figs 1 and 3-9.
+"""
+
+import jax
+import numpy as np
+import pandas
+
+from experiments import report
+from experiments.ocean_twin import REGIONS, Twin
+from jaxobs import estimate, plot, xr
+
+TYPES, BOX = ("temperature", "sea level"), (16, 6)
+UNITS = {"temperature": (1, "K"), "sea level": (100, "cm"), "current": (100, "cm/s")}
+
+
+def rms(values):
+    return np.sqrt(np.nanmean(np.square(values)))
+
+
+def boxes(twin):
+    """Each station's group: its type, depth and box."""
+    own = twin.stations
+    keys = ["type", "depth", own["lon"] // BOX[0], own["lat"] // BOX[1]]
+    return own.groupby(keys).ngroup().to_numpy()
+
+
+def estimated_karspeck(twin, free):
+    """For each box, after the spin-up, and never below the instrument's own."""
+    skip, group = twin.cycles // 5, boxes(twin)
+    found = estimate.karspeck(
+        free.observed[skip:].ravel(),
+        free.predicted[skip:].swapaxes(0, 1).reshape(twin.size, -1),
+        group=np.tile(group, twin.cycles - skip),
+    )
+    return np.maximum(np.asarray(found.variance)[group], twin.instrument)
+
+
+def estimated_fu(twin, free):
+    """The same from the control run; and each station's own split."""
+    skip = twin.cycles // 5
+    split = jax.vmap(estimate.fu, 1)(free.observed[skip:], free.control[skip:])
+    pooled = pandas.Series(split.observation.variance).groupby(boxes(twin))
+    return np.maximum(pooled.transform("mean").to_numpy(), twin.instrument), split
+
+
+def errors(twin, run, verified, source):
+    """Against the withheld data, and against the resolved truth at the same places."""
+    miss = (np.asarray(getattr(run, source)) - twin.truth[1])[verified.attrs["skip"] :]
+    withheld = verified["rms"].sel(region="basin", source=source, use="withheld")
+    found = {(kind, "withheld"): withheld.sel(type=kind).item() for kind in UNITS}
+    return found | {
+        (kind, "truth"): rms(miss[:, twin.rows(kind, withheld=True)]) for kind in UNITS
+    }
+
+
+def scores(twin, run, verified):
+    skip, found = verified.attrs["skip"], errors(twin, run, verified, "analysis")
+    for kind in TYPES:
+        unevenness = verified["ranks"]["unevenness"].sel(type=kind, region="basin")
+        found[kind, "ranks"] = unevenness.item()
+        rows = twin.rows(kind, withheld=False)
+        observed, std = run.observed[skip:, rows], twin.true_variance[rows][None] ** 0.5
+        before, after = (
+            ((observed - x[skip:, rows]) / std).ravel()
+            for x in (run.background, run.analysis)
+        )
+        checked = estimate.desroziers(before, after).observation.variance
+        assigned = (run.assigned_variance[:, rows] / std**2).mean()
+        found[kind, "assigned"] = float(assigned) ** 0.5
+        found[kind, "Desroziers"] = float(checked) ** 0.5
+    return found
+
+
+def experiment(seed=0, **size):
+    """The scores and the verification of each choice of R."""
+    twin = Twin(seed, **size)
+    free = twin.run(twin.instrument, withheld=True)
+    karspeck = estimated_karspeck(twin, free)
+    choices = {
+        "instrument only": twin.instrument,
+        "Karspeck, std doubled": 4 * karspeck,
+        "Karspeck": karspeck,
+        "Fu": estimated_fu(twin, free)[0],
+        "true": twin.true_variance,
+    }
+    found, verified = {}, {}
+    for name, noise in choices.items():
+        run = twin.run(noise, after=free)
+        verified[name] = xr.verify(
+            twin.departures(run), regions=REGIONS, box=BOX, skip=twin.cycles // 10
+        )
+        found[name] = scores(twin, run, verified[name])
+    found["control"] = errors(twin, run, verified["true"], "control")
+    return pandas.DataFrame(found).T, verified
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--cycles", type=int, default=146, help="of ten days")
+    parser.add_argument("--members", type=int, default=64)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    found, verified = experiment(
+        options.seed, cycles=options.cycles, members=options.members
+    )
+
+    def error(name, kind, against):
+        value, (scale, _) = found.loc[name, (kind, against)], UNITS[kind]
+        return f"{scale * value:.3f} ({value / found.loc['true', (kind, against)] - 1:+.1%})"
+
+    for against, title in (("withheld", "withheld data"), ("truth", "truth there")):
+        rows = [
+            {"R": name}
+            | {
+                f"{kind}, {unit}": error(name, kind, against)
+                for kind, (_, unit) in UNITS.items()
+            }
+            for name in found.index
+        ]
+        report.print_table(f"RMS of the analysis less the {title}", rows)
+    rows = [
+        {"R": name}
+        | {
+            f"{kind}: {measure}": f"{found.loc[name, (kind, measure)]:.2f}"
+            for measure in ("ranks", "assigned", "Desroziers")
+            for kind in TYPES
+        }
+        for name in verified
+    ]
+    chance = verified["true"]["ranks"]["unevenness_by_chance"].sel(region="basin")
+    report.print_table(
+        f"Unevenness of the ranks (by chance, {chance.sel(type=TYPES[0]):.2f}), and "
+        "standard deviations over the true ones",
+        rows,
+    )
+    best = verified["Karspeck"]
+    figures = {
+        "fig1_data_error": (best.sel(type=list(TYPES)), "data_error"),
+        "fig3-5_series": (best, "series"),
+        "fig6_ranks": (best.sel(type=list(TYPES)), "ranks"),
+        "fig6_ranks_instrument": (
+            verified["instrument only"].sel(type=list(TYPES)),
+            "ranks",
+        ),
+        "fig6_ranks_doubled": (
+            verified["Karspeck, std doubled"].sel(type=list(TYPES)),
+            "ranks",
+        ),
+        "fig7_bias": (best.sel(type=list(TYPES)), "bias"),
+        "fig8_model_error": (best.sel(type=list(TYPES)), "model_error"),
+        "fig9_withheld": (best, "scores"),
+    }
+    for name, arguments in figures.items():
+        report.save(plot.verification(*arguments), options.out, f"closed_loop_{name}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,218 @@
+"""A simulated tropical Pacific, with its winds and its data, for twin experiments.
+
+The truth is the model under the true wind, plus eddies too small for its grid, which
+are strong in the west and in a band north of the equator. The filter has only a wind
+product with an error, and a second such product from which to judge that error.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import xarray
+from scipy import ndimage, signal
+
+from experiments import ocean
+from jaxobs import ensemble, xr
+
+DAYS = 10  # In a cycle.
+INSTRUMENT_STD = {"temperature": 0.1, "sea level": 0.015, "current": 0.02}
+HALF_WIDTH = {  # The paper's ellipses.
+    "temperature": (30 * ocean.DEGREE, 15 * ocean.DEGREE),
+    "sea level": (15 * ocean.DEGREE, 7.5 * ocean.DEGREE),
+    "current": (15 * ocean.DEGREE, 7.5 * ocean.DEGREE),
+}
+REGIONS = {
+    "basin": {},
+    "west": {"lon": (140, 180)},
+    "centre": {"lon": (180, 220)},
+    "east": {"lon": (220, 280)},
+}
+
+
+def network(rng):
+    """Moorings, altimeter tracks and current meters. `weights` make each a datum."""
+    moorings = np.meshgrid(np.linspace(150, 266, 12), np.linspace(-9, 9, 5))
+    lon, lat = (x.ravel() + rng.uniform(-1, 1, x.size) for x in moorings)
+    held = rng.permutation(lon.size) % 3 == 0
+    along = np.linspace(-11, 11, 16)
+    tracks = np.linspace(152, 264, 15)[:, None] + np.outer(
+        (-1) ** np.arange(15), along / 2
+    )
+    parts = [
+        *(
+            ("temperature", lon, lat, depth, held, [0, 0, 0, 0, *warming], mean)
+            for depth, warming, mean in zip(
+                ocean.DEPTHS, ocean.WARMING, ocean.MEAN_TEMPERATURE, strict=True
+            )
+        ),
+        (
+            "sea level",
+            tracks.ravel(),
+            np.tile(along, 15),
+            0,
+            np.arange(240) // 16 % 5 == 2,
+            [0, 0, 0, 0, 1, 1],
+            0,
+        ),
+        (
+            "current",
+            np.array([165.0, 190, 220, 250]),
+            0,
+            0,
+            True,
+            [1, 1, 0, 0, 0, 0],
+            0,
+        ),
+    ]
+    names = "type", "lon", "lat", "depth", "withheld"
+    return pandas.concat(
+        [
+            pandas.DataFrame(dict(zip(names, columns, strict=True))).assign(
+                weights=[weights] * len(columns[1]), offset=offset
+            )
+            for *columns, weights, offset in parts
+        ],
+        ignore_index=True,
+    )
+
+
+def random_wind(rng, days, std, memory):
+    """A stress that is smooth over about 20 by 5 degrees, and `memory` days."""
+    white = rng.normal(
+        size=(days + 5 * memory, 2, ocean.LAT.size + 12, ocean.LON.size + 20)
+    )
+    smooth = ndimage.gaussian_filter(white, (2, 3.5), axes=(2, 3))[..., 6:-6, 10:-10]
+    red = signal.lfilter([1], [1, -np.exp(-1 / memory)], smooth, axis=0)[-days:]
+    return red / red.std() * std * np.reshape([1, 0.6], (2, 1, 1))
+
+
+def eddy_std(lon, lat):
+    """Of each mode's sea level, in m."""
+    west = np.exp(-(((lon - 146) / 20) ** 2))
+    band = np.exp(-(((lat - 5) / 4) ** 2) - ((lon - 235) / 30) ** 2)
+    return 0.005 + 0.04 * west + 0.03 * band
+
+
+def eddies(rng, lon, lat, days, waves=200):
+    """Each mode's, (day, mode, station): waves of 60-200 km and of 12-40 days."""
+    number = 2 * np.pi / rng.uniform(60, 200, (2, waves, 1))
+    heading, phase = rng.uniform(0, 2 * np.pi, (2, 2, waves, 1))
+    phase = phase + number * ocean.DEGREE * (
+        np.cos(heading) * lon + np.sin(heading) * lat
+    )
+    turning = np.exp(2j * np.pi * days[:, None] / rng.uniform(12, 40, (2, 1, waves)))
+    unit = (turning @ np.exp(1j * phase)).real * (2 / waves) ** 0.5
+    return unit.swapaxes(0, 1) * eddy_std(lon, lat)
+
+
+class Twin:
+    """Two periods of `cycles`: one to learn the errors from, and one to assimilate.
+
+    `mean_wind_error` is the fraction of the trade winds that both products lack.
+    """
+
+    def __init__(self, seed=0, *, cycles=146, members=64, mean_wind_error=0.0):
+        rng, self.cycles, self.size = np.random.default_rng(seed), cycles, members
+        self.keys = jax.random.split(jax.random.key(seed))
+        self.stations = stations = network(rng)
+        lon, lat = stations["lon"].to_numpy(), stations["lat"].to_numpy()
+        weights, H = np.stack(stations["weights"]), ocean.GRID.interpolation(lon, lat)
+        offset = stations["offset"].to_numpy()
+
+        def observe(state, _now=None):
+            fields = jax.vmap(H.apply)(state.reshape(-1, *ocean.GRID.shape))
+            return offset + (weights.T * fields).sum(axis=0)
+
+        days = np.arange(2 * cycles * DAYS)
+        trades = np.zeros((2, *ocean.GRID.shape))
+        trades[0] = -0.05 * np.exp(-(((ocean.LON - 215) / 50) ** 2))
+        season = 1 + 0.25 * np.cos(2 * np.pi * days / 365.2425)
+        wind = np.multiply.outer(season, trades) + random_wind(rng, days.size, 0.01, 60)
+        products = [
+            wind - mean_wind_error * trades + random_wind(rng, days.size, 0.01, 15)
+            for _ in range(2)
+        ]
+        dates = np.datetime64("1991-01-01", "s") + days * np.timedelta64(1, "D")
+        self.forcing = forcing = _forcing_error(products, dates, cycles * DAYS)
+
+        def step(state, now):
+            return ocean.advance(state, now.inputs + forcing.fields(now.coefficients))
+
+        def truth(state, stress):
+            state = ocean.advance(state, stress)
+            return state, observe(state)
+
+        self.step, self.observe = step, observe
+        by_cycle = -1, DAYS, *trades.shape
+        resolved = jax.lax.scan(truth, jnp.zeros(ocean.SHAPE), wind.reshape(by_cycle))[
+            1
+        ]
+        small = (eddies(rng, lon, lat, days[DAYS - 1 :: DAYS]) * weights.T[4:]).sum(1)
+        self.instrument = stations["type"].map(INSTRUMENT_STD).to_numpy() ** 2
+        unresolved = eddy_std(lon, lat) ** 2 * (weights[:, 4:] ** 2).sum(axis=1)
+        self.true_variance = self.instrument + unresolved
+        observed = np.asarray(resolved) + small
+        observed += rng.normal(size=small.shape) * self.instrument**0.5
+        observed[rng.random(small.shape) < 0.1] = np.nan
+        self.wind, self.truth, self.observed, self.time = (
+            np.reshape(x, (2, cycles, *x.shape[1:]))
+            for x in (
+                products[0].reshape(by_cycle),
+                np.asarray(resolved),
+                observed,
+                dates[DAYS - 1 :: DAYS],
+            )
+        )
+        self.localisation = ensemble.Localisation(
+            ocean.GRID, np.c_[lon, lat], half_width=HALF_WIDTH, type=stations["type"]
+        )
+
+    def run(self, noise, *, after=None, observed=None, withheld=None, **options):
+        """The first period from rest, or the second `after` a run of the first."""
+        period, rest = int(after is not None), jnp.zeros(ocean.SHAPE)
+        return ensemble.cycle(
+            self.step,
+            self.observe,
+            after.members if period else jnp.stack([rest] * self.size),
+            self.observed[period] if observed is None else observed,
+            noise,
+            self.keys[period],
+            inputs=self.wind[period],
+            localisation=self.localisation,
+            withheld=self.stations["withheld"].to_numpy()
+            if withheld is None
+            else withheld,
+            control=after.control_state if period else rest,
+            forcing=self.forcing,
+            forcing_steps=DAYS,
+            coefficients=after.coefficients if period else None,
+            **options,
+        )
+
+    def departures(self, run, period=1):
+        columns = self.stations[["type", "lon", "lat", "depth"]]
+        return xr.run_departures(run, time=self.time[period], **columns)
+
+    def rows(self, kind, *, withheld=None):
+        own = (self.stations["type"] == kind).to_numpy()
+        return (
+            own
+            if withheld is None
+            else own & (self.stations["withheld"] == withheld).to_numpy()
+        )
+
+
+def _forcing_error(products, dates, days):
+    coordinates = {"time": dates[:days], "lat": ocean.LAT, "lon": ocean.LON}
+    dims = "time", "component", "lat", "lon"
+    first, second = (
+        xarray.DataArray(
+            x[:days], coordinates | {"component": ["east", "north"]}, dims
+        ).to_dataset("component")
+        for x in products
+    )
+    modes = xr.forcing_modes(first, second, seasonal="auto" if days > 730 else "mean")
+    patterns = modes.to_dataarray().transpose("mode", ...).values
+    # The difference of two like products holds the error of each.
+    return ensemble.Forcing(patterns / 2**0.5, modes["timescale"].values)

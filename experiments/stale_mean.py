@@ -1,0 +1,116 @@
+"""A stale mean sea level biases the temperature (Leeuwenburgh 2007, section 6b).
+
+The simulated ocean's trade winds are too weak in the model. Profiles mend its mean
+state, with their squared bias in R at first whole and later at a tenth. Then sea level
+anomalies arrive, added to the control run's mean, and pull the old bias back. Dee and
+da Silva's correction lets a bias field take up that mean instead.
+"""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments import report
+from experiments.closed_loop import BOX, estimated_fu, rms
+from experiments.ocean_twin import REGIONS, Twin
+from jaxobs import plot, xr
+
+
+def experiment(seed=0, *, rate=0.1, **size):
+    """The twin, and its runs by name."""
+    twin = Twin(seed, mean_wind_error=0.4, **size)
+    sea, cycle = twin.rows("sea level"), np.arange(twin.cycles)
+    free = twin.run(twin.instrument, withheld=True, bias_rate=0.0)
+    noise, split = estimated_fu(twin, free)
+    stale = twin.observed[1] - sea * np.asarray(split.bias.value)
+    held = twin.stations["withheld"].to_numpy()
+    later = held | sea & (cycle < twin.cycles // 3)[:, None]
+
+    def run(observed, withheld, rate):
+        return twin.run(
+            noise,
+            after=free,
+            observed=observed,
+            withheld=withheld,
+            squared_bias=np.where(sea, 0, split.squared_bias),
+            bias_weight=np.where(cycle < twin.cycles // 8, 1, 0.1),
+            bias_rate={"sea level": rate},
+        )
+
+    return twin, {
+        "profiles only": run(stale, held | sea, 0.0),
+        "stale mean": run(stale, later, 0.0),
+        "stale mean, corrected": run(stale, later, rate),
+        "true mean": run(twin.observed[1], later, 0.0),
+    }
+
+
+def temperature_errors(twin, runs):
+    """The truth less each run, at all the moorings, as (cycle, datum)."""
+    values = {"control": runs["stale mean"].control}
+    values |= {name: run.analysis for name, run in runs.items()}
+    rows = twin.rows("temperature")
+    return {
+        name: (twin.truth[1] - np.asarray(x))[:, rows] for name, x in values.items()
+    }
+
+
+def bias_and_error(errors):
+    """The RMS over moorings of the mean, and the whole RMS, in the last third."""
+    late = errors[-len(errors) // 3 :]
+    return rms(late.mean(axis=0)), rms(late)
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--cycles", type=int, default=146, help="of ten days")
+    parser.add_argument("--members", type=int, default=64)
+    parser.add_argument("--rate", type=float, default=0.1)
+    options = parser.parse_args()
+    twin, runs = experiment(
+        rate=options.rate, cycles=options.cycles, members=options.members
+    )
+    errors = temperature_errors(twin, runs)
+    rows = [
+        dict(
+            zip(
+                ("run", "bias, K", "RMS error, K"),
+                (name, *(f"{x:.3f}" for x in bias_and_error(each))),
+                strict=True,
+            )
+        )
+        for name, each in errors.items()
+    ]
+    report.print_table("Temperature at the moorings, in the last third", rows)
+
+    figure = Figure((9, 3.8), layout="constrained")
+    axes = figure.add_subplot(
+        title="Simulated temperature west of 180°", ylabel="truth minus analysis, K"
+    )
+    west = twin.stations["lon"][twin.rows("temperature")].to_numpy() < 180
+    for name, each in errors.items():
+        if name != "control":
+            axes.plot(twin.time[1], each[:, west].mean(axis=1), linewidth=1, label=name)
+    axes.axvline(
+        twin.time[1, twin.cycles // 3],
+        color="k",
+        linestyle=":",
+        label="sea level begins",
+    )
+    axes.axhline(0, color="k", linewidth=0.5)
+    axes.legend(fontsize=8)
+    report.save(figure, options.out, "stale_mean")
+    verified = xr.verify(
+        twin.departures(runs["stale mean"]),
+        regions=REGIONS,
+        box=BOX,
+        skip=2 * twin.cycles // 3,
+    )
+    verified = verified.sel(type=["temperature", "sea level"])
+    report.save(
+        plot.verification(verified, region="west"), options.out, "stale_mean_series"
+    )
+    report.save(plot.verification(verified, "bias"), options.out, "stale_mean_bias")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,229 @@
+"""One analysis of a gridded ensemble, for a model that is not written in JAX."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.ensemble import Localisation, enkf
+from jaxobs.geometry import Status
+from jaxobs.geometry._status import describe_dropped
+from jaxobs.io._departures import POSITION_NAMES, departures_dataset
+from jaxobs.io._netcdf import result_attributes
+from jaxobs.xr._gridded_ensemble import Gridded
+from jaxobs.xr._names import AXIS_ATTRIBUTES, listed
+from jaxobs.xr._observations import Observations, load_observations
+
+_GROSS = 10  # Standard deviations of a departure.
+_STALE = ("status", "background", "spread", "analysis", "analysis_spread", "obs")
+
+
+def assimilate(
+    ensemble: xarray.Dataset | xarray.DataArray,
+    observations: xarray.Dataset | pandas.DataFrame,
+    key: jax.Array | None = None,
+    *,
+    half_width: Any,
+    vertical_half_width: Any = np.inf,
+    inflation: float = 1.0,
+    deterministic: bool = False,
+    solve: str = "global",
+    member_dim: str = "member",
+) -> xarray.DataTree:
+    """Update every variable that has members, by `ensemble.enkf`.
+
+    Args:
+        ensemble: Variables along the members, the horizontal axes and perhaps a depth.
+            NaN is land.
+        observations: A table of positions, `observed`, `assigned_variance`, perhaps
+            `depth` and `withheld`, and `type`, which names the variable observed. With
+            `members`, your own values along (member, obs), `type` may be anything.
+        key, inflation, deterministic: As for `ensemble.enkf`.
+        half_width, vertical_half_width, solve: As for `ensemble.Localisation`. A
+            variable with no depth lies at the surface, and unless a mapping says
+            otherwise its data reach every level.
+        member_dim: The dimension of the members.
+
+    Returns:
+        The groups `ensemble`, laid out as it came, and `obs`, the departures dataset.
+    """
+    if isinstance(ensemble, xarray.DataArray):
+        ensemble = ensemble.to_dataset(name=ensemble.name or "value")
+    gridded = Gridded.of(ensemble, member_dim)
+    table, given = _table(observations, gridded)
+    positions = np.stack(list(table.positions.values()), axis=1)
+    types, depth = _types_and_depths(table, gridded, interpolated=given is None)
+    withheld = np.zeros(len(types), bool)
+    if "withheld" in table.metadata:
+        withheld = table.metadata["withheld"].values.astype(bool)
+    if not isinstance(vertical_half_width, Mapping):
+        flat = [name for name in gridded.names if not gridded.is_layered(name)]
+        vertical_half_width = {
+            name: np.inf if name in flat else vertical_half_width for name in types
+        }
+    state = gridded.state()
+    with jax.enable_x64(True):
+        predicted, status = _predict(gridded, types, positions, depth, given)
+        absent = np.isnan([table.values, table.noise, depth, *positions.T]).any(axis=0)
+        status[absent | np.isinf(table.values)] = Status.MISSING
+        status[withheld & (status == Status.USED)] = Status.PASSIVE
+        localisation = Localisation(
+            gridded.columns(),
+            positions,
+            half_width=half_width,
+            type=types,
+            depth=np.concatenate([gridded.levels(name) for name in gridded.names]),
+            observation_depth=depth,
+            vertical_half_width=vertical_half_width,
+            spherical="lon" in gridded.axes,
+            solve=solve,
+        )
+        found = enkf(
+            *(state, predicted, np.where(status == Status.USED, table.values, np.nan)),
+            *(table.noise, key),
+            localisation=localisation,
+            inflation=inflation,
+            deterministic=deterministic,
+        )
+        if found.collapsed:
+            raise ValueError(
+                "The ensemble has collapsed: its members are the same at every "
+                "observation, so the data can do nothing. Perturb them."
+            )
+        if not found.valid:
+            raise ValueError(
+                "The analysis is not finite. Look for fill values in the ensemble, and "
+                "for variances that are tiny beside its spread."
+            )
+        result = gridded.holding(np.asarray(found.members))
+        values = _summary(predicted, "background", "spread") | {"members": predicted}
+        if given is None:
+            analysed = _predict(result, types, positions, depth, None)[0]
+            values |= _summary(analysed, "analysis", "analysis_spread")
+    values |= {"observed": table.values, "assigned_variance": table.noise}
+    notes = _notes(state, values, status)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    where = {
+        axis: xarray.Variable("obs", column, AXIS_ATTRIBUTES[axis])
+        for axis, column in table.positions.items()
+    }
+    others = table.metadata.drop_vars(_STALE, errors="ignore")
+    others["type"] = "obs", types.astype(object)
+    departures = departures_dataset(values, status, where, others, None)
+    attributes = dict(
+        result_attributes("Analysis of an ensemble Kalman filter"),
+        inflation=inflation,
+        half_width=str(half_width),
+        vertical_half_width=str(vertical_half_width),
+        solve=solve,
+        deterministic=int(deterministic),
+        warnings="\n".join(notes),
+    )
+    departures.attrs["ensemble_size"] = len(state)
+    # Side by side, since a group would inherit the ensemble's axis `depth`.
+    groups = {"ensemble": result.dataset, "obs": departures}
+    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
+
+
+def _table(
+    observations: xarray.Dataset | pandas.DataFrame, gridded: Gridded
+) -> tuple[Observations, NDArray | None]:
+    """The observations, and the members' values at them if those are given."""
+    given = None
+    if isinstance(observations, xarray.Dataset):
+        long = {v: k for k, v in POSITION_NAMES.items() if v in observations}
+        observations = observations.rename(long)
+        if "members" in observations:
+            given = observations["members"]
+            size = gridded.dataset.sizes[gridded.member]
+            dims = [d for d in given.dims if d not in observations["observed"].dims]
+            if len(dims) != 1 or given.sizes[dims[0]] != size or given.ndim != 2:
+                raise ValueError(
+                    f"`members` needs the ensemble's {size} members for each "
+                    f"observation, and has {dict(given.sizes)}."
+                )
+            given = given.transpose(dims[0], ...).values.astype(np.float64)
+    table = load_observations(observations, "observed", "assigned_variance", ())
+    if list(table.positions) != list(gridded.axes):
+        raise ValueError(
+            f"The observations have positions {listed(table.positions)}, and the "
+            f"ensemble has {listed(gridded.axes)}."
+        )
+    return table, given
+
+
+def _types_and_depths(
+    table: Observations, gridded: Gridded, *, interpolated: bool
+) -> tuple[NDArray, NDArray]:
+    if "type" in table.metadata:
+        types = table.metadata["type"].values.astype(str)
+    elif len(gridded.names) == 1 or not interpolated:
+        types = np.full(table.values.size, gridded.names[0] if interpolated else "all")
+    else:
+        raise ValueError(
+            f"The observations need a `type`: one of {listed(gridded.names)}."
+        )
+    if interpolated and (odd := sorted(set(types.tolist()) - set(gridded.names))):
+        raise ValueError(
+            f"The type {listed(odd)} names no variable of the ensemble, which has "
+            f"{listed(gridded.names)}."
+        )
+    layered = [name for name in gridded.names if gridded.is_layered(name)]
+    deep = np.isin(types, layered)
+    if "depth" not in table.metadata:
+        if deep.any():
+            raise ValueError(f"Observations of {listed(layered)} need a `depth`.")
+        return types, np.zeros(len(types))
+    depth = table.metadata["depth"].values.astype(np.float64)
+    if (depth[deep] < 0).any():
+        raise ValueError("An observation's `depth` is negative. It counts downward.")
+    return types, np.where(np.isnan(depth) & ~deep, 0, depth)
+
+
+def _predict(
+    gridded: Gridded,
+    types: NDArray,
+    positions: NDArray,
+    depth: NDArray,
+    given: NDArray | None,
+) -> tuple[NDArray, NDArray]:
+    if given is not None:
+        return given, np.where(np.isfinite(given).all(0), Status.USED, Status.MISSING)
+    values = np.empty((gridded.dataset.sizes[gridded.member], len(types)))
+    status = np.empty(len(types), int)
+    for name in np.unique(types).tolist():
+        own = types == name
+        values[:, own], status[own] = gridded.at(name, positions[own], depth[own])
+    return values, status
+
+
+def _summary(members: NDArray, mean: str, spread: str) -> dict[str, Any]:
+    return {mean: members.mean(axis=0), spread: members.std(axis=0, ddof=1)}
+
+
+def _notes(state: NDArray, values: dict[str, Any], status: NDArray) -> list[str]:
+    notes, used = [], status == Status.USED
+    lost = describe_dropped(status) or "there are none"
+    if not used.any():
+        notes.append(f"No observation is used ({lost}), so the ensemble is unchanged.")
+    elif 2 * used.sum() < np.sum(status != Status.PASSIVE):
+        notes.append(f"Most observations are not used: {lost}.")
+    finite = np.isfinite(state)
+    if partial := np.count_nonzero(finite.any(axis=0) & ~finite.all(axis=0)):
+        notes.append(
+            f"{partial:,} values are missing in only some members, and are left as land."
+        )
+    expected = np.sqrt(values["spread"] ** 2 + values["assigned_variance"])
+    far = np.abs(values["observed"] - values["background"]) > _GROSS * expected
+    if gross := np.count_nonzero(used & far):
+        notes.append(
+            f"{gross:,} observations lie over {_GROSS} standard deviations from the "
+            "ensemble, and were used. Check their units and their variances."
+        )
+    return notes

@@ -1,0 +1,76 @@
+"""Biases and time-dependent errors in boxes (Leeuwenburgh 2007, Figs 1, 7 and 8)."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas
+import xarray
+
+from jaxobs import estimate
+from jaxobs._linalg import require_bytes
+from jaxobs.xr._names import AXIS_ATTRIBUTES
+
+_POSITIONS = (
+    {"lat": "latitude", "lon": "longitude"},
+    {"y": "y_position", "x": "x_position"},
+)
+
+
+def maps(
+    table: pandas.DataFrame, sources: list[str], types: list[str], box: Any
+) -> xarray.Dataset:
+    """From each box's series of means over a cycle, all depths of a type together."""
+    columns = next((x for x in _POSITIONS if set(x.values()) <= set(table)), None)
+    if columns is None:
+        raise ValueError("Maps need positions: `lon` and `lat`, or `x` and `y`.")
+    if np.shape(box) not in ((), (2,)) or not np.all(np.asarray(box) > 0):
+        raise ValueError(f"`box` must be one positive size or two, got {box}.")
+    table = table.dropna(subset=list(columns.values()))
+    axes: dict[str, Any] = {"type": types}
+    index = [pandas.Index(types).get_indexer(table["type"])]
+    for (axis, name), width in zip(
+        columns.items(), np.broadcast_to(box, 2)[::-1], strict=True
+    ):
+        values = table[name].to_numpy()
+        if axis == "lon":  # In whichever convention leaves the data in one piece.
+            values = min(values % 360, (values + 180) % 360 - 180, key=np.ptp)
+        number = np.floor(values / width).astype(int)
+        centres = width * (np.arange(number.min(), number.max() + 1) + 0.5)
+        axes[axis] = xarray.Variable(axis, centres, AXIS_ATTRIBUTES[axis])
+        index.append(number - number.min())
+    shape = tuple(len(labels) for labels in axes.values())
+    require_bytes(
+        40 * len(sources) * np.prod(shape).item(), "The map", "Use a larger `box`."
+    )
+    place = pandas.Series(np.ravel_multi_index(index, shape), table.index)
+    means = table.groupby([place, "cycle"])[["observed", *sources]].mean()
+    cycles = range(table["cycle"].min(), table["cycle"].max() + 1)
+    observed = means["observed"].unstack().reindex(columns=cycles)
+
+    def gridded(values: Any, fill: float = np.nan) -> np.ndarray:
+        whole = np.full(np.prod(shape), fill)
+        whole[observed.index] = np.asarray(values)
+        return whole.reshape(shape)
+
+    fields: dict[str, list] = {}
+    count = observed.count(axis=1)
+    for source in sources:
+        modelled = means[source].unstack().reindex(columns=cycles)
+        with jax.enable_x64(True):
+            split = jax.vmap(estimate.fu)(observed.to_numpy(), modelled.to_numpy())
+            found = {
+                "bias": split.bias.value,
+                "bias_standard_error": split.bias.standard_error,
+                "squared_bias": split.squared_bias,
+                "observation_variance": split.observation.variance,
+                "model_variance": split.model.variance,
+                "model_variance_standard_error": split.model.standard_error,
+            }
+            for name, values in found.items():
+                fields.setdefault(name, []).append(gridded(values))
+    dataset = xarray.Dataset(
+        {name: (("source", *axes), np.stack(each)) for name, each in fields.items()},
+        axes | {"source": sources},
+    )
+    return dataset.assign(count=(list(axes), gridded(count, 0)))

@@ -1,8 +1,8 @@
 """Errors estimated from data make the analysis better: a twin of Leeuwenburgh (2007).
 
 R is estimated from a free run of the simulated ocean, by Karspeck's and Fu's methods.
-The following years are assimilated with each R, and scored on withheld data. Desroziers'
-method then checks each R. The figures are the analogues of the paper's Figs 1 and 3-9.
+The following years are assimilated with each R, scored on withheld data, and checked by
+Desroziers' method. The figures are the analogues of the paper's Figs 1 and 3-9.
 """
 
 import jax
@@ -13,7 +13,7 @@ from experiments import report
 from experiments.ocean_twin import REGIONS, Twin
 from jaxobs import estimate, plot, xr
 
-TYPES, BOX = ("temperature", "sea level"), (16, 6)
+TYPES, BOX, LAYERS = ("temperature", "sea level"), (16, 6), (0, 50, 100, 150)
 UNITS = {"temperature": (1, "K"), "sea level": (100, "cm"), "current": (100, "cm/s")}
 
 
@@ -91,35 +91,28 @@ def experiment(seed=0, **size):
     for name, noise in choices.items():
         run = twin.run(noise, after=free)
         verified[name] = xr.verify(
-            twin.departures(run), regions=REGIONS, box=BOX, skip=twin.cycles // 10
+            twin.departures(run),
+            regions=REGIONS,
+            box=BOX,
+            layers=LAYERS,
+            skip=twin.cycles // 10,
         )
         found[name] = scores(twin, run, verified[name])
     found["control"] = errors(twin, run, verified["true"], "control")
     return pandas.DataFrame(found).T, verified
 
 
-def main():
-    parser = report.parser(__doc__)
-    parser.add_argument("--cycles", type=int, default=146, help="of ten days")
-    parser.add_argument("--members", type=int, default=64)
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
-    found, verified = experiment(
-        options.seed, cycles=options.cycles, members=options.members
-    )
-
-    def error(name, kind, against):
-        value, (scale, _) = found.loc[name, (kind, against)], UNITS[kind]
-        return f"{scale * value:.3f} ({value / found.loc['true', (kind, against)] - 1:+.1%})"
-
+def print_scores(found, verified):
     for against, title in (("withheld", "withheld data"), ("truth", "truth there")):
+        errors = found.xs(against, axis=1, level=1)
+        excess = errors / errors.loc["true"] - 1
         rows = [
             {"R": name}
             | {
-                f"{kind}, {unit}": error(name, kind, against)
-                for kind, (_, unit) in UNITS.items()
+                f"{kind}, {unit}": f"{scale * row[kind]:.3f} ({excess[kind][name]:+.1%})"
+                for kind, (scale, unit) in UNITS.items()
             }
-            for name in found.index
+            for name, row in errors.iterrows()
         ]
         report.print_table(f"RMS of the analysis less the {title}", rows)
     rows = [
@@ -137,25 +130,36 @@ def main():
         "standard deviations over the true ones",
         rows,
     )
+
+
+def draw(verified, folder):
     best = verified["Karspeck"]
+    used = {name: each.sel(type=list(TYPES)) for name, each in verified.items()}
     figures = {
-        "fig1_data_error": (best.sel(type=list(TYPES)), "data_error"),
+        "fig1_data_error": (used["Karspeck"], "data_error"),
         "fig3-5_series": (best, "series"),
-        "fig6_ranks": (best.sel(type=list(TYPES)), "ranks"),
-        "fig6_ranks_instrument": (
-            verified["instrument only"].sel(type=list(TYPES)),
-            "ranks",
-        ),
-        "fig6_ranks_doubled": (
-            verified["Karspeck, std doubled"].sel(type=list(TYPES)),
-            "ranks",
-        ),
-        "fig7_bias": (best.sel(type=list(TYPES)), "bias"),
-        "fig8_model_error": (best.sel(type=list(TYPES)), "model_error"),
+        "fig6_ranks": (used["Karspeck"], "ranks"),
+        "fig6_ranks_instrument": (used["instrument only"], "ranks"),
+        "fig6_ranks_doubled": (used["Karspeck, std doubled"], "ranks"),
+        "fig7_bias": (used["Karspeck"], "bias"),
+        "fig8_model_error": (used["Karspeck"], "model_error"),
         "fig9_withheld": (best, "scores"),
     }
     for name, arguments in figures.items():
-        report.save(plot.verification(*arguments), options.out, f"closed_loop_{name}")
+        report.save(plot.verification(*arguments), folder, f"closed_loop_{name}")
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--cycles", type=int, default=146, help="of ten days")
+    parser.add_argument("--members", type=int, default=64)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    found, verified = experiment(
+        options.seed, cycles=options.cycles, members=options.members
+    )
+    print_scores(found, verified)
+    draw(verified, options.out)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments import report
-from experiments.closed_loop import BOX, estimated_fu, rms
+from experiments.closed_loop import BOX, LAYERS, estimated_fu, rms
 from experiments.ocean_twin import REGIONS, Twin
 from jaxobs import plot, xr
 
@@ -103,6 +103,7 @@ def main():
         twin.departures(runs["stale mean"]),
         regions=REGIONS,
         box=BOX,
+        layers=LAYERS,
         skip=2 * twin.cycles // 3,
     )
     verified = verified.sel(type=["temperature", "sea level"])

@@ -114,7 +114,7 @@ def cycle(
         check_localisation(localisation, members, [shape, shape[1:]])
     if odd := {jnp.shape(x)[:1] for x in jax.tree.leaves(inputs)} - {shape[:1]}:
         raise ValueError(
-            f"Each array of `inputs` needs the {shape[0]} cycles first, got {odd.pop()}."
+            f"All `inputs` need the {shape[0]} cycles first, and one has {odd.pop()}."
         )
     noise = _for_each("noise", as_variance(noise), shape)
     squared_bias = _for_each("squared_bias", squared_bias, shape)

@@ -101,8 +101,8 @@ def as_variance(noise: Any) -> Any:
         return noise.diagonal()
     if isinstance(noise, Covariance):
         raise TypeError(
-            f"The filter takes independent errors, and `noise` is a "
-            f"{type(noise).__name__}. To ignore its correlations, pass its `diagonal()`."
+            "The filter takes independent errors, and `noise` is a "
+            f"{type(noise).__name__}. To ignore correlations, pass its `diagonal()`."
         )
     return noise
 

@@ -99,9 +99,15 @@ def _product(
     state: Block, points: Array, depth: Array, data: Data, reach: Reach
 ) -> Block:
     size = state.shape[-1]
-    across = reach.horizontal(points, data.points) / math.sqrt(size - 1)
-    # Or XLA would work each taper out again for every layer and column.
-    across, down = lax.optimization_barrier((across, reach.vertical(depth, data.depth)))
+    # Each taper takes half of 1 / sqrt(k - 1), as a division that XLA cannot simplify.
+    # It would otherwise work their polynomials out again for every entry of the block.
+    across, down = (
+        taper / jnp.where(taper > 0, (size - 1) ** 0.25, 1).astype(taper.dtype)
+        for taper in (
+            reach.horizontal(points, data.points),
+            reach.vertical(depth, data.depth),
+        )
+    )
     covariance = dot(state.reshape(-1, size), data.anomalies.T)
     tapered = covariance.reshape(*state.shape[:2], -1) * across[None] * down
     return dot(tapered.reshape(covariance.shape), data.targets).reshape(state.shape)

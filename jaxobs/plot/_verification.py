@@ -62,15 +62,24 @@ def verification(
 def _rows(
     figure: Figure, dataset: xarray.Dataset, columns: int, width: float, **shared: Any
 ) -> Iterator[tuple[str, xarray.Dataset, list[Axes]]]:
-    """Each type that has data, with its row of panels."""
-    others = [dim for dim in dataset["count"].dims if dim != "type"]
-    types = dataset["type"].values[dataset["count"].sum(others).values > 0]
-    if not types.size:
+    """Each type, or each layer of one, that has data, with its row of panels."""
+    parts = {}
+    for name in dataset["type"].values:
+        own = dataset.sel(type=name)
+        if "layer" not in own.dims:
+            parts[str(name)] = own
+            continue
+        for layer in own["layer"].values:
+            parts[name if layer == "all" else f"{name} at {layer}"] = own.sel(
+                layer=layer
+            )
+    parts = {name: own for name, own in parts.items() if own["count"].any()}
+    if not parts:
         raise ValueError("There are no observations to draw.")
-    figure.set_size_inches(max(width * columns + 1, 6), 2.1 * len(types) + 0.7)
-    grid = figure.subplots(len(types), columns, squeeze=False, **shared)
-    for name, row in zip(types, grid, strict=True):
-        yield plain(name), dataset.sel(type=name), list(row)
+    figure.set_size_inches(max(width * columns + 1, 6), 2.1 * len(parts) + 0.7)
+    grid = figure.subplots(len(parts), columns, squeeze=False, **shared)
+    for (name, own), row in zip(parts.items(), grid, strict=True):
+        yield plain(name), own, list(row)
 
 
 def _series(figure: Figure, dataset: xarray.Dataset) -> None:
@@ -93,7 +102,9 @@ def _series(figure: Figure, dataset: xarray.Dataset) -> None:
 
 
 def _ranks(figure: Figure, dataset: xarray.Dataset) -> None:
-    figure.suptitle("Ranks of the data among the noisy members. The line is flat.")
+    figure.suptitle(
+        "Ranks of the data among the noisy members. A reliable ensemble follows the line."
+    )
     regions = dataset["region"].values
     for name, own, row in _rows(figure, dataset, len(regions), 2.5, sharey="row"):
         row[0].set_ylabel(name)
@@ -128,19 +139,12 @@ def _scores(figure: Figure, dataset: xarray.Dataset) -> None:
 def _maps(figure: Figure, dataset: xarray.Dataset, show: str) -> None:
     variable, title = _MAPS[show]
     sources = list(map(str, dataset["source"].values))
-    # An analysis has drawn on the data, so eq. 4 holds only for a run that has not.
-    sources = (
-        sources[:1]
-        if show == "data_error"
-        else sorted({sources[0], sources[-1]}, key=sources.index)
-    )
+    del sources[1:-1]
+    if show == "data_error":  # Eq. 4 holds only for a run that has not used the data.
+        del sources[1:]
     signed = show == "bias"
-    figure.suptitle(
-        title + ""
-        if signed
-        else f"{title},\nas a standard deviation; 0 if the variance is negative",
-        fontsize=10,
-    )
+    note = ",\nas a standard deviation; 0 where the variance is negative"
+    figure.suptitle(title if signed else title + note, fontsize=10)
     for name, own, row in _rows(figure, dataset, len(sources), 4.6, sharex=True):
         values = own[variable].sel(source=sources)
         values = values if signed else values.clip(0) ** 0.5
@@ -153,7 +157,8 @@ def _maps(figure: Figure, dataset: xarray.Dataset, show: str) -> None:
         ]
         for axes, source in zip(row, sources, strict=True):
             axes.set_title(f"{name}, {source}", fontsize=9)
-            axes.set(facecolor="0.8", ylabel=y.name)
+            axes.set(facecolor="0.8", xlabel=x.name, ylabel=y.name)
+            axes.label_outer()
             axes.tick_params(labelsize=8)
         figure.colorbar(images[0], ax=row)
 

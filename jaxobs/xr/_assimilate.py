@@ -217,7 +217,7 @@ def _notes(state: NDArray, values: dict[str, Any], status: NDArray) -> list[str]
     finite = np.isfinite(state)
     if partial := np.count_nonzero(finite.any(axis=0) & ~finite.all(axis=0)):
         notes.append(
-            f"{partial:,} values are missing in only some members, and are left as land."
+            f"{partial:,} values are missing in only some members, and count as land."
         )
     expected = np.sqrt(values["spread"] ** 2 + values["assigned_variance"])
     far = np.abs(values["observed"] - values["background"]) > _GROSS * expected

@@ -1,7 +1,7 @@
 """How well an ensemble filter did (Leeuwenburgh 2007, section 6)."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -29,6 +29,7 @@ def verify(
     *,
     regions: Mapping[str, Bounds] | None = None,
     box: float | tuple[float, float] | None = None,
+    layers: Sequence[float] | None = None,
     skip: int = 0,
     key: jax.Array | None = None,
 ) -> xarray.DataTree:
@@ -41,6 +42,7 @@ def verify(
             100)}}, without the upper ends. They may overlap. By default, "all".
         box: The size of the maps' boxes, in degrees or as x and y are. By default there
             are no maps.
+        layers: Edges in depth, for one map a layer. By default all depths are one.
         skip: Leave this many cycles out of all but the series.
         key: For the noise that is added to the members before ranking.
 
@@ -93,7 +95,8 @@ def verify(
     if "rank" in table:
         groups["ranks"] = _histograms(late, axes, dataset.sizes["member"])
     if box is not None:
-        groups["maps"] = maps(table[table["cycle"] >= skip], sources, axes["type"], box)
+        late = table[table["cycle"] >= skip]
+        groups["maps"] = maps(late, sources, axes["type"], box, layers)
     groups["/"].attrs = result_attributes("Verification of an ensemble filter")
     groups["/"].attrs |= {"skip": skip, "warnings": "\n".join(notes)}
     for note in notes:

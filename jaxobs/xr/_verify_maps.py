@@ -1,5 +1,6 @@
 """Biases and time-dependent errors in boxes (Leeuwenburgh 2007, Figs 1, 7 and 8)."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -18,17 +19,21 @@ _POSITIONS = (
 
 
 def maps(
-    table: pandas.DataFrame, sources: list[str], types: list[str], box: Any
+    table: pandas.DataFrame, sources: list[str], types: list[str], box: Any, layers: Any
 ) -> xarray.Dataset:
-    """From each box's series of means over a cycle, all depths of a type together."""
+    """From each box's series of means over a cycle."""
     columns = next((x for x in _POSITIONS if set(x.values()) <= set(table)), None)
     if columns is None:
         raise ValueError("Maps need positions: `lon` and `lat`, or `x` and `y`.")
     if np.shape(box) not in ((), (2,)) or not np.all(np.asarray(box) > 0):
         raise ValueError(f"`box` must be one positive size or two, got {box}.")
     table = table.dropna(subset=list(columns.values()))
-    axes: dict[str, Any] = {"type": types}
-    index = [pandas.Index(types).get_indexer(table["type"])]
+    layer, labels = _layers(table, layers)
+    table, layer = table[layer >= 0], layer[layer >= 0]
+    if table.empty:
+        raise ValueError("No observation has a position, and a depth in the `layers`.")
+    axes: dict[str, Any] = {"type": types, "layer": labels}
+    index = [pandas.Index(types).get_indexer(table["type"]), layer]
     for (axis, name), width in zip(
         columns.items(), np.broadcast_to(box, 2)[::-1], strict=True
     ):
@@ -74,3 +79,16 @@ def maps(
         axes | {"source": sources},
     )
     return dataset.assign(count=(list(axes), gridded(count, 0)))
+
+
+def _layers(table: pandas.DataFrame, edges: Any) -> tuple[np.ndarray, list[str]]:
+    """Each row's layer, or -1 if it is in none; and the layers' names."""
+    if edges is None:
+        return np.zeros(len(table), int), ["all"]
+    if "depth" not in table or np.size(edges) < 2 or not (np.diff(edges) > 0).all():
+        raise ValueError(
+            "`layers` must be ascending edges, and needs a column `depth`."
+        )
+    number = np.searchsorted(edges, table["depth"].fillna(0), side="right") - 1
+    labels = [f"{top:g}-{bottom:g}" for top, bottom in itertools.pairwise(edges)]
+    return np.where(number < len(labels), number, -1), labels

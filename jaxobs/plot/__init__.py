@@ -1,7 +1,8 @@
 """Figures of the results of `jaxobs.xr`."""
 
 from jaxobs.plot._diagnosis import diagnosis
+from jaxobs.plot._error_maps import error_maps
 from jaxobs.plot._map import analysis_map
 from jaxobs.plot._verification import verification
 
-__all__ = ["analysis_map", "diagnosis", "verification"]
+__all__ = ["analysis_map", "diagnosis", "error_maps", "verification"]

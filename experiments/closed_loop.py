@@ -105,11 +105,11 @@ def experiment(seed=0, **size):
 def print_scores(found, verified):
     for against, title in (("withheld", "withheld data"), ("truth", "truth there")):
         errors = found.xs(against, axis=1, level=1)
-        excess = errors / errors.loc["true"] - 1
+        more = errors / errors.loc["true"] - 1
         rows = [
             {"R": name}
             | {
-                f"{kind}, {unit}": f"{scale * row[kind]:.3f} ({excess[kind][name]:+.1%})"
+                f"{kind}, {unit}": f"{scale * row[kind]:.3f} ({more[kind][name]:+.1%})"
                 for kind, (scale, unit) in UNITS.items()
             }
             for name, row in errors.iterrows()

@@ -15,7 +15,7 @@ from experiments.ocean_twin import REGIONS, Twin
 from jaxobs import plot, xr
 
 
-def experiment(seed=0, *, rate=0.1, **size):
+def experiment(seed=0, *, rate=0.3, **size):
     """The twin, and its runs by name."""
     twin = Twin(seed, mean_wind_error=0.4, **size)
     sea, cycle = twin.rows("sea level"), np.arange(twin.cycles)
@@ -64,7 +64,7 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--cycles", type=int, default=146, help="of ten days")
     parser.add_argument("--members", type=int, default=64)
-    parser.add_argument("--rate", type=float, default=0.1)
+    parser.add_argument("--rate", type=float, default=0.3)
     options = parser.parse_args()
     twin, runs = experiment(
         rate=options.rate, cycles=options.cycles, members=options.members

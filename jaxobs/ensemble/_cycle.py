@@ -101,8 +101,8 @@ def cycle(
     ...     lambda x, now: x, lambda x, now: x, [[-1.0], [0.0], [1.0]], [[2.0], [2.0]],
     ...     1.0, jax.random.key(0), deterministic=True,
     ... )
-    >>> run.recorded.ravel().round(6).tolist()
-    [1.0, 1.36]
+    >>> print(*(f"{mean:.2f}" for mean in run.recorded[:, 0]))
+    1.00 1.36
     """
     members = as_members(members)
     dtype, state = members.dtype, members.shape[1:]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxobs._checks import number_or_shaped, require, shaped
+from jaxobs._jit import jit
 from jaxobs.covariance import Covariance, Diagonal
 from jaxobs.ensemble import _gain
 from jaxobs.ensemble._blocks import map_blocks
@@ -87,6 +88,8 @@ def enkf(
 
 
 def as_members(members: Any) -> Array:
+    if isinstance(members, Mapping):
+        raise TypeError("`members` must be one array. Stack the variables in it.")
     members = jnp.asarray(members)
     if members.ndim < 2 or len(members) < 2:
         raise ValueError(
@@ -118,6 +121,7 @@ def check_localisation(
         )
 
 
+@jit
 def value_checks(observed: Array, noise: Array, inflation: Array) -> dict[str, Array]:
     bad = jnp.isfinite(observed) & ((noise <= 0) | jnp.isinf(noise))
     return {
@@ -149,7 +153,7 @@ def analyse(
         (predicted, noise, inflation, perturbations, localisation, shares),
     )
     used = is_usable(predicted, observed, noise, localisation)
-    checks = value_checks(observed, noise, inflation).values()
+    checks = list(value_checks(observed, noise, inflation).values())
     std = jnp.sqrt(jnp.where(used & (noise > 0), noise, 1))[None]
     observed, predicted = (
         jnp.where(used[None], x, 0) / std for x in (observed[None], predicted)
@@ -172,6 +176,7 @@ def analyse(
         gain = [lambda x: _gain.unlocalised(x, *normalised(observed, predicted))]
         analysed, drift = _updated(members.reshape(size, -1), gain, 0, stretch, shares)
     else:
+        checks += [x for reach in localisation.reaches for x in reach.checks().values()]
         gains = _gains(predicted, observed, used, localisation, normalised)
         analysed, drift = map_blocks(
             lambda block, *where: _updated(

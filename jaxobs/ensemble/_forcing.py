@@ -7,10 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import is_traced, number_or_shaped, require
+from jaxobs._jit import jit
 from jaxobs._linalg import dot, eigenpairs, root_or_zero
 from jaxobs._stats import ratio
 
@@ -86,29 +88,19 @@ class Forcing(eqx.Module):
             raise ValueError(
                 f"`variance_fraction` must be in (0, 1], got {variance_fraction}."
             )
-        land = jnp.isnan(differences).all(axis=0)
-        require(
-            {
-                "`differences` has gaps: a point must be finite at all times, or at "
-                "none. Fill them first.": jnp.isfinite(differences).all(axis=0) | land,
-                "`area` must be finite and not negative.": (
-                    (area >= 0) & jnp.isfinite(area) | land.all(axis=0)
-                ),
-            }
-        )
-        anomalies, explained, series = _combined(differences, area)
-        require({"The differences do not vary in time.": explained[0] > 0})
+        anomalies, explained, series, checks = _combined(differences, area)
+        require(checks)
         if modes is None:
             if is_traced(explained):
                 raise TypeError("Under `jit` or `vmap`, give the number of `modes`.")
-            slack = len(explained) * jnp.finfo(explained.dtype).eps
-            short = jnp.cumsum(explained) < variance_fraction - slack
-            modes = min(int(short.sum()) + 1, most)
-        series = series[:, :modes]
-        patterns = dot(series.T, anomalies) / math.sqrt(len(series) - 1)
-        patterns = jnp.where(land[None], jnp.nan, patterns.reshape(-1, *land.shape))
-        return cls(patterns, _decorrelation_times(series), explained[:modes])
+            shares = np.asarray(explained)
+            slack = len(shares) * np.finfo(shares.dtype).eps
+            modes = min(
+                int((shares.cumsum() < variance_fraction - slack).sum()) + 1, most
+            )
+        return cls(*_leading(anomalies, explained, series, modes))
 
+    @functools.partial(jax.jit, static_argnames=("members", "steps"))
     def coefficients(
         self,
         key: Array,
@@ -139,6 +131,7 @@ class Forcing(eqx.Module):
         series = lax.scan(advance, previous, (jnp.exp(-rate), fresh))[1]
         return jnp.swapaxes(series, 0, 1)
 
+    @jit
     def fields(self, coefficients: Float[ArrayLike, "*batch mode"]) -> Array:
         """The perturbations for those coefficients, as (*batch, *shape)."""
         land = jnp.isnan(self.patterns[0])
@@ -147,9 +140,9 @@ class Forcing(eqx.Module):
         return jnp.where(jnp.broadcast_to(land, found.shape), jnp.nan, found)
 
 
-@jax.jit
-def _combined(differences: Array, area: Array) -> tuple[Array, Array, Array]:
-    """The anomalies as (time, point), each mode's share, and its series of norm 1."""
+@jit
+def _combined(differences: Array, area: Array) -> tuple[Array, Array, Array, dict]:
+    """The anomalies, each mode's share, its series of norm 1, and what must hold."""
     values = differences.reshape(*differences.shape[:2], -1)
     sea = ~jnp.isnan(values).all(axis=0, keepdims=True)
     values = jnp.where(sea, values - values[:1], 0)  # A constant leaves no rounding.
@@ -164,10 +157,33 @@ def _combined(differences: Array, area: Array) -> tuple[Array, Array, Array]:
         variances, directions = eigenpairs(dot(joined.T, joined))
         series = ratio(dot(joined, directions), root_or_zero(variances)[None])
     variances = jnp.maximum(variances, 0)
-    return anomalies.reshape(joined.shape), ratio(variances, variances.sum()), series
+    land = ~sea[0]
+    checks = {
+        "`area` must be finite and not negative.": (
+            (area >= 0) & jnp.isfinite(area)
+        ).ravel()
+        | land.all(axis=0),
+        "`differences` has gaps: a point must be finite at all times, or at none. Fill "
+        "them first.": jnp.isfinite(values),
+        "`differences` must vary in time.": variances[0] > 0,
+    }
+    anomalies = jnp.where(sea, anomalies, jnp.nan).reshape(differences.shape)
+    checks = {message: holds.all() for message, holds in checks.items()}
+    return anomalies, ratio(variances, variances.sum()), series, checks
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=3)
+def _leading(
+    anomalies: Array, explained: Array, series: Array, modes: int
+) -> tuple[Array, Array, Array]:
+    land, series = jnp.isnan(anomalies[:1]), series[:, :modes]
+    patterns = jnp.tensordot(
+        series.T, jnp.where(land, 0, anomalies), 1, precision="highest"
+    )
+    patterns = jnp.where(land, jnp.nan, patterns / math.sqrt(len(series) - 1))
+    return patterns, _decorrelation_times(series), explained[:modes]
+
+
 def _decorrelation_times(series: Float[Array, "time mode"]) -> Float[Array, " mode"]:
     power = jnp.fft.rfft(series, 2 * len(series), axis=0)
     lagged = jnp.fft.irfft((power * power.conj()).real, axis=0)[: len(series)]

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
 from jaxobs._checks import check_choice, is_traced, require
+from jaxobs._jit import jit
 from jaxobs.ensemble._reach import SUPPORT, Reach
 from jaxobs.geometry import Grid
 from jaxobs.geometry._distance import node_positions
@@ -41,7 +41,8 @@ class Localisation(eqx.Module):
         solve: "global" solves one system for each type. "columns" solves one for
             each column, with only the data inside its ellipse, as the paper does.
         nearest: For "columns", the most data of a type that a column uses. By
-            default, all that are inside its ellipse.
+            default, all that are inside its ellipse. Under `jit` those cannot be
+            counted, and the default costs as if every datum were.
 
     >>> near = Localisation([0.0, 1.0, 2.0], [0.0], half_width=1.0)
     >>> near.taper()[0, :, 0].round(4).tolist()
@@ -120,6 +121,7 @@ class Localisation(eqx.Module):
                 for rows, reach in zip(self.rows, self.reaches, strict=True)
             )
 
+    @jit
     def taper(self) -> Float[Array, "#layer column obs"]:
         """The whole of C between state and observations, to inspect a small case."""
         if self.observations.ndim != 2:
@@ -165,29 +167,20 @@ class Localisation(eqx.Module):
             )
 
     def _most_in_reach(self, rows: Array, reach: Reach) -> int:
-        """No fewer than the data inside any column's ellipse, in any cycle."""
-        if is_traced(self.columns, self.observations[..., rows, :], reach):
+        """No fewer than the data inside any ellipse, in any cycle."""
+        if is_traced(self.columns, self.observations, rows, reach) or not len(rows):
             return len(rows)
-
-        def in_half_widths(positions: Any) -> np.ndarray:
-            points = np.asarray(reach.points(positions), np.float64)
-            if reach.spherical:
-                return points
-            flat = []
-            for x, period, width in zip(
-                points.T, reach.periods, np.asarray(reach.half_width), strict=True
-            ):
-                if period:  # As a circle, whose chords are no longer than its arcs.
-                    radius = period / (2 * np.pi)
-                    x = radius * np.stack([np.cos(x / radius), np.sin(x / radius)])
-                flat.append(x / width)
-            return np.vstack(flat).T
-
-        columns, most = in_half_widths(self.columns), 1
-        own = np.asarray(self.observations)[..., np.asarray(rows), :]
-        for positions in own.reshape(-1, *own.shape[-2:]):
-            tree = KDTree(in_half_widths(positions[np.isfinite(positions).all(axis=1)]))
-            counts = tree.query_ball_point(columns, SUPPORT, return_length=True)
+        columns, most = reach.flattened(np.asarray(self.columns)), 1
+        cycles = np.asarray(self.observations).reshape(
+            -1, *self.observations.shape[-2:]
+        )
+        for positions in cycles:
+            points = reach.flattened(positions)
+            known = np.isfinite(points).all(axis=1)
+            tree = KDTree(points[rows][known[rows]])
+            # Later types are updated too, at their own positions.
+            centres = np.vstack([columns, points[known]])
+            counts = tree.query_ball_point(centres, SUPPORT, return_length=True)
             most = max(most, int(np.max(counts)))
         return most
 
@@ -252,16 +245,6 @@ def _reach(across: Any, down: Any, periods: tuple, spherical: bool) -> Reach:
             f"`vertical_half_width` a number; got shapes {across.shape} and "
             f"{down.shape}. For one of each type, give a mapping."
         )
-    across = jnp.broadcast_to(across, len(periods))
-    widths = jax.lax.stop_gradient(across)
-    quarter = jnp.asarray([(period or math.inf) / 4 for period in periods])
-    require(
-        {
-            "Half-widths must be positive.": (widths > 0).all() & (down > 0),
-            "On a periodic axis a finite `half_width` must be at most a quarter of "
-            "the period, or the taper is not positive definite.": (
-                (widths <= quarter) | jnp.isinf(widths)
-            ).all(),
-        }
-    )
-    return Reach(across, down, periods, spherical)
+    reach = Reach(jnp.broadcast_to(across, len(periods)), down, periods, spherical)
+    require(reach.checks())
+    return reach

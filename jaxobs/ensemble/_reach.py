@@ -1,11 +1,15 @@
 """How far one type of observation reaches: Gaspari and Cohn's taper of a distance."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
+from numpy.typing import NDArray
 
+from jaxobs._jit import jit
 from jaxobs._linalg import root_or_zero
 from jaxobs.covariance import correlation
 from jaxobs.geometry._frame import EARTH_RADIUS_KM
@@ -23,6 +27,19 @@ class Reach(eqx.Module):
     periods: tuple[float | None, ...] = eqx.field(static=True)
     spherical: bool = eqx.field(static=True)
 
+    @jit
+    def checks(self) -> dict[str, Bool[Array, ""]]:
+        widths = self.half_width
+        quarter = jnp.asarray([(period or math.inf) / 4 for period in self.periods])
+        short = (widths <= quarter.astype(widths.dtype)) | jnp.isinf(widths)
+        positive = (widths > 0).all() & (self.vertical_half_width > 0)
+        return {
+            "Half-widths must be positive.": positive,
+            "On a periodic axis a finite `half_width` must be at most a quarter of the "
+            "period, or the taper is not positive definite.": short.all() | ~positive,
+        }
+
+    @jit
     def points(self, positions: Float[Array, "n axis"]) -> Float[Array, "n dimension"]:
         """Positions as the other methods take them.
 
@@ -50,6 +67,18 @@ class Reach(eqx.Module):
                 )
             ]
         return root_or_zero(sum((x**2 for x in parts[1:]), parts[0] ** 2))
+
+    def flattened(self, positions: NDArray) -> NDArray:
+        """Points whose plain distances are at most the `distance`, for a k-d tree."""
+        if self.spherical:
+            return np.asarray(self.points(jnp.asarray(positions)))
+        parts, widths = [], np.asarray(self.half_width)
+        for x, period, width in zip(positions.T, self.periods, widths, strict=True):
+            if period:
+                radius = period / (2 * np.pi)
+                x = radius * np.stack([np.cos(x / radius), np.sin(x / radius)])
+            parts.append(x / width)
+        return np.vstack(parts).T
 
     def horizontal(self, a: Array, b: Array) -> Float[Array, "a b"]:
         return _gaspari_cohn(self.distance(a, b))

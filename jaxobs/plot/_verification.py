@@ -102,9 +102,7 @@ def _series(figure: Figure, dataset: xarray.Dataset) -> None:
 
 
 def _ranks(figure: Figure, dataset: xarray.Dataset) -> None:
-    figure.suptitle(
-        "Ranks of the data among the noisy members. A reliable ensemble follows the line."
-    )
+    figure.suptitle("Ranks of the data among the noisy members. Flat is reliable.")
     regions = dataset["region"].values
     for name, own, row in _rows(figure, dataset, len(regions), 2.5, sharey="row"):
         row[0].set_ylabel(name)

@@ -58,9 +58,9 @@ def assimilate(
     table, given = _table(observations, gridded)
     positions = np.stack(list(table.positions.values()), axis=1)
     types, depth = _types_and_depths(table, gridded, interpolated=given is None)
-    withheld = np.zeros(len(types), bool)
-    if "withheld" in table.metadata:
-        withheld = table.metadata["withheld"].values.astype(bool)
+    withheld = np.asarray(table.metadata.get("withheld", np.zeros(len(types))))
+    if not np.isin(withheld, (0, 1)).all():
+        raise ValueError("`withheld` must hold only true (or 1) and false (or 0).")
     if not isinstance(vertical_half_width, Mapping):
         flat = [name for name in gridded.names if not gridded.is_layered(name)]
         vertical_half_width = {
@@ -71,7 +71,7 @@ def assimilate(
         predicted, status = _predict(gridded, types, positions, depth, given)
         absent = np.isnan([table.values, table.noise, depth, *positions.T]).any(axis=0)
         status[absent | np.isinf(table.values)] = Status.MISSING
-        status[withheld & (status == Status.USED)] = Status.PASSIVE
+        status[(withheld == 1) & (status == Status.USED)] = Status.PASSIVE
         localisation = Localisation(
             gridded.columns(),
             positions,

@@ -89,7 +89,7 @@ def forcing_modes(
             area=area,
             variance_fraction=variance_fraction,
         )
-        found = jax.tree.map(np.asarray, found)
+        found = jax.tree.map(np.array, found)
     space = stacked.dims[2:]
     return xarray.Dataset(
         {

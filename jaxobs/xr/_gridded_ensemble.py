@@ -1,12 +1,15 @@
 """A gridded ensemble as (member, layer, column), and its values at observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs._jit import jit
 from jaxobs.geometry import Grid, Status
 from jaxobs.xr._fields import _in_one_piece
 from jaxobs.xr._names import find_positions, listed
@@ -93,18 +96,17 @@ class Gridded:
             like = self.ordered(name)
             like = like.copy(data=part.reshape(like.shape).astype(like.dtype))
             dataset[name] = like.transpose(*self.dataset[name].dims)
-        return Gridded(**vars(self) | {"dataset": dataset})
+        return replace(self, dataset=dataset)
 
     def at(
         self, name: str, positions: NDArray, depth: NDArray
     ) -> tuple[NDArray, NDArray]:
         """Each member's values, and the status. Above the top level it is the top's."""
-        if any(self.dataset[axis].ndim != 1 for axis in self.axes.values()) or len(
-            self.horizontal
-        ) != len(self.axes):
+        dims = [self.dataset[axis].dims for axis in reversed(self.axes.values())]
+        if dims != [(dim,) for dim in self.horizontal]:
             raise ValueError(
                 "Interpolation needs a rectilinear grid. On any other, give the "
-                "observations `members`: each member's values, along (member, obs)."
+                "observations `members`, along (member, obs), as `collocate` does."
             )
         levels = self.levels(name)
         shape = [self.dataset.sizes[dim] for dim in (self.member, *self.horizontal)]
@@ -127,10 +129,13 @@ class Gridded:
             weight = 1 - np.abs(place - number)
             if (own := weight > 0).any():
                 level = field.values[:, layer].astype(np.float64)
-                sea = np.isfinite(level).all(axis=0)
-                H = grid.restrict(sea).interpolation(*positions.T)
-                values[:, own] += (weight * np.asarray(jax.vmap(H.apply)(level)))[
-                    :, own
-                ]
-                status = np.where(own & (status == Status.USED), H.status, status)
+                found, reached = map(np.asarray, _on_level(grid, level, positions))
+                values[:, own] += weight[own] * found[:, own]
+                status = np.where(own & (status == Status.USED), reached, status)
         return np.where(status == Status.USED, values, np.nan), status
+
+
+@jit
+def _on_level(grid: Grid, members: Any, positions: Any) -> tuple[jax.Array, jax.Array]:
+    H = grid.restrict(jnp.isfinite(members).all(axis=0)).interpolation(*positions.T)
+    return jax.vmap(H.apply)(members), H.status

@@ -67,7 +67,7 @@ def perturb_forcing(
             previous=None if last is None else last.values,
         )
         coefficients = xarray.DataArray(
-            np.asarray(series), dims=("member", "time", "mode")
+            np.array(series), dims=("member", "time", "mode")
         )
     result = forcing.copy()
     for name, pattern in modes.reset_coords(drop=True).data_vars.items():

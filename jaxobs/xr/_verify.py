@@ -36,8 +36,8 @@ def verify(
     """Compare a filter, and any control run, with the data, by type and region.
 
     Args:
-        departures: From `run_departures`; or one dataset a cycle, as `assimilate` and
-            `io.read_departures` give. A column `control` adds the control run.
+        departures: From `run_departures`, `assimilate` or `io.read_departures`. Several
+            are taken as successive cycles. A column `control` adds the control run.
         regions: Bounds on any columns, as {"west": {"lon": (120, 180), "depth": (0,
             100)}}, without the upper ends. They may overlap. By default, "all".
         box: The size of the maps' boxes, in degrees or as x and y are. By default there
@@ -69,7 +69,7 @@ def verify(
     table["type"] = table["type"].astype(str) if "type" in table else "all"
     table["use"] = np.where(table["status"] == Status.USED, *_USES)
     notes = []
-    if "members" in dataset and "assigned_variance" in dataset:
+    if ranked := "members" in dataset and "assigned_variance" in dataset:
         table["rank"] = _ranks(dataset, key)
     else:
         notes.append("There are no ranks: they need `members` and `assigned_variance`.")
@@ -92,7 +92,7 @@ def verify(
         "/": _scores(late, sources, axes | {"use": list(_USES)}),
         "series": _series(pooled, sources, axes, cycles),
     }
-    if "rank" in table:
+    if ranked:
         groups["ranks"] = _histograms(late, axes, dataset.sizes["member"])
     if box is not None:
         late = table[table["cycle"] >= skip]
@@ -117,12 +117,13 @@ def _joined(departures: xarray.Dataset | Iterable[xarray.Dataset]) -> xarray.Dat
         for name in needed
     ):
         raise ValueError(f"`departures` must be datasets that have {listed(needed)}.")
-    parts = [
-        part
-        if "cycle" in part
-        else part.assign(cycle=("obs", np.full(part.sizes["obs"], number)))
-        for number, part in enumerate(parts)
-    ]
+    if len(parts) > 1 or "cycle" not in parts[0]:
+        first = 0
+        for index, part in enumerate(parts):
+            own = part.get("cycle", np.zeros(part.sizes["obs"]))
+            number, labels = pandas.factorize(np.asarray(own), sort=True)
+            parts[index] = part.assign(cycle=("obs", first + number))
+            first += max(len(labels), 1)
     return xarray.concat(
         [part.reset_coords() for part in parts],
         "obs",

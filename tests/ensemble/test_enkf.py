@@ -85,7 +85,7 @@ def test_taper_of_the_papers_ellipses():
         type=list(widths),
         period=(360, None),
     )
-    found = jax.jit(Localisation.taper)(near).ravel()
+    found = near.taper().ravel()
     assert_allclose(found, [0.2511291630, 0.7139740289], atol=1e-10)
 
 
@@ -179,17 +179,17 @@ def test_blocks_chunks_and_tiles_with_their_gradient(monkeypatch):
     # The sizes are read while tracing, and an earlier trace would hide them.
     _enkf.analyse.clear_cache()
     slope, members = jax.jit(jax.grad(loss, has_aux=True))(1.5)
+    plain = Basin().ours(1.5).members  # By another loop than the gradient's.
     _enkf.analyse.clear_cache()
-    assert_allclose(members, Basin().dense(1.5), atol=1e-11)
+    assert_allclose([members, plain], [Basin().dense(1.5)] * 2, atol=1e-11)
     above, below = (total(Basin().dense(1.5 + step)) for step in (1e-5, -1e-5))
     assert_allclose(slope, (above - below) / 2e-5, rtol=1e-6)
 
 
-def test_vmap_keeps_a_bad_variance_to_itself():
-    found = jax.jit(jax.vmap(lambda noise: example(noise=noise)))(
-        np.stack([R, R - 0.5])
-    )
-    assert found.valid.tolist() == [True, False]
+def test_vmap_keeps_a_bad_variance_or_width_to_itself():
+    batched = jax.jit(jax.vmap(lambda noise, width: example(noise=noise, width=width)))
+    found = batched(np.stack([R, R - 0.5, R]), np.array([2.0, 2.0, -2.0]))
+    assert found.valid.tolist() == [True, False, False]
     assert_allclose(found.members[0].mean(axis=0), WORKED["global"], atol=1e-8)
     assert np.isnan(found.members[1]).all()
 

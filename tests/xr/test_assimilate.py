@@ -78,6 +78,7 @@ def test_the_kalman_update_of_every_variable(tmp_path):
 
 def test_reach_and_given_predictions():
     table = TABLE.assign(withheld=TABLE.index != 2)
+    table.loc[5:, "depth"] = 5
     options = {"half_width": (400, 200), "vertical_half_width": 30}
     result = analysed(table=table, **options)
     moved = (abs(result["ensemble"]["temp"] - ENSEMBLE["temp"]) > 0).any("member")

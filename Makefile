@@ -20,6 +20,8 @@ bench: .venv/installed-bench
 	$(BIN)/python -m experiments.benchmarks.spectral
 	$(BIN)/python -m experiments.benchmarks.pairs
 	$(BIN)/python -m experiments.benchmarks.dart
+	$(BIN)/python -m experiments.benchmarks.lorenz96
+	$(BIN)/python -m experiments.benchmarks.enkf
 	$(BIN)/python -m experiments.benchmarks.boxes
 	$(BIN)/python -m experiments.benchmarks.archive
 

@@ -21,6 +21,7 @@ PUBLIC = {
         "Propagated RecursiveFilter Serial SharedOffset Spatial Spectral Truncated "
         "correlation effective_departures recondition shortening_factor"
     ),
+    "ensemble": "Forcing Localisation cycle enkf",
     "estimate": (
         "CovarianceEstimate DivaFit Estimate Flag VarianceEstimate cost_test "
         "desroziers desroziers_matrix diva fu fu_matrix hollingsworth_lonnberg "
@@ -29,8 +30,11 @@ PUBLIC = {
     ),
     "geometry": "Grid Interpolation Pairs Status",
     "io": "read_departures read_observations write",
-    "plot": "analysis_map diagnosis error_maps",
-    "xr": "assigned_variance collocate diagnose export map_observations prepare",
+    "plot": "analysis_map diagnosis error_maps verification",
+    "xr": (
+        "assigned_variance assimilate collocate diagnose export forcing_modes "
+        "map_observations perturb_forcing prepare run_departures verify"
+    ),
 }
 
 

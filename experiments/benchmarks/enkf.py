@@ -14,6 +14,7 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from experiments.benchmarks.timing import peak_bytes, timed
 from jaxobs import ensemble
@@ -52,38 +53,26 @@ def simulated(scale):
 
 
 def arithmetic(localisation):
-    """Floating-point operations: for the products, and banded or dense systems."""
+    """Floating-point operations: for the products, and for banded or dense systems."""
     positions = np.asarray(localisation.observations)
     depth = np.asarray(localisation.observation_depth)
     levels, repeats = np.unique(localisation.depth, return_counts=True)
+    types = [np.asarray(rows) for rows in localisation.rows]
+    everywhere = np.vstack([positions, localisation.columns])
     products = banded = dense = 0
     for number, reach in enumerate(localisation.reaches):
-        rows = np.asarray(localisation.rows[number])
-        rows = rows[np.argsort(positions[rows, 1])]
-        points = reach.points(positions[rows])
-
-        def across(others, reach=reach, points=points):
-            parts = np.array_split(np.asarray(reach.points(others)), 20)
-            return np.vstack([reach.horizontal(x, points) > 0 for x in parts])
-
-        def among(others, reach=reach, rows=rows):
-            apart = np.abs(
-                np.subtract.outer(*map(np.float32, (depth[others], depth[rows])))
-            )
-            return across(positions[others]) & (
-                apart < 2 * float(reach.vertical_half_width)
-            )
-
-        layers = repeats @ np.asarray(reach.vertical(levels, depth[rows]) > 0)
-        pairs = across(localisation.columns).sum(axis=0) @ layers
-        pairs += sum(
-            among(np.asarray(x)).sum() for x in localisation.rows[number + 1 :]
-        )
-        own = among(rows)
-        band = np.arange(len(rows)) - own.argmax(axis=1)
-        products += MEMBERS * (4 * int(pairs) + int(own.sum()))
+        own = types[number][np.argsort(positions[types[number], 1])]
+        points = np.asarray(reach.points(everywhere))
+        support = 2 * float(reach.vertical_half_width)
+        across = cdist(points, points[own]) < 2
+        among = across[: len(depth)] & (abs(depth[:, None] - depth[own]) < support)
+        layers = repeats @ (abs(levels[:, None] - depth[own]) < support)
+        pairs = across[len(depth) :].sum(axis=0) @ layers
+        pairs += sum(among[later].sum() for later in types[number + 1 :])
+        band = np.arange(len(own)) - among[own].argmax(axis=1)
+        products += MEMBERS * int(4 * pairs + among[own].sum())
         banded += int((band**2 + 4 * MEMBERS * band).sum())
-        dense += len(rows) ** 3 / 3 + 2 * MEMBERS * len(rows) ** 2
+        dense += len(own) ** 3 / 3 + 2 * MEMBERS * len(own) ** 2
     return products, banded, dense
 
 

@@ -131,8 +131,8 @@ def cycle(
         raise ValueError("`coefficients` need their `forcing`.")
     if forcing is not None:
         if coefficients is None:
-            coefficients = forcing.coefficients(first, members=len(members), steps=1)
-            coefficients = coefficients[:, 0]
+            series = forcing.coefficients(first, members=len(members), steps=1)
+            coefficients = series[:, 0]
         own = len(members), len(forcing.timescale)
         coefficients = shaped("coefficients", coefficients, own)
         coefficients = coefficients.astype(forcing.patterns.dtype)

@@ -176,7 +176,7 @@ class Localisation(eqx.Module):
         )
         for positions in cycles:
             points = reach.flattened(positions)
-            known = np.isfinite(points).all(axis=1)
+            known = np.isfinite(points.sum(axis=1))
             tree = KDTree(points[rows][known[rows]])
             # Later types are updated too, at their own positions.
             centres = np.vstack([columns, points[known]])

@@ -20,12 +20,12 @@ def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Array:
     """X; NaN unless M + I is positive definite."""
     matrix += jnp.eye(len(matrix), dtype=matrix.dtype)
     factorise = _in_turn(lambda a: lax.linalg.cholesky(a.T, symmetrize_input=False))
-    substitute = _in_turn(lambda lower, b: cho_solve((lower, True), b))
+    substitute: Any = _in_turn(lambda pair: cho_solve((pair[0], True), pair[1]))
     lower = factorise(lax.stop_gradient(matrix))
     return lax.custom_linear_solve(
         lambda x: dot(matrix, x),
         right,
-        lambda _, b: substitute(lower, b),
+        lambda _, b: substitute((lower, b)),
         symmetric=True,
     )
 

@@ -69,7 +69,7 @@ def assimilate(
     state = gridded.state()
     with jax.enable_x64(True):
         predicted, status = _predict(gridded, types, positions, depth, given)
-        absent = np.isnan([table.values, table.noise, depth, *positions.T]).any(axis=0)
+        absent = np.isnan(np.c_[table.values, table.noise, depth, positions]).any(1)
         status[absent | np.isinf(table.values)] = Status.MISSING
         status[(withheld == 1) & (status == Status.USED)] = Status.PASSIVE
         localisation = Localisation(

@@ -58,7 +58,7 @@ def forcing_modes(
     stacked = differences.to_dataarray().transpose("time", "variable", ...)
     values = stacked.values.astype(np.float64)
     land = np.isnan(values).all(axis=0)
-    if (broken := ~np.isfinite(values).all(axis=0) & ~land).any():
+    if (broken := np.asarray(~np.isfinite(values).all(axis=0) & ~land)).any():
         names = stacked["variable"].values[broken.reshape(len(broken), -1).any(axis=1)]
         raise ValueError(
             f"{listed(map(str, names))} has gaps in time. Fill them, as with "

@@ -14,7 +14,7 @@ from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._names import listed
-from jaxobs.xr._verify_maps import maps
+from jaxobs.xr._verify_maps import Table, maps
 
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -62,7 +62,7 @@ def verify(
         raise ValueError(f"`skip` must be from 0 to {len(cycles) - 1}, got {skip}.")
     dataset = dataset.assign(cycle=("obs", cycle)).isel(obs=known)
     names = [n for n, v in dataset.variables.items() if v.dims == ("obs",)]
-    table = pandas.DataFrame({name: dataset[name].values for name in names})
+    table: Table = pandas.DataFrame({name: dataset[name].values for name in names})
     numbers = ["observed", *sources]
     table[numbers] = table[numbers].astype(np.float64)
     complete = np.isfinite(table[numbers]).all(axis=1)
@@ -85,7 +85,9 @@ def verify(
         notes.append(f"No observation lies in the region {listed(empty)}.")
     if len(empty) == len(regions):
         raise ValueError("No observation lies in any of the regions.")
-    pooled = pandas.concat(table[rows].assign(region=n) for n, rows in inside.items())
+    pooled: Table = pandas.concat(
+        table[rows].assign(region=n) for n, rows in inside.items()
+    )
     axes = {"type": list(dict.fromkeys(table["type"])), "region": list(regions)}
     late = pooled[pooled["cycle"] >= skip]
     groups = {
@@ -134,7 +136,7 @@ def _joined(departures: xarray.Dataset | Iterable[xarray.Dataset]) -> xarray.Dat
     )
 
 
-def _within(table: pandas.DataFrame, region: str, bounds: Bounds) -> NDArray:
+def _within(table: Table, region: str, bounds: Bounds) -> NDArray:
     inside = np.ones(len(table), bool)
     for given, (low, high) in bounds.items():
         name = given if given in table else _ALIASES.get(given, given)
@@ -159,9 +161,9 @@ def _ranks(dataset: xarray.Dataset, key: jax.Array | None) -> NDArray:
         return np.asarray(ranks(*columns, jax.random.key(0) if key is None else key))  # pyright: ignore
 
 
-def _means(table: pandas.DataFrame, columns: dict, axes: dict) -> xarray.Dataset:
+def _means(table: Table, columns: dict, axes: dict) -> xarray.Dataset:
     """Each column's mean and the `count`, on all of the `axes`."""
-    grouped = pandas.DataFrame(columns).groupby([table[name] for name in axes])
+    grouped: Table = pandas.DataFrame(columns).groupby([table[name] for name in axes])
     index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
     found = grouped.mean().reindex(index)
     found["count"] = grouped.size().reindex(index, fill_value=0)
@@ -177,7 +179,7 @@ def _by_source(parts: list[xarray.Dataset], sources: list[str]) -> xarray.Datase
     return joined.assign(count=parts[0]["count"]).assign_coords(source=sources)
 
 
-def _scores(table: pandas.DataFrame, sources: list[str], axes: dict) -> xarray.Dataset:
+def _scores(table: Table, sources: list[str], axes: dict) -> xarray.Dataset:
     table, parts = table.reset_index(drop=True), []
     values = table[["observed", *sources]]
     centred = values - values.groupby([table[name] for name in axes]).transform("mean")
@@ -194,7 +196,7 @@ def _scores(table: pandas.DataFrame, sources: list[str], axes: dict) -> xarray.D
 
 
 def _series(
-    table: pandas.DataFrame, sources: list[str], axes: dict, cycles: NDArray
+    table: Table, sources: list[str], axes: dict, cycles: Any
 ) -> xarray.Dataset:
     table, parts = table.reset_index(drop=True), []
     axes = axes | {"use": list(_USES), "cycle": range(len(cycles))}
@@ -211,7 +213,7 @@ def _series(
     return series
 
 
-def _histograms(table: pandas.DataFrame, axes: dict, size: int) -> xarray.Dataset:
+def _histograms(table: Table, axes: dict, size: int) -> xarray.Dataset:
     table = table.reset_index(drop=True)
     axes = axes | {"rank": range(size + 1)}
     count = _means(table, {"observed": table["observed"]}, axes)["count"]

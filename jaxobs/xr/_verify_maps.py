@@ -12,6 +12,8 @@ from jaxobs import estimate
 from jaxobs._linalg import require_bytes
 from jaxobs.xr._names import AXIS_ATTRIBUTES
 
+Table = Any  # A data frame, whose indexing type checkers cannot follow.
+
 _POSITIONS = (
     {"lat": "latitude", "lon": "longitude"},
     {"y": "y_position", "x": "x_position"},
@@ -19,7 +21,7 @@ _POSITIONS = (
 
 
 def maps(
-    table: pandas.DataFrame, sources: list[str], types: list[str], box: Any, layers: Any
+    table: Table, sources: list[str], types: list[str], box: Any, layers: Any
 ) -> xarray.Dataset:
     """From each box's series of means over a cycle."""
     columns = next((x for x in _POSITIONS if set(x.values()) <= set(table)), None)
@@ -81,7 +83,7 @@ def maps(
     return dataset.assign(count=(list(axes), gridded(count, 0)))
 
 
-def _layers(table: pandas.DataFrame, edges: Any) -> tuple[np.ndarray, list[str]]:
+def _layers(table: Table, edges: Any) -> tuple[np.ndarray, list[str]]:
     """Each row's layer, or -1 if it is in none; and the layers' names."""
     if edges is None:
         return np.zeros(len(table), int), ["all"]

@@ -19,6 +19,11 @@ SEEN, DATA, R = [0, 2, 5], np.array([1, -1, 0.5]), np.array([0.5, 1, 0.25])
 E = np.cos(2 * np.arange(1, 4) * _MEMBER)
 
 
+def quickly(function):
+    """Compiled with little care for speed: these cases are tiny."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def example(solve="global", members=A, observed=DATA, noise=R, width=2.0, **options):
     near = solve and Localisation(_STATE, SEEN, half_width=width, solve=solve)
     options |= {"localisation": near, "perturbations": E}
@@ -178,8 +183,8 @@ def test_blocks_chunks_and_tiles_with_their_gradient(monkeypatch):
 
     # The sizes are read while tracing, and an earlier trace would hide them.
     _enkf.analyse.clear_cache()
-    slope, members = jax.jit(jax.grad(loss, has_aux=True))(1.5)
-    plain = Basin().ours(1.5).members  # By another loop than the gradient's.
+    slope, members = quickly(jax.grad(loss, has_aux=True))(1.5)
+    plain = quickly(loss)(1.5)[1]  # By another loop than the gradient's.
     _enkf.analyse.clear_cache()
     assert_allclose([members, plain], [Basin().dense(1.5)] * 2, atol=1e-11)
     above, below = (total(Basin().dense(1.5 + step)) for step in (1e-5, -1e-5))
@@ -187,7 +192,7 @@ def test_blocks_chunks_and_tiles_with_their_gradient(monkeypatch):
 
 
 def test_vmap_keeps_a_bad_variance_or_width_to_itself():
-    batched = jax.jit(jax.vmap(lambda noise, width: example(noise=noise, width=width)))
+    batched = quickly(jax.vmap(lambda noise, width: example(noise=noise, width=width)))
     found = batched(np.stack([R, R - 0.5, R]), np.array([2.0, 2.0, -2.0]))
     assert found.valid.tolist() == [True, False, False]
     assert_allclose(found.members[0].mean(axis=0), WORKED["global"], atol=1e-8)

@@ -31,50 +31,30 @@ REGIONS = {
 
 
 def network(rng):
-    """Moorings, altimeter tracks and current meters. `weights` make each a datum."""
-    moorings = np.meshgrid(np.linspace(150, 266, 12), np.linspace(-9, 9, 5))
-    lon, lat = (x.ravel() + rng.uniform(-1, 1, x.size) for x in moorings)
-    held = rng.permutation(lon.size) % 3 == 0
-    along = np.linspace(-11, 11, 16)
-    tracks = np.linspace(152, 264, 15)[:, None] + np.outer(
-        (-1) ** np.arange(15), along / 2
-    )
+    """Moorings, altimeter tracks and current meters, one row a station.
+
+    A datum is its `offset`, plus its `weights` times each variable's two modes there.
+    """
+
+    def stations(kind, weights, *, depth=0, offset=0, **columns):
+        table = pandas.DataFrame(columns).assign(type=kind, depth=depth, offset=offset)
+        return table.assign(weights=[weights] * len(table))
+
+    array = np.meshgrid(np.linspace(150, 266, 12), np.linspace(-9, 9, 5))
+    lon, lat = (x.ravel() + rng.uniform(-1, 1, x.size) for x in array)
+    moorings = {"lon": lon, "lat": lat, "withheld": rng.permutation(lon.size) % 3 == 0}
+    track, along = np.arange(15).repeat(16), np.tile(np.linspace(-11, 11, 16), 15)
+    across = 152 + 8 * track + (-1) ** track * along / 2
+    tracks = {"lon": across, "lat": along, "withheld": track % 5 == 2}
+    meters = {"lon": [165.0, 190, 220, 250], "lat": 0, "withheld": True}
+    levels = zip(ocean.DEPTHS, ocean.WARMING, ocean.MEAN_TEMPERATURE, strict=True)
     parts = [
-        *(
-            ("temperature", lon, lat, depth, held, [0, 0, 0, 0, *warming], mean)
-            for depth, warming, mean in zip(
-                ocean.DEPTHS, ocean.WARMING, ocean.MEAN_TEMPERATURE, strict=True
-            )
-        ),
-        (
-            "sea level",
-            tracks.ravel(),
-            np.tile(along, 15),
-            0,
-            np.arange(240) // 16 % 5 == 2,
-            [0, 0, 0, 0, 1, 1],
-            0,
-        ),
-        (
-            "current",
-            np.array([165.0, 190, 220, 250]),
-            0,
-            0,
-            True,
-            [1, 1, 0, 0, 0, 0],
-            0,
-        ),
+        stations("temperature", [0, 0, 0, 0, *each], depth=z, offset=mean, **moorings)
+        for z, each, mean in levels
     ]
-    names = "type", "lon", "lat", "depth", "withheld"
-    return pandas.concat(
-        [
-            pandas.DataFrame(dict(zip(names, columns, strict=True))).assign(
-                weights=[weights] * len(columns[1]), offset=offset
-            )
-            for *columns, weights, offset in parts
-        ],
-        ignore_index=True,
-    )
+    parts.append(stations("sea level", [0, 0, 0, 0, 1, 1], **tracks))
+    parts.append(stations("current", [1, 1, 0, 0, 0, 0], **meters))
+    return pandas.concat(parts, ignore_index=True)
 
 
 def random_wind(rng, days, std, memory):

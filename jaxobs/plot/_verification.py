@@ -150,7 +150,9 @@ def _maps(figure: Figure, dataset: xarray.Dataset, show: str) -> None:
         colours = {"cmap": "RdBu_r" if signed else "viridis", "vmax": limit}
         y, x = (own[dim] for dim in values.dims[1:])
         images = [
-            axes.pcolormesh(x, y, field, vmin=-limit * signed, **colours)
+            axes.pcolormesh(
+                _edges(x), _edges(y), field, vmin=-limit * signed, **colours
+            )
             for axes, field in zip(row, values.values, strict=True)
         ]
         for axes, source in zip(row, sources, strict=True):
@@ -159,6 +161,11 @@ def _maps(figure: Figure, dataset: xarray.Dataset, show: str) -> None:
             axes.label_outer()
             axes.tick_params(labelsize=8)
         figure.colorbar(images[0], ax=row)
+
+
+def _edges(centres: xarray.DataArray) -> np.ndarray:
+    half = centres.attrs["box_width"] / 2
+    return np.append(centres.values - half, centres.values[-1] + half)
 
 
 def _legend(figure: Figure) -> None:

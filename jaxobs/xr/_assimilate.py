@@ -19,6 +19,7 @@ from jaxobs.xr._gridded_ensemble import Gridded
 from jaxobs.xr._names import AXIS_ATTRIBUTES, listed
 from jaxobs.xr._observations import Observations, load_observations
 
+_LOST = Status.MISSING, Status.ON_LAND, Status.OUTSIDE
 _GROSS = 10  # Standard deviations of a departure.
 _STALE = ("status", "background", "spread", "analysis", "analysis_spread", "obs")
 
@@ -58,9 +59,6 @@ def assimilate(
     table, given = _table(observations, gridded)
     positions = np.stack(list(table.positions.values()), axis=1)
     types, depth = _types_and_depths(table, gridded, interpolated=given is None)
-    withheld = np.asarray(table.metadata.get("withheld", np.zeros(len(types))))
-    if not np.isin(withheld, (0, 1)).all():
-        raise ValueError("`withheld` must hold only true (or 1) and false (or 0).")
     if not isinstance(vertical_half_width, Mapping):
         flat = [name for name in gridded.names if not gridded.is_layered(name)]
         vertical_half_width = {
@@ -69,9 +67,7 @@ def assimilate(
     state = gridded.state()
     with jax.enable_x64(True):
         predicted, status = _predict(gridded, types, positions, depth, given)
-        absent = np.isnan(np.c_[table.values, table.noise, depth, positions]).any(1)
-        status[absent | np.isinf(table.values)] = Status.MISSING
-        status[(withheld == 1) & (status == Status.USED)] = Status.PASSIVE
+        status = _status(table, np.c_[positions, depth], status)
         localisation = Localisation(
             gridded.columns(),
             positions,
@@ -203,6 +199,28 @@ def _predict(
     return values, status
 
 
+def _status(table: Observations, places: NDArray, reached: NDArray) -> NDArray:
+    """What becomes of each observation. One that came marked as unused stays so."""
+    marked, withheld = (
+        np.asarray(table.metadata.get(name, np.zeros(len(places), int)))
+        for name in ("status", "withheld")
+    )
+    if not np.isin(withheld, (0, 1)).all():
+        raise ValueError("`withheld` must hold only true (or 1) and false (or 0).")
+    if not np.isin(marked, list(Status)).all():
+        raise ValueError("`status` must hold `geometry.Status` codes, or be renamed.")
+    return np.select(
+        [
+            ~np.isin(marked, (Status.USED, Status.PASSIVE)),
+            ~np.isfinite(np.c_[table.values, table.noise, places]).all(axis=1),
+            reached != Status.USED,
+            (withheld == 1) | (marked == Status.PASSIVE),
+        ],
+        [marked.astype(int), Status.MISSING, reached, Status.PASSIVE],
+        Status.USED,
+    )
+
+
 def _summary(members: NDArray, mean: str, spread: str) -> dict[str, Any]:
     return {mean: members.mean(axis=0), spread: members.std(axis=0, ddof=1)}
 
@@ -212,7 +230,7 @@ def _notes(state: NDArray, values: dict[str, Any], status: NDArray) -> list[str]
     lost = describe_dropped(status) or "there are none"
     if not used.any():
         notes.append(f"No observation is used ({lost}), so the ensemble is unchanged.")
-    elif 2 * used.sum() < np.sum(status != Status.PASSIVE):
+    elif used.sum() < np.isin(status, _LOST).sum():
         notes.append(f"Most observations are not used: {lost}.")
     finite = np.isfinite(state)
     if partial := np.count_nonzero(finite.any(axis=0) & ~finite.all(axis=0)):

@@ -61,7 +61,7 @@ def forcing_modes(
     if (broken := np.asarray(~np.isfinite(values).all(axis=0) & ~land)).any():
         names = stacked["variable"].values[broken.reshape(len(broken), -1).any(axis=1)]
         raise ValueError(
-            f"{listed(map(str, names))} has gaps in time. Fill them, as with "
+            f"There are gaps in time in {listed(map(str, names))}. Fill them, as with "
             "`interpolate_na('time')`, or make those points NaN throughout."
         )
     latitude, area = _latitude(differences, stacked), None

@@ -44,7 +44,8 @@ def maps(
             values = min(values % 360, (values + 180) % 360 - 180, key=np.ptp)
         number = np.floor(values / width).astype(int)
         centres = width * (np.arange(number.min(), number.max() + 1) + 0.5)
-        axes[axis] = xarray.Variable(axis, centres, AXIS_ATTRIBUTES[axis])
+        attributes = AXIS_ATTRIBUTES[axis] | {"box_width": float(width)}
+        axes[axis] = xarray.Variable(axis, centres, attributes)
         index.append(number - number.min())
     shape = tuple(len(labels) for labels in axes.values())
     require_bytes(

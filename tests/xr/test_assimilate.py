@@ -95,6 +95,16 @@ def test_reach_and_given_predictions():
         analysed(curved)
 
 
+def test_data_that_came_rejected_are_not_used():
+    table = TABLE.assign(status=[Status.REJECTED, 0, 0, 0, 0, 0, 0])
+    found, without = (
+        analysed(table=table),
+        analysed(table=table.assign(observed=[9, *[1] * 6])),
+    )
+    assert found["obs"]["status"][0] == Status.REJECTED
+    assert found["ensemble"].identical(without["ensemble"])
+
+
 def test_doubts_are_warnings():
     for table in (TABLE.assign(observed=np.nan), TABLE[:0]):
         with pytest.warns(UserWarning, match="the ensemble is unchanged"):

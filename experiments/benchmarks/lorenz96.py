@@ -58,7 +58,7 @@ def theirs(case, truth, observed, *, statistics):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cycles", type=int, default=2001)
-    parser.add_argument("--repeats", type=int, default=4)
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     data = [np.asarray(x) for x in lorenz96.simulate(jax.random.key(0), options.cycles)]

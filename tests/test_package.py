@@ -21,6 +21,7 @@ PUBLIC = {
         "Propagated RecursiveFilter Serial SharedOffset Spatial Spectral Truncated "
         "correlation effective_departures recondition shortening_factor"
     ),
+    "ensemble": "Forcing Localisation cycle enkf",
     "estimate": (
         "CovarianceEstimate DivaFit Estimate Flag VarianceEstimate cost_test "
         "desroziers desroziers_matrix diva fu fu_matrix hollingsworth_lonnberg "
@@ -33,10 +34,11 @@ PUBLIC = {
         "ErrorModel Match basis fit fit_nonlinear green_functions reduced_transition "
         "resolution"
     ),
-    "plot": "analysis_map covariance_match diagnosis error_maps",
+    "plot": "analysis_map covariance_match diagnosis error_maps verification",
     "xr": (
-        "assigned_variance collocate diagnose export map_observations "
-        "match_covariances prepare"
+        "assigned_variance assimilate collocate diagnose export forcing_modes "
+        "map_observations match_covariances perturb_forcing prepare run_departures "
+        "verify"
     ),
 }
 

@@ -15,10 +15,13 @@ def with_model_memory(system: System, memory: Array) -> System:
     A, H, B = system.A, system.H, _input(system)
     (N, J), M = B.shape[-2:], H.shape[-2]
     kept, renewed = _process(memory, J)
+    terms = jnp.arange(system.num_parameters)
     return system._replace(
         A=_blocks([A, B], [_zeros(J, N, A), kept]),
         H=_blocks([H, _zeros(M, J, A)]),
         B=_blocks([_zeros(N, J, A)], [renewed]),
+        spun_up=_spun_up(system, J),
+        lead=(terms < len(system.model_basis)).astype(int),
     )
 
 
@@ -30,6 +33,7 @@ def with_observation_memory(system: System, memory: Array) -> System:
     seen = jnp.eye(M, dtype=A.dtype)
     if system.scale is not None:
         seen = seen[None] * system.scale[:, None, :]
+    lead = (jnp.arange(system.num_parameters) >= len(system.model_basis)).astype(int)
     return system._replace(
         A=_blocks([A, _zeros(N, M, A)], [_zeros(M, N, A), kept]),
         H=_blocks([H, seen]),
@@ -37,7 +41,16 @@ def with_observation_memory(system: System, memory: Array) -> System:
         model_basis=side_by_side(system.model_basis, system.observation_basis),
         observation_basis=_zeros(0, M, A),
         scale=None,
+        spun_up=_spun_up(system, M),
+        lead=lead if system.lead is None else lead + system.lead,
     )
+
+
+def _spun_up(system: System, added: int) -> Array:
+    """Even where p starts from rest, q and r have their full variance at once."""
+    before = system.spun_up
+    before = jnp.zeros(system.A.shape[-1], bool) if before is None else before
+    return jnp.pad(before, (0, added), constant_values=True)
 
 
 def _input(system: System) -> Array:

@@ -20,7 +20,12 @@ from jaxobs.matching._algebra import in_turn
 from jaxobs.matching._augment import with_model_memory, with_observation_memory
 from jaxobs.matching._basis import as_matrix
 from jaxobs.matching._system import System
-from jaxobs.matching._validity import check_shapes, conditions, time_axes
+from jaxobs.matching._validity import (
+    check_shapes,
+    conditions,
+    time_axes,
+    warn_of_whole_matrices,
+)
 
 
 class Covariances(NamedTuple):
@@ -108,6 +113,7 @@ class ErrorModel(eqx.Module):
 
     def __check_init__(self) -> None:
         check_shapes(self)
+        warn_of_whole_matrices(self)
         require(conditions(self))
 
     @property
@@ -155,6 +161,8 @@ class ErrorModel(eqx.Module):
         """
         if self.steps is not None:
             raise ValueError("A model that varies in time has no steady response.")
+        if period is not None and not period > 0:
+            raise ValueError(f"`period` must be positive, or None, got {period}.")
         B = self.input_operator
         B = (
             jnp.eye(len(self.transition), dtype=self.transition.dtype)
@@ -218,7 +226,7 @@ class ErrorModel(eqx.Module):
             self.observation_basis,
             self.profile,
             self.noise_scale,
-            None if self.from_rest else 1,
+            None if self.from_rest else jnp.ones(self.transition.shape[-1], bool),
         )
         if augmented and self.model_memory is not None:
             system = with_model_memory(system, self.model_memory)
@@ -238,7 +246,8 @@ def _covariances(model: ErrorModel, parameters: Array) -> Covariances:
         return system.at(time, parameters).advance(P), now
 
     if model.steps is None:
-        return advance(system._replace(spun_up=1).start(parameters), 0)[1]
+        steady = system._replace(spun_up=jnp.ones(len(system.A), bool))
+        return advance(steady.start(parameters), 0)[1]
     return lax.scan(advance, system.start(parameters), jnp.arange(model.steps))[1]
 
 

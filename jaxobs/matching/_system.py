@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxobs._linalg import dot, lyapunov, root_or_zero, symmetric_root
 from jaxobs.matching._basis import as_matrix, combined, is_covariance
@@ -44,8 +44,10 @@ class System(NamedTuple):
     observation_basis: Array
     profile: Float[Array, "time parameter"] | None
     scale: Float[Array, "time series"] | None
-    # 1 if the errors start in their steady state, and None if they start at zero.
-    spun_up: int | None
+    # Which elements start in their steady state. The others, or all if None, at zero.
+    spun_up: Bool[Array, " state"] | None
+    # An error carried in the state is drawn a step before it acts: 1 for its terms.
+    lead: Int[Array, " parameter"] | None = None
 
     @property
     def num_parameters(self) -> int:
@@ -56,7 +58,11 @@ class System(NamedTuple):
             return matrix[time] if matrix.ndim == 3 else matrix
 
         if self.profile is not None:
-            parameters = parameters * self.profile[time]
+            steps, count = self.profile.shape
+            acts = jnp.minimum(
+                time if self.lead is None else time + self.lead, steps - 1
+            )
+            parameters = parameters * self.profile[acts, jnp.arange(count)]
         first, second = jnp.split(parameters, [len(self.model_basis)])
         return Step(
             now(self.A),
@@ -69,10 +75,11 @@ class System(NamedTuple):
 
     def start(self, parameters: Array) -> Array:
         """P at the first time."""
-        first = self.at(0, parameters)
+        first = self._replace(lead=None).at(0, parameters)
         if self.spun_up is None:
             return jnp.zeros_like(first.A)
-        return lyapunov(first.A, first.forcing())
+        steady = self.spun_up[:, None] & self.spun_up[None]
+        return lyapunov(first.A * steady, first.forcing() * steady)
 
     def variances(self) -> Bool[Array, " parameter"]:
         """Which terms are covariances in their own right, and so take no minus sign."""
@@ -81,7 +88,7 @@ class System(NamedTuple):
 
     def admits(self, parameters: Array) -> Bool[Array, ""]:
         """Whether Q and R, at the first time, are covariances."""
-        first = self.at(0, parameters)
+        first = self._replace(lead=None).at(0, parameters)
         return is_covariance(first.Q) & is_covariance(first.R)
 
     def simulate(

@@ -1,11 +1,14 @@
 """What an error model's shapes and values must be."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxobs._checks import is_traced
 from jaxobs._jit import jit
 from jaxobs._linalg import is_stable
 from jaxobs.matching._basis import are_symmetric
@@ -65,6 +68,22 @@ def check_shapes(model: "ErrorModel") -> None:
         raise ValueError(f"`names` needs {count} different names, got {model.names}.")
     if len(set(time_axes(model).values())) > 1:
         raise ValueError(f"The time axes differ in length: {time_axes(model)}.")
+
+
+def warn_of_whole_matrices(model: "ErrorModel") -> None:
+    """A covariance matrix has the shape of diagonals, and is then misread."""
+    for name in ("model_basis", "observation_basis"):
+        terms = getattr(model, name)
+        if terms.shape != (len(terms),) * 2 or is_traced(terms):
+            continue
+        terms = np.asarray(terms)
+        plain = (terms == np.diag(np.diag(terms))).all() or (terms == terms[:1]).all()
+        if not plain and np.allclose(terms, terms.T, atol=1e-6 * abs(terms).max()):
+            warnings.warn(
+                f"`{name}` is read as {len(terms)} terms, each row a diagonal, but "
+                "looks like one covariance matrix. If it is, pass `matrix[None]`.",
+                stacklevel=2,
+            )
 
 
 @jit

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxobs import matching
+from jaxobs.matching._kalman import innovations
+from jaxobs.matching._removal import Removal
 from tests.matching import reference
 from tests.matching.reference import EXAMPLE, TRUTH, A, example, small
 
@@ -91,3 +93,23 @@ def test_transition_from_a_jacobian_and_from_runs():
         assert_allclose(found, A, atol=1e-7)
     with pytest.raises(ValueError, match="linearly independent"):
         matching.reduced_transition(modes[[0, 1, 1]], runs)
+
+
+@pytest.mark.parametrize("from_rest", [False, True])
+def test_a_memory_of_zero_changes_nothing(from_rest):
+    profile = np.array([[1.0, 2, 3], [9, 1, 7], [1, 5, 1], [4, 1, 8]])
+
+    def seen(**memory):
+        model = small(profile=profile, from_rest=from_rest, **memory)
+        fitted = innovations(model._system(), TRUTH, record, Removal.of(4, False))
+        return fitted.log_likelihood, model.covariances(TRUTH).P
+
+    record = jnp.sin(jnp.arange(12.0)).reshape(4, 3)
+    both = jax.jit(lambda: (seen(), seen(model_memory=0, observation_memory=0)))()
+    for plain, augmented in zip(*both, strict=True):
+        assert_allclose(augmented, plain, atol=1e-12)
+
+
+def test_a_covariance_matrix_is_not_silently_read_as_diagonals():
+    with pytest.warns(UserWarning, match="looks like one covariance matrix"):
+        matching.ErrorModel(**EXAMPLE | {"model_basis": [[2, 0.5], [0.5, 1]]})

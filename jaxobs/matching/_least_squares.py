@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -45,7 +46,7 @@ class Knowledge(NamedTuple):
         variance = jnp.asarray(prior_variance, dtype)
         if variance.ndim == 2:
             variance = shaped("prior_variance", variance, (count, count))
-            prior = triangular_factors(variance)[1]
+            prior = _whitener(variance, [name in fixed for name in names])
         else:
             variance = number_or_shaped("prior_variance", variance, (count,))
             prior = jnp.diag(jnp.broadcast_to(variance**-0.5, count))
@@ -54,13 +55,25 @@ class Knowledge(NamedTuple):
             "`prior_variance` must be positive (definite), and `prior_mean` finite."
         )
         require({message: jnp.isfinite(target)})
-        return cls(free, held, prior, target)
+        # A fixed value is not estimated, so its distance from the prior is no misfit.
+        return cls(free, held, prior * free[:, None], target * free)
 
     @property
     def has_prior(self) -> Array:
         if self.prior is None:
             return jnp.zeros_like(self.free)
         return jnp.diag(self.prior) != 0
+
+
+def _whitener(variance: Array, fixed: Sequence[bool]) -> Array:
+    """The inverse root whose free rows are the prior given the fixed values."""
+    std = jnp.sqrt(jnp.diag(variance))
+    uneven = jnp.abs(variance - variance.T) > epsilon(std) ** 0.5 * jnp.outer(std, std)
+    require({"`prior_variance` must be symmetric.": ~uneven})
+    order = np.argsort(np.logical_not(fixed), kind="stable")
+    back = np.argsort(order)
+    whitener = triangular_factors(variance[order][:, order])[1][back][:, back]
+    return jnp.where(uneven.any(), jnp.nan, whitener)
 
 
 def by_name(names: Sequence[str], fixed: Mapping[Any, Any] | None) -> dict[str, Any]:

@@ -240,3 +240,16 @@ def spoilt(index, value):
 def test_bad_input_is_named(record, options, message):
     with pytest.raises(ValueError, match=message):
         matching.fit(small(), record, **options)
+
+
+def test_a_prior_is_conditional_on_what_is_fixed():
+    mean, held, names = np.array([1.5, 9, 1]), 0.5, small().names
+    variance = np.array([[1, 0.3, 0.1], [0.3, 0.5, 0.1], [0.1, 0.1, 0.2]])
+    known = Knowledge.of(names, float, {"Q2": held}, mean, variance)
+    miss = np.array([2, held, 3]) - mean
+    whole = miss @ np.linalg.solve(variance, miss)
+    cost = ((known.prior @ (miss + mean) - known.prior_target) ** 2).sum()
+    assert_allclose(cost, whole - miss[1] ** 2 / variance[1, 1])
+    assert known.has_prior.tolist() == [True, False, True]
+    with pytest.raises(ValueError, match="must be symmetric"):
+        Knowledge.of(names, float, None, mean, np.triu(variance))

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
 from jaxobs._linalg import dot, triangular_factors
-from jaxobs.matching._algebra import einsum, nonzero
+from jaxobs.matching._algebra import einsum, epsilon, nonzero
 from jaxobs.matching._removal import Removal
 from jaxobs.matching._settings import usable
 from jaxobs.matching._system import System
@@ -21,13 +21,14 @@ class Innovations(NamedTuple):
 
     values: Float[Array, "time series"]
     log_likelihood: Array
+    removed: Float[Array, "time series effect"]  # Orthonormal, and gone from `values`.
 
 
 class Whiteness(NamedTuple):
     """Ljung and Box's test of the whitened innovations, summed over the series.
 
     Attributes:
-        autocorrelation: (lag, M), from lag 1.
+        autocorrelation: (lag, M), from lag 1, less what the removal alone would leave.
         variance: (M,), near 1 if Q and R have the right size.
         statistic, freedom, p_value: The chi-square test of the autocorrelations.
     """
@@ -77,31 +78,46 @@ def innovations(
         lower, whitener = triangular_factors(normal + jnp.diag(absent))
         fitted = dot(dot(whitener, einsum("tme,tm->e", effects, values)), whitener)
         values -= dot(effects, fitted)
+        effects = dot(effects, whitener.T)
         log_det += jnp.log(jnp.diag(lower)).sum()
         count -= (~absent).sum(dtype=dtype)
     squares = (values**2).sum() + count * jnp.log(2 * jnp.pi)
-    return Innovations(values, -squares / 2 - log_det)
+    return Innovations(values, -squares / 2 - log_det, effects)
 
 
 @partial(jax.jit, static_argnums=4)
 def whiteness(
     system: System, parameters: Array, record: Array, removal: Removal, lags: int
 ) -> Whiteness:
-    values = innovations(system, parameters, record, removal).values
+    values, _, removed = innovations(system, parameters, record, removal)
     present = usable(record, removal).astype(values.dtype)
 
     def lagged(x: Array) -> Array:
-        return jnp.stack([(x[s:] * x[: len(x) - s]).sum(0) for s in range(lags + 1)])
+        x = jnp.atleast_3d(x)
+        sums = [(x[s:] * x[: len(x) - s]).sum((0, 2)) for s in range(lags + 1)]
+        return jnp.stack(sums)
 
-    products, pairs = lagged(values), lagged(present)
-    correlation, count = products[1:] / nonzero(products[:1]), pairs[:1]
-    statistic = (count * (count + 2) / nonzero(pairs[1:]) * correlation**2).sum()
-    freedom = (pairs[1:] > 0).sum()
+    def lost(lag: int) -> Array:
+        padded = jnp.pad(removed, ((lag, lag), (0, 0), (0, 0)))
+        around = (padded[2 * lag :] + padded[: -2 * lag]) / 2
+        return (present * (around**2).sum(axis=-1)).sum(axis=0)
+
+    # What is left of white noise by a mean, trend or cycle is correlated: a little in
+    # each series, but in all alike, so the sum over many would reject a true model.
+    # These are Durbin and Watson's moments, the variance from above. With nothing
+    # removed they are Ljung and Box's.
+    products, pairs, taken = lagged(values), lagged(present), lagged(removed)
+    left = nonzero(pairs[:1] - taken[:1])
+    mean = -taken[1:] / left
+    squares = pairs[1:] / 2 - jnp.stack([lost(s) for s in range(1, lags + 1)])
+    variance = 2 * (squares / left - mean**2) / (left + 2)
+    tested = (pairs[1:] > 0) & (variance * pairs[:1] > epsilon(values) ** 0.5)
+    correlation = products[1:] / nonzero(products[:1]) - mean
+    statistic = jnp.where(tested, correlation**2 / nonzero(variance), 0).sum()
+    freedom = tested.sum()
     return Whiteness(
-        jnp.where(pairs[1:] > 0, correlation, jnp.nan),
-        jnp.where(
-            count[0] > 0, products[0] / nonzero(count[0] - removal.size), jnp.nan
-        ),
+        jnp.where(tested, correlation, jnp.nan),
+        jnp.where(pairs[0] > 0, products[0] / left[0], jnp.nan),
         statistic,
         freedom,
         gammaincc(freedom.astype(values.dtype) / 2, statistic / 2),

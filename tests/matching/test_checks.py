@@ -98,6 +98,16 @@ def test_whiteness_passes_the_truth_and_fails_a_wrong_model():
     assert (wrong.p_value < 0.05).mean() > 0.6
 
 
+def test_what_was_removed_does_not_pass_for_correlation():
+    removal = Removal.of(STEPS, remove_trend=True, period=12)
+    system = small()._system()
+    found = jax.jit(jax.vmap(lambda y: whiteness(system, TRUTH, y, removal, 3)))(
+        RECORDS
+    )
+    assert_allclose(found.autocorrelation.mean(axis=0), 0, atol=0.03)
+    assert_allclose(found.statistic.mean(), 9, rtol=0.1)
+
+
 def test_fu_assumption():
     steps, rng = 200, np.random.default_rng(1)
     Q, R = reference.terms(TRUTH)

@@ -1,6 +1,6 @@
 """Parameters that enter non-linearly: length scales in Q and R, or A itself."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +19,7 @@ from jaxobs.matching._estimation import SEMIDEFINITE
 from jaxobs.matching._kalman import innovations
 from jaxobs.matching._least_squares import Knowledge, Weights
 from jaxobs.matching._model import ErrorModel
-from jaxobs.matching._removal import Removal
+from jaxobs.matching._removal import REMOVED, Removal
 from jaxobs.matching._reweighted import Problem, planned, standard_errors
 from jaxobs.matching._settings import METHODS, Settings, as_record, check_record, usable
 
@@ -87,6 +87,8 @@ def fit_nonlinear(
     It runs under `jit` and `vmap`, and is not differentiable.
     """
     check_choice("method", method, (*METHODS, "likelihood"))
+    if isinstance(fixed, Mapping):
+        raise TypeError("`fixed` takes names only here. Put their values in `start`.")
     if unknown := {*signed, *fixed} - set(start):
         raise ValueError(
             f"`signed` or `fixed` names {sorted(unknown)}, not in `start`."
@@ -105,6 +107,8 @@ def fit_nonlinear(
     guess = {name: value.astype(record.dtype) for name, value in guess.items()}
     guess = builder.mapped(jnp.exp, guess)
     if method == "likelihood":
+        if unused := sorted(set(options) - set(REMOVED)):
+            raise TypeError(f"The likelihood takes only {REMOVED}, got {unused}.")
         removal = Removal.of(len(record), **options)
         check_record(record, removal, takes_gaps=True)
         return _by_likelihood(builder, guess, record, removal, fixed)

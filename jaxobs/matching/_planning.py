@@ -16,6 +16,7 @@ from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._resolution import Resolution
 from jaxobs.matching._reweighted import Problem, Rank, planned, standard_errors
 from jaxobs.matching._settings import Settings, usable
+from jaxobs.matching._statistics import integers
 
 
 def green_functions(
@@ -87,8 +88,9 @@ def _record(
                 "This model or `method` needs the record's length, `steps`."
             )
         # Steady weights do not depend on the length, so any above the lags will do.
-        lags = (*options.get("lags", ()), *options.get("covariance_lags", ()))
-        steps = max(lags, default=2) + 2
+        lags = integers("lags", options.get("lags", ()), 0)
+        lags += integers("covariance_lags", options.get("covariance_lags", ()), 1)
+        steps = max((2, *lags)) + 2
         options = options | {"method": "steady", "remove_trend": False, "period": ()}
     settings = Settings.of(model, steps, key, **options)
     shape = steps, model.num_series
@@ -97,6 +99,9 @@ def _record(
     elif present is not None:
         raise ValueError("`present` needs `method='monte-carlo'` and a `key`.")
     present = jnp.ones(shape) if present is None else shaped("present", present, shape)
+    require(
+        {"`present` must be True or False throughout.": (present == 0) | (present == 1)}
+    )
     record = jnp.where(present != 0, 0, jnp.nan)
     return settings, usable(record, settings.statistics.removal)
 

@@ -12,6 +12,8 @@ from jaxobs.matching._algebra import epsilon
 
 Record = Float[Array, "time series"]
 
+REMOVED = ("remove_mean", "remove_trend", "period")
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)

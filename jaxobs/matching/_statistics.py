@@ -61,17 +61,17 @@ class Statistics:
         period: float | Sequence[float] = (),
     ) -> "Statistics":
         removal = Removal.of(steps, remove_mean, remove_trend, period)
-        if isinstance(segments, int):
+        if isinstance(segments, int | np.integer):
             edges = np.linspace(0, steps, max(segments, 0) + 1).round().astype(int)
         else:
-            edges = np.array([0, *_integers("segments", segments, 1), steps])
+            edges = np.array([0, *integers("segments", segments, 1), steps])
         if len(edges) < 2 or np.diff(edges).min() < 2:
             raise ValueError(
                 f"`segments` must cut the {steps} steps into parts of two or more, "
                 f"got {segments}."
             )
-        lags = _integers("lags", lags, 0)
-        covariance_lags = _integers("covariance_lags", covariance_lags, 1)
+        lags = integers("lags", lags, 0)
+        covariance_lags = integers("covariance_lags", covariance_lags, 1)
         if not lags + covariance_lags:
             raise ValueError("There is nothing to match: `lags` is empty.")
         longest, room = max(lags + covariance_lags), np.diff(edges).min()
@@ -176,7 +176,7 @@ class Statistics:
         )
 
 
-def _integers(name: str, values: Sequence[int], least: int) -> tuple[int, ...]:
+def integers(name: str, values: Sequence[int], least: int) -> tuple[int, ...]:
     try:
         found = tuple(map(operator.index, values))
     except TypeError:

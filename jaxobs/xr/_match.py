@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,11 +13,9 @@ import xarray
 
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.matching import ErrorModel, Match, fit
-from jaxobs.matching._removal import Removal
+from jaxobs.matching._removal import REMOVED, Removal
 from jaxobs.xr._match_result import as_dataset, notes_on
 from jaxobs.xr._series import Series, as_series
-
-_REMOVED = ("remove_mean", "remove_trend", "period")
 
 
 def match_covariances(
@@ -52,7 +51,7 @@ def match_covariances(
         axes the explained share and what was removed. Doubts are raised as warnings,
         and kept in the attribute `warnings`.
     """
-    removed = {name: options[name] for name in _REMOVED if name in options}
+    removed = {name: options[name] for name in REMOVED if name in options}
     series = as_series(departures, time, by, Removal.of(2**31, **removed).fewest)
     steps = len(series.departures)
     with jax.enable_x64(True):
@@ -60,6 +59,7 @@ def match_covariances(
         key, second_key = jax.random.split(options.pop("key", jax.random.key(seed)))
         if np.isnan(series.departures).any() or not model.is_stationary:
             options = {"method": "monte-carlo"} | options
+        lengths = _checked(lengths, model, steps)
         match = fit(model, series.departures, key=key, **options)
         dataset = as_dataset(match, model, series)
         if simulations:
@@ -68,7 +68,7 @@ def match_covariances(
             spread = "parameter", np.asarray(found.standard_error), name
             dataset["simulated_standard_error"] = spread
             dataset["simulated_p_value"] = float(found.p_value)
-        if len(lengths):
+        if lengths:
             dataset = dataset.merge(
                 _by_length(match, model, series, lengths, key, options)
             )
@@ -102,6 +102,15 @@ def _in_float64(model: Any, series: Series) -> ErrorModel:
     return jax.tree.map(lambda leaf: leaf.astype(jnp.float64), model)
 
 
+def _checked(lengths: Sequence[int], model: ErrorModel, steps: int) -> list[int]:
+    found = sorted(set(np.atleast_1d(lengths).tolist()))
+    if found and model.steps is not None:
+        raise ValueError("`lengths` needs a model that does not vary in time.")
+    if not all(isinstance(n, int) and 0 < n <= steps for n in found):
+        raise ValueError(f"`lengths` must be whole, from 1 to {steps}, got {lengths}.")
+    return found
+
+
 def _by_length(
     match: Match,
     model: ErrorModel,
@@ -110,15 +119,13 @@ def _by_length(
     key: jax.Array,
     options: dict[str, Any],
 ) -> xarray.Dataset:
-    steps, lengths = len(series.departures), sorted(set(lengths))
-    if model.steps is not None:
-        raise ValueError("`lengths` needs a model that does not vary in time.")
-    if not 0 < lengths[0] <= lengths[-1] <= steps:
-        raise ValueError(f"`lengths` must lie within the {steps} steps, got {lengths}.")
-    fits = [
-        match if n == steps else fit(model, series.departures[:n], key=key, **options)
-        for n in lengths
-    ]
+    def first(steps: int) -> Match:
+        record, run = series.departures[:steps], partial(fit, key=key, **options)
+        # Under `jit` a series that has yet to begin is left out and flagged.
+        begun = (~np.isnan(record)).sum(axis=0) >= match._removal.fewest
+        return (run if begun.all() else jax.jit(run))(model, record)
+
+    fits = [match if n == len(series.departures) else first(n) for n in lengths]
     fields = {
         "estimate": "parameters",
         "standard_error": "standard_error",

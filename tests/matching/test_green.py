@@ -173,3 +173,17 @@ def test_sandwich_is_exact_for_its_weights(diagonal):
     weighted = np.linalg.solve(blocks, G).T
     gain = np.linalg.solve(weighted @ G, weighted)
     assert_allclose(found.standard_error, np.diag(gain @ R @ gain.T) ** 0.5, rtol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"lags": (0,)}, {"covariance_lags": (1,)}])
+def test_a_steady_state_needs_no_length_whatever_the_lags(options):
+    found = matching.green_functions(example(), **options)
+    assert_allclose(found[0, 0], [2.2361360, 9.1234347, 14.9373882, 1])
+
+
+def test_departures_are_not_taken_for_a_mask():
+    options = {"method": "monte-carlo", "key": jax.random.key(0)}
+    with pytest.raises(ValueError, match="True or False"):
+        matching.green_functions(
+            example(), 4, present=np.full((4, 1), np.nan), **options
+        )

@@ -90,3 +90,16 @@ def test_bad_start_is_named(options, message):
     start = {"drift": -0.1, "length": 1.0, "noise": 1.0, "variance": 1.0}
     with pytest.raises(ValueError, match=message):
         matching.fit_nonlinear(drifting, start, RECORD, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fixed": {"noise": 3.0}}, "values in `start`"),
+        ({"method": "likelihood", "lags": (0,)}, "likelihood takes only"),
+    ],
+)
+def test_options_of_the_linear_fit_are_not_misread(options, message):
+    start = {"drift": 0.1, "length": 1.0, "noise": 1.0, "variance": 1.0}
+    with pytest.raises(TypeError, match=message):
+        matching.fit_nonlinear(drifting, start, RECORD, **options)

@@ -9,6 +9,8 @@ import xarray
 from numpy.testing import assert_allclose
 
 from jaxobs import io, matching, plot, xr
+from jaxobs.matching._removal import Removal
+from jaxobs.matching._settings import check_record
 from jaxobs.xr._series import as_series
 from tests.matching import reference
 from tests.matching.reference import STEPS, small
@@ -87,6 +89,19 @@ def test_an_unresolved_combination_is_named():
     assert [text.get_text() for text in texts] == ["unresolved"] * 2
 
 
+def test_a_series_that_begins_late_does_not_stop_the_shorter_fits(monkeypatch):
+    def checks_only(model, record, **_):
+        """Compiling a fit by Monte Carlo would take ten seconds."""
+        check_record(record, Removal.of(len(record)), takes_gaps=True)
+        return core
+
+    core, late = matching.fit(small(), RECORD), gridded()
+    late[0, 0, :20] = np.nan
+    monkeypatch.setattr("jaxobs.xr._match.fit", checks_only)
+    result = xr.match_covariances(late, small(), lengths=[15])
+    assert_allclose(result["estimate_by_length"][0], core.parameters)
+
+
 @pytest.mark.parametrize(
     "times",
     [
@@ -128,6 +143,7 @@ def test_a_missing_time_becomes_a_gap(times):
         (gridded().to_dataset(name="sst"), {}, "`observed` and `background`"),
         (table(), {"by": "status"}, "two departures at one `time`"),
         (table(), {"by": "ship"}, "`by` must name"),
+        (gridded(), {"lengths": 12.5}, "`lengths` must be whole"),
     ],
 )
 def test_bad_input_is_named(departures, options, message):

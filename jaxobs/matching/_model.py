@@ -44,7 +44,7 @@ class ErrorModel(eqx.Module):
     parameters are the a, Q's first (Menemenlis and Chechelnitsky 2000, eq. 2-7).
 
     Args:
-        transition: A, (N, N) or (time, N, N). It must be stable.
+        transition: A, (N, N) or (time, N, N). It, or its product, must be stable.
         observation_operator: H, (M, N) or (time, M, N).
         model_basis: Q's terms, (K, J, J), or their diagonals, (K, J). See `basis`.
         observation_basis: R's terms, (L, M, M) or (L, M). None means perfect data.

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxobs._checks import is_traced
 from jaxobs._jit import jit
-from jaxobs._linalg import is_stable
+from jaxobs._linalg import dot, is_stable
 from jaxobs.matching._basis import are_symmetric
 
 if TYPE_CHECKING:
@@ -113,6 +114,14 @@ def conditions(model: "ErrorModel") -> dict[str, Array]:
             "start in. Pass `from_rest=True`."
         )
         found[message] = is_stable(A[0])
+    if A.ndim == 3:
+        # Single steps may amplify, as a season or a Jacobian does.
+        message = (
+            "`transition` is not stable: its product over the record has an eigenvalue "
+            "on or outside the unit circle. Damp that mode or remove it."
+        )
+        whole = lax.scan(lambda x, step: (dot(step, x), None), A[0], A[1:])[0]
+        found[message] = is_stable(whole)
     # A NaN fails the other tests too, and only its own message is of use.
     found = {message: holds | ~finite for message, holds in found.items()}
     return found | {"The error model holds NaN or infinite values.": finite}

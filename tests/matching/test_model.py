@@ -18,6 +18,10 @@ from tests.matching.reference import EXAMPLE, TRUTH, A, example, small
     [
         ({"transition": np.eye(2)}, "not stable"),
         ({"transition": [np.eye(2)] * 5}, "from_rest=True"),
+        (
+            {"transition": [np.eye(2) / 2] + [2 * np.eye(2)] * 4},
+            "product over the record",
+        ),
         ({"transition": [[0.5, np.nan], [0, 0.5]]}, "NaN or infinite"),
         ({"transition": np.ones((2, 3))}, r"`transition` needs shape \(3, 3\)"),
         ({"observation_operator": [1, 1]}, r"needs shape \(M, 2\)"),

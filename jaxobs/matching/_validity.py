@@ -1,13 +1,17 @@
 """What an error model's shapes and values must be."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from jaxobs._checks import is_traced
 from jaxobs._jit import jit
-from jaxobs._linalg import is_stable
+from jaxobs._linalg import dot, is_stable
 from jaxobs.matching._basis import are_symmetric
 
 if TYPE_CHECKING:
@@ -67,6 +71,22 @@ def check_shapes(model: "ErrorModel") -> None:
         raise ValueError(f"The time axes differ in length: {time_axes(model)}.")
 
 
+def warn_of_whole_matrices(model: "ErrorModel") -> None:
+    """A covariance matrix has the shape of diagonals, and is then misread."""
+    for name in ("model_basis", "observation_basis"):
+        terms = getattr(model, name)
+        if terms.shape != (len(terms),) * 2 or is_traced(terms):
+            continue
+        terms = np.asarray(terms)
+        plain = (terms == np.diag(np.diag(terms))).all() or (terms == terms[:1]).all()
+        if not plain and np.allclose(terms, terms.T, atol=1e-6 * abs(terms).max()):
+            warnings.warn(
+                f"`{name}` is read as {len(terms)} terms, each row a diagonal, but "
+                "looks like one covariance matrix. If it is, pass `matrix[None]`.",
+                stacklevel=2,
+            )
+
+
 @jit
 def conditions(model: "ErrorModel") -> dict[str, Array]:
     """Whether each holds, by the message to give if it does not."""
@@ -94,6 +114,14 @@ def conditions(model: "ErrorModel") -> dict[str, Array]:
             "start in. Pass `from_rest=True`."
         )
         found[message] = is_stable(A[0])
+    if A.ndim == 3:
+        # Single steps may amplify, as a season or a Jacobian does.
+        message = (
+            "`transition` is not stable: its product over the record has an eigenvalue "
+            "on or outside the unit circle. Damp that mode or remove it."
+        )
+        whole = lax.scan(lambda x, step: (dot(step, x), None), A[0], A[1:])[0]
+        found[message] = is_stable(whole)
     # A NaN fails the other tests too, and only its own message is of use.
     found = {message: holds | ~finite for message, holds in found.items()}
     return found | {"The error model holds NaN or infinite values.": finite}

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import number_or_shaped, require, shaped
+from jaxobs._jit import jit
 from jaxobs.ensemble._enkf import (
     analyse,
     as_members,
@@ -120,9 +121,12 @@ def cycle(
     squared_bias = _for_each("squared_bias", squared_bias, shape)
     weight = number_or_shaped("bias_weight", bias_weight, shape[:1]).reshape(-1, 1)
     inflation = number_or_shaped("inflation", inflation, ())
-    message = "`squared_bias` and `bias_weight` must not be negative."
-    require({message: ~((squared_bias < 0) | (weight < 0))})
-    require(value_checks(observed, noise, inflation))
+    rates = _rates(bias_rate, localisation)
+    checks = value_checks(observed, noise, inflation)
+    checks |= _bias_checks(squared_bias, weight, rates)
+    require(checks)
+    # Traced values cannot raise. Every analysis flags an inflation of NaN.
+    inflation = jnp.where(jnp.stack(list(checks.values())).all(), inflation, jnp.nan)
     noise = (noise + weight * squared_bias).astype(dtype)
     withheld = _for_each("withheld", withheld, shape).astype(bool)
 
@@ -147,7 +151,7 @@ def cycle(
     return _scan(
         _Filter(
             *(step, observe, record, localisation, inflation, deterministic),
-            *(forcing, forcing_steps, _rates(bias_rate, localisation)),
+            *(forcing, forcing_steps, rates),
         ),
         (members, control, coefficients, state_bias),
         (inputs, observed, noise, withheld),
@@ -174,9 +178,19 @@ def _rates(given: Any, localisation: Localisation | None) -> Array | None:
         raise ValueError("A `bias_rate` by type needs a `localisation` with types.")
     else:
         rates = [given]
-    rates = jnp.stack([number_or_shaped("bias_rate", rate, ()) for rate in rates])
-    require({"`bias_rate` must be from 0 to 1.": (rates >= 0) & (rates <= 1)})
-    return rates
+    return jnp.stack([number_or_shaped("bias_rate", rate, ()) for rate in rates])
+
+
+@jit
+def _bias_checks(squared: Array, weight: Array, rates: Array | None) -> dict[str, Any]:
+    return {
+        "`squared_bias` and `bias_weight` must not be negative, nor a weight NaN.": (
+            ~(squared < 0).any() & (weight >= 0).all()
+        ),
+        "`bias_rate` must be from 0 to 1.": (
+            rates is None or ((rates >= 0) & (rates <= 1)).all()
+        ),
+    }
 
 
 @eqx.filter_jit

@@ -33,7 +33,8 @@ class Localisation(eqx.Module):
             mapping of those by type. It may be `inf`, and may be traced.
         type: Each observation's label, (obs,). It must not be traced.
         depth: Of the state, as (layer,) or (layer, column).
-        observation_depth: (obs,) or (cycle, obs).
+        observation_depth: (obs,) or (cycle, obs). NaN makes an observation missing,
+            but is the surface for a type whose `vertical_half_width` is `inf`.
         vertical_half_width: In the depths' unit, or a mapping by type. Give `inf` to
             a type that speaks of the whole column, such as sea level.
         spherical, period: The space, unless `columns` is a `Grid`. `period` has a
@@ -57,6 +58,7 @@ class Localisation(eqx.Module):
     reaches: tuple[Reach, ...]
     types: tuple[Any, ...] = eqx.field(static=True)
     nearest: tuple[int, ...] | None = eqx.field(static=True)  # None if global.
+    grid_shape: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,8 +78,17 @@ class Localisation(eqx.Module):
         check_choice("solve", solve, ("global", "columns"))
         if nearest is not None and (solve == "global" or nearest < 1):
             raise ValueError('`nearest` must be 1 or more, and needs solve="columns".')
-        if isinstance(columns, Grid):
+        on_grid = isinstance(columns, Grid)
+        if period is not None and (on_grid or spherical):
+            raise ValueError(
+                "A `Grid` or `spherical=True` sets the space, and takes no `period`. "
+                "For half-widths in degrees, give positions and leave out `spherical`."
+            )
+        self.grid_shape = columns.shape if on_grid else None
+        if on_grid:
             frame = columns.frame
+            if spherical and not frame.spherical:
+                raise ValueError("`spherical=True` needs a `Grid.spherical`.")
             columns, spherical = node_positions(frame), frame.spherical
             period = frame.periods
         self.columns, self.observations = _positions(columns, observations, spherical)
@@ -104,7 +115,6 @@ class Localisation(eqx.Module):
                 f"`observation_depth` needs shape {shape}, got "
                 f"{np.shape(observation_depth)}."
             )
-        self.observation_depth = jnp.broadcast_to(_floats(observation_depth), shape)
         self.types, self.rows = _by_type(type, shape[-1])
         self.reaches = tuple(
             _reach(across, down, periods, spherical)
@@ -113,6 +123,9 @@ class Localisation(eqx.Module):
                 self.for_each_type("vertical_half_width", vertical_half_width),
                 strict=True,
             )
+        )
+        self.observation_depth = _surfaced(
+            jnp.broadcast_to(_floats(observation_depth), shape), self.rows, self.reaches
         )
         self.nearest = None
         if solve == "columns":
@@ -164,6 +177,12 @@ class Localisation(eqx.Module):
             raise ValueError(
                 f"The localisation is for {of_layers}{columns} columns, and a member "
                 f"has shape {shape}. Its last axes must run over the columns."
+            )
+        last, grid = shape[-2:], self.grid_shape
+        if grid and last != grid and last == grid[::-1]:
+            raise ValueError(
+                f"The grid has shape {grid}, and a member {shape}. Fields are indexed "
+                "[y, x]: transpose the members."
             )
 
     def _most_in_reach(self, rows: Array, reach: Reach) -> int:
@@ -220,6 +239,15 @@ def _state_depth(depth: Any, columns: int) -> Array:
         )
     require({"`depth` must be finite, on land too.": jnp.isfinite(depth).all()})
     return depth.reshape(len(depth), -1)
+
+
+@jit
+def _surfaced(depth: Array, rows: tuple, reaches: tuple[Reach, ...]) -> Array:
+    """Data of the whole column, such as sea level, often come without a depth."""
+    whole = jnp.zeros(depth.shape[-1], bool)
+    for own, reach in zip(rows, reaches, strict=True):
+        whole = whole.at[own].set(jnp.isinf(reach.vertical_half_width))
+    return jnp.where(jnp.broadcast_to(whole, depth.shape) & jnp.isnan(depth), 0, depth)
 
 
 def _by_type(labels: Any, count: int) -> tuple[tuple, tuple[Array, ...]]:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray
 
 from jaxobs.ensemble._run import Run
+from jaxobs.geometry import Status
 from jaxobs.io._departures import POSITION_NAMES, departures_dataset
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._names import AXIS_ATTRIBUTES
@@ -31,12 +32,23 @@ def run_departures(run: Run, *, time: Any = None, **columns: Any) -> xarray.Data
     if not (valid := np.asarray(run.valid)).all():
         raise ValueError(
             f"The run failed in cycle {valid.argmin()}: the model gave a value that is "
-            "not finite, or a variance, the inflation or a half-width was out of range."
+            "not finite, or a variance, the inflation, a half-width or a bias option "
+            "was out of range."
         )
     if (collapsed := np.asarray(run.collapsed)).any():
         warnings.warn(
             f"The ensemble had no spread in {collapsed.sum()} cycles, from cycle "
             f"{collapsed.argmax()}, so their data did nothing. Perturb the members.",
+            stacklevel=2,
+        )
+    given = np.isfinite(run.observed)
+    lost = np.count_nonzero(given & (np.asarray(run.status) == Status.MISSING))
+    if not given.any():
+        warnings.warn("The run had no data: all of `observed` is NaN.", stacklevel=2)
+    elif 2 * lost > given.sum():
+        warnings.warn(
+            f"{lost:,} of {given.sum():,} data were not used: their prediction, "
+            "variance or position is NaN. Check that `observe` keeps clear of land.",
             stacklevel=2,
         )
     if time is not None and np.shape(time) != shape[:1]:
@@ -68,6 +80,10 @@ def run_departures(run: Run, *, time: Any = None, **columns: Any) -> xarray.Data
         for name in (axis, long)
         if name in others
     }
+    if "lat" in positions and (abs(positions["lat"].values) > 90).any():
+        raise ValueError(
+            "A latitude is beyond 90 degrees. Are `lon` and `lat` swapped?"
+        )
     others["cycle"] = xarray.Variable("obs", np.arange(shape[0]).repeat(shape[1]))
     if time is not None:
         others["time"] = xarray.Variable("obs", np.asarray(time).repeat(shape[1]))

@@ -182,3 +182,31 @@ def test_bad_input(options, message):
     }
     with pytest.raises(ValueError, match=message):
         ensemble.cycle(observed=np.ones((4, 2)), **usual | options)
+
+
+def test_traced_bias_options_out_of_range_are_flagged():
+    def run(options):
+        rate, squared, weight = options
+        return ensemble.cycle(
+            *(same, same, np.array([[-1.0], [1]]), np.ones((2, 1)), 1.0, KEY),
+            bias_rate=rate,
+            squared_bias=squared,
+            bias_weight=weight,
+        )
+
+    cases = [(0.3, 1, 1), (-3, 1, 1), (2, 1, 1), (0.3, -0.5, 1), (0.3, 1, np.nan)]
+    found = jax.jit(jax.vmap(run))(np.array(cases))
+    assert_array_equal(found.valid.any(axis=1), [True, False, False, False, False])
+    assert np.isfinite(found.members[0]).all()
+    assert np.isnan(found.members[1:]).all()
+
+
+def test_departures_tell_of_lost_data_and_swapped_positions():
+    members = np.array([[-1.0, np.nan], [1, np.nan]])  # H spreads the land: 0 * NaN.
+    lost = ensemble.cycle(same, lambda x, _: H @ x, members, np.ones((2, 2)), 1.0, KEY)
+    with pytest.warns(UserWarning, match="4 of 4 data were not used"):
+        xr.run_departures(lost)
+    with pytest.warns(UserWarning, match="no data"):
+        xr.run_departures(lost._replace(observed=np.full((2, 2), np.nan)))
+    with pytest.raises(ValueError, match="swapped"):
+        xr.run_departures(lost._replace(status=0 * lost.status), lon=0.0, lat=170.0)

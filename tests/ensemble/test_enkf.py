@@ -242,3 +242,33 @@ def test_a_collapsed_ensemble_is_flagged():
 def test_bad_input(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_grid_refuses_transposed_members_and_another_space():
+    grid, place = geometry.Grid.spherical([170.0, 180, 190], [0.0, 5]), [[180.0, 0]]
+    near = Localisation(grid, place, half_width=500)
+    for shape in (2, 3), (4, 2, 3), (4, 6), (12,):
+        near.check_state(shape)
+    with pytest.raises(ValueError, match="transpose"):
+        enkf(np.ones((2, 3, 2)), [[0.0], [1]], [1.0], 1.0, localisation=near)
+    with pytest.raises(ValueError, match="no `period`"):
+        Localisation(grid, place, half_width=15, period=(360, None))
+
+
+def test_data_of_the_whole_column_need_no_depth():
+    near = Localisation(
+        *([0.0], [0.0, 0.0]),
+        half_width=1,
+        type=["sea level", "profile"],
+        depth=[50],
+        observation_depth=[np.nan, np.nan],
+        vertical_half_width={"sea level": np.inf, "profile": 100},
+    )
+    members = np.array([[-1.0], [0], [1]])
+    found = enkf(
+        *(members, members[:, [0, 0]], [2.0, 2], 1.0),
+        localisation=near,
+        deterministic=True,
+    )
+    assert_array_equal(found.status, [Status.USED, Status.MISSING])
+    assert_allclose(found.members.ravel(), [0.25, 1, 1.75])

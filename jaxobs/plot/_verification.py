@@ -45,6 +45,10 @@ def verification(
             f"The result has no {group}. For those, `verify` needs {need}."
         )
     dataset = result[group].to_dataset()  # pyright: ignore[reportCallIssue]
+    labels = result.to_dataset().coords | dataset.coords
+    for dim in ("source", "type", "layer" if group == "maps" else "region"):
+        if dim in labels and not labels[dim].ndim:  # Chosen with `sel(type="sst")`.
+            dataset = dataset.expand_dims({dim: [labels[dim].item()]})
     figure = Figure(dpi=130, layout="constrained")
     if show == "series":
         names = tuple(map(str, dataset["region"].values))

@@ -9,12 +9,15 @@ import numpy as np
 import pandas
 import xarray
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from jaxobs.ensemble import Localisation, enkf
+from jaxobs.ensemble._reach import SUPPORT
 from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
 from jaxobs.io._departures import POSITION_NAMES, departures_dataset
 from jaxobs.io._netcdf import result_attributes
+from jaxobs.xr._collocation._quantities import metres
 from jaxobs.xr._gridded_ensemble import Gridded
 from jaxobs.xr._names import AXIS_ATTRIBUTES, listed
 from jaxobs.xr._observations import Observations, load_observations
@@ -40,7 +43,7 @@ def assimilate(
 
     Args:
         ensemble: Variables along the members, the horizontal axes and perhaps a depth.
-            NaN is land.
+            NaN is land. Depths whose `units` are a length are converted to metres.
         observations: A table of positions, `observed`, `assigned_variance`, perhaps
             `depth` and `withheld`, and `type`, which names the variable observed. With
             `members`, your own values along (member, obs), `type` may be anything.
@@ -97,12 +100,13 @@ def assimilate(
                 "for variances that are tiny beside its spread."
             )
         result = gridded.holding(np.asarray(found.members))
+        idle = _out_of_reach(localisation, status == Status.USED)
         values = _summary(predicted, "background", "spread") | {"members": predicted}
         if given is None:
             analysed = _predict(result, types, positions, depth, None)[0]
             values |= _summary(analysed, "analysis", "analysis_spread")
     values |= {"observed": table.values, "assigned_variance": table.noise}
-    notes = _notes(state, values, status)
+    notes = _notes(state, values, status, idle)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     where = {
@@ -177,6 +181,7 @@ def _types_and_depths(
             raise ValueError(f"Observations of {listed(layered)} need a `depth`.")
         return types, np.zeros(len(types))
     depth = table.metadata["depth"].values.astype(np.float64)
+    depth *= metres(table.metadata["depth"].attrs) or 1
     if (depth[deep] < 0).any():
         raise ValueError("An observation's `depth` is negative. It counts downward.")
     return types, np.where(np.isnan(depth) & ~deep, 0, depth)
@@ -225,13 +230,30 @@ def _summary(members: NDArray, mean: str, spread: str) -> dict[str, Any]:
     return {mean: members.mean(axis=0), spread: members.std(axis=0, ddof=1)}
 
 
-def _notes(state: NDArray, values: dict[str, Any], status: NDArray) -> list[str]:
+def _out_of_reach(localisation: Localisation, used: NDArray) -> int:
+    """How many of the used data have no column inside their ellipse."""
+    count, positions = 0, np.asarray(localisation.observations)
+    for rows, reach in zip(localisation.rows, localisation.reaches, strict=True):
+        tree = KDTree(reach.flattened(np.asarray(localisation.columns)))
+        points = reach.flattened(positions)[rows][used[rows]]
+        count += np.isinf(tree.query(points, distance_upper_bound=SUPPORT)[0]).sum()
+    return int(count)
+
+
+def _notes(
+    state: NDArray, values: dict[str, Any], status: NDArray, idle: int
+) -> list[str]:
     notes, used = [], status == Status.USED
     lost = describe_dropped(status) or "there are none"
     if not used.any():
         notes.append(f"No observation is used ({lost}), so the ensemble is unchanged.")
     elif used.sum() < np.isin(status, _LOST).sum():
         notes.append(f"Most observations are not used: {lost}.")
+    if 2 * idle > used.sum():
+        notes.append(
+            f"{idle:,} of {used.sum():,} observations reach no grid point, and change "
+            "nothing. Check `half_width`: on a sphere it is in km."
+        )
     finite = np.isfinite(state)
     if partial := np.count_nonzero(finite.any(axis=0) & ~finite.all(axis=0)):
         notes.append(

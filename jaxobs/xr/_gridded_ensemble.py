@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jaxobs._jit import jit
 from jaxobs.geometry import Grid, Status
+from jaxobs.xr._collocation._quantities import metres
 from jaxobs.xr._fields import _in_one_piece
 from jaxobs.xr._names import find_positions, listed
 
@@ -70,12 +71,12 @@ class Gridded:
         return self.vertical in self.dataset[name].dims
 
     def levels(self, name: str) -> NDArray:
-        """Depths, which count downward. A variable with none is at the surface."""
+        """Metres, downward. A variable with no depth is at the surface."""
         if not self.is_layered(name):
             return np.zeros(1)
         axis = self.dataset[self.vertical]
         upward = axis.attrs.get("positive") == "up" or (axis.values <= 0).all()
-        return axis.values * (-1.0 if upward else 1.0)
+        return axis.values * (-1.0 if upward else 1.0) * (metres(axis.attrs) or 1)
 
     def ordered(self, name: str) -> xarray.DataArray:
         return self.dataset[name].transpose(self.member, ..., *self.horizontal)

@@ -35,9 +35,14 @@ def perturb_forcing(
             "`modes` must come from `forcing_modes`, and `members` be 1 or more."
         )
     for name, pattern in modes.data_vars.items():
-        dims = ["time", *map(str, pattern.dims[1:])]
+        dims = ["time", *(str(dim) for dim in pattern.dims if dim != "mode")]
         if name not in forcing or set(forcing[name].dims) != set(dims):
             raise ValueError(f"`forcing` needs {name!r}, along {listed(dims)}.")
+        ours, theirs = (x.attrs.get("units") for x in (forcing[name], pattern))
+        if ours and theirs and ours != theirs:
+            raise ValueError(
+                f"{name!r} is in {ours!r}, and its modes in {theirs!r}. Convert one."
+            )
     try:
         xarray.align(forcing, modes, join="exact")
     except ValueError:

@@ -17,7 +17,8 @@ from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._names import listed
 from jaxobs.xr._verify_maps import Table, maps
 
-Bounds = Mapping[str, tuple[float, float]]
+Bounds = Mapping[str, tuple[Any, Any]]
+Departures = xarray.Dataset | xarray.DataTree
 
 _SOURCES = ("control", "background", "analysis")
 _SPREADS = {"background": "spread", "analysis": "analysis_spread"}
@@ -26,7 +27,7 @@ _ALIASES = {"lon": "longitude", "lat": "latitude", "x": "x_position", "y": "y_po
 
 
 def verify(
-    departures: xarray.Dataset | Iterable[xarray.Dataset],
+    departures: Departures | Iterable[Departures],
     *,
     regions: Mapping[str, Bounds] | None = None,
     box: float | tuple[float, float] | None = None,
@@ -107,11 +108,12 @@ def verify(
     return xarray.DataTree.from_dict(groups)
 
 
-def _joined(departures: xarray.Dataset | Iterable[xarray.Dataset]) -> xarray.Dataset:
-    parts = [departures] if isinstance(departures, xarray.Dataset) else list(departures)
+def _joined(departures: Departures | Iterable[Departures]) -> xarray.Dataset:
     parts = [
-        x.to_dataset(inherit=False) if isinstance(x, xarray.DataTree) else x
-        for x in parts
+        x.children.get("obs", x).to_dataset(inherit=False)
+        if isinstance(x, xarray.DataTree)
+        else x
+        for x in ([departures] if isinstance(departures, Departures) else departures)
     ]
     needed = ("observed", "background", "status")
     if not parts or not all(
@@ -138,6 +140,13 @@ def _joined(departures: xarray.Dataset | Iterable[xarray.Dataset]) -> xarray.Dat
 
 
 def _within(table: Table, region: str, bounds: Bounds) -> NDArray:
+    if not isinstance(bounds, Mapping) or any(
+        np.shape(pair) != (2,) for pair in bounds.values()
+    ):
+        raise ValueError(
+            f"The region {region!r} needs two bounds for each column, as in "
+            "regions={'tropics': {'lat': (-20, 20)}}."
+        )
     inside = np.ones(len(table), bool)
     for given, (low, high) in bounds.items():
         name = given if given in table else _ALIASES.get(given, given)
@@ -148,8 +157,14 @@ def _within(table: Table, region: str, bounds: Bounds) -> NDArray:
         values = table[name].to_numpy()
         if name == "longitude":  # Eastward from the first, in any convention.
             inside &= (values - low) % 360 < ((high - low) % 360 or 360)
-        else:
-            inside &= (values >= low) & (values < high)
+            continue
+        if values.dtype.kind == "M":
+            low, high = (pandas.Timestamp(x).to_datetime64() for x in (low, high))
+        if not low < high:
+            raise ValueError(
+                f"The region {region!r} needs its lower bound on {given!r} first."
+            )
+        inside &= (values >= low) & (values < high)
     return inside
 
 

@@ -122,3 +122,17 @@ def test_combined_eofs_of_the_real_pacific(shared):
 def test_bad_products(change, message):
     with pytest.raises(ValueError, match=message):
         xr.forcing_modes(product(wave(73)), change(product(wave(73))))
+
+
+def test_modes_in_any_order_but_only_in_the_units_of_the_forcing():
+    forcing = product(wave(100)).isel(time=slice(2))
+    modes = xarray.Dataset(
+        {"wind": (("lat", "mode"), np.ones((4, 1)), {"units": "wind"})},
+        {"lat": LAT, "timescale": ("mode", [10.0])},
+    )
+    found = xr.perturb_forcing(forcing, modes, KEY, members=2)
+    added = (found["wind"] - forcing["wind"]).isel(lat=0)
+    assert_allclose(added, found["coefficients"].isel(mode=0))
+    modes["wind"].attrs["units"] = "knots"
+    with pytest.raises(ValueError, match="Convert one"):
+        xr.perturb_forcing(forcing, modes, KEY, members=2)

@@ -152,3 +152,31 @@ def test_a_real_ensemble_moves_towards_real_data(shared):
     )
     rms = xr.verify([result["obs"]])["rms"].sel(use="withheld").squeeze()
     assert rms.sel(source="analysis") < 0.7 * rms.sel(source="background")
+
+
+def test_depths_in_centimetres_and_a_grid_cut_by_the_date_line():
+    expected = analysed(vertical_half_width=50)
+    other = ENSEMBLE.assign_coords(
+        depth=("depth", [500, 5000, 20000], {"units": "centimeters"}),
+        lon=(ENSEMBLE["lon"] + 180) % 360 - 180,
+    ).sortby("lon")
+    found = analysed(other, vertical_half_width=50)
+    assert_allclose(found["obs"]["analysis"], expected["obs"]["analysis"])
+    table = TABLE.to_xarray()
+    table["depth"] = (table["depth"] / 1000).assign_attrs(units="km")
+    found = analysed(table=table, vertical_half_width=50)
+    assert_allclose(found["obs"]["analysis"], expected["obs"]["analysis"])
+
+
+def test_half_widths_in_degrees_get_a_warning():
+    with pytest.warns(UserWarning, match="3 of 4 observations reach no grid point"):
+        analysed(
+            table=TABLE.assign(lon=[183, 172, 177, 180, 185, 170, 175]), half_width=15
+        )
+
+
+def test_verify_takes_the_result_or_its_group():
+    result = analysed()
+    expected = xr.verify(result["obs"].to_dataset())["rms"]
+    for given in result, result["obs"], [result, result]:
+        assert_allclose(xr.verify(given)["rms"], expected)

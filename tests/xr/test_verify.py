@@ -140,3 +140,35 @@ def test_figures_show_the_numbers_of_a_saved_result(result, tmp_path):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         xr.verify(cycles(), **options)
+
+
+def dated():
+    columns = {
+        "observed": Y,
+        "background": MODEL,
+        "control": 2 * MODEL,
+        "assigned_variance": np.ones(24),
+        "status": np.zeros(24, int),
+        "type": np.tile(["sst", "ssh"], 12),
+        "longitude": np.full(24, 180.0),
+        "latitude": np.zeros(24),
+        "time": np.datetime64("2000-01-01", "s") + (T - 1).astype("timedelta64[D]"),
+        "cycle": T,
+    }
+    dataset = xarray.Dataset({name: ("obs", x) for name, x in columns.items()})
+    return dataset.assign(members=(("member", "obs"), [MODEL - 1, MODEL + 1]))
+
+
+def test_regions_bound_dates_and_refuse_odd_bounds():
+    found = xr.verify(dated(), regions={"a": {"time": ("2000-01-03", "2000-01-10")}})
+    assert found["count"].sum() == 7
+    for regions in {"lat": (-5, 5)}, {"a": {"lat": slice(5)}}, {"a": {"lat": (5, -5)}}:
+        with pytest.raises(ValueError, match="needs"):
+            xr.verify(dated(), regions=regions)
+
+
+@pytest.mark.parametrize("show", ["series", "ranks", "bias", "scores"])
+def test_figures_of_one_type_and_region(show):
+    result = xr.verify(dated(), box=5).sel(type="ssh", region="all")
+    first = plot.verification(result, show).axes[0]
+    assert "ssh" in first.get_ylabel() + first.get_title()

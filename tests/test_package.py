@@ -18,6 +18,7 @@ PUBLIC = {
     ),
     "covariance": (
         "ChannelBlocks Covariance Diagonal Diva Kernel Layered LowRank Matrix "
+        "MultigridDiva "
         "Propagated RecursiveFilter Serial SharedOffset Spatial Spectral Truncated "
         "correlation effective_departures recondition shortening_factor"
     ),

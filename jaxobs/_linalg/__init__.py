@@ -28,13 +28,16 @@ from jaxobs._linalg._maps import (
     unit_vector,
 )
 from jaxobs._linalg._memory import require_bytes, require_memory
+from jaxobs._linalg._multigrid import Columns, Helmholtz, coarsenings, multigrid
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._rows import Rows, gram_product
 
 __all__ = [
+    "Columns",
     "ConjugateGradients",
     "Convergence",
     "Factor",
+    "Helmholtz",
     "Map",
     "Offset",
     "Plan",
@@ -42,6 +45,7 @@ __all__ = [
     "Traced",
     "agree",
     "cholesky",
+    "coarsenings",
     "default_tolerance",
     "dot",
     "eigenpairs",
@@ -51,6 +55,7 @@ __all__ = [
     "is_semidefinite",
     "lanczos",
     "make_plan",
+    "multigrid",
     "require_bytes",
     "require_memory",
     "require_plan_memory",

@@ -8,14 +8,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxobs._checks import check_choice, known_false, require
 from jaxobs._jit import jit
 from jaxobs._linalg import Convergence, Map, Traced, agree, default_tolerance
+from jaxobs.analysis._data_space import in_data_space
 from jaxobs.analysis._diva import direct, preconditioned
 from jaxobs.analysis._interpolator import interpolator
 from jaxobs.analysis._observer import ObservationOperator, Points, Tangent
+from jaxobs.analysis._offsets import has_few_offsets, with_offsets
 from jaxobs.analysis._problem import Noise, Problem, pose
 from jaxobs.analysis._result import Analysis
 from jaxobs.analysis._solver import Solver
 from jaxobs.analysis._variational import Stopping, Variational, variational
-from jaxobs.covariance import Covariance, Diagonal, Diva
+from jaxobs.covariance import Covariance, Diagonal, Diva, MultigridDiva
 from jaxobs.covariance._matrix import Explicit
 from jaxobs.covariance._operator import offers
 
@@ -49,7 +51,8 @@ def analyse(
         solver: "diva" factorises a sparse matrix, "oi" factorises H B H' + R, and
             "3dvar" iterates in B's control variable. "auto" is "diva" for a `Diva`,
             "oi" for a `Kernel`, a `Matrix` or a B with no square root, and "3dvar"
-            for the others and for an H that is a function.
+            for the others and for an H that is a function. With a `MultigridDiva`,
+            "diva" iterates among the observations, and is the default.
         background: The field that a function H is applied to. By default, zero.
         tolerance: How far iterations must lower the cost's gradient. By default, to
             1e-9 of where it began, or 1e-5 in float32.
@@ -106,7 +109,7 @@ _NOT_LINEAR = (
 
 
 def _usual_solver(problem: Problem) -> str:
-    if isinstance(problem.B, Diva) and isinstance(problem.H, Points):
+    if isinstance(problem.B, Diva | MultigridDiva) and isinstance(problem.H, Points):
         return "diva"
     dense = isinstance(problem.B, Explicit) and not isinstance(problem.H, Tangent)
     return "oi" if dense or not offers(problem.B, "sqrt") else "3dvar"
@@ -130,13 +133,17 @@ def _prepare(
         raise ValueError('`preconditioner` is only for `solver="3dvar"`.')
     if name == "oi":
         return interpolator(problem)
-    if not (isinstance(B, Diva) and isinstance(problem.H, Points)):
+    if not (isinstance(B, Diva | MultigridDiva) and isinstance(problem.H, Points)):
         raise TypeError(
             '`solver="diva"` needs a `covariance.Diva`, and an `H` that is an '
             'interpolation or indices. Use `solver="auto"`.'
         )
+    if isinstance(B, MultigridDiva):
+        return in_data_space(problem, stopping)
     if isinstance(problem.R.whole, Diagonal):
         return direct(problem)
+    if has_few_offsets(problem):
+        return with_offsets(problem)
     return preconditioned(problem, stopping)
 
 

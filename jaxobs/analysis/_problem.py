@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxobs._checks import as_float64, known_false
 from jaxobs._jit import jit
 from jaxobs.analysis._observer import ObservationOperator, Observer, as_observer
-from jaxobs.covariance import Covariance, Diagonal, Diva
+from jaxobs.covariance import Covariance, Diagonal, Diva, MultigridDiva
 from jaxobs.covariance._observed import Observed
 from jaxobs.covariance._operator import as_covariance
 from jaxobs.geometry import Status
@@ -52,7 +52,7 @@ def pose(
     B = as_covariance("B", B)
     if not B.shape:
         raise ValueError("`B` needs a variance for each entry of the field, got one.")
-    if isinstance(B, Diva):
+    if isinstance(B, Diva | MultigridDiva):
         departures = as_float64("departures", departures)
         if not isinstance(noise, Covariance):
             noise = as_float64("noise", noise)

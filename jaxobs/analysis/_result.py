@@ -1,15 +1,16 @@
 """An analysis, and what follows from it (Beckers et al. 2014, eq. 6-8 and 14-17)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxobs._checks import known_false, require, shaped
 from jaxobs._jit import jit
-from jaxobs._linalg import Convergence
+from jaxobs._linalg import Convergence, dot, stack_over, triangular_factors, unit_vector
 from jaxobs._stats import Estimate, normal_estimate
 from jaxobs.analysis._observer import (
     ObservationOperator,
@@ -23,6 +24,7 @@ from jaxobs.covariance import Covariance, Diagonal
 from jaxobs.covariance._observed import Observed
 from jaxobs.covariance._operator import as_covariance, is_variance
 from jaxobs.geometry import Status
+from jaxobs.geometry._labels import group_numbers, members_by_group
 
 
 class PointValues(NamedTuple):
@@ -151,10 +153,21 @@ class Analysis(eqx.Module):
             R = Diagonal(jnp.nan_to_num(variance, nan=-1))
         return TrueError(self._solver, B._for_products(), Observed(R, used))
 
-    def cross_validation(self) -> CrossValidation:
-        """Leave each observation out in turn, with no further analysis."""
-        inverse = self._exact().inverse(self._zero_on_land())
-        return _leave_one_out(inverse, self._solver.problem.used & self.valid)
+    def cross_validation(self, group: Any = None) -> CrossValidation:
+        """Leave each observation out in turn, with no further analysis.
+
+        Given each one's `group`, such as its cruise, leave whole groups out. That costs
+        a solve for each observation, and the labels must not be traced.
+        """
+        exact, used = self._exact(), self._solver.problem.used & self.valid
+        inverse = exact.inverse(self._zero_on_land())
+        if group is None:
+            return _leave_one_out(inverse, used)
+        numbers = group_numbers("group", group)
+        if numbers.shape != used.shape:
+            raise ValueError(f"`group` needs shape {used.shape}, got {numbers.shape}.")
+        table = members_by_group(numbers)
+        return _leave_groups_out(exact, inverse, numbers, table, used)
 
     def log_likelihood(self) -> Float[Array, ""]:
         """The log density of the departures used, under N(0, H B H' + R)."""
@@ -227,6 +240,33 @@ def is_known(relative_error_variance: ArrayLike, threshold: float = 0.5) -> Arra
 def _leave_one_out(inverse: Inverse, used: Array) -> CrossValidation:
     variance = 1 / inverse.diagonal
     residual = inverse.weights * variance
+    fields = inverse.influence, residual, variance, residual / jnp.sqrt(variance)
+    return CrossValidation(*(jnp.where(used, field, jnp.nan) for field in fields))
+
+
+@jit
+def _leave_groups_out(
+    exact: ExactSolver, inverse: Inverse, group: Array, table: Array, used: Array
+) -> CrossValidation:
+    """A group's residuals have the inverse of its block of D^-1 as their covariance."""
+
+    def among_its_group(index: Array) -> Array:
+        unit = unit_vector(index, used.shape, inverse.weights.dtype)
+        return exact.divided(unit).at[table[group[index]]].get(mode="clip")
+
+    def of_group(rows: Array) -> tuple[Array, Array]:
+        known = used.at[rows].get(mode="fill", fill_value=False)
+        block = blocks.at[rows].get(mode="clip")
+        block = jnp.where(jnp.outer(known, known), block, jnp.eye(rows.size))
+        root = triangular_factors(block)[1]
+        weights = known * inverse.weights.at[rows].get(mode="clip")
+        return dot(root.T, dot(root, weights)), (root**2).sum(axis=0)
+
+    blocks = stack_over(among_its_group, used.size, size=exact.problem.size)
+    residual, variance = (
+        jnp.ones_like(inverse.weights).at[table].set(each, mode="drop")
+        for each in lax.map(of_group, table)
+    )
     fields = inverse.influence, residual, variance, residual / jnp.sqrt(variance)
     return CrossValidation(*(jnp.where(used, field, jnp.nan) for field in fields))
 

@@ -8,6 +8,7 @@ from jaxobs.covariance._kernel import Kernel
 from jaxobs.covariance._layered import Layered
 from jaxobs.covariance._low_rank import LowRank
 from jaxobs.covariance._matrix import Matrix
+from jaxobs.covariance._multigrid import MultigridDiva
 from jaxobs.covariance._observed import effective_departures
 from jaxobs.covariance._offset import SharedOffset
 from jaxobs.covariance._operator import Covariance, Diagonal
@@ -25,6 +26,7 @@ __all__ = [
     "Layered",
     "LowRank",
     "Matrix",
+    "MultigridDiva",
     "Propagated",
     "RecursiveFilter",
     "Serial",

@@ -30,13 +30,15 @@ class Diva(Gridded):
     It goes round land, and never through it. Near coasts the variance grows.
 
     Args:
-        grid: A 1-D or 2-D grid.
+        grid: Of one to three dimensions. In one or three, the correlation is the
+            second-order autoregressive one that is also 0.60 at L.
         length: In the grid's units (km on a sphere). A number or a field, or one of
             either for each axis as (x, y). Values on land are ignored.
         variance: The variance in open water: a number or a field.
-        norm: "hessian" is the paper's. "laplacian" is DIVAnd's, with no slope across
-            the coast.
+        norm: "hessian" is the paper's, and the default. "laplacian" is DIVAnd's, with
+            no slope across the coast, and the only one in three dimensions.
         edge: "open" lets the sea go on past the box. "closed" makes the box a coast.
+            The top and the bottom are always closed.
         velocity: The advection constraint, as (u, v), each a number or a field. It
             is a length: the current times the time over which it carries the field.
             It stretches correlations along the flow, and lowers the variance.
@@ -61,19 +63,21 @@ class Diva(Gridded):
         *,
         length: PerAxis,
         variance: ArrayLike = 1.0,
-        norm: Literal["hessian", "laplacian"] = "hessian",
+        norm: Literal["hessian", "laplacian"] | None = None,
         edge: Literal["open", "closed"] = "open",
         velocity: PerAxis | None = None,
         uniform: bool = False,
     ) -> None:
-        check_choice("norm", norm, ("hessian", "laplacian"))
+        norms = ("laplacian",) if len(grid.shape) == 3 else ("hessian", "laplacian")
+        norm = norm or norms[0]
+        check_choice("norm", norm, norms)
         check_choice("edge", edge, ("open", "closed"))
         self.grid, self.norm, self.edge, self.uniform = grid, norm, edge, uniform
-        self.length = _per_axis("length", length, grid)
-        self.variance = _number_or_field("variance", variance, grid)
+        self.length = per_axis("length", length, grid)
+        self.variance = number_or_field("variance", variance, grid)
         self.velocity = None
         if velocity is not None:
-            self.velocity = _per_axis("velocity", velocity, grid, shared=False)
+            self.velocity = per_axis("velocity", velocity, grid, shared=False)
         self.mesh = make_mesh(grid.frame, edge)
         _raise_on_bad_values(self)
 
@@ -127,16 +131,16 @@ class Diva(Gridded):
         return self.variance
 
     def _open_water_correlation(self) -> Correlation:
-        return _on_a_line if len(self.shape) == 1 else correlation("diva")
+        return correlation("diva") if len(self.shape) == 2 else in_odd_dimensions
 
 
-def _on_a_line(r: ArrayLike) -> Array:
+def in_odd_dimensions(r: ArrayLike) -> Array:
     return correlation("soar")(LINE_SCALE * jnp.asarray(r))
 
 
 def with_parameters(B: Diva, length: PerAxis, variance: ArrayLike) -> Diva:
     """`B` with another length and variance, and the same mesh."""
-    parameters = _per_axis("length", length, B.grid), jnp.asarray(variance)
+    parameters = per_axis("length", length, B.grid), jnp.asarray(variance)
     return eqx.tree_at(lambda B: (B.length, B.variance), B, parameters)
 
 
@@ -217,7 +221,7 @@ def _rescaled(B: Diva, terms: tuple[Rows, ...], variances: Array) -> tuple[Rows,
     return tuple(rows.scaled(rows.gather(scale)) for rows in terms)
 
 
-def _per_axis(
+def per_axis(
     name: str, value: Any, grid: Grid, *, shared: bool = True
 ) -> tuple[Array, ...]:
     """One number or field for each axis; if `shared`, a single one serves them all."""
@@ -231,10 +235,10 @@ def _per_axis(
             f"`{name}` needs one entry for each of the grid's {ndim} axes, got "
             f"{len(value)}."
         )
-    return tuple(_number_or_field(name, entry, grid) for entry in value)
+    return tuple(number_or_field(name, entry, grid) for entry in value)
 
 
-def _number_or_field(name: str, value: Any, grid: Grid) -> Array:
+def number_or_field(name: str, value: Any, grid: Grid) -> Array:
     array = as_float64(name, value)
     if array.shape not in ((), grid.shape):
         raise ValueError(

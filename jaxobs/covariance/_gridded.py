@@ -45,6 +45,11 @@ class Gridded(Covariance):
             raise TypeError(
                 f"`grid` must be a `geometry.Grid`, got {type(grid).__name__}."
             )
+        if len(grid.shape) > 2:
+            raise ValueError(
+                f"A {type(self).__name__} covariance needs a 1-D or 2-D grid. For a "
+                "volume, use `Diva`, or put it in a `Layered`."
+            )
         self.grid, self.length = grid, constant_lengths(length, len(grid.shape))
         self.variance = number_or_shaped("variance", variance, grid.shape)
 

@@ -58,7 +58,7 @@ def make_mesh(frame: Frame, edge: str) -> Mesh:
     axes = [_extend(frame, axis, edge) for axis in range(len(frame.axes))]
     extended = frame.footprint[np.ix_(*(axis.nearest for axis in reversed(axes)))]
     periodic = tuple(period is not None for period in reversed(frame.periods))
-    plan = make_plan(extended, reach=2, periodic=periodic)
+    plan = make_plan(extended, reach=max(extended.ndim, 2), periodic=periodic)
 
     at = np.unravel_index(np.asarray(plan.sites), extended.shape)[::-1]
     source = tuple(axis.nearest[i] for axis, i in zip(axes, at, strict=True))[::-1]
@@ -66,7 +66,7 @@ def make_mesh(frame: Frame, edge: str) -> Mesh:
     steps = [frame.steps(k)[source] * a.steps[at[k]] for k, a in enumerate(axes)]
     if frame.spherical:  # Meridians go on converging in the halo.
         cosine = np.cos(np.radians(axes[1].coordinates))
-        shrink = cosine[at[1]] / cosine[axes[1].before + source[0]]
+        shrink = cosine[at[1]] / cosine[axes[1].before + source[-2]]
         widths[0], steps[0] = shrink * widths[0], shrink * steps[0]
     inside = tuple(
         slice(axis.before, axis.before + size)
@@ -86,7 +86,7 @@ def _extend(frame: Frame, axis: int, edge: str) -> _Extension:
     ends = coordinates[[0, -1]]
     outwards = ends - coordinates[[1, -2]]
     room = np.full(2, np.inf)
-    if edge == "closed" or frame.periods[axis] is not None:
+    if edge == "closed" or axis == 2 or frame.periods[axis] is not None:
         room[:] = 0
     elif frame.spherical:  # Half-way round the globe, or as far as the pole.
         room = np.abs(

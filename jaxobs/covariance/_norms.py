@@ -6,7 +6,9 @@ With lengths l_i and open-water variance s, the squared norm of f is the integra
     (f - sum_i (l_i^2 f_i)_i)^2 / (c s)                               Laplacian
 
 where c = 4 pi l_x l_y on a plane and 4 l on a line. Taking c node by node keeps the
-variance near s wherever the lengths vary slowly.
+variance near s wherever the lengths vary slowly. A volume needs a third derivative
+for its variance to be finite. With u for the Laplacian norm's root, it is the integral
+of u^2 + sum_i (l_i u_i)^2, and c = 32 pi l_x l_y l_z.
 """
 
 import math
@@ -15,15 +17,22 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxobs._linalg import Offset, Rows
+from jaxobs._linalg import Offset, Rows, root_or_zero
 from jaxobs.covariance._mesh import Mesh
 
 # A finite difference at every node: the coefficient of the value at each offset.
 Difference = dict[Offset, Array]
 
-# On a line the kernel is (1 + r/l) exp(-r/l). With l = length / this, it falls to
-# K1(1) = 0.6019 at one length, as r K1(r) does on a plane.
+# On a line or in a volume the kernel is (1 + r/l) exp(-r/l). With
+# l = length / this, it falls to K1(1) = 0.6019 at one length, as r K1(r) does on a plane.
 LINE_SCALE = 1.3709373
+
+
+def scales(lengths: Sequence[Array], variance: Array) -> tuple[list[Array], Array]:
+    """The lengths l, and 1 / (c s)."""
+    own = [each if len(lengths) == 2 else each / LINE_SCALE for each in lengths]
+    constant = (4, 4 * math.pi, 32 * math.pi)[len(own) - 1]
+    return own, 1 / (constant * math.prod(own) * variance)
 
 
 class Norm:
@@ -34,12 +43,7 @@ class Norm:
     ) -> None:
         self.mesh, self.sea, self.axes = mesh, sea, range(len(lengths))
         self.here = (0,) * len(lengths)
-        if len(lengths) == 1:
-            self.lengths = [lengths[0] / LINE_SCALE]
-            self.density = 1 / (4 * self.lengths[0] * variance)
-        else:
-            self.lengths = lengths
-            self.density = 1 / (4 * math.pi * lengths[0] * lengths[1] * variance)
+        self.lengths, self.density = scales(lengths, variance)
         self.volume = mesh.widths.prod(axis=0)
         self.weight = self.volume * self.density
 
@@ -62,13 +66,24 @@ class Norm:
         parts: list = [(1, {self.here: self.sea})]
         for axis in self.axes:
             for side in (-1, 1):
-                offset = self._step(axis, side)
-                metric = [self._mean(1 / w, [offset]) for w in self.mesh.widths]
-                diffusivity = self._mean(self.lengths[axis] ** 2, [offset])
-                flux = diffusivity * metric[axis] ** 2 / math.prod(metric)
-                flux *= self._joined([offset]) / self.volume
-                parts.append((flux, {self.here: 1, offset: -1}))
-        return [self._rows(_combine(parts), self.weight, hold_land=True)]
+                flux = self._conductance(axis, side) / self.volume
+                parts.append((flux, {self.here: 1, self._step(axis, side): -1}))
+        helmholtz = _combine(parts)
+        terms = [self._rows(helmholtz, self.weight, hold_land=True)]
+        if len(self.axes) < 3:
+            return terms
+        root = _combine([(jnp.sqrt(self.density), helmholtz)])
+        for axis in self.axes:
+            ahead = self._step(axis, 1)
+            next_root = {
+                tuple(a + b for a, b in zip(offset, ahead, strict=True)): self._at(
+                    c, ahead
+                )
+                for offset, c in root.items()
+            }
+            slope = _combine([(1, next_root), (-1, root)])
+            terms.append(self._rows(slope, self._conductance(axis, 1)))
+        return terms
 
     def advection(self, velocity: Sequence[Array]) -> Rows:
         """(velocity . grad f)^2, weighted as f^2 is, so on any grid spacing alike."""
@@ -78,6 +93,14 @@ class Norm:
             for side in (-1, 1)
         )
         return self._rows(along, self.weight)
+
+    def _conductance(self, axis: int, side: int) -> Array:
+        """l^2 times a face's area, over the distance across it. Zero at a coast."""
+        offset = self._step(axis, side)
+        metric = [self._mean(1 / w, [offset]) for w in self.mesh.widths]
+        diffusivity = self._mean(self.lengths[axis] ** 2, [offset])
+        flux = diffusivity * metric[axis] ** 2 / math.prod(metric)
+        return flux * self._joined([offset])
 
     def _slope(self, axis: int, side: int) -> Difference:
         """The derivative on the face ahead of a node (1) or behind it (-1)."""
@@ -114,7 +137,7 @@ class Norm:
         self, difference: Difference, weight: Array, *, hold_land: bool = False
     ) -> Rows:
         """Rows whose squares sum to the integral of `weight` times `difference`^2."""
-        columns = {o: c * jnp.sqrt(weight) for o, c in difference.items()}
+        columns = {o: c * root_or_zero(weight) for o, c in difference.items()}
         if hold_land:  # Land in a shared plan becomes a row of the identity.
             columns[self.here] = jnp.where(self.sea, columns[self.here], 1)
         return Rows(

@@ -14,7 +14,7 @@ EARTH_RADIUS_KM = 6371.009
 class Frame:
     """NumPy data that JAX treats as static, so that structure can be built from it.
 
-    Axes are listed as (x, y), and fields are indexed the other way round, [y, x].
+    Axes are listed as (x, y, z), and fields are indexed the other way round.
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class Frame:
         return self._distance(axis, gaps[:-1] + gaps[1:]) / self._along(axis, sides)
 
     def cell_sizes(self) -> Floats:
-        """Each cell's area (its width, in 1-D)."""
+        """Each cell's width, area or volume."""
         return np.prod([self.widths(axis) for axis in range(len(self.axes))], axis=0)
 
     def _gaps(self, axis: int) -> Floats:
@@ -72,7 +72,7 @@ class Frame:
 
     def _distance(self, axis: int, difference: Floats) -> Floats:
         difference = self._along(axis, difference)
-        if self.spherical:
+        if self.spherical and axis < 2:
             angle = np.radians(difference)
             if axis == 0:  # The great circle between two points on a parallel.
                 cosine = np.cos(np.radians(self._along(1, self.axes[1])))

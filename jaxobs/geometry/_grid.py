@@ -14,10 +14,11 @@ from jaxobs.geometry._interpolation import Interpolation, interpolate
 
 
 class Grid(eqx.Module):
-    """A rectilinear grid whose `mask` is true at sea. Fields are indexed [y, x].
+    """A rectilinear grid whose `mask` is true at sea.
 
-    Build one with `Grid.cartesian` or `Grid.spherical`, outside `jit`. Axes may be
-    unevenly spaced, and may ascend or descend.
+    Fields are indexed [y, x], or [depth, y, x]. Build one with `Grid.cartesian` or
+    `Grid.spherical`, outside `jit`. Axes may be unevenly spaced, and may ascend
+    or descend.
 
     >>> grid = Grid.cartesian([0.0, 1.0, 2.0], [0.0, 10.0])
     >>> grid.shape
@@ -32,16 +33,20 @@ class Grid(eqx.Module):
         cls,
         x: ArrayLike,
         y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
         *,
         mask: ArrayLike | None = None,
         periodic: Sequence[bool] | bool = False,
     ) -> "Grid":
-        """A line or a plane, in any unit of length.
+        """A line, a plane or a volume, in any units of length.
 
-        `periodic` is one flag for all axes, or one for each as (x, y). On a periodic
+        `periodic` is one flag for all axes, or one for each, x first. On a periodic
         axis the first node follows the last, at the spacing of the last two.
         """
-        axes = (_axis("x", x),) if y is None else (_axis("x", x), _axis("y", y))
+        if y is None and z is not None:
+            raise ValueError("`z` needs `y`. For a section, give its depths as `y`.")
+        given = {"x": x, "y": y, "z": z}
+        axes = tuple(_axis(name, v) for name, v in given.items() if v is not None)
         if np.shape(periodic) not in ((), (len(axes),)):
             raise ValueError(
                 f"`periodic` needs one flag, or one for each of {len(axes)} axes, "
@@ -57,14 +62,22 @@ class Grid(eqx.Module):
 
     @classmethod
     def spherical(
-        cls, lon: ArrayLike, lat: ArrayLike, *, mask: ArrayLike | None = None
+        cls,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        depth: ArrayLike | None = None,
+        *,
+        mask: ArrayLike | None = None,
     ) -> "Grid":
         """Longitudes and latitudes in degrees. Lengths on this grid are in km.
+
+        Vertical lengths are in the units of `depth`.
 
         Longitude may follow any convention and may cross the date line. It is
         periodic if it spans the globe. Nodes on a pole have no area and count as land.
         """
         axes = (_axis("lon", lon, period=360), _axis("lat", lat))
+        axes += () if depth is None else (_axis("depth", depth),)
         if np.abs(axes[1]).max() > 90 + 1e-4:
             raise ValueError(
                 f"`lat` must lie between -90 and 90, got {axes[1].min():g} to "
@@ -77,7 +90,8 @@ class Grid(eqx.Module):
                 f"`lon` runs from {axes[0][0]:g} to {axes[0][-1]:g}, so it holds a "
                 "meridian twice. Drop the repeated column."
             )
-        periods = (360.0 if seam < 1.5 * max(gaps[0], gaps[-1]) else None, None)
+        period = 360.0 if seam < 1.5 * max(gaps[0], gaps[-1]) else None
+        periods = (period, None, None)[: len(axes)]
         off_pole = np.abs(axes[1])[:, None] < 90 - 1e-4
         footprint = _footprint(mask, axes) & off_pole
         return cls._from(Frame(axes, periods, footprint, spherical=True))
@@ -90,12 +104,12 @@ class Grid(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of a field: (y, x), or (x,)."""
+        """The shape of a field: (x,), (y, x) or (z, y, x)."""
         return self.frame.footprint.shape
 
     @property
     def axes(self) -> tuple[Floats, ...]:
-        """The coordinates, as (x, y) or (lon, lat)."""
+        """The coordinates, as (x, y, z) or (lon, lat, depth)."""
         return self.frame.axes
 
     def restrict(self, mask: ArrayLike) -> "Grid":
@@ -111,7 +125,7 @@ class Grid(eqx.Module):
         return Grid(self.mask & (mask > 0), self.frame)
 
     def interpolation(self, *coordinates: ArrayLike) -> Interpolation:
-        """The observation operator H for points at (x, y), or (lon, lat).
+        """The observation operator H for points at (x, y, z), or (lon, lat, depth).
 
         It is multilinear. Land corners get no weight, and the others are rescaled.
         """
@@ -164,5 +178,6 @@ def _footprint(mask: ArrayLike | None, axes: tuple[Floats, ...]) -> np.ndarray:
 def _check_mask_shape(got: tuple[int, ...], shape: tuple[int, ...]) -> None:
     if got != shape:
         raise ValueError(
-            f"`mask` needs shape {shape}, got {got}. Fields are indexed [y, x]."
+            f"`mask` needs shape {shape}, got {got}. Fields are indexed [y, x], "
+            "after any depth."
         )

@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-bench
 	$(BIN)/python -m experiments.benchmarks.diva
+	$(BIN)/python -m experiments.benchmarks.volume
 	$(BIN)/python -m experiments.benchmarks.spectral
 	$(BIN)/python -m experiments.benchmarks.pairs
 	$(BIN)/python -m experiments.benchmarks.dart

@@ -5,17 +5,15 @@ a table of observations. Each year is collocated and saved, and all are then dia
 """
 
 import argparse
-import multiprocessing
 import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas
 import xarray
 
-from experiments.benchmarks.timing import peak_bytes, timed
+from experiments.benchmarks.timing import alone, peak_bytes, timed
 from experiments.report import print_table
 from jaxobs import io, xr
 
@@ -51,12 +49,6 @@ def measure(folder, years):
 
     times = timed(collocate, 1)[0], timed(diagnose, 1)[0], timed(diagnose, 1)[0]
     return times[0], times[2], peak_bytes()
-
-
-def alone(function, *arguments):
-    """In a new process, whose peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def main():

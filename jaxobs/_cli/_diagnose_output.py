@@ -7,7 +7,7 @@ import numpy as np
 import typer
 import xarray
 
-from jaxobs._cli._running import printable
+from jaxobs._cli._running import print_columns, printable
 from jaxobs.estimate import Flag
 from jaxobs.io._diagnosis import ESTIMATORS, FREE_RUN_ONLY, key_names, keys_in
 from jaxobs.io._maps import groups_of
@@ -40,10 +40,7 @@ def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
     shown = "the boxes' median (10%-90%)" if brief else "with 95% intervals"
     typer.echo(f"Observation error standard deviations, {shown}; {means}\n")
     columns = _over_boxes(root) if brief else _columns(_groups(root))
-    widths = [max(map(len, column)) for column in columns]
-    for row in zip(*columns, strict=True):
-        cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
-        typer.echo("  ".join(cells).rstrip())
+    print_columns(columns)
     if "cost_per_observation" in root.attrs:
         cost = root.attrs["cost_per_observation"]
         typer.echo(f"\nThe system's own 2 Jmin / n is {cost:.2f}, and should be 1.")

@@ -10,6 +10,7 @@ from jaxobs._cli._panels import panel
 from jaxobs._cli._running import running
 
 _model, _output = panel("Error model"), panel("Output")
+_levels, _data = panel("Levels and seasons"), panel("Data")
 
 
 def map_command(
@@ -39,6 +40,40 @@ def map_command(
         list[float] | None,
         Option(metavar="VALUE", help="A value that means missing. May be repeated."),
     ] = None,
+    log: Annotated[bool, _data("Analyse the logarithm.", "--log")] = False,
+    drop_outliers: Annotated[
+        float | None,
+        _data("Map again without scores beyond this, such as 5.", metavar="SCORE"),
+    ] = None,
+    offset_by: Annotated[
+        str | None,
+        _data(
+            "Whose values each share an error, as cruise; or none.", metavar="COLUMN"
+        ),
+    ] = None,
+    cross_validate: Annotated[
+        str | None,
+        _data("Withhold its groups in turn, to test the errors.", metavar="COLUMN"),
+    ] = None,
+    levels: Annotated[
+        str | None, _levels("Depths in metres to map.", metavar="D,...")
+    ] = None,
+    max_gap: Annotated[
+        float | None,
+        _levels("The longest gap in a profile to interpolate across.", metavar="M"),
+    ] = None,
+    by: Annotated[
+        str | None, _levels("season, month or columns to map apart.", metavar="KEY,...")
+    ] = None,
+    three_d: Annotated[
+        bool, _levels("Analyse the levels together.", "--three-d")
+    ] = False,
+    vertical_length: Annotated[
+        float | None, _levels("For --three-d. Else fitted.", metavar="M")
+    ] = None,
+    solver: Annotated[
+        Literal["auto", "direct", "multigrid"], _levels("For --three-d.")
+    ] = "auto",
     length: Annotated[
         str | None,
         _model(
@@ -54,15 +89,20 @@ def map_command(
         str | None,
         _model("Observation error variance. Else fitted.", metavar="V|COLUMN"),
     ] = None,
+    offset_variance: Annotated[
+        float | None, _model("Of the shared errors. Else fitted.", metavar="V")
+    ] = None,
     background: Annotated[
         str, _model("zero, mean, plane, or a netCDF FILE[:VARIABLE].", metavar="WHICH")
     ] = "mean",
     norm: Annotated[
-        Literal["hessian", "laplacian"], _model("The paper's norm, or DIVAnd's.")
-    ] = "hessian",
+        Literal["hessian", "laplacian"] | None,
+        _model("The paper's norm, the default, or DIVAnd's."),
+    ] = None,
     edge: Annotated[
-        Literal["open", "closed"], _model("Whether the sea goes on past the box.")
-    ] = "open",
+        Literal["open", "closed"] | None,
+        _model("Whether the sea goes on past the box, as by default."),
+    ] = None,
     uniform: Annotated[
         bool,
         _model("Keep the background variance uniform up to the coast.", "--uniform"),
@@ -112,12 +152,24 @@ def map_command(
 
         fields = [split_reference(each)[0] for each in (grid, background) if each]
         check_names(out, plot, [observations, *fields])
+        lengths = _numbers("--length", length)
         result = map_observations(
             observations,
             var,
             grid=grid,
             resolution=resolution,
-            length=_lengths(length),
+            levels=_numbers("--levels", levels),
+            max_gap=max_gap,
+            by=by,
+            offset_by=offset_by,
+            offset_variance=offset_variance,
+            cross_validate=cross_validate,
+            three_d=three_d,
+            vertical_length=vertical_length,
+            solver=solver,
+            log=log,
+            drop_outliers=drop_outliers,
+            length=lengths[0] if lengths and len(lengths) == 1 else lengths,
             variance=variance,
             noise=_number_or_name(noise),
             background=background,
@@ -142,16 +194,14 @@ def map_command(
         )
 
 
-def _lengths(text: str | None) -> float | list[float] | None:
-    if text is None:
-        return None
+def _numbers(option: str, text: str | None) -> list[float] | None:
     try:
-        lengths = [float(part) for part in text.split(",")]
+        return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise ValueError(
-            f"--length takes a number, or two as X,Y, with no unit; got {text!r}."
+            f"{option} takes a number, or several with commas, and no unit; got "
+            f"{text!r}."
         ) from None
-    return lengths if len(lengths) > 1 else lengths[0]
 
 
 def _number_or_name(text: str | None) -> float | str | None:

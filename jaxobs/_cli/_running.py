@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import typer
@@ -32,13 +32,10 @@ def counting(report: Callable[[str], None]) -> Callable[[int, int | None], None]
     """Show the files read as a bar."""
 
     def show(done: int, total: int | None) -> None:
-        filled = 30 * done // (total or 1)
-        bar = "\N{FULL BLOCK}" * filled + "\N{LIGHT SHADE}" * (30 - filled)
-        report(
-            "Compiling: the estimates"
-            if done == total
-            else f"Reading: {bar} {done} of {total}"
-        )
+        from jaxobs.xr._progress import bar
+
+        reading = f"Reading: {bar(done, total or 1)}"
+        report("Compiling: the estimates" if done == total else reading)
 
     return show
 
@@ -57,6 +54,13 @@ def assignments(option: str, words: list[str] | None) -> dict[str, list[str]]:
 def printable(text: str) -> str:
     """Text from a user's file, without control codes for the terminal to obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def print_columns(columns: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        typer.echo("  ".join(cells).rstrip())
 
 
 @contextmanager

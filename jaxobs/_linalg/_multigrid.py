@@ -1,4 +1,4 @@
-"""Helmholtz's operator on columns of water, and a multigrid cycle that nears its inverse.
+"""Helmholtz's operator on columns of water, and its inverse by multigrid.
 
 Fields are on (level, column). Each coarser grid joins two by two columns and keeps the
 levels, and the smoother solves each column exactly, so any vertical coupling suits it.
@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
-from jaxobs._linalg._cg import Map
+from jaxobs._linalg._cg import Map, inner
 
-_DAMPING, _COARSEST = 0.85, 4
+_DAMPING, _COARSEST, _MAX_ITERATIONS = 0.85, 16, 200
 
 
 class Columns(NamedTuple):
-    """The true sites of a 2-D mask. A column stands in for a neighbour that it lacks."""
+    """The true sites of a 2-D mask. A column stands in for a missing neighbour."""
 
     sites: Int[Array, " column"]
     neighbours: Int[Array, "4 column"]  # Ahead and behind in x, and then in y.
@@ -74,7 +74,42 @@ def coarsenings(mask: NDArray[np.bool_], periodic: Sequence[bool]) -> list[Colum
         return jax.device_put(grids)
 
 
-def multigrid(grids: Sequence[Columns], operator: Helmholtz) -> Map:
+def multigrid(grids: Sequence[Columns], operator: Helmholtz, tolerance: Array) -> Map:
+    """The operator's inverse, by conjugate gradients. It is NaN if they fail.
+
+    The cycle is slow to compile, and `ConjugateGradients` would hold it three times.
+    """
+    cycle = _cycle(grids, lax.stop_gradient(operator))
+
+    def matrix(x: Array) -> Array:
+        return operator.apply(grids[0], x)
+
+    def iterate(matrix: Map, right_side: Array) -> Array:
+        def unfinished(state: tuple) -> Array:
+            *_, size, first, steps = state
+            return (size > tolerance**2 * first) & (steps < _MAX_ITERATIONS)
+
+        def step(state: tuple) -> tuple:
+            x, residual, direction, old, first, steps = state
+            smoothed = cycle(residual)
+            size = inner(residual, smoothed)
+            direction = smoothed + size / old * direction
+            image = matrix(direction)
+            distance = size / jnp.where(size > 0, inner(direction, image), 1)
+            x, residual = x + distance * direction, residual - distance * image
+            return x, residual, direction, size, jnp.maximum(first, size), steps + 1
+
+        zero, one = jnp.zeros_like(right_side), jnp.ones((), right_side.dtype)
+        start = zero, right_side, zero, one, 0 * one, 0
+        x, *_, size, first, _ = lax.while_loop(unfinished, step, start)
+        return jnp.where(size <= tolerance**2 * first, x, jnp.nan)
+
+    return lambda right_side: lax.custom_linear_solve(
+        matrix, (operator.mass > 0) * right_side, iterate, symmetric=True
+    )
+
+
+def _cycle(grids: Sequence[Columns], operator: Helmholtz) -> Map:
     """One V-cycle, which is symmetric and positive definite.
 
     It only guides conjugate gradients, so it runs in float32, which halves its traffic.

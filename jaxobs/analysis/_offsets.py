@@ -4,7 +4,6 @@ With D0 for the independent errors alone, Z for the groups and t for their varia
 D = D0 + t Z Z'. Everything follows from one solve for each group.
 """
 
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -25,7 +24,7 @@ class WithOffsets(ExactSolver):
     independent: Direct
     variance: Float[Array, ""]
     # Each is first multiplied by L^-1, where L L' = I + t Z' D0^-1 Z.
-    fields: Float[Array, "group *grid"]  # K0 Z.
+    fields: Float[Array, " group *grid"]  # K0 Z.
     seen: Float[Array, "group obs"]  # H K0 Z.
     pulls: Float[Array, "group obs"]  # D0^-1 Z.
     log_gain: Float[Array, ""]  # Of det L L'.

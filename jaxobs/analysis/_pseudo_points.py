@@ -46,6 +46,8 @@ def pseudo_points(
         )
     if not 0 < alpha < math.inf:
         raise ValueError(f"`alpha` must be positive and finite, got {alpha}.")
+    if coast and len(grid.shape) > 2:
+        raise ValueError("Pseudo-points along the `coast` need a 1-D or 2-D grid.")
     sea = np.asarray(grid.mask)
     spacing = _per_axis(length, sea) / alpha
     with jax.ensure_compile_time_eval():

@@ -15,7 +15,6 @@ from jaxobs._checks import shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import (
     Columns,
-    ConjugateGradients,
     Helmholtz,
     coarsenings,
     multigrid,
@@ -29,11 +28,9 @@ from jaxobs.covariance._operator import Checks, Covariance, is_positive
 from jaxobs.geometry import Grid
 from jaxobs.geometry._frame import Frame
 
-_MAX_ITERATIONS = 200
-
 
 class MultigridDiva(Gridded):
-    """`Diva(grid, length=, variance=, edge="closed")`, for a volume too large to factor.
+    """`Diva(grid, length=, variance=, edge="closed")`, for a volume of any size.
 
     Applying it takes three multigrid solves, in memory that follows the number of
     nodes. It has no `diagonal`, so give `error_field` a `background_variance`.
@@ -166,12 +163,7 @@ class MultigridDiva(Gridded):
         return Helmholtz(mass, across, down), mass * lax.rsqrt(density)
 
     def _solver(self, operator: Helmholtz) -> Callable[[Array], Array]:
-        cycle = multigrid(self.grids, lax.stop_gradient(operator))
-        method = ConjugateGradients(
-            lax.stop_gradient(self.tolerance), _MAX_ITERATIONS, cycle
-        )
-        matrix = functools.partial(operator.apply, self.grids[0])
-        return lambda right_side: method.solve(matrix, (operator.mass > 0) * right_side)
+        return multigrid(self.grids, operator, lax.stop_gradient(self.tolerance))
 
 
 @functools.lru_cache(maxsize=2)

@@ -23,8 +23,8 @@ from jaxobs.covariance._mesh import Mesh
 # A finite difference at every node: the coefficient of the value at each offset.
 Difference = dict[Offset, Array]
 
-# On a line or in a volume the kernel is (1 + r/l) exp(-r/l). With
-# l = length / this, it falls to K1(1) = 0.6019 at one length, as r K1(r) does on a plane.
+# On a line or in a volume the kernel is (1 + r/l) exp(-r/l). With l = length / this, it
+# falls to K1(1) = 0.6019 at one length, as r K1(r) does on a plane.
 LINE_SCALE = 1.3709373
 
 

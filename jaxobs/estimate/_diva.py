@@ -78,6 +78,10 @@ def diva(
     """
     check_choice("method", method, tuple(_LOSSES))
     check_interpolation(grid, H)
+    if len(grid.shape) == 3 and length is None:
+        raise ValueError(
+            "In three dimensions give `length`, or fit it with `estimate.likelihood`."
+        )
     if anisotropic and length is not None:
         raise ValueError("`anisotropic` fits the lengths, so give it or `length`.")
     lengths = candidate_lengths(grid.frame)
@@ -129,7 +133,7 @@ def diva(
         departures,
         count=used.sum(),
         fixed=fixed,
-        limits={"length": _length_limits(B, anisotropic)},
+        limits={"length": length_limits(B, anisotropic)},
         is_likelihood=method == "likelihood",
         progress=progress,
     )
@@ -155,7 +159,7 @@ def _flag_resolution(length: Estimate, B: Diva) -> Estimate:
     return length._replace(flags=length.flags | flag)
 
 
-def _length_limits(B: Diva, anisotropic: bool) -> tuple[Array, Array]:
+def length_limits(B: Diva, anisotropic: bool) -> tuple[Array, Array]:
     cell = 1 / cells_per_length(with_parameters(B, 1.0, B.variance))
     if anisotropic:
         return MIN_CELLS * cell, MAX_CELLS * cell

@@ -55,7 +55,7 @@ def scan_likelihood(
     scale = used * (1.0 if noise is None else lax.rsqrt(noise[chosen]))
     points = jnp.where(used[:, None], positions[chosen], 0)
     if spherical:
-        points = on_sphere(points)
+        points = on_sphere(points[:, :2])
     apart = distance(points[:, None], points[None])
 
     def loss(length: Array) -> Array:

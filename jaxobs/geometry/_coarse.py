@@ -11,7 +11,7 @@ _FEWEST = 8  # Nodes on an axis that is thinned.
 
 
 def thinned(frame: Frame, strides: Sequence[int]) -> list[NDArray]:
-    """For each axis, about every `stride`th node, with both ends unless it is periodic."""
+    """About every `stride`th node of each axis; both ends, unless it is periodic."""
     kept = []
     for axis, period, stride in zip(frame.axes, frame.periods, strides, strict=True):
         count = min(max(-(-axis.size // stride), _FEWEST), axis.size)

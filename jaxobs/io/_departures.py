@@ -34,8 +34,17 @@ _LONG_NAMES = {
     "influence": "weight of the observation in the analysis at its own place",
     "loo_residual": "observation minus the analysis made without it",
     "outlier_score": "leave-one-out residual over its expected standard deviation",
+    "fold": "which set of groups it was withheld with",
+    "withheld_residual": "observation minus the analysis made without its fold",
+    "withheld_score": "withheld residual over its expected standard deviation",
 }
-_DIMENSIONLESS = ("influence", "outlier_score", "relative_error_variance")
+_DIMENSIONLESS = (
+    "influence",
+    "outlier_score",
+    "fold",
+    "withheld_score",
+    "relative_error_variance",
+)
 
 
 def departures_dataset(

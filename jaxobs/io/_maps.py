@@ -19,7 +19,7 @@ from jaxobs.io._netcdf import read_result
 Diagnosis = xarray.DataTree | xarray.Dataset | str | os.PathLike[str]
 
 _SEASONS = ["DJF", "MAM", "JJA", "SON"]
-_AXES = {
+AXES = {
     "pressure": {"standard_name": "air_pressure", "units": "hPa", "axis": "Z"},
     "height": {"standard_name": "height", "units": "m", "positive": "up", "axis": "Z"},
     "level": {
@@ -50,12 +50,12 @@ def as_maps(
             f"No observation lies in a bin of each of {table.attrs['by']}."
         )
 
-    names = [name for name in edges if name not in _AXES]
-    names += [name for name in _AXES if name in edges]
+    names = [name for name in edges if name not in AXES]
+    names += [name for name in AXES if name in edges]
     maps, places = xarray.Dataset(attrs=table.attrs), []
     for name in names:
         axis, bounds, place = _axis(name, table[name].values, edges[name])
-        attributes = _AXES.get(name, {"long_name": name})
+        attributes = AXES.get(name, {"long_name": name})
         if bounds is not None:
             attributes = attributes | {"bounds": f"{name}_bounds"}
             maps[f"{name}_bounds"] = (name, "bounds"), bounds

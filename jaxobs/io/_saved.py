@@ -39,6 +39,8 @@ def read_saved(file: Path, name: Path, missing: Sequence[float] = ()) -> xarray.
         group = None if is_saved(root) else "obs"
         quantity = attribute(root, "variable")
     saved = read_netcdf(file, name, group)
+    if "observation_depth" in saved:  # A climatology's axis has the plain name.
+        saved = saved.rename(observation_depth="depth")
     # Only the standard names mean anything here, and fills have been dealt with.
     columns = {key: label for key, label in _NAMES.items() if label in saved.variables}
     for key in ("channel", "pressure", "height", "depth", "level"):

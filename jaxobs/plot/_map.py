@@ -1,34 +1,41 @@
 """The figure of a map: observations, analysis and error."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.io._departures import POSITION_NAMES
+from jaxobs.plot._climatology import climatology
+from jaxobs.plot._panels import draw_land, robust_range, selected
 from jaxobs.plot._text import degrees, plain
 
-_LAND, _COAST = "0.88", "0.3"
 
-
-def analysis_map(result: xarray.DataTree) -> Figure:
+def analysis_map(
+    result: xarray.DataTree, *, select: Mapping[str, Any] | None = None
+) -> Figure:
     """Draw a result of `xr.map_observations`, or a file's `xarray.open_datatree`.
 
     Hatching marks where the relative error variance exceeds one half. Save the figure
     with its `savefig`.
+
+    A climatology gets a panel for each of up to five levels and four seasons, their
+    error, and sections. `select` chooses others, as `{"depth": [10, 50], "month": 7}`.
     """
-    fields = result.to_dataset()
+    fields = selected(result.to_dataset(), select)
     obs = result.children["obs"].to_dataset(inherit=False)
     obs = obs.isel(obs=obs["status"].values == Status.USED)
     label = plain(fields.attrs["variable"])
     if units := fields["analysis"].attrs.get("units"):
         label += f" ({plain(units)})"
+    if "count" in fields and result["count"].ndim:
+        return climatology(fields, obs, label)
     draw = _line if fields["analysis"].ndim == 1 else _panels
     figure = draw(fields, obs, label)
     figure.suptitle(plain(fields.attrs["title"]) + "\n" + _caption(result), fontsize=10)
@@ -50,7 +57,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
     values = [fields["analysis"].values, obs["observed"].values]
     scale: dict[str, Any] = {
         "cmap": "plasma" if "temp" in label.lower() else "viridis",
-        "norm": _robust_range(*values),
+        "norm": robust_range(*values),
     }
     size = np.clip(12_000 / obs.sizes["obs"], 2, 16)
     dots = panels[0].scatter(
@@ -63,7 +70,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
 
     if "error_std" in fields:
         error = fields["error_std"].values
-        scale = {"cmap": "OrRd", "norm": _robust_range(error, low=0)}
+        scale = {"cmap": "OrRd", "norm": robust_range(error, low=0)}
         mesh = panels[2].pcolormesh(x, y, error, rasterized=True, **scale)
         _colour_bar(panels[2], mesh, label, error)
         panels[2].scatter(obs_x, obs_y, size / 8, "black", linewidths=0, zorder=3)
@@ -78,10 +85,7 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
 
     land = fields["mask"].values == 0
     for panel, letter, title in zip(panels, "abc", titles, strict=False):
-        if land.any():
-            grey = np.ma.masked_array(land, ~land)
-            panel.pcolormesh(x, y, grey, cmap=ListedColormap([_LAND]), rasterized=True)
-            _draw_coast(panel, x, y, land)
+        draw_land(panel, x, y, land)
         panel.set_title(f"({letter}) {title}", loc="left", fontsize=9)
         panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         panel.tick_params(labelsize=8)
@@ -97,20 +101,6 @@ def _panels(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
             panel.set(xlabel=x_name, ylabel=y_name)
         panel.label_outer()
     return figure
-
-
-def _draw_coast(panel: Axes, x: NDArray, y: NDArray, land: NDArray) -> None:
-    """The faces between land and sea cells."""
-    xs, ys = (np.convolve(np.pad(a, 1, "edge"), [0.5, 0.5], "valid") for a in (x, y))
-    style: dict[str, Any] = {
-        "colors": _COAST,
-        "linewidths": 0.35,
-        "capstyle": "projecting",
-    }
-    j, i = np.nonzero(np.diff(land, axis=1))
-    panel.vlines(xs[i + 1], ys[j], ys[j + 1], **style)
-    j, i = np.nonzero(np.diff(land, axis=0))
-    panel.hlines(ys[j + 1], xs[i], xs[i + 1], **style)
 
 
 def _layout(count: int, height_over_width: float) -> tuple[Figure, list[Axes]]:
@@ -159,12 +149,6 @@ def _line(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figure:
     panel.set(xlabel="x", ylabel=label, xlim=(x.min(), x.max()))
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
-
-
-def _robust_range(*arrays: NDArray, low: float | None = None) -> Normalize:
-    """A colour range that a lagoon or an outlier cannot take over."""
-    ends = np.array([np.nanpercentile(array, [1, 99]) for array in arrays])
-    return Normalize(ends.min() if low is None else low, ends.max())
 
 
 def _colour_bar(panel: Axes, colours: Any, label: str, *arrays: NDArray) -> None:

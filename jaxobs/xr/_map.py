@@ -1,28 +1,25 @@
 """From scattered observations to a map with its error field."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
 import xarray
 
-from jaxobs import estimate
 from jaxobs._checks import check_choice
-from jaxobs.analysis import analyse
-from jaxobs.xr._background import make_background
-from jaxobs.xr._domain import make_domain
-from jaxobs.xr._fields import Field, load_field, on_grid
-from jaxobs.xr._map_errors import ErrorMethod, map_errors
-from jaxobs.xr._map_notes import notes_on_data, notes_on_fit, notes_on_residuals
-from jaxobs.xr._map_result import (
-    analysis_fields,
-    departures_of,
-    parameters_of,
-    root_attributes,
-)
-from jaxobs.xr._observations import Source, load_observations
+from jaxobs.xr._climatology._map import Climatology, Request
+from jaxobs.xr._climatology._samples import checked_levels, read_profiles
+from jaxobs.xr._fields import Field
+from jaxobs.xr._map_errors import ErrorMethod
+from jaxobs.xr._map_notes import notes_on_residuals
+from jaxobs.xr._map_result import root_attributes
+from jaxobs.xr._map_single import single_map
+from jaxobs.xr._map_values import from_logarithms, in_logarithms, without_outliers
+from jaxobs.xr._observations import Source
 
 Parameter = float | xarray.DataArray
 
@@ -37,8 +34,19 @@ def map_observations(
     variance: Parameter | None = None,
     noise: float | str | None = None,
     background: Field = "mean",
-    norm: Literal["hessian", "laplacian"] = "hessian",
-    edge: Literal["open", "closed"] = "open",
+    levels: Sequence[float] | None = None,
+    max_gap: float | None = None,
+    by: str | Sequence[str] | None = None,
+    offset_by: str | None = None,
+    offset_variance: float | None = None,
+    cross_validate: str | None = None,
+    three_d: bool = False,
+    vertical_length: float | None = None,
+    solver: Literal["auto", "direct", "multigrid"] = "auto",
+    log: bool = False,
+    drop_outliers: float | None = None,
+    norm: Literal["hessian", "laplacian"] | None = None,
+    edge: Literal["open", "closed"] | None = None,
     velocity: Sequence[Parameter] | None = None,
     uniform: bool = False,
     fit: Literal["likelihood", "cross-validation"] = "likelihood",
@@ -61,10 +69,25 @@ def map_observations(
         variance: The background error variance in open water.
         noise: The observation error variance, or the variable that holds it.
         background: "zero", "mean", "plane", or a field given as `grid` is.
+        levels: Depths in metres, each with its own sea, to which profiles are brought.
+        max_gap: The most metres between two samples that a level may lie between. By
+            default, 50 and 0.4 of its depth.
+        by: Keys to map apart, such as "season", "month" or a column. The analysis of
+            all the data is then each one's background.
+        offset_by, offset_variance: The column, such as a cruise's name, whose values
+            each share an error; and that error's variance, which is otherwise fitted.
+            With `levels` or `by` a usual name is found, unless this is "none".
+        cross_validate: A column whose groups are withheld in turn, to test the errors.
+        three_d, vertical_length: Analyse the levels together, with this length in
+            metres, or a fitted one that varies with depth.
+        solver: For that. "auto" is "direct" for up to 150,000 sea nodes, if they fit.
+        log: Analyse the logarithm. The parameters and `obs` are then of that.
+        drop_outliers: Map again without those whose score is beyond this, such as 5.
         norm, edge, velocity, uniform: See `covariance.Diva`.
         fit, anisotropic: The `method` and `anisotropic` of `estimate.diva`.
-        error_method: "auto" is "exact", and "none" leaves the error fields out. The
-            others are the approximations of `analysis.error_field`.
+        error_method: "auto" is "exact", or with multigrid "clever"; "none" leaves the
+            error fields out. The others are the approximations of
+            `analysis.error_field`.
         alpha: For "almost-exact", pseudo-points to a length.
         missing: Values that mean missing.
         progress: Called with a few words on each stage, as it begins.
@@ -76,75 +99,100 @@ def map_observations(
     """
     check_choice("fit", fit, ("likelihood", "cross-validation"))
     check_choice("error_method", error_method, get_args(ErrorMethod))
-    if not 0 < alpha < np.inf:
-        raise ValueError(f"`alpha` must be positive and finite, got {alpha}.")
+    check_choice("solver", solver, ("auto", "direct", "multigrid"))
+    sizes = {"alpha": alpha, "max_gap": max_gap, "drop_outliers": drop_outliers}
+    for name, size in sizes.items():
+        if size is not None:
+            _positive(name, size)
+    if three_d and (levels is None or norm == "hessian" or edge == "open" or uniform):
+        raise ValueError(
+            "`three_d` needs `levels`. It has the Laplacian norm, closed edges, and no "
+            "`uniform`."
+        )
+    if not three_d and (vertical_length is not None or solver == "multigrid"):
+        raise ValueError("`vertical_length` and the multigrid `solver` need `three_d`.")
+    depths = None if levels is None else checked_levels(levels)
+    grouped = by or cross_validate or offset_by not in (None, "none") or offset_variance
     report = progress or (lambda _: None)
     report("Reading")
     column = noise if isinstance(noise, str) else None
-    data = load_observations(observations, var, column, missing)
+    timed = bool(re.search("season|month|year|time|hour", str(by)))
+    given, notes = read_profiles(
+        observations, var, column, missing, timed=timed, deep=depths is not None
+    )
+    data = in_logarithms(given) if log else given
+    options = {"norm": norm, "edge": edge or "open", "uniform": uniform}
 
     with jax.enable_x64(True):
-        domain = make_domain(data, grid, resolution)
-        first_guess, background_name, doubts = make_background(background, data, domain)
-        departures = data.values - np.asarray(domain.H.apply(first_guess))
-        # What rounding leaves of constant data must not be fitted as a signal.
-        departures[np.abs(departures) < 1e-13 * np.abs(data.values)] = 0
+        if depths is None and not grouped:
+            make = partial(
+                single_map,
+                data,
+                grid=grid,
+                resolution=resolution,
+                length=length,
+                variance=variance,
+                noise=noise,
+                background=background,
+                velocity=velocity,
+                fit=fit,
+                anisotropic=anisotropic,
+                error_method=error_method,
+                alpha=alpha,
+                options=options,
+                report=report,
+            )
+        else:
+            if velocity is not None or anisotropic or fit != "likelihood":
+                raise ValueError(
+                    "`velocity`, `anisotropic` and `fit` are for a single map, with no "
+                    "`levels`, `by` or groups."
+                )
+            held = {
+                "length": length,
+                "vertical_length": vertical_length,
+                "variance": variance,
+                "noise": None if column else noise,
+                "offset_variance": offset_variance,
+            }
+            request = Request(
+                grid=grid,
+                resolution=resolution,
+                background=background,
+                levels=depths,
+                max_gap=max_gap,
+                by=by or None,
+                offset_by=offset_by,
+                cross_validate=cross_validate,
+                three_d=three_d,
+                solver=solver,
+                given={k: _positive(k, x) for k, x in held.items() if x is not None},
+                options=options,
+                error_method=error_method,
+                alpha=alpha,
+            )
+            make = Climatology(data, request, report)
+            data = make.data
+        if drop_outliers is None:
+            datasets, doubts = make(data.values)
+        else:
+            datasets, doubts = without_outliers(make, data.values, drop_outliers)
 
-        def array(name: str, value: Any) -> Any:
-            if isinstance(value, xarray.DataArray):
-                field = load_field(value, name, ())
-                return on_grid(field, domain.grid, tuple(data.positions))
-            if isinstance(value, tuple | list):
-                return tuple(array(name, each) for each in value)
-            return None if value is None else np.asarray(value, np.float64)
-
-        given = {
-            "length": array("length", length),
-            "variance": array("variance", variance),
-            "noise": data.noise if column else array("noise", noise),
-        }
-        options = {"norm": norm, "edge": edge, "uniform": uniform}
-        report("Compiling")
-        found = estimate.diva(
-            domain.grid,
-            domain.H,
-            departures,
-            method=fit,
-            anisotropic=anisotropic,
-            progress=lambda n, loss: report(f"Fitting: step {n}, loss {loss:.2f}"),
-            velocity=array("velocity", velocity),
-            **given,
-            **options,
-        )
-        report("Analysing")
-        result = analyse(found.B, domain.H, departures, found.noise.value)
-        report("Computing the errors")
-        errors = map_errors(
-            result, found, domain.H, departures, method=error_method, alpha=alpha
-        )
-        root = analysis_fields(result, first_guess, errors, data, domain)
-        obs = departures_of(result, first_guess, found.noise.value, data, domain)
-        fitted = [name for name, value in given.items() if value is None]
-        parameters = parameters_of(found, fitted, data, domain)
-        notes = [
-            *notes_on_data(data),
-            *domain.notes,
-            *doubts,
-            *notes_on_fit(found),
-            *notes_on_residuals(obs),
-            *(errors.notes if errors else ()),
-        ]
-
-    parameters.attrs = options | {
-        "uniform": int(uniform),
-        "background": background_name,
-        "fit": fit if fitted else "none",
-        "fitted": " ".join(fitted),
-        "error_method": errors.method if errors else "none",
-    }
-    if error_method == "almost-exact":
-        parameters.attrs["alpha"] = alpha
-    root.attrs = root_attributes(data, notes)
+    if log:
+        datasets["/"] = from_logarithms(datasets["/"], given)
+    datasets["parameters"].attrs["transform"] = "log" if log else "none"
+    if drop_outliers is not None:
+        datasets["parameters"].attrs["drop_outliers"] = drop_outliers
+    notes += doubts + notes_on_residuals(datasets["obs"])
+    datasets["/"].attrs = root_attributes(data, notes)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return xarray.DataTree.from_dict({"/": root, "obs": obs, "parameters": parameters})
+    return xarray.DataTree.from_dict(datasets)
+
+
+def _positive(name: str, value: Any) -> float:
+    if np.ndim(value):
+        raise ValueError(f"With `levels`, `by` or groups, `{name}` must be one number.")
+    if not 0 < value < np.inf:
+        raise ValueError(f"`{name}` must be positive and finite, got {value}.")
+    return float(value)

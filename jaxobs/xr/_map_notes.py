@@ -12,7 +12,7 @@ _VERTICAL = ("depth", "pressure", "pres", "z")
 
 def notes_on_data(data: Observations) -> list[str]:
     notes = [
-        f"`{name}` varies, and all its levels are mapped as one. Select one first."
+        f"`{name}` varies, and all its levels are mapped as one. Give `levels`."
         for name, column in data.metadata.variables.items()
         if str(name).lower() in _VERTICAL and pandas.Series(column.values).nunique() > 1
     ]
@@ -55,14 +55,18 @@ def notes_on_fit(found: DivaFit) -> list[str]:
 
 
 def notes_on_residuals(obs: xarray.Dataset) -> list[str]:
-    scores = obs["outlier_score"].dropna("obs").values
+    withheld = "withheld_score" in obs
+    scores = obs["withheld_score" if withheld else "outlier_score"].dropna("obs").values
+    if not scores.size:
+        return []
     spread = np.sqrt(np.mean(scores**2))
     tolerance = max(1.5, np.exp(3 / np.sqrt(scores.size)))
     # A background fitted to a handful of data leaves them next to no residual.
     if spread < tolerance and (spread > 1 / tolerance or scores.size < 10):
         return []
     return [
-        f"Leave-one-out residuals are {spread:.2g} times the size that the parameters "
-        f"imply, so the errors are too {'small' if spread > 1 else 'large'}. Give "
-        "`variance` and `noise` in the data's units squared, or have them fitted."
+        f"{'Withheld' if withheld else 'Leave-one-out'} residuals are {spread:.2g} "
+        "times the size that the parameters imply, so the errors are too "
+        f"{'small' if spread > 1 else 'large'}. Give `variance` and `noise` in the "
+        "data's units squared, or have them fitted."
     ]

@@ -36,13 +36,14 @@ def root_attributes(data: Observations, notes: list[str]) -> dict[str, Any]:
 
 
 def analysis_fields(
-    result: Analysis,
+    increment: NDArray,
     background: NDArray,
     errors: MapErrors | None,
     data: Observations,
     domain: Domain,
+    leading: tuple[str, ...] = (),
 ) -> xarray.Dataset:
-    analysis = background + np.asarray(result.increment)
+    analysis = background + increment
     fields = {"analysis": analysis, "background": background}
     if errors:
         error, prior = errors.variance, errors.background_variance
@@ -53,10 +54,14 @@ def analysis_fields(
             "relative_error_variance": error / prior,
             "analysis_masked": np.where(is_known(error / prior), analysis, np.nan),
         }
-    sea, units = domain.sea, _units(data)
+    sea, units = domain.sea, units_of(data)
     dataset = xarray.Dataset(
         {
-            name: (sea.dims, field, describe(name, _LONG_NAMES[name], units))
+            name: (
+                (*leading, *sea.dims),
+                field,
+                describe(name, _LONG_NAMES[name], units),
+            )
             for name, field in fields.items()
         },
         {
@@ -93,13 +98,17 @@ def departures_of(
         "loo_residual": left_out.residual,
         "outlier_score": left_out.outlier_score,
     }
-    positions = {
+    positions = positions_of(data, domain)
+    return departures_dataset(
+        values, result.status, positions, data.metadata, units_of(data)
+    )
+
+
+def positions_of(data: Observations, domain: Domain) -> dict[str, xarray.Variable]:
+    return {
         name: xarray.Variable("obs", column, _axis_attributes(name, domain))
         for name, column in data.positions.items()
     }
-    return departures_dataset(
-        values, result.status, positions, data.metadata, _units(data)
-    )
 
 
 def parameters_of(
@@ -111,9 +120,9 @@ def parameters_of(
     attributes = {
         "length": describe("length", "correlation length", length_units),
         "variance": describe(
-            "variance", "open-water background variance", _units(data)
+            "variance", "open-water background variance", units_of(data)
         ),
-        "noise": describe("variance", "observation error variance", _units(data)),
+        "noise": describe("variance", "observation error variance", units_of(data)),
         "velocity": describe("velocity", "advection constraint", length_units),
     }
 
@@ -151,7 +160,7 @@ def parameters_of(
     return dataset
 
 
-def _units(data: Observations) -> str | None:
+def units_of(data: Observations) -> str | None:
     return str(data.attributes.get("units", "")) or None
 
 

@@ -51,7 +51,9 @@ def expanded(given: Any) -> list[Any]:
 
 def read_rows(sources: Any, var: str, missing: Sequence[float]) -> xarray.Dataset:
     """`observed`, `longitude`, `latitude`, any `depth` and `time`, and the rest."""
-    tables = [_rows(_dataset(each, var), var, missing) for each in expanded(sources)]
+    tables = [
+        _rows(opened_source(each, var), var, missing) for each in expanded(sources)
+    ]
     if not tables:
         raise ValueError("No observations were given.")
     first = tables[0]
@@ -83,7 +85,7 @@ def read_rows(sources: Any, var: str, missing: Sequence[float]) -> xarray.Datase
 
 def read_places(source: Source) -> xarray.Dataset:
     """The same for rows that need have no value, such as planned observations."""
-    dataset = _dataset(source)
+    dataset = opened_source(source)
     label = str(dataset.encoding.get("source", "observations"))
     sizes: dict = {}
     axes = [x for x in dataset.indexes if re.fullmatch(f"time|{_DEPTHS}", str(x))]
@@ -94,7 +96,7 @@ def read_places(source: Source) -> xarray.Dataset:
     return rows.assign_attrs(variable=dataset.attrs.get("variable"))
 
 
-def _dataset(source: Any, var: str = "observed") -> xarray.Dataset:
+def opened_source(source: Any, var: str = "observed") -> xarray.Dataset:
     if isinstance(source, xarray.DataArray):
         return source.to_dataset(name=var)
     if not isinstance(source, str | os.PathLike):
@@ -113,7 +115,7 @@ def _rows(
     encoding = dataset.encoding
     source = str(encoding.get("source", "observations"))
     name = find_quantity(dataset, var, source)
-    dataset = _with_times(dataset, dataset[name].dims, source)
+    dataset = with_times(dataset, dataset[name].dims, source)
     dataset.encoding = encoding
     found = load_observations(dataset, name, None, missing)
     if "lon" not in found.positions:
@@ -135,10 +137,10 @@ def _rows(
     rows["observed"] = "obs", found.values, found.attributes
     rows.attrs = {"source": source, "variable": name}
     rows.attrs["system"] = str(dataset.attrs.get("system", "table"))
-    return _with_depths(rows, missing, lines)
+    return with_depths(rows, missing, lines)
 
 
-def _with_times(dataset: xarray.Dataset, dims: tuple, source: str) -> xarray.Dataset:
+def with_times(dataset: xarray.Dataset, dims: tuple, source: str) -> xarray.Dataset:
     """With real dates as `time`, from one column or from several."""
     if (name := find_time(dataset, dims)) is None:
         return dataset
@@ -171,7 +173,7 @@ def _with_times(dataset: xarray.Dataset, dims: tuple, source: str) -> xarray.Dat
     return dataset.assign(time=xarray.Variable(variable.dims, times))
 
 
-def _with_depths(
+def with_depths(
     rows: xarray.Dataset, missing: Sequence[float], lines: list[int] | None
 ) -> xarray.Dataset:
     """With `depth` in metres. A pressure stays as `sea_pressure`, in decibars."""

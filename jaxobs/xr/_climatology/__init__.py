@@ -1,0 +1,1 @@
+"""The parts of `map_observations` for levels, seasons and cruises."""

@@ -1,0 +1,146 @@
+"""Profiles as samples that each belong to a level."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.io._argo import GOOD_FLAGS
+from jaxobs.io._rows import labels
+from jaxobs.xr._collocation._observed import opened_source, with_depths, with_times
+from jaxobs.xr._collocation._quantities import find_quantity
+from jaxobs.xr._diagnosis._groups import numbered
+from jaxobs.xr._names import find_variable
+from jaxobs.xr._observations import Observations, Source, load_observations
+
+_MID_LATITUDE = 45.0  # For turning pressure into depth on a plane.
+
+
+class Samples(NamedTuple):
+    data: Observations
+    level: NDArray  # The nearest, for each row.
+
+
+def checked_levels(levels: Any) -> NDArray:
+    depths = np.ravel(np.asarray(levels, np.float64))
+    if not depths.size or not np.isfinite(depths).all():
+        raise ValueError(f"`levels` must be depths in metres, got {levels}.")
+    if (depths < 0).any():
+        raise ValueError(
+            f"`levels` are depths, positive downwards, and {depths.min():g} is "
+            "negative."
+        )
+    return np.unique(depths)
+
+
+def read_profiles(
+    source: Source,
+    var: str | None,
+    noise: str | None,
+    missing: Sequence[float],
+    *,
+    timed: bool,
+    deep: bool,
+) -> tuple[Observations, list[str]]:
+    """With `time` as dates and `depth` in metres, where they are wanted; and notes."""
+    dataset = opened_source(source)
+    encoding, argo = dataset.encoding, dataset.attrs.get("system") == "Argo"
+    label = str(encoding.get("source", "observations"))
+    var = var and find_quantity(dataset, var, label)
+    if timed:
+        dataset = with_times(
+            dataset, tuple((dataset[var] if var else dataset).dims), label
+        )
+        dataset.encoding = encoding
+    data = load_observations(dataset, var, noise, missing)
+    if argo:
+        data.values[~np.isin(data.metadata[f"{data.name}_qc"], GOOD_FLAGS)] = np.nan
+    if not deep:
+        return data, []
+    latitude = data.positions.get("lat", np.full(data.values.size, _MID_LATITUDE))
+    rows = data.metadata.assign(latitude=("obs", latitude)).assign_attrs(source=label)
+    rows = with_depths(rows, missing, encoding.get("lines")).drop_vars("latitude")
+    if "depth" not in rows:
+        raise ValueError(f"{label}: `levels` needs a `depth` or a `pressure`.")
+    notes = rows.attrs.get("notes", "").splitlines()
+    return dataclasses.replace(data, metadata=rows.drop_attrs(deep=False)), notes
+
+
+def labels_of(data: Observations, column: str) -> NDArray:
+    """A number for each row's value of that column. Those that lack one share one."""
+    name = find_variable(data.metadata, column, data.source)
+    return np.unique(labels(data.metadata[name].values), return_inverse=True)[1]
+
+
+def nearest_level(data: Observations, levels: NDArray) -> Samples:
+    middles = (levels[1:] + levels[:-1]) / 2
+    return Samples(data, np.searchsorted(middles, data.metadata["depth"].values))
+
+
+def at_levels(
+    data: Observations, levels: NDArray, max_gap: float | None, apart: list[NDArray]
+) -> Samples:
+    """A row for each level of each profile, level by level.
+
+    A profile is the rows at one place and time, and with the same labels in `apart`.
+    """
+    metadata = data.metadata
+    named = [x for x in metadata.variables if str(x).lower() in ("time", "date")]
+    times = [metadata[name].values for name in named]
+    profile, first = numbered(*data.positions.values(), *times, *apart)
+    gaps = 50 + 0.4 * levels if max_gap is None else np.full(levels.size, max_gap)
+    columns = [data.values, *([] if data.noise is None else [data.noise])]
+    values = _interpolated(
+        profile, metadata["depth"].values, np.array(columns), levels, gaps
+    )
+    if np.isnan(values[0]).all():
+        depth = metadata["depth"]
+        raise ValueError(
+            f"{data.source}: no profile has a value at any of the `levels`. Its depths "
+            f"run from {depth.min().item():g} to {depth.max().item():g} m."
+        )
+    own = np.tile(first, levels.size)
+    constant = [
+        name
+        for name, column in metadata.variables.items()
+        if name not in ("depth", "sea_pressure")
+        and numbered(profile, column.values)[1].size == first.size
+    ]
+    depth = xarray.Variable("obs", levels.repeat(first.size), metadata["depth"].attrs)
+    sampled = dataclasses.replace(
+        data,
+        positions={axis: each[own] for axis, each in data.positions.items()},
+        values=values[0].ravel(),
+        noise=None if data.noise is None else values[1].ravel(),
+        metadata=metadata[constant]
+        .isel(obs=own, missing_dims="ignore")
+        .assign(depth=depth),
+    )
+    return Samples(sampled, np.arange(levels.size).repeat(first.size))
+
+
+def _interpolated(
+    profile: NDArray, depth: NDArray, columns: NDArray, levels: NDArray, gaps: NDArray
+) -> NDArray:
+    """On (column, level, profile): linear across a short gap, or else a near sample."""
+    known = np.isfinite(depth) & np.isfinite(columns).all(axis=0)
+    # One axis holds all the profiles, too far apart to be taken for each other.
+    span = 4 * (np.nanmax(depth, initial=0) + levels.max() + gaps.max())
+    places, repeat = np.unique((profile * span + depth)[known], return_inverse=True)
+    means = [np.bincount(repeat, x[known]) / np.bincount(repeat) for x in columns]
+    places, means = (
+        np.r_[-span, places, (profile.max() + 2) * span],
+        np.pad(means, [(0, 0), (1, 1)]),
+    )
+    wanted = np.arange(profile.max() + 1) * span + levels[:, None]
+    below = np.searchsorted(places, wanted)
+    up, down = wanted - places[below - 1], places[below] - wanted
+    bridged = up + down <= gaps[:, None]
+    share = np.where(bridged, up / (up + down), down < up)
+    values = (1 - share) * means[:, below - 1] + share * means[:, below]
+    return np.where(
+        bridged | (np.minimum(up, down) <= gaps[:, None] / 6), values, np.nan
+    )

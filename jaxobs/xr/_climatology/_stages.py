@@ -1,0 +1,105 @@
+"""All the data together, and then each season as a change to that analysis."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxobs.xr._climatology._model import Fields, Model, Parameters
+from jaxobs.xr._progress import bar
+
+_MOST_FOLDS = 10
+
+
+class Maps(NamedTuple):
+    background: NDArray  # On (level, y, x).
+    fields: Fields
+    parameters: list[Parameters]  # Of each stage.
+    notes: list[str]
+
+
+class Stages(NamedTuple):
+    model: Model
+    background_of: Callable[[NDArray], NDArray]
+    member: NDArray | None  # On (set, row): whether a row is in a season, or the like.
+
+    def run(self, values: NDArray, known: list[Parameters] | None = None) -> Maps:
+        """With the `known` parameters, or fitted ones."""
+        parameters, notes = [], []
+
+        def stage(background: NDArray, member: NDArray) -> Fields:
+            departures = values - self.model.see(background)
+            # What rounding leaves of constant data must not be fitted as a signal.
+            departures[np.abs(departures) < 1e-13 * np.abs(values)] = 0
+            departures = np.where(member, departures, np.nan)
+            own, doubts = (
+                (known[len(parameters)], []) if known else self.model.fit(departures)
+            )
+            parameters.append(own)
+            notes.extend(doubts)
+            fields = self.model.analyse(own, departures)
+            if np.isnan(fields.increment[:, self.model.seas.masks]).any():
+                raise ValueError(
+                    "The analysis cannot be computed with these parameters. Check the "
+                    "units of `length`, `variance` and `noise`."
+                )
+            return fields
+
+        background = self.background_of(values)
+        fields = stage(background, np.ones((1, values.size), bool))
+        if self.member is not None:
+            background, inherited = background + fields.increment[0], fields.variance[0]
+            fields = stage(background, self.member)
+            # The first analysis's error is part of the second's background error, and
+            # the season's data are taken to lower it in the same proportion as the rest.
+            prior = fields.prior + inherited
+            fields = fields._replace(
+                variance=fields.variance / fields.prior * prior, prior=prior
+            )
+        return Maps(background, fields, parameters, notes)
+
+    def own(self, by_set: NDArray) -> NDArray:
+        """For each row, the value of its own set; NaN if it is in none."""
+        if self.member is None:
+            return by_set[0]
+        chosen = np.take_along_axis(by_set, self.member.argmax(axis=0)[None], axis=0)[0]
+        return np.where(self.member.any(axis=0), chosen, np.nan)
+
+    def at_rows(self, fields: NDArray) -> NDArray:
+        return self.own(np.array([self.model.see(each) for each in fields]))
+
+    def withheld(
+        self, values: NDArray, maps: Maps, label: NDArray
+    ) -> tuple[NDArray, ...]:
+        """Each row's fold; and its residual and variance, from the maps without it.
+
+        Folds hold whole groups. The parameters stay as they are, and the rest is redone.
+        """
+        fold = _folds(label, np.isfinite(values))
+        residual, variance = np.full((2, values.size), np.nan)
+        report, self.model.report = self.model.report, lambda _: None
+        for number in range(fold.max() + 1):
+            report(f"Cross-validating: {bar(number, fold.max() + 1)}")
+            out = fold == number
+            found = self.run(np.where(out, np.nan, values), maps.parameters)
+            predicted = self.at_rows(found.background + found.fields.increment)
+            residual[out] = (values - predicted)[out]
+            variance[out] = self.at_rows(found.fields.variance)[out]
+        self.model.report = report
+        for name in ("noise", "offset_variance"):
+            variance += self.model.at_rows(maps.parameters[-1], name)
+        return fold, residual, variance
+
+
+def _folds(label: NDArray, known: NDArray) -> NDArray:
+    """Of about equal size: each group, from the largest, joins the smallest so far."""
+    sizes = np.bincount(label, known)
+    if np.count_nonzero(sizes) < 2:
+        raise ValueError("`cross_validate` needs a column with two values or more.")
+    totals = np.zeros(min(np.count_nonzero(sizes), _MOST_FOLDS))
+    fold = np.zeros(sizes.size, int)
+    for group in np.argsort(-sizes, kind="stable"):
+        fold[group] = totals.argmin()
+        totals[fold[group]] += sizes[group]
+    return fold[label]

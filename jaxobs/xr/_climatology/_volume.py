@@ -1,0 +1,240 @@
+"""All levels mapped at once, by the three-dimensional analysis.
+
+The departures are divided by the background's standard deviation at their depth, so
+that a large variance near the surface does not leak downwards.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxobs._stats import fit
+from jaxobs.analysis import analyse, error_field
+from jaxobs.covariance import Diva, MultigridDiva, SharedOffset
+from jaxobs.estimate._start import candidate_lengths
+from jaxobs.geometry import Grid, Interpolation
+from jaxobs.geometry._frame import Frame
+from jaxobs.xr._climatology import _model
+from jaxobs.xr._climatology._model import Fields, Model, Parameters, Profile
+from jaxobs.xr._climatology._seas import Seas
+from jaxobs.xr._progress import bar
+
+_FIT_NODES, _DIRECT_NODES, _TOLERANCE = 6000, 150_000, 1e-6
+_SLOPED = ("vertical_length", "variance", "noise")  # Fitted at the top and the bottom.
+
+
+class _Water(eqx.Module):
+    """What stays the same from one set of parameters to another."""
+
+    B: Diva | MultigridDiva
+    H: Interpolation
+    offsets: SharedOffset | None
+    noise: Array | None
+
+    def arguments(self, profiles: dict, departures: Array) -> tuple[tuple, Array]:
+        """Those of `analyse`, and the variance that each row is in units of."""
+        grid, depth = self.B.grid, jnp.nan_to_num(self.H.positions[:, 2])
+        at_rows = {k: jnp.interp(depth, grid.axes[2], x) for k, x in profiles.items()}
+        vertical = jnp.broadcast_to(
+            profiles["vertical_length"][:, None, None], grid.shape
+        )
+        lengths = profiles["length"][0], profiles["length"][0], vertical
+        unit = at_rows["variance"]
+        noise = at_rows["noise"] if self.noise is None else self.noise
+        R = _model.noise_of(
+            self.offsets, noise / unit, at_rows.get("offset_variance", 0) / unit
+        )
+        B = eqx.tree_at(lambda B: B.length, self.B, lengths)
+        return (B, self.H, departures / jnp.sqrt(unit), R), unit
+
+
+@dataclass
+class Volume(Model):
+    solver: str
+
+    def __post_init__(self) -> None:
+        if self.seas.levels.size < 3:
+            raise ValueError("`three_d` needs three `levels` or more.")
+        asked, large = self.solver, self.seas.masks.sum() > _DIRECT_NODES
+        self.solver = (
+            "multigrid"
+            if asked == "multigrid" or (large and asked == "auto")
+            else "direct"
+        )
+        try:
+            self._water = self._on(self.seas, self.solver)
+        except MemoryError:
+            if asked != "auto":
+                raise
+            self.solver = "multigrid"
+            self._water = self._on(self.seas, self.solver)
+        usual = "exact" if self.solver == "direct" else "clever"
+        self.error_method = usual if self.error_method == "auto" else self.error_method
+        if self.error_method not in (usual, "clever", "poor", "randomised", "none"):
+            raise ValueError(
+                f"In three dimensions the {self.solver} solver has no "
+                f"{self.error_method} error. Use {usual}."
+            )
+
+    def status(self) -> NDArray:
+        return np.asarray(self._water.H.status)
+
+    def see(self, field: NDArray) -> NDArray:
+        return np.asarray(self._water.H.apply(field))
+
+    def description(self) -> dict[str, Any]:
+        return {
+            "norm": "laplacian",
+            "edge": "closed",
+            "uniform": 0,
+            "solver": self.solver,
+        }
+
+    def fit(self, departures: NDArray) -> tuple[Parameters, list[str]]:
+        """Each parameter is a first guess times a factor that is smooth in depth."""
+        levels, frame = self.seas.levels, self.seas.grid.frame
+        names = {"length", *_SLOPED, *["offset_variance"] * (self.cruise is not None)}
+        names -= {"noise"} if self.samples.data.noise is not None else set()
+        free = sorted(names - set(self.given))
+        guesses = {name: np.full(levels.size, x) for name, x in self.given.items()}
+        if not free:
+            return {name: Profile(x) for name, x in guesses.items()}, []
+        scales = self.scales(departures)
+        usual = {name: share * scales for name, share in _model.USUAL_SHARES.items()}
+        usual["length"] = np.full(levels.size, np.median(candidate_lengths(frame)))
+        usual["vertical_length"] = 50 + levels / 4
+        guesses |= {name: usual[name] for name in free}
+
+        seas = self.seas.coarser(math.ceil((self.seas.masks.sum() / _FIT_NODES) ** 0.5))
+        logs = np.log(levels + 50)
+        down = (logs - logs[0]) / (logs[-1] - logs[0])
+        shapes = {
+            name: np.c_[1 - down, down]
+            if name in _SLOPED
+            else np.ones((levels.size, 1))
+            for name in free
+        }
+        padding = [(0, self.sets - len(departures)), (0, 0)]
+        found = fit(
+            _loss,
+            {name: np.ones(shape.shape[1]) for name, shape in shapes.items()},
+            self._on(seas, "direct"),
+            guesses,
+            shapes,
+            np.pad(departures, padding, constant_values=np.nan),
+            count=jnp.array(0),
+            progress=lambda step, loss: self.report(
+                f"Fitting: step {step}, loss {loss:.2f}"
+            ),
+        )
+        factors = {name: found.estimates[name].value for name in free}
+        values = jax.device_get(_profiles(factors, guesses, shapes))
+        parameters = {name: Profile(x) for name, x in values.items()}
+        curvature, vectors = np.linalg.eigh(np.nan_to_num(found.hessian))
+        root = vectors / np.sqrt(curvature.clip(_model.PRIOR_STD**-2))
+        ends = np.cumsum([shapes[name].shape[1] for name in free])
+        for name, own in zip(free, np.split(root, ends[:-1]), strict=True):
+            parameters[name] = Profile(
+                values[name], np.linalg.norm(shapes[name] @ own, axis=1)
+            )
+        doubts = ["The fit did not converge."] * (not found.converged)
+        cell = np.median(seas.grid.frame.cell_sizes()) ** 0.5
+        if values["length"][0] < 1.5 * cell and "length" in free:
+            doubts.append(
+                f"The fit's coarse grid, with cells of {cell:.3g}, hardly resolves its "
+                "`length`. Give that, or map a smaller region."
+            )
+        return parameters, doubts
+
+    def analyse(self, parameters: Parameters, departures: NDArray) -> Fields:
+        profiles = {name: jnp.asarray(each.value) for name, each in parameters.items()}
+        B = self._water.arguments(profiles, jnp.asarray(departures[0]))[0][0]
+        prior = np.where(self.seas.masks, 1.0, np.nan)  # Open water's, for lack of B's.
+        prior = np.asarray(B.diagonal()) if isinstance(B, Diva) else prior
+        parts = []
+        for done, own in enumerate(departures):
+            self.report(f"Analysing: {bar(done, len(departures))}")
+            parts.append(self._analysis(profiles, own, prior))
+        increment, variance, left_out = map(np.array, zip(*parts, strict=True))
+        scale = parameters["variance"].value[:, None, None]
+        return Fields(increment * scale**0.5, variance * scale, prior * scale, left_out)
+
+    def _analysis(self, profiles: dict, departures: NDArray, prior: NDArray) -> tuple:
+        left_out = np.full((3, departures.size), np.nan)
+        if np.isnan(departures).all():
+            return 0 * prior, prior, left_out
+        arguments, unit = self._water.arguments(profiles, jnp.asarray(departures))
+        tool = functools.partial(analyse, tolerance=_TOLERANCE)
+        result, variance = tool(*arguments), np.nan * prior
+        if self.solver == "direct":
+            left_out = np.array(_model.left_out(result))
+            left_out[1] *= np.sqrt(unit)
+        if self.error_method == "exact":
+            variance = result.error_variance()
+        elif self.error_method != "none":
+            options: dict[str, Any] = {
+                "method": self.error_method,
+                "key": jax.random.key(0),
+            }
+            field = error_field(
+                *arguments, tool=tool, background_variance=prior, **options
+            )
+            variance = np.clip(field.variance, 0, prior)
+        return np.asarray(result.increment), np.asarray(variance), left_out
+
+    def _on(self, seas: Seas, solver: str) -> _Water:
+        flat, data = seas.grid.frame, self.samples.data
+        axes, periods = (*flat.axes, seas.levels.copy()), (*flat.periods, None)
+        grid = Grid._from(
+            Frame(axes, periods, seas.masks.copy(), spherical=flat.spherical)
+        )
+        length = self.given.get("length", np.median(candidate_lengths(flat)))
+        lengths = (
+            length,
+            length,
+            self.given.get("vertical_length", np.diff(seas.levels).mean()),
+        )
+        # Rows just beyond the first or last level count as at it.
+        depth, (top, bottom) = data.metadata["depth"].values, seas.levels[[0, -1]]
+        near = (depth > top - 10 - top / 20) & (depth < 1.05 * bottom)
+        depth = np.where(near, depth.clip(top, bottom), depth)
+        return _Water(
+            Diva(grid, length=lengths, edge="closed")
+            if solver == "direct"
+            else MultigridDiva(grid, length=lengths),
+            grid.interpolation(*data.positions.values(), depth),
+            self.offsets(slice(None), seas.masks.size * (solver == "direct")),
+            None if data.noise is None else jnp.asarray(data.noise),
+        )
+
+
+def _profiles(factors: dict, guesses: dict, shapes: dict) -> dict:
+    return guesses | {
+        name: guesses[name] * jnp.exp((shapes[name] * jnp.log(x)[None]).sum(axis=1))
+        for name, x in factors.items()
+    }
+
+
+def _loss(
+    factors: dict, water: _Water, guesses: dict, shapes: dict, departures: Array
+) -> Array:
+    profiles = _profiles(factors, guesses, shapes)
+
+    def of_set(own: Array) -> Array:
+        arguments, unit = water.arguments(profiles, own)
+        result = analyse(*arguments)
+        stretch = jnp.where(result.status == 0, jnp.log(unit), 0).sum() / 2
+        return stretch - result.log_likelihood()
+
+    logs = jnp.log(jnp.concatenate(list(factors.values())))
+    return _model.pooled_loss(of_set, departures) + (logs**2).sum() / (
+        2 * _model.PRIOR_STD**2
+    )

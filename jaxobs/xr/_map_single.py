@@ -1,0 +1,103 @@
+"""One map of all the observations."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs import estimate
+from jaxobs.analysis import analyse
+from jaxobs.xr._background import make_background
+from jaxobs.xr._domain import make_domain
+from jaxobs.xr._fields import Field, load_field, on_grid
+from jaxobs.xr._map_errors import ErrorMethod, map_errors
+from jaxobs.xr._map_notes import notes_on_data, notes_on_fit
+from jaxobs.xr._map_result import analysis_fields, departures_of, parameters_of
+from jaxobs.xr._map_values import Result
+from jaxobs.xr._observations import Observations
+
+
+def single_map(
+    data: Observations,
+    values: NDArray,
+    *,
+    grid: Field | None,
+    resolution: float | None,
+    length: Any,
+    variance: Any,
+    noise: Any,
+    background: Field,
+    velocity: Any,
+    fit: Any,
+    anisotropic: bool,
+    error_method: ErrorMethod,
+    alpha: float,
+    options: dict[str, Any],
+    report: Callable[[str], None],
+) -> Result:
+    """Of those `values` of the data. The other arguments are `map_observations`'s."""
+    data = dataclasses.replace(data, values=values)
+    domain = make_domain(data, grid, resolution)
+    first_guess, background_name, doubts = make_background(background, data, domain)
+    departures = data.values - np.asarray(domain.H.apply(first_guess))
+    # What rounding leaves of constant data must not be fitted as a signal.
+    departures[np.abs(departures) < 1e-13 * np.abs(data.values)] = 0
+
+    def array(name: str, value: Any) -> Any:
+        if isinstance(value, xarray.DataArray):
+            field = load_field(value, name, ())
+            return on_grid(field, domain.grid, tuple(data.positions))
+        if isinstance(value, tuple | list):
+            return tuple(array(name, each) for each in value)
+        return None if value is None else np.asarray(value, np.float64)
+
+    given = {
+        "length": array("length", length),
+        "variance": array("variance", variance),
+        "noise": array("noise", noise) if data.noise is None else data.noise,
+    }
+    report("Compiling")
+    found = estimate.diva(
+        domain.grid,
+        domain.H,
+        departures,
+        method=fit,
+        anisotropic=anisotropic,
+        progress=lambda n, loss: report(f"Fitting: step {n}, loss {loss:.2f}"),
+        velocity=array("velocity", velocity),
+        **given,
+        **options,
+    )
+    report("Analysing")
+    result = analyse(found.B, domain.H, departures, found.noise.value)
+    report("Computing the errors")
+    errors = map_errors(
+        result, found, domain.H, departures, method=error_method, alpha=alpha
+    )
+    root = analysis_fields(
+        np.asarray(result.increment), first_guess, errors, data, domain
+    )
+    obs = departures_of(result, first_guess, found.noise.value, data, domain)
+    fitted = [name for name, value in given.items() if value is None]
+    parameters = parameters_of(found, fitted, data, domain)
+    notes = [
+        *notes_on_data(data),
+        *domain.notes,
+        *doubts,
+        *notes_on_fit(found),
+        *(errors.notes if errors else ()),
+    ]
+    parameters.attrs = options | {
+        "norm": found.B.norm,
+        "uniform": int(found.B.uniform),
+        "background": background_name,
+        "fit": fit if fitted else "none",
+        "fitted": " ".join(fitted),
+        "error_method": errors.method if errors else "none",
+    }
+    if error_method == "almost-exact":
+        parameters.attrs["alpha"] = alpha
+    return {"/": root, "obs": obs, "parameters": parameters}, notes

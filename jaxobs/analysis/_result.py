@@ -166,8 +166,8 @@ class Analysis(eqx.Module):
         numbers = group_numbers("group", group)
         if numbers.shape != used.shape:
             raise ValueError(f"`group` needs shape {used.shape}, got {numbers.shape}.")
-        table = members_by_group(numbers)
-        return _leave_groups_out(exact, inverse, numbers, table, used)
+        table = jnp.asarray(members_by_group(numbers))
+        return _leave_groups_out(exact, inverse, jnp.asarray(numbers), table, used)
 
     def log_likelihood(self) -> Float[Array, ""]:
         """The log density of the departures used, under N(0, H B H' + R)."""

@@ -168,7 +168,7 @@ class MultigridDiva(Gridded):
 
 @functools.lru_cache(maxsize=2)
 def _structure(frame: Frame) -> tuple[list[Columns], tuple[Array, ...]]:
-    columns = frame.footprint.any(axis=0)
+    columns = np.asarray(frame.footprint.any(axis=0))
     grids = coarsenings(columns, [period is not None for period in frame.periods[:2]])
     widths = tuple(np.array(frame.widths(axis)[:, columns]) for axis in range(3))
     with jax.ensure_compile_time_eval():

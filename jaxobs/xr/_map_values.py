@@ -59,8 +59,9 @@ def without_outliers(
     make: Callable[[NDArray], Result], values: NDArray, threshold: float
 ) -> Result:
     """Map again and again, until no score is beyond the `threshold`."""
-    dropped = np.zeros(values.size, bool)
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    dropped, rounds = np.zeros(values.size, bool), 0
+    while True:
+        rounds += 1
         datasets, notes = make(np.where(dropped, np.nan, values))
         obs = datasets["obs"]
         if obs["outlier_score"].isnull().all():

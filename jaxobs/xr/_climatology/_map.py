@@ -86,7 +86,9 @@ class Climatology:
             sets,
         )
         self.model: Model = (
-            Volume(*common, request.solver) if request.three_d else Slices(*common)
+            Volume(*common, solver=request.solver)
+            if request.three_d
+            else Slices(*common)
         )
         member = None if self.keys is None else self.keys.member
         self.stages = Stages(self.model, self._background, member)

@@ -16,6 +16,7 @@ from jaxobs._stats import Z_95
 from jaxobs.analysis import Analysis
 from jaxobs.analysis._offsets import offsets_fit
 from jaxobs.covariance import SharedOffset
+from jaxobs.estimate._start import candidate_lengths
 from jaxobs.xr._climatology._samples import Samples
 from jaxobs.xr._climatology._seas import Seas
 
@@ -119,6 +120,10 @@ class Model(abc.ABC):
         return np.exp(np.interp(self.seas.levels, self.seas.levels[good], logs))
 
 
+def usual_length(seas: Seas) -> float:
+    return float(np.median(candidate_lengths(seas.grid.frame)))
+
+
 def noise_of(offsets: SharedOffset | None, noise: Array, offset: Array | None) -> Any:
     noise = jnp.nan_to_num(noise, nan=1.0)
     if offsets is None:
@@ -128,7 +133,7 @@ def noise_of(offsets: SharedOffset | None, noise: Array, offset: Array | None) -
 
 
 def pooled_loss(loss_of: Callable[[Array], Array], departures: Array) -> Array:
-    """Summed over the sets that have data. So padding costs nothing, and compiles once."""
+    """Summed over the sets that have data, so that padding costs nothing."""
 
     def each(own: Array) -> Array:
         return lax.cond(jnp.isfinite(own).any(), loss_of, lambda _: jnp.zeros(()), own)

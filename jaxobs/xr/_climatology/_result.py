@@ -115,7 +115,7 @@ def _departures(
 def _parameters(
     model: Model, stages: list[Parameters], domain: Domain
 ) -> xarray.Dataset:
-    """Those of the last stage; and of the one before it, as `background_length` and so on."""
+    """The last stage's; and the one before's, as `background_length` and so on."""
     data, dataset = model.samples.data, xarray.Dataset()
     units = {
         "length": "km" if domain.grid.frame.spherical else None,

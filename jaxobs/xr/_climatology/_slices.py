@@ -18,14 +18,19 @@ from jaxobs.analysis import analyse, error_field
 from jaxobs.covariance import Diva, SharedOffset
 from jaxobs.covariance._diva import with_parameters
 from jaxobs.estimate._diva import length_limits
-from jaxobs.estimate._start import candidate_lengths
 from jaxobs.xr._climatology import _model
-from jaxobs.xr._climatology._model import Fields, Model, Parameters, Profile
+from jaxobs.xr._climatology._model import (
+    Fields,
+    Model,
+    Parameters,
+    Profile,
+    usual_length,
+)
 from jaxobs.xr._climatology._seas import Seas
 from jaxobs.xr._progress import bar
 
-_FIT_NODES, _BATCH, _RESOLVED_CELLS = 6000, 4, 2.5
-# How far a parameter's logarithm wanders while that of the depth, plus 50 m, grows by 1.
+_FIT_NODES, _BATCH, _RESOLVED_CELLS = 6000, 4, 1.5
+# How far a parameter's logarithm wanders while log(depth + 50 m) grows by 1.
 _LENGTH_DRIFT, _SHARE_DRIFT = 0.3, 0.8
 
 
@@ -83,7 +88,7 @@ class Slices(Model):
             cell = np.median(seas.grid.frame.cell_sizes()) ** (1 / len(seas.grid.shape))
             if (
                 self._stride == 1
-                or parameters["length"].value.min() > _RESOLVED_CELLS * cell
+                or np.median(parameters["length"].value) > _RESOLVED_CELLS * cell
             ):
                 return parameters, doubts
             self._stride //= 2
@@ -107,7 +112,7 @@ class Slices(Model):
 
     def _on(self, seas: Seas) -> _Level:
         positions = self.samples.data.positions.values()
-        length = self.given.get("length", np.median(candidate_lengths(seas.grid.frame)))
+        length = self.given.get("length", usual_length(seas))
         return _Level(
             Diva(seas.grid, length=length, **self.options),
             tuple(jnp.asarray(each[self._profiles]) for each in positions),
@@ -131,19 +136,17 @@ class Slices(Model):
             "key": jax.random.key(0),
             "alpha": self.alpha,
         }
-        for index in np.flatnonzero(np.isfinite(tasks[2]).any(axis=1)):
+        for index in np.flatnonzero(np.isfinite(tasks[2]).any(axis=1)).tolist():
             self.report(f"Computing the errors: {bar(index, len(found))}")
             own = jax.tree.map(lambda x, index=index: jnp.asarray(x[index]), tasks)
             found[index] = error_field(*self._level.arguments(*own), **options).variance
         return np.clip(found.reshape(exact.shape), 0, prior)
 
     def _fit_on(self, seas: Seas, departures: NDArray) -> tuple[Parameters, list[str]]:
-        """Each level's posterior is the next one's prior, and a pass back smooths them."""
+        """Each level's posterior is the next one's prior. A pass back smooths them."""
         size, column = seas.levels.size, self.samples.data.noise
         parameters = {name: Profile(np.full(size, x)) for name, x in self.given.items()}
-        start = {
-            "length": np.median(candidate_lengths(seas.grid.frame))
-        } | _model.USUAL_SHARES
+        start = {"length": usual_length(seas)} | _model.USUAL_SHARES
         absent = ["offset_variance"] * (self.cruise is None) + ["noise"] * (
             column is not None
         )

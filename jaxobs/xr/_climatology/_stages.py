@@ -52,7 +52,7 @@ class Stages(NamedTuple):
             background, inherited = background + fields.increment[0], fields.variance[0]
             fields = stage(background, self.member)
             # The first analysis's error is part of the second's background error, and
-            # the season's data are taken to lower it in the same proportion as the rest.
+            # the season's data are taken to lower it in proportion to the rest.
             prior = fields.prior + inherited
             fields = fields._replace(
                 variance=fields.variance / fields.prior * prior, prior=prior
@@ -74,7 +74,7 @@ class Stages(NamedTuple):
     ) -> tuple[NDArray, ...]:
         """Each row's fold; and its residual and variance, from the maps without it.
 
-        Folds hold whole groups. The parameters stay as they are, and the rest is redone.
+        Folds hold whole groups. The parameters stay, and the rest is redone.
         """
         fold = _folds(label, np.isfinite(values))
         residual, variance = np.full((2, values.size), np.nan)

@@ -19,11 +19,16 @@ from numpy.typing import NDArray
 from jaxobs._stats import fit
 from jaxobs.analysis import analyse, error_field
 from jaxobs.covariance import Diva, MultigridDiva, SharedOffset
-from jaxobs.estimate._start import candidate_lengths
 from jaxobs.geometry import Grid, Interpolation
 from jaxobs.geometry._frame import Frame
 from jaxobs.xr._climatology import _model
-from jaxobs.xr._climatology._model import Fields, Model, Parameters, Profile
+from jaxobs.xr._climatology._model import (
+    Fields,
+    Model,
+    Parameters,
+    Profile,
+    usual_length,
+)
 from jaxobs.xr._climatology._seas import Seas
 from jaxobs.xr._progress import bar
 
@@ -49,11 +54,14 @@ class _Water(eqx.Module):
         lengths = profiles["length"][0], profiles["length"][0], vertical
         unit = at_rows["variance"]
         noise = at_rows["noise"] if self.noise is None else self.noise
+        noise = jnp.nan_to_num(noise, nan=1.0)
         R = _model.noise_of(
             self.offsets, noise / unit, at_rows.get("offset_variance", 0) / unit
         )
         B = eqx.tree_at(lambda B: B.length, self.B, lengths)
-        return (B, self.H, departures / jnp.sqrt(unit), R), unit
+        known = jnp.isfinite(departures)  # NaN last, or the gradient would be NaN.
+        scaled = jnp.where(known, jnp.where(known, departures, 0) / unit**0.5, jnp.nan)
+        return (B, self.H, scaled, R), unit
 
 
 @dataclass
@@ -100,7 +108,7 @@ class Volume(Model):
 
     def fit(self, departures: NDArray) -> tuple[Parameters, list[str]]:
         """Each parameter is a first guess times a factor that is smooth in depth."""
-        levels, frame = self.seas.levels, self.seas.grid.frame
+        levels = self.seas.levels
         names = {"length", *_SLOPED, *["offset_variance"] * (self.cruise is not None)}
         names -= {"noise"} if self.samples.data.noise is not None else set()
         free = sorted(names - set(self.given))
@@ -109,7 +117,7 @@ class Volume(Model):
             return {name: Profile(x) for name, x in guesses.items()}, []
         scales = self.scales(departures)
         usual = {name: share * scales for name, share in _model.USUAL_SHARES.items()}
-        usual["length"] = np.full(levels.size, np.median(candidate_lengths(frame)))
+        usual["length"] = np.full(levels.size, usual_length(self.seas))
         usual["vertical_length"] = 50 + levels / 4
         guesses |= {name: usual[name] for name in free}
 
@@ -196,11 +204,11 @@ class Volume(Model):
         grid = Grid._from(
             Frame(axes, periods, seas.masks.copy(), spherical=flat.spherical)
         )
-        length = self.given.get("length", np.median(candidate_lengths(flat)))
+        length = self.given.get("length", usual_length(seas))
         lengths = (
             length,
             length,
-            self.given.get("vertical_length", np.diff(seas.levels).mean()),
+            self.given.get("vertical_length", float(np.diff(seas.levels).mean())),
         )
         # Rows just beyond the first or last level count as at it.
         depth, (top, bottom) = data.metadata["depth"].values, seas.levels[[0, -1]]

@@ -1,0 +1,88 @@
+"""A seasonal climatology of real Mediterranean bottles, with whole cruises withheld.
+
+The peer is GSTools' ordinary kriging of each level, on the same folds. Both methods fit
+their parameters once, to all the data. The bottles are those of Fourrier et al. (2020).
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from experiments import report
+from jaxobs import plot, xr
+
+
+def kriged(rows):
+    """Withheld residuals, by the best of three variograms with a nugget."""
+    import gstools
+
+    places, values = (
+        rows[["latitude", "longitude"]].to_numpy().T,
+        rows.observed.to_numpy(),
+    )
+    options = {"latlon": True, "geo_scale": gstools.KM_SCALE}
+    bins = gstools.vario_estimate(places, values, np.linspace(0, 1200, 25), **options)
+    best = np.full(len(rows), np.inf)
+    for kind in (gstools.Exponential, gstools.Spherical, gstools.Matern):
+        model, residual = kind(**options), np.empty(len(rows))
+        model.set_arg_bounds(nugget=[0.01 * values.var(), values.var()])
+        model.fit_variogram(*bins, max_eval=20_000)
+        for fold in np.unique(rows.fold):
+            out = rows.fold.to_numpy() == fold
+            krige = gstools.krige.Ordinary(
+                model, places[:, ~out], values[~out], exact=False, pseudo_inv=False
+            )
+            residual[out] = values[out] - krige(places[:, out], return_var=False)
+        best = min(best, residual, key=rms)
+    return best
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def scores(result):
+    rows = (
+        result["obs"]
+        .to_dataset(inherit=False)
+        .drop_dims(list(result.dims), errors="ignore")
+    )
+    rows = rows.to_dataframe().dropna(subset="withheld_score")
+    levels = rows.groupby("observation_depth")
+    rows["kriged"] = np.nan
+    for _, own in levels:
+        rows.loc[own.index, "kriged"] = kriged(own)
+    return [
+        {
+            "depth": depth,
+            "count": len(own),
+            "spread of the scores": f"{rms(own.withheld_score):.2f}",
+            "rms": f"{rms(own.withheld_residual):.3f}",
+            "kriging's": f"{rms(own.kriged):.3f}",
+        }
+        for depth, own in [*rows.groupby("observation_depth"), ("all", rows)]
+    ]
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("bottles", type=Path, help="med_bottles.csv")
+    parser.add_argument("--var", default="salinity")
+    parser.add_argument("--offset-by", default="cruise")
+    options = parser.parse_args()
+    with warnings.catch_warnings(action="ignore"):
+        result = xr.map_observations(
+            options.bottles,
+            options.var,
+            levels=[10, 50, 100, 300, 1000],
+            by="season",
+            offset_by=options.offset_by,
+            cross_validate="cruise",
+        )
+    report.print_table(f"{options.var}, with whole cruises withheld", scores(result))
+    report.save(plot.analysis_map(result), options.out, "bottles")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,162 @@
+"""Maps by level and season, on simulated profiles whose truth is known."""
+
+import json
+import warnings
+
+import numpy as np
+import pandas
+import pytest
+import xarray
+from numpy.testing import assert_allclose
+
+from jaxobs import analysis, covariance, geometry, io, plot, xr
+from jaxobs._cli._map_output import print_summary
+from jaxobs.geometry import Status
+from jaxobs.xr._climatology._samples import _interpolated
+
+AXIS = np.arange(0.0, 101, 5)
+BOTTOM = xarray.DataArray(
+    np.broadcast_to(np.where(AXIS < 30, 60.0, 400), (21, 21)),
+    {"y": AXIS, "x": AXIS},
+    name="bathymetry",
+)
+LEVELS = [0, 50, 100, 300]
+
+
+def profiles():
+    """Twenty cruises, none in autumn. Noise 0.1, offsets 0.2, and a warm summer."""
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 100, (2, 400))
+    cruise = np.arange(400) % 20
+    months = np.array(["2001-01-15", "2001-04-15", "2001-07-15"])[cruise % 3]
+    casts = pandas.DataFrame({"x": x, "y": y, "cruise": cruise, "date": months})
+    table = casts.merge(pandas.DataFrame({"depth": [0.0, 50, 100]}), how="cross")
+    field = np.sin(table.x / 20) * np.cos(table.y / 25) - table.depth / 20
+    summer = (table.cruise % 3 == 2) * np.sin(table.y / 30)
+    errors = rng.normal(0, 0.2, 20)[table.cruise] + rng.normal(0, 0.1, len(table))
+    return table.assign(t=20 + field + summer + errors)
+
+
+TABLE = profiles()
+
+
+def mapped(table=TABLE, **options):
+    with warnings.catch_warnings(action="ignore"):
+        usual = {"grid": BOTTOM, "levels": LEVELS, "edge": "closed"}
+        return xr.map_observations(table, "t", **usual | options)
+
+
+@pytest.fixture(scope="module")
+def seasons():
+    return mapped(by="season", cross_validate="cruise")
+
+
+def test_the_fields_and_their_seas(seasons):
+    root = seasons.dataset
+    assert root.analysis.dims == ("season", "depth", "y", "x")
+    assert (root.analysis.notnull() == (root.depth <= BOTTOM)).all()
+    summer = 20 + np.sin(root.x / 20) * np.cos(root.y / 25) + np.sin(root.y / 30)
+    assert ((root.analysis.sel(season="JJA", depth=0) - summer) ** 2).mean() < 0.2**2
+    assert (seasons["obs/status"] == Status.ON_LAND).sum() > 50
+
+
+def test_what_has_no_data_keeps_the_background(seasons):
+    assert "No data for season SON; 300 m" in seasons.attrs["warnings"]
+    for empty in (seasons.dataset.sel(season="SON"), seasons.dataset.sel(depth=300)):
+        assert_allclose(empty.analysis, empty.background)
+        assert_allclose(empty.error_variance, empty.background_variance)
+
+
+def test_the_errors_hold_for_withheld_cruises(seasons):
+    assert_allclose(seasons["parameters/noise"][:3], 0.01, rtol=0.35)
+    assert_allclose(seasons["parameters/offset_variance"][:3], 0.04, rtol=0.6)
+    assert 0.75 < (seasons["obs/withheld_score"] ** 2).mean() ** 0.5 < 1.2
+    folds = seasons["obs"].to_dataset(inherit=False).to_pandas().groupby("cruise").fold
+    assert (folds.nunique() == 1).all()
+
+
+def test_the_background_is_the_cores_analysis_of_all_seasons(seasons):
+    own, rows = seasons["parameters"].dataset.sel(depth=100), TABLE[TABLE.depth == 100]
+    grid = geometry.Grid.cartesian(AXIS, AXIS, mask=BOTTOM >= 100)
+    H = grid.interpolation(rows.x, rows.y)
+    length, variance, noise, offset = (
+        own[f"background_{name}"].item()
+        for name in ("length", "variance", "noise", "offset_variance")
+    )
+    B = covariance.Diva(grid, length=length, variance=variance, edge="closed")
+    R = covariance.SharedOffset(rows.cruise, variance=noise, offset_variance=offset)
+    mean = rows.t[np.asarray(H.status) == 0].mean()
+    expected = mean + analysis.analyse(B, H, rows.t.to_numpy() - mean, R).increment
+    assert_allclose(seasons["background"].sel(depth=100)[0], expected)
+
+
+def test_the_file_the_summary_and_the_figure(seasons, tmp_path, capsys):
+    io.write(seasons, tmp_path / "map.nc")
+    assert io.read_departures(tmp_path / "map.nc").depth.max() == 300
+    print_summary(seasons, as_json=True)
+    groups = json.loads(capsys.readouterr().out)["groups"]
+    assert (groups[1]["key"], groups[1]["count"]) == (
+        {"season": "DJF", "depth": 50},
+        140,
+    )
+    print_summary(seasons, as_json=False)
+    assert "With each cruise withheld" in capsys.readouterr().out
+    titles = {axes.get_title("left") for axes in plot.analysis_map(seasons).axes}
+    assert "season JJA, 50 m" in titles
+
+
+def test_profiles_are_not_bridged_across_long_gaps():
+    profile, depth = np.array([0, 0, 0, 0, 1]), np.array([0.0, 20, 20, 200, 30])
+    values = np.array([[0.0, 1, 3, 9, 7]])
+    found = _interpolated(
+        profile, depth, values, np.array([10.0, 26, 100]), np.full(3, 50)
+    )
+    assert_allclose(found[0], [[1, np.nan], [2, 7], [np.nan, np.nan]])
+
+
+def test_three_dimensions_with_fitted_lengths():
+    found = mapped(
+        three_d=True, levels=[0, 25, 50, 100], grid=BOTTOM[::2, ::2], length=30
+    )
+    root = found.dataset
+    assert found["parameters"].attrs["solver"] == "direct"
+    assert (found["parameters/vertical_length_low"] > 50).all()  # The truth has no end.
+    truth = 20 + np.sin(root.x / 20) * np.cos(root.y / 25) + np.sin(root.y / 30) / 3
+    unsampled = root.sel(depth=25)  # Informed by the levels beside it.
+    assert ((unsampled.analysis - (truth - 1.25)) ** 2).mean() < 0.2**2
+    assert unsampled.relative_error_variance.mean() < 0.3
+
+
+def test_a_logarithm_and_outliers():
+    surface = TABLE[TABLE.depth == 0].drop(columns="depth")
+    given = {"levels": None, "length": 30, "variance": 1.0, "noise": 0.5}
+    plain = mapped(surface.assign(t=surface.t.where(surface.index != 30)), **given)
+    surface.loc[30, "t"] = 0
+    found = mapped(
+        surface.assign(t=np.exp(surface.t)), log=True, drop_outliers=5, **given
+    )
+    assert np.flatnonzero(found["obs/status"]).tolist() == [10]
+    assert found["obs/status"][10] == Status.OUTLIER
+    assert_allclose(np.log(found["analysis"]), plain["analysis"])
+    high = plain["analysis"] + 1.959964 * plain["error_std"]
+    assert_allclose(np.log(found["analysis_high"]), high)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"levels": [0, -50]}, "positive downwards"),
+        ({"levels": [0, 500]}, "500 m lies below the deepest sea.*400 m"),
+        ({"levels": [350]}, "no profile has a value"),
+        ({"table": TABLE.drop(columns="depth")}, "needs a `depth` or a `pressure`"),
+        ({"by": "ship"}, "cannot group by 'ship'"),
+        ({"offset_by": "ship"}, "no variable 'ship'"),
+        ({"three_d": True, "levels": [0, 50]}, "three `levels` or more"),
+        ({"vertical_length": 50}, "need `three_d`"),
+        ({"length": (10, 20)}, "must be one number"),
+        ({"table": TABLE.assign(t=-1), "log": True}, "needs positive values"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        mapped(**options)

@@ -3,5 +3,13 @@
 from jaxobs.plot._diagnosis import diagnosis
 from jaxobs.plot._error_maps import error_maps
 from jaxobs.plot._map import analysis_map
+from jaxobs.plot._match import covariance_match
+from jaxobs.plot._verification import verification
 
-__all__ = ["analysis_map", "diagnosis", "error_maps"]
+__all__ = [
+    "analysis_map",
+    "covariance_match",
+    "diagnosis",
+    "error_maps",
+    "verification",
+]

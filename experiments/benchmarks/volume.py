@@ -27,7 +27,7 @@ NOISE, TOLERANCE = 0.1, 1e-6
 def problem(nodes):
     """On a grid of about that many sea nodes, refined alike along all three axes."""
     jax.config.update("jax_enable_x64", True)
-    scale = (nodes / 1.25e6) ** (1 / 3)
+    scale = (nodes / 1.05e6) ** (1 / 3)
     lon = np.linspace(-5.5, 36.5, round(500 * scale))
     lat = np.linspace(30, 46, round(250 * scale))
     depth = 2500 * np.linspace(0, 1, round(32 * scale)) ** 2

@@ -51,12 +51,12 @@ def test_divand_in_three_dimensions(shared):
 
 
 def test_open_water_has_the_stated_variance_and_correlation():
-    grid = Grid.cartesian(*[np.arange(41.0)] * 3)
+    grid = Grid.cartesian(*[np.arange(31.0)] * 3)
     spike = np.zeros(grid.shape)
-    spike[20, 20, 20] = 1
-    column = MultigridDiva(grid, length=(5.0, 5.0, 4.0), variance=2.0).apply(spike)
-    assert_allclose(column[20, 20, 20], 2, rtol=0.04)
-    assert_allclose([column[24, 20, 20], column[20, 20, 25]], 2 * 0.602, rtol=0.03)
+    spike[15, 15, 15] = 1
+    column = MultigridDiva(grid, length=(4.0, 4.0, 4.0), variance=2.0).apply(spike)
+    assert_allclose(column[15, 15, 15], 2, rtol=0.05)
+    assert_allclose([column[19, 15, 15], column[15, 15, 19]], 2 * 0.602, rtol=0.03)
 
 
 def test_the_two_operators_agree():

@@ -73,7 +73,6 @@ class Climatology:
             else keys_for(data.metadata, request.by, data.source)
         )
         cruise = self.offset_by and _samples.labels_of(data, self.offset_by)
-        sets = 1 if self.keys is None else len(self.keys.member)
         common: Any = (
             seas,
             samples,
@@ -83,7 +82,6 @@ class Climatology:
             request.error_method,
             request.alpha,
             report,
-            sets,
         )
         self.model: Model = (
             Volume(*common, solver=request.solver)

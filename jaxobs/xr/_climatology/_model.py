@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 from numpy.typing import NDArray
 
@@ -61,7 +60,6 @@ class Model(abc.ABC):
     error_method: str
     alpha: float  # For the almost exact error.
     report: Callable[[str], None]
-    sets: int  # The most that a fit will be given.
 
     @abc.abstractmethod
     def status(self) -> NDArray:
@@ -72,8 +70,10 @@ class Model(abc.ABC):
         """A field on (level, y, x), at the rows."""
 
     @abc.abstractmethod
-    def fit(self, departures: NDArray) -> tuple[Parameters, list[str]]:
-        """One set of parameters for all the sets of departures; and doubts."""
+    def fit(
+        self, departures: NDArray, held: Parameters
+    ) -> tuple[Parameters, list[str]]:
+        """One set of parameters, the `held` included, for all the sets; and doubts."""
 
     @abc.abstractmethod
     def analyse(self, parameters: Parameters, departures: NDArray) -> Fields: ...
@@ -130,15 +130,6 @@ def noise_of(offsets: SharedOffset | None, noise: Array, offset: Array | None) -
         return noise
     variances = jnp.broadcast_to(noise, offsets.shape), offset
     return eqx.tree_at(lambda R: (R.variance, R.offset_variance), offsets, variances)
-
-
-def pooled_loss(loss_of: Callable[[Array], Array], departures: Array) -> Array:
-    """Summed over the sets that have data, so that padding costs nothing."""
-
-    def each(own: Array) -> Array:
-        return lax.cond(jnp.isfinite(own).any(), loss_of, lambda _: jnp.zeros(()), own)
-
-    return lax.map(each, departures).sum()
 
 
 def left_out(result: Analysis) -> Array:

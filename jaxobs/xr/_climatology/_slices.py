@@ -80,14 +80,17 @@ class Slices(Model):
             "solver": "direct",
         }
 
-    def fit(self, departures: NDArray) -> tuple[Parameters, list[str]]:
+    def fit(
+        self, departures: NDArray, held: Parameters
+    ) -> tuple[Parameters, list[str]]:
         """On a coarser grid, unless the lengths come out too short for it."""
         while True:
             seas = self.seas.coarser(self._stride)
-            parameters, doubts = self._fit_on(seas, departures)
+            parameters, doubts = self._fit_on(seas, departures, held)
             cell = np.median(seas.grid.frame.cell_sizes()) ** (1 / len(seas.grid.shape))
             if (
                 self._stride == 1
+                or "length" in held
                 or np.median(parameters["length"].value) > _RESOLVED_CELLS * cell
             ):
                 return parameters, doubts
@@ -142,23 +145,22 @@ class Slices(Model):
             found[index] = error_field(*self._level.arguments(*own), **options).variance
         return np.clip(found.reshape(exact.shape), 0, prior)
 
-    def _fit_on(self, seas: Seas, departures: NDArray) -> tuple[Parameters, list[str]]:
+    def _fit_on(
+        self, seas: Seas, departures: NDArray, given: Parameters
+    ) -> tuple[Parameters, list[str]]:
         """Each level's posterior is the next one's prior. A pass back smooths them."""
         size, column = seas.levels.size, self.samples.data.noise
-        parameters = {name: Profile(np.full(size, x)) for name, x in self.given.items()}
+        parameters = dict(given)
         start = {"length": usual_length(seas)} | _model.USUAL_SHARES
         absent = ["offset_variance"] * (self.cruise is None) + ["noise"] * (
             column is not None
         )
-        free = sorted(set(start) - {*self.given, *absent})
+        free = sorted(set(start) - {*given, *absent})
         if not free:
             return parameters, []
 
         level, scales = self._on(seas), self.scales(departures)
-        padding = [(0, self.sets - len(departures)), (0, 0)]
-        data = np.pad(departures, padding, constant_values=np.nan).reshape(
-            self.sets, size, -1
-        )
+        data = departures.reshape(len(departures), size, -1)
         drift = (
             np.diag([_LENGTH_DRIFT if x == "length" else _SHARE_DRIFT for x in free])
             ** 2
@@ -173,7 +175,8 @@ class Slices(Model):
             self.report(f"Fitting: {bar(k, size)}")
             covariance = covariance + steps[k] if k else covariance
             held = {
-                n: x / (1 if n == "length" else scale) for n, x in self.given.items()
+                n: x.value[k] / (1 if n == "length" else scale)
+                for n, x in given.items()
             }
             if column is not None:
                 held["noise"] = column.reshape(self._shape)[k] / scale
@@ -240,7 +243,7 @@ def _loss(
 
     away = jnp.stack([jnp.log(parameters[k]) - centre[k] for k in sorted(centre)])
     return (
-        _model.pooled_loss(of_set, departures)
+        jax.lax.map(of_set, departures).sum()
         + (jnp.outer(away, away) * precision).sum() / 2
     )
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.xr._climatology._model import Fields, Model, Parameters
+from jaxobs.xr._climatology._model import Fields, Model, Parameters, Profile
 from jaxobs.xr._progress import bar
 
 _MOST_FOLDS = 10
@@ -33,9 +33,10 @@ class Stages(NamedTuple):
             # What rounding leaves of constant data must not be fitted as a signal.
             departures[np.abs(departures) < 1e-13 * np.abs(values)] = 0
             departures = np.where(member, departures, np.nan)
-            own, doubts = (
-                (known[len(parameters)], []) if known else self.model.fit(departures)
-            )
+            if known:
+                own, doubts = known[len(parameters)], []
+            else:
+                own, doubts = self.model.fit(departures, self._held(parameters))
             parameters.append(own)
             notes.extend(doubts)
             fields = self.model.analyse(own, departures)
@@ -58,6 +59,12 @@ class Stages(NamedTuple):
                 variance=fields.variance / fields.prior * prior, prior=prior
             )
         return Maps(background, fields, parameters, notes)
+
+    def _held(self, earlier: list[Parameters]) -> Parameters:
+        """The first analysis takes the long scales, so what it leaves shows none."""
+        size = self.model.seas.levels.size
+        held = {name: Profile(np.full(size, x)) for name, x in self.model.given.items()}
+        return held | {k: x for own in earlier for k, x in own.items() if "length" in k}
 
     def own(self, by_set: NDArray) -> NDArray:
         """For each row, the value of its own set; NaN if it is in none."""

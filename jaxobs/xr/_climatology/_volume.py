@@ -106,15 +106,17 @@ class Volume(Model):
             "solver": self.solver,
         }
 
-    def fit(self, departures: NDArray) -> tuple[Parameters, list[str]]:
+    def fit(
+        self, departures: NDArray, held: Parameters
+    ) -> tuple[Parameters, list[str]]:
         """Each parameter is a first guess times a factor that is smooth in depth."""
         levels = self.seas.levels
         names = {"length", *_SLOPED, *["offset_variance"] * (self.cruise is not None)}
         names -= {"noise"} if self.samples.data.noise is not None else set()
-        free = sorted(names - set(self.given))
-        guesses = {name: np.full(levels.size, x) for name, x in self.given.items()}
+        free = sorted(names - set(held))
+        guesses = {name: each.value for name, each in held.items()}
         if not free:
-            return {name: Profile(x) for name, x in guesses.items()}, []
+            return held, []
         scales = self.scales(departures)
         usual = {name: share * scales for name, share in _model.USUAL_SHARES.items()}
         usual["length"] = np.full(levels.size, usual_length(self.seas))
@@ -130,14 +132,13 @@ class Volume(Model):
             else np.ones((levels.size, 1))
             for name in free
         }
-        padding = [(0, self.sets - len(departures)), (0, 0)]
         found = fit(
             _loss,
             {name: np.ones(shape.shape[1]) for name, shape in shapes.items()},
             self._on(seas, "direct"),
             guesses,
             shapes,
-            np.pad(departures, padding, constant_values=np.nan),
+            departures,
             count=jnp.array(0),
             progress=lambda step, loss: self.report(
                 f"Fitting: step {step}, loss {loss:.2f}"
@@ -145,7 +146,7 @@ class Volume(Model):
         )
         factors = {name: found.estimates[name].value for name in free}
         values = jax.device_get(_profiles(factors, guesses, shapes))
-        parameters = {name: Profile(x) for name, x in values.items()}
+        parameters = dict(held)
         curvature, vectors = np.linalg.eigh(np.nan_to_num(found.hessian))
         root = vectors / np.sqrt(curvature.clip(_model.PRIOR_STD**-2))
         ends = np.cumsum([shapes[name].shape[1] for name in free])
@@ -243,6 +244,6 @@ def _loss(
         return stretch - result.log_likelihood()
 
     logs = jnp.log(jnp.concatenate(list(factors.values())))
-    return _model.pooled_loss(of_set, departures) + (logs**2).sum() / (
+    return jax.lax.map(of_set, departures).sum() + (logs**2).sum() / (
         2 * _model.PRIOR_STD**2
     )

@@ -49,9 +49,8 @@ def scores(result):
         .drop_dims(list(result.dims), errors="ignore")
     )
     rows = rows.to_dataframe().dropna(subset="withheld_score")
-    levels = rows.groupby("observation_depth")
     rows["kriged"] = np.nan
-    for _, own in levels:
+    for _, own in rows.groupby("observation_depth"):
         rows.loc[own.index, "kriged"] = kriged(own)
     return [
         {

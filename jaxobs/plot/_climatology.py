@@ -50,7 +50,9 @@ def climatology(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figu
     )
     for own, row in zip(panels, rows, strict=True):
         _draw_row(list(own), row, keys, label)
-    hatched = ". Hatched: relative error variance above 0.5" * ("error_std" in fields)
+    hatched = ". Hatched: data do not halve the error variance" * (
+        "error_std" in fields
+    )
     figure.suptitle(plain(fields.attrs["title"]) + hatched, fontsize=10)
     return figure
 
@@ -74,11 +76,11 @@ def _draw_row(
         mesh = _draw(panel, own, own["analysis"].values, name, scale)
         if panel is panels[len(row) - 1]:
             _colour_bar(mesh, panel, label)
-        if "relative_error_variance" in own:
+        if "analysis_masked" in own:
             axes = (own[dim].values for dim in own["analysis"].dims[::-1])
-            relative = own["relative_error_variance"].values
+            unknown = own["analysis_masked"].isnull().where(own["mask"])
             hatch = panel.contourf(
-                *axes, relative, [0.5, 2], colors="none", hatches=["////"]
+                *axes, unknown, [0.5, 2], colors="none", hatches=["////"]
             )
             hatch.set(edgecolor="0.8", linewidth=0, hatch_linewidth=0.4)
     if "error_std" in row[0]:

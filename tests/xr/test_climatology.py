@@ -65,6 +65,8 @@ def test_what_has_no_data_keeps_the_background(seasons):
     for empty in (seasons.dataset.sel(season="SON"), seasons.dataset.sel(depth=300)):
         assert_allclose(empty.analysis, empty.background)
         assert_allclose(empty.error_variance, empty.background_variance)
+    masked = seasons["analysis_masked"].sel(season="SON")
+    assert masked[0].notnull().mean() > 0.2 > masked[3].notnull().mean()
 
 
 def test_the_errors_hold_for_withheld_cruises(seasons):

@@ -4,6 +4,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.analysis._result import is_known
 from jaxobs.geometry import Status
 from jaxobs.io._departures import departures_dataset, describe
 from jaxobs.io._maps import AXES
@@ -52,6 +53,10 @@ def assemble(
         domain,
         tuple(axes),
     )
+    if errors:  # A season that only the other seasons inform is known all the same.
+        known = np.asarray(is_known(shaped(fields.variance / maps.uninformed)))
+        about = {"long_name": "analysis where data at least halve its error variance"}
+        root["analysis_masked"] = root["analysis"].where(known).assign_attrs(about)
     masks = model.seas.masks if "depth" in axes else model.seas.masks[0]
     root["mask"] = (
         root["analysis"].dims[-masks.ndim :],

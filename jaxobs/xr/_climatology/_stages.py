@@ -15,6 +15,7 @@ _MOST_FOLDS = 10
 class Maps(NamedTuple):
     background: NDArray  # On (level, y, x).
     fields: Fields
+    uninformed: NDArray  # The error variance with no data at either stage.
     parameters: list[Parameters]  # Of each stage.
     notes: list[str]
 
@@ -49,16 +50,17 @@ class Stages(NamedTuple):
 
         background = self.background_of(values)
         fields = stage(background, np.ones((1, values.size), bool))
+        uninformed = fields.prior
         if self.member is not None:
             background, inherited = background + fields.increment[0], fields.variance[0]
             fields = stage(background, self.member)
             # The first analysis's error is part of the second's background error, and
             # the season's data are taken to lower it in proportion to the rest.
-            prior = fields.prior + inherited
+            prior, uninformed = fields.prior + inherited, fields.prior + uninformed
             fields = fields._replace(
                 variance=fields.variance / fields.prior * prior, prior=prior
             )
-        return Maps(background, fields, parameters, notes)
+        return Maps(background, fields, uninformed, parameters, notes)
 
     def _held(self, earlier: list[Parameters]) -> Parameters:
         """The first analysis takes the long scales, so what it leaves shows none."""

@@ -199,7 +199,7 @@ def _numbers(option: str, text: str | None) -> list[float] | None:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise ValueError(
-            f"{option} takes a number, or several with commas, and no unit; got "
+            f"{option} takes numbers, with no unit; got "
             f"{text!r}."
         ) from None
 

@@ -100,7 +100,7 @@ def multigrid(nodes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--direct", type=float, nargs="*", default=[46_000])
-    parser.add_argument("--multigrid", type=float, nargs="*", default=[1e5, 1e6])
+    parser.add_argument("--multigrid", type=float, nargs="*", default=[1e5])
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     if options.direct:

@@ -199,8 +199,7 @@ def _numbers(option: str, text: str | None) -> list[float] | None:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise ValueError(
-            f"{option} takes numbers, with no unit; got "
-            f"{text!r}."
+            f"{option} takes numbers, with no unit; got {text!r}."
         ) from None
 
 

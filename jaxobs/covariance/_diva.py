@@ -73,7 +73,7 @@ class Diva(Gridded):
         check_choice("norm", norm, norms)
         check_choice("edge", edge, ("open", "closed"))
         self.grid, self.norm, self.edge, self.uniform = grid, norm, edge, uniform
-        self.length = per_axis("length", length, grid)
+        self.length = lengths_on(grid, length)
         self.variance = number_or_field("variance", variance, grid)
         self.velocity = None
         if velocity is not None:
@@ -219,6 +219,18 @@ def _terms(B: Diva) -> tuple[Rows, ...]:
 def _rescaled(B: Diva, terms: tuple[Rows, ...], variances: Array) -> tuple[Rows, ...]:
     scale = jnp.sqrt(variances / _at_sea(B, B.variance))
     return tuple(rows.scaled(rows.gather(scale)) for rows in terms)
+
+
+def lengths_on(grid: Grid, length: Any) -> tuple[Array, ...]:
+    single = not isinstance(length, tuple | list) and jnp.shape(length) in (
+        (),
+        grid.shape,
+    )
+    if single and grid.frame.spherical and len(grid.shape) == 3:
+        raise ValueError(
+            "`length` needs (x, y, z) here: km across, and the depths' unit down."
+        )
+    return per_axis("length", length, grid)
 
 
 def per_axis(

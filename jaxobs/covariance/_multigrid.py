@@ -21,7 +21,7 @@ from jaxobs._linalg import (
     root_or_zero,
 )
 from jaxobs.covariance._correlation import Correlation, shortening_factor
-from jaxobs.covariance._diva import in_odd_dimensions, number_or_field, per_axis
+from jaxobs.covariance._diva import in_odd_dimensions, lengths_on, number_or_field
 from jaxobs.covariance._gridded import Gridded, PerAxis
 from jaxobs.covariance._norms import scales
 from jaxobs.covariance._operator import Checks, Covariance, is_positive
@@ -58,7 +58,7 @@ class MultigridDiva(Gridded):
                 "`MultigridDiva` needs a 3-D grid, whose last axis is not periodic. "
                 "Use `Diva`."
             )
-        self.grid, self.length = grid, per_axis("length", length, grid)
+        self.grid, self.length = grid, lengths_on(grid, length)
         self.variance = number_or_field("variance", variance, grid)
         self.grids, self.widths = _structure(grid.frame)
         self.tolerance = jnp.asarray(tolerance)

@@ -19,6 +19,10 @@ from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
 
 def node_positions(frame: Frame) -> Float[NDArray, "node axis"]:
     """The coordinates of the flattened grid, as (x, y)."""
+    if len(frame.axes) > 2:
+        raise ValueError(
+            "This works with distances on a 1-D or 2-D grid, and the grid has 3 axes."
+        )
     return np.stack([axis.ravel() for axis in np.meshgrid(*frame.axes)], axis=1)
 
 

@@ -131,6 +131,8 @@ def test_the_gradient_through_multigrid():
     [
         (lambda: Diva(GRID, length=LENGTH, norm="hessian"), "one of 'laplacian'"),
         (lambda: Diva(GRID, length=4000.0 * np.ones(2)), "for each of|shape"),
+        (lambda: Diva(GRID, length=4000.0), "km across"),
+        (lambda: error_field(B, H, DEPARTURES, 1.0, method="hybrid"), "has 3 axes"),
         (lambda: Spectral(GRID, length=1.0), "1-D or 2-D grid"),
         (lambda: MultigridDiva(Grid.cartesian([0, 1]), length=1.0), "3-D grid"),
         (lambda: MultigridDiva(GRID, length=(1.0, 1.0, -1.0)), "must be positive"),

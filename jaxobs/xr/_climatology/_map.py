@@ -124,6 +124,11 @@ class Climatology:
             *maps.notes,
             *self._on_gaps(datasets["/"]["count"].values),
         ]
+        if (method := self.model.error_method) in ("clever", "poor"):
+            notes.append(
+                f"The {method} error is approximate, and among dense data can be ten "
+                "times too small. Use it only to mask the map."
+            )
         return datasets, list(dict.fromkeys(notes))
 
     def _sampled(self, data: Observations) -> _samples.Samples:

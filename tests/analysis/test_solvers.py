@@ -38,7 +38,10 @@ def matrices(length=2.0, offset=0.5):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_solvers_agree_with_correlated_errors_and_gaps(solver):
+def test_solvers_agree_with_correlated_errors_and_gaps(solver, monkeypatch):
+    # As with very many groups, so that Diva iterates.
+    monkeypatch.setattr("jaxobs.analysis._offsets._MOST_VALUES", 0)
+
     def tool(*four):
         return analyse(*four, solver=solver)
 

@@ -12,6 +12,7 @@ from jaxobs import estimate, io, plot
 from jaxobs._stats import Moments
 from jaxobs.estimate import Flag
 from jaxobs.io._diagnosis import key_at
+from jaxobs.io._maps import groups_of
 from jaxobs.xr import diagnose
 from jaxobs.xr._diagnosis._ledger import MOST_BLOCKS, Ledger
 from tests import run
@@ -25,7 +26,8 @@ def quietly(*arguments, **options):
 
 
 def keys(result):
-    return [key_at(result.dataset, k) for k in range(result.sizes["group"])]
+    table = groups_of(result.to_dataset())
+    return [key_at(table, k) for k in range(table.sizes["group"])]
 
 
 @pytest.fixture(scope="module")

@@ -31,6 +31,7 @@ from jaxobs._linalg._maps import (
 from jaxobs._linalg._memory import require_bytes, require_memory
 from jaxobs._linalg._multigrid import Columns, Helmholtz, coarsenings, multigrid
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
+from jaxobs._linalg._residuals import conjugate_residuals
 from jaxobs._linalg._rows import Rows, gram_product
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "agree",
     "cholesky",
     "coarsenings",
+    "conjugate_residuals",
     "default_tolerance",
     "dot",
     "eigenpairs",

@@ -9,7 +9,7 @@ from jaxobs._linalg._cg import (
     implicit_root,
     inner,
 )
-from jaxobs._linalg._cholesky import Factor, cholesky
+from jaxobs._linalg._cholesky import Factor, cholesky, keeping_inverses
 from jaxobs._linalg._dense import (
     dot,
     eigenpairs,
@@ -57,6 +57,7 @@ __all__ = [
     "inner",
     "is_semidefinite",
     "is_stable",
+    "keeping_inverses",
     "lanczos",
     "lyapunov",
     "make_plan",

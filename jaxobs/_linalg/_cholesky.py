@@ -1,8 +1,9 @@
 """A sparse Cholesky factorisation with solve, log determinant and selected inverse."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,12 +13,15 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+from jaxobs._checks import is_traced
 from jaxobs._jit import jit
 from jaxobs._linalg import _sweeps
 from jaxobs._linalg._batching import any_batched, in_turn_when_narrow, map_batch
 from jaxobs._linalg._plan import Plan
 from jaxobs._linalg._rows import Rows, gram, gram_product
 from jaxobs._linalg._sweeps import Blocks, Entries
+
+Tree = TypeVar("Tree")
 
 _eliminate = jit(in_turn_when_narrow(_sweeps.eliminate))
 
@@ -33,18 +37,21 @@ class Factor(eqx.Module):
     blocks: Blocks
     # Under `vmap`, `blocks` may be those of another member: see `share_across_batch`.
     borrowed: Bool[Array, ""]
+    inverse: Entries | None = None  # See `keeping_inverses`.
 
     def solve(self, right_side: Float[Array, " node"]) -> Float[Array, " node"]:
         """A^-1 `right_side`."""
-        return _solve(self, right_side)
+        return _solve(_as_needed(self, right_side), right_side)
 
     def log_det(self) -> Float[Array, ""]:
         """log det A, which is not finite unless A is positive definite."""
-        return _jitted_log_det(self)
+        return _jitted_log_det(_as_needed(self))
 
     def selected_inverse(self) -> Entries:
         """The entries of A^-1 on the stencil, and zero where a neighbour is absent."""
-        return _jitted_selected_inverse(self)
+        if self.inverse is not None:
+            return self.inverse
+        return _jitted_selected_inverse(_as_needed(self))
 
     def is_sound(self) -> Bool[Array, ""]:
         """False if A is not positive definite, or the blocks are another matrix's."""
@@ -71,6 +78,27 @@ def cholesky(plan: Plan, terms: Sequence[Rows]) -> Factor:
     """Factorise the sum of D'D over `terms`."""
     blocks = _eliminate(plan, gram(plan, lax.stop_gradient(tuple(terms))))
     return Factor(plan, tuple(terms), blocks, jnp.array(False))
+
+
+def keeping_inverses(tree: Tree) -> Tree:
+    """With each factor's selected inverse computed now, for all that will need it."""
+
+    def is_factor(node: Any) -> bool:
+        return isinstance(node, Factor)
+
+    def kept(node: Any) -> Any:
+        if not is_factor(node):
+            return node
+        return dataclasses.replace(node, inverse=node.selected_inverse())
+
+    return jax.tree.map(kept, tree, is_leaf=is_factor)
+
+
+def _as_needed(factor: Factor, *arguments: Array) -> Factor:
+    """Only transformations need the terms. Without them, B and P share one program."""
+    if is_traced(factor, arguments):
+        return factor
+    return Factor(factor.plan, (), factor.blocks, factor.borrowed)
 
 
 def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:

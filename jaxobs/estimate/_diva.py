@@ -151,6 +151,22 @@ def diva(
     )
 
 
+def as_given(
+    grid: Grid, length: Any, variance: Any, noise: Any, **options: Any
+) -> DivaFit:
+    """What `diva` gives for three given parameters, but spared computing the loss."""
+    B = Diva(grid, length=length, variance=variance, **options)
+    none, zero = jnp.array(jnp.nan), jnp.int32(0)
+    length, variance, noise = (
+        Estimate(value, none, none, none, zero, zero)
+        for value in (length, variance, noise)
+    )
+    length = _flag_resolution(length, B)
+    return DivaFit(
+        length, variance, noise, B, none, jnp.zeros((0, 0)), jnp.array(True), zero
+    )
+
+
 def _flag_resolution(length: Estimate, B: Diva) -> Estimate:
     coarse = cells_per_length(B) < _RESOLVED_CELLS
     coarse = coarse if length.flags.ndim else coarse.any()

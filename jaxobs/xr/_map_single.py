@@ -9,7 +9,9 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs import estimate
+from jaxobs._linalg import keeping_inverses
 from jaxobs.analysis import analyse
+from jaxobs.estimate._diva import as_given
 from jaxobs.xr._background import make_background
 from jaxobs.xr._domain import make_domain
 from jaxobs.xr._fields import Field, load_field, on_grid
@@ -60,19 +62,23 @@ def single_map(
         "noise": array("noise", noise) if data.noise is None else data.noise,
     }
     report("Compiling")
-    found = estimate.diva(
-        domain.grid,
-        domain.H,
-        departures,
-        method=fit,
-        anisotropic=anisotropic,
-        progress=lambda n, loss: report(f"Fitting: step {n}, loss {loss:.2f}"),
-        velocity=array("velocity", velocity),
-        **given,
-        **options,
-    )
-    report("Analysing")
+    fitted = [name for name, value in given.items() if value is None]
+    arguments = given | options | {"velocity": array("velocity", velocity)}
+    if fitted or anisotropic:
+        found = estimate.diva(
+            domain.grid,
+            domain.H,
+            departures,
+            method=fit,
+            anisotropic=anisotropic,
+            progress=lambda n, loss: report(f"Fitting: step {n}, loss {loss:.2f}"),
+            **arguments,
+        )
+    else:
+        found = as_given(domain.grid, **arguments)
     result = analyse(found.B, domain.H, departures, found.noise.value)
+    report("Analysing")  # Not before, so that bad parameters give a single line.
+    result = keeping_inverses(result)
     report("Computing the errors")
     errors = map_errors(
         result, found, domain.H, departures, method=error_method, alpha=alpha
@@ -81,7 +87,6 @@ def single_map(
         np.asarray(result.increment), first_guess, errors, data, domain
     )
     obs = departures_of(result, first_guess, found.noise.value, data, domain)
-    fitted = [name for name, value in given.items() if value is None]
     parameters = parameters_of(found, fitted, data, domain)
     notes = [
         *notes_on_data(data),

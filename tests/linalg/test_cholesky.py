@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxobs._data import sea_depth
 from jaxobs._linalg import Rows, _memory, _schedule, cholesky, make_plan
+from jaxobs._linalg._dissection import dissect
 
 
 def random_terms(plan, rng):
@@ -172,10 +174,18 @@ def test_singular_matrix_has_no_finite_determinant(problem):
     assert not np.isfinite(factor.log_det())
 
 
-def test_wide_plan_takes_few_steps():
-    mask = np.ones((120, 120), bool)
-    narrow, wide = (make_plan(mask, reach=2, batch_width=w) for w in (1, 1024))
-    assert wide.rounds[-1].sum() < narrow.rounds[-1].sum() / 10
+def test_a_wide_plan_takes_steps_that_grow_as_the_depth():
+    def counts(side):
+        mask = sea_depth(np.linspace(-6, 36, 2 * side), np.linspace(30, 46, side)) > 0
+        children, depths = dissect(mask, (False, False), 2, 64).children, []
+        for below in children:
+            depths.append(1 + max((depths[child] for child in below), default=0))
+        steps = make_plan(mask, reach=2, batch_width=1024).rounds[-1].sum()
+        return len(children), depths[-1], steps
+
+    fronts, depth, steps = np.transpose([counts(side) for side in (125, 500)])
+    assert fronts[1] > 14 * fronts[0]
+    assert (steps <= 7 * depth).all()  # A level of the tree has a few size classes.
 
 
 def test_work_buffers_are_reused():

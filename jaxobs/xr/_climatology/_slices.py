@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxobs._linalg import keeping_inverses
 from jaxobs._stats import fit
 from jaxobs.analysis import analyse, error_field
 from jaxobs.covariance import Diva, SharedOffset
@@ -251,7 +252,7 @@ def _loss(
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
 def _analyses(level: _Level, *own: Any) -> tuple[Array, ...]:
-    result = analyse(*level.arguments(*own))
+    result = keeping_inverses(analyse(*level.arguments(*own)))
     return result.increment, result.error_variance(), _model.left_out(result)
 
 

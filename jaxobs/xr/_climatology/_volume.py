@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxobs._linalg import keeping_inverses
 from jaxobs._stats import fit
 from jaxobs.analysis import analyse, error_field
 from jaxobs.covariance import Diva, MultigridDiva, SharedOffset
@@ -184,6 +185,7 @@ class Volume(Model):
         tool = functools.partial(analyse, tolerance=_TOLERANCE)
         result, variance = tool(*arguments), np.nan * prior
         if self.solver == "direct":
+            result = keeping_inverses(result)
             left_out = np.array(_model.left_out(result))
             left_out[1] *= np.sqrt(unit)
         if self.error_method == "exact":

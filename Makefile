@@ -16,16 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-bench
-	$(BIN)/python -m experiments.benchmarks.diva
-	$(BIN)/python -m experiments.benchmarks.volume
-	$(BIN)/python -m experiments.benchmarks.spectral
-	$(BIN)/python -m experiments.benchmarks.pairs
-	$(BIN)/python -m experiments.benchmarks.dart
-	$(BIN)/python -m experiments.benchmarks.lorenz96
-	$(BIN)/python -m experiments.benchmarks.enkf
-	$(BIN)/python -m experiments.benchmarks.boxes
-	$(BIN)/python -m experiments.benchmarks.archive
-	$(BIN)/python -m experiments.benchmarks.matching
+	$(BIN)/python -m experiments.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

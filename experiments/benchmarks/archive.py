@@ -1,20 +1,19 @@
-"""Time and memory from model files to maps, for an archive and one ten times larger.
+"""From model files to maps, for an archive and one ten times larger.
 
 A simulated year is a file of 12 months, 30 members and 5 levels on a 2-degree grid, and
 a table of observations. Each year is collocated and saved, and all are then diagnosed.
 """
 
-import argparse
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas
 import xarray
 
-from experiments.benchmarks.timing import alone, peak_bytes, timed
-from experiments.report import print_table
+from experiments.benchmarks.timing import Row, alone, peak_bytes, timed
 from jaxobs import io, xr
 
 
@@ -35,7 +34,7 @@ def write_years(folder, years, count):
 
 
 def measure(folder, years):
-    """Seconds to collocate and to diagnose, once compiled; and the peak memory."""
+    """Seconds for the first pass and for a second; and the peak memory."""
     warnings.simplefilter("ignore")
     years = range(2000, 2000 + years)
 
@@ -47,33 +46,23 @@ def measure(folder, years):
     def diagnose():
         return xr.diagnose([folder / f"departures_{x}.nc" for x in years], by="box")
 
-    times = timed(collocate, 1)[0], timed(diagnose, 1)[0], timed(diagnose, 1)[0]
-    return times[0], times[2], peak_bytes()
+    first, warm = (timed(lambda: (collocate(), diagnose()), 1)[0] for _ in range(2))
+    return first, warm, peak_bytes()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--years", type=int, default=2, help="of the smaller archive")
-    parser.add_argument("--observations", type=int, default=200_000, help="a year")
-    options = parser.parse_args()
+def both_sizes(years, count):
     rows = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        alone(write_years, folder, 10 * options.years, options.observations)
-        for years in (options.years, 10 * options.years):
-            collocating, diagnosing, peak = alone(measure, folder, years)
-            size = years * (folder / "model_2000.nc").stat().st_size
-            rows.append(
-                {
-                    "model files": f"{size / 1e9:.1f} GB",
-                    "observations": f"{years * options.observations:,}",
-                    "collocate": f"{collocating:.1f} s",
-                    "diagnose": f"{diagnosing:.1f} s",
-                    "peak memory": f"{peak / 1e9:.2f} GB",
-                }
+        alone(write_years, folder, 10 * years, count)
+        for own in (years, 10 * years):
+            size = own * (folder / "model_2000.nc").stat().st_size
+            work = (
+                f"`collocate` and `diagnose`, {size / 1e9:.1f} GB, {own * count:,} data"
             )
-    print_table("From files to 5-degree boxes", rows)
+            rows.append(Row(work, *alone(measure, folder, own), traffic=size))
+    return rows[0], rows[1]._replace(peer="ten of the above", theirs=10 * rows[0].warm)
 
 
-if __name__ == "__main__":
-    main()
+def cases(small):
+    return [partial(both_sizes, 1, 2000) if small else partial(both_sizes, 2, 200_000)]

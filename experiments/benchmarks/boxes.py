@@ -1,18 +1,17 @@
-"""Time Karspeck's estimate in 5-degree boxes, beside NumPy with pandas' `groupby`.
+"""Karspeck's estimate in 5-degree boxes, beside NumPy with pandas' `groupby`.
 
 The data are simulated, and in memory. Ours is the whole of `xr.diagnose`, with its
 intervals and maps; the peer gives the estimate alone.
 """
 
-import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas
 import xarray
 
-from experiments.benchmarks.timing import timed
-from experiments.report import print_table
+from experiments.benchmarks.timing import Row, checked, in_turns, peak_bytes, timed
 from jaxobs import xr
 
 
@@ -45,34 +44,32 @@ def theirs(dataset):
     return pandas.Series(excess).groupby(box).mean().to_numpy()
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--observations", type=int, default=10_000_000)
-    parser.add_argument("--repeats", type=int, default=5)
-    options = parser.parse_args()
-    dataset = simulated(options.observations)
-    works = {
-        "members.sum()": dataset["members"].values.sum,
-        "NumPy and pandas": lambda: theirs(dataset),
-        "jaxobs, `independent`": lambda: ours(dataset, True),
-        "jaxobs, with n_eff": lambda: ours(dataset, False),
-    }
-    first, results = zip(*(timed(work, 1) for work in works.values()), strict=True)
-    turns = [[timed(x, 1)[0] for x in works.values()] for _ in range(options.repeats)]
-    warm = np.median(turns, axis=0)
-    rows = [
-        {
-            "": name,
-            "first call": f"{cold:.2f} s",
-            "warm": f"{time:.2f} s",
-            "times the sum": f"{time / warm[0]:.1f}",
-            "times as fast as pandas": f"{warm[1] / time:.1f}",
-        }
-        for name, cold, time in zip(works, first, warm, strict=True)
+def measure(count, repeats):
+    dataset = simulated(count)
+    members, works = (
+        dataset["members"].values,
+        [partial(ours, dataset, x) for x in (True, False)],
+    )
+    firsts, peak = [timed(work, 1) for work in works], peak_bytes()
+    *warm, peer, total = in_turns(
+        [*works, partial(theirs, dataset), members.sum], repeats
+    )
+    names, expected = ("`--independent`", "with n_eff"), theirs(dataset)
+    return [
+        Row(
+            f"`diagnose` in boxes, {count:,} x 30, {name}",
+            first,
+            seconds,
+            peak,
+            "NumPy and pandas",
+            peer,
+            checked(found, expected, 1e-9),
+            traffic=members.nbytes,
+            note=f"{seconds / total:.1f} times `members.sum()`",
+        )
+        for name, (first, found), seconds in zip(names, firsts, warm, strict=True)
     ]
-    print_table(f"{options.observations:,} observations of 30 members", rows)
-    print(f"Largest difference: {np.abs(np.array(results[2:]) - results[1]).max():.0e}")
 
 
-if __name__ == "__main__":
-    main()
+def cases(small):
+    return [partial(measure, 50_000, 1) if small else partial(measure, 10_000_000, 3)]

@@ -1,30 +1,24 @@
-"""Time the reading of a simulated obs_seq.final, beside pyDARTdiags.
+"""Reading a simulated obs_seq.final, beside pyDARTdiags.
 
-Each reader has a process of its own, and they take turns. Times leave out the imports
-and peak memory includes them. pyDARTdiags may be in another environment.
+Each reader has a process of its own. Times leave out the imports, and peak memory
+includes them.
 """
 
-import argparse
 import importlib
-import json
-import subprocess
-import sys
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.timing import peak_bytes, timed
+from experiments.benchmarks.timing import Row, alone, checked, has, peak_bytes, timed
 
 TYPES = {66: "ACARS_U_WIND_COMPONENT", 68: "ACARS_TEMPERATURE"}
 DISTINCT_RECORDS = 1000
-# As filter writes a real when gfortran builds it, and as pyDARTdiags writes it back.
-LAYOUTS = {"padded": "{:#21.17g}     \n", "compact": "{:.15g}\n"}
 
 
-def write_simulated(path, count, members, layout):
-    rng, real = np.random.default_rng(0), LAYOUTS[layout].format
+def write_simulated(path, count, members):
+    rng, real = np.random.default_rng(0), "{:.15g}\n".format
     kinds = ["mean", "spread", *(f"member {i + 1:6}" for i in range(members))]
     copies = [
         f"{at} ensemble {kind}" for kind in kinds for at in ("prior", "posterior")
@@ -81,73 +75,31 @@ def peer_reader():
     return (lambda path: peer.ObsSequence(str(path))), sums
 
 
-READERS = {"jaxobs": jaxobs_reader, "pyDARTdiags": peer_reader}
+def read_with(reader, path):
+    read, sums = reader()
+    first, found = timed(lambda: read(path), 1)
+    return first, peak_bytes(), sums(found)
 
 
-def measure_here(reader, path):
-    read, sums = READERS[reader]()
-    start = time.process_time()
-    wall, found = timed(lambda: read(path), 1)
-    return [wall, time.process_time() - start, peak_bytes() / 1e6, *sums(found)]
-
-
-def measure_apart(python, reader, path):
-    command = [python, "-m", "experiments.benchmarks.dart", "--read", reader, path]
-    printed = subprocess.check_output(command, cwd=Path(__file__).parents[2])
-    return json.loads(printed.splitlines()[-1])
-
-
-def has_peer(python):
-    try:
-        found = subprocess.run(
-            [python, "-c", "import pydartdiags"], capture_output=True
-        )
-    except OSError:
-        return False
-    return found.returncode == 0
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200_000, help="observations")
-    parser.add_argument("--members", type=int, default=80)
-    parser.add_argument("--layout", choices=LAYOUTS, default="padded")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--peer-python", default=sys.executable, help="has pyDARTdiags")
-    parser.add_argument("--read", nargs=2, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.read:
-        print(json.dumps(measure_here(options.read[0], Path(options.read[1]))))
-        return
-    if not has_peer(options.peer_python):
-        sys.exit(
-            f"{options.peer_python} cannot import pyDARTdiags. Run `pip install "
-            "pydartdiags`, here or in an environment that --peer-python names."
-        )
-    pythons = {"jaxobs": sys.executable, "pyDARTdiags": options.peer_python}
+def measure(count, members=80):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "obs_seq.final")
-        write_simulated(path, options.count, options.members, options.layout)
-        print(
-            f"{options.count:,} observations, {options.members} prior and posterior "
-            f"members, {path.stat().st_size / 1e6:,.0f} MB",
-            flush=True,
+        write_simulated(path, count, members)
+        size, (seconds, peak, sums) = (
+            path.stat().st_size,
+            alone(read_with, jaxobs_reader, path),
         )
-        runs = [
-            [measure_apart(python, reader, path) for reader, python in pythons.items()]
-            for _ in range(options.repeats)
-        ]
-    ours, theirs = np.median(runs, axis=0)
-    if not np.allclose(ours[3:], theirs[3:], rtol=1e-10, atol=0):
-        sys.exit(f"The readers' column sums differ: {ours[3:]} and {theirs[3:]}.")
-    print(f"{'':12}{'wall, s':>10}{'CPU, s':>10}{'peak, MB':>10}")
-    for name, row in {
-        "jaxobs": ours,
-        "pyDARTdiags": theirs,
-        "ratio": theirs / ours,
-    }.items():
-        print(f"{name:12}" + "".join(f"{value:10,.2f}" for value in row[:3]))
+        work = f"reading DART, {count:,} observations, {size / 1e6:,.0f} MB"
+        row = Row(work, seconds, None, peak, "pyDARTdiags", traffic=size)
+        if not has("pydartdiags"):
+            return row
+        seconds, peak, expected = alone(read_with, peer_reader, path)
+    return row._replace(
+        theirs=seconds,
+        difference=checked(np.divide(sums, expected), 1, 1e-10),
+        note=f"pyDARTdiags needs {peak / 1e9:.2f} GB",
+    )
 
 
-if __name__ == "__main__":
-    main()
+def cases(small):
+    return [partial(measure, 500 if small else 200_000)]

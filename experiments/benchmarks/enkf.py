@@ -1,22 +1,21 @@
-"""Time one analysis of the size of Leeuwenburgh's, against its own arithmetic.
+"""One analysis of the size of Leeuwenburgh's, against its own arithmetic.
 
 A simulated ensemble of 64 has four variables on 23 levels, and sea level, in 10,800
 columns. It meets 9,000 temperatures, 2,500 salinities and 7,500 sea levels, with the
 paper's ellipses and a vertical half-width of 500 m.
 
-The arithmetic counts only the pairs whose taper is not zero, and each type's Cholesky
-factor and substitutions, as dense and as banded. It is set against this
-machine's rate for a large matrix product, measured in turn with the analysis.
+The arithmetic counts only the pairs whose taper is not zero, and each type's banded
+Cholesky factor and substitutions. The baseline is a matrix product of as much.
 """
 
-import argparse
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from experiments.benchmarks.timing import peak_bytes, timed
+from experiments.benchmarks.timing import Row, machine, peak_bytes, timed
 from jaxobs import ensemble
 
 MEMBERS, DEGREE = 64, 111.2
@@ -53,13 +52,13 @@ def simulated(scale):
 
 
 def arithmetic(localisation):
-    """Floating-point operations: for the products, and for banded or dense systems."""
+    """Floating-point operations: for the products, and for the banded systems."""
     positions = np.asarray(localisation.observations)
     depth = np.asarray(localisation.observation_depth)
     levels, repeats = np.unique(localisation.depth, return_counts=True)
     types = [np.asarray(rows) for rows in localisation.rows]
     everywhere = np.vstack([positions, localisation.columns])
-    products = banded = dense = 0
+    products = banded = 0
     for number, reach in enumerate(localisation.reaches):
         own = types[number][np.argsort(positions[types[number], 1])]
         points = np.asarray(reach.points(everywhere))
@@ -72,54 +71,25 @@ def arithmetic(localisation):
         band = np.arange(len(own)) - among[own].argmax(axis=1)
         products += MEMBERS * int(4 * pairs + among[own].sum())
         banded += int((band**2 + 4 * MEMBERS * band).sum())
-        dense += len(own) ** 3 / 3 + 2 * MEMBERS * len(own) ** 2
-    return products, banded, dense
+    return products, banded
 
 
-def product_rate(side=2000):
-    matrix = jnp.ones((side, side))
-    best = min(
-        timed(lambda: (matrix @ matrix).block_until_ready(), 1)[0] for _ in range(6)
-    )
-    return 2 * side**3 / best
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scale", type=float, default=1.0)
-    parser.add_argument("--repeats", type=int, default=2)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    members, predicted, observed, localisation = simulated(options.scale)
+def measure(scale):
+    members, predicted, observed, localisation = simulated(scale)
 
     def analyse():
-        found = ensemble.enkf(
-            members,
-            predicted,
-            observed,
-            1.0,
-            jax.random.key(0),
-            localisation=localisation,
-        )
-        if not found.valid:
-            raise SystemExit("The analysis failed.")
+        arguments = members, predicted, observed, 1.0, jax.random.key(0)
+        if not ensemble.enkf(*arguments, localisation=localisation).valid:
+            raise RuntimeError("The analysis is not valid.")
 
-    times, rates = [], [product_rate()]
-    for _ in range(options.repeats):
-        times.append(timed(analyse, 1)[0])
-        rates.append(product_rate())
-    print(
-        f"{members[0].size:,} values, {MEMBERS} members, {observed.size:,} data: first "
-        f"call {times[0]:.1f} s, best {min(times):.1f} s, peak memory "
-        f"{peak_bytes() / 1e9:.2f} GB. Matrix products: {max(rates) / 1e9:.1f} GFLOP/s."
+    first, warm = (timed(analyse, 1)[0] for _ in range(2))
+    peak, flops = peak_bytes(), sum(arithmetic(localisation))
+    work = (
+        f"EnKF, {members[0].size:,} values, {MEMBERS} members, {observed.size:,} data"
     )
-    products, banded, dense = arithmetic(localisation)
-    for name, count in (("dense", products + dense), ("banded", products + banded)):
-        print(
-            f"With {name} systems, {count / 1e9:.0f} GFLOP or {count / max(rates):.1f} "
-            f"s: the analysis takes {min(times) * max(rates) / count:.2f} times as long"
-        )
+    baseline = flops / machine()[1]
+    return Row(work, first, warm, peak, "its arithmetic", baseline, flops=flops)
 
 
-if __name__ == "__main__":
-    main()
+def cases(small):
+    return [partial(measure, 0.002 if small else 1)]

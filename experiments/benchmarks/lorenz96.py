@@ -1,20 +1,20 @@
-"""Time Lorenz-96 cycles beside DAPPER's, on the same truth and observations.
+"""Lorenz-96 cycles beside DAPPER's, on the same truth and observations.
 
 The two take turns, and each is given its best time. DAPPER is also timed with its
 statistics switched off, which leaves only its model and its analysis.
 """
 
-import argparse
 import contextlib
 import io
 import time
 import types
+from functools import partial
 
 import jax
 import numpy as np
 
 from experiments import lorenz96
-from experiments.benchmarks.timing import timed
+from experiments.benchmarks.timing import Row, checked, has, peak_bytes, timed
 
 
 def ours(case, truth, observed):
@@ -55,35 +55,36 @@ def theirs(case, truth, observed, *, statistics):
     return time.perf_counter() - start, lorenz96.score(np.array(means), truth)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cycles", type=int, default=2001)
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    data = [np.asarray(x) for x in lorenz96.simulate(jax.random.key(0), options.cycles)]
+def measure(case, cycles, repeats):
+    data = [np.asarray(x) for x in lorenz96.simulate(jax.random.key(0), cycles)]
+    first, own, whole, bare = ours(case, *data)[0], [], [], []
+    peak, size, members = peak_bytes(), lorenz96.SIZE, case.members
+    for _ in range(repeats):
+        own.append(ours(case, *data))
+        if has("dapper"):
+            whole.append(theirs(case, *data, statistics=True))
+            bare.append(theirs(case, *data, statistics=False))
+    update = "DEnKF" if case.deterministic else "perturbed"
+    warm, error = min(own)
+    row = Row(
+        f"Lorenz-96, {cycles:,} cycles, {update}, {members} members",
+        first,
+        warm,
+        peak,
+        "DAPPER",
+        # A Runge-Kutta step; then a covariance, its factor, a solve and a product.
+        flops=cycles * (32 * members * size + 6 * members * size**2 + size**3 / 3),
+    )
+    if not whole:
+        return row
+    return row._replace(
+        theirs=min(whole)[0],
+        difference=checked(error, min(whole)[1], 0.15),  # Their random draws differ.
+        note=f"DAPPER without its statistics: {min(bare)[0]:.2f} s",
+    )
 
-    def described(runs):
-        seconds, error = min(runs)
-        return f"{1e6 * seconds / options.cycles:.0f} µs a cycle, RMS error {error:.3f}"
 
-    for case in lorenz96.CASES[:3]:
-        first, own, whole, bare = ours(case, *data)[0], [], [], []
-        for _ in range(options.repeats):
-            own.append(ours(case, *data))
-            with contextlib.suppress(ImportError):
-                whole.append(theirs(case, *data, statistics=True))
-                bare.append(theirs(case, *data, statistics=False))
-        update = "DEnKF" if case.deterministic else "Perturbed observations"
-        print(f"{update}, {case.members} members")
-        print(f"  jaxobs: {described(own)}; first call {first:.1f} s")
-        if not whole:
-            print('  DAPPER is missing. For the comparison: pip install ".[bench]"')
-        for name, runs in (("DAPPER", whole), ("DAPPER without statistics", bare)):
-            if runs:
-                ratio = min(runs)[0] / min(own)[0]
-                print(f"  {name}: {described(runs)}; {ratio:.1f} times as long")
-
-
-if __name__ == "__main__":
-    main()
+def cases(small):
+    if small:
+        return [partial(measure, lorenz96.CASES[0], 1001, 1)]
+    return [partial(measure, case, 2001, 2) for case in lorenz96.CASES[:3]]

@@ -1,12 +1,10 @@
-"""Time covariance matching on the 512-state substitute model, with simulated data.
+"""Covariance matching on the 512-state substitute model, with simulated data.
 
-The peer is the same fit in NumPy, with `scipy.linalg.solve_discrete_lyapunov`. The two
-take turns. Each large case runs in a process of its own, so that its memory is its own.
+The peer is the same fit in NumPy, with `scipy.linalg.solve_discrete_lyapunov`.
 """
 
-import argparse
 import itertools
-import multiprocessing
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,7 +12,7 @@ import scipy.linalg
 import scipy.optimize
 import scipy.signal
 
-from experiments.benchmarks.timing import peak_bytes, timed
+from experiments.benchmarks.timing import Row, checked, in_turns, peak_bytes, timed
 from experiments.north_pacific import TRUTH, Basin
 from jaxobs import matching
 
@@ -63,21 +61,28 @@ def theirs(A, H, terms, record):
     return np.array([covariance @ design.T @ target, np.sqrt(np.diag(covariance))])
 
 
-def compare(basin, repeats):
-    """The first call's time, the best of ours and of the peer's, and the difference."""
+def compare(cells, repeats):
+    basin = Basin(*cells)
     model = basin.model(basin.acoustics, noisy=True)
     record = np.asarray(model.simulate([*TRUTH, 1], jax.random.key(0), MONTHS))
     case = basin.transition, basin.acoustics, np.asarray(model.model_basis), record
     first, found = timed(lambda: ours(*case), 1)
-    turns = [
-        [timed(lambda f=f: f(*case), 1) for f in (ours, theirs)] for _ in range(repeats)
-    ]
-    best = [min(turn[who][0] for turn in turns) for who in (0, 1)]
-    return first, *best, np.abs(found / turns[-1][1][1] - 1).max()
+    peak, difference = peak_bytes(), checked(found / theirs(*case), 1, 1e-5)
+    warm, peer = in_turns([partial(ours, *case), partial(theirs, *case)], repeats)
+    size = len(basin.transition)
+    return Row(
+        f"matching, {size} states, {record.shape[1]} acoustic series",
+        first,
+        warm,
+        peak,
+        "SciPy's Lyapunov solver",
+        peer,
+        difference,
+        flops=(25 + 10 * len(TRUTH)) * size**3,  # A Schur form, and a solve a term.
+    )
 
 
 def large(name, cells):
-    jax.config.update("jax_enable_x64", True)
     basin = Basin(*cells)
     H, model, options = (
         basin.altimetry,
@@ -94,32 +99,13 @@ def large(name, cells):
         options = {"lags": (0, 1)}
     options["diagonal"] = name != "whole matrices"
     seconds, found = timed(lambda: matching.fit(model, record, **options), 1)
-    return (
-        f"Altimetry, {name}: {len(found.names)} parameters of rank "
-        f"{found.resolution.rank}, first call {seconds:.1f} s, "
-        f"peak memory {peak_bytes() / 1e9:.2f} GB"
+    work = (
+        f"matching, {len(H)} altimetric series, {name}, {len(found.names)} parameters"
     )
+    return Row(work, seconds, None, peak_bytes())
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, nargs=2, default=[16, 8])
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", choices=["speed", "memory"])
-    options = parser.parse_args()
-    # These go first: a child's peak memory starts from its parent's.
-    for name in LARGE if options.only != "speed" else ():
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(pool.apply(large, (name, options.cells)), flush=True)
-    if options.only == "memory":
-        return
-    jax.config.update("jax_enable_x64", True)
-    first, warm, peer, difference = compare(Basin(*options.cells), options.repeats)
-    print(
-        f"Acoustics: first call {first:.1f} s, warm {warm:.2f} s. SciPy and NumPy: "
-        f"{peer:.2f} s, {peer / warm:.1f} times as long. Difference {difference:.0e}."
-    )
-
-
-if __name__ == "__main__":
-    main()
+def cases(small):
+    if small:
+        return [partial(compare, (7, 3), 1), partial(large, LARGE[0], (4, 3))]
+    return [partial(compare, (16, 8), 3), *(partial(large, x, (16, 8)) for x in LARGE)]

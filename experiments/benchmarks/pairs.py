@@ -1,15 +1,14 @@
-"""Time the binning of pairs, beside GSTools' `vario_estimate`.
+"""The binning of pairs, beside GSTools' `vario_estimate`.
 
 The points are simulated: scattered over the globe, with ten bins out to 1,000 km.
 Our time includes building the `Pairs`, and the intervals.
 """
 
-import argparse
+from functools import partial
 
-import jax
 import numpy as np
 
-from experiments.benchmarks.timing import peak_bytes, timed
+from experiments.benchmarks.timing import Row, checked, has, peak_bytes, timed
 from jaxobs import estimate, geometry
 
 EDGES, RADIUS = np.linspace(0, 1000, 11), 6371.009
@@ -33,30 +32,22 @@ def theirs(lon, lat, values):
     return vario_estimate((lat, lon), values, EDGES / RADIUS, **options)[2]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--compared", type=int, default=20_000)
-    parser.add_argument("--large", type=int, default=100_000)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    for count in (options.large, options.compared):
-        data = simulated(count)
-        first = timed(lambda data=data: ours(*data), 1)[0]
-        warm, counts = timed(lambda data=data: ours(*data), 5)
-        print(
-            f"{count:,} points, {counts.sum():,} pairs: first call {first:.2f} s, warm "
-            f"{warm:.3f} s, peak memory so far {peak_bytes() / 1e9:.2f} GB"
-        )
-    try:
-        peer, expected = timed(lambda: theirs(*data), 1)
-    except ImportError:
-        raise SystemExit('For the comparison: pip install ".[bench]"') from None
-    if not (counts == expected).all():
-        raise SystemExit("The numbers of pairs differ from GSTools'.")
-    print(
-        f"GSTools, with the same pairs: {peer:.1f} s, {peer / warm:.0f} times as long"
+def measure(count, compared):
+    data = simulated(count)
+    first = timed(lambda: ours(*data), 1)[0]
+    warm, counts = timed(lambda: ours(*data), 5)
+    work = f"binning {counts.sum():,} pairs of {count:,} points"
+    # A pair needs a distance and a product.
+    row = Row(
+        work, first, warm, peak_bytes(), "GSTools" * compared, flops=10 * counts.sum()
     )
+    if not (compared and has("gstools")):
+        return row
+    seconds, expected = timed(lambda: theirs(*data), 1)
+    return row._replace(theirs=seconds, difference=checked(counts, expected, 0))
 
 
-if __name__ == "__main__":
-    main()
+def cases(small):
+    if small:
+        return [partial(measure, 1000, True)]
+    return [partial(measure, 20_000, True), partial(measure, 100_000, False)]

@@ -1,21 +1,17 @@
-"""Time spectral 3D-Var, beside the same algorithm in SciPy's FFT and CG.
+"""Spectral 3D-Var, beside the same algorithm in SciPy's FFT and CG.
 
 The grid is periodic and the observations are simulated. Both sides keep the control
 variable in spectral space, so that an iteration takes two real transforms, and SciPy
 is given whichever number of threads suits it better.
 """
 
-import argparse
-import os
+from functools import partial
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-import jax
 import numpy as np
 from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from experiments.benchmarks.timing import peak_bytes, timed
+from experiments.benchmarks.timing import Row, checked, in_turns, peak_bytes, timed
 from jaxobs import analysis, covariance, geometry
 
 LENGTH, NOISE, TOLERANCE = 8.0, 1.0, 1e-9
@@ -73,44 +69,23 @@ def measure(side, repeats):
     rng, count = np.random.default_rng(0), side**2 // 10
     data = *rng.uniform(0, side, (2, count)), rng.normal(size=count)
     grid = geometry.Grid.cartesian(range(side), range(side), periodic=True)
-    first = timed(lambda: ours(grid, *data), 1)[0]
-    timed(lambda: ours(grid, *data), 1)
-    peak = peak_bytes()
-    # They take turns, so that a change in the machine's load falls on all alike.
-    runs = [
-        lambda: ours(grid, *data),
-        *(lambda n=n: theirs(side, *data, n) for n in (1, -1)),
-    ]
-    rounds = [[timed(run, 1) for run in runs] for _ in range(repeats)]
-    warm, *peers = np.median(
-        [[seconds for seconds, _ in each] for each in rounds], axis=0
+    first, (increment, steps) = timed(lambda: ours(grid, *data), 1)
+    peak, (expected, peer_steps) = peak_bytes(), theirs(side, *data, 1)
+    peers = [partial(theirs, side, *data, workers) for workers in (1, -1)]
+    warm, *peers = in_turns([lambda: ours(grid, *data), *peers], repeats)
+    return Row(
+        f"spectral 3D-Var, {side**2:,} unknowns, {count:,} observations",
+        first,
+        warm,
+        peak,
+        "SciPy's FFT and CG",
+        min(peers),
+        checked(increment, expected, 1e-6),
+        # An iteration passes over a field 8 times to transform it, and 11 in CG.
+        traffic=steps * 19 * increment.nbytes,
+        note=f"{steps} iterations; SciPy's {peer_steps}",
     )
-    (_, (increment, steps)), (_, (expected, peer_steps)), _ = rounds[-1]
-    peer = min(peers)
-    return {
-        "unknowns": side**2,
-        "observations": count,
-        "iterations": steps,
-        "SciPy's iterations": peer_steps,
-        "first call, s": first,
-        "warm, s": warm,
-        "ms an iteration": 1e3 * warm / steps,
-        "SciPy's ms an iteration": 1e3 * peer / peer_steps,
-        "peak memory, GB": peak / 1e9,
-        "difference": abs(increment - expected).max() / abs(expected).max(),
-    }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=1000, help="nodes along each axis")
-    parser.add_argument("--repeats", type=int, default=5)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}")
-    for name, value in measure(options.side, options.repeats).items():
-        print(f"{name:>24}  {value:{',' if isinstance(value, int) else '.3g'}}")
-
-
-if __name__ == "__main__":
-    main()
+def cases(small):
+    return [partial(measure, 300, 1) if small else partial(measure, 1000, 3)]

@@ -1,12 +1,32 @@
-"""Clocks and gauges for the benchmarks."""
+"""Clocks and gauges for the benchmarks, and the row that each of them gives."""
 
+import contextlib
+import importlib.util
 import multiprocessing
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+
+class Row(NamedTuple):
+    """Times are in seconds. None is for what does not apply, or was not measured."""
+
+    work: str
+    first: float | None  # With planning and compiling.
+    warm: float | None
+    peak: float | None  # Bytes.
+    peer: str = ""  # Or baseline. With no time, it is missing.
+    theirs: float | None = None
+    difference: float | None = None  # From the peer's result, relative.
+    flops: float | None = None  # The least arithmetic that the work needs,
+    traffic: float | None = None  # or the least bytes that it moves.
+    note: str = ""
 
 
 def timed(function, repeats):
@@ -15,17 +35,71 @@ def timed(function, repeats):
     for _ in range(repeats):
         result = None  # Or two results would be in memory at once.
         start = time.perf_counter()
-        result = function()
+        result = jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return float(np.median(times)), result
 
 
-def peak_bytes():
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024)
+def in_turns(functions, repeats):
+    """Each one's median time. A change in the machine's load falls on all alike."""
+    turns = [[timed(each, 1)[0] for each in functions] for _ in range(repeats)]
+    return np.median(turns, axis=0).tolist()
+
+
+def checked(ours, theirs, tolerance):
+    """Their largest difference over the peer's largest value, if that is small."""
+    difference = float(np.abs(np.subtract(ours, theirs)).max() / np.abs(theirs).max())
+    if not difference <= tolerance:
+        raise RuntimeError(f"The result differs from the peer's by {difference:.1e}.")
+    return difference
+
+
+def has(module):
+    return importlib.util.find_spec(module) is not None
+
+
+def peak_bytes(who=resource.RUSAGE_SELF):
+    """Of the process, or on an accelerator of that."""
+    if who == resource.RUSAGE_SELF and (device := jax.devices()[0].memory_stats()):
+        return device["peak_bytes_in_use"]
+    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Gives a list, to which each program that is compiled adds its name."""
+    names = []
+
+    def listen(event, _seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def alone(function, *arguments):
-    """In a new process, whose peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """In a new process, whose peak memory is its own, with no compilation cache."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, initializer=_set_up) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def machine():
+    """The device's name, and its best flop/s and bytes a second."""
+    matrix, vector = jnp.ones((2000, 2000)), jnp.ones(50_000_000)
+    product = min(timed(lambda: matrix @ matrix, 1)[0] for _ in range(8))
+    add, passes = jax.jit(lambda x: x + 1, donate_argnums=0), []
+    for _ in range(8):
+        seconds, vector = timed(lambda vector=vector: add(vector), 1)
+        passes.append(seconds)
+    name = f"jax {jax.__version__} on {jax.devices()[0].device_kind}"
+    return name, 2 * len(matrix) ** 3 / product, 2 * vector.nbytes / min(passes)
+
+
+def _set_up():
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)

@@ -1,22 +1,16 @@
-"""Time the three-dimensional analysis of the Mediterranean, on ETOPO5's bathymetry.
+"""The three-dimensional analysis of the Mediterranean, on ETOPO5's bathymetry.
 
-"direct" is the analysis with its exact error, beside CHOLMOD's factorisation of the
-same matrix. "multigrid" is the analysis and the clever poor man's error. The 15,000
-bottles are simulated, in 1,500 casts. Each case runs in a process of its own.
+The 15,000 bottles are simulated, in 1,500 casts. The direct solver gives the exact
+error, and multigrid the clever poor man's.
 """
 
-import argparse
-import functools
-import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+from functools import partial
 
 import jax
 import numpy as np
 
-from experiments.benchmarks.diva import as_scipy, peer
-from experiments.benchmarks.timing import alone, peak_bytes, timed
-from experiments.report import print_table
+from experiments.benchmarks import direct
+from experiments.benchmarks.timing import Row, checked, peak_bytes, timed
 from jaxobs import analysis, covariance, geometry
 from jaxobs._data import sea_depth, sea_depth_at
 from jaxobs._linalg import Helmholtz
@@ -26,7 +20,6 @@ NOISE, TOLERANCE = 0.1, 1e-6
 
 def problem(nodes):
     """On a grid of about that many sea nodes, refined alike along all three axes."""
-    jax.config.update("jax_enable_x64", True)
     scale = (nodes / 1.05e6) ** (1 / 3)
     lon = np.linspace(-5.5, 36.5, round(500 * scale))
     lat = np.linspace(30, 46, round(250 * scale))
@@ -42,74 +35,56 @@ def problem(nodes):
     return grid, length, grid.interpolation(x, y, z), values
 
 
-def direct(nodes, repeats):
+def factorised(nodes, repeats):
     grid, length, H, values = problem(nodes)
 
-    def ours():
-        B = covariance.Diva(grid, length=length, edge="closed")
-        result = analysis.analyse(B, H, values, NOISE)
-        return jax.block_until_ready((result, result.error_variance()))[0]
+    def build():
+        return covariance.Diva(grid, length=length, edge="closed"), H
 
-    first, result = timed(ours, 1)
-    (name, factorise), (matrix, unknowns) = peer(), as_scipy(result)
-    sea, side = np.asarray(grid.mask), np.zeros(matrix.shape[0])
-    side[unknowns] = H.transpose(values / NOISE)[sea]
-    difference = np.abs(factorise(matrix)(side)[unknowns] - result.increment[sea]).max()
-    del result
-    works = ours, lambda: factorise(matrix)
-    warm, theirs = np.median(
-        [[timed(x, 1)[0] for x in works] for _ in range(repeats)], 0
-    )
-    return {
-        "sea nodes": f"{sea.sum():,}",
-        "first call": f"{first:.0f} s",
-        "warm": f"{warm:.1f} s",
-        name: f"{theirs:.1f} s",
-        "ratio": f"{warm / theirs:.1f}",
-        "difference": f"{difference:.0e}",
-    }
+    return direct.beside_peer("Diva in 3-D", build, values, NOISE, repeats)
 
 
-def multigrid(nodes):
+def iterated(nodes, compared):
+    """If `compared`, beside the direct solver. Otherwise the check is the residual."""
     grid, length, H, values = problem(nodes)
-    B, applications = covariance.MultigridDiva(grid, length=length), []
-    plain = Helmholtz.apply
+    B, steps = covariance.MultigridDiva(grid, length=length), []
+    plain, sea = Helmholtz.apply, np.asarray(grid.mask)
 
     def counted(self, columns, x):
-        if x.shape == B.widths[0].shape:
-            jax.debug.callback(lambda _: applications.append(1), x[0, 0])
+        jax.debug.callback(lambda _: steps.append(1), x[0, 0])
         return plain(self, columns, x)
 
     Helmholtz.apply = counted
-    tool = functools.partial(analysis.analyse, tolerance=TOLERANCE)
-    first, result = timed(lambda: jax.block_until_ready(tool(B, H, values, NOISE)), 1)
-    steps, count = result.convergence.iterations, len(applications)
-    del result
+    tool = partial(analysis.analyse, tolerance=TOLERANCE)
+    first, result = timed(lambda: tool(B, H, values, NOISE), 1)
+    # An inner step applies the stencil once, and its cycle applies four halves.
+    stencils, ended = 3 * len(steps), result.convergence
+    increment, result = np.asarray(result.increment)[sea], None
     options = {"method": "clever", "background_variance": 1.0, "tool": tool}
     error = timed(lambda: analysis.error_field(B, H, values, NOISE, **options), 1)[0]
-    return {
-        "sea nodes": f"{grid.mask.sum():,}",
-        "analysis, compiling included": f"{first:.0f} s",
-        "steps": int(steps),
-        "fine-grid stencils": f"{count:,}",
-        "clever error": f"{error:.0f} s",
-        "peak memory": f"{peak_bytes() / 1e9:.1f} GB",
-    }
+    row = Row(
+        f"Diva in 3-D, {sea.sum():,} sea nodes, by multigrid",
+        first,
+        None,
+        peak_bytes(),
+        # A stencil reads x and four coefficients, and writes one; two in three are f32.
+        traffic=stencils * sea.sum() * 6 * 16 / 3,
+        note=f"{ended.iterations} steps and {stencils:,} stencils leave "
+        f"{ended.residual:.0e}; the clever error takes {error:.0f} s more",
+    )
+    if not compared:
+        return row
+    B = covariance.Diva(grid, length=length, edge="closed")
+    theirs, expected = timed(lambda: tool(B, H, values, NOISE).increment[sea], 1)
+    difference = checked(increment, expected, 1e-3)
+    return row._replace(peer="our direct solver", theirs=theirs, difference=difference)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--direct", type=float, nargs="*", default=[46_000])
-    parser.add_argument("--multigrid", type=float, nargs="*", default=[1e5])
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    if options.direct:
-        print_table(
-            "direct", [alone(direct, n, options.repeats) for n in options.direct]
-        )
-    if options.multigrid:
-        print_table("multigrid", [alone(multigrid, n) for n in options.multigrid])
-
-
-if __name__ == "__main__":
-    main()
+def cases(small):
+    if small:
+        return [partial(factorised, 2000, 1), partial(iterated, 2000, True)]
+    return [
+        partial(factorised, 46_000, 3),
+        partial(iterated, 1e5, True),
+        partial(iterated, 1e6, False),
+    ]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxobs.xr._climatology._model import Fields, Model, Parameters, Profile
 from jaxobs.xr._progress import bar
 
-_MOST_FOLDS = 10
+_MOST_FOLDS, _LEAST_LEFT = 10, 0.25
 
 
 class Maps(NamedTuple):
@@ -29,7 +29,9 @@ class Stages(NamedTuple):
         """With the `known` parameters, or fitted ones."""
         parameters, notes = [], []
 
-        def stage(background: NDArray, member: NDArray) -> Fields:
+        def stage(
+            background: NDArray, member: NDArray, first: Fields | None = None
+        ) -> Fields:
             departures = values - self.model.see(background)
             # What rounding leaves of constant data must not be fitted as a signal.
             departures[np.abs(departures) < 1e-13 * np.abs(values)] = 0
@@ -38,6 +40,7 @@ class Stages(NamedTuple):
                 own, doubts = known[len(parameters)], []
             else:
                 own, doubts = self.model.fit(departures, self._held(parameters))
+                own = self._unshrunk(own, first) if first else own
             parameters.append(own)
             notes.extend(doubts)
             fields = self.model.analyse(own, departures)
@@ -53,12 +56,11 @@ class Stages(NamedTuple):
         uninformed = fields.prior
         if self.member is not None:
             background, inherited = background + fields.increment[0], fields.variance[0]
-            fields = stage(background, self.member)
-            # The first analysis's error is part of the second's background error, and
-            # the season's data are taken to lower it in proportion to the rest.
-            prior, uninformed = fields.prior + inherited, fields.prior + uninformed
+            fields = stage(background, self.member, fields)
+            # The season's data have been used once, and cannot lower that error again.
+            uninformed = fields.prior + uninformed
             fields = fields._replace(
-                variance=fields.variance / fields.prior * prior, prior=prior
+                variance=fields.variance + inherited, prior=fields.prior + inherited
             )
         return Maps(background, fields, uninformed, parameters, notes)
 
@@ -67,6 +69,17 @@ class Stages(NamedTuple):
         size = self.model.seas.levels.size
         held = {name: Profile(np.full(size, x)) for name, x in self.model.given.items()}
         return held | {k: x for own in earlier for k, x in own.items() if "length" in k}
+
+    def _unshrunk(self, parameters: Parameters, first: Fields) -> Parameters:
+        """An analysis leaves only 1 - influence of the noise in its own residuals."""
+        if (noise := parameters.get("noise")) is None or noise.log_error is None:
+            return parameters
+        influence, size = first.left_out[0, 0], noise.value.size
+        known = np.isfinite(influence)
+        level = self.model.samples.level[known]
+        total, count = (np.bincount(level, x, size) for x in (influence[known], None))
+        left = np.clip(1 - total / np.maximum(count, 1), _LEAST_LEFT, 1)
+        return parameters | {"noise": noise._replace(value=noise.value / left)}
 
     def own(self, by_set: NDArray) -> NDArray:
         """For each row, the value of its own set; NaN if it is in none."""

@@ -1,0 +1,75 @@
+"""A sparse direct solver as the peer of ours, and the arithmetic that ours needs."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from experiments.benchmarks.timing import Row, checked, in_turns, peak_bytes, timed
+from jaxobs import analysis
+
+
+def beside_peer(work, build, departures, noise, repeats):
+    """The analysis with its exact error, of the B and H that `build` gives.
+
+    The peer only orders and factorises the same matrix. Its solves are the check.
+    """
+
+    def ours():
+        result = analysis.analyse(*build(), departures, noise)
+        return result, result.error_variance()
+
+    first, (result, variance) = timed(ours, 1)
+    peak, (name, factorise) = peak_bytes(), _peer()
+    matrix, unknowns = _as_scipy(result)
+    sea, sides = np.asarray(result.covariance.mask), np.zeros((matrix.shape[0], 21))
+    sides[unknowns, 0] = build()[1].transpose(departures / noise)[sea]
+    probes, columns = np.linspace(0, unknowns.size - 1, 20).astype(int), range(1, 21)
+    sides[unknowns[probes], columns] = 1
+    solved = factorise(matrix)(sides)[unknowns]
+    difference = max(
+        checked(np.asarray(result.increment)[sea], solved[:, 0], 1e-6),
+        checked(np.asarray(variance)[sea][probes], solved[probes, columns], 1e-6),
+    )
+    flops = arithmetic(result.covariance.mesh.plan)
+    del result, variance
+    warm, theirs = in_turns([ours, lambda: factorise(matrix)], repeats)
+    work = f"{work}, {sea.sum():,} sea nodes, with exact error"
+    return Row(work, first, warm, peak, name, theirs, difference, flops)
+
+
+def arithmetic(plan):
+    """Cholesky's for the fronts without their padding, and twice that to invert."""
+    total = 0
+    for stage in plan.stages:
+        p, b = (
+            (np.asarray(nodes) < plan.size).sum(axis=-1, dtype=float)
+            for nodes in (stage.pivots, stage.boundary)
+        )
+        total += (p**3 / 3 + p**2 * b + p * b**2).sum()
+    return 3 * total
+
+
+def _peer():
+    """Its name, and a function from a matrix to a function that solves with it."""
+    try:
+        from sksparse.cholmod import cholesky
+    except ImportError:
+        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        name = "SuperLU (CHOLMOD is missing)"
+        return name, lambda A: splu(A, "MMD_AT_PLUS_A", **options).solve
+    return "CHOLMOD's factor", cholesky
+
+
+def _as_scipy(result):
+    """The matrix in the grid's own order, so that the peer gets no hint of ours."""
+    factor = result.covariance.factor
+    place = np.append(np.argsort(np.argsort(factor.plan.sites)), 0)
+    blocks = []
+    for term in factor.terms:
+        rows = np.indices(term.nodes.shape)[0].ravel()
+        entries = np.ravel(term.coefficients), (rows, place[np.ravel(term.nodes)])
+        blocks.append(sparse.csr_matrix(entries, (len(term.nodes), factor.plan.size)))
+    root = sparse.vstack(blocks)
+    root.eliminate_zeros()
+    sea = np.asarray(result.covariance.mask)
+    return (root.T @ root).tocsc(), place[np.asarray(result.covariance.mesh.nodes)[sea]]

@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     "analysis": (
-        "Analysis Convergence CrossValidation ErrorField PointValues Randomised "
-        "almost_exact_gain analyse error_field error_scores pseudo_points randomised"
+        "Analysis almost_exact_gain analyse error_field error_scores pseudo_points "
+        "randomised"
     ),
     "covariance": (
         "ChannelBlocks Covariance Diagonal Diva Kernel Layered LowRank Matrix "
@@ -24,7 +24,7 @@ PUBLIC = {
     ),
     "ensemble": "Forcing Localisation cycle enkf",
     "estimate": (
-        "CovarianceEstimate DivaFit Estimate Flag VarianceEstimate cost_test "
+        "CovarianceEstimate Estimate Flag VarianceEstimate cost_test "
         "desroziers desroziers_matrix diva fu fu_matrix hollingsworth_lonnberg "
         "hollingsworth_lonnberg_matrix karspeck karspeck_matrix karspeck_precision "
         "likelihood pair_covariance tune"

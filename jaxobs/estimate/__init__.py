@@ -5,7 +5,7 @@ from jaxobs.estimate._binned import pair_covariance
 from jaxobs.estimate._channels import hollingsworth_lonnberg_matrix
 from jaxobs.estimate._cost import cost_test, tune
 from jaxobs.estimate._desroziers import desroziers, desroziers_matrix
-from jaxobs.estimate._diva import DivaFit, diva
+from jaxobs.estimate._diva import diva
 from jaxobs.estimate._free_run_matrices import fu_matrix, karspeck_matrix
 from jaxobs.estimate._fu import fu
 from jaxobs.estimate._hollingsworth import hollingsworth_lonnberg
@@ -16,7 +16,6 @@ from jaxobs.estimate._results import CovarianceEstimate, VarianceEstimate
 
 __all__ = [
     "CovarianceEstimate",
-    "DivaFit",
     "Estimate",
     "Flag",
     "VarianceEstimate",

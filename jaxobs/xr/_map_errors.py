@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxobs.analysis import Analysis, error_field
 from jaxobs.analysis._error_field import Method
-from jaxobs.estimate import DivaFit
+from jaxobs.estimate._diva import DivaFit
 from jaxobs.geometry import Interpolation
 
 ErrorMethod = Literal["auto", Method, "none"]

@@ -4,7 +4,8 @@ import numpy as np
 import pandas
 import xarray
 
-from jaxobs.estimate import DivaFit, Flag
+from jaxobs.estimate import Flag
+from jaxobs.estimate._diva import DivaFit
 from jaxobs.xr._observations import Observations
 
 _VERTICAL = ("depth", "pressure", "pres", "z")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxobs.analysis import Analysis
 from jaxobs.analysis._result import is_known
-from jaxobs.estimate import DivaFit
+from jaxobs.estimate._diva import DivaFit
 from jaxobs.io._departures import departures_dataset, describe
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._domain import Domain

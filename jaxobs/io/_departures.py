@@ -8,6 +8,7 @@ import xarray
 from numpy.typing import ArrayLike
 
 from jaxobs.geometry import Status
+from jaxobs.io._cf import with_long_names
 
 # Positions are named apart from a grid's axes, which a group inherits in a DataTree.
 POSITION_NAMES = {
@@ -80,7 +81,7 @@ def departures_dataset(
         while name in dataset.variables or name in ("obs", *positions):
             name = f"input_{name}"
         dataset[name] = column
-    return dataset
+    return with_long_names(dataset)
 
 
 def describe(name: str, long_name: str, units: str | None) -> dict[str, str]:

@@ -10,6 +10,7 @@ import netCDF4
 import xarray
 
 from jaxobs import __version__
+from jaxobs.io._cf import with_cf_units
 from jaxobs.io._classic import check_length
 from jaxobs.io._whole import written_whole
 
@@ -25,6 +26,7 @@ def result_attributes(title: str) -> dict[str, str | int]:
         "Conventions": "CF-1.10",
         "title": title,
         "source": f"jaxobs {__version__}",
+        "history": f"Made by jaxobs {__version__}",
         "jaxobs_version": __version__,
         "jaxobs_format": FORMAT_VERSION,
     }
@@ -117,6 +119,7 @@ def write(
     result = result.copy() if is_tree else xarray.DataTree(result.copy())
     for node in result.subtree:
         for name, variable in node.to_dataset(inherit=False).variables.items():
+            node[str(name)].attrs = with_cf_units(variable.attrs)
             encoding = node[str(name)].encoding
             if name in node.dims or "bounds" in variable.dims:
                 encoding["_FillValue"] = None  # CF allows no gaps in an axis.

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray
 
+from jaxobs.io._cf import with_long_names
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.matching import ErrorModel, Match, fit
 from jaxobs.matching._removal import REMOVED, Removal
@@ -83,7 +84,7 @@ def match_covariances(
     }
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return xarray.DataTree(dataset)
+    return xarray.DataTree(with_long_names(dataset))
 
 
 def _in_float64(model: Any, series: Series) -> ErrorModel:

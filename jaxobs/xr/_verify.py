@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from jaxobs.ensemble._ranks import ranks
 from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
+from jaxobs.io._cf import with_long_names
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._names import listed
 from jaxobs.xr._verify_maps import Table, maps
@@ -22,6 +23,15 @@ Departures = xarray.Dataset | xarray.DataTree
 
 _SOURCES = ("control", "background", "analysis")
 _SPREADS = {"background": "spread", "analysis": "analysis_spread"}
+_LONG_NAMES = {
+    "bias": "mean of observation minus model",
+    "rms": "root mean square of observation minus model",
+    "std": "standard deviation of observation minus model",
+    "correlation": "correlation of observation and model",
+    "spread": "root mean variance of the ensemble",
+    "rank": "noisy members below the observation",
+    "unevenness": "root mean square of the ranks' frequencies about flat, over flat",
+}
 _USES = {"assimilated": Status.USED, "withheld": Status.PASSIVE}
 _ALIASES = {"lon": "longitude", "lat": "latitude", "x": "x_position", "y": "y_position"}
 
@@ -105,7 +115,9 @@ def verify(
     groups["/"].attrs |= {"skip": skip, "warnings": "\n".join(notes)}
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    return xarray.DataTree.from_dict(groups)
+    return xarray.DataTree.from_dict(
+        {path: with_long_names(each, _LONG_NAMES) for path, each in groups.items()}
+    )
 
 
 def _joined(departures: Departures | Iterable[Departures]) -> xarray.Dataset:

@@ -8,6 +8,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.estimate import Flag, VarianceEstimate
+from jaxobs.io._cf import with_long_names
 from jaxobs.io._diagnosis import ESTIMATORS
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._diagnosis import _curves, _groups
@@ -36,7 +37,24 @@ LONG_NAMES = {
     name: f"observation error variance, by {title}"
     for name, title in ESTIMATORS.items()
 }
+_OTHER_NAMES = {
+    "row": "channel",
+    "column": "channel",
+    "distance": "mean distance of the bin's pairs",
+    "lag": "mean time between the bin's pairs",
+    "pairs": "pairs in the bin",
+    "upper_edge": "upper edge of the bin",
+    "model": "correlation model",
+    "observation_variance": "observation error variance, by each model",
+    "background_variance": "background error variance, by each model",
+    "length": "background error correlation length, by each model",
+} | {
+    f"{name}_{end}": f"{end} end of the 95% interval"
+    for name in ("departure", "desroziers", "observation")
+    for end in ("low", "high")
+}
 _FLAGS = {
+    "long_name": "reasons for doubt",
     "flag_masks": np.array(list(Flag), np.int32),
     "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
 }
@@ -84,9 +102,8 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
         _matrices(tally, instruments[k], names, remove_mean)
         for k in _groups.in_order(instruments)
     )
-    return datasets | {
-        f"channels_{k}": x for k, x in enumerate(filter(None, matrices), 1)
-    }
+    datasets |= {f"channels_{k}": x for k, x in enumerate(filter(None, matrices), 1)}
+    return {path: with_long_names(x, _OTHER_NAMES) for path, x in datasets.items()}
 
 
 def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Dataset:
@@ -143,7 +160,8 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
         ):
             dataset[name] = "group", values, {"long_name": long_name}
     if "assigned_variance" not in dataset:
-        dataset["assigned_variance"] = "group", found["assigned_variance"]
+        about = {"long_name": LONG_NAMES["assigned_variance"]}
+        dataset["assigned_variance"] = "group", found["assigned_variance"], about
     return dataset
 
 
@@ -182,10 +200,10 @@ def variables_of(
     kind = "" if name.endswith(("ratio", "length")) else "_" + estimate._fields[0]
     return {
         name + kind: (dims, value, {"long_name": long_name}),
-        f"{name}_standard_error": (dims, error),
+        f"{name}_standard_error": (dims, error, {"long_name": "standard error"}),
         f"{name}_low": (dims, low, {"long_name": "low end of the 95% interval"}),
         f"{name}_high": (dims, high, {"long_name": "high end of the 95% interval"}),
-        f"{name}_count": (dims, count),
+        f"{name}_count": (dims, count, {"long_name": "values behind the estimate"}),
         f"{name}_flags": (dims, flags.astype(np.int32), _FLAGS),
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 
 from jaxobs.estimate import Flag, VarianceEstimate
+from jaxobs.io._cf import with_long_names
 from jaxobs.xr._diagnosis._groups import in_order, spelled
 from jaxobs.xr._diagnosis._result import LONG_NAMES, key_column, variables_of
 from jaxobs.xr._free_run._sums import Sums
@@ -53,7 +54,7 @@ def table_of(
             table.coords[name] = "group", key_column([key[column] for key in groups])
             present[name] = bins
     table.attrs = {"by": spelled(present), "dropped": json.dumps(dict(sums.dropped))}
-    return table.isel(group=in_order(groups))
+    return with_long_names(table).isel(group=in_order(groups))
 
 
 def doubts_on(table: xarray.Dataset) -> list[str]:

@@ -1,0 +1,131 @@
+"""Simulated files under the names that the manual's commands use."""
+
+import numpy as np
+import pandas
+import xarray
+
+from tests import obs_seq
+
+MEMBERS, DEPTHS = 3, np.array([0.0, 30, 80, 150, 400, 1200])
+_START = np.datetime64("2005-01-01", "s")
+
+
+def write_all(folder):
+    stations().to_csv(folder / "stations.csv", index=False)
+    bathymetry().to_netcdf(folder / "bathymetry.nc")
+    profiles(60).to_csv(folder / "bottles.csv", index=False)
+    profiles(300).to_csv(folder / "profiles.csv", index=False)
+    (folder / "argo").mkdir()
+    argo(profiles(300)).to_netcdf(folder / "argo" / "1_prof.nc")
+    for member in range(MEMBERS):
+        (run := folder / f"run{member}").mkdir()
+        for year, part in model_run(member).groupby("time.year"):
+            part.to_netcdf(run / f"ocean_{year}.nc")
+    (folder / "run").mkdir()
+    for cycle in range(10):
+        path = folder / "run" / f"obs_seq.{cycle}.final"
+        path.write_bytes(dart_cycle(cycle).encode("ascii"))
+    (folder / "obs_seq.out").write_bytes(dart_cycle(10).encode("ascii"))
+
+
+def _places(rng, count):
+    """In the open sea west of Sardinia."""
+    return {"lon": rng.uniform(4.5, 8, count), "lat": rng.uniform(38, 42, count)}
+
+
+def _salinity(table):
+    return 38 + 0.3 * np.sin(2 * table.lon) * np.cos(2 * table.lat)
+
+
+def stations(count=80):
+    rng = np.random.default_rng(0)
+    table = pandas.DataFrame(_places(rng, count))
+    return table.assign(salinity=_salinity(table) + rng.normal(0, 0.05, count))
+
+
+def bathymetry():
+    axes = {"lat": np.linspace(38, 42, 11), "lon": np.linspace(4, 9, 12)}
+    depth = xarray.DataArray(np.full((11, 12), 2000.0), axes, name="bathymetry")
+    return depth.where(depth.lon < 8.5, -10).assign_attrs(positive="down", units="m")
+
+
+def profiles(count):
+    """Of 2005 and 2006, by six cruises."""
+    rng = np.random.default_rng(1)
+    casts = pandas.DataFrame(_places(rng, count)).assign(
+        time=_START + rng.integers(0, 690, count) * 86400,
+        cruise=[f"cruise {k % 6}" for k in range(count)],
+    )
+    table = casts.merge(
+        pandas.DataFrame({"depth": [10.0, 50, 100, 300, 1000]}), "cross"
+    )
+    noise = rng.normal(size=(2, len(table)))
+    return table.assign(
+        salinity=_salinity(table) + table.depth / 2000 + 0.05 * noise[0],
+        temperature=18 - table.depth / 250 + 0.5 * noise[1],
+    )
+
+
+def argo(table):
+    """The variables of an Argo profile file that hold real-time data."""
+    casts, grid = table[table.depth == 10], ("N_PROF", "N_LEVELS")
+    count, days = len(casts), pandas.Timedelta(days=1)
+
+    def letters(letter, *shape):
+        return grid[: len(shape)], np.full(shape, letter, "S1")
+
+    variables = {
+        "PLATFORM_NUMBER": ("N_PROF", np.full(count, "1", "S8")),
+        "CYCLE_NUMBER": ("N_PROF", np.arange(count)),
+        "LONGITUDE": ("N_PROF", casts.lon),
+        "LATITUDE": ("N_PROF", casts.lat),
+        "JULD": (
+            "N_PROF",
+            (casts.time - pandas.Timestamp("1950")) / days,
+            {"units": "days since 1950-01-01 00:00:00 UTC"},
+        ),
+        "DATA_MODE": letters("R", count),
+        "JULD_QC": letters("1", count),
+        "POSITION_QC": letters("1", count),
+    }
+    columns = {"PRES": "depth", "TEMP": "temperature", "PSAL": "salinity"}
+    for name, column in columns.items():
+        variables[name] = grid, table[column].to_numpy().reshape(count, -1)
+        variables[f"{name}_QC"] = letters("1", count, len(table) // count)
+    return xarray.Dataset(variables)
+
+
+def model_run(member):
+    axes = {
+        "time": pandas.date_range("2005", periods=24, freq="MS"),
+        "depth": ("depth", DEPTHS, {"units": "m", "positive": "down"}),
+        "lat": np.arange(37.0, 44),
+        "lon": np.arange(4.0, 10),
+    }
+    values = np.random.default_rng(member).normal(0, 0.2, (24, DEPTHS.size, 7, 6))
+    values += 18 - DEPTHS[:, None, None] / 250
+    about = {"standard_name": "sea_water_temperature", "units": "degC"}
+    return xarray.DataArray(values, axes, list(axes), "temperature", about)
+
+
+def dart_cycle(number, count=60):
+    """A filter that is right to take both error variances as 1."""
+    rng = np.random.default_rng(number)
+    truth, *members = rng.normal(280, 1, (21, count))
+    observed, prior = truth + rng.normal(size=count), np.mean(members, axis=0)
+    copies = {
+        "observation": observed,
+        "prior ensemble mean": prior,
+        "posterior ensemble mean": (observed + prior) / 2,
+        "prior ensemble spread": np.std(members, axis=0, ddof=1),
+    }
+    location = [*rng.uniform(0, 1, (2, count)), np.full(count, 5e4), np.full(count, 2)]
+    return obs_seq.Sequence(
+        copies,
+        {"DART quality control": np.zeros(count)},
+        np.column_stack(location),
+        np.full(count, 68),
+        np.tile([0, 153005 + number], (count, 1)),
+        np.ones(count),
+        [[]] * count,
+    )

@@ -168,20 +168,7 @@ def print_scores(title, found):
     report.print_table(title, rows)
 
 
-def main():
-    parser = report.parser(__doc__)
-    parser.add_argument("--salinity", type=Path, help="med_salinity_30m.csv")
-    parser.add_argument("--per-node", action="store_true", help="time those rows too")
-    options = parser.parse_args()
-    out, per_node = options.out, options.per_node
-
-    report.save(kernel_figure(), out, "beckers_1")
-    for number, name in zip((2, 4, 5), cases.POSITIONS, strict=True):
-        case = cases.schematic(name)
-        found = compare(case, per_node=per_node and name == "quadrant")
-        print_scores(f"{name}, alpha = 1", found)
-        report.save(schematic_figure(case, found, name), out, f"beckers_{number}")
-
+def single_datum(out):
     case, panels = cases.schematic("single"), []
     for alpha in (0.3, 3):
         found = compare(case, alpha, only=["almost exact", SHOWN[-1]])
@@ -190,6 +177,8 @@ def main():
         ]
     report.save(maps(case, panels, 3, "single"), out, "beckers_3")
 
+
+def open_plane():
     rows = [
         {"case": name}
         | {k: f"{p:.4f} / {m}" for k, (p, m) in cases.open_plane_scores(name).items()}
@@ -197,20 +186,51 @@ def main():
     ]
     report.print_table("The open plane: error, % / masked wrongly", rows)
 
-    if options.salinity is None:
-        print("\nGive --salinity for the Mediterranean case.")
-        return
+
+def mediterranean(options):
+    out, only = options.out, ["almost exact"] if options.small else None
     case, mean = cases.mediterranean(options.salinity)
     report.save(analysis_figure(case, mean), out, "beckers_6")
-    found = compare(case, 3.0, per_node=per_node)
+    found = compare(case, 3.0, per_node=options.per_node, only=only)
     print_scores("Mediterranean, alpha = 3", found)
     miss = found["almost exact"].field - found["selected inverse"].field
-    print(
-        f"\nAlmost exact relative variance: {np.nanmean(miss**2) ** 0.5:.4f} rms off."
-    )
+    print(f"\nAlmost exact relative variance: {report.rms(miss):.4f} rms off.")
+    if options.small:
+        assert report.rms(miss) < 0.025
+        assert found["almost exact bnd"].scores[0] < 3
+        return
     for number, names in ((7, SHOWN[:3]), (8, SHOWN[3:5]), (9, SHOWN[5:])):
         panels = [(name, found[name]) for name in names]
         report.save(maps(case, panels, 1, "Mediterranean"), out, f"beckers_{number}")
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("--salinity", type=Path, help="med_salinity_30m.csv")
+    parser.add_argument("--per-node", action="store_true", help="time those rows too")
+    options = parser.parse_args()
+    out, per_node = options.out, options.per_node
+    side = 41 if options.small else 101
+
+    report.save(kernel_figure(), out, "beckers_1")
+    for number, name in zip((2, 4, 5), cases.POSITIONS, strict=True):
+        if options.small and name != "quadrant":
+            continue
+        case = cases.schematic(name, side)
+        found = compare(case, per_node=per_node and name == "quadrant")
+        print_scores(f"{name}, alpha = 1", found)
+        report.save(schematic_figure(case, found, name), out, f"beckers_{number}")
+        if options.small:
+            ranked = "almost exact", "clever poor man", "poor man"
+            assert (np.diff([found[each].scores[0] for each in ranked]) > 0).all()
+
+    if not options.small:  # The tests have the open plane.
+        single_datum(out)
+        open_plane()
+    if options.salinity is None:
+        print("\nGive --salinity for the Mediterranean case.")
+    else:
+        mediterranean(options)
 
 
 if __name__ == "__main__":

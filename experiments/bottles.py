@@ -74,7 +74,8 @@ def main():
         result = xr.map_observations(
             options.bottles,
             options.var,
-            levels=[10, 50, 100, 300, 1000],
+            levels=[1000] if options.small else [10, 50, 100, 300, 1000],
+            resolution=0.5 if options.small else None,
             by="season",
             offset_by=options.offset_by,
             cross_validate="cruise",

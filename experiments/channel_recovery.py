@@ -73,25 +73,31 @@ def scores(truth, found):
 
 
 def main():
-    out = report.parser(__doc__).parse_args().out
-    truth, history = experiment(reports=20_000, steps=8)
+    parser = report.parser(__doc__)
+    parser.add_argument("--reports", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, default=8)
+    options = report.parse(parser, reports=5000, steps=4)
+    truth, history = experiment(options.reports, options.steps)
     rows = [
         {"analysis": step}
         | {name: f"{x:.3f}" for name, x in scores(truth, found).items()}
         for step, found in enumerate(history, 1)
     ]
-    report.print_table("20,000 simulated reports", rows)
+    report.print_table(f"{options.reports:,} simulated reports", rows)
     figure = Figure((12, 4), layout="constrained")
     shown = {
         "true": truth,
         "after one analysis": history[0].covariance,
-        "after eight": history[-1].covariance,
+        f"after {options.steps}": history[-1].covariance,
     }
     for axes, (title, matrix) in zip(figure.subplots(1, 3), shown.items(), strict=True):
         image = axes.imshow(correlations(matrix), vmin=-0.7, vmax=0.7, cmap="RdBu_r")
         axes.set(title=title, xlabel="channel")
     figure.colorbar(image, label="simulated error correlation")
-    report.save(figure, out, "channel_recovery")
+    report.save(figure, options.out, "channel_recovery")
+    if options.small:
+        first, last = (list(scores(truth, history[k]).values()) for k in (0, -1))
+        assert max(last[:2]) < 0.025 < min(first[:2])
 
 
 if __name__ == "__main__":

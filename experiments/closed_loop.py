@@ -5,46 +5,16 @@ The following years are assimilated with each R, scored on withheld data, and ch
 Desroziers' method. The figures are the analogues of the paper's Figs 1 and 3-9.
 """
 
-import jax
 import numpy as np
 import pandas
 
-from experiments import report
-from experiments.ocean_twin import REGIONS, Twin
-from jaxobs import estimate, plot, xr
+from experiments import ocean_twin, report
+from experiments.ocean_twin import Twin, estimated_fu, estimated_karspeck
+from experiments.report import rms
+from jaxobs import estimate, plot
 
-TYPES, BOX, LAYERS = ("temperature", "sea level"), (16, 6), (0, 50, 100, 150)
+TYPES = "temperature", "sea level"
 UNITS = {"temperature": (1, "K"), "sea level": (100, "cm"), "current": (100, "cm/s")}
-
-
-def rms(values):
-    return np.sqrt(np.nanmean(np.square(values)))
-
-
-def boxes(twin):
-    """Each station's group: its type, depth and box."""
-    own = twin.stations
-    keys = ["type", "depth", own["lon"] // BOX[0], own["lat"] // BOX[1]]
-    return own.groupby(keys).ngroup().to_numpy()
-
-
-def estimated_karspeck(twin, free):
-    """For each box, after the spin-up, and never below the instrument's own."""
-    skip, group = twin.cycles // 5, boxes(twin)
-    found = estimate.karspeck(
-        free.observed[skip:].ravel(),
-        free.predicted[skip:].swapaxes(0, 1).reshape(twin.size, -1),
-        group=np.tile(group, twin.cycles - skip),
-    )
-    return np.maximum(np.asarray(found.variance)[group], twin.instrument)
-
-
-def estimated_fu(twin, free):
-    """The same from the control run; and each station's own split."""
-    skip = twin.cycles // 5
-    split = jax.vmap(estimate.fu, 1)(free.observed[skip:], free.control[skip:])
-    pooled = pandas.Series(split.observation.variance).groupby(boxes(twin))
-    return np.maximum(pooled.transform("mean").to_numpy(), twin.instrument), split
 
 
 def errors(twin, run, verified, source):
@@ -90,13 +60,7 @@ def experiment(seed=0, **size):
     found, verified = {}, {}
     for name, noise in choices.items():
         run = twin.run(noise, after=free)
-        verified[name] = xr.verify(
-            twin.departures(run),
-            regions=REGIONS,
-            box=BOX,
-            layers=LAYERS,
-            skip=twin.cycles // 10,
-        )
+        verified[name] = twin.verify(run, skip=twin.cycles // 10)
         found[name] = scores(twin, run, verified[name])
     found["control"] = errors(twin, run, verified["true"], "control")
     return pandas.DataFrame(found).T, verified
@@ -149,17 +113,24 @@ def draw(verified, folder):
         report.save(plot.verification(*arguments), folder, f"closed_loop_{name}")
 
 
+def check(found):
+    error, ranks = found["sea level", "truth"], found["sea level", "ranks"]
+    wrong = ranks[["instrument only", "Karspeck, std doubled"]]
+    for estimated in ("Karspeck", "Fu"):
+        assert error[estimated] < 1.1 * error["true"] < error["instrument only"]
+        assert ranks[estimated] < 0.5 * wrong.min()
+    assert error["true"] < 0.8 * error["control"]
+
+
 def main():
-    parser = report.parser(__doc__)
-    parser.add_argument("--cycles", type=int, default=146, help="of ten days")
-    parser.add_argument("--members", type=int, default=64)
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
+    options = report.parse(ocean_twin.parser(__doc__), **ocean_twin.SMALL)
     found, verified = experiment(
         options.seed, cycles=options.cycles, members=options.members
     )
     print_scores(found, verified)
     draw(verified, options.out)
+    if options.small:
+        check(found)
 
 
 if __name__ == "__main__":

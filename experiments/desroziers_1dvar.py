@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from experiments import report
+from experiments.report import rms
 from jaxobs import analysis, covariance
 
 HEIGHT = np.linspace(0, 14, 20)  # km.
@@ -80,10 +82,6 @@ def experiment(columns):
     return found
 
 
-def rms(values, axis=None):
-    return np.sqrt(np.mean(np.square(values), axis))
-
-
 def figure_of(found):
     figure = Figure((13, 4.5), layout="constrained")
     figure.suptitle("Simulated 1D-Var: root mean squares over the columns")
@@ -108,7 +106,7 @@ def figure_of(found):
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("--columns", type=int, default=2000)
-    options = parser.parse_args()
+    options = report.parse(parser, columns=200)
     found, low = experiment(options.columns), HEIGHT < 9
     rows = [
         {
@@ -122,6 +120,11 @@ def main():
     ]
     report.print_table(f"{options.columns:,} simulated columns", rows)
     report.save(figure_of(found), options.out, "desroziers_13")
+    if options.small:
+        diagonal, correct = found.values()
+        assert rms(correct["seen"][VAPOUR]) < 0.8 * rms(diagonal["seen"][VAPOUR])
+        assert_allclose(rms(correct["error"][1]), rms(correct["claimed"][1]), rtol=0.04)
+        assert rms(diagonal["error"][1]) > 1.1 * rms(diagonal["claimed"][1])
 
 
 if __name__ == "__main__":

@@ -36,9 +36,9 @@ def iterates(B, H, departures, C, start, *, method, steps):
 
 
 def main():
-    out, rows = report.parser(__doc__).parse_args().out, []
+    options, rows = report.parser(__doc__).parse_args(), []
     for number, length in ((2, 0), (3, 200)):
-        case, specified = twin(length), np.linspace(0.2, 8, 20)
+        case, specified = twin(length), np.linspace(0.2, 8, 4 if options.small else 20)
         figure = Figure((5.5, 5), layout="constrained")
         axes = figure.add_subplot(
             xlabel="variance specified", ylabel="variance diagnosed"
@@ -60,8 +60,10 @@ def main():
             )
         axes.set_title(f"Simulated: lengths 300 km in B, {length} km in R")
         axes.legend()
-        report.save(figure, out, f"desroziers_{number}")
+        report.save(figure, options.out, f"desroziers_{number}")
     report.print_table("From a variance of 1, towards 4", rows)
+    if options.small:
+        assert [row["steps to 3.96"] for row in rows] == [4, 2, 13, 2]
 
 
 if __name__ == "__main__":

@@ -52,12 +52,12 @@ def errors(spacing):
     }
 
 
-def density_figure(table):
+def density_figure(spacings, table):
     figure = Figure(layout="constrained")
     axes = figure.add_subplot(xlabel="spacing, km", ylabel="rms analysis error")
     for name, style in zip(table[0], ["o-", "s-", "^-", "x--"], strict=False):
-        axes.semilogx(SPACINGS, [row[name] for row in table], style, label=name)
-    axes.set(xticks=SPACINGS, xticklabels=SPACINGS, title="Simulated, on a circle")
+        axes.semilogx(spacings, [row[name] for row in table], style, label=name)
+    axes.set(xticks=spacings, xticklabels=spacings, title="Simulated, on a circle")
     axes.minorticks_off()
     axes.legend()
     return figure
@@ -91,16 +91,21 @@ def sample_figure(*, correlated):
 
 
 def main():
-    out = report.parser(__doc__).parse_args().out
-    table = [errors(spacing) for spacing in SPACINGS]
+    options = report.parser(__doc__).parse_args()
+    out, spacings = options.out, (200, 50) if options.small else SPACINGS
+    table = [errors(spacing) for spacing in spacings]
     rows = [
         {"spacing, km": spacing} | {name: f"{value:.3f}" for name, value in row.items()}
-        for spacing, row in zip(SPACINGS, table, strict=True)
+        for spacing, row in zip(spacings, table, strict=True)
     ]
     report.print_table("Expected rms analysis error", rows)
-    report.save(density_figure(table), out, "desroziers_14")
+    report.save(density_figure(spacings, table), out, "desroziers_14")
     report.save(sample_figure(correlated=False), out, "desroziers_15")
     report.save(sample_figure(correlated=True), out, "desroziers_16")
+    if options.small:
+        sparse, dense = table
+        assert dense["white errors"] < sparse["white errors"]
+        assert dense["correlated, diagonal R"] > sparse["correlated, diagonal R"]
 
 
 if __name__ == "__main__":

@@ -151,18 +151,23 @@ def main():
     parser.add_argument(
         "--only", nargs="+", choices=[f.__name__ for f in ANY + CORRELATED]
     )
-    options = parser.parse_args()
+    options = report.parse(parser, trials=150, points=400, only=None)
     table, kinds = {}, {"uncorrelated": None, "Gaussian": "gaussian", "SOAR": "soar"}
+    if options.small:
+        kinds = {"Gaussian": "gaussian"}
     for kind, correlation in kinds.items():
         for method in ANY + CORRELATED * bool(correlation):
             if not options.only or method.__name__ in options.only:
-                twin = Twin(correlation, options.points, options.trials)
+                checked = method in (karspeck, hollingsworth_lonnberg)
+                trials = 5 if options.small and not checked else options.trials
+                twin = Twin(correlation, options.points, trials)
                 for name, share in method(twin):
-                    row = table.setdefault(
-                        name, {"interval": name} | dict.fromkeys(kinds, "")
-                    )
+                    row = {"interval": name, "data sets": trials}
+                    row = table.setdefault(name, row | dict.fromkeys(kinds, ""))
                     row[kind] = f"{share:.1%}"
-    report.print_table(f"{options.trials:,} data sets each", list(table.values()))
+                    if options.small and checked:
+                        assert share > 0.86, name
+    report.print_table("Intervals that hold the truth", list(table.values()))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ Each trial draws a field on a sea with an island and a wall, observes it with no
 and fits all three parameters. All data are simulated.
 """
 
-import argparse
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -12,6 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import numpy as np
 
+from experiments import report
 from jaxobs import analysis, covariance, estimate, geometry
 
 TRUTH = {"length": 5.0, "variance": 1.0, "noise": 0.1}
@@ -40,15 +40,19 @@ def trials(count, observations):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = report.parser(__doc__)
     parser.add_argument("--trials", type=int, default=500)
     parser.add_argument("--observations", type=int, default=400)
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    options = report.parse(parser, trials=20, observations=400)
     rows = list(trials(options.trials, options.observations))
-    print(f"{options.trials} trials of {options.observations} simulated observations")
-    for name in rows[0]:
-        print(f"{name:<22}{np.mean([row[name] for row in rows]):7.1%}")
+    shares = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
+    report.print_table(
+        f"{options.trials} trials of {options.observations} simulated observations",
+        [{"interval": k, "holds the truth": f"{x:.1%}"} for k, x in shares.items()],
+    )
+    if options.small:
+        assert all(shares[name] >= 0.8 for name in TRUTH)  # Fails 0.3% of true 95%s.
+        assert 0.93 < shares["field at a sea node"] < 0.97
 
 
 if __name__ == "__main__":

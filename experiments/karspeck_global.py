@@ -1,6 +1,6 @@
 """Karspeck (2016), section 5, on a simulated ocean whose observation error is known.
 
-Thirty biased runs and a truth are drawn alike. Profiles of 2005 give the bias, and
+Biased runs and a truth are drawn alike. Profiles of 2005 give the bias, and
 those of 2006 the maps.
 """
 
@@ -48,7 +48,7 @@ def runs(rng, members, step):
     return xarray.DataArray(fields, coords, ("member", *coords), attrs=attributes)
 
 
-def departures(profiles=120_000, members=30, step=3.0):
+def departures(profiles, members, step):
     """With `profiles` a year, of which those on land are dropped."""
     rng = np.random.default_rng(0)
     model, size = runs(rng, members, step), 2 * profiles
@@ -97,8 +97,10 @@ def diagnose(dataset, **options):
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("--profiles", type=int, default=120_000, help="a year")
-    options = parser.parse_args()
-    dataset = departures(options.profiles)
+    parser.add_argument("--members", type=int, default=30)
+    parser.add_argument("--step", type=float, default=3.0, help="in degrees")
+    options = report.parse(parser, profiles=30_000, members=10, step=6.0)
+    dataset = departures(options.profiles, options.members, options.step)
     results = {
         "from 2005": diagnose(dataset, bias_period=2005),
         "each box's own mean": diagnose(dataset, start=2006),
@@ -121,6 +123,10 @@ def main():
         axes.set(title=f"{title}, 120 m", xlabel="longitude")
     figure.colorbar(mesh, ax=panels, label="standard deviation (degC)")
     report.save(figure, options.out, "karspeck_global_truth")
+    if options.small:
+        assert 0.92 < rows[0]["intervals that hold"] < 0.98
+        assert abs(rows[0]["mean estimate / truth"] - 1) < 0.04
+        assert rows[0]["correlation of std"] > 0.8
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 
 from experiments import report
 from jaxobs import estimate
@@ -61,7 +62,7 @@ def simulate(cases, samples):
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("--samples", type=int, default=200_000)
-    options = parser.parse_args()
+    options = report.parse(parser, samples=5000)
     changes = [
         {name: value}
         for name, (_, values) in SWEEPS.items()
@@ -102,6 +103,11 @@ def main():
         axes.set(xlabel=label, ylim=0)
     panels[0].legend()
     report.save(figure, options.out, "karspeck_monte_carlo")
+    if options.small:
+        variances = np.array([theory(**case).terms.sum() for case in cases])
+        misses = found.mean(axis=1) - [case["noise"] for case in cases]
+        assert (abs(misses) < 4 * np.sqrt(variances / options.samples)).all()
+        assert_allclose(found.var(axis=1), variances, rtol=0.1)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.testing import assert_allclose
 
 from experiments import report
 from jaxobs import ensemble
@@ -100,9 +101,11 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--cycles", type=int, default=2001)
     parser.add_argument("--runs", type=int, default=8)
-    options, rows = parser.parse_args(), []
+    options, rows = report.parse(parser, cycles=1001, runs=1), []
     for case in CASES:
         errors, spreads = scores(case, options.cycles, options.runs)
+        if options.small:
+            assert_allclose(errors, case.reference, rtol=0.2)
         rows.append(
             {
                 "update": "DEnKF" if case.deterministic else "perturbed",

@@ -52,7 +52,7 @@ def variance(record):
     return np.var(record - X @ np.linalg.lstsq(X, record)[0], axis=0)
 
 
-def altimetry(basin, departures, only=None):
+def altimetry(basin, departures):
     """The first three error models."""
     cell, spread = np.arange(basin.cells), variance(departures)
     bases = {
@@ -60,8 +60,7 @@ def altimetry(basin, departures, only=None):
         "homogeneous": (np.ones((1, 4 * basin.cells)), np.ones((1, basin.cells))),
         "like the departures": (np.tile(spread, (1, 4)), spread[None]),
     }
-    for name in only or bases:
-        terms = bases[name]
+    for name, terms in bases.items():
         model = matching.ErrorModel(basin.transition, basin.altimetry, *terms)
         yield name, model, matching.fit(model, departures, **OPTIONS)
 
@@ -103,7 +102,7 @@ def summary(found):
 
 
 def experiment(basin, samples):
-    """Rows of a table, and maps of the share of the variance that is model error."""
+    """Rows of a table; maps of the share that is model error; the homogeneous fit."""
     true_model, observed, departures = twin(basin)
     cells = basin.cells
     data, seen = observed[:, :cells], departures[:, :cells]
@@ -117,6 +116,7 @@ def experiment(basin, samples):
             summary(found),
         )
         if name == "homogeneous":
+            homogeneous = found
             spread = found.monte_carlo(
                 model, jax.random.key(2), samples // 10
             ).standard_error
@@ -129,7 +129,7 @@ def experiment(basin, samples):
     for name, joint in by_eof(basin, departures, np.asarray(found.parameters), samples):
         words[name] = summary(joint)
     shares["both"] = np.asarray(joint.explained_share.value[:cells])
-    return words, shares
+    return words, shares, homogeneous
 
 
 def figure_7(basin, shares):
@@ -149,9 +149,9 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--cells", type=int, nargs=2, default=[16, 8])
     parser.add_argument("--samples", type=int, default=500)
-    options = parser.parse_args()
+    options = report.parse(parser, cells=[4, 3], samples=100)
     basin = Basin(*options.cells)
-    words, shares = experiment(basin, options.samples)
+    words, shares, found = experiment(basin, options.samples)
     rows = [
         {
             "error model": name,
@@ -162,6 +162,9 @@ def main():
     ]
     report.print_table("Section 4 on a twin", rows)
     report.save(figure_7(basin, shares), options.out, "menemenlis_7")
+    if options.small:
+        mean = np.array([TRUTH["Q"], TRUTH["R"]]) * energy(basin).mean()
+        assert (abs(found.parameters - mean) < 3 * found.standard_error).all()
 
 
 if __name__ == "__main__":

@@ -84,7 +84,7 @@ def main():
     parser.add_argument("file", type=Path, help="with `observed` and `model`, by year")
     parser.add_argument("--eofs", type=int, nargs="+", default=[1, 2, 3, 5, 8])
     parser.add_argument("--resamples", type=int, default=500)
-    options = parser.parse_args()
+    options = report.parse(parser, eofs=[1], resamples=30)
     field = departures(options.file)
     record = field.values.reshape(len(field), -1)
     rows = list(sweep(record, options.eofs, options.resamples))
@@ -96,6 +96,9 @@ def main():
         result = xr.match_covariances(field, learnt(record, 3))
     print("\nWith three EOFs:", result.attrs["warnings"] or "no warnings.", sep="\n")
     report.save(plot.covariance_match(result), options.out, "matching_sst")
+    if options.small:
+        assert abs(rows[0]["R"] - 0.031) < 5e-4
+        assert rows[0]["stated error"] < 0.002 < rows[0]["bootstrap error"]
 
 
 if __name__ == "__main__":

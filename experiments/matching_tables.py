@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import xarray
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 
 from experiments import report
 from experiments.north_pacific import TRUTH, Basin
@@ -109,6 +110,19 @@ def estimates(model, years, data, **options):
     return figure
 
 
+def small(out):
+    """One row, one trial and two figures, on a basin of six cells."""
+    basin = Basin(3, 2)
+    model = basin.model(basin.acoustics[np.arange(20) % 5 < 2])
+    report.print_table("Table 2", list(table(model, TRUTH, 14, TABLE_2[1:2])))
+    bias, *ratios, coverage = trials(model, TRUTH, 14, 1000, lags=(1,)).values()
+    assert (abs(bias) < 0.1).all()
+    assert_allclose(ratios, 1, atol=0.1)
+    assert (coverage > 0.88).all()
+    report.save(sample_covariances(model, [1, 2]), out, "menemenlis_3")
+    report.save(estimates(model, [1, 2], "acoustic data"), out, "menemenlis_4")
+
+
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("--records", type=int, default=1000)
@@ -116,6 +130,9 @@ def main():
     parser.add_argument("--cells", type=int, nargs=2, default=[16, 8])
     parser.add_argument("--only", choices=["tables", "trials", "figures"])
     options = parser.parse_args()
+    if options.small:
+        small(options.out)
+        return
     every = cases(Basin(*options.cells))
     if options.only in (None, "tables"):
         for number, case in every.items():

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 
 from experiments import report
@@ -98,8 +99,9 @@ def figure_of(exact, fields):
 
 
 def main():
-    out = report.parser(__doc__).parse_args().out
-    fitted, exact, fields = experiment()
+    options = report.parser(__doc__).parse_args()
+    size = {"side": 32, "pairs": 300, "profiles": 6} if options.small else {}
+    fitted, exact, fields = experiment(**size)
     names = "length, km", "vertical correlations", "std", "expansion, m / K"
 
     def shown(value):
@@ -119,7 +121,14 @@ def main():
         scores = {"error, %": f"{percent:.1f}", "masked wrongly": masks}
         rows.append({"method": name, **scores, "solves": field.solves})
     report.print_table(f"Relative error variance at {exact.size:,} nodes", rows)
-    report.save(figure_of(exact, fields), out, "nmc")
+    report.save(figure_of(exact, fields), options.out, "nmc")
+    if options.small:
+        length, vertical, std, expansion = fitted
+        assert_allclose([length, *std], [LENGTH, *STD], rtol=0.05)
+        assert_allclose(expansion, EXPANSION, atol=0.005)
+        assert_allclose(vertical, VERTICAL, atol=0.05)
+        clever, almost = (abs(f.relative_variance - exact) for f in fields.values())
+        assert almost.mean() < 0.02 < clever.mean() < 0.1
 
 
 if __name__ == "__main__":

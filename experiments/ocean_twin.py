@@ -12,8 +12,8 @@ import pandas
 import xarray
 from scipy import ndimage, signal
 
-from experiments import ocean
-from jaxobs import ensemble, xr
+from experiments import ocean, report
+from jaxobs import ensemble, estimate, xr
 
 DAYS = 10  # In a cycle.
 INSTRUMENT_STD = {"temperature": 0.1, "sea level": 0.015, "current": 0.02}
@@ -22,6 +22,8 @@ HALF_WIDTH = {  # The paper's ellipses.
     "sea level": (15 * ocean.DEGREE, 7.5 * ocean.DEGREE),
     "current": (15 * ocean.DEGREE, 7.5 * ocean.DEGREE),
 }
+BOX, LAYERS = (16, 6), (0, 50, 100, 150)
+SMALL = {"cycles": 30, "members": 16, "seed": 0}
 REGIONS = {
     "basin": {},
     "west": {"lon": (140, 180)},
@@ -170,9 +172,11 @@ class Twin:
             **options,
         )
 
-    def departures(self, run, period=1):
+    def verify(self, run, skip):
+        """A run of the second period."""
         columns = self.stations[["type", "lon", "lat", "depth"]]
-        return xr.run_departures(run, time=self.time[period], **columns)
+        departures = xr.run_departures(run, time=self.time[1], **columns)
+        return xr.verify(departures, regions=REGIONS, box=BOX, layers=LAYERS, skip=skip)
 
     def rows(self, kind, *, withheld=None):
         own = (self.stations["type"] == kind).to_numpy()
@@ -181,6 +185,40 @@ class Twin:
             if withheld is None
             else own & (self.stations["withheld"] == withheld).to_numpy()
         )
+
+
+def parser(description):
+    parser = report.parser(description)
+    parser.add_argument("--cycles", type=int, default=146, help="of ten days")
+    parser.add_argument("--members", type=int, default=64)
+    parser.add_argument("--seed", type=int, default=0)
+    return parser
+
+
+def boxes(twin):
+    """Each station's group: its type, depth and box."""
+    own = twin.stations
+    keys = ["type", "depth", own["lon"] // BOX[0], own["lat"] // BOX[1]]
+    return own.groupby(keys).ngroup().to_numpy()
+
+
+def estimated_karspeck(twin, free):
+    """For each box, after the spin-up, and never below the instrument's own."""
+    skip, group = twin.cycles // 5, boxes(twin)
+    found = estimate.karspeck(
+        free.observed[skip:].ravel(),
+        free.predicted[skip:].swapaxes(0, 1).reshape(twin.size, -1),
+        group=np.tile(group, twin.cycles - skip),
+    )
+    return np.maximum(np.asarray(found.variance)[group], twin.instrument)
+
+
+def estimated_fu(twin, free):
+    """The same from the control run; and each station's own split."""
+    skip = twin.cycles // 5
+    split = jax.vmap(estimate.fu, 1)(free.observed[skip:], free.control[skip:])
+    pooled = pandas.Series(split.observation.variance).groupby(boxes(twin))
+    return np.maximum(pooled.transform("mean").to_numpy(), twin.instrument), split
 
 
 def _forcing_error(products, dates, days):

@@ -1,17 +1,31 @@
-"""Tables and figures, as every experiment makes them."""
+"""Options, tables and figures, as every experiment has them."""
 
 import argparse
 from pathlib import Path
 
 import jax
+import numpy as np
 
 
 def parser(description):
-    """A command line with `--out`. Also turns float64 on."""
+    """A command line with `--out` and `--small`. Also turns float64 on."""
     jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("results"), help="for figures")
+    parser.add_argument(
+        "--small", action="store_true", help="a small size, whose result is checked"
+    )
     return parser
+
+
+def parse(parser, **small):
+    """The options, which `--small` overrides with those given here."""
+    options = parser.parse_args()
+    return argparse.Namespace(**vars(options) | small) if options.small else options
+
+
+def rms(values, axis=None):
+    return np.sqrt(np.nanmean(np.square(values), axis))
 
 
 def print_table(title, rows):

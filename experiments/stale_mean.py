@@ -9,10 +9,10 @@ da Silva's correction lets a bias field take up that mean instead.
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments import report
-from experiments.closed_loop import BOX, LAYERS, estimated_fu, rms
-from experiments.ocean_twin import REGIONS, Twin
-from jaxobs import plot, xr
+from experiments import ocean_twin, report
+from experiments.ocean_twin import Twin, estimated_fu
+from experiments.report import rms
+from jaxobs import plot
 
 
 def experiment(seed=0, *, rate=0.3, **size):
@@ -61,13 +61,11 @@ def bias_and_error(errors):
 
 
 def main():
-    parser = report.parser(__doc__)
-    parser.add_argument("--cycles", type=int, default=146, help="of ten days")
-    parser.add_argument("--members", type=int, default=64)
+    parser = ocean_twin.parser(__doc__)
     parser.add_argument("--rate", type=float, default=0.3)
-    options = parser.parse_args()
+    options = report.parse(parser, rate=0.3, **ocean_twin.SMALL)
     twin, runs = experiment(
-        rate=options.rate, cycles=options.cycles, members=options.members
+        options.seed, rate=options.rate, cycles=options.cycles, members=options.members
     )
     errors = temperature_errors(twin, runs)
     rows = [
@@ -99,18 +97,16 @@ def main():
     axes.axhline(0, color="k", linewidth=0.5)
     axes.legend(fontsize=8)
     report.save(figure, options.out, "stale_mean")
-    verified = xr.verify(
-        twin.departures(runs["stale mean"]),
-        regions=REGIONS,
-        box=BOX,
-        layers=LAYERS,
-        skip=2 * twin.cycles // 3,
-    )
+    verified = twin.verify(runs["stale mean"], skip=2 * twin.cycles // 3)
     verified = verified.sel(type=["temperature", "sea level"])
     report.save(
         plot.verification(verified, region="west"), options.out, "stale_mean_series"
     )
     report.save(plot.verification(verified, "bias"), options.out, "stale_mean_bias")
+    if options.small:
+        bias = {name: bias_and_error(each)[0] for name, each in errors.items()}
+        assert 1.2 * bias["profiles only"] < bias["stale mean"] < bias["control"]
+        assert bias["stale mean, corrected"] < 0.9 * bias["stale mean"]
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
-"""The ocean twins and the filter's benchmark, at a small size."""
+"""The twins' ocean and the filter's benchmark. `make experiments` runs the twins."""
 
 import jax
 import numpy as np
 
-from experiments import closed_loop, ocean, stale_mean
+from experiments import ocean
 from experiments.benchmarks import enkf
-
-SMALL = {"cycles": 30, "members": 16}
 
 
 def test_a_kelvin_wave_crosses_the_ocean_at_its_speed():
@@ -17,25 +15,6 @@ def test_a_kelvin_wave_crosses_the_ocean_at_its_speed():
     after = jax.jit(ocean.advance)(state, np.zeros((25, 2, *ocean.GRID.shape)))
     peak = ocean.LON[np.asarray(after)[2, 0, 8].argmax()]
     assert abs(peak - 170 - 25 * 86.4 * speed / ocean.DEGREE) < 4
-
-
-def test_estimated_errors_make_the_analysis_better():
-    found = closed_loop.experiment(**SMALL)[0]["sea level"]
-    error, ranks = found["truth"], found["ranks"]
-    for estimated in ("Karspeck", "Fu"):
-        assert error[estimated] < 1.1 * error["true"] < error["instrument only"]
-        assert (
-            ranks[estimated]
-            < 0.5 * ranks[["instrument only", "Karspeck, std doubled"]].min()
-        )
-    assert error["true"] < 0.8 * error["control"]
-
-
-def test_a_stale_mean_biases_the_temperature_until_corrected():
-    errors = stale_mean.temperature_errors(*stale_mean.experiment(**SMALL))
-    bias = {name: stale_mean.bias_and_error(x)[0] for name, x in errors.items()}
-    assert 1.2 * bias["profiles only"] < bias["stale mean"] < bias["control"]
-    assert bias["stale mean, corrected"] < 0.9 * bias["stale mean"]
 
 
 def test_the_benchmark_counts_the_pairs_that_the_taper_holds():

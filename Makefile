@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint notebooks experiments bench
 
 demo: .venv/installed
 	$(BIN)/jaxobs demo
@@ -9,11 +9,21 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -m slow --numprocesses auto --maxprocesses 4
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+notebooks: .venv/installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/jupyter-execute --timeout 600 notebooks/*.ipynb
+
+experiments: .venv/installed-dev
+	$(BIN)/python -m experiments $(OPTIONS)
 
 bench: .venv/installed-bench
 	$(BIN)/python -m experiments.benchmarks.diva

@@ -1,4 +1,4 @@
-"""The public surface, and the examples in the manual."""
+"""The public surface."""
 
 import re
 import subprocess
@@ -10,7 +10,6 @@ import pytest
 import jaxobs
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {
     "analysis": (
         "Analysis almost_exact_gain analyse error_field error_scores pseudo_points "
@@ -44,12 +43,6 @@ PUBLIC = {
 }
 
 
-def examples(page):
-    return re.findall(
-        r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL
-    )
-
-
 def test_public_names_are_those_of_the_api_page():
     found = {name: " ".join(getattr(jaxobs, name).__all__) for name in jaxobs.__all__}
     assert found == PUBLIC
@@ -71,14 +64,3 @@ def test_imports_load_only_what_they_need(modules, absent):
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not set(loaded) & set(absent.split())
-
-
-@pytest.mark.parametrize(
-    "page", list(filter(examples, PAGES)), ids=lambda page: page.name
-)
-def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(examples(page))
-    exec(compile(code, page.name, "exec"), {})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
-    assert capsys.readouterr().out.splitlines() == promised

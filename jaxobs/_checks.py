@@ -59,6 +59,20 @@ def require(checks: Mapping[str, Any]) -> None:
             raise ValueError(message)
 
 
+def checked_key(key: Any) -> Array:
+    """A JAX key, of the new kind or the old. A seed is the usual mistake."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and (
+        (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0)
+        or (dtype == np.uint32 and key.ndim == 1)
+    ):
+        return key
+    given = repr(key) if dtype is None else f"{dtype} of shape {np.shape(key)}"
+    raise TypeError(
+        f"`key` must be one JAX random key, such as `jax.random.key(0)`; got {given}."
+    )
+
+
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(

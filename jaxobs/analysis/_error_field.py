@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import check_choice, number_or_shaped, require, shaped
+from jaxobs._checks import check_choice, checked_key, number_or_shaped, require, shaped
 from jaxobs._linalg import root_or_zero
 from jaxobs.analysis import _almost_exact, _reductions
 from jaxobs.analysis._analyse import analyse
@@ -113,6 +113,8 @@ def error_field(
     nodes = _reductions.possible_nodes(B)
     by_node = solve_per == "node" or (solve_per == "fewer" and nodes.size < count)
     solves = 1 + (nodes.size if by_node else count)
+
+    key = None if key is None else checked_key(key)
 
     def needed_key() -> PRNGKeyArray:
         if key is None:

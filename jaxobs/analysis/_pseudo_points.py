@@ -9,7 +9,7 @@ from jaxtyping import Int, PRNGKeyArray
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from jaxobs._checks import is_traced
+from jaxobs._checks import checked_key, is_traced
 from jaxobs.covariance._gridded import PerAxis
 from jaxobs.geometry import Grid
 from jaxobs.geometry._distance import node_positions, on_sphere
@@ -51,7 +51,7 @@ def pseudo_points(
     sea = np.asarray(grid.mask)
     spacing = _per_axis(length, sea) / alpha
     with jax.ensure_compile_time_eval():
-        rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
+        rng = np.random.default_rng(np.asarray(jax.random.bits(checked_key(key), (4,))))
         nodes = _spread(sea, grid.frame.cell_sizes() / spacing.prod(axis=0), rng)
         if coast:
             nodes = np.append(nodes, _along_coast(grid, spacing.min(axis=0)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy.special import chdtri
 
-from jaxobs._checks import check_choice, require
+from jaxobs._checks import check_choice, checked_key, require
 from jaxobs._linalg import root_or_zero
 from jaxobs._stats import Estimate, normal_estimate
 from jaxobs.analysis._analyse import analyse
@@ -67,7 +67,7 @@ def estimate_by_sampling(
 ) -> Randomised:
     if samples < 2:
         raise ValueError(f"`samples` must be 2 or more, got {samples}.")
-    gain, keys = setting.gain(), jax.random.split(key, samples)
+    gain, keys = setting.gain(), jax.random.split(checked_key(key), samples)
     draw = (_squared_error if of == "error" else _influence)(setting, gain)
 
     def moments(index: Array) -> list[tuple[Array, Array]]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxobs._checks import is_traced, shaped
+from jaxobs._devices import Task, divided_stack, divided_sum
 from jaxobs._linalg import Map, stack_over, sum_over
 from jaxobs.analysis._observer import ObservationOperator, as_linear_observer
 from jaxobs.analysis._problem import Noise, pose
@@ -17,7 +18,6 @@ from jaxobs.covariance import Covariance
 
 # A function of (B, H, departures, noise) that gives an increment, or a result with one.
 Tool = Callable[[Any, Any, Any, Any], Any]
-Task = Callable[[Array], Any]  # What to do for each index.
 
 FAILED = (
     "An analysis for the error gave values that are not finite. Its solve did not "
@@ -74,8 +74,11 @@ class Setting:
         else:
             return Gain(self.analyse, _stack_in_turn, _sum_in_turn)
         size = self.problem.size
-        loops = (functools.partial(loop, size=size) for loop in (stack_over, sum_over))
-        return Gain(apply, *loops)
+        return Gain(
+            apply,
+            functools.partial(divided_stack, functools.partial(stack_over, size=size)),
+            functools.partial(divided_sum, functools.partial(sum_over, size=size)),
+        )
 
     def _run(self, values: Array, B: Covariance) -> Any:
         departures = jnp.where(self.R.used, values, jnp.nan)

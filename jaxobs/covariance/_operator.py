@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import known_false, require, shaped
+from jaxobs._checks import checked_key, known_false, require, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, stack_over, transpose, unit_vector
 from jaxobs.covariance._correlation import Correlation
@@ -70,7 +70,9 @@ class Covariance(eqx.Module):
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         """Draws from N(0, C), along leading axes of the given `shape`."""
         ready = self.factorised()
-        white = jax.random.normal(key, (math.prod(shape), *ready.control_shape))
+        white = jax.random.normal(
+            checked_key(key), (math.prod(shape), *ready.control_shape)
+        )
         draws = jax.vmap(lambda control: ready.sqrt(control))(white)
         return draws.reshape(*shape, *draws.shape[1:])
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxobs._checks import number_or_shaped, shaped
+from jaxobs._checks import checked_key, number_or_shaped, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import (
     Rows,
@@ -174,6 +174,7 @@ class Truncated(FromRoot):
                 f"`rank` must be from 1 to {steps}, the number of observations or of "
                 f"`steps`, got {rank}."
             )
+        key = checked_key(key)
         self.std, self.vectors, among = _leading(R._for_products(), key, rank, steps)
         self.factors = triangular_factors(among)
         self.remainder = jnp.ones((), among.dtype)

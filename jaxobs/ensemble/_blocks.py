@@ -1,5 +1,6 @@
 """A state cut into compact blocks, so that each is near only a few observations."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+from jaxobs._devices import divided
 
 _VALUES, _LAYERS = 1024, 32  # In a block, at most.
 _WHOLE = 4096  # A state of up to this many values is one block.
@@ -24,8 +27,19 @@ def map_blocks(
     """Apply `function(block, its positions, its depths)` to all of the `state`.
 
     A block has its members last, as have the function's results. Those are put
-    together with their members first.
+    together with their members first. Each device takes a run of the columns.
     """
+    return divided(
+        functools.partial(_on_one_device, function, by_column=by_column),
+        *(state, positions, depth),
+        axes=(2, 0, None if depth.shape[1] == 1 else 1),
+        out_axis=2,
+    )
+
+
+def _on_one_device(
+    function: Callable, state: Array, positions: Array, depth: Array, by_column: bool
+) -> Any:
     _, layers, columns = state.shape
     if layers * columns <= _WHOLE and not by_column:
         found = function(jnp.moveaxis(state, 0, -1), positions, depth)

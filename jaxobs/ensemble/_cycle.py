@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import number_or_shaped, require, shaped
+from jaxobs._checks import checked_key, number_or_shaped, require, shaped
+from jaxobs._devices import divided
 from jaxobs._jit import jit
 from jaxobs.ensemble._enkf import (
     analyse,
@@ -130,7 +131,7 @@ def cycle(
     noise = (noise + weight * squared_bias).astype(dtype)
     withheld = _for_each("withheld", withheld, shape).astype(bool)
 
-    key, first = jax.random.split(key)
+    key, first = jax.random.split(checked_key(key))
     if forcing is None and coefficients is not None:
         raise ValueError("`coefficients` need their `forcing`.")
     if forcing is not None:
@@ -258,7 +259,7 @@ def _forecast(
             steps=own.forcing_steps,
             previous=previous,
         )
-    members = jax.vmap(advance)(members, keys[1:], series)
+    members = divided(jax.vmap(advance), members, keys[1:], series)
     if control is not None:
         calm = None if series is None else jnp.zeros_like(series[0])
         control = advance(control, keys[0], calm)

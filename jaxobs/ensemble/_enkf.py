@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import number_or_shaped, require, shaped
+from jaxobs._checks import checked_key, number_or_shaped, require, shaped
+from jaxobs._devices import divided
 from jaxobs._jit import jit
 from jaxobs.covariance import Covariance, Diagonal
 from jaxobs.ensemble import _gain
@@ -79,6 +80,7 @@ def enkf(
         perturbations = shaped("perturbations", perturbations, shape)
     elif key is None and not deterministic:
         raise ValueError("Give a `key` to perturb the data, or `deterministic=True`.")
+    key = None if key is None else checked_key(key)
     require(value_checks(observed, noise, inflation))
     return analyse(
         *(members, predicted, observed, noise, key, localisation, inflation),
@@ -174,7 +176,12 @@ def analyse(
 
     if localisation is None:
         gain = [lambda x: _gain.unlocalised(x, *normalised(observed, predicted))]
-        analysed, drift = _updated(members.reshape(size, -1), gain, 0, stretch, shares)
+        analysed, drift = divided(
+            lambda state: _updated(state, gain, 0, stretch, shares),
+            members.reshape(size, -1),
+            axes=[1],
+            out_axis=1,
+        )
     else:
         checks += [x for reach in localisation.reaches for x in reach.checks().values()]
         gains = _gains(predicted, observed, used, localisation, normalised)
@@ -248,7 +255,8 @@ def _gains(
         if not len(rows):
             continue
         reach = localisation.reaches[number]
-        rows = rows[jnp.argsort(positions[rows, -1])]  # It makes the system banded.
+        # This order makes the system banded, and keeps unused data out of the band.
+        rows = rows[jnp.argsort(jnp.where(used[rows], positions[rows, -1], jnp.inf))]
         anomalies, departures = normalised(observed[:, rows], predicted[:, rows])
         where = reach.points(positions[rows]), depth[rows]
         data = _gain.Data(anomalies.T, departures.T, *where, used[rows])

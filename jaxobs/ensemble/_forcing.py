@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import is_traced, number_or_shaped, require
+from jaxobs._checks import checked_key, is_traced, number_or_shaped, require
 from jaxobs._jit import jit
 from jaxobs._linalg import dot, eigenpairs, root_or_zero
 from jaxobs._stats import ratio
@@ -115,7 +115,7 @@ class Forcing(eqx.Module):
         `interval` is the time before each step, if that is not one unit of `timescale`.
         """
         shape, dtype = (members, len(self.timescale)), self.patterns.dtype
-        noise = jax.random.normal(key, (steps + 1, *shape), dtype)
+        noise = jax.random.normal(checked_key(key), (steps + 1, *shape), dtype)
         previous = noise[0] if previous is None else jnp.asarray(previous, dtype)
         if previous.shape != shape:
             raise ValueError(f"`previous` needs shape {shape}, got {previous.shape}.")

@@ -201,7 +201,12 @@ class Localisation(eqx.Module):
             centres = np.vstack([columns, points[known]])
             counts = tree.query_ball_point(centres, SUPPORT, return_length=True)
             most = max(most, int(np.max(counts)))
-        return most
+        return rounded_up(most)
+
+
+def rounded_up(count: int) -> int:
+    """By under a quarter, to one of four sizes an octave, so that few are compiled."""
+    return count + -count % 2 ** max(count.bit_length() - 3, 0)
 
 
 def _floats(values: Any) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxobs._checks import checked_key
 from jaxobs._jit import jit
 
 
@@ -18,7 +19,7 @@ def ranks(
 
     Each member first gets an error of variance `noise`. Ties are broken at random.
     """
-    for_noise, for_ties = jax.random.split(key)
+    for_noise, for_ties = jax.random.split(checked_key(key))
     white = jax.random.normal(for_noise, members.shape, members.dtype)
     noisy = members + jnp.sqrt(noise)[None] * white
     below, tied = (noisy < observed[None]).sum(0), (noisy == observed[None]).sum(0)

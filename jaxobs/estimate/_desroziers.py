@@ -13,13 +13,13 @@ from jaxobs._stats import Flag, Moments, flagged, moments, ratio, t_quantile
 from jaxobs.estimate._results import CovarianceEstimate, VarianceEstimate, as_variance
 from jaxobs.estimate._samples import (
     Blocks,
+    block_table,
     into_blocks,
     numbered_blocks,
     numbered_groups,
     only_group,
     vector,
 )
-from jaxobs.geometry._labels import group_numbers, members_by_group
 
 Kind = TypeVar("Kind", VarianceEstimate, CovarianceEstimate)
 
@@ -93,11 +93,7 @@ def desroziers_matrix(
             "Both departures need one shape, (report, channel); got "
             f"{before.shape} and {after.shape}."
         )
-    runs = np.arange(len(before)) * _RUNS // len(before)
-    numbers = group_numbers("block", runs if block is None else block)
-    if numbers.shape != runs.shape:
-        raise ValueError(f"`block` needs shape {runs.shape}, got {numbers.shape}.")
-    parts = matrix_moments(before, after, jnp.asarray(members_by_group(numbers)))
+    parts = matrix_moments(before, after, block_table(block, len(before), _RUNS))
     return matrices_from_moments(parts, remove_mean)
 
 

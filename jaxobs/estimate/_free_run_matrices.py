@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._linalg import dot
 from jaxobs._stats import Moments, moments, ratio, safe_root
 from jaxobs.estimate._desroziers import with_matrix_flags
 from jaxobs.estimate._results import CovarianceEstimate, summarised
-from jaxobs.estimate._samples import Blocks, only_group
-from jaxobs.geometry._labels import group_numbers, members_by_group
+from jaxobs.estimate._samples import Blocks, block_table, only_group
 
 _RUNS = 12
 
@@ -45,7 +43,7 @@ def fu_matrix(
             "`observed` and `modelled` need one shape, (time, place); got "
             f"{y.shape} and {m.shape}."
         )
-    return _fu(y, m, _runs(block, len(y)))
+    return _fu(y, m, block_table(block, len(y), _RUNS))
 
 
 def karspeck_matrix(
@@ -68,17 +66,7 @@ def karspeck_matrix(
             "`observed` needs shape (time, place), and `members` (2 or more, time, "
             f"place); got {y.shape} and {members.shape}."
         )
-    return _karspeck(y, members, _runs(block, len(y)), remove_mean)
-
-
-def _runs(block: Any, times: int) -> Array:
-    """The times of each block, padded."""
-    if block is None:
-        block = np.arange(times) * min(_RUNS, times) // times
-    numbers = group_numbers("block", block)
-    if numbers.shape != (times,):
-        raise ValueError(f"`block` needs shape {(times,)}, got {numbers.shape}.")
-    return jnp.asarray(members_by_group(numbers))
+    return _karspeck(y, members, block_table(block, len(y), _RUNS), remove_mean)
 
 
 def _one_group(table: Array) -> Blocks:

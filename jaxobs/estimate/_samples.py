@@ -5,12 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxobs._checks import is_traced, known_false
 from jaxobs._stats import Moments, Scatter, block_scatter, moments, ratio, safe_root
 from jaxobs.estimate._results import CovarianceEstimate, summarised
-from jaxobs.geometry._labels import group_numbers
+from jaxobs.geometry._labels import group_numbers, members_by_group
 
 
 class Blocks(eqx.Module):
@@ -92,6 +93,16 @@ def numbered_blocks(block: Any, size: int) -> tuple[Array, int]:
     if numbers.shape != (size,):
         raise ValueError(f"`block` needs shape {(size,)}, got {numbers.shape}.")
     return jnp.asarray(numbers), count
+
+
+def block_table(block: Any, size: int, runs: int) -> Int[Array, "block sample"]:
+    """Each block's samples, padded. By default, so many `runs` of consecutive ones."""
+    if block is None:
+        block = np.arange(size) * runs // size
+    numbers = group_numbers("block", block)
+    if numbers.shape != (size,):
+        raise ValueError(f"`block` needs shape {(size,)}, got {numbers.shape}.")
+    return jnp.asarray(members_by_group(numbers))
 
 
 def into_blocks(

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import require
+from jaxobs._checks import checked_key, require
+from jaxobs._devices import divided
 from jaxobs._linalg import dot
 from jaxobs._stats import Estimate
 from jaxobs.matching._estimation import Request, estimate
@@ -94,7 +95,7 @@ class Match(eqx.Module):
         """Fit records simulated from the fitted model, with the real one's gaps."""
         if samples < 2:
             raise ValueError(f"`samples` must be 2 or more, got {samples}.")
-        return _monte_carlo(self, self._checked(model), key, samples)
+        return _monte_carlo(self, self._checked(model), checked_key(key), samples)
 
     def whiteness(self, model: ErrorModel, lags: int = 5) -> Whiteness:
         """Test that a Kalman filter with the fitted Q and R has white innovations."""
@@ -176,7 +177,7 @@ def _monte_carlo(
         return found["parameters"], found["cost"]
 
     noise = jax.random.normal(second, (samples, len(truth)), truth.dtype)
-    found, costs = jax.vmap(refit)(records, noise)
+    found, costs = divided(jax.vmap(refit), records, noise)
     p_value = (1 + (costs >= match.cost).sum(dtype=truth.dtype)) / (1 + samples)
     p_value = jnp.where(
         (match.freedom > 0) & jnp.isfinite(costs).all(), p_value, jnp.nan

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxobs._checks import checked_key
+from jaxobs._devices import divided
 from jaxobs.matching._algebra import einsum
 from jaxobs.matching._statistics import Statistics
 from jaxobs.matching._system import System
@@ -47,7 +49,7 @@ class Simulated(eqx.Module):
             ]
 
         keys, units = (
-            jax.random.split(key, count + 2),
+            jax.random.split(checked_key(key), count + 2),
             jnp.eye(count, dtype=system.A.dtype),
         )
         batches, variances = lax.map(respond, (units, keys[2:]))
@@ -80,4 +82,4 @@ class Simulated(eqx.Module):
 
 
 def _measured(statistics: Statistics, records: Array, present: Array) -> Array:
-    return jax.vmap(lambda record: statistics.sample(record, present)[0])(records)
+    return divided(jax.vmap(lambda x: statistics.sample(x, present)[0]), records)

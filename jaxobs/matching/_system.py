@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxobs._checks import checked_key
 from jaxobs._linalg import dot, lyapunov, root_or_zero, symmetric_root
 from jaxobs.matching._basis import as_matrix, combined, is_covariance
 
@@ -111,7 +112,7 @@ class System(NamedTuple):
             r = r if step.scale is None else r * step.scale[None]
             return dot(state, step.A.T) + q, dot(state, step.H.T) + r
 
-        first, later = jax.random.split(key)
+        first, later = jax.random.split(checked_key(key))
         state = draw(first, _root(self.start(parameters)))
         return lax.scan(advance, state, jnp.arange(steps))[1].swapaxes(0, 1)
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from jaxobs.ensemble import Localisation, enkf
+from jaxobs.ensemble._localisation import rounded_up
 from jaxobs.ensemble._reach import SUPPORT
 from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
@@ -21,8 +22,10 @@ from jaxobs.xr._collocation._quantities import metres
 from jaxobs.xr._gridded_ensemble import Gridded
 from jaxobs.xr._names import AXIS_ATTRIBUTES, listed
 from jaxobs.xr._observations import Observations, load_observations
+from jaxobs.xr._padding import padded, round_size
 
 _LOST = Status.MISSING, Status.ON_LAND, Status.OUTSIDE
+_CHEAP = 1024  # Observations of one type, whose solve costs less than compiling it.
 _GROSS = 10  # Standard deviations of a departure.
 _STALE = ("status", "background", "spread", "analysis", "analysis_spread", "obs")
 
@@ -71,20 +74,32 @@ def assimilate(
     with jax.enable_x64(True):
         predicted, status = _predict(gridded, types, positions, depth, given)
         status = _status(table, np.c_[positions, depth], status)
+        rows, labels = _padded_by_type(types)
+
+        def spaced(values: NDArray) -> NDArray:
+            return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[
+                rows
+            ]
+
+        used = status == Status.USED
         localisation = Localisation(
             gridded.columns(),
-            positions,
+            spaced(positions),
             half_width=half_width,
-            type=types,
+            type=labels,
             depth=np.concatenate([gridded.levels(name) for name in gridded.names]),
-            observation_depth=depth,
+            observation_depth=spaced(depth),
             vertical_half_width=vertical_half_width,
             spherical="lon" in gridded.axes,
             solve=solve,
         )
         found = enkf(
-            *(state, predicted, np.where(status == Status.USED, table.values, np.nan)),
-            *(table.noise, key),
+            *(
+                state,
+                spaced(predicted.T).T,
+                spaced(np.where(used, table.values, np.nan)),
+            ),
+            *(spaced(table.noise), key),
             localisation=localisation,
             inflation=inflation,
             deterministic=deterministic,
@@ -100,7 +115,7 @@ def assimilate(
                 "for variances that are tiny beside its spread."
             )
         result = gridded.holding(np.asarray(found.members))
-        idle = _out_of_reach(localisation, status == Status.USED)
+        idle = _out_of_reach(localisation, np.append(used, False)[rows])
         values = _summary(predicted, "background", "spread") | {"members": predicted}
         if given is None:
             analysed = _predict(result, types, positions, depth, None)[0]
@@ -185,6 +200,18 @@ def _types_and_depths(
     if (depth[deep] < 0).any():
         raise ValueError("An observation's `depth` is negative. It counts downward.")
     return types, np.where(np.isnan(depth) & ~deep, 0, depth)
+
+
+def _padded_by_type(types: NDArray) -> tuple[NDArray, NDArray]:
+    """Each type's rows, then -1 up to one of few sizes; and the type of each."""
+    rows, labels = [np.zeros(0, int)], [types[:0]]
+    for name in dict.fromkeys(types.tolist()):
+        own = np.flatnonzero(types == name)
+        # A large system's cost grows too fast for coarse steps.
+        size = (round_size if own.size <= _CHEAP else rounded_up)(own.size)
+        rows.append(padded(own, size, -1))
+        labels.append(np.full(size, name))
+    return np.concatenate(rows), np.concatenate(labels)
 
 
 def _predict(

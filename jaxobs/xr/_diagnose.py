@@ -52,8 +52,8 @@ def diagnose(
 
     Args:
         departures: Files that `io.read_departures` takes, or datasets such as it gives.
-            They are read one at a time. A free run's are read in chunks, and Dask
-            arrays are reduced on Dask's current scheduler.
+            They are read one at a time. A free run's are read in chunks, and its
+            Dask arrays are reduced on Dask's current scheduler.
         by: The keys to group by: columns, `name:width`, `name:edge/edge/...`, "layer",
             "band", "box", "time:6h", "hour", "month", "season" or "year". By default,
             type, platform and channel.
@@ -191,9 +191,7 @@ def _datasets(
 def _refuse_repeats(paths: Sequence[Any]) -> None:
     seen = set()
     for path in paths:
-        os.stat(
-            path
-        )  # A file that is absent should stop the run now, and not at its end.
+        os.stat(path)  # An absent file should stop the run now, and not at its end.
         if (real := os.path.realpath(path)) in seen:
             raise ValueError(f"{path}: is given twice, and would be counted twice.")
         seen.add(real)

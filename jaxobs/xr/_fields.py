@@ -142,9 +142,10 @@ def on_grid(field: xarray.DataArray, grid: Grid, axes: tuple[str, ...]) -> NDArr
 def _in_one_piece(array: xarray.DataArray) -> xarray.DataArray:
     """Drop a repeated meridian, or rejoin a region that its convention cuts."""
     lon = array.lon.values
-    gaps = np.abs((np.diff(lon, append=lon[0]) + 180) % 360 - 180)
-    if gaps[-1] < 1e-3:  # Both -180 and 180.
+    steps = (np.diff(lon, append=lon[0]) + 180) % 360 - 180
+    if abs(steps[-1]) < 1e-3:  # Both -180 and 180.
         return array.isel(lon=slice(-1))
+    gaps = steps * np.sign(np.median(steps)) % 360  # The way that the axis runs.
     widest = gaps.argmax()
     if gaps[widest] > 3 * np.delete(gaps, widest).max() and gaps[-1] < 3 * np.median(
         gaps

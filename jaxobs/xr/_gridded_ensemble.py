@@ -1,5 +1,6 @@
 """A gridded ensemble as (member, layer, column), and its values at observations."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxobs.geometry import Grid, Status
 from jaxobs.xr._collocation._quantities import metres
 from jaxobs.xr._fields import _in_one_piece
 from jaxobs.xr._names import find_positions, listed
+from jaxobs.xr._padding import by_row
 
 _DEPTH_NAMES = ("depth", "lev", "level", "z")
 
@@ -130,8 +132,9 @@ class Gridded:
             weight = 1 - np.abs(place - number)
             if (own := weight > 0).any():
                 level = field.values[:, layer].astype(np.float64)
-                found, reached = map(np.asarray, _on_level(grid, level, positions))
-                values[:, own] += weight[own] * found[:, own]
+                on_level = functools.partial(_on_level, grid, level)
+                found, reached = by_row(on_level, positions, fill=np.nan)
+                values[:, own] += weight[own] * found[own].T
                 status = np.where(own & (status == Status.USED), reached, status)
         return np.where(status == Status.USED, values, np.nan), status
 
@@ -139,4 +142,4 @@ class Gridded:
 @jit
 def _on_level(grid: Grid, members: Any, positions: Any) -> tuple[jax.Array, jax.Array]:
     H = grid.restrict(jnp.isfinite(members).all(axis=0)).interpolation(*positions.T)
-    return jax.vmap(H.apply)(members), H.status
+    return jax.vmap(H.apply, out_axes=1)(members), H.status

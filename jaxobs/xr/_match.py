@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray
 
+from jaxobs._checks import checked_key
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.matching import ErrorModel, Match, fit
 from jaxobs.matching._removal import REMOVED, Removal
@@ -56,7 +57,8 @@ def match_covariances(
     steps = len(series.departures)
     with jax.enable_x64(True):
         model = _in_float64(model, series)
-        key, second_key = jax.random.split(options.pop("key", jax.random.key(seed)))
+        key = checked_key(options.pop("key", jax.random.key(seed)))
+        key, second_key = jax.random.split(key)
         if np.isnan(series.departures).any() or not model.is_stationary:
             options = {"method": "monte-carlo"} | options
         lengths = _checked(lengths, model, steps)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.xr._diagnosis._groups import times_of
+from jaxobs.xr._diagnosis._groups import in_seconds, times_of
 
 _APART = ("type", "platform", "station", "track", "pass", "cycle")
 _PAUSE = 10  # Usual steps of time, after which a new track starts.
@@ -18,7 +18,7 @@ _PAUSE = 10  # Usual steps of time, after which a new track starts.
 def seconds(rows: xarray.Dataset) -> NDArray:
     if (times := times_of(rows)) is None:
         return np.zeros(rows.sizes["obs"])
-    return (times - np.datetime64("2000", "s")) / np.timedelta64(1, "s")
+    return in_seconds(times)
 
 
 def has_profiles(rows: xarray.Dataset) -> bool:

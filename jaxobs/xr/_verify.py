@@ -10,16 +10,19 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs._checks import checked_key
 from jaxobs.ensemble._ranks import ranks
 from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._names import listed
+from jaxobs.xr._padding import by_row
 from jaxobs.xr._verify_maps import Table, maps
 
 Bounds = Mapping[str, tuple[Any, Any]]
 Departures = xarray.Dataset | xarray.DataTree
 
+_RANKED = 4**7  # Observations at a time.
 _SOURCES = ("control", "background", "analysis")
 _SPREADS = {"background": "spread", "analysis": "analysis_spread"}
 _USES = {"assimilated": Status.USED, "withheld": Status.PASSIVE}
@@ -169,12 +172,20 @@ def _within(table: Table, region: str, bounds: Bounds) -> NDArray:
 
 
 def _ranks(dataset: xarray.Dataset, key: jax.Array | None) -> NDArray:
-    columns = (
-        dataset[name].transpose(..., "obs").values.astype(np.float64)
+    observed, members, noise = (
+        dataset[name].transpose("obs", ...).values
         for name in ("observed", "members", "assigned_variance")
     )
+    key, found = jax.random.key(0) if key is None else checked_key(key), []
     with jax.enable_x64(True):
-        return np.asarray(ranks(*columns, jax.random.key(0) if key is None else key))  # pyright: ignore
+        for start in range(0, len(observed), _RANKED):
+            own = jax.random.fold_in(key, start // _RANKED)
+            rows = (
+                x[start : start + _RANKED].astype(np.float64)
+                for x in (observed, members, noise)
+            )
+            found.append(by_row(lambda y, m, r, k=own: ranks(y, m.T, r, k), *rows))
+    return np.concatenate(found)
 
 
 def _means(table: Table, columns: dict, axes: dict) -> xarray.Dataset:

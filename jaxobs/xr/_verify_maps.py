@@ -8,8 +8,8 @@ import numpy as np
 import pandas
 import xarray
 
-from jaxobs import estimate
 from jaxobs._linalg import require_bytes
+from jaxobs.xr._free_run._estimates import fu_of_series
 from jaxobs.xr._names import AXIS_ATTRIBUTES
 
 Table = Any  # A data frame, whose indexing type checkers cannot follow.
@@ -53,35 +53,34 @@ def maps(
     )
     place = pandas.Series(np.ravel_multi_index(index, shape), table.index)
     means = table.groupby([place, "cycle"])[["observed", *sources]].mean()
-    cycles = range(table["cycle"].min(), table["cycle"].max() + 1)
-    observed = means["observed"].unstack().reindex(columns=cycles)
+    box_of, boxes = pandas.factorize(means.index.get_level_values(0))
+    time = means.index.get_level_values(1).to_numpy() - table["cycle"].min()
 
     def gridded(values: Any, fill: float = np.nan) -> np.ndarray:
         whole = np.full(np.prod(shape), fill)
-        whole[observed.index] = np.asarray(values)
+        whole[boxes] = values
         return whole.reshape(shape)
 
     fields: dict[str, list] = {}
-    count = observed.count(axis=1)
     for source in sources:
-        modelled = means[source].unstack().reindex(columns=cycles)
+        series = means[["observed", source]].to_numpy().T
         with jax.enable_x64(True):
-            split = jax.vmap(estimate.fu)(observed.to_numpy(), modelled.to_numpy())
-            found = {
-                "bias": split.bias.value,
-                "bias_standard_error": split.bias.standard_error,
-                "squared_bias": split.squared_bias,
-                "observation_variance": split.observation.variance,
-                "model_variance": split.model.variance,
-                "model_variance_standard_error": split.model.standard_error,
-            }
-            for name, values in found.items():
-                fields.setdefault(name, []).append(gridded(values))
+            split = fu_of_series(box_of, time, series, len(boxes))
+        found = {
+            "bias": split.bias.value,
+            "bias_standard_error": split.bias.standard_error,
+            "squared_bias": split.squared_bias,
+            "observation_variance": split.observation.variance,
+            "model_variance": split.model.variance,
+            "model_variance_standard_error": split.model.standard_error,
+        }
+        for name, values in found.items():
+            fields.setdefault(name, []).append(gridded(values))
     dataset = xarray.Dataset(
         {name: (("source", *axes), np.stack(each)) for name, each in fields.items()},
         axes | {"source": sources},
     )
-    return dataset.assign(count=(list(axes), gridded(count, 0)))
+    return dataset.assign(count=(list(axes), gridded(np.bincount(box_of), 0)))
 
 
 def _layers(table: Table, edges: Any) -> tuple[np.ndarray, list[str]]:

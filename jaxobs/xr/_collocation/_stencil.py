@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Status
 from jaxobs.geometry._locate import Bracket, Corners, bracket, corners
 from jaxobs.xr._collocation._archive import Archive
+from jaxobs.xr._diagnosis._groups import in_seconds
 
 _SURFACE = 10.0  # Metres from a model's only level that still count as that level.
 _GAP = 1.6  # Times a neighbouring step, beyond which a file is taken to be missing.
@@ -88,17 +89,14 @@ def _steps(
             notes.append("The model has no time, and is taken as constant.")
         return _first(size), np.zeros(size, bool)
 
-    def seconds(times: NDArray) -> NDArray:
-        return (times - np.datetime64("2000", "s")) / np.timedelta64(1, "s")
-
-    at, steps = seconds(rows["time"].values), seconds(archive.times)
+    at, steps = in_seconds(rows["time"].values), in_seconds(archive.times)
     lengths = np.diff(steps)
     before, after = np.r_[np.nan, lengths][:-1], np.r_[lengths, np.nan][1:]
     usual = np.median(lengths) if lengths.size else 0
     beside = np.fmin(np.fmax(before, after), np.fmax(np.fmin(before, after), usual))
     gap = lengths > _GAP * beside
     if archive.bounds is not None:
-        start, end = np.sort(seconds(archive.bounds), axis=1).T[[0, -1]]
+        start, end = np.sort(in_seconds(archive.bounds), axis=1).T[[0, -1]]
         if (end > start).all():
             gap = start[1:] - end[:-1] > 0.1 * (end - start)[1:]
     else:

@@ -8,7 +8,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.estimate import _hollingsworth
-from jaxobs.estimate._binned import covariance_from_bins
+from jaxobs.estimate._binned import PairCovariance, covariance_from_bins
 from jaxobs.estimate._hollingsworth import (
     FEWEST_BINS,
     FEWEST_PAIRS,
@@ -18,6 +18,9 @@ from jaxobs.estimate._hollingsworth import (
 from jaxobs.xr._diagnosis._channels import saturating
 from jaxobs.xr._diagnosis._separations import Separations
 from jaxobs.xr._diagnosis._tally import Tally
+
+# For each group with pairs: those of O-B, and of O-A with O-B if there are any.
+Curves = dict[int, dict[str, PairCovariance]]
 
 
 def fitted_models(tally: Tally, remove_mean: bool) -> dict[int, HollingsworthLonnberg]:
@@ -39,36 +42,48 @@ def fitted_models(tally: Tally, remove_mean: bool) -> dict[int, HollingsworthLon
     return fits
 
 
+def covariances(separations: Separations, groups: int, remove_mean: bool) -> Curves:
+    return {
+        group: {
+            name: jax.device_get(covariance_from_bins(binned, remove_mean))
+            for name, binned in zip(("departure", "desroziers"), series, strict=True)
+            if binned is not None
+        }
+        for group, *series in separations.binned(groups)
+    }
+
+
+def correlated(curves: Curves, groups: int) -> NDArray:
+    """Whether Desroziers' R is clearly correlated between some bin's pairs."""
+    found = np.zeros(groups, bool)
+    for group, own in curves.items():
+        if "desroziers" in own:
+            bins = own["desroziers"].estimate
+            clear = (bins.low > 0.2 * abs(bins.covariance[0])) & (bins.count >= 100)
+            found[group] = clear[1:].any()
+    return found
+
+
 def binned_dataset(
-    separations: Separations,
-    order: NDArray,
-    name: str,
-    units: str | None,
-    remove_mean: bool,
+    curves: Curves, edges: NDArray, order: NDArray, name: str, units: str | None
 ) -> xarray.Dataset | None:
     """Along (group, bin), with the groups in `order`. The first bin is no distance."""
-    shape, place = (order.size, separations.edges.size), np.argsort(order)
+    shape, place = (order.size, edges.size), np.argsort(order)
     fields: dict[str, NDArray] = {}
-    for group, *series in separations.binned(order.size):
-        for prefix, binned in zip(("departure", "desroziers"), series, strict=True):
-            if binned is not None:
-                distance, found = covariance_from_bins(binned, remove_mean)
-                own = {
-                    "covariance": found.covariance,
-                    "low": found.low,
-                    "high": found.high,
-                }
-                own = {f"{prefix}_{key}": values for key, values in own.items()}
-                if prefix == "departure":
-                    own |= {name: distance, "pairs": found.count}
-                for key, values in own.items():
-                    fields.setdefault(key, np.full(shape, np.nan))[place[group]] = (
-                        values
-                    )
+    for group, series in curves.items():
+        for prefix, (distance, found) in series.items():
+            own = {
+                f"{prefix}_{key}": getattr(found, key)
+                for key in ("covariance", "low", "high")
+            }
+            if prefix == "departure":
+                own |= {name: distance, "pairs": found.count}
+            for key, values in own.items():
+                fields.setdefault(key, np.full(shape, np.nan))[place[group]] = values
     if not fields:
         return None
     dataset = xarray.Dataset({key: (("group", "bin"), x) for key, x in fields.items()})
-    dataset["upper_edge"] = "bin", np.r_[0, separations.edges[1:]]
+    dataset["upper_edge"] = "bin", np.r_[0, edges[1:]]
     for key in (name, "upper_edge"):
         dataset[key].attrs = {"units": units} if units else {}
     dataset["departure_covariance"].attrs["long_name"] = "covariance of O-B"

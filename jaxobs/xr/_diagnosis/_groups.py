@@ -116,6 +116,11 @@ def times_of(dataset: xarray.Dataset) -> NDArray[np.datetime64] | None:
     return dataset["time"].values.astype("M8[s]", copy=False)
 
 
+def in_seconds(times: NDArray[np.datetime64]) -> NDArray[np.float64]:
+    """Since 2000, and NaN for a missing time."""
+    return (times - np.datetime64("2000", "s")) / np.timedelta64(1, "s")
+
+
 def columns_of(dataset: xarray.Dataset, keys: Mapping[str, str]) -> list[NDArray]:
     """Each key's value in each row. A bin is known by its middle."""
     columns, placed = [], np.zeros(dataset.sizes["obs"], bool)

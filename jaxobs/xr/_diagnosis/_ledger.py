@@ -1,13 +1,13 @@
 """Moments by group and block, in memory that does not grow with the data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxobs._stats import Moments, moments
+from jaxobs.xr._padding import padded, round_size
 
 MOST_BLOCKS = 32
 
@@ -59,19 +59,6 @@ class Ledger:
         bits, owner = bits[order], owner[order]
         last = np.arange(owner.size) - np.searchsorted(owner, owner) == MOST_BLOCKS - 1
         np.maximum.at(self._dropped, owner[last], bits[last])
-
-
-def round_size(size: int) -> int:
-    """One of few sizes, so that one compilation serves many files."""
-    return max(256, 4 ** int(np.ceil(np.log2(max(size, 1)) / 2)))
-
-
-def padded(arrays: Any, size: int, fill: float = 0) -> Any:
-    def pad(array: NDArray) -> NDArray:
-        extra = np.full((size - len(array), *array.shape[1:]), fill, array.dtype)
-        return np.concatenate([array, extra])
-
-    return jax.tree.map(pad, arrays)
 
 
 def joined(parts: Sequence[Moments | None]) -> Moments:

@@ -48,7 +48,11 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
     """The result's datasets, by their paths."""
     keys, order = list(tally.groups), np.array(_groups.in_order(tally.groups))
     fits = _curves.fitted_models(tally, remove_mean)
-    root = _root(tally, fits, remove_mean).isel(group=order)
+    in_space, in_time = (
+        _curves.covariances(each, len(keys), remove_mean) if each else {}
+        for each in (tally.distances, tally.lags)
+    )
+    root = _root(tally, fits, in_space, remove_mean).isel(group=order)
     names = [
         name
         for column, name in enumerate(tally.keys)
@@ -73,11 +77,11 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
     if tally.distances and tally.geometry:
         units = "km" if tally.geometry[0] else None
         found = _curves.binned_dataset(
-            tally.distances, order, "distance", units, remove_mean
+            in_space, tally.distances.edges, order, "distance", units
         )
         if found is not None:
             datasets["in_space"] = _curves.with_models(found, fits, order)
-    if found := _curves.binned_dataset(tally.lags, order, "lag", "h", remove_mean):
+    if found := _curves.binned_dataset(in_time, tally.lags.edges, order, "lag", "h"):
         datasets["in_time"] = found
     instruments = list(tally.instruments)
     matrices = (
@@ -89,7 +93,9 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
     }
 
 
-def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Dataset:
+def _root(
+    tally: Tally, fits: dict[int, Any], in_space: _curves.Curves, remove_mean: bool
+) -> xarray.Dataset:
     groups = range(len(tally.groups))
     found = tally.variances.estimates(len(groups), remove_mean)
     found["outliers"] = np.array([tally.outliers[key] for key in tally.groups])
@@ -113,7 +119,7 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
         return VarianceEstimate(*fields)
 
     observation, background, analysis = found["desroziers"]
-    alike = _correlated_in_space(tally, remove_mean) * Flag.SHAPES_ALIKE
+    alike = _curves.correlated(in_space, len(groups)) * Flag.SHAPES_ALIKE
     separated = fitted_estimate("observation")
     mixed = tally.cycles_guessed * Flag.SHAPES_ALIKE
     found |= {
@@ -158,19 +164,6 @@ def _widened(own: VarianceEstimate, fitted: VarianceEstimate, blocks: NDArray) -
     return own._replace(
         **{k: np.where(sound, getattr(own, k), x) for k, x in wider.items()}
     )
-
-
-def _correlated_in_space(tally: Tally, remove_mean: bool) -> NDArray:
-    """Whether Desroziers' R is clearly correlated between some bin's pairs."""
-    found = np.zeros(len(tally.groups), bool)
-    for group, _, binned in (
-        tally.distances.binned(found.size) if tally.distances else ()
-    ):
-        if binned is not None:
-            bins = _curves.covariance_from_bins(binned, remove_mean).estimate
-            clear = (bins.low > 0.2 * abs(bins.covariance[0])) & (bins.count >= 100)
-            found[group] = clear[1:].any()
-    return found
 
 
 def variables_of(

@@ -16,9 +16,15 @@ from jaxobs.io._dart import UNKNOWN_SIZE
 from jaxobs.xr._diagnosis import _groups
 from jaxobs.xr._diagnosis._batch import Batch, cycles_of
 from jaxobs.xr._diagnosis._channels import Instrument
-from jaxobs.xr._diagnosis._ledger import padded
 from jaxobs.xr._diagnosis._separations import FEWEST_ROWS, Separations
 from jaxobs.xr._diagnosis._variances import Variances
+from jaxobs.xr._padding import padded
+
+NO_ENSEMBLE_SIZE = (
+    "With no ensemble size, Karspeck's estimate takes it as infinite, and is a little "
+    "high. Give `ensemble_size`."
+)
+MIXED_TYPES = "A group may mix types, whose units may differ. Group by `type` too."
 
 _REACH_KM, _REACH_HOURS = 1000.0, 48.0
 _HOUR = np.timedelta64(1, "h")
@@ -52,9 +58,8 @@ class Tally:
         self.variances, self.lags = Variances(), Separations(_REACH_HOURS)
         self.distances: Separations | None = None
         self.geometry: tuple[bool, int] | None = None  # Whether spherical; the axes.
-        self.bounds = np.zeros(
-            (0, 6)
-        )  # Of each group: the largest x and -x on each axis.
+        # Of each group: the largest x and -x on each axis.
+        self.bounds = np.zeros((0, 6))
         self.instruments: defaultdict[tuple, Instrument] = defaultdict(Instrument)
 
     def add(self, dataset: xarray.Dataset) -> None:
@@ -74,11 +79,7 @@ class Tally:
         self._read_attributes(batch)
         members = self.options.ensemble_size or _ensemble_size(batch.dataset)
         if not members and "spread" in dataset:
-            self._note(
-                source,
-                "With no ensemble size, Karspeck's estimate takes it as infinite, and "
-                "is a little high. Give `ensemble_size`.",
-            )
+            self._note(source, NO_ENSEMBLE_SIZE)
         self.variances.add(batch, members and int(members))
         pairing = self._add_pairs(batch)
         if "channel" in self.keys and "channel" in dataset and "report" in dataset:
@@ -157,15 +158,12 @@ class Tally:
         if "type" not in self.keys and "type" in dataset:
             mixed = _groups.numbered(batch.group, dataset["type"].values)[1].size
             if mixed > np.unique(batch.group).size:
-                note = (
-                    "A group mixes types, whose units may differ. Group by `type` too."
-                )
-                self._note(attributes["source"], note)
+                self._note(attributes["source"], MIXED_TYPES)
 
     def _add_pairs(self, batch: Batch) -> dict[str, Any] | None:
         """Also gives the options with which to pair this file's reports."""
         times, layer = _groups.times_of(batch.dataset), batch.layer()
-        hours = None if times is None else (times - np.datetime64("2000", "s")) / _HOUR
+        hours = None if times is None else _groups.in_seconds(times) / 3600
         station = batch.station()
         if hours is not None and station is not None:
             self.lags.add(batch, hours[:, None], [station, layer])

@@ -15,7 +15,8 @@ from jaxobs.estimate._results import as_variance, summarised
 from jaxobs.estimate._samples import Blocks
 from jaxobs.xr._diagnosis._batch import Batch
 from jaxobs.xr._diagnosis._groups import numbered
-from jaxobs.xr._diagnosis._ledger import MOST_BLOCKS, Ledger, joined, padded, round_size
+from jaxobs.xr._diagnosis._ledger import MOST_BLOCKS, Ledger, joined
+from jaxobs.xr._padding import padded, round_size
 
 # After the six products of Desroziers.
 BEFORE, ASSIGNED, WITH_SPREAD, SPREAD, COST, MISFIT, INFLUENCE, TRUE = range(6, 14)

@@ -13,7 +13,7 @@ from jaxobs.io._departures import COLLOCATED
 from jaxobs.io._maps import as_maps
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._diagnosis import _groups
-from jaxobs.xr._diagnosis._tally import Options
+from jaxobs.xr._diagnosis._tally import MIXED_TYPES, NO_ENSEMBLE_SIZE, Options
 from jaxobs.xr._free_run._bias import Bias
 from jaxobs.xr._free_run._estimates import estimates
 from jaxobs.xr._free_run._reduce import Pass, Period, sums_of
@@ -40,8 +40,7 @@ def is_free_run(dataset: xarray.Dataset, options: Options, own: FreeRunOptions) 
         return False
     keys = _groups.expand(options.by or ())
     asked = own.bias_period or own.independent or all(map(keys.get, _PLACES))
-    lazy = any(variable.chunks for variable in dataset.variables.values())
-    return bool(system == COLLOCATED or asked or lazy)
+    return bool(system == COLLOCATED or asked)
 
 
 def diagnose_free_run(
@@ -90,14 +89,9 @@ def diagnose_free_run(
     table.attrs |= result_attributes("Error statistics from a free run") | attributes
     notes = list(survey.notes)
     if members == np.inf:
-        notes.append(
-            "With no ensemble size, Karspeck's estimate takes it as infinite, and is a "
-            "little high. Give `ensemble_size`."
-        )
+        notes.append(NO_ENSEMBLE_SIZE)
     if len(survey.types) > 1 and "type" not in keys:
-        notes.append(
-            "A group may mix types, whose units may differ. Group by `type` too."
-        )
+        notes.append(MIXED_TYPES)
     bins = _groups.expand(table.attrs["by"])
     edges = {name: _groups.edges_of(name, x) for name, x in bins.items()}
     if all(edges.get(name) is not None for name in _PLACES):

@@ -13,7 +13,6 @@ from scipy.special import chdtri
 from jaxobs._stats import Flag, chi_square_quantiles, flagged, ratio, safe_root
 from jaxobs.estimate import VarianceEstimate, _karspeck, fu
 from jaxobs.estimate._results import FEWEST_BLOCKS, FEWEST_VALUES
-from jaxobs.xr._diagnosis._ledger import padded, round_size
 from jaxobs.xr._free_run._sums import (
     DEPARTURE,
     MODELLED,
@@ -23,6 +22,7 @@ from jaxobs.xr._free_run._sums import (
     Cells,
     Sums,
 )
+from jaxobs.xr._padding import by_row, round_size
 
 _SERIES_VALUES = 2**18  # At a time.
 _LONGEST = 2**17  # Periods.
@@ -45,18 +45,11 @@ def estimates(sums: Sums, members: float | None, remove_mean: bool) -> dict[str,
     within = (
         np.bincount(cells.group, x) for x in (cells.squares[OBSERVED], cells.size - 1)
     )
-    found["box_scatter"] = _by_group(_scatter, *within, count)
+    found["box_scatter"] = by_row(_scatter, *within, count)
     if members is not None:
         found["spread_variance"] = whole.means[SPREAD]
         found |= _from_ensemble(sums, cells, whole, members, remove_mean)
     return found | _from_series(cells, count.size)
-
-
-def _by_group(function: Any, *columns: NDArray) -> Any:
-    """Padded, so that few sizes are compiled."""
-    size = len(columns[0])
-    found = function(*padded(columns, round_size(size)))
-    return jax.tree.map(lambda field: np.asarray(field)[:size], found)
 
 
 @jax.jit
@@ -81,9 +74,7 @@ def _from_ensemble(
         offsets, gram = sums.total("anomalies"), sums.total("gram")
         of_mean = (offsets**2).sum(axis=1) / count / (k - 1)
         products = np.einsum("gab,gab->g", gram, gram)
-        if (
-            remove_mean
-        ):  # The Gram matrix is then less the outer product of the offsets.
+        if remove_mean:  # The Gram matrix then loses the offsets' outer product.
             between = np.einsum("ga,gab,gb->g", offsets, gram, offsets) / count
             products += ((k - 1) * of_mean) ** 2 - 2 * between
         trace = spread - remove_mean * of_mean
@@ -95,7 +86,7 @@ def _from_ensemble(
     function = functools.partial(_karspeck_of, remove_mean=remove_mean)
     alike = _rows_alike(sums.total("blocks"), whole) if "blocks" in sums.totals else 1
     sizes = (np.full(count.size, x, np.float64) for x in (alike, k))
-    found = _by_group(function, *columns, share, scatter, *sizes)
+    found = by_row(function, *columns, share, scatter, *sizes)
 
     variance = whole.squares[DEPARTURE] / count
     chance = (alike * variance + of_mean) / np.maximum(count - alike, 1)
@@ -179,25 +170,34 @@ def _from_series(cells: Cells, groups: int) -> dict[str, Any]:
     if not dated.size or not (step := np.gcd.reduce(period - period.min())):
         return {}
     time = (period - period.min()) // step  # Yearly values are a step apart, not 12.
-    length = max(2 ** int(time.max()).bit_length(), 16)
+    length = int(time.max()) + 1
     if length > _LONGEST:
         raise ValueError(
             f"The times span {time.max():,} periods. Look for a wrong date, or give a "
             "longer `cycle`."
         )
-    batch, parts = min(_SERIES_VALUES // length, round_size(groups)), []
-    for start in range(0, groups, batch):
-        own = slice(*np.searchsorted(group, [start, start + batch]))
-        series = np.full((2, batch, length), np.nan)
-        means = cells.means[[[OBSERVED], [MODELLED]], dated[own]]
-        series[:, group[own] - start, time[own]] = means
-        parts.append(_fu(*series))
-    found = jax.tree.map(lambda *x: np.concatenate(x)[:groups], *parts)
+    means = cells.means[[[OBSERVED], [MODELLED]], dated]
+    found = fu_of_series(group, time, means, groups)
     return {
         "fu": found.observation,
         "fu_model": found.model,
         "fu_squared_bias": found.squared_bias,
     }
+
+
+def fu_of_series(group: NDArray, time: NDArray, values: NDArray, groups: int) -> Any:
+    """`fu` of each group, from observed and modelled `values` in order of group.
+
+    The series are padded with gaps and taken in batches, so few shapes are compiled.
+    """
+    length = max(2 ** int(time.max()).bit_length(), 16)
+    batch, parts = min(max(_SERIES_VALUES // length, 1), round_size(groups)), []
+    for start in range(0, groups, batch):
+        own = slice(*np.searchsorted(group, [start, start + batch]))
+        series = np.full((2, batch, length), np.nan)
+        series[:, group[own] - start, time[own]] = values[:, own]
+        parts.append(_fu(*series))
+    return jax.tree.map(lambda *x: np.concatenate(x)[:groups], *parts)
 
 
 _fu = jax.jit(jax.vmap(fu))

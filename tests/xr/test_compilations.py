@@ -1,0 +1,114 @@
+"""Files of differing lengths share their compiled programs."""
+
+import contextlib
+import warnings
+
+import jax
+import numpy as np
+import pandas
+import pytest
+import xarray
+
+from jaxobs import xr
+
+START = np.datetime64("2005", "s")
+_RNG = np.random.default_rng(0)
+ENSEMBLE = xarray.DataArray(
+    _RNG.normal(size=(4, 2, 5, 6)),
+    {"depth": [0, 100], "lat": np.linspace(0, 20, 5), "lon": np.linspace(0, 20, 6)},
+    dims=("member", "depth", "lat", "lon"),
+    name="salt",
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs lowered, whether or not a cache on disk has them."""
+    names = []
+
+    def listen(event, _seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def departures(reports):
+    """Two channels, from ten stations that report again and again."""
+    rng, size = np.random.default_rng(reports), 2 * reports
+    lon, lat = rng.uniform(0, 20, (2, reports)).repeat(2, axis=1)
+    members = rng.normal(size=(4, size))
+    observed = np.sin(lon / 2) + np.sin(lat / 2) + rng.normal(0, 0.5, size)
+    columns = {
+        "observed": observed,
+        "background": members.mean(axis=0),
+        "analysis": observed / 2,
+        "analysis_spread": np.full(size, 0.3),
+        "assigned_variance": np.ones(size),
+        "status": np.zeros(size, int),
+        "channel": np.tile([1, 2], reports),
+        "report": np.arange(reports).repeat(2),
+        "station": np.arange(size) // 2 % 10,
+        "longitude": lon,
+        "latitude": lat,
+        "time": START + 86400 * 31 * (reports % 12) + rng.integers(0, 9999, size),
+    }
+    dataset = xarray.Dataset({name: ("obs", x) for name, x in columns.items()})
+    return dataset.assign(members=(("member", "obs"), members))
+
+
+def table(size):
+    lon, lat, depth = np.random.default_rng(size).uniform(0, 20, (3, size))
+    return pandas.DataFrame({"lon": lon, "lat": lat, "depth": depth})
+
+
+def diagnose(sizes):
+    found = xr.diagnose(list(map(departures, sizes)))
+    assert {"in_space", "in_time", "channels_1"} <= set(found.children)
+    for name in ("desroziers", "desroziers_ivanov", "karspeck"):
+        assert f"{name}_variance" in found
+    assert "hollingsworth_lonnberg_variance" in found
+    assert "hollingsworth_lonnberg_covariance" in found["channels_1"]
+
+
+def diagnose_a_free_run(sizes):
+    files = [departures(size).drop_vars("analysis") for size in sizes]
+    found = xr.diagnose(files, by=f"box:{len(sizes)}")
+    assert {"karspeck_variance", "fu_variance"} <= set(found)
+
+
+def verify(sizes):
+    found = xr.verify(map(departures, sizes), box=len(sizes))
+    assert {"ranks", "maps"} <= set(found.children)
+
+
+def assimilate(sizes):
+    for size in sizes:
+        data = table(size).assign(observed=1.0, assigned_variance=1.0)
+        xr.assimilate(ENSEMBLE, data, jax.random.key(size), half_width=500)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("work", [diagnose, diagnose_a_free_run, verify, assimilate])
+def test_more_files_of_other_lengths_compile_nothing_new(work):
+    work([140, 201, 250])
+    with compilations() as names:
+        work([133, 150, 177, 190, 241])
+    assert names == []
+
+
+def test_collocate_compiles_nothing():
+    with compilations() as names, warnings.catch_warnings(action="ignore"):
+        for size in (10, 300, 2000):
+            xr.collocate(table(size).assign(salt=1.0), ENSEMBLE, "salt")
+    assert names == []
+
+
+def test_compilations_are_noticed():
+    with compilations() as names:
+        jax.jit(lambda x: x + 1)(np.ones(3))
+    assert len(names) == 1

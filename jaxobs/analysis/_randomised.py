@@ -1,14 +1,17 @@
 """Traces and diagonals from analyses of random data."""
 
+import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy.special import chdtri
 
 from jaxobs._checks import check_choice, checked_key, require
+from jaxobs._devices import divided_sum
 from jaxobs._linalg import root_or_zero
 from jaxobs._stats import Estimate, normal_estimate
 from jaxobs.analysis._analyse import analyse
@@ -70,14 +73,10 @@ def estimate_by_sampling(
     gain, keys = setting.gain(), jax.random.split(checked_key(key), samples)
     draw = (_squared_error if of == "error" else _influence)(setting, gain)
 
-    def moments(index: Array) -> list[tuple[Array, Array]]:
-        diagonal = draw(keys[index])
-        # About the first draw, the squares keep their digits.
-        shifted = (diagonal - first).sum(), diagonal - first
-        return [(x, x**2) for x in shifted]
-
     first, estimates = draw(keys[0]), []
-    totals = gain.sum(lambda index: moments(index + 1), samples - 1)
+    term = eqx.Partial(_moments, draw, keys[1:], first)
+    loop = functools.partial(divided_sum, gain.sum) if gain.compiled else gain.sum
+    totals = loop(term, samples - 1)
     for origin, (total, squares) in zip((first.sum(), first), totals, strict=True):
         spread = root_or_zero((squares - total**2 / samples) / (samples - 1))
         mean, error = origin + total / samples, spread / samples**0.5
@@ -90,6 +89,12 @@ def estimate_by_sampling(
     return Randomised(trace, Estimate(*fields, *diagonal[4:]))
 
 
+def _moments(draw: Draw, keys: Array, first: Array, index: Array) -> list[tuple]:
+    # About the first draw, the squares keep their digits.
+    shifted = draw(keys[index]) - first
+    return [(x, x**2) for x in (shifted.sum(), shifted)]
+
+
 def _influence(setting: Setting, gain: Gain) -> Draw:
     R = setting.R
     # Data scaled by their own noise leave the least scatter.
@@ -98,25 +103,25 @@ def _influence(setting: Setting, gain: Gain) -> Draw:
         if offers(R.whole, "diagonal")
         else 1
     )
+    return eqx.Partial(_probe, setting, gain, scale)
 
-    def draw(key: PRNGKeyArray) -> Array:
-        data = scale * jax.random.rademacher(key, R.shape, setting.dtype)
-        return R._kept(setting.H.apply(gain.apply(data)) / data)
 
-    return draw
+def _probe(setting: Setting, gain: Gain, scale: Array, key: PRNGKeyArray) -> Array:
+    data = scale * jax.random.rademacher(key, setting.R.shape, setting.dtype)
+    return setting.R._kept(setting.H.apply(gain.apply(data)) / data)
 
 
 def _squared_error(setting: Setting, gain: Gain) -> Draw:
-    B, R = setting.B.factorised(), setting.R.whole.factorised()
+    both = setting.B.factorised(), setting.R.whole.factorised()
+    return eqx.Partial(_error, setting, gain, both)
 
-    def draw(key: PRNGKeyArray) -> Array:
-        background, observation = (
-            C._taken(C.sqrt(jax.random.normal(own, C.control_shape, setting.dtype)))
-            for C, own in zip((B, R), jax.random.split(key), strict=True)
-        )
-        return (background + gain.apply(observation - setting.H.apply(background))) ** 2
 
-    return draw
+def _error(setting: Setting, gain: Gain, both: tuple, key: PRNGKeyArray) -> Array:
+    background, observation = (
+        C._taken(C.sqrt(jax.random.normal(own, C.control_shape, setting.dtype)))
+        for C, own in zip(both, jax.random.split(key), strict=True)
+    )
+    return (background + gain.apply(observation - setting.H.apply(background))) ** 2
 
 
 def _as_variance(mean_square: Estimate, samples: int) -> Estimate:

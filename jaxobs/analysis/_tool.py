@@ -4,20 +4,21 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxobs._checks import is_traced, shaped
-from jaxobs._devices import Task, divided_stack, divided_sum
 from jaxobs._linalg import Map, stack_over, sum_over
 from jaxobs.analysis._observer import ObservationOperator, as_linear_observer
-from jaxobs.analysis._problem import Noise, pose
+from jaxobs.analysis._problem import Noise, Problem, pose
 from jaxobs.analysis._result import Analysis
 from jaxobs.covariance import Covariance
 
 # A function of (B, H, departures, noise) that gives an increment, or a result with one.
 Tool = Callable[[Any, Any, Any, Any], Any]
+Task = Callable[[Array], Any]  # What to do for each index.
 
 FAILED = (
     "An analysis for the error gave values that are not finite. Its solve did not "
@@ -32,10 +33,20 @@ class Gain(NamedTuple):
     apply: Map
     stack: Callable[[Task, int], Any]
     sum: Callable[[Task, int], Any]
+    compiled: bool = True
 
 
-class Setting:
+class Setting(eqx.Module):
     """A tool and its arguments, both as the user gave them and in our own form."""
+
+    tool: Tool
+    given_H: ObservationOperator
+    noise: Noise
+    problem: Problem
+    B: Covariance
+    H: Any
+    R: Any
+    dtype: Any
 
     def __init__(
         self,
@@ -65,20 +76,14 @@ class Setting:
         first = self._run(jnp.zeros(self.H.count, self.dtype), self.B)
         increment = self.increment(first)
         if isinstance(first, Analysis):
-
-            def apply(values: Array) -> Array:
-                return self.B._taken(first.gain(values))
-
+            apply = eqx.Partial(lambda B, own, x: B._taken(own.gain(x)), self.B, first)
         elif is_traced(increment):
             apply = self.analyse
         else:
-            return Gain(self.analyse, _stack_in_turn, _sum_in_turn)
+            return Gain(self.analyse, _stack_in_turn, _sum_in_turn, compiled=False)
         size = self.problem.size
-        return Gain(
-            apply,
-            functools.partial(divided_stack, functools.partial(stack_over, size=size)),
-            functools.partial(divided_sum, functools.partial(sum_over, size=size)),
-        )
+        loops = (functools.partial(loop, size=size) for loop in (stack_over, sum_over))
+        return Gain(apply, *loops)
 
     def _run(self, values: Array, B: Covariance) -> Any:
         departures = jnp.where(self.R.used, values, jnp.nan)

@@ -1,10 +1,10 @@
 """A state cut into compact blocks, so that each is near only a few observations."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -27,10 +27,11 @@ def map_blocks(
     """Apply `function(block, its positions, its depths)` to all of the `state`.
 
     A block has its members last, as have the function's results. Those are put
-    together with their members first. Each device takes a run of the columns.
+    together with their members first. Each device takes a run of the columns, so the
+    function must be a pytree.
     """
     return divided(
-        functools.partial(_on_one_device, function, by_column=by_column),
+        eqx.Partial(_on_one_device, function, by_column=by_column),
         *(state, positions, depth),
         axes=(2, 0, None if depth.shape[1] == 1 else 1),
         out_axis=2,

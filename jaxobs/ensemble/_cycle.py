@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import checked_key, number_or_shaped, require, shaped
-from jaxobs._devices import divided
+from jaxobs._devices import placed
 from jaxobs._jit import jit
 from jaxobs.ensemble._enkf import (
     analyse,
@@ -259,7 +259,7 @@ def _forecast(
             steps=own.forcing_steps,
             previous=previous,
         )
-    members = divided(jax.vmap(advance), members, keys[1:], series)
+    members = placed(jax.vmap(advance)(placed(members), keys[1:], series))
     if control is not None:
         calm = None if series is None else jnp.zeros_like(series[0])
         control = advance(control, keys[0], calm)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -175,9 +176,9 @@ def analyse(
         return anomalies / math.sqrt(size - 1), departures
 
     if localisation is None:
-        gain = [lambda x: _gain.unlocalised(x, *normalised(observed, predicted))]
+        gain = eqx.Partial(_gain.unlocalised, *normalised(observed, predicted))
         analysed, drift = divided(
-            lambda state: _updated(state, gain, 0, stretch, shares),
+            eqx.Partial(_updated, [gain], 0, stretch, shares),
             members.reshape(size, -1),
             axes=[1],
             out_axis=1,
@@ -186,9 +187,7 @@ def analyse(
         checks += [x for reach in localisation.reaches for x in reach.checks().values()]
         gains = _gains(predicted, observed, used, localisation, normalised)
         analysed, drift = map_blocks(
-            lambda block, *where: _updated(
-                block, [gain(*where) for gain in gains], -1, stretch, shares
-            ),
+            eqx.Partial(_updated, gains, -1, stretch, shares),
             members.reshape(size, -1, len(localisation.columns)),
             localisation.columns,
             localisation.depth,
@@ -221,14 +220,19 @@ def _anomalies(values: Array, axis: int = 0) -> Array:
 
 
 def _updated(
-    state: Array, gains: list[Callable], axis: int, stretch: Any, shares: Array | None
+    gains: list[Callable],
+    axis: int,
+    stretch: Any,
+    shares: Array | None,
+    state: Array,
+    *where: Array,
 ) -> tuple[Array, Array | None]:
     """`state`, with members along `axis`, after each gain in turn and the inflation."""
     sea = jnp.isfinite(state).all(axis=axis, keepdims=True)
     anomalies = _anomalies(jnp.where(sea, state, 0), axis)
     drift = None if shares is None else jnp.zeros(sea.shape, state.dtype)
     for number, gain in enumerate(gains):
-        increment = gain(anomalies)
+        increment = gain(anomalies, *where)
         mean = increment.mean(axis=axis, keepdims=True)
         state, anomalies = state + increment, anomalies + (increment - mean)
         if shares is not None:
@@ -243,7 +247,7 @@ def _gains(
     localisation: Localisation,
     normalised: Callable,
 ) -> list[Callable]:
-    """For each type, a function from a block's place to its gain.
+    """For each type, the increment as a function of a block's anomalies and place.
 
     The predictions of later types are updated as if they were part of the state. That
     needs no state, so that one pass over it then serves all the types.
@@ -261,22 +265,15 @@ def _gains(
         where = reach.points(positions[rows]), depth[rows]
         data = _gain.Data(anomalies.T, departures.T, *where, used[rows])
         if nearest is None:
-            data, increment = _gain.solved(data, reach), _gain.from_solved
+            gain = eqx.Partial(_gain.from_solved, _gain.solved(data, reach), reach)
         else:
-            increment = functools.partial(_gain.from_own_solve, nearest=nearest[number])
-
-        def gain(
-            positions: Array, depth: Array, own: tuple = (increment, data, reach)
-        ) -> Callable:
-            increment, data, reach = own
-            return lambda x: increment(x, reach.points(positions), depth, data, reach)
-
+            gain = eqx.Partial(_gain.from_own_solve, nearest[number], data, reach)
         gains.append(gain)
         if localisation.rows[number + 1 :]:
             later = jnp.concatenate(localisation.rows[number + 1 :])
             change = map_blocks(
-                lambda block, *where: gains[-1](*where)(_anomalies(block, -1)),
-                predicted[:, None, later],
+                gain,
+                _anomalies(predicted[:, None, later]),
                 positions[later],
                 depth[None, later],
                 by_column=nearest is not None,

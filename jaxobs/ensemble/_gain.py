@@ -40,9 +40,9 @@ class Data(NamedTuple):
 
 
 def unlocalised(
-    state: Float[Array, "member n"],
     anomalies: Float[Array, "member obs"],
     departures: Float[Array, "member obs"],
+    state: Float[Array, "member n"],
 ) -> Float[Array, "member n"]:
     """The increment of the anomalies `state`, solved in the smaller of two spaces."""
     size, count = anomalies.shape
@@ -73,10 +73,10 @@ def _tapered(source: tuple[Data, Reach], rows: Array, columns: Array) -> Array:
 
 
 def from_solved(
-    state: Block, points: Array, depth: Array, data: Data, reach: Reach
+    data: Data, reach: Reach, state: Block, positions: Array, depth: Array
 ) -> Block:
     """The increment of a block of anomalies, from the `solved` data that reach it."""
-    count = len(data.used)
+    count, points = len(data.used), reach.points(positions)
     if count * state[..., 0].size <= _SMALL and count <= 4 * _CHUNK:
         return _product(state, points, depth, data, reach)
     near = data.used & reach.may_touch(points, depth, data.points, data.depth)
@@ -86,9 +86,10 @@ def from_solved(
 
 
 def from_own_solve(
-    state: Block, points: Array, depth: Array, data: Data, reach: Reach, nearest: int
+    nearest: int, data: Data, reach: Reach, state: Block, positions: Array, depth: Array
 ) -> Block:
     """The increment of one column, from a system of the data inside its ellipse."""
+    points = reach.points(positions)
     taper = jnp.where(data.used, reach.horizontal(points, data.points)[0], 0)
     taper, rows = lax.top_k(lax.stop_gradient(taper), nearest)
     own = solved(data.take(rows, taper > 0), reach)

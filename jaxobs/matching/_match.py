@@ -162,22 +162,12 @@ class Match(eqx.Module):
 def _monte_carlo(
     match: Match, model: ErrorModel, key: Array, samples: int
 ) -> MonteCarlo:
-    truth, known, record = match.admissible, match._request.known, match._record
+    truth, record = match.admissible, match._record
     first, second = jax.random.split(key)
     records = model.simulate(truth, first, len(record), (samples,))
 
-    def refit(simulated: Array, noise: Array) -> tuple[Array, Array]:
-        request = match._request
-        if known.prior is not None:  # The prior's mean is an estimate too.
-            target = dot(known.prior, truth) + noise * known.has_prior
-            request = eqx.tree_at(lambda r: r.known.prior_target, request, target)
-        found = estimate(
-            model, jnp.where(jnp.isnan(record), jnp.nan, simulated), request
-        )
-        return found["parameters"], found["cost"]
-
     noise = jax.random.normal(second, (samples, len(truth)), truth.dtype)
-    found, costs = divided(jax.vmap(refit), records, noise)
+    found, costs = divided(eqx.Partial(_refitted, match, model), records, noise)
     p_value = (1 + (costs >= match.cost).sum(dtype=truth.dtype)) / (1 + samples)
     p_value = jnp.where(
         (match.freedom > 0) & jnp.isfinite(costs).all(), p_value, jnp.nan
@@ -185,3 +175,19 @@ def _monte_carlo(
     return MonteCarlo(
         found, found.std(axis=0, ddof=1), found.mean(axis=0) - truth, p_value
     )
+
+
+def _refitted(
+    match: Match, model: ErrorModel, records: Array, noise: Array
+) -> tuple[Array, Array]:
+    known, gaps = match._request.known, jnp.isnan(match._record)
+
+    def refit(simulated: Array, noise: Array) -> tuple[Array, Array]:
+        request = match._request
+        if known.prior is not None:  # The prior's mean is an estimate too.
+            target = dot(known.prior, match.admissible) + noise * known.has_prior
+            request = eqx.tree_at(lambda r: r.known.prior_target, request, target)
+        found = estimate(model, jnp.where(gaps, jnp.nan, simulated), request)
+        return found["parameters"], found["cost"]
+
+    return jax.vmap(refit)(records, noise)

@@ -82,4 +82,7 @@ class Simulated(eqx.Module):
 
 
 def _measured(statistics: Statistics, records: Array, present: Array) -> Array:
-    return divided(jax.vmap(lambda x: statistics.sample(x, present)[0]), records)
+    def of_each(statistics: Statistics, present: Array, records: Array) -> Array:
+        return jax.vmap(lambda record: statistics.sample(record, present)[0])(records)
+
+    return divided(eqx.Partial(of_each, statistics, present), records)

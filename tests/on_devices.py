@@ -139,6 +139,15 @@ def test_samples_of_a_trace():
         assert_allclose(trace(DATA).trace.value, found.trace.value)
 
 
+def test_an_observation_function_keeps_the_samples_together():
+    def trace(noise):
+        B, H = np.ones(5), lambda x: 2 * x
+        return analysis.randomised(B, H, DATA, noise, KEY, samples=5).trace.value
+
+    with jax.set_mesh(MESH):
+        assert_allclose(jax.jit(trace)(1.0), 5 * 4 / (4 + 1), rtol=1e-5)
+
+
 def test_monte_carlo_fits():
     model = matching.ErrorModel([[0.7]], [[1.0]], [[[1.0]]], [[[1.0]]])
     match = matching.fit(model, RNG.normal(size=(30, 1)), lags=(0, 1), reweightings=1)

@@ -63,7 +63,8 @@ def test_public_names_are_those_of_the_api_page():
 @pytest.mark.parametrize(
     ("modules", "absent"),
     [
-        ("jaxobs._cli", "jax xarray matplotlib"),
+        ("jaxobs", "jax xarray matplotlib"),
+        ("jaxobs._cli", "jax numpy xarray matplotlib"),
         ("jaxobs.estimate", "xarray pandas matplotlib"),
     ],
 )

@@ -1,6 +1,5 @@
 """Traces and diagonals from analyses of random data."""
 
-import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -12,7 +11,7 @@ from scipy.special import chdtri
 
 from jaxobs._checks import check_choice, checked_key, require
 from jaxobs._devices import divided_sum
-from jaxobs._linalg import root_or_zero
+from jaxobs._linalg import Traced, root_or_zero
 from jaxobs._stats import Estimate, normal_estimate
 from jaxobs.analysis._analyse import analyse
 from jaxobs.analysis._observer import ObservationOperator
@@ -70,13 +69,15 @@ def estimate_by_sampling(
 ) -> Randomised:
     if samples < 2:
         raise ValueError(f"`samples` must be 2 or more, got {samples}.")
-    gain, keys = setting.gain(), jax.random.split(checked_key(key), samples)
+    keys, gain = jax.random.split(checked_key(key), samples), setting.gain()
     draw = (_squared_error if of == "error" else _influence)(setting, gain)
 
     first, estimates = draw(keys[0]), []
     term = eqx.Partial(_moments, draw, keys[1:], first)
-    loop = functools.partial(divided_sum, gain.sum) if gain.compiled else gain.sum
-    totals = loop(term, samples - 1)
+    if gain.compiled and not _holds_traced(setting):
+        totals = divided_sum(gain.sum, term, samples - 1)
+    else:
+        totals = gain.sum(term, samples - 1)
     for origin, (total, squares) in zip((first.sum(), first), totals, strict=True):
         spread = root_or_zero((squares - total**2 / samples) / (samples - 1))
         mean, error = origin + total / samples, spread / samples**0.5
@@ -87,6 +88,15 @@ def estimate_by_sampling(
         present, diagonal = setting.B._sea(), _as_variance(diagonal, samples)
     fields = (jnp.where(present, field, jnp.nan) for field in diagonal[:4])
     return Randomised(trace, Estimate(*fields, *diagonal[4:]))
+
+
+def _holds_traced(setting: Setting) -> bool:
+    """A function that was traced for the whole mesh cannot run on a part of it."""
+
+    def is_traced(node: object) -> bool:
+        return isinstance(node, Traced)
+
+    return any(map(is_traced, jax.tree.leaves(setting, is_leaf=is_traced)))
 
 
 def _moments(draw: Draw, keys: Array, first: Array, index: Array) -> list[tuple]:

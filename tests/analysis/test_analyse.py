@@ -1,7 +1,5 @@
 """The analysis against dense algebra, under each JAX transformation."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -252,15 +250,6 @@ def test_bad_values_are_flagged_under_vmap_and_spare_their_neighbours():
     assert_allclose(increment[0], theirs().increment, atol=1e-9)
     assert np.isnan(increment[1:]).all()
     assert np.isnan(variance[1:]).all()
-
-
-def test_lowers_for_cuda_without_a_host_callback():
-    def total(length):
-        return sum(jnp.nansum(part) for part in summary(ours(length=length)))
-
-    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])
-    calls = set(re.findall(r"custom_call @(\w+)", export(3.0).mlir_module()))
-    assert all(call.startswith(("cusolver", "cublas")) for call in calls)
 
 
 def test_member_with_borrowed_factor_is_not_valid_on_its_own():

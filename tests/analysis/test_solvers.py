@@ -1,7 +1,5 @@
 """Diva, optimal interpolation and 3D-Var against dense algebra, with any R and H."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -378,12 +376,3 @@ def test_float32(solver):
         found = run(1.0, solver)
     assert found.dtype == "float32"
     assert_allclose(found, expected, atol=1e-4)
-
-
-def test_lowers_for_cuda_without_a_host_callback():
-    def total(length):
-        return sum(spectral_increment(length, each).sum() for each in ("oi", "3dvar"))
-
-    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])
-    calls = set(re.findall(r"custom_call @(\w+)", export(1.0).mlir_module()))
-    assert all(call.startswith(("cusolver", "cublas")) for call in calls)

@@ -1,7 +1,5 @@
 """One analysis, against worked numbers and dense algebra."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,14 +195,6 @@ def test_vmap_keeps_a_bad_variance_or_width_to_itself():
     assert found.valid.tolist() == [True, False, False]
     assert_allclose(found.members[0].mean(axis=0), WORKED["global"], atol=1e-8)
     assert np.isnan(found.members[1]).all()
-
-
-@pytest.mark.parametrize("solve", ["global", "columns"])
-def test_lowers_for_cuda_without_a_host_callback(solve):
-    slope = jax.jit(jax.grad(lambda width: example(solve, width=width).members.sum()))
-    module = jax.export.export(slope, platforms=["cuda"])(2.0).mlir_module()
-    calls = set(re.findall(r"custom_call @(\w+)", module))
-    assert all(call.startswith(("cusolver", "cublas")) for call in calls)
 
 
 def test_no_observations_leave_the_ensemble_as_it_is():

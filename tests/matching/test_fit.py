@@ -1,7 +1,5 @@
 """The linear fit, against dense algebra and records whose truth is known."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -180,12 +178,6 @@ def test_gradient_in_the_record_and_the_model():
             for side in (1, -1)
         )
         assert_allclose((gradient * step).sum(), (ahead - behind) / 2, rtol=1e-4)
-
-
-def test_lowers_for_cuda_without_a_host_callback():
-    export = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])
-    calls = set(re.findall(r"custom_call @(\w+)", export(A, RECORDS[0]).mlir_module()))
-    assert all(call.startswith(("cusolver", "cublas")) for call in calls)
 
 
 def test_float32_regions_each_with_its_own_model_and_its_own_faults():

@@ -180,3 +180,11 @@ def test_verify_takes_the_result_or_its_group():
     expected = xr.verify(result["obs"].to_dataset())["rms"]
     for given in result, result["obs"], [result, result]:
         assert_allclose(xr.verify(given)["rms"], expected)
+
+
+@pytest.mark.parametrize("lon", [[-180, -170, 160, 170], [170, 160, -170, -180]])
+def test_four_longitudes_that_the_date_line_cuts(lon):
+    ensemble = ENSEMBLE.isel(lon=slice(1, None)).assign_coords(lon=lon)
+    found = analysed(ensemble, TABLE.iloc[[2]])["obs"]
+    expected = ensemble["temp"].sel(lon=[170, -180], lat=2, depth=5).mean()
+    assert_allclose(found["background"], expected)

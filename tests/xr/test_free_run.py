@@ -181,6 +181,13 @@ def test_dask_input_is_read_a_chunk_at_a_time():
     assert sizes == [500] * 8
 
 
+def test_a_table_is_diagnosed_alike_in_memory_and_on_dask():
+    table = DATA.drop_vars(["time", "depth"]).isel(obs=slice(250))
+    expected = quietly(table, by=None)
+    assert "hollingsworth_lonnberg_variance" in expected
+    xarray.testing.assert_equal(quietly(table.chunk(obs=100), by=None), expected)
+
+
 def test_on_a_cluster():
     from distributed import Client, LocalCluster
 

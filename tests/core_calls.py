@@ -1,0 +1,263 @@
+"""A tiny call of every public name of the core, for `test_lowering.py` to trace.
+
+A case is a function of one number, on which its inputs depend. Its label gives the
+public names that it stands for.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxobs import analysis, ensemble, estimate, geometry, matching
+from jaxobs import covariance as cov
+from jaxobs.covariance._operator import offers
+
+KEY, _RNG = jax.random.key(0), np.random.default_rng(0)
+X, D, TABLE = np.arange(4) / 2, _RNG.normal(size=4), _RNG.normal(size=(12, 4))
+GROUP, SQUARE = np.array([0, 0, 1, 1]), np.eye(4) + 1
+GRID = geometry.Grid.cartesian(np.arange(3.0), np.arange(3.0))
+VOLUME = geometry.Grid.cartesian(*[np.arange(3.0)] * 3)
+PAIRS = geometry.Pairs(np.arange(12.0), np.arange(5.0))
+NODES = np.arange(4)
+
+
+def seen(s=1.0):
+    return GRID.interpolation(s * X, X)
+
+
+def diva_on_grid(s):
+    return cov.Diva(GRID, length=s, edge="closed")
+
+
+def spectral(s):
+    return cov.Spectral(GRID, length=s, correlation="gaussian")
+
+
+def dense(s):
+    """The arguments of an analysis."""
+    return cov.Matrix(s * SQUARE), NODES, s * D, s
+
+
+def model(s):
+    return matching.ErrorModel(s * np.full((1, 1), 0.5), [[1.0]], [[1.0]], [[1.0]])
+
+
+def operator(C):
+    """All that it offers."""
+    x = jnp.ones(C.shape)
+    calls = {
+        "apply": lambda: C.apply(x),
+        "solve": lambda: C.solve(x),
+        "sqrt": lambda: (C.sqrt(jnp.ones(C.control_shape)), C.sample(KEY)),
+        "diagonal": lambda: C.diagonal(),
+        "log_det": lambda: C.log_det(),
+        "shortened": lambda: C.shortened(),
+    }
+    lacks = {"diagonal"} if isinstance(C, cov.MultigridDiva) else ()
+    found = [f() for name, f in calls.items() if offers(C, name) and name not in lacks]
+    return found, C.is_valid(), C.factorised()
+
+
+def grids(s):
+    sphere = geometry.Grid.spherical(np.arange(3.0), np.arange(3.0))
+    plane = geometry.Grid.cartesian(np.arange(3.0), np.arange(3.0))
+    return [
+        grid.restrict(s * SQUARE[1:, 1:] > 1).interpolation(s * X, X)
+        for grid in (sphere, plane)
+    ]
+
+
+def all_of_an_analysis(s):
+    found = analysis.analyse(diva_on_grid(s), seen(), s * D, s)
+    return (
+        found.error_variance(),
+        found.background_variance(),
+        found.relative_error_variance(),
+        found.masked(),
+        found.at(seen(s)),
+        found.gain(D),
+        found.true_covariance(diva_on_grid(s), 1.0).apply(np.ones((3, 3))),
+        found.cross_validation(),
+        found.log_likelihood(),
+        found.sample(KEY),
+        found.area_mean(),
+    )
+
+
+def error_fields(s):
+    B = cov.Kernel(GRID, length=s, correlation="gaussian")
+    options = {"key": KEY, "samples": 2, "points": [0, 4]}
+    return [
+        analysis.error_field(B, seen(), D, s, method=method, **options)
+        for method in ("exact", "hybrid", "almost-exact", "clever", "poor", "lanczos")
+    ]
+
+
+def near(s, solve="global"):
+    return ensemble.Localisation(X, X, half_width=s, solve=solve)
+
+
+def forcing(s):
+    own = ensemble.Forcing.from_differences(s * TABLE[:, None], modes=1)
+    return own.fields(own.coefficients(KEY, members=2, steps=2))
+
+
+def cycled(s):
+    run = ensemble.cycle(lambda x, _: s * x, lambda x, _: x, TABLE, TABLE[:2], s, KEY)
+    return run, run.misfit(), run.log_likelihood(), run.ranks(KEY)
+
+
+def all_of_a_model(s):
+    own = model(s)
+    return (
+        own.is_valid(),
+        own.covariances([1.0, 1.0]),
+        own.simulate([1.0, 1.0], KEY, 3),
+        own.response(4.0),
+        own.varying(np.eye(2)),
+    )
+
+
+def all_of_a_match(s):
+    found = matching.fit(model(s), s * TABLE[:, :1], lags=(0, 1), reweightings=1)
+    return (
+        found,
+        found.monte_carlo(model(s), KEY, 2),
+        found.whiteness(model(s), 1),
+        found.systematic(model(s)),
+        found.cross_covariance(TABLE[:, 1:2]),
+    )
+
+
+def precision(s):
+    plan = estimate.karspeck_precision(s, s, members=3, count=4)
+    return plan.standard_error, plan.observations_for(s), plan.members_for(s)
+
+
+SMOOTH = {
+    "geometry.Grid": grids,
+    "geometry.Interpolation": lambda s: seen(s).apply(seen(s).transpose(D)),
+    "covariance.correlation": lambda s: [
+        cov.correlation(name, order=1.3 if name == "matern" else None)(s)
+        for name in "diva exponential soar matern gaussian gaspari-cohn".split()  # noqa: SIM905
+    ],
+    "covariance.Covariance covariance.Diagonal": lambda s: operator(
+        cov.Diagonal(s * X)
+    ),
+    "covariance.Diva": lambda s: operator(diva_on_grid(s)),
+    "covariance.MultigridDiva": lambda s: operator(
+        cov.MultigridDiva(VOLUME, length=(s, s, s))
+    ),
+    "covariance.Kernel": lambda s: operator(cov.Kernel(X, length=s)),
+    "covariance.Spectral": lambda s: operator(spectral(s)),
+    "covariance.RecursiveFilter": lambda s: operator(
+        cov.RecursiveFilter(GRID, length=s, passes=1)
+    ),
+    "covariance.LowRank": lambda s: operator(
+        cov.LowRank.from_ensemble(s * TABLE, rank=2)
+    ),
+    "covariance.Matrix": lambda s: operator(cov.Matrix(s * SQUARE)),
+    "covariance.Layered": lambda s: operator(cov.Layered(spectral(s), s * SQUARE)),
+    "covariance.SharedOffset": lambda s: operator(
+        cov.SharedOffset(GROUP, variance=s, offset_variance=s)
+    ),
+    "covariance.ChannelBlocks": lambda s: operator(
+        cov.ChannelBlocks(s * SQUARE, report=GROUP, channel=NODES)
+    ),
+    "covariance.Serial": lambda s: operator(
+        cov.Serial(X, variance=s, timescale=s, share=0.5)
+    ),
+    "covariance.Spatial": lambda s: operator(
+        cov.Spatial(spectral(s), seen(), variance=s, share=0.5)
+    ),
+    "covariance.Truncated": lambda s: operator(
+        cov.Truncated(cov.Matrix(s * SQUARE), KEY, rank=2)
+    ),
+    "covariance.Propagated": lambda s: operator(
+        cov.Propagated(cov.Matrix(SQUARE), lambda x: s * x, s)
+    ),
+    "covariance.recondition": lambda s: cov.recondition(s * SQUARE),
+    "covariance.effective_departures": lambda s: cov.effective_departures(
+        cov.Matrix(s * SQUARE), D
+    ),
+    "analysis.analyse": lambda s: [
+        analysis.analyse(spectral(s), seen(), D, s, solver=solver).increment
+        for solver in ("oi", "3dvar")
+    ],
+    "analysis.Analysis": all_of_an_analysis,
+    "analysis.error_field": error_fields,
+    "analysis.almost_exact_gain": lambda s: analysis.almost_exact_gain(s, s),
+    "analysis.error_scores": lambda s: analysis.error_scores(s * X, X),
+    "analysis.randomised": lambda s: [
+        analysis.randomised(*dense(s), KEY, of=of, samples=2)
+        for of in ("influence", "error")
+    ],
+    "ensemble.enkf": lambda s: [
+        ensemble.enkf(s * TABLE, TABLE, D, s, KEY, localisation=near(s, solve))
+        for solve in ("global", "columns")
+    ],
+    "ensemble.Localisation": lambda s: near(s).taper(),
+    "ensemble.cycle": cycled,
+    "ensemble.Forcing": forcing,
+    "matching.ErrorModel": all_of_a_model,
+    "matching.basis": lambda s: matching.basis(
+        GROUP, variance=s * X, correlation=SQUARE
+    ),
+    "matching.reduced_transition": lambda s: matching.reduced_transition(
+        SQUARE, lambda x: s * x, state=X
+    ),
+    "matching.fit matching.Match": all_of_a_match,
+    "matching.green_functions": lambda s: matching.green_functions(
+        model(s), 12, lags=(0, 1)
+    ),
+    "matching.resolution": lambda s: matching.resolution(
+        model(s), 12, [1.0, 1.0], lags=(0, 1)
+    ),
+    "estimate.desroziers": lambda s: estimate.desroziers(s * D, X, block=GROUP),
+    "estimate.desroziers_matrix": lambda s: estimate.desroziers_matrix(
+        s * TABLE, TABLE
+    ),
+    "estimate.karspeck": lambda s: estimate.karspeck(D, s * TABLE),
+    "estimate.karspeck_matrix": lambda s: estimate.karspeck_matrix(
+        TABLE, s * np.stack([TABLE, -TABLE])
+    ),
+    "estimate.karspeck_precision": precision,
+    "estimate.fu": lambda s: (
+        found := estimate.fu(*(s * TABLE.T[:2])),
+        found.assigned_variance(),
+    ),
+    "estimate.fu_matrix": lambda s: estimate.fu_matrix(s * TABLE, TABLE),
+    "estimate.pair_covariance": lambda s: estimate.pair_covariance(
+        PAIRS, s * TABLE[:, 0]
+    ),
+    "estimate.cost_test": lambda s: estimate.cost_test(*dense(s)),
+    "estimate.tune": lambda s: estimate.tune(*dense(s), steps=1),
+    "estimate.VarianceEstimate": lambda s: estimate.VarianceEstimate(
+        *[s * X] * 4, NODES, NODES
+    ).as_covariance(GROUP),
+    "estimate.CovarianceEstimate": lambda s: estimate.CovarianceEstimate(
+        *[s * SQUARE] * 4, *[np.zeros((4, 4), int)] * 2
+    ).as_covariance(),
+}
+# A count, and the searches, which have no derivative.
+NOT_SMOOTH = {
+    "geometry.Pairs": lambda s: PAIRS.count(),
+    "matching.fit_nonlinear": lambda s: [
+        matching.fit_nonlinear(
+            lambda p: model(p["a"]), {"a": s}, TABLE[:, :1], **options
+        )
+        for options in ({"lags": (0, 1)}, {"method": "likelihood"})
+    ],
+    "estimate.hollingsworth_lonnberg": lambda s: estimate.hollingsworth_lonnberg(
+        PAIRS, s * TABLE[:, 0], correlation="exponential"
+    ),
+    "estimate.hollingsworth_lonnberg_matrix": lambda s: (
+        estimate.hollingsworth_lonnberg_matrix(PAIRS, s * TABLE)
+    ),
+    "estimate.diva": lambda s: estimate.diva(
+        GRID, seen(), s * D, length=1.0, variance=1.0, edge="closed"
+    ),
+    "estimate.likelihood": lambda s: estimate.likelihood(
+        lambda p: (np.ones(4), p["r"]), {"r": s}, NODES, D
+    ),
+}

@@ -7,9 +7,18 @@ import typer
 from typer import Argument, Option
 
 from jaxobs._cli._panels import panel
+from jaxobs._cli._reading import (
+    Accept,
+    Column,
+    DateOrder,
+    Flag,
+    Missing,
+    Sheet,
+    column_names,
+)
 from jaxobs._cli._running import counting, printable, running
 
-_model, _data, _steps = panel("Model"), panel("Observations"), panel("Preparation")
+_model, _steps = panel("Model"), panel("Preparation")
 
 
 def collocate_command(
@@ -17,7 +26,7 @@ def collocate_command(
         Path,
         Argument(
             metavar="OBS",
-            help="A table, an Argo file or a gridded product; or a pattern in quotes.",
+            help="A table, ODV, Argo or gridded file; or a pattern in quotes.",
         ),
     ],
     var: Annotated[str, Option(metavar="NAME", help="The variable.")],
@@ -50,15 +59,12 @@ def collocate_command(
     land: Annotated[
         float | None, _model("Its value on land, if not missing.", metavar="VALUE")
     ] = None,
-    flag: Annotated[str | None, _data("Quality flags.", metavar="COLUMN")] = None,
-    accept: Annotated[
-        list[int] | None,
-        _data("A good flag; by default 1 and 2. May be repeated.", metavar="FLAG"),
-    ] = None,
-    missing: Annotated[
-        list[float] | None,
-        _data("A value that means missing. May be repeated.", metavar="VALUE"),
-    ] = None,
+    missing: Missing = None,
+    column: Column = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
+    flag: Flag = None,
+    accept: Accept = None,
     max_depth: Annotated[
         float | None, _steps("Leave out deeper observations.", metavar="M")
     ] = None,
@@ -96,7 +102,7 @@ def collocate_command(
         from jaxobs.io import write
         from jaxobs.io._whole import check_outputs
         from jaxobs.xr import collocate, prepare
-        from jaxobs.xr._collocation._observed import expanded
+        from jaxobs.xr._sources import expanded
 
         check_outputs(
             [out], [*expanded(observations), *expanded(model or member or [])]
@@ -113,6 +119,9 @@ def collocate_command(
             flag=flag,
             accept=accept or None,
             missing=missing or (),
+            date_order=date_order,
+            sheet=sheet,
+            columns=column_names(column),
             progress=counting(report),
             **choices,
         )

@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from jaxobs._cli._panels import panel
+from jaxobs._cli._reading import Column, DateOrder, Missing, Sheet
 from jaxobs._cli._running import assignments, counting, running
 
 _data, _pairs, _output = panel("Data"), panel("Pairs"), panel("Output")
@@ -42,17 +43,10 @@ def diagnose_command(
     passive: Annotated[
         bool, _data("Also use the O-B of monitored observations.", "--passive")
     ] = False,
-    column: Annotated[
-        list[str] | None,
-        _data(
-            "A table's name for one of ours. May be repeated.",
-            metavar="OURS=ITS",
-        ),
-    ] = None,
-    missing: Annotated[
-        list[float] | None,
-        _data("A value that means missing. May be repeated.", metavar="VALUE"),
-    ] = None,
+    missing: Missing = None,
+    column: Column = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
     accept: Annotated[
         list[int] | None,
         _data("A NEMO flag that counts as good. May be repeated.", metavar="FLAG"),
@@ -118,6 +112,8 @@ def diagnose_command(
                 for ours, its in assignments("--column", column).items()
             },
             missing=missing or (),
+            date_order=date_order,
+            sheet=sheet,
             accept=accept or None,
             progress=counting(report),
         )

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from jaxobs._cli._panels import panel
-from jaxobs._cli._running import assignments, running
+from jaxobs._cli._running import assignments, printable, running
 
 _matrix = panel("JEDI and GSI")
 
@@ -77,5 +77,5 @@ def export_command(
             on=on,
             total_channels=total_channels,
         )
-    typer.echo(lines, nl=False)
+    typer.echo("\n".join(map(printable, lines.split("\n"))), nl=False)
     typer.echo(f"Wrote {out}.", err=True)

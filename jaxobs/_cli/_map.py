@@ -7,6 +7,15 @@ import typer
 from typer import Argument, Option
 
 from jaxobs._cli._panels import panel
+from jaxobs._cli._reading import (
+    Accept,
+    Column,
+    DateOrder,
+    Flag,
+    Missing,
+    Sheet,
+    column_names,
+)
 from jaxobs._cli._running import running
 
 _model, _output = panel("Error model"), panel("Output")
@@ -15,9 +24,11 @@ _levels, _data = panel("Levels and seasons"), panel("Data")
 
 def map_command(
     observations: Annotated[
-        Path,
+        list[Path],
         Argument(
-            metavar="OBS", help="A table or netCDF file with lon and lat, or x and y."
+            metavar="OBS...",
+            help="Tables, netCDF, ODV or Argo files with lon and lat, or x and y; or "
+            "the folder of a DIVA case.",
         ),
     ],
     var: Annotated[
@@ -27,7 +38,8 @@ def map_command(
         str | None,
         Option(
             metavar="FILE[:VARIABLE]",
-            help="A netCDF sea mask or bathymetry. By default, ETOPO5 round the data.",
+            help="A netCDF sea mask or bathymetry, or a DIVA folder. By default, "
+            "ETOPO5 round the data.",
         ),
     ] = None,
     resolution: Annotated[
@@ -36,10 +48,12 @@ def map_command(
             metavar="STEP", help="That default grid's spacing, in degrees of latitude."
         ),
     ] = None,
-    missing: Annotated[
-        list[float] | None,
-        Option(metavar="VALUE", help="A value that means missing. May be repeated."),
-    ] = None,
+    missing: Missing = None,
+    column: Column = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
+    flag: Flag = None,
+    accept: Accept = None,
     log: Annotated[bool, _data("Analyse the logarithm.", "--log")] = False,
     drop_outliers: Annotated[
         float | None,
@@ -93,8 +107,12 @@ def map_command(
         float | None, _model("Of the shared errors. Else fitted.", metavar="V")
     ] = None,
     background: Annotated[
-        str, _model("zero, mean, plane, or a netCDF FILE[:VARIABLE].", metavar="WHICH")
-    ] = "mean",
+        str | None,
+        _model(
+            "zero, plane, a netCDF FILE[:VARIABLE], or by default mean.",
+            metavar="WHICH",
+        ),
+    ] = None,
     norm: Annotated[
         Literal["hessian", "laplacian"] | None,
         _model("The paper's norm, the default, or DIVAnd's."),
@@ -148,13 +166,18 @@ def map_command(
         from jaxobs._cli._map_output import print_summary
         from jaxobs._cli._saving import check_names, save
         from jaxobs.xr import map_observations
+        from jaxobs.xr._diva_case import case_files
         from jaxobs.xr._fields import split_reference
+        from jaxobs.xr._sources import expanded
 
+        sources = expanded(observations)
         fields = [split_reference(each)[0] for each in (grid, background) if each]
-        check_names(out, plot, [observations, *fields])
+        folders = [x for x in (*sources, *fields[: bool(grid)]) if x.is_dir()]
+        cases = [path for each in folders for path in case_files(each).values()]
+        check_names(out, plot, [*sources, *fields, *cases])
         lengths = _numbers("--length", length)
         result = map_observations(
-            observations,
+            sources if sources[1:] else sources[0],
             var,
             grid=grid,
             resolution=resolution,
@@ -181,6 +204,11 @@ def map_command(
             error_method=error_method,
             alpha=alpha,
             missing=missing or (),
+            date_order=date_order,
+            sheet=sheet,
+            columns=column_names(column),
+            flag=flag,
+            accept=accept or None,
             progress=report,
         )
         if out or plot:

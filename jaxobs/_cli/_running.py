@@ -57,9 +57,11 @@ def printable(text: str) -> str:
 
 
 def print_columns(columns: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in columns]
+    from rich.cells import cell_len, set_cell_size  # Some characters are twice as wide.
+
+    widths = [max(map(cell_len, column)) for column in columns]
     for row in zip(*columns, strict=True):
-        cells = (cell.ljust(width) for cell, width in zip(row, widths, strict=True))
+        cells = (set_cell_size(x, width) for x, width in zip(row, widths, strict=True))
         typer.echo("  ".join(cells).rstrip())
 
 
@@ -76,14 +78,15 @@ def _progress() -> Iterator[Callable[[str], None]]:
         def log(text: str) -> None:
             if (stage := text.partition(":")[0]) not in stages:
                 stages.add(stage)
-                typer.echo(f"{stage}...", err=True)
+                typer.echo(f"{printable(stage)}...", err=True)
 
         yield log
         return
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    words = TextColumn("{task.description}", markup=False)  # It may quote a file.
+    columns = SpinnerColumn(), TimeElapsedColumn(), words
     with Progress(*columns, console=console, transient=True) as display:
         task = display.add_task("", total=None)
-        yield lambda text: display.update(task, description=text)
+        yield lambda text: display.update(task, description=printable(text))
 
 
 def _set_up_jax() -> None:

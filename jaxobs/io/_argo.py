@@ -7,10 +7,8 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._netcdf import opened
+from jaxobs.io._flags import GOOD_FLAGS, GOOD_FLAGS_ATTRIBUTE
 from jaxobs.io._times import times_after
-
-GOOD_FLAGS = (1, 2)
 
 _FILL, _NO_FLAG = 99999, 9
 _QUANTITIES = {
@@ -25,16 +23,15 @@ def is_argo(root: netCDF4.Dataset) -> bool:
     return "N_PROF" in root.dimensions and "DATA_MODE" in root.variables
 
 
-def read_argo(path: Path) -> xarray.Dataset:
+def read_argo(root: netCDF4.Dataset, path: Path) -> xarray.Dataset:
     """Adjusted values where the data mode is A or D, and raw ones where it is R.
 
     A value's `_qc` is the worst of its own flag and its pressure's, place's and time's.
     """
-    with opened(path, path) as root:
-        try:
-            columns = _columns(root)
-        except IndexError as error:
-            raise ValueError(f"{path}: not a whole Argo file: {error}.") from None
+    try:
+        columns = _columns(root)
+    except IndexError as error:
+        raise ValueError(f"{path}: not a whole Argo file: {error}.") from None
     known = [
         columns[name][0] for name in ("pressure", "temperature") if name in columns
     ]
@@ -74,11 +71,12 @@ def _columns(root: netCDF4.Dataset) -> dict[str, tuple[NDArray, dict]]:
         "data_mode": (np.char.decode(mode, "latin-1").astype(object), {}),
     }
     shared = in_mode("PRES", "_QC"), by_profile("POSITION_QC"), by_profile("JULD_QC")
+    good = {GOOD_FLAGS_ATTRIBUTE: " ".join(map(str, GOOD_FLAGS))}
     for theirs, (name, standard_name, units) in _QUANTITIES.items():
         if theirs in root.variables:
             attributes = {"standard_name": standard_name, "units": units}
             columns[name] = _numbers(in_mode(theirs)), attributes
-            columns[f"{name}_qc"] = _worst(in_mode(theirs, "_QC"), *shared), {}
+            columns[f"{name}_qc"] = _worst(in_mode(theirs, "_QC"), *shared), good
     return columns
 
 

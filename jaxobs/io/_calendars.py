@@ -9,8 +9,15 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._rows import labels
-from jaxobs.io._times import cf_times, times_after, written_times
+from jaxobs.io._cells import labels
+from jaxobs.io._names import plain
+from jaxobs.io._times import (
+    HOW_TO_WRITE_TIMES,
+    AmbiguousDatesError,
+    cf_times,
+    times_after,
+    written_times,
+)
 
 _NAMES = ("time", "datetime", "date_time", "date", "time_counter", "juld", "year")
 _REAL = ("standard", "gregorian", "proleptic_gregorian")
@@ -22,10 +29,12 @@ def find_time(dataset: xarray.Dataset, dims: Any) -> str | None:
 
     def rank(name: str) -> int:
         variable = dataset.variables[name]
-        if name.lower() in _NAMES:
-            return _NAMES.index(name.lower())
+        if plain(name) in _NAMES:
+            return _NAMES.index(plain(name))
         described = variable.attrs.get("standard_name") == "time" or (
-            variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units"))
+            variable.dtype.kind == "M"
+            or " since " in str(variable.attrs.get("units"))
+            or str(variable.attrs.get("axis")) == "T"
         )
         is_date = variable.dtype.kind == "O" and any(
             isinstance(each, cftime.datetime) for each in variable.values.flat[:1]
@@ -61,10 +70,12 @@ def read_times(
             bounds = np.stack([start, start + 1], axis=-1).astype("M8[s]")
         if bounds is None:
             return _dates(values, attributes), None
+    except AmbiguousDatesError as error:
+        raise AmbiguousDatesError(f"{source}, {name!r}: {error}") from None
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(
-            f"{source}: {name!r} cannot be read as times ({error}). Write them as "
-            "2024-01-31T12:00, or give them units such as 'days since 1950-01-01'."
+            f"{source}: {name!r} cannot be read as times ({error}). "
+            f"{HOW_TO_WRITE_TIMES}"
         ) from None
     return bounds[..., 0] + (bounds[..., -1] - bounds[..., 0]) // 2, bounds
 

@@ -1,14 +1,16 @@
 """A column's cells as numbers or times, and the fill values among them."""
 
-import re
-from collections.abc import Sequence
-from typing import NoReturn
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas
 from numpy.typing import NDArray
 
-from jaxobs.io._table import BLANKS, is_number_or_blank
+from jaxobs.io._lines import BLANKS, is_number_or_blank
+
+Lines = Sequence[int] | None  # Of each row, in a table.
 
 _HUGE_FILL = 1e10  # And anything larger.
 _USUAL_FILLS = (
@@ -17,11 +19,11 @@ _USUAL_FILLS = (
 )
 
 
-def place(where: str, index: int, lines: list[int] | None) -> str:
+def place(where: str, index: int, lines: Lines) -> str:
     return f"{where}, line {lines[index]}" if lines else f"{where}, index {index}"
 
 
-def to_numbers(column: NDArray, where: str, lines: list[int] | None) -> NDArray:
+def to_numbers(column: NDArray, where: str, lines: Lines) -> NDArray:
     if column.dtype.kind in "fiub":
         values = column.astype(np.float64)
     else:
@@ -32,12 +34,13 @@ def to_numbers(column: NDArray, where: str, lines: list[int] | None) -> NDArray:
             # With decimal commas, every cell is "bad" and only one is the slip.
             slips = [i for i in bad if not is_number_or_blank(text[i])]
             index = int((slips or bad)[0])
+            cell, hint = text[index], ""
+            if cell.startswith("="):
+                hint = " Open the file in a spreadsheet and save it, to compute that."
+            elif "," in cell:
+                hint = " Use one decimal mark, and no thousands separator."
             raise ValueError(
-                f"{place(where, index, lines)}: {text[index][:40]!r} is not a number."
-                + (
-                    " Use one decimal mark, and no thousands separator."
-                    * ("," in text[index])
-                )
+                f"{place(where, index, lines)}: {cell[:40]!r} is not a number.{hint}"
             )
     return values
 
@@ -62,6 +65,14 @@ def far_from_the_rest(values: NDArray, suspect: NDArray) -> NDArray:
     return suspect & ((values < rest.min() - span) | (values > rest.max() + span))
 
 
+def likely_fills(values: NDArray, suspect: NDArray) -> NDArray:
+    """Those far from the rest; and -999 where nothing else is negative, however wide
+    the rest's range."""
+    rest = values[~suspect & np.isfinite(values)]
+    alone = bool(rest.size and rest.min() >= 0)
+    return far_from_the_rest(values, suspect) | (suspect & (values <= -999) & alone)
+
+
 def refuse_fill(value: float, where: str) -> NoReturn:
     raise ValueError(
         f"{where}: {value:.8g} looks like a fill value. Declare it with `missing` "
@@ -69,11 +80,27 @@ def refuse_fill(value: float, where: str) -> NoReturn:
     )
 
 
-def iso_times(text: pandas.Series) -> NDArray | None:
-    given = ~text.str.lower().isin(BLANKS)
-    if not given.any() or not all(re.match(r"\d{4}-\d\d-\d\d", t) for t in text[given]):
-        return None
-    times = pandas.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    return (
-        None if (times.isna() & given).any() else times.dt.tz_localize(None).to_numpy()
-    )
+def labels(
+    column: NDArray, names: Mapping[Any, str] | None = None, prefix: str = ""
+) -> NDArray:
+    """Codes or padded words as text, by `names` where it has them. Missing is ""."""
+
+    def label(value: Any) -> str:
+        if isinstance(value, bytes):
+            value = value.split(b"\0")[0].decode(errors="replace")
+        elif isinstance(value, float) and value.is_integer():
+            value = int(value)
+        return (names or {}).get(value) or prefix + str(value).strip()
+
+    codes, distinct = pandas.factorize(column)
+    return np.array([*map(label, distinct.tolist()), ""], object)[codes]
+
+
+def on_near_twins(column: NDArray, name: str) -> list[str]:
+    """A note if two labels differ only as a slip of typing makes them."""
+    seen: dict[str, str] = {}
+    for label in map(str, pandas.unique(column)):
+        loose = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (other := seen.setdefault(loose, label)) != label:
+            return [f"{name!r} has both {other!r} and {label!r}, which are kept apart."]
+    return []

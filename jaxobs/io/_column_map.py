@@ -6,7 +6,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from jaxobs.geometry import Status
-from jaxobs.io._rows import METADATA, SUBSTITUTES, VALUES, listed
+from jaxobs.io._coordinates import POSITION_ALIASES, likeness
+from jaxobs.io._names import listed, plain
+from jaxobs.io._rows import METADATA, SUBSTITUTES, VALUES
 
 ColumnMap = Mapping[str, str | Sequence[str]]
 
@@ -26,10 +28,7 @@ _CUSTOMARY = {
     "assigned_std": ("obs_error_std", "sigma_o"),
     "spread": ("prior_spread", "ensemble_spread", "std_f"),
     "used": ("use_flag", "assimilated"),
-    "lon": ("longitude", "long"),
-    "lat": ("latitude",),
-    "x": ("x_position",),
-    "y": ("y_position",),
+    **POSITION_ALIASES,
     "type": ("obs_type",),
     "time": ("datetime", "date_time", "date"),
 }
@@ -42,12 +41,6 @@ _ALTERNATIVES = (
     {"assigned_background_variance", "assigned_background_std"},
     {"status", "used"},
 )
-
-
-def plain(label: str) -> str:
-    """A name without its case, punctuation, units or ODB table."""
-    stem = re.sub(r"\s*[\[(].*[\])]$|@\w+$", "", label.strip())
-    return re.sub(r"\W+", "_", stem.lower()).strip("_")
 
 
 def check_keys(columns: ColumnMap) -> None:
@@ -146,6 +139,8 @@ def _mapped(
             found = fnmatch.filter(available, wanted)
         if not found:
             found = [label for label in available if plain(label) == plain(wanted)]
+        if not found and wanted in POSITION_ALIASES:  # As in lon=lat, to swap them.
+            found = [label for label in available if likeness(wanted, label, {})]
         if not found:
             raise ValueError(
                 f"{name}: no column {wanted!r} for `{key}`. It has {listed(available)}."

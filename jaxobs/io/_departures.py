@@ -76,7 +76,7 @@ def departures_dataset(
     }
     dataset["status"] = ("obs", np.asarray(status, np.int8), flags)
     for original, column in metadata.variables.items():
-        name = re.sub(r"\W+", "_", str(original)).strip("_") or "column"
+        name = re.sub(r"\W+", "_", str(original)).strip("_")[:60] or "column"
         while name in dataset.variables or name in ("obs", *positions):
             name = f"input_{name}"
         dataset[name] = column

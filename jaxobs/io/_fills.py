@@ -7,7 +7,13 @@ import pandas
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._cells import far_from_the_rest, is_declared, is_usual_fill, refuse_fill
+from jaxobs.io._cells import (
+    far_from_the_rest,
+    is_declared,
+    is_usual_fill,
+    likely_fills,
+    refuse_fill,
+)
 
 _COMPARED_WITH = {
     "observed": "background",
@@ -86,7 +92,7 @@ def _undeclared(column: NDArray, types: NDArray, partner: NDArray | None) -> NDA
             varied = len(np.unique(part[large])) > 2
             fills[..., rows] |= doubtful & ~(large & varied)
         else:
-            fills[..., rows] |= far_from_the_rest(part, doubtful)
+            fills[..., rows] |= likely_fills(part, doubtful)
     return fills
 
 

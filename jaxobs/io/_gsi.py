@@ -11,12 +11,12 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
+from jaxobs.io._cells import labels
 from jaxobs.io._netcdf import opened
 from jaxobs.io._rows import (
     Columns,
     from_rows,
     group_numbers,
-    labels,
     no_rows,
     own,
     repeated,

@@ -2,15 +2,19 @@
 
 import gzip
 import shutil
-import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from jaxobs.io._whole import scratch_folder
+
 
 def head_of(path: Path) -> bytes:
     """Enough of a file's start to tell its format."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        # What one look takes from a pipe would be lost to the next.
+        raise ValueError(f"{path}: is a pipe or a device. Save it as a file first.")
     try:
         with path.open("rb") as file:
             return file.read(4096)
@@ -24,8 +28,8 @@ def unzipped(path: Path) -> Iterator[Path]:
     if not head_of(path).startswith(b"\x1f\x8b"):
         yield path
         return
-    with tempfile.TemporaryDirectory(prefix="jaxobs-") as folder:
-        plain = Path(folder, "plain")
+    with scratch_folder() as folder:
+        plain = folder / "plain"
         try:
             with gzip.open(path) as source, plain.open("wb") as target:
                 shutil.copyfileobj(source, target, 1 << 20)

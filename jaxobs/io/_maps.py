@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from jaxobs._linalg import require_bytes
 from jaxobs.io._diagnosis import key_names
 from jaxobs.io._netcdf import read_result
+from jaxobs.io._times import SEASONS
 
 Diagnosis = xarray.DataTree | xarray.Dataset | str | os.PathLike[str]
 
-_SEASONS = ["DJF", "MAM", "JJA", "SON"]
 AXES = {
     "pressure": {"standard_name": "air_pressure", "units": "hPa", "axis": "Z"},
     "height": {"standard_name": "height", "units": "m", "positive": "up", "axis": "Z"},
@@ -111,7 +111,7 @@ def _axis(
     if edges is None:
         axis = np.unique(values)
         if name == "season":
-            axis = np.array([each for each in _SEASONS if each in axis], object)
+            axis = np.array([each for each in SEASONS if each in axis], object)
         return axis, None, pandas.Index(axis).get_indexer(pandas.Index(values))
     if edges.size == 1:
         width = edges[0]

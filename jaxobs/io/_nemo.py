@@ -10,8 +10,9 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
+from jaxobs.io._cells import labels
 from jaxobs.io._netcdf import opened
-from jaxobs.io._rows import Columns, from_rows, labels, no_rows, own, repeated, stacked
+from jaxobs.io._rows import Columns, from_rows, no_rows, own, repeated, stacked
 from jaxobs.io._times import cf_times, parse_time, times_after
 from jaxobs.io._variables import attribute, axes, numbers, read, required
 

@@ -10,8 +10,10 @@ import netCDF4
 import xarray
 
 from jaxobs import __version__
+from jaxobs._linalg import require_bytes
 from jaxobs.io._classic import check_length
-from jaxobs.io._whole import written_whole
+from jaxobs.io._gzip import head_of
+from jaxobs.io._whole import interrupt_deferred, written_whole
 
 FORMAT_VERSION = 1
 
@@ -31,8 +33,7 @@ def result_attributes(title: str) -> dict[str, str | int]:
 
 
 def is_netcdf(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) in _SIGNATURES
+    return head_of(path).startswith(_SIGNATURES)
 
 
 @contextmanager
@@ -73,9 +74,14 @@ def read_netcdf(
         raise ValueError(f"{name}: not a netCDF file.")
     check_length(path, name)
     try:
-        dataset = xarray.load_dataset(
+        with xarray.open_dataset(
             path, engine="netcdf4", group=group, decode_times=False
-        )
+        ) as dataset:
+            remedy = "Cut it down to the variables and the region that you need."
+            require_bytes(
+                2 * dataset.nbytes, f"{name}: reading it", remedy, on_host=True
+            )
+            dataset.load()
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{name}: damaged or cut short ({error}).") from None
     source = {"source": str(name)}
@@ -100,11 +106,14 @@ def opened_lazily(path: Path, *, decode_times: bool) -> Iterator[xarray.Dataset]
         raise ValueError(f"{path}: damaged or cut short ({error}).") from None
 
 
+def check_format(version: int | None, name: Path) -> None:
+    if version is not None and version > FORMAT_VERSION:
+        raise ValueError(f"{name}: has format {version}, from a later jaxobs. Upgrade.")
+
+
 def read_result(path: Path) -> xarray.DataTree:
     """A file that `write` wrote."""
-    version = read_netcdf(path).attrs.get("jaxobs_format", FORMAT_VERSION)
-    if version > FORMAT_VERSION:
-        raise ValueError(f"{path}: has format {version}, from a later jaxobs. Upgrade.")
+    check_format(read_netcdf(path).attrs.get("jaxobs_format"), path)
     with xarray.open_datatree(path, engine="netcdf4", decode_timedelta=False) as tree:
         return tree.load()
 
@@ -122,5 +131,5 @@ def write(
                 encoding["_FillValue"] = None  # CF allows no gaps in an axis.
             elif variable.ndim and variable.dtype.kind in "fiu":
                 encoding.update(zlib=True, complevel=1)
-    with written_whole(Path(path)) as scratch:
+    with written_whole(Path(path)) as scratch, interrupt_deferred():
         result.to_netcdf(scratch, engine="netcdf4")

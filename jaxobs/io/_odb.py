@@ -12,9 +12,11 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._column_map import ColumnMap, plain
+from jaxobs.io._cells import labels
+from jaxobs.io._column_map import ColumnMap
+from jaxobs.io._names import plain
 from jaxobs.io._odb_frames import decode_frames
-from jaxobs.io._rows import labels, no_rows
+from jaxobs.io._rows import no_rows
 from jaxobs.io._tabular import Table
 from jaxobs.io._variables import HUGE
 

@@ -1,24 +1,35 @@
 """Files of departures, recognised by their content."""
 
 import os
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray
 
 from jaxobs.io._argo import is_argo
-from jaxobs.io._column_map import ColumnMap, check_keys
+from jaxobs.io._column_map import ColumnMap, check_keys, heading_test
 from jaxobs.io._dart import is_dart, read_dart
 from jaxobs.io._gsi import ANALYSIS_NAME, is_binary_gsi, is_gsi, read_gsi
 from jaxobs.io._gzip import head_of, unzipped
 from jaxobs.io._ioda import is_ioda, read_ioda
 from jaxobs.io._nemo import is_nemo, read_nemo
-from jaxobs.io._netcdf import is_netcdf, opened
+from jaxobs.io._netcdf import (
+    check_format,
+    is_netcdf,
+    opened,
+    opened_lazily,
+    read_netcdf,
+)
 from jaxobs.io._odb import is_odb, read_odb
 from jaxobs.io._roms import is_roms, read_roms
-from jaxobs.io._saved import is_saved, read_saved
-from jaxobs.io._tabular import read_netcdf_table, read_text_table
+from jaxobs.io._saved import is_collocated, is_saved, read_saved
+from jaxobs.io._table import read_table
+from jaxobs.io._tabular import Table
+from jaxobs.io._times import DateOrder, in_date_order
+from jaxobs.io._variables import attribute
+from jaxobs.io._workbook import is_workbook
 
 
 def read_departures(
@@ -28,11 +39,14 @@ def read_departures(
     columns: ColumnMap | None = None,
     missing: Sequence[float] = (),
     accept: Collection[int] | None = None,
+    sheet: str | None = None,
+    date_order: DateOrder | None = None,
 ) -> xarray.Dataset:
     """Read an assimilation system's output as the departures dataset.
 
     The format is recognised by content, gzipped or not: DART, JEDI IODA, GSI, ODB-2,
-    ROMS, NEMO feedback, a map or departures saved by jaxobs, or a text or netCDF table.
+    ROMS, NEMO feedback, a map or departures saved by jaxobs, or a table: text, .xlsx or
+    netCDF.
 
     Args:
         path: The file.
@@ -43,6 +57,9 @@ def read_departures(
         missing: Fill values that the file does not declare. A customary one, such as
             -999, is an error until it is given here; NaN says that they are all real.
         accept: The quality flags of a NEMO file that count as used; by default 1 and 2.
+        sheet: Which of a workbook's, if several hold a table.
+        date_order: For dates such as 01/02/2024: "day-first", "month-first" or
+            "year-first".
 
     Returns:
         A row along `obs` for each observation, used or not, and none for an empty
@@ -64,56 +81,94 @@ def read_departures(
         >>> (departures.observed - departures.background).values
         array([0.5, nan])
     """
-    name, columns, missing = Path(path), columns or {}, list(missing)
-    check_keys(columns)
-    with ExitStack() as stack:
-        file = stack.enter_context(unzipped(name))
-        head = head_of(file)
-        _refuse_unreadable(head, name)
+    name = Path(path)
+    with unzipped(name) as file:
+        return _read(
+            file,
+            name,
+            _layout(file, name),
+            analysis=analysis,
+            columns=columns,
+            missing=missing,
+            accept=accept,
+            sheet=sheet,
+            date_order=date_order,
+        )
+
+
+@contextmanager
+def opened_departures(name: Path, **options: Any) -> Iterator[xarray.Dataset]:
+    """As `read_departures`, but what `collocate` wrote is read only as it is used."""
+    with unzipped(name) as file:
         layout = _layout(file, name)
-        if layout == "GSI":
+        if layout == "collocated" and not (options["columns"] or options["missing"]):
+            with opened_lazily(file, decode_times=True) as dataset:
+                yield dataset.assign_attrs(source=str(name))
+        else:
+            yield _read(file, name, layout, **options)
+
+
+def _read(
+    file: Path,
+    name: Path,
+    layout: str | None,
+    *,
+    analysis: str | os.PathLike[str] | None,
+    columns: ColumnMap | None,
+    missing: Sequence[float],
+    accept: Collection[int] | None,
+    sheet: str | None,
+    date_order: DateOrder | None,
+) -> xarray.Dataset:
+    columns, missing, head = columns or {}, list(missing), head_of(file)
+    check_keys(columns)
+    _refuse_unreadable(head, name)
+    if layout == "GSI":
+        with ExitStack() as stack:
             partner = None
             if analysis is not None:
                 partner = stack.enter_context(unzipped(Path(analysis))), Path(analysis)
                 _refuse_unreadable(head_of(partner[0]), partner[1])
             return read_gsi(file, name, partner, missing)
-        if analysis is not None:
-            raise ValueError(f"{name}: not a GSI file, so it takes no `analysis` file.")
-        if is_dart(head):
-            return read_dart(file, name)
-        if is_odb(head):
-            return read_odb(file, name, columns, missing)
-        match layout:
-            case "IODA":
-                return read_ioda(file, name, missing)
-            case "ROMS":
-                return read_roms(file, name, missing)
-            case "NEMO":
-                return read_nemo(file, name, accept, missing)
-            case "Argo":
-                raise ValueError(
-                    f"{name}: an Argo profile file has no departures, only "
-                    "observations. Compare them with a model first, by `collocate`."
-                )
-            case "map" | "saved" if layout == "map" or not columns:
-                return read_saved(file, name, missing)
-            case "saved" | "netCDF":
-                return read_netcdf_table(file, name, columns, missing)
-        if b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff")):
+    if analysis is not None:
+        raise ValueError(f"{name}: not a GSI file, so it takes no `analysis` file.")
+    if is_dart(head):
+        return read_dart(file, name)
+    if is_odb(head):
+        return read_odb(file, name, columns, missing)
+    match layout:
+        case "IODA":
+            return read_ioda(file, name, missing)
+        case "ROMS":
+            return read_roms(file, name, missing)
+        case "NEMO":
+            return read_nemo(file, name, accept, missing)
+        case "Argo":
             raise ValueError(
-                f"{name}: unknown format. It is not DART, IODA, GSI, ODB-2, ROMS, NEMO "
-                "feedback, or a netCDF or text table."
+                f"{name}: an Argo profile file has no departures, only "
+                "observations. Compare them with a model first, by `collocate`."
             )
-        return read_text_table(file, name, columns, missing)
+        case "map" | "saved" | "collocated" if layout == "map" or not columns:
+            return read_saved(file, name, missing)
+        case "saved" | "collocated" | "netCDF":
+            table = read_netcdf(file, name)
+        case _:
+            wide = head.startswith((b"\xff\xfe", b"\xfe\xff"))
+            if b"\0" in head and not (wide or is_workbook(head)):
+                raise ValueError(
+                    f"{name}: unknown format. It is not DART, IODA, GSI, ODB-2, ROMS, "
+                    "NEMO feedback, or a netCDF, .xlsx or text table."
+                )
+            table = read_table(file, name, heading_test(columns), sheet=sheet)
+    table = in_date_order(table, date_order, [str(columns.get("time", ""))])
+    return Table(table, name, columns, missing).departures("table")
 
 
 def _refuse_unreadable(head: bytes, name: Path) -> None:
     if not head:
         raise ValueError(f"{name}: the file has no bytes at all.")
-    if head[257:262] == b"ustar" or head.startswith(b"PK\x03\x04"):
-        raise ValueError(
-            f"{name}: is an archive or a workbook. Extract it, or save it as CSV."
-        )
+    if head[257:262] == b"ustar":
+        raise ValueError(f"{name}: is an archive. Extract it.")
     if is_binary_gsi(head):
         raise ValueError(
             f"{name}: GSI's older binary diag format is not read. Run GSI with "
@@ -126,8 +181,10 @@ def _layout(file: Path, name: Path) -> str | None:
     if not is_netcdf(file):
         return None
     with opened(file, name) as root:
+        check_format(attribute(root, "jaxobs_format"), name)
         found = {
             "map": "obs" in root.groups and is_saved(root.groups["obs"]),
+            "collocated": is_collocated(root),
             "saved": is_saved(root),
             "IODA": is_ioda(root),
             "GSI": is_gsi(root),

@@ -12,9 +12,10 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
+from jaxobs.io._cells import labels
 from jaxobs.io._gzip import unzipped
 from jaxobs.io._netcdf import is_netcdf, opened
-from jaxobs.io._rows import Columns, from_rows, labels, no_rows, own, reports_by_place
+from jaxobs.io._rows import Columns, from_rows, no_rows, own, reports_by_place
 from jaxobs.io._times import cf_times
 from jaxobs.io._variables import attribute, numbers, others_along, read, required
 from jaxobs.io._whole import check_outputs, written_whole

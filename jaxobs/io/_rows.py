@@ -133,31 +133,19 @@ def stacked(blocks: Sequence[Columns]) -> Columns:
         parts = [
             block[key]
             if key in block
-            else np.full((*first.shape[:-1], len(block["status"])), gap, dtype)
+            else np.full((*first.shape[:-1], _length(block)), gap, dtype)
             for block in blocks
         ]
         rows[key] = np.concatenate(parts, axis=-1)
     return rows
 
 
+def _length(block: Columns) -> int:
+    return next(iter(block.values())).shape[-1]
+
+
 def repeated(text: str, count: int) -> NDArray:
     return np.array([text], object).repeat(count)
-
-
-def labels(
-    column: NDArray, names: Mapping[Any, str] | None = None, prefix: str = ""
-) -> NDArray:
-    """Codes or padded words as text, by `names` where it has them. Missing is ""."""
-
-    def label(value: Any) -> str:
-        if isinstance(value, bytes):
-            value = value.split(b"\0")[0].decode(errors="replace")
-        elif isinstance(value, float) and value.is_integer():
-            value = int(value)
-        return (names or {}).get(value) or prefix + str(value).strip()
-
-    codes, distinct = pandas.factorize(column)
-    return np.array([*map(label, distinct.tolist()), ""], object)[codes]
 
 
 def group_numbers(keys: Iterable[NDArray]) -> NDArray:
@@ -178,8 +166,3 @@ def reports_by_place(rows: Columns, *more: NDArray) -> Columns:
     nowhere = np.isnan(known[0])
     numbers[nowhere] = len(numbers) + np.arange(nowhere.sum())
     return {"report": numbers}
-
-
-def listed(names: Iterable[object], most: int = 30) -> str:
-    quoted = [repr(str(name)[:60]) for name in names]
-    return ", ".join(quoted[:most]) + ", ..." * (len(quoted) > most) or "nothing"

@@ -9,7 +9,7 @@ import xarray
 
 from jaxobs.io._column_map import KEYS
 from jaxobs.io._departures import COLLOCATED, POSITION_NAMES
-from jaxobs.io._netcdf import FORMAT_VERSION, is_netcdf, opened, read_netcdf
+from jaxobs.io._netcdf import opened, read_netcdf
 from jaxobs.io._rows import METADATA, VALUES, repeated
 from jaxobs.io._tabular import Table
 from jaxobs.io._variables import attribute
@@ -23,15 +23,8 @@ def is_saved(group: netCDF4.Dataset) -> bool:
     return str(attribute(group["status"], "flag_meanings")).startswith("used missing")
 
 
-def is_collocated(path: Path) -> bool:
-    if not is_netcdf(path):
-        return False
-    with opened(path, path) as root:
-        if (version := attribute(root, "jaxobs_format")) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"{path}: has format {version}, from a later jaxobs. Upgrade."
-            )
-        return is_saved(root) and attribute(root, "system") == COLLOCATED
+def is_collocated(root: netCDF4.Dataset) -> bool:
+    return is_saved(root) and attribute(root, "system") == COLLOCATED
 
 
 def read_saved(file: Path, name: Path, missing: Sequence[float] = ()) -> xarray.Dataset:

@@ -1,221 +1,226 @@
-"""The one reader of text tables."""
+"""The one reader of tables: text, ODV spreadsheets and workbooks."""
 
-import codecs
-import csv
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow
+import pyarrow.compute
 import xarray
+from numpy.typing import NDArray
 
-Row = tuple[int, list[str]]  # A line's number, and its cells.
+from jaxobs.io._coordinates import names_a_position
+from jaxobs.io._gzip import head_of
+from jaxobs.io._header import find_header, holds_units, names_and_units
+from jaxobs.io._lines import (
+    BLANKS,
+    NUMBER,
+    SNIFFED_ROWS,
+    HeadingTest,
+    Page,
+    Row,
+    count_numbers,
+    text_page,
+)
+from jaxobs.io._odv import is_odv, odv_header, odv_table
+from jaxobs.io._workbook import is_workbook, sheets
 
-BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"})
+MOST_COLUMNS = 16_384
+MOST_CELLS = 2 * 10**8
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_SNIFFED_LINES = 200
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[iI]nf(inity)?)")
-# A spreadsheet's #DIV/0! in the first column does not make its row a comment.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%)+")
-_NAME_AND_UNITS = re.compile(r"(.+?)\s*[\[(](.*)[\])]")
+_CELLS_AT_ONCE = 200_000
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
-_POSITION = re.compile(r"(lon|long|longitude|lat|latitude|x|y)\b", re.IGNORECASE)
+_compute: Any = pyarrow.compute  # Its functions are made as it is imported.
+
+
+class _Start(NamedTuple):
+    page: Page
+    header: Row
+    top: list[Row]  # The first rows under it, already taken from the page.
 
 
 def read_table(
     path: Path,
     name: Path | None = None,
-    is_heading: Callable[[str], object] | None = None,
+    is_heading: HeadingTest | None = None,
+    *,
+    sheet: str | None = None,
+    names: Sequence[str] | None = None,
 ) -> xarray.Dataset:
-    """Columns along `obs`, with each row's `line`. A column is numbers if all of it is.
+    """Columns along `obs`. A column is numbers if all of it is.
 
     The encoding, delimiter and decimal mark are recognised, and so are comments,
-    titles, and units in brackets or in a row of their own.
+    titles, and units in brackets or in a row of their own. The dataset's `encoding`
+    has the `source`, each row's line in `lines`, and `notes` for the user.
 
     Args:
         path: The file.
         name: What messages call it, if not `path`.
         is_heading: Tells the header by its cells, in a table that needs no positions.
+        sheet: Which of a workbook's, if several hold a table.
+        names: Of the first columns, in a format with no header and rows of any length.
     """
-    source = name or path
-    text = _decode(path, source).replace("\N{MINUS SIGN}", "-")
+    source, known = str(name or path), is_heading or names_a_position
+    placed, head = is_heading is None, head_of(path)
     try:
-        header, units, body = _split(re.split(r"\r\n|\n|\r", text), is_heading)
-    except (csv.Error, ValueError) as error:
-        raise ValueError(f"{source}: {error}") from None
-    columns = list(zip(*(cells for _, cells in body), strict=True))
-    columns = columns or [()] * len(header)
-    numeric = [all(map(is_number_or_blank, set(column))) for column in columns]
-    # With points as decimal marks elsewhere, "1,234" may be a thousand: leave it text.
-    has_points = any(
-        "." in "".join(column)
-        for column, ok in zip(columns, numeric, strict=True)
-        if ok
-    )
-    variables = {}
-    for label, unit, column, ok in zip(header, units, columns, numeric, strict=True):
-        if ok and not (has_points and "," in "".join(column)):
-            values = np.array([_to_float(cell) for cell in column])
+        if is_workbook(head):
+            with sheets(path, sheet) as pages:
+                start = _only_table(pages, known, placed)
+                source += f", sheet {start.page.title!r}" * (len(pages) > 1)
+                table = _table(start, placed, names)
         else:
-            values = np.array(column, object)
-        variables[label] = ("obs", values, {"units": unit} if unit else {})
-    table = xarray.Dataset(variables)
-    table.encoding = {"source": str(source), "lines": [number for number, _ in body]}
+            with text_page(path, known) as page:
+                table = _table(_start(page, known, placed), placed, names)
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+    table.encoding["source"] = source
     return table
 
 
-def is_number_or_blank(cell: str) -> bool:
-    return cell.lower() in BLANKS or _NUMBER.fullmatch(cell) is not None
+def _start(page: Page, known: HeadingTest, placed: bool) -> _Start:
+    top = list(islice(page.rows, SNIFFED_ROWS))
+    header = find_header(top, page.comments, known, placed=placed)
+    return _Start(page, header, [row for row in top if row[0] > header[0]])
 
 
-def _to_float(cell: str) -> float:
-    return np.nan if cell.lower() in BLANKS else float(cell.replace(",", "."))
-
-
-def _decode(path: Path, name: Path) -> str:
-    data = path.read_bytes().removesuffix(b"\x1a")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
-    if "\0" in text:
+def _only_table(pages: list[Page], known: HeadingTest, placed: bool) -> _Start:
+    if len(pages) == 1:
+        return _start(pages[0], known, placed)
+    starts = []
+    for page in pages:
+        with suppress(ValueError):  # A sheet of notes.
+            starts.append(_start(page, known, placed))
+    starts = [each for each in starts if any(map(known, each.header[1]))] or starts
+    if not starts:
+        raise ValueError("no row of data on any sheet.")
+    if len(starts) > 1:
+        titles = ", ".join(repr(each.page.title) for each in starts)
         raise ValueError(
-            f"{name}: neither netCDF nor a text table. Save it as CSV, uncompressed."
+            f"the sheets {titles} each hold a table. Choose with `sheet` (--sheet)."
         )
-    return text
+    return starts[0]
 
 
-def _split(
-    lines: list[str], is_heading: Callable[[str], object] | None
-) -> tuple[list[str], list[str], list[Row]]:
-    """Column names, their units, and the rows of data."""
-    top = lines[:_SNIFFED_LINES] + lines[_SNIFFED_LINES:][-_SNIFFED_LINES:]
-    delimiter = max(_DELIMITERS, key=lambda each: _cells_found(top, each, is_heading))
-    rows = list(_rows(lines, delimiter))
-    start, names = _header(lines, rows, delimiter, is_heading)
-    body = [row for row in rows if row[0] > start]
-    for number, cells in body:
-        if any(cells[len(names) :]) or any(names[len(cells) :]):
-            raise ValueError(
-                f"line {number} has {len(cells)} fields, where the table has "
-                f"{len(names)}."
+def _table(start: _Start, placed: bool, given: Sequence[str] | None) -> xarray.Dataset:
+    page, (line, cells), top = start
+    odv = is_odv(cells)
+    ragged = bool(odv or page.title or given)
+    if not line:  # The layout of DIVA's data.dat.
+        width = max(len(row) for _, row in top) if ragged else len(cells)
+        usual = given or (["lon", "lat", "value"] if placed else [])
+        cells = [*usual, *[""] * width][:width]
+    if len(cells) > MOST_COLUMNS:
+        raise ValueError(f"has {len(cells):,} columns, and may have {MOST_COLUMNS:,}.")
+    names, units = names_and_units((line, odv_header(cells) if odv else cells))
+    repeats = [cells]  # Files that were joined each bring their header.
+    if line and top and holds_units(top[0][1], top[1:]):
+        repeats.append(top.pop(0)[1])
+        for k, cell in enumerate(repeats[-1][: len(units)]):
+            units[k] = re.sub(r"^[\[(](.*)[\])]$", r"\1", cell) or units[k]
+
+    rows = (row for row in chain(top, page.rows) if row[1] not in repeats)
+    lines = array("i")
+    columns = _columns(_even(rows, cells, lines, ragged, bool(given)), len(cells))
+    if len(lines) > 1:
+        _refuse_totals(columns[0], lines[-1])
+    table = xarray.Dataset(
+        {
+            label: ("obs", values, {"units": unit} if unit else {})
+            for label, cell, unit, values in zip(
+                names, cells, units, _typed(columns), strict=True
             )
-        cells[:] = (cells + [""] * len(names))[: len(names)]
-
-    labels = [_NAME_AND_UNITS.fullmatch(name) for name in names]
-    units = [label[2].strip() if label else "" for label in labels]
-    if is_heading:
-        _refuse_totals(body)
-    if body and _holds_units(body, needs_positions=is_heading is None):
-        cells = body[0][1]
-        units = [
-            cell.strip("[]()") or unit for cell, unit in zip(cells, units, strict=True)
-        ]
-        body = body[1:]
-    short = [label[1] if label else n for label, n in zip(labels, names, strict=True)]
-    header = [
-        (name if short.count(stem) > 1 else stem) or f"column_{k}"
-        for k, (name, stem) in enumerate(zip(names, short, strict=True), 1)
-    ]
-    name, count = Counter(header).most_common(1)[0]
-    if count > 1:
-        raise ValueError(f"line {start} names {count} columns {name!r}. Rename one.")
-    return header, units, body
-
-
-def _holds_units(body: list[Row], *, needs_positions: bool) -> bool:
-    """Whether the first row under the header is units."""
-    cells = body[0][1]
-    if _count_numbers(cells) >= 2 or any(
-        is_number_or_blank(cell) and cell not in ("", "-", "1") for cell in cells
-    ):
-        return False
-    if needs_positions or set(cells) <= {"", "-"}:
-        return True
-    # Units stand above numbers, which the words in a row of missing values do not.
-    later = [row for _, row in body[1:_SNIFFED_LINES]]
-    return any(
-        not is_number_or_blank(cell) and any(_NUMBER.fullmatch(row[k]) for row in later)
-        for k, cell in enumerate(cells)
+            if cell or values.dtype.kind != "f" or not np.isnan(values).all()
+        }
     )
+    if odv:
+        table = odv_table(table, dict(zip(names, cells, strict=True)), page.comments)
+    table.encoding = {"lines": lines, "notes": _on_comments(page, line, len(cells))}
+    return table
 
 
-def _refuse_totals(body: list[Row]) -> None:
+def _even(
+    rows: Iterable[Row], header: list[str], lines: array, short: bool, long: bool
+) -> Iterator[list[str]]:
+    """Rows of the header's width, noted in `lines`. Some formats allow others."""
+    width = len(header)
+    for number, cells in rows:
+        if len(cells) != width:
+            if long and len(cells) > width:
+                cells = [*cells[: width - 1], " ".join(cells[width - 1 :])]
+            elif any(cells[width:]) or (not short and any(header[len(cells) :])):
+                raise ValueError(
+                    f"line {number} has {len(cells)} fields, where the table has "
+                    f"{width}."
+                )
+            cells = (cells + [""] * width)[:width]
+        lines.append(number)
+        yield cells
+
+
+def _columns(rows: Iterator[list[str]], width: int) -> list[Any]:
+    """As Arrow's text, which takes a tenth of the memory that Python's does."""
+    pieces: list[list] = [[] for _ in range(width)]
+    count = 0
+    while batch := list(islice(rows, max(_CELLS_AT_ONCE // width, 100))):
+        if (count := count + width * len(batch)) > MOST_CELLS:
+            raise ValueError(f"has over {MOST_CELLS:,} cells, the limit. Split it.")
+        for own, column in zip(pieces, zip(*batch, strict=True), strict=True):
+            own.append(pyarrow.array(column, pyarrow.string()))
+    return [pyarrow.chunked_array(own, pyarrow.string()) for own in pieces]
+
+
+def _typed(columns: list[Any]) -> Iterator[NDArray]:
+    def has(column: Any, mark: str) -> bool:
+        return bool(_compute.any(_compute.match_substring(column, mark)).as_py())
+
+    numeric = [_is_numeric(column[:100]) and _is_numeric(column) for column in columns]
+    # With points as decimal marks elsewhere, "1,234" may be a thousand: leave it text.
+    points = any(ok and has(x, ".") for x, ok in zip(columns, numeric, strict=True))
+    for ok in numeric:
+        column = columns.pop(0)
+        if ok and not (points and has(column, ",")):
+            text = _compute.if_else(_is_blank(column), "nan", column)
+            for theirs, ours in (",.", "de", "De"):
+                text = _compute.replace_substring(text, theirs, ours)
+            yield np.array(_compute.utf8_ltrim(text, "+").cast(pyarrow.float64()))
+        else:
+            coded = column.combine_chunks().dictionary_encode()
+            yield np.array(coded.dictionary.to_pylist(), object)[
+                np.array(coded.indices)
+            ]
+
+
+def _is_blank(column: Any) -> Any:
+    return _compute.is_in(_compute.ascii_lower(column), pyarrow.array(sorted(BLANKS)))
+
+
+def _is_numeric(column: Any) -> bool:
+    number = _compute.match_substring_regex(column, f"^({NUMBER.pattern})$")
+    return _compute.all(_compute.or_(number, _is_blank(column)), min_count=0).as_py()
+
+
+def _refuse_totals(column: Any, line: int) -> None:
     """A spreadsheet's last row would otherwise pass for an observation."""
-    if len(body) > 1:
-        number, (label, *_) = body[-1]
-        if _TOTAL.fullmatch(label) and all(row[0] != label for _, row in body[:-1]):
-            raise ValueError(f"line {number} looks like a row of totals. Delete it.")
+    label = column[-1].as_py()
+    if _TOTAL.fullmatch(label) and column.index(label).as_py() == len(column) - 1:
+        raise ValueError(f"line {line} looks like a row of totals. Delete it.")
 
 
-def _header(
-    lines: list[str],
-    rows: list[Row],
-    delimiter: str,
-    is_heading: Callable[[str], object] | None,
-) -> Row:
-    first = next((row for row in rows if _count_numbers(row[1]) >= 2), None)
-    if first is None and is_heading:
-        first = next((row for row in rows if _count_numbers(row[1])), None)
-        if first is None and len(rows) == 1 and any(map(is_heading, rows[0][1])):
-            return rows[0]
-    if first is None:
-        needs = "" if is_heading else ": each needs a position and a value"
-        raise ValueError(f"no row of data{needs}.")
-
-    known, width = is_heading or _POSITION.match, len(first[1])
-    above = [row for row in rows if row[0] < first[0]]
-    for number, line in enumerate(lines[: first[0] - 1], 1):
-        if marker := _COMMENT.match(line):  # As NumPy writes a header.
-            for _, cells in _rows([line[marker.end() :]], delimiter, strict=False):
-                if len(cells) == width and any(map(known, cells)):
-                    above.append((number, cells))
-    if not above:  # The layout of DIVA's data.dat.
-        names = [] if is_heading else ["lon", "lat", "value"]
-        return 0, (names + [""] * width)[:width]
-
-    def score(row: Row) -> tuple[int, bool, int]:
-        headings = sum(bool(known(cell)) for cell in row[1])
-        return min(headings, 2), len(row[1]) == width, sum(map(bool, row[1]))
-
-    return max(above, key=score)
-
-
-def _rows(lines: list[str], delimiter: str, *, strict: bool = True) -> Iterator[Row]:
-    """The rows that are neither blank nor comments."""
-    kept = ("" if _COMMENT.match(line) else line for line in lines)
-    if delimiter == " ":
-        kept = (line.replace("\t", " ").strip() for line in kept)
-    reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    number = 0
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield number + 1, cells
-            number = reader.line_num
-    except csv.Error as error:
-        raise ValueError(
-            f"line {number + 1} has a stray quotation mark ({error})."
-        ) from None
-
-
-def _cells_found(
-    lines: list[str], delimiter: str, is_heading: Callable[[str], object] | None
-) -> tuple[int, int]:
-    """How many numbers, and how many headings, `delimiter` gives."""
-    rows = [cells for _, cells in _rows(lines, delimiter, strict=False)]
-    headings = 0
-    if is_heading:
-        headings = max(
-            (sum(bool(is_heading(c)) for c in row) for row in rows), default=0
-        )
-    return sum(map(_count_numbers, rows)), headings
-
-
-def _count_numbers(cells: list[str]) -> int:
-    return sum(_NUMBER.fullmatch(cell) is not None for cell in cells)
+def _on_comments(page: Page, header: int, width: int) -> list[str]:
+    """A first column such as "#12" makes a comment of its row."""
+    skipped = [
+        number
+        for number, cells in page.comments
+        if number > header and len(cells) == width and count_numbers(cells) >= 2
+    ]
+    if not skipped:
+        return []
+    return [
+        f"Lines that look like data start with a comment's mark, and are skipped "
+        f"({len(skipped):,} in all, the first being line {skipped[0]})."
+    ]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,49 +11,52 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._cells import is_declared, place, to_numbers
+from jaxobs.io._calendars import find_time
+from jaxobs.io._cells import (
+    is_declared,
+    is_usual_fill,
+    labels,
+    on_near_twins,
+    place,
+    to_numbers,
+)
 from jaxobs.io._column_map import (
     ENSEMBLES,
     ColumnMap,
     choose,
     complete,
-    heading_test,
-    plain,
     status_of,
 )
-from jaxobs.io._netcdf import read_netcdf
+from jaxobs.io._coordinates import (
+    SWAPPED,
+    east_and_north,
+    find_positions,
+    first_swapped,
+)
+from jaxobs.io._flags import FLAG_NAME
+from jaxobs.io._names import listed, plain
 from jaxobs.io._rows import (
     Columns,
     from_rows,
     group_numbers,
-    labels,
-    listed,
     no_rows,
     own,
     repeated,
     reports_by_place,
 )
-from jaxobs.io._table import read_table
-from jaxobs.io._times import cf_times, written_times
+from jaxobs.io._times import (
+    HOW_TO_WRITE_TIMES,
+    AmbiguousDatesError,
+    cf_times,
+    with_clock,
+    written_times,
+)
 
 _HECTOPASCALS = {"pa": 0.01, "hpa": 1, "mb": 1, "mbar": 1, "kpa": 10, "dbar": 100}
 _HINTS = {
-    ("status", "used"): r"(\w+_)?(qc|flag)(_\w+)?",
+    ("status", "used"): FLAG_NAME,
     ("assigned_variance", "assigned_std"): r"(\w+_)?err(or)?",
 }
-
-
-def read_text_table(
-    file: Path, name: Path, columns: ColumnMap, missing: Sequence[float]
-) -> xarray.Dataset:
-    table = read_table(file, name, heading_test(columns))
-    return Table(table, name, columns, missing).departures("table")
-
-
-def read_netcdf_table(
-    file: Path, name: Path, columns: ColumnMap, missing: Sequence[float]
-) -> xarray.Dataset:
-    return Table(read_netcdf(file, name), name, columns, missing).departures("table")
 
 
 class Table:
@@ -70,11 +74,13 @@ class Table:
     ) -> None:
         self.source, self.name, self.missing, self.saved = source, name, missing, saved
         self.lines = source.encoding.get("lines")
-        self.notes: list[str] = []
+        self.notes: list[str] = list(source.encoding.get("notes", ()))
         available = [str(label) for label in source.variables]
         if "obs" in available and self.lines is None and "obs" in source.dims:
             available.remove("obs")  # An axis that numbers the rows.
         self.chosen = choose(available, columns, name, skip)
+        if not skip:
+            self._choose_by_attributes()
         self.notes += complete(self.chosen, available, name)
         self.quantity = (
             self.chosen.get("observed") or self.chosen["background_departure"]
@@ -88,13 +94,35 @@ class Table:
                 self.rows["status" if key == "used" else key] = column
                 continue
             problem = (
-                f"{found[0]!r} could not be read as times. Write them as "
-                "2024-01-31T12:00, or map it to `cycle` if it numbers the cycles."
+                f"{found[0]!r} could not be read as times. {HOW_TO_WRITE_TIMES} If it "
+                "numbers the cycles, map it to `cycle`."
             )
             if key in columns and not saved:
                 raise ValueError(f"{name}: {problem}")
             self.notes.append(problem)
             del self.chosen[key]
+        if self.lines and "lon" in self.rows:
+            self._refuse_swapped()
+
+    def _choose_by_attributes(self) -> None:
+        """Positions and times whose names are not the customary ones."""
+        taken = {label for found in self.chosen.values() for label in found}
+        free = self.source.drop_vars(taken)
+        with suppress(ValueError):
+            for axis, label in find_positions(free, "").items():
+                self.chosen.setdefault(axis, [label])
+        label = find_time(free, free.dims)
+        if label and free[label].dtype.kind == "M" and free[label].ndim:
+            self.chosen.setdefault("time", [label])
+
+    def _refuse_swapped(self) -> None:
+        lon, lat = self.rows["lon"], self.rows["lat"]
+        lat = np.where(is_usual_fill(lat) | is_declared(lat, self.missing), 0, lat)
+        if (index := first_swapped(lon, lat)) is not None:
+            raise ValueError(
+                f"{place(str(self.name), index, self.lines)}: the latitude is "
+                f"{lat[index]:g}. {SWAPPED}"
+            )
 
     def flat(self, label: str) -> NDArray:
         variable = self.source.variables[label]
@@ -116,7 +144,9 @@ class Table:
         if key in ("status", "used"):
             return self._status(key, label)
         if key in ("type", "platform"):
-            return labels(self.flat(label))
+            text = labels(self.flat(label))
+            self.notes += on_near_twins(text, label)
+            return text
         if key == "report":
             return self.flat(label)
         if key == "time":
@@ -125,6 +155,9 @@ class Table:
             column = self.flat(label)
             times = None if column.dtype.kind in "fiu" else self._times(label)
             return column if times is None else times
+        if key in ("lon", "lat"):
+            values = self.numbers(label)
+            return east_and_north(values, self.source[label].attrs)
         return self._pressure(label) if key == "pressure" else self.numbers(label)
 
     def _members(self, key: str, found: list[str]) -> NDArray:
@@ -169,9 +202,14 @@ class Table:
                 return times
         text = labels(column)
         dates = [str(k) for k in self.source.variables if plain(str(k)) == "date"]
-        if dates and len(text) and re.match(r"\d?\d:\d\d", text[0]):
-            text = labels(self.flat(dates[0])) + " " + text
-        return written_times(text)
+        if dates and (both := with_clock(self.flat(dates[0]), text)) is not None:
+            text = both
+        try:
+            return written_times(text)
+        except AmbiguousDatesError as error:
+            if self.saved:  # A map keeps such dates as they were written.
+                return None
+            raise ValueError(f"{self.name}, {label!r}: {error}") from None
 
     def _pressure(self, label: str) -> NDArray:
         values = self.numbers(label)

@@ -8,7 +8,8 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.io._rows import Columns, labels
+from jaxobs.io._cells import labels
+from jaxobs.io._rows import Columns
 
 HUGE = 1e30  # Files exist whose fill is not the one they declare.
 

@@ -1,10 +1,18 @@
 """Files that appear whole or not at all."""
 
 import os
+import shutil
+import signal
 import tempfile
+import threading
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+_ENDINGS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
+_SCRATCH: set[Path] = set()
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
@@ -30,7 +38,54 @@ def written_whole(path: Path) -> Iterator[Path]:
     """A scratch file that takes the place of `path` if the block succeeds."""
     check_outputs([path])
     target = path.resolve()
-    with tempfile.TemporaryDirectory(prefix=".jaxobs-", dir=target.parent) as folder:
-        scratch = Path(folder, path.name)
+    with scratch_folder(target.parent) as folder:
+        scratch = folder / path.name
         yield scratch
         scratch.replace(target)
+
+
+@contextmanager
+def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
+    """A folder that is removed afterwards, even if the process is told to end."""
+
+    def end(number: int, _: object) -> None:
+        for each in list(_SCRATCH):
+            shutil.rmtree(each, ignore_errors=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    # Only for this while: Python's handlers must wait for compiled code to return.
+    with _handling(_ENDINGS, signal.SIG_DFL, end):
+        folder = Path(parent or tempfile.gettempdir(), f".jaxobs-{uuid.uuid4().hex}")
+        try:
+            _SCRATCH.add(folder)
+            folder.mkdir(0o700)
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+            _SCRATCH.discard(folder)
+
+
+@contextmanager
+def interrupt_deferred() -> Iterator[None]:
+    """Hold Ctrl-C until the block ends. Amid a write, xarray can hang on its locks."""
+    pressed = []
+    usual = signal.default_int_handler
+    with _handling([signal.SIGINT], usual, lambda *_: pressed.append(True)):
+        yield
+    if pressed:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _handling(numbers: Iterable[int], usual: Any, handler: Any) -> Iterator[None]:
+    """Take over those signals that still have their `usual` handler."""
+    allowed = threading.current_thread() is threading.main_thread()
+    taken = [each for each in numbers if allowed and signal.getsignal(each) == usual]
+    try:
+        for number in taken:
+            signal.signal(number, handler)
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, usual)

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+_LONGEST = 120
+
 
 def plain(words: Any) -> str:
-    """Kept from Matplotlib's mathematics parser, and free of control codes."""
+    """Kept from Matplotlib's mathematics parser, free of control codes, and short."""
     shown = "".join(c if c.isprintable() else " " for c in str(words))
+    shown = shown if len(shown) <= _LONGEST else shown[: _LONGEST - 3] + "..."
     return shown.replace("$", r"\$")
 
 

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -14,15 +14,16 @@ from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
 from jaxobs.io._cells import far_from_the_rest, is_usual_fill
 from jaxobs.io._departures import COLLOCATED, departures_dataset, describe
+from jaxobs.io._flags import rejected_by_flag
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.io._rows import VALUES, repeated
+from jaxobs.io._times import DateOrder
 from jaxobs.xr._collocation import _quantities
 from jaxobs.xr._collocation._archive import Archive, survey
-from jaxobs.xr._collocation._flags import rejected_by_flag
-from jaxobs.xr._collocation._observed import expanded, read_rows
+from jaxobs.xr._collocation._observed import read_rows
 from jaxobs.xr._collocation._sampling import first_field, is_sea, sample
 from jaxobs.xr._collocation._stencil import Stencil, stencil
-from jaxobs.xr._observations import Source
+from jaxobs.xr._sources import Reading, Source, expanded
 
 Model = str | os.PathLike[str] | xarray.Dataset | xarray.DataArray
 
@@ -44,6 +45,9 @@ def collocate(
     flag: str | None = None,
     accept: Collection[int] | None = None,
     missing: Sequence[float] = (),
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    date_order: DateOrder | None = None,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> xarray.Dataset:
     """Interpolate a run, or each member of an ensemble, to the observations.
@@ -61,8 +65,11 @@ def collocate(
         temperature: The model's kind, if its attributes do not say.
         land: The model's value on land, if that is not missing.
         flag, accept: A column of quality flags, and its good values: by default 1 and
-            2. Argo's flags need no naming.
+            2. Argo's and ODV's flags need no naming.
         missing: The observations' undeclared fill values.
+        columns: The observations' names for `lon`, `lat`, `x`, `y`, `depth`,
+            `pressure`, `time` or `date`, where they are not the usual ones.
+        sheet, date_order: See `io.read_observations`.
         progress: Called with the number of model files read, and their total.
 
     Returns:
@@ -76,10 +83,12 @@ def collocate(
     patterns = [member] if isinstance(member, str) else list(member)
     if patterns and member_dim not in (None, "none"):
         raise ValueError("Give `member_dim` or `member`, not both.")
-    rows = read_rows(observations, var, missing)
+    rows = read_rows(observations, var, Reading(missing, columns, sheet, date_order))
     if temperature and _quantities.family(rows.attrs["variable"]) == "salinity":
         raise ValueError("`temperature` is for temperatures, and this is a salinity.")
-    rejected, notes = rejected_by_flag(rows, flag, accept)
+    rejected, notes = rejected_by_flag(
+        rows, rows.attrs["variable"], rows.attrs["source"], flag, accept
+    )
     notes += rows.attrs.get("notes", "").splitlines()
     sources = expanded(model) or expanded(patterns)
     archive = survey(sources, model_var or var, member_dim, patterns)

@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from datetime import datetime
 from functools import partial
 from itertools import chain
@@ -13,10 +14,8 @@ import jax
 import numpy as np
 import xarray
 
-from jaxobs.io import read_departures
-from jaxobs.io._netcdf import opened_lazily
-from jaxobs.io._recognise import paired
-from jaxobs.io._saved import is_collocated
+from jaxobs.io._recognise import opened_departures, paired
+from jaxobs.io._times import DateOrder
 from jaxobs.xr._diagnosis._groups import describe_nothing, duration
 from jaxobs.xr._diagnosis._notes import notes_on
 from jaxobs.xr._diagnosis._result import assemble
@@ -46,6 +45,8 @@ def diagnose(
     columns: Mapping[str, Any] | None = None,
     missing: Sequence[float] = (),
     accept: Collection[int] | None = None,
+    sheet: str | None = None,
+    date_order: DateOrder | None = None,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> xarray.DataTree:
     """Estimate each group's observation error in every way that the data support.
@@ -72,7 +73,7 @@ def diagnose(
         bias_by_season: Find a bias for each season.
         independent: Take a free run's model errors as uncorrelated. That saves time,
             and k * k numbers a group for k members.
-        columns, missing, accept: For `io.read_departures`.
+        columns, missing, accept, sheet, date_order: For `io.read_departures`.
         progress: Called with the number of files read, and their total if it is known.
 
     Returns:
@@ -105,6 +106,7 @@ def diagnose(
         _period(bias_period), bias_box, bias_smoothing, bias_by_season, independent
     )
     reading = {"columns": columns, "missing": missing, "accept": accept}
+    reading |= {"sheet": sheet, "date_order": date_order}
     read = partial(_datasets, departures, reading, progress or (lambda *_: None))
     if bias_period is not None and isinstance(departures, Iterator):
         raise ValueError("`bias_period` reads the data twice: give a list of them.")
@@ -179,11 +181,9 @@ def _datasets(
             yield source
         else:
             path, partner = source if isinstance(source, tuple) else paired([source])[0]
-            if is_collocated(path) and not (reading["columns"] or reading["missing"]):
-                with opened_lazily(path, decode_times=True) as dataset:
-                    yield dataset.assign_attrs(source=str(path))
-            else:
-                yield read_departures(path, analysis=partner, **reading)
+            with ExitStack() as stack:  # Unnamed, so that it is freed once it is used.
+                opened = opened_departures(path, analysis=partner, **reading)
+                yield stack.enter_context(opened)
         done += 1
     progress(done, done)
 

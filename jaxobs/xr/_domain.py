@@ -13,6 +13,7 @@ from jaxobs import _data
 from jaxobs._linalg import require_plan_memory
 from jaxobs.geometry import Grid, Interpolation, Status
 from jaxobs.geometry._status import describe_dropped
+from jaxobs.io._coordinates import SWAPPED
 from jaxobs.xr._fields import MASK_NAMES, Field, load_field, make_grid, sea_of
 from jaxobs.xr._names import listed
 from jaxobs.xr._observations import Observations
@@ -49,6 +50,7 @@ def make_domain(
     else:
         sea = load_field(field, "grid", MASK_NAMES)
         sea = sea.copy(data=sea_of(sea))
+        require_plan_memory(int(sea.values.sum()), sea.ndim, reach=2)
         if sea.dims[::-1] != tuple(positions):
             raise ValueError(
                 f"{source} has positions {listed(positions)}, but "
@@ -58,7 +60,10 @@ def make_domain(
     H = grid.interpolation(*positions.values())
     used = present & np.asarray(H.status == Status.USED)
     notes = _on_losses(
-        grid, positions, np.where(present, H.status, Status.MISSING), source
+        grid if field is not None else None,
+        positions,
+        np.where(present, H.status, Status.MISSING),
+        source,
     )
 
     basin = _basins(grid)
@@ -84,18 +89,35 @@ def make_domain(
 
 
 def _on_losses(
-    grid: Grid, positions: dict[str, NDArray], status: NDArray, source: str
+    grid: Grid | None, positions: dict[str, NDArray], status: NDArray, source: str
 ) -> list[str]:
-    """Raise if every observation is lost, and warn if most are."""
+    """Raise if all are lost, and warn if most are. `grid` is None if automatic."""
     used, present = np.sum(status == Status.USED), np.sum(status != Status.MISSING)
     if 2 * used >= present:
         return []
     lost = describe_dropped(status)
-    swapped = grid.interpolation(*reversed(positions.values())).status == Status.USED
-    hint = f" Are {' and '.join(positions)} swapped?" * bool(swapped.sum() > 2 * used)
+    hint = _on_swapping(grid, positions, used)
     if not used:
         raise ValueError(f"{source}: no usable observation: {lost}.{hint}")
     return [f"Most observations are not used: {lost}.{hint}"]
+
+
+def _on_swapping(grid: Grid | None, positions: dict[str, NDArray], used: int) -> str:
+    """A hint, if many more would be at sea with their positions the other way round."""
+    if grid is not None:
+        status = grid.interpolation(*reversed(positions.values())).status
+        at_sea = np.asarray(status == Status.USED)
+    elif "lon" in positions:
+        lat, lon = positions.values()
+        real = (np.abs(lat) <= 90) & np.isfinite(lon)
+        at_sea = _data.sea_depth_at(lon[real], lat[real]) > 0
+    else:
+        return ""
+    if at_sea.sum() <= 2 * used:
+        return ""
+    if "lon" in positions:
+        return f" {SWAPPED}"
+    return " Are x and y swapped? If so, give `columns` (--column x=y --column y=x)."
 
 
 def _basins(grid: Grid) -> NDArray:
@@ -125,8 +147,8 @@ def _sea_round(
         sea = _data.sea_depth(lon, lat) > 0
         if not sea.any():
             raise ValueError(
-                f"{source}: no usable observation: all are on land. Are lon and lat "
-                "swapped? For a lake or a lagoon, give a `grid` (--grid)."
+                f"{source}: no usable observation: all are on land. For a lake or a "
+                f"lagoon, give a `grid` (--grid).{_on_swapping(None, positions, 0)}"
             )
         return xarray.DataArray(sea, {"lat": lat, "lon": lon}, dims=("lat", "lon"))
     extent = max(np.ptp(each) for each in positions.values())
@@ -146,10 +168,10 @@ def _geographic_axes(
     lon: NDArray, lat: NDArray, resolution: float | None, source: str
 ) -> list[NDArray]:
     real = np.abs(lat) <= 90
-    if 2 * real.sum() <= real.size or ((~real).any() and (np.abs(lon) <= 90).all()):
+    if 2 * real.sum() <= real.size:
         raise ValueError(
-            f"{source}: `lat` reaches {lat[np.abs(lat).argmax()]:g}. Are lon and lat "
-            "swapped, or not in degrees?"
+            f"{source}: `lat` reaches {lat[np.abs(lat).argmax()]:g}. If the positions "
+            "are not in degrees, give them as x and y (--column x=lon --column y=lat)."
         )
     around, lat = np.sort(lon[real] % 360), lat[real]
     gaps = np.diff(around, append=around[0] + 360)

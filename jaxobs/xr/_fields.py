@@ -1,5 +1,6 @@
 """Gridded inputs: sea masks, bathymetries, and fields to put on a grid."""
 
+import math
 import os
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Grid
-from jaxobs.io._netcdf import read_netcdf
+from jaxobs.io._netcdf import opened_lazily
+from jaxobs.xr._diva_case import MOST_NODES, case_grid
 from jaxobs.xr._names import find_positions, find_variable, listed
 
 Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset | xarray.DataTree
@@ -25,25 +27,45 @@ def split_reference(reference: str | os.PathLike[str]) -> tuple[Path, str | None
 
 
 def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.DataArray:
-    """A variable on (lat, lon), (y, x) or (x), whose `source` encoding names it."""
+    """A variable on (lat, lon), (y, x) or (x), whose `source` encoding names it.
+
+    Of a file, only that variable is read.
+    """
     name, source = None, f"`{role}`"
     if isinstance(field, xarray.DataArray):
         name = str(field.name or role)
         field = field.to_dataset(name=name)
     elif isinstance(field, xarray.DataTree):
         field = field.to_dataset()
-    elif not isinstance(field, xarray.Dataset):
-        path, name = split_reference(field)
-        field, source = read_netcdf(path), str(path)
-    axes = find_positions(field, source)
-    dims = [field[each].dims for each in axes.values()]
+    if isinstance(field, xarray.Dataset):
+        return _field_in(field, name, source, defaults)
+    path, name = split_reference(field)
+    if role == "grid" and path.is_dir():
+        return _field_in(case_grid(path), name, str(path), defaults)
+    with opened_lazily(path, decode_times=False) as dataset:
+        return _field_in(dataset, name, str(path), defaults)
+
+
+def _field_in(
+    field: xarray.Dataset, name: str | None, source: str, defaults: tuple[str, ...]
+) -> xarray.DataArray:
+    name = name and find_variable(field, name, source)
+    axes = find_positions(field, source, name or None)
+    dims = {dim for each in axes.values() for dim in field[each].dims}
+    if (nodes := math.prod(field.sizes[dim] for dim in dims)) > MOST_NODES:
+        raise ValueError(
+            f"{source}: has {nodes:,} nodes, and may have {MOST_NODES:,}. Cut it down "
+            "to the region, or use a coarser grid."
+        )
+    lines = {axis: _as_axis(field[each].variable) for axis, each in axes.items()}
+    dims = [each.dims for each in lines.values()]
     if any(len(each) != 1 for each in dims) or len(set(dims)) < len(dims):
         raise ValueError(
             f"{source}: {listed(axes.values())} must be one-dimensional axes, each "
-            "along a dimension of its own."
+            "along a dimension of its own. A curved grid must be regridded first."
         )
     dims = [each[0] for each in dims]
-    if name is None:
+    if not name:
         gridded = [
             str(each)
             for each, variable in field.data_vars.items()
@@ -61,7 +83,7 @@ def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.Dat
                 f"{listed(gridded)}."
             )
         name = (usual or gridded)[0]
-    variable = field[find_variable(field, name, source)].variable.squeeze()
+    variable = field[name].variable.squeeze()
     if set(variable.dims) != set(dims) or variable.dtype.kind not in "fiub":
         raise ValueError(
             f"{source}: {name!r} must be numbers on the axes {listed(axes.values())} "
@@ -70,8 +92,8 @@ def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.Dat
     array = xarray.DataArray(
         variable.transpose(*dims[::-1]).values.astype(np.float64),
         {
-            axis: (axis, _decimal(field[each].values), field[each].attrs)
-            for axis, each in axes.items()
+            axis: (axis, _decimal(each.values), each.attrs)
+            for axis, each in lines.items()
         },
         dims=list(axes)[::-1],
         name=name,
@@ -137,6 +159,16 @@ def on_grid(field: xarray.DataArray, grid: Grid, axes: tuple[str, ...]) -> NDArr
             f"grid, the first at ({place}). Extend it to cover the sea."
         )
     return np.where(sea, values, np.nan)
+
+
+def _as_axis(position: xarray.Variable) -> xarray.Variable:
+    """A position on two dimensions is an axis if it varies along only one."""
+    if position.ndim == 2:
+        position = position.compute()
+        for dim in position.dims:
+            if abs(position - position.isel({dim: 0})).values.max() < 1e-5:
+                return position.isel({dim: 0})
+    return position
 
 
 def _in_one_piece(array: xarray.DataArray) -> xarray.DataArray:

@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal, get_args
 
 import jax
@@ -11,21 +12,25 @@ import numpy as np
 import xarray
 
 from jaxobs._checks import check_choice
+from jaxobs.io._cells import on_near_twins
+from jaxobs.io._times import DateOrder
 from jaxobs.xr._climatology._map import Climatology, Request
-from jaxobs.xr._climatology._samples import checked_levels, read_profiles
+from jaxobs.xr._climatology._samples import checked_levels
+from jaxobs.xr._diva_case import is_case, notes_on_relative_errors, read_case
 from jaxobs.xr._fields import Field
+from jaxobs.xr._map_data import mark_rejected, read_map_data
 from jaxobs.xr._map_errors import ErrorMethod
 from jaxobs.xr._map_notes import notes_on_residuals
 from jaxobs.xr._map_result import root_attributes
 from jaxobs.xr._map_single import single_map
 from jaxobs.xr._map_values import from_logarithms, in_logarithms, without_outliers
-from jaxobs.xr._observations import Source
+from jaxobs.xr._sources import Reading, Source
 
 Parameter = float | xarray.DataArray
 
 
 def map_observations(
-    observations: Source,
+    observations: Source | Sequence[Source],
     var: str | None = None,
     *,
     grid: Field | None = None,
@@ -33,7 +38,7 @@ def map_observations(
     length: Parameter | Sequence[Parameter] | None = None,
     variance: Parameter | None = None,
     noise: float | str | None = None,
-    background: Field = "mean",
+    background: Field | None = None,
     levels: Sequence[float] | None = None,
     max_gap: float | None = None,
     by: str | Sequence[str] | None = None,
@@ -54,12 +59,19 @@ def map_observations(
     error_method: ErrorMethod = "auto",
     alpha: float = 3.0,
     missing: Sequence[float] = (),
+    columns: Mapping[str, str] | None = None,
+    sheet: str | None = None,
+    date_order: DateOrder | None = None,
+    flag: str | None = None,
+    accept: Collection[int] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> xarray.DataTree:
     """Map observations by the Diva analysis, fitting the parameters that are not given.
 
     Args:
-        observations: A file, dataset or data frame with `lon`, `lat` or `x`, `y`.
+        observations: A file, dataset or data frame with `lon`, `lat` or `x`, `y`;
+            several of them, or a pattern; or the folder of a DIVA case, which gives
+            the grid, the background and the parameters unless you do.
         var: The variable to map, if there is more than one.
         grid: A sea mask or a bathymetry: an array, a dataset, or "FILE[:VARIABLE]".
             By default, one is built round the data from ETOPO5.
@@ -68,7 +80,7 @@ def map_observations(
             field, or one for each axis.
         variance: The background error variance in open water.
         noise: The observation error variance, or the variable that holds it.
-        background: "zero", "mean", "plane", or a field given as `grid` is.
+        background: "zero", "plane", a field given as `grid` is, or by default "mean".
         levels: Depths in metres, each with its own sea, to which profiles are brought.
         max_gap: The most metres between two samples that a level may lie between. By
             default, 50 and 0.4 of its depth.
@@ -90,6 +102,11 @@ def map_observations(
             `analysis.error_field`.
         alpha: For "almost-exact", pseudo-points to a length.
         missing: Values that mean missing.
+        columns: The observations' names for `lon`, `lat`, `x`, `y`, `depth`,
+            `pressure`, `time` or `date`, where they are not the usual ones.
+        sheet, date_order: See `io.read_observations`.
+        flag, accept: A column of quality flags, and its good values: by default 1 and
+            2. Argo's and ODV's flags need no naming.
         progress: Called with a few words on each stage, as it begins.
 
     Returns:
@@ -115,11 +132,31 @@ def map_observations(
     grouped = by or cross_validate or offset_by not in (None, "none") or offset_variance
     report = progress or (lambda _: None)
     report("Reading")
+    case = None
+    if is_case(observations):
+        case = read_case(
+            Path(str(observations)),
+            grid=grid,
+            resolution=resolution,
+            length=length,
+            variance=variance,
+            noise=noise,
+            background=background,
+            error_method=error_method,
+        )
+        observations = case.data
+        grid, length, variance, noise, background, error_method = case.settings
+    background = "mean" if background is None else background
     column = noise if isinstance(noise, str) else None
     timed = bool(re.search("season|month|year|time|hour", str(by)))
-    given, notes = read_profiles(
-        observations, var, column, missing, timed=timed, deep=depths is not None
+    reading = Reading(missing, columns, sheet, date_order, flag, accept)
+    given, flagged = read_map_data(
+        observations, var, column, reading, timed=timed, deep=depths is not None
     )
+    notes = [*(case.notes if case else ()), *given.notes]
+    keys = {*re.findall(r"\w+", str(by)), offset_by, cross_validate}
+    for name in sorted(keys & set(given.metadata), key=str):
+        notes += on_near_twins(given.metadata[name].values, str(name))
     data = in_logarithms(given) if log else given
     options = {"norm": norm, "edge": edge or "open", "uniform": uniform}
 
@@ -183,7 +220,13 @@ def map_observations(
     datasets["parameters"].attrs["transform"] = "log" if log else "none"
     if drop_outliers is not None:
         datasets["parameters"].attrs["drop_outliers"] = drop_outliers
-    notes += doubts + notes_on_residuals(datasets["obs"])
+    if log:  # A bad value need not have a logarithm.
+        flagged = np.log(np.maximum(flagged, np.finfo(float).tiny))
+    notes += mark_rejected(datasets["obs"], flagged, depths is None or three_d) + doubts
+    if case and case.is_relative:
+        notes += notes_on_relative_errors(datasets["obs"], datasets["/"])
+    else:
+        notes += notes_on_residuals(datasets["obs"])
     datasets["/"].attrs = root_attributes(data, notes)
     for note in notes:
         warnings.warn(note, stacklevel=2)

@@ -1,6 +1,6 @@
 """Positions and values to map, taken from a file, a dataset or a data frame."""
 
-import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,20 +10,29 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io import read_observations
+from jaxobs._linalg import require_bytes
 from jaxobs.io._cells import (
+    Lines,
     far_from_the_rest,
     is_declared,
     is_usual_fill,
-    iso_times,
+    labels,
+    likely_fills,
     place,
     refuse_fill,
     to_numbers,
 )
-from jaxobs.io._table import is_number_or_blank
+from jaxobs.io._coordinates import SWAPPED, east_and_north, first_swapped, is_vertical
+from jaxobs.io._flags import is_flag
+from jaxobs.io._lines import is_number_or_blank
+from jaxobs.io._names import plain
+from jaxobs.io._times import AmbiguousDatesError, with_clock, written_times
 from jaxobs.xr._names import find_positions, find_variable, listed
+from jaxobs.xr._sources import Source, opened_source, source_of
 
-Source = str | os.PathLike[str] | xarray.Dataset | pandas.DataFrame
+_TIMES = ("time", "datetime", "date_time", "date")
+# Columns that later steps look for in lower case.
+_KEYS = r"type|platform|station|cruise|track|pass|channel|year|month|season"
 
 
 @dataclass(frozen=True)
@@ -35,37 +44,34 @@ class Observations:
     values: NDArray
     noise: NDArray | None
     metadata: xarray.Dataset
-
-
-def as_dataset(source: Source) -> xarray.Dataset:
-    if isinstance(source, pandas.DataFrame):
-        frame = source.reset_index(drop=source.index.names == [None])
-        return xarray.Dataset({str(c): ("obs", frame[c].to_numpy()) for c in frame})
-    return source if isinstance(source, xarray.Dataset) else read_observations(source)
+    notes: tuple[str, ...] = ()
 
 
 def load_observations(
     source: Source, var: str | None, noise: str | None, missing: Sequence[float]
 ) -> Observations:
     """The variable `var`, flattened along `obs` with everything that goes with it."""
-    dataset = as_dataset(source)
-    label = str(dataset.encoding.get("source", "observations"))
-    positions = find_positions(dataset, label)
+    dataset = opened_source(source)
+    label = source_of(dataset)
+    name = var and find_variable(dataset, var, label)
+    positions = find_positions(dataset, label, name or None)
     noise = noise and find_variable(dataset, noise, label)
     taken = [*positions.values(), *([noise] if noise else [])]
-    name = (
-        find_variable(dataset, var, label)
-        if var
-        else _only_value(dataset, taken, label)
-    )
+    name = name or _only_value(dataset, taken, label)
 
     sizes = dataset[name].sizes
+    along = {k: x for k, x in dataset.variables.items() if set(x.dims) <= set(sizes)}
+    require_bytes(
+        16 * dataset[name].size * len(along),
+        f"{label}: a table of {dataset[name].size:,} rows",
+        "Take a part of it.",
+        on_host=True,
+    )
     columns = {
         str(each): xarray.Variable(
             "obs", variable.set_dims(dict(sizes)).values.ravel(), variable.attrs
         )
-        for each, variable in dataset.variables.items()
-        if set(variable.dims) <= set(sizes)
+        for each, variable in along.items()
     }
     if stray := [each for each in taken if each not in columns]:
         raise ValueError(
@@ -80,29 +86,46 @@ def load_observations(
         declared = is_declared(values, missing)
         if each in positions.values():  # There, -99 or 0 may well be a real place.
             declared = far_from_the_rest(values, declared)
-        values[declared] = np.nan
-        far = far_from_the_rest(values, is_usual_fill(values))
+        values[declared | (np.isinf(values) & (each != noise))] = np.nan
+        judge = far_from_the_rest if each in positions.values() else likely_fills
+        far = judge(values, is_usual_fill(values))
         if far.any() and not np.isnan(missing).any():
             index = int(far.argmax())
             refuse_fill(values[index], place(where, index, lines))
         return values
 
+    places = {axis: numbers(each) for axis, each in positions.items()}
+    if "lon" in places:
+        for axis, each in positions.items():
+            places[axis] = east_and_north(places[axis], columns[each].attrs)
+        if (index := first_swapped(places["lon"], places["lat"])) is not None:
+            raise ValueError(
+                f"{place(label, index, lines)}: the latitude is "
+                f"{places['lat'][index]:g}. {SWAPPED}"
+            )
     rest = {k: v for k, v in columns.items() if k not in (name, *taken)}
+    metadata, notes = _metadata(rest, label)
     return Observations(
         source=label,
         name=name,
         attributes=dict(dataset[name].attrs),
-        positions={axis: numbers(each) for axis, each in positions.items()},
+        positions=places,
         values=numbers(name),
         noise=_positive(numbers(noise), f"{label}, {noise!r}", lines)
         if noise
         else None,
-        metadata=_metadata(rest),
+        metadata=metadata,
+        notes=(*dataset.encoding.get("notes", ()), *notes),
     )
 
 
 def _only_value(dataset: xarray.Dataset, taken: list[str], source: str) -> str:
-    others = [str(name) for name in dataset.data_vars if name not in taken]
+    dims = {dim for name in taken for dim in dataset[name].dims}
+    others = [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if name not in taken and dims <= set(variable.dims)
+    ]
     numeric = [name for name in others if dataset[name].dtype.kind in "fiu"]
     if "value" in others:
         return "value"
@@ -111,18 +134,28 @@ def _only_value(dataset: xarray.Dataset, taken: list[str], source: str) -> str:
         name
         for name in others
         if dataset[name].dtype.kind in "OU"
-        and np.mean([is_number_or_blank(str(c)) for c in dataset[name].values.flat])
-        > 0.5
+        and _mostly_numbers(dataset[name].values.flat[:1000])
     ]
+    numeric = [
+        name
+        for name in numeric
+        if dataset[name].notnull().any()
+        and not (is_flag(name) or is_vertical(name, {}) or plain(name) in _TIMES)
+    ] or numeric
     if len(numeric) != 1:
         raise ValueError(
             f"{source}: say which variable to map with `var` (--var). It has "
-            f"{listed(numeric or others)}."
+            f"{listed(numeric or others, 100)}."
         )
     return numeric[0]
 
 
-def _positive(noise: NDArray, where: str, lines: list[int] | None) -> NDArray:
+def _mostly_numbers(cells: Any) -> bool:
+    given = [cell for cell in labels(cells) if cell]
+    return 2 * sum(map(is_number_or_blank, given)) > len(given)
+
+
+def _positive(noise: NDArray, where: str, lines: Lines) -> NDArray:
     if (bad := (noise <= 0) | np.isinf(noise)).any():
         index = int(bad.argmax())
         raise ValueError(
@@ -132,18 +165,36 @@ def _positive(noise: NDArray, where: str, lines: list[int] | None) -> NDArray:
     return noise
 
 
-def _metadata(columns: dict[str, xarray.Variable]) -> xarray.Dataset:
-    """The other columns, in types that netCDF holds, with ISO dates as `time`."""
-    metadata = {}
+def _metadata(
+    columns: dict[str, xarray.Variable], source: str
+) -> tuple[xarray.Dataset, list[str]]:
+    """The other columns, in types that netCDF holds, dates as `time`; and notes."""
+    metadata, notes = {}, []
     for name, column in columns.items():
         if column.dtype.kind == "O":
             text = pandas.Series(column.values).map(str, na_action="ignore").fillna("")
             column = column.copy(data=text.to_numpy(object))
-            if (
-                name.lower() in ("time", "date")
-                and (times := iso_times(text)) is not None
-            ):
-                name = name if "time" in {*columns, *metadata} - {name} else "time"
-                column = xarray.Variable("obs", times, {"standard_name": "time"})
-        metadata[name] = column
-    return xarray.Dataset(metadata)
+        lower = name.lower()
+        is_key = re.fullmatch(_KEYS, lower) and lower not in {*columns, *metadata}
+        metadata[lower if is_key else name] = column
+    named = {plain(name): name for name in metadata}
+    for name in (named[each] for each in _TIMES if each in named):
+        cells = metadata[name].values
+        if cells.dtype.kind == "M":
+            break
+        if cells.dtype.kind != "O" and not (cells > 1e7).any():  # Not as 20240131.
+            continue
+        both = None
+        if "date" in named and name != named["date"]:
+            both = with_clock(metadata[named["date"]].values, cells)
+        try:
+            times = written_times(labels(cells) if both is None else both)
+        except AmbiguousDatesError as error:
+            notes.append(f"{source}, {name!r} is kept as text: {error}")
+            break
+        if times is not None and not np.isnat(times).all():
+            del metadata[name]
+            dates = xarray.Variable("obs", times, {"standard_name": "time"})
+            metadata[name if "time" in metadata else "time"] = dates
+            break
+    return xarray.Dataset(metadata), notes

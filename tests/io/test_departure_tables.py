@@ -94,7 +94,9 @@ def test_what_only_looks_like_a_fill_is_kept(read):
         ("id,omb\na,1\nb,2\nTotal,3\n", {}, "line 4 looks like a row of totals"),
         ("obs,value,hofx\n1,2,3\n", {}, "could each be `observed`"),
         ("omb,sigma_o\n1,2\n1,-1\n", {}, "line 3: .* cannot be -1"),
-        ("omb,oma,t\n1,2,01/02/2024\n", {"time": "t"}, "could not be read as times"),
+        ("omb,oma,t\n1,2,01/02/2024\n", {"time": "t"}, "--date-order"),
+        ("omb,oma,t\n1,2,soon\n", {"time": "t"}, "could not be read as times"),
+        ("lon,lat,omb\n10,20,1\n30,140,2\n", {}, "line 3: .* swapped.* lon=lat"),
     ],
 )
 def test_bad_tables(read, text, columns, message):

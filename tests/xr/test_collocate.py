@@ -267,7 +267,7 @@ def test_the_saved_file_reads_as_departures(tmp_path, expected):
         (table(), model().to_dataset(name="S"), "`model_var`"),
         (table(), model() * np.nan, "60 on land"),
         (table().drop(columns="time"), model(), "has no `time`"),
-        (table(time="01/02/2005"), model(), "cannot be read as times"),
+        (table(time="01/02/2005"), model(), "--date-order"),
         (table(lat=170.0), model(), "swapped"),
         (table(), model().where(model() < 36, -999), "-999 looks like a fill"),
         (table(time=1530, date="2005-01-02"), model(), "write 'time' as 15:30"),

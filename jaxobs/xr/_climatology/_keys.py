@@ -9,9 +9,10 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._times import SEASONS
 from jaxobs.xr._diagnosis import _groups
 
-_CALENDAR = {"season": ["DJF", "MAM", "JJA", "SON"], "month": list(range(1, 13))}
+_CALENDAR = {"season": list(SEASONS), "month": list(range(1, 13))}
 _RESERVED = ("lon", "lat", "x", "y", "depth", "pressure", "level", "obs")
 _MOST_SETS = 500
 

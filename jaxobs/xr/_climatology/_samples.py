@@ -1,22 +1,16 @@
 """Profiles as samples that each belong to a level."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._argo import GOOD_FLAGS
-from jaxobs.io._rows import labels
-from jaxobs.xr._collocation._observed import opened_source, with_depths, with_times
-from jaxobs.xr._collocation._quantities import find_quantity
+from jaxobs.io._cells import labels
 from jaxobs.xr._diagnosis._groups import numbered
 from jaxobs.xr._names import find_variable
-from jaxobs.xr._observations import Observations, Source, load_observations
-
-_MID_LATITUDE = 45.0  # For turning pressure into depth on a plane.
+from jaxobs.xr._observations import Observations
 
 
 class Samples(NamedTuple):
@@ -34,39 +28,6 @@ def checked_levels(levels: Any) -> NDArray:
             "negative."
         )
     return np.unique(depths)
-
-
-def read_profiles(
-    source: Source,
-    var: str | None,
-    noise: str | None,
-    missing: Sequence[float],
-    *,
-    timed: bool,
-    deep: bool,
-) -> tuple[Observations, list[str]]:
-    """With `time` as dates and `depth` in metres, where they are wanted; and notes."""
-    dataset = opened_source(source)
-    encoding, argo = dataset.encoding, dataset.attrs.get("system") == "Argo"
-    label = str(encoding.get("source", "observations"))
-    var = var and find_quantity(dataset, var, label)
-    if timed:
-        dataset = with_times(
-            dataset, tuple((dataset[var] if var else dataset).dims), label
-        )
-        dataset.encoding = encoding
-    data = load_observations(dataset, var, noise, missing)
-    if argo:
-        data.values[~np.isin(data.metadata[f"{data.name}_qc"], GOOD_FLAGS)] = np.nan
-    if not deep:
-        return data, []
-    latitude = data.positions.get("lat", np.full(data.values.size, _MID_LATITUDE))
-    rows = data.metadata.assign(latitude=("obs", latitude)).assign_attrs(source=label)
-    rows = with_depths(rows, missing, encoding.get("lines")).drop_vars("latitude")
-    if "depth" not in rows:
-        raise ValueError(f"{label}: `levels` needs a `depth` or a `pressure`.")
-    notes = rows.attrs.get("notes", "").splitlines()
-    return dataclasses.replace(data, metadata=rows.drop_attrs(deep=False)), notes
 
 
 def labels_of(data: Observations, column: str) -> NDArray:

@@ -1,7 +1,6 @@
 """Which of a model variable's dimensions is which, and the grid that they span."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,15 +8,11 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._calendars import find_time, read_times
+from jaxobs.io._coordinates import is_vertical, likeness, named_coordinates
 from jaxobs.xr._collocation._quantities import decibars, depth_of, metres
-from jaxobs.xr._names import AXIS_ATTRIBUTES, find_positions, listed
+from jaxobs.xr._names import find_positions, listed
 
 _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
-_DEPTHS = r"depth[tuvw]?|z|z_[tlw]|lev(el)?|olevel|nav_lev|st_ocean|pres(sure)?"
-_BARE = {  # As nav_lon, geolat_t or TLONG, which may have no units.
-    "lon": r"(nav_|geo|t)?lon(g|gitude)?(_[a-z]{1,3})?",
-    "lat": r"(nav_|geo|t)?lat(itude)?(_[a-z]{1,3})?",
-}
 
 
 @dataclass(frozen=True)
@@ -92,8 +87,8 @@ def _on_what_is_absent(
             f"The model's time bounds, {bounds!r}, are absent. If its times mark the "
             "ends of periods, it is half a period late: keep the bounds with it."
         )
-    absent = [x for x in _coordinates(field) if x not in dataset.variables]
-    if flat and any(re.fullmatch(_BARE["lon"], name.lower()) for name in absent):
+    absent = [x for x in named_coordinates(field) if x not in dataset.variables]
+    if flat and any(likeness("lon", name, {}) for name in absent):
         notes.append(
             f"The model's coordinates {listed(absent)} are absent, so its axes are "
             "used. Where the grid is curved they are only nominal."
@@ -101,38 +96,17 @@ def _on_what_is_absent(
     return notes
 
 
-def _coordinates(field: xarray.DataArray) -> list[str]:
-    return str((field.encoding | field.attrs).get("coordinates") or "").split()
-
-
 def _horizontal(
     dataset: xarray.Dataset, field: xarray.DataArray, source: str
 ) -> tuple[NDArray, NDArray, tuple[str, ...]]:
-    """Staggered grids have several positions, of which a variable names its own."""
-    near = {
-        str(name): variable.copy(deep=False)
-        for name, variable in dataset.variables.items()
-        if variable.ndim
-        and set(variable.dims) <= set(field.dims)
-        and name != field.name
-    }
-    for name, variable in near.items():
-        for axis, words in _BARE.items():
-            if re.fullmatch(words, name.lower()):
-                variable.attrs = variable.attrs | AXIS_ATTRIBUTES[axis]
-    own = {*_coordinates(field), *field.dims}
-    # Beside true positions on two dimensions, axes are only nominal.
-    curved = {name for name, variable in near.items() if variable.ndim == 2}
-    axes = {}
-    for names in (own & curved, curved, own):
-        with suppress(ValueError):
-            chosen = xarray.Dataset({k: x for k, x in near.items() if k in names})
-            axes = axes if "lon" in axes else find_positions(chosen, source)
-    if "lon" not in axes:
-        axes = find_positions(xarray.Dataset(near), source)
+    axes = find_positions(dataset, source, str(field.name))
     if "lon" not in axes:
         raise ValueError(f"{source}: needs longitudes and latitudes, not x and y.")
-    lon, lat = (near[axes[axis]] for axis in ("lon", "lat"))
+    lon, lat = (dataset.variables[axes[axis]] for axis in ("lon", "lat"))
+    if not {*lon.dims, *lat.dims} <= set(field.dims):
+        raise ValueError(
+            f"{source}: {field.name!r} does not lie along {listed(axes.values())}."
+        )
     if lon.ndim == lat.ndim == 1 and lon.dims != lat.dims:
         dims = (*lat.dims, *lon.dims)
     elif lon.ndim == 2 and set(lon.dims) == set(lat.dims) and min(lon.shape) > 1:
@@ -183,9 +157,7 @@ def _vertical(
         for name, variable in dataset.variables.items()
         if (variable.ndim == 1 and variable.dims[0] in dims)
         or (variable.ndim == 0 and name in field.coords)
-        if re.fullmatch(_DEPTHS, str(name).lower())
-        or variable.attrs.get("axis") == "Z"
-        or "positive" in variable.attrs
+        if is_vertical(name, variable.attrs)
     ]
     if not candidates:
         return None, None

@@ -1,10 +1,7 @@
 """Observations as rows with a place, a depth and a time, whatever they came as."""
 
-import glob
-import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,83 +9,50 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io import read_observations
-from jaxobs.io._argo import is_argo, read_argo
 from jaxobs.io._calendars import find_time, read_times
-from jaxobs.io._cells import is_declared, place, to_numbers
-from jaxobs.io._column_map import plain
+from jaxobs.io._cells import Lines, is_declared, is_usual_fill, place, to_numbers
+from jaxobs.io._coordinates import (
+    DEPTH_NAMES,
+    PRESSURE_NAMES,
+    SWAPPED,
+    is_vertical,
+    says_vertical,
+)
 from jaxobs.io._departures import POSITION_NAMES
-from jaxobs.io._netcdf import is_netcdf, opened
-from jaxobs.io._rows import labels, stacked
+from jaxobs.io._names import plain
+from jaxobs.io._times import with_clock
 from jaxobs.xr._collocation._quantities import decibars, depth_of, find_quantity, metres
 from jaxobs.xr._names import AXIS_ATTRIBUTES, find_positions
-from jaxobs.xr._observations import Source, as_dataset, load_observations
+from jaxobs.xr._observations import load_observations
+from jaxobs.xr._sources import (
+    Reading,
+    Source,
+    expanded,
+    joined,
+    opened_source,
+    source_of,
+)
 
-_DEPTHS = r"depths?(_m)?|z|lev|z_t"
-_PRESSURES = r"pres|press|(sea_(water_)?)?pressure(_dbar)?"
 _DATE_PARTS = {part: part for part in ("year", "month", "day", "hour", "minute")}
 _DATE_PARTS |= {"mon": "month", "mm": "month", "dd": "day"}
 _DATE_PARTS |= dict.fromkeys(("doy", "day_of_year", "yearday", "yday"), "yearday")
 _DEEPEST = 11_500
 
 
-def expanded(given: Any) -> list[Any]:
-    """One source or many, with the patterns among them replaced by their files."""
-    data = xarray.Dataset | xarray.DataArray | pandas.DataFrame
-    single = isinstance(given, str | os.PathLike | data)
-    sources = []
-    for each in [given] if single else given:
-        if not isinstance(each, str | os.PathLike):
-            sources.append(each)
-            continue
-        files = [] if os.path.exists(each) else sorted(glob.glob(os.fspath(each)))
-        sources += map(Path, files or [each])
-    paths = [each.resolve() for each in sources if isinstance(each, Path)]
-    if (twice := pandas.Index(paths).duplicated()).any():
-        raise ValueError(f"{paths[twice.argmax()]}: is given twice.")
-    return sources
-
-
-def read_rows(sources: Any, var: str, missing: Sequence[float]) -> xarray.Dataset:
+def read_rows(sources: Any, var: str, reading: Reading) -> xarray.Dataset:
     """`observed`, `longitude`, `latitude`, any `depth` and `time`, and the rest."""
-    tables = [
-        _rows(opened_source(each, var), var, missing) for each in expanded(sources)
-    ]
-    if not tables:
-        raise ValueError("No observations were given.")
-    first = tables[0]
-    if len(tables) == 1:
-        return first
-    for table in tables:
-        units = {str(x["observed"].attrs.get("units")) for x in (first, table)}
-        if len(units) > 1:
-            raise ValueError(
-                f"{table.attrs['source']}: its units differ from those of "
-                f"{first.attrs['source']}: {' and '.join(sorted(units))}."
-            )
-    blocks = [
-        {str(name): x.values for name, x in table.variables.items()}
-        | {"status": table["observed"].values}
-        for table in tables
-    ]
-    columns = stacked(blocks)
-    del columns["status"]
-    attributes = {
-        name: x.attrs for each in tables for name, x in each.variables.items()
-    }
-    source = f"{first.attrs['source']} and {len(tables) - 1:,} more"
-    return xarray.Dataset(
-        {name: ("obs", x, attributes[name]) for name, x in columns.items()},
-        attrs=first.attrs | {"source": source},
-    )
+    datasets = (opened_source(each, reading, var) for each in expanded(sources))
+    return joined([_rows(each, var, reading.missing) for each in datasets])
 
 
 def read_places(source: Source) -> xarray.Dataset:
     """The same for rows that need have no value, such as planned observations."""
     dataset = opened_source(source)
-    label = str(dataset.encoding.get("source", "observations"))
+    label = source_of(dataset)
     sizes: dict = {}
-    axes = [x for x in dataset.indexes if re.fullmatch(f"time|{_DEPTHS}", str(x))]
+    axes = [
+        x for x in dataset.indexes if x == "time" or is_vertical(x, dataset[x].attrs)
+    ]
     for name in ("observed", *axes, *find_positions(dataset, label).values()):
         sizes |= dataset[name].sizes if name in dataset else {}
     blank = xarray.Variable(tuple(sizes), np.zeros(tuple(sizes.values())))
@@ -96,24 +60,11 @@ def read_places(source: Source) -> xarray.Dataset:
     return rows.assign_attrs(variable=dataset.attrs.get("variable"))
 
 
-def opened_source(source: Any, var: str = "observed") -> xarray.Dataset:
-    if isinstance(source, xarray.DataArray):
-        return source.to_dataset(name=var)
-    if not isinstance(source, str | os.PathLike):
-        return as_dataset(source)
-    if is_netcdf(path := Path(source)):
-        with opened(path, path) as root:
-            argo = is_argo(root)
-        if argo:
-            return read_argo(path)
-    return read_observations(path)
-
-
 def _rows(
     dataset: xarray.Dataset, var: str, missing: Sequence[float]
 ) -> xarray.Dataset:
     encoding = dataset.encoding
-    source = str(encoding.get("source", "observations"))
+    source = source_of(dataset)
     name = find_quantity(dataset, var, source)
     dataset = with_times(dataset, dataset[name].dims, source)
     dataset.encoding = encoding
@@ -124,7 +75,7 @@ def _rows(
     if (beyond := np.abs(found.positions["lat"]) > 90).any():
         raise ValueError(
             f"{place(source, int(beyond.argmax()), lines)}: the latitude is beyond a "
-            "pole. Are longitude and latitude swapped?"
+            f"pole. {SWAPPED}"
         )
     rows = found.metadata.assign(
         {
@@ -135,8 +86,7 @@ def _rows(
     if "observed" in rows:
         rows = rows.rename(observed="input_observed")
     rows["observed"] = "obs", found.values, found.attributes
-    rows.attrs = {"source": source, "variable": name}
-    rows.attrs["system"] = str(dataset.attrs.get("system", "table"))
+    rows.attrs = {"source": source, "variable": name, "notes": "\n".join(found.notes)}
     return with_depths(rows, missing, lines)
 
 
@@ -146,7 +96,6 @@ def with_times(dataset: xarray.Dataset, dims: tuple, source: str) -> xarray.Data
         return dataset
     named = {plain(str(each)): str(each) for each in dataset.variables}
     variable = dataset.variables[name]
-    text = variable.values.flat[0] if variable.size else ""
     parts = {
         part: dataset[named[word]].broadcast_like(dataset[name]).values
         for word, part in _DATE_PARTS.items()
@@ -165,22 +114,25 @@ def with_times(dataset: xarray.Dataset, dims: tuple, source: str) -> xarray.Data
     ):
         raise ValueError(f"{source}: beside a date, write {name!r} as 15:30.")
     else:
-        if "date" in named and re.match(r"\d?\d:\d\d", str(text)):
-            both = labels(dataset[named["date"]].values) + " " + labels(variable.values)
-            dataset = dataset.assign({name: variable.copy(data=both)})
+        if "date" in named and variable.dtype.kind in "OSU" and variable.ndim == 1:
+            both = with_clock(dataset[named["date"]].values, variable.values)
+            if both is not None:
+                dataset = dataset.assign({name: variable.copy(data=both)})
         times = read_times(dataset, name, source)[0]
     dataset = dataset.drop_vars({name, "time"} & set(dataset.variables))
     return dataset.assign(time=xarray.Variable(variable.dims, times))
 
 
 def with_depths(
-    rows: xarray.Dataset, missing: Sequence[float], lines: list[int] | None
+    rows: xarray.Dataset, missing: Sequence[float], lines: Lines
 ) -> xarray.Dataset:
     """With `depth` in metres. A pressure stays as `sea_pressure`, in decibars."""
 
-    def take(words: str) -> tuple[NDArray, dict] | None:
+    def called(words: str) -> list[str]:
+        return [str(k) for k in rows.variables if re.fullmatch(words, plain(str(k)))]
+
+    def take(names: list[str]) -> tuple[NDArray, dict] | None:
         nonlocal rows
-        names = [str(k) for k in rows.variables if re.fullmatch(words, plain(str(k)))]
         if not names:
             return None
         column, rows = rows[names[0]], rows.drop_vars(names[0])
@@ -196,15 +148,23 @@ def with_depths(
             )
         return values, column.attrs
 
-    depth, pressure = take(_DEPTHS), take(_PRESSURES)
+    depth = take(called("depth") or called(DEPTH_NAMES))
+    pressure = take(called("pressure") or called(PRESSURE_NAMES))
+    if not (depth or pressure):
+        others = rows.drop_vars("observed", errors="ignore").variables
+        depth = take([str(k) for k, x in others.items() if says_vertical(x.attrs)])
     if depth and decibars(depth[1]):
         depth, pressure = None, depth
     found = np.full(rows.sizes["obs"], np.nan)
     if depth:
         found = depth[0] * (metres(depth[1]) or 1)
-        if (found < 0).sum() > (found > 0).sum():
-            found = np.abs(found)
-            rows.attrs["notes"] = "The depths are negative, and are taken as heights."
+        real = found[~is_usual_fill(found)]
+        if (real < 0).sum() > (real > 0).sum():
+            found, note = (
+                np.abs(found),
+                "The depths are negative, and are taken as heights.",
+            )
+            rows.attrs["notes"] = f"{rows.attrs.get('notes', '')}\n{note}".strip()
     if pressure:
         dbar = pressure[0] * (decibars(pressure[1]) or 1)
         rows["sea_pressure"] = "obs", dbar, {"units": "dbar"}

@@ -9,13 +9,15 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._names import plain
 from jaxobs.xr._names import find_variable
 
 TEMPERATURES = ("in-situ", "potential", "conservative")
 
 _SYNONYMS = {
-    "temperature": r"temp|temperature|thetao?|bigthetao|votemper|ptemp",
-    "salinity": r"salt?|salinity|psal|so|vosaline",
+    "temperature": r"temp|temperature|thetao?|bigthetao|votemper|ptemp"
+    "|its_90_water_temperature",
+    "salinity": r"salt?|salinity|psal|so|vosaline|water_body_salinity",
 }
 _KELVIN = r"k|kelvins?|deg(ree)?s?[_ ]?k(elvin)?"
 _CELSIUS = r"°?c|celsius|deg(ree)?s?[_ ]?c(elsius|entigrade)?"
@@ -31,7 +33,7 @@ def find_quantity(dataset: xarray.Dataset, name: str, source: str) -> str:
     names = [str(each) for each in dataset.variables]
     if name.lower() not in map(str.lower, names):
         for words in _SYNONYMS.values():
-            found = [each for each in names if re.fullmatch(words, each.lower())]
+            found = [each for each in names if re.fullmatch(words, plain(each))]
             if re.fullmatch(words, name.lower()) and len(found) == 1:
                 return found[0]
     return find_variable(dataset, name, source)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.geometry._locate import Bracket, Corners, bracket, corners
+from jaxobs.io._coordinates import SWAPPED
 from jaxobs.xr._collocation._archive import Archive
 
 _SURFACE = 10.0  # Metres from a model's only level that still count as that level.
@@ -38,9 +39,15 @@ def stencil(rows: xarray.Dataset, archive: Archive, nearest_time: bool) -> Stenc
         raise ValueError(
             f"{rows.attrs['source']}: no row has a value, and a place, depth and time."
         )
+    lost, hint = outside["space"][~absent].mean(), ""
+    if lost > 0.5 and not (np.abs(lon) > 90).any():
+        swapped = corners(archive.grid.lon, archive.grid.lat, lat, lon).weights[0]
+        if np.isfinite(swapped[~absent]).mean() > max(0.5, 2 * (1 - lost)):
+            hint = f" {SWAPPED}"
+            notes.append(f"Most observations lie outside the model.{hint}")
     for what, beyond in outside.items():
         if beyond[~absent].all():
-            raise ValueError(_no_overlap(rows.isel(obs=~absent), archive, what))
+            raise ValueError(_no_overlap(rows.isel(obs=~absent), archive, what) + hint)
     beyond = np.any(list(outside.values()), axis=0)
     status = np.select([absent, beyond], [Status.MISSING, Status.OUTSIDE], Status.USED)
     return Stencil(across, down, when, status.astype(np.int8), notes)

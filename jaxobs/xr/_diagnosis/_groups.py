@@ -9,10 +9,11 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._diagnosis import as_key
+from jaxobs.io._times import SEASONS
 
 USUAL_KEYS = ("type", "platform", "channel")
 
-_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], object)
+_SEASONS = np.array(SEASONS, object)
 _LAYERS = {
     "pressure": "0/25/75/125/175/225/275/350/450/600/800/900/1100",
     "depth": "0/10/30/50/100/200/300/500/1000/2000/4000/11000",

@@ -82,13 +82,13 @@ def _encoding(path: Path) -> str:
             "Split it, or save it as netCDF."
         )
     # Left to choose among all code pages, it misreads a table with few accents.
-    best = from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=99).best()
-    if best is None:
+    fits = from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=99)
+    if not fits:
         raise ValueError(
             "neither netCDF, .xlsx, nor text in UTF-8, UTF-16 or Windows-1252. Save "
             "it as CSV in UTF-8."
         )
-    return best.encoding
+    return min((each.encoding for each in fits), key=_ENCODINGS.index)
 
 
 def _lines(path: Path, encoding: str) -> Generator[str, None, None]:
@@ -142,9 +142,16 @@ def _rows(
 
 
 def _found(lines: list[str], delimiter: str, is_heading: HeadingTest) -> tuple:
-    """How many numbers `delimiter` gives, how many headings, and how even a table."""
+    """Whether `delimiter` plainly fits, its numbers, its headings, and evenness."""
     rows = [cells for _, cells in _rows(lines, delimiter, strict=False)]
     numbers = list(map(count_numbers, rows))
     words = [row for row, count in zip(rows, numbers, strict=True) if count < 2][:50]
     headings = max((sum(bool(is_heading(c)) for c in row) for row in words), default=0)
-    return sum(numbers), headings, max(Counter(map(len, rows)).values(), default=0)
+    # Spaces would find more numbers, in cells such as "31 Jan 2024" or "leg 2".
+    fits = " " not in delimiter and headings >= 2 and max(numbers, default=0) >= 2
+    return (
+        fits,
+        sum(numbers),
+        headings,
+        max(Counter(map(len, rows)).values(), default=0),
+    )

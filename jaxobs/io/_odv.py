@@ -95,7 +95,7 @@ def odv_table(
     fills = [float(x.replace(",", ".")) for x in indicators if NUMBER.fullmatch(x)]
     for name in data:
         if table[name].dtype.kind == "f":
-            table[name].values[is_declared(table[name].values, fills)] = np.nan
+            table[name] = table[name].where(~is_declared(table[name].values, fills))
 
     vertical = _vertical(data, [name for name in data if f"{name}_qc" in flags])
     rejected = np.zeros(starts.size, bool)
@@ -115,7 +115,8 @@ def odv_table(
         table = table.rename(time_ISO8601="time")
     if vertical:
         ours = "pressure" if "pres" in vertical.lower() else "depth"
-        table = table.rename({vertical: ours})
+        own = {vertical: ours, f"{vertical}_qc": f"{ours}_qc"}
+        table = table.rename({old: new for old, new in own.items() if old in table})
     return table.assign_attrs(system="ODV")
 
 

@@ -33,7 +33,7 @@ from jaxobs.io._workbook import is_workbook, sheets
 MOST_COLUMNS = 16_384
 MOST_CELLS = 2 * 10**8
 
-_CELLS_AT_ONCE = 200_000
+_CELLS_AT_ONCE = 20_000
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _compute: Any = pyarrow.compute  # Its functions are made as it is imported.
 

@@ -144,6 +144,11 @@ def map_observations(
             background=background,
             error_method=error_method,
         )
+        if case.is_relative and drop_outliers:
+            raise ValueError(
+                f"{observations}: `drop_outliers` needs the data's variance, which "
+                "`varbak` is not. Give `variance`."
+            )
         observations = case.data
         grid, length, variance, noise, background, error_method = case.settings
     background = "mean" if background is None else background

@@ -3,9 +3,9 @@
 import argparse
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from experiments import __main__ as runner
@@ -13,21 +13,25 @@ from experiments import (
     beckers_cases,
     desroziers_density,
 )
-from experiments.benchmarks import boxes, pairs, spectral
+from experiments.benchmarks import pairs
+from experiments.benchmarks.__main__ import CORE, cells
+from experiments.benchmarks.timing import Row, checked
 
 
-def test_diva_benchmark_agrees_with_its_peer():
-    command = [sys.executable, "-m", "experiments.benchmarks.diva", "--scales", "0.02"]
-    printed = subprocess.check_output(
-        [*command, "--repeats", "1"], text=True, cwd=Path(__file__).parents[1]
+def test_the_core_benchmarks_need_no_netcdf():
+    imports = "; ".join(f"import experiments.benchmarks.{name}" for name in CORE)
+    check = f"import sys; sys.modules['netCDF4'] = None; {imports}"
+    assert (
+        subprocess.run([sys.executable, "-c", check], cwd=runner.ROOT).returncode == 0
     )
-    assert float(printed.split()[-2]) < 1e-9
 
 
-def test_spectral_benchmark_agrees_with_its_peer():
-    found = spectral.measure(side=300, repeats=1)
-    assert found["difference"] < 1e-6
-    assert abs(found["iterations"] - found["SciPy's iterations"]) < 5
+def test_a_benchmark_shows_its_ratio_or_that_its_peer_is_missing():
+    row = Row("work", 9.0, 2.0, 1e9, "peer", flops=1e9)
+    assert cells(row, 1e9, 1)[4:] == ("peer: missing", "", "", "50% of arithmetic")
+    assert cells(row._replace(theirs=4.0), 1e9, 1)[4:6] == ("peer: 4 s", "0.5")
+    with pytest.raises(RuntimeError, match="differs from the peer's by 1"):
+        checked([1.0, 2.02], [1.0, 2.0], 1e-3)
 
 
 def test_every_experiment_is_run_and_listed():
@@ -67,8 +71,3 @@ def test_density_and_inflation():
     *errors, inflation = desroziers_density.errors(spacing=50).values()
     assert_allclose(errors, [0.398139, 0.648081, 0.738764, 0.649985], atol=1e-5)
     assert_allclose(inflation, 4.353, atol=1e-3)
-
-
-def test_boxes_benchmark_agrees_with_its_peer():
-    dataset = boxes.simulated(50_000)
-    assert_allclose(boxes.ours(dataset, independent=True), boxes.theirs(dataset))

@@ -67,11 +67,11 @@ def peak_bytes(who=resource.RUSAGE_SELF):
 
 @contextlib.contextmanager
 def compilations():
-    """Gives a list, to which each program that is compiled adds its name."""
+    """Gives the names of the programs lowered, even if a cache on disk has them."""
     names = []
 
     def listen(event, _seconds, fun_name="", **_):
-        if event.endswith("backend_compile_duration"):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
             names.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

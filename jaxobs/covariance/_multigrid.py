@@ -170,6 +170,7 @@ class MultigridDiva(Gridded):
 def _structure(frame: Frame) -> tuple[list[Columns], tuple[Array, ...]]:
     columns = np.asarray(frame.footprint.any(axis=0))
     grids = coarsenings(columns, [period is not None for period in frame.periods[:2]])
-    widths = tuple(np.array(frame.widths(axis)[:, columns]) for axis in range(3))
+    row, column = np.unravel_index(np.asarray(grids[0].sites), columns.shape)
+    widths = tuple(frame.widths(axis)[:, row, column] for axis in range(3))
     with jax.ensure_compile_time_eval():
         return grids, jax.device_put(widths)

@@ -50,7 +50,7 @@ def _slopes(anomalies: NDArray, domain: Domain) -> tuple[NDArray, list[str]]:
             if period is None
         ]
     )
-    design = np.column_stack([domain.H.apply(ramp) for ramp in ramps])[domain.used]
+    design = np.column_stack(list(map(domain.placed.apply, ramps)))[domain.used]
     centre = design.mean(axis=0)
     scores, spread, directions = np.linalg.svd(design - centre, full_matrices=False)
     wide = spread / np.sqrt(len(design)) > _MIN_SPREAD

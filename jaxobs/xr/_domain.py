@@ -11,12 +11,13 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxobs import _data
 from jaxobs._linalg import require_plan_memory
-from jaxobs.geometry import Grid, Interpolation, Status
+from jaxobs.geometry import Grid, Status
 from jaxobs.geometry._status import describe_dropped
 from jaxobs.io._coordinates import SWAPPED
 from jaxobs.xr._fields import MASK_NAMES, Field, load_field, make_grid, sea_of
 from jaxobs.xr._names import listed
 from jaxobs.xr._observations import Observations
+from jaxobs.xr._placed import Placed
 
 _DEFAULT_NODES = {1: 500, 2: 40_000}
 _MARGIN = 0.1
@@ -27,7 +28,7 @@ _TINY_BASIN_NODES = 10
 class Domain(NamedTuple):
     sea: xarray.DataArray  # With the axes as they are to be written.
     grid: Grid
-    H: Interpolation
+    placed: Placed
     used: NDArray[np.bool_]
     notes: list[str]
 
@@ -57,23 +58,20 @@ def make_domain(
                 f"{sea.encoding['source']} has axes {listed(map(str, sea.dims[::-1]))}."
             )
     grid = make_grid(sea, sea.values)
-    H = grid.interpolation(*positions.values())
-    used = present & np.asarray(H.status == Status.USED)
+    placed = Placed(grid, positions.values())
+    used = present & (placed.status == Status.USED)
     notes = _on_losses(
         grid if field is not None else None,
         positions,
-        np.where(present, H.status, Status.MISSING),
+        np.where(present, placed.status, Status.MISSING),
         source,
     )
 
     basin = _basins(grid)
-    touched = np.asarray(H.rows.nodes)[
-        used[:, None] & np.asarray(H.rows.coefficients > 0)
-    ]
-    informed = np.isin(basin, basin.ravel()[touched])
+    informed = np.isin(basin, basin.ravel()[placed.nodes(used)])
     if field is None:
         grid = make_grid(sea, informed)
-        H = grid.interpolation(*positions.values())
+        placed = Placed(grid, positions.values())
     elif empty := np.count_nonzero((basin > 0) & ~informed):
         notes.append(
             f"{empty} sea nodes lie in basins with no observation, and keep the "
@@ -85,7 +83,7 @@ def make_domain(
             f"{tiny} basins have fewer than {_TINY_BASIN_NODES} nodes. The background "
             "variance in them is far above the open water's."
         )
-    return Domain(sea.copy(data=np.asarray(grid.mask)), grid, H, used, notes)
+    return Domain(sea.copy(data=np.asarray(grid.mask)), grid, placed, used, notes)
 
 
 def _on_losses(
@@ -105,8 +103,7 @@ def _on_losses(
 def _on_swapping(grid: Grid | None, positions: dict[str, NDArray], used: int) -> str:
     """A hint, if many more would be at sea with their positions the other way round."""
     if grid is not None:
-        status = grid.interpolation(*reversed(positions.values())).status
-        at_sea = np.asarray(status == Status.USED)
+        at_sea = Placed(grid, reversed(positions.values())).status == Status.USED
     elif "lon" in positions:
         lat, lon = positions.values()
         real = (np.abs(lat) <= 90) & np.isfinite(lon)

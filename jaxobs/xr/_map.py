@@ -14,7 +14,8 @@ import xarray
 from jaxobs._checks import check_choice
 from jaxobs.io._cells import on_near_twins
 from jaxobs.io._times import DateOrder
-from jaxobs.xr._climatology._map import Climatology, Request
+from jaxobs.xr._climatology._map import Climatology
+from jaxobs.xr._climatology._model import Request
 from jaxobs.xr._climatology._samples import checked_levels
 from jaxobs.xr._diva_case import is_case, notes_on_relative_errors, read_case
 from jaxobs.xr._fields import Field

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 import xarray
 from numpy.typing import NDArray
@@ -86,22 +87,22 @@ def departures_of(
     data: Observations,
     domain: Domain,
 ) -> xarray.Dataset:
-    first_guess = np.asarray(domain.H.apply(background))
-    points, left_out = result.at(domain.H), result.cross_validation()
+    placed = domain.placed
+    first_guess = placed.apply(background)
+    found = result.at(placed.H), result.cross_validation(), result.status
+    points, left_out, status = jax.tree.map(placed.cut, found)
     values = {
         "observed": data.values,
         "background": first_guess,
-        "analysis": first_guess + np.asarray(points.increment),
+        "analysis": first_guess + points.increment,
         "error_variance": points.error_variance,
-        "assigned_variance": np.full(data.values.shape, noise),
+        "assigned_variance": placed.cut(np.full(placed.size, noise)),
         "influence": left_out.influence,
         "loo_residual": left_out.residual,
         "outlier_score": left_out.outlier_score,
     }
     positions = positions_of(data, domain)
-    return departures_dataset(
-        values, result.status, positions, data.metadata, units_of(data)
-    )
+    return departures_dataset(values, status, positions, data.metadata, units_of(data))
 
 
 def positions_of(data: Observations, domain: Domain) -> dict[str, xarray.Variable]:
@@ -139,7 +140,8 @@ def parameters_of(
         )
 
     fields = {"length", "variance", "velocity"} - set(fitted)
-    noise = np.broadcast_to(found.noise.value, domain.used.shape)[domain.used]
+    noise = domain.placed.cut(np.full(domain.placed.size, found.noise.value))
+    noise = noise[domain.used]
     dataset = xarray.Dataset(
         {
             "length": variable("length", found.length.value),

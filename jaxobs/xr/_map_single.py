@@ -44,9 +44,11 @@ def single_map(
     data = dataclasses.replace(data, values=values)
     domain = make_domain(data, grid, resolution)
     first_guess, background_name, doubts = make_background(background, data, domain)
-    departures = data.values - np.asarray(domain.H.apply(first_guess))
+    placed = domain.placed
+    departures = data.values - placed.apply(first_guess)
     # What rounding leaves of constant data must not be fitted as a signal.
     departures[np.abs(departures) < 1e-13 * np.abs(data.values)] = 0
+    departures = placed.padded(departures)
 
     def array(name: str, value: Any) -> Any:
         if isinstance(value, xarray.DataArray):
@@ -59,7 +61,9 @@ def single_map(
     given = {
         "length": array("length", length),
         "variance": array("variance", variance),
-        "noise": array("noise", noise) if data.noise is None else data.noise,
+        "noise": array("noise", noise)
+        if data.noise is None
+        else placed.padded(data.noise),
     }
     report("Compiling")
     fitted = [name for name, value in given.items() if value is None]
@@ -67,7 +71,7 @@ def single_map(
     if fitted or anisotropic:
         found = estimate.diva(
             domain.grid,
-            domain.H,
+            placed.H,
             departures,
             method=fit,
             anisotropic=anisotropic,
@@ -76,12 +80,12 @@ def single_map(
         )
     else:
         found = as_given(domain.grid, **arguments)
-    result = analyse(found.B, domain.H, departures, found.noise.value)
+    result = analyse(found.B, placed.H, departures, found.noise.value)
     report("Analysing")  # Not before, so that bad parameters give a single line.
     result = keeping_inverses(result)
     report("Computing the errors")
     errors = map_errors(
-        result, found, domain.H, departures, method=error_method, alpha=alpha
+        result, found, placed.H, departures, method=error_method, alpha=alpha
     )
     root = analysis_fields(
         np.asarray(result.increment), first_guess, errors, data, domain

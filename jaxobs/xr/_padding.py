@@ -8,9 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def round_size(size: int) -> int:
-    """A power of four, for work that costs less than compiling it does."""
-    return max(256, 4 ** int(np.ceil(np.log2(max(size, 1)) / 2)))
+def round_size(size: int, base: int = 4) -> int:
+    """The next power. One of four suits work that costs less than compiling it."""
+    rounded = 256
+    while rounded < size:
+        rounded *= base
+    return rounded
 
 
 def padded(arrays: Any, size: int, fill: float = 0) -> Any:

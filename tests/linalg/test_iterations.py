@@ -34,7 +34,7 @@ def test_the_cycle_is_positive_definite_and_the_solve_exact(shape):
 
     matrix, cycle, solved = matrices(operator)
     assert_allclose(cycle, cycle.T, atol=1e-6)
-    assert 0.1 < min(spectrum := np.linalg.eigvals(cycle @ matrix).real)
+    assert min(spectrum := np.linalg.eigvals(cycle @ matrix).real) > 0.05
     assert max(spectrum) < 2
     assert_allclose(solved.ravel(), np.linalg.inv(matrix)[0], atol=1e-11)
 

@@ -1,6 +1,5 @@
 """Files of differing lengths share their compiled programs."""
 
-import contextlib
 import warnings
 
 import jax
@@ -9,6 +8,7 @@ import pandas
 import pytest
 import xarray
 
+from experiments.benchmarks.timing import compilations
 from jaxobs import xr
 
 START = np.datetime64("2005", "s")
@@ -19,22 +19,6 @@ ENSEMBLE = xarray.DataArray(
     dims=("member", "depth", "lat", "lon"),
     name="salt",
 )
-
-
-@contextlib.contextmanager
-def compilations():
-    """The names of the programs lowered, whether or not a cache on disk has them."""
-    names = []
-
-    def listen(event, _seconds, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def departures(reports):
@@ -92,8 +76,24 @@ def assimilate(sizes):
         xr.assimilate(ENSEMBLE, data, jax.random.key(size), half_width=500)
 
 
+def mapped(sizes, **options):
+    sea = xarray.ones_like(ENSEMBLE[0, 0], bool).drop_vars("depth")
+    given = {"grid": sea, "edge": "closed", "length": 900, "variance": 1, "noise": 1}
+    for size in sizes:
+        data = table(size).assign(salt=1.0, cruise=np.arange(size) % (5 + size % 3))
+        xr.map_observations(data, "salt", **given | options)
+
+
+def climatologies(sizes):
+    """The number of maps changes too."""
+    by = {"levels": np.linspace(5, 15, len(sizes)), "by": "cruise"}
+    mapped(sizes, **by, offset_variance=1)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("work", [diagnose, diagnose_a_free_run, verify, assimilate])
+@pytest.mark.parametrize(
+    "work", [diagnose, diagnose_a_free_run, verify, assimilate, mapped, climatologies]
+)
 def test_more_files_of_other_lengths_compile_nothing_new(work):
     work([140, 201, 250])
     with compilations() as names:

@@ -2,9 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import xarray
@@ -14,7 +12,7 @@ from jaxobs.geometry import Status
 from jaxobs.xr._background import FORMULAS, make_background
 from jaxobs.xr._climatology import _samples
 from jaxobs.xr._climatology._keys import keys_for
-from jaxobs.xr._climatology._model import Model
+from jaxobs.xr._climatology._model import Request
 from jaxobs.xr._climatology._result import assemble
 from jaxobs.xr._climatology._seas import seas_at
 from jaxobs.xr._climatology._slices import Slices
@@ -22,29 +20,11 @@ from jaxobs.xr._climatology._stages import Stages
 from jaxobs.xr._climatology._volume import Volume
 from jaxobs.xr._diagnosis._notes import listed
 from jaxobs.xr._domain import make_domain
-from jaxobs.xr._fields import Field
 from jaxobs.xr._map_notes import notes_on_data
 from jaxobs.xr._observations import Observations
+from jaxobs.xr._placed import Placed
 
 _CRUISES, _MOST_CRUISES = r"cruise(_id)?|float(_id)?|platform(_number)?|wmo", 200
-
-
-@dataclass(frozen=True)
-class Request:
-    grid: Field | None
-    resolution: float | None
-    background: Field
-    levels: NDArray | None
-    max_gap: float | None
-    by: str | Sequence[str] | None
-    offset_by: str | None
-    cross_validate: str | None
-    three_d: bool
-    solver: str
-    given: dict[str, float]
-    options: dict[str, Any]
-    error_method: str
-    alpha: float
 
 
 class Climatology:
@@ -57,6 +37,11 @@ class Climatology:
         self.offset_by, self.notes = _offset_column(data, request.offset_by)
         if self.offset_by is None and "offset_variance" in request.given:
             raise ValueError("`offset_variance` needs `offset_by`.")
+        formula = isinstance(request.background, str) and request.background in FORMULAS
+        if levels is not None and levels.size > 1 and not formula:
+            raise ValueError(
+                "With several `levels`, `background` is zero, mean or plane."
+            )
         domain = make_domain(data, request.grid, request.resolution)
         seas, notes = seas_at(levels, domain, request.grid)
         self.notes += (
@@ -64,30 +49,16 @@ class Climatology:
         )
         samples = self._sampled(data)
         self.data = data = samples.data
-        self.domain = domain._replace(
-            H=domain.grid.interpolation(*data.positions.values())
-        )
+        placed = Placed(domain.grid, data.positions.values())
+        self.domain = domain._replace(placed=placed)
         self.keys = (
             None
             if request.by is None
             else keys_for(data.metadata, request.by, data.source)
         )
-        cruise = self.offset_by and _samples.labels_of(data, self.offset_by)
-        common: Any = (
-            seas,
-            samples,
-            cruise,
-            request.given,
-            request.options,
-            request.error_method,
-            request.alpha,
-            report,
-        )
-        self.model: Model = (
-            Volume(*common, solver=request.solver)
-            if request.three_d
-            else Slices(*common)
-        )
+        cruise = _samples.labels_of(data, self.offset_by) if self.offset_by else None
+        kind = Volume if request.three_d else Slices
+        self.model = kind(seas, samples, cruise, request, report)
         member = None if self.keys is None else self.keys.member
         self.stages = Stages(self.model, self._background, member)
 
@@ -148,16 +119,10 @@ class Climatology:
     def _background(self, values: NDArray) -> NDArray:
         """A level with no data lies between those above and below it."""
         seas, choice = self.model.seas, self.request.background
-        if seas.levels.size > 1 and not (
-            isinstance(choice, str) and choice in FORMULAS
-        ):
-            raise ValueError(
-                "With several `levels`, `background` is zero, mean or plane."
-            )
         data, fields = dataclasses.replace(self.data, values=values), {}
         for level in np.unique(self.model.samples.level[np.isfinite(values)]):
             used = np.isfinite(values) & (self.model.samples.level == level)
-            used &= np.asarray(self.domain.H.status == Status.USED)
+            used &= self.domain.placed.status == Status.USED
             fields[level], _, doubts = make_background(
                 choice, data, self.domain._replace(used=used)
             )

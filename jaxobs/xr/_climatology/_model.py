@@ -1,8 +1,8 @@
 """What the analysis by levels and that of a volume have in common."""
 
 import abc
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,11 +18,31 @@ from jaxobs.covariance import SharedOffset
 from jaxobs.estimate._start import candidate_lengths
 from jaxobs.xr._climatology._samples import Samples
 from jaxobs.xr._climatology._seas import Seas
+from jaxobs.xr._fields import Field
+from jaxobs.xr._placed import Placed
 
 # Where fits start: shares of the departures' variance. The priors are wide.
 USUAL_SHARES = {"variance": 0.4, "noise": 0.3, "offset_variance": 0.1}
 PRIOR_STD = 1.5  # In the logarithm.
 _ENOUGH = 20
+
+
+@dataclass(frozen=True)
+class Request:
+    grid: Field | None
+    resolution: float | None
+    background: Field
+    levels: NDArray | None
+    max_gap: float | None
+    by: str | Sequence[str] | None
+    offset_by: str | None
+    cross_validate: str | None
+    three_d: bool
+    solver: str
+    given: dict[str, float]
+    options: dict[str, Any]  # For `Diva`.
+    error_method: str
+    alpha: float
 
 
 class Profile(NamedTuple):
@@ -55,18 +75,16 @@ class Model(abc.ABC):
     seas: Seas
     samples: Samples
     cruise: NDArray | None  # What shares an offset.
-    given: dict[str, float]
-    options: dict[str, Any]  # For `Diva`.
-    error_method: str
-    alpha: float  # For the almost exact error.
+    request: Request
     report: Callable[[str], None]
+    error_method: str = field(init=False)  # The one in effect.
 
     @abc.abstractmethod
     def status(self) -> NDArray:
         """Whether the grid reaches each row."""
 
     @abc.abstractmethod
-    def see(self, field: NDArray) -> NDArray:
+    def see(self, values: NDArray) -> NDArray:
         """A field on (level, y, x), at the rows."""
 
     @abc.abstractmethod
@@ -91,15 +109,17 @@ class Model(abc.ABC):
             return values[self.samples.level]
         return np.interp(depth.values, self.seas.levels, values)
 
-    def offsets(self, rows: slice, size: int) -> SharedOffset | None:
+    def offsets(self, placed: Placed, size: int) -> SharedOffset | None:
         """R's structure, whose variances are to be put in. `size` is a field's."""
         if self.cruise is None:
             return None
-        R = SharedOffset(self.cruise[rows], variance=1.0, offset_variance=1.0)
+        group = placed.padded_groups(self.cruise[: placed.count])
+        R = SharedOffset(group, variance=1.0, offset_variance=1.0)
         if not offsets_fit(R.group_count, max(size, R.shape[0])):
             raise ValueError(
-                f"{R.group_count:,} offsets are too many for this grid. Use a coarser "
-                "one, or give `offset_by` a column with fewer values, or none."
+                f"{self.cruise.max() + 1:,} offsets are too many for this grid. Use "
+                "a coarser one, or give `offset_by` a column with fewer values, or "
+                "none."
             )
         return R
 

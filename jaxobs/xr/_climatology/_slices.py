@@ -28,6 +28,7 @@ from jaxobs.xr._climatology._model import (
     usual_length,
 )
 from jaxobs.xr._climatology._seas import Seas
+from jaxobs.xr._placed import Placed
 from jaxobs.xr._progress import bar
 
 _FIT_NODES, _BATCH, _RESOLVED_CELLS = 6000, 4, 1.5
@@ -55,22 +56,22 @@ class _Level(eqx.Module):
 @dataclass
 class Slices(Model):
     def __post_init__(self) -> None:
-        self._shape = self.seas.levels.size, -1
-        self._profiles = slice(self.samples.level.size // self.seas.levels.size)
-        self._level = self._on(self.seas)
-        self._H = [
-            self.seas.grid.restrict(mask).interpolation(*self._level.positions)
+        profiles = self.samples.level.size // self.seas.levels.size
+        self._positions = [x[:profiles] for x in self.samples.data.positions.values()]
+        self._placed = [
+            Placed(self.seas.grid.restrict(mask), self._positions)
             for mask in self.seas.masks
         ]
+        self._level = self._on(self.seas)
         self._stride = math.ceil((self.seas.masks[0].sum() / _FIT_NODES) ** 0.5)
-        if self.error_method == "auto":
-            self.error_method = "exact"
+        self.error_method = self.request.error_method.replace("auto", "exact")
 
     def status(self) -> NDArray:
-        return np.concatenate([H.status for H in self._H])
+        return np.concatenate([placed.status for placed in self._placed])
 
-    def see(self, field: NDArray) -> NDArray:
-        return np.concatenate([H.apply(x) for H, x in zip(self._H, field, strict=True)])
+    def see(self, values: NDArray) -> NDArray:
+        pairs = zip(self._placed, values, strict=True)
+        return np.concatenate([placed.apply(field) for placed, field in pairs])
 
     def description(self) -> dict[str, Any]:
         B = self._level.B
@@ -100,8 +101,9 @@ class Slices(Model):
     def analyse(self, parameters: Parameters, departures: NDArray) -> Fields:
         sets, levels = len(departures), self.seas.levels.size
         own = {name: each.value for name, each in parameters.items()}
-        own["noise"] = self.at_rows(parameters, "noise").reshape(self._shape)
-        by_level = self.seas.masks, own, departures[0].reshape(self._shape)
+        own["noise"] = self._by_level(self.at_rows(parameters, "noise"))
+        departures = self._by_level(departures)
+        by_level = self.seas.masks, own, departures[0]
         tasks = jax.tree.map(lambda x: np.concatenate([x] * sets), by_level[:2])
         tasks = *tasks, departures.reshape(sets * levels, -1)
         increment, variance, left_out = (
@@ -111,16 +113,21 @@ class Slices(Model):
         prior = self._in_batches(_priors, by_level)[0]
         if self.error_method not in ("exact", "none"):
             variance = self._approximated(tasks, variance, prior)
-        left_out = left_out.transpose(0, 2, 1, 3).reshape(sets, 3, -1)
+        left_out = self._placed[0].cut(left_out).swapaxes(1, 2).reshape(sets, 3, -1)
         return Fields(increment, variance, prior, left_out)
 
+    def _by_level(self, rows: NDArray) -> NDArray:
+        """The last axis, as (level, padded profile)."""
+        shape = *rows.shape[:-1], self.seas.levels.size, -1
+        return self._placed[0].padded(rows.reshape(shape))
+
     def _on(self, seas: Seas) -> _Level:
-        positions = self.samples.data.positions.values()
-        length = self.given.get("length", usual_length(seas))
+        length = self.request.given.get("length", usual_length(seas))
+        placed = self._placed[0]
         return _Level(
-            Diva(seas.grid, length=length, **self.options),
-            tuple(jnp.asarray(each[self._profiles]) for each in positions),
-            self.offsets(self._profiles, seas.masks[0].size),
+            Diva(seas.grid, length=length, **self.request.options),
+            tuple(jnp.asarray(placed.padded(each)) for each in self._positions),
+            self.offsets(placed, seas.masks[0].size),
         )
 
     def _in_batches(self, function: Callable, tasks: tuple) -> list[NDArray]:
@@ -138,7 +145,7 @@ class Slices(Model):
         options: dict[str, Any] = {
             "method": self.error_method,
             "key": jax.random.key(0),
-            "alpha": self.alpha,
+            "alpha": self.request.alpha,
         }
         for index in np.flatnonzero(np.isfinite(tasks[2]).any(axis=1)).tolist():
             self.report(f"Computing the errors: {bar(index, len(found))}")
@@ -161,7 +168,7 @@ class Slices(Model):
             return parameters, []
 
         level, scales = self._on(seas), self.scales(departures)
-        data = departures.reshape(len(departures), size, -1)
+        data = self._by_level(departures)
         drift = (
             np.diag([_LENGTH_DRIFT if x == "length" else _SHARE_DRIFT for x in free])
             ** 2
@@ -180,7 +187,7 @@ class Slices(Model):
                 for n, x in given.items()
             }
             if column is not None:
-                held["noise"] = column.reshape(self._shape)[k] / scale
+                held["noise"] = self._by_level(column)[k] / scale
             if np.isfinite(data[:, k]).any():
                 own = level, seas.masks[k], data[:, k] / scale**0.5
                 mean, covariance, sound = _update(free, mean, covariance, held, own)

@@ -67,7 +67,10 @@ class Stages(NamedTuple):
     def _held(self, earlier: list[Parameters]) -> Parameters:
         """The first analysis takes the long scales, so what it leaves shows none."""
         size = self.model.seas.levels.size
-        held = {name: Profile(np.full(size, x)) for name, x in self.model.given.items()}
+        held = {
+            name: Profile(np.full(size, x))
+            for name, x in self.model.request.given.items()
+        }
         return held | {k: x for own in earlier for k, x in own.items() if "length" in k}
 
     def _unshrunk(self, parameters: Parameters, first: Fields) -> Parameters:

@@ -31,6 +31,7 @@ from jaxobs.xr._climatology._model import (
     usual_length,
 )
 from jaxobs.xr._climatology._seas import Seas
+from jaxobs.xr._placed import Placed
 from jaxobs.xr._progress import bar
 
 _FIT_NODES, _DIRECT_NODES, _TOLERANCE = 6000, 150_000, 1e-6
@@ -67,26 +68,24 @@ class _Water(eqx.Module):
 
 @dataclass
 class Volume(Model):
-    solver: str
-
     def __post_init__(self) -> None:
         if self.seas.levels.size < 3:
             raise ValueError("`three_d` needs three `levels` or more.")
-        asked, large = self.solver, self.seas.masks.sum() > _DIRECT_NODES
+        asked, large = self.request.solver, self.seas.masks.sum() > _DIRECT_NODES
         self.solver = (
             "multigrid"
             if asked == "multigrid" or (large and asked == "auto")
             else "direct"
         )
         try:
-            self._water = self._on(self.seas, self.solver)
+            self._water, self._placed = self._on(self.seas, self.solver)
         except MemoryError:
             if asked != "auto":
                 raise
             self.solver = "multigrid"
-            self._water = self._on(self.seas, self.solver)
+            self._water, self._placed = self._on(self.seas, self.solver)
         usual = "exact" if self.solver == "direct" else "clever"
-        self.error_method = usual if self.error_method == "auto" else self.error_method
+        self.error_method = self.request.error_method.replace("auto", usual)
         if self.error_method not in (usual, "clever", "poor", "randomised", "none"):
             raise ValueError(
                 f"In three dimensions the {self.solver} solver has no "
@@ -94,10 +93,10 @@ class Volume(Model):
             )
 
     def status(self) -> NDArray:
-        return np.asarray(self._water.H.status)
+        return self._placed.status
 
-    def see(self, field: NDArray) -> NDArray:
-        return np.asarray(self._water.H.apply(field))
+    def see(self, values: NDArray) -> NDArray:
+        return self._placed.apply(values)
 
     def description(self) -> dict[str, Any]:
         return {
@@ -136,10 +135,10 @@ class Volume(Model):
         found = fit(
             _loss,
             {name: np.ones(shape.shape[1]) for name, shape in shapes.items()},
-            self._on(seas, "direct"),
+            self._on(seas, "direct")[0],
             guesses,
             shapes,
-            departures,
+            self._placed.padded(departures),
             count=jnp.array(0),
             progress=lambda step, loss: self.report(
                 f"Fitting: step {step}, loss {loss:.2f}"
@@ -166,6 +165,7 @@ class Volume(Model):
 
     def analyse(self, parameters: Parameters, departures: NDArray) -> Fields:
         profiles = {name: jnp.asarray(each.value) for name, each in parameters.items()}
+        departures = self._placed.padded(departures)
         B = self._water.arguments(profiles, jnp.asarray(departures[0]))[0][0]
         prior = np.where(self.seas.masks, 1.0, np.nan)  # Open water's, for lack of B's.
         prior = np.asarray(B.diagonal()) if isinstance(B, Diva) else prior
@@ -175,6 +175,7 @@ class Volume(Model):
             parts.append(self._analysis(profiles, own, prior))
         increment, variance, left_out = map(np.array, zip(*parts, strict=True))
         scale = parameters["variance"].value[:, None, None]
+        left_out = self._placed.cut(left_out)
         return Fields(increment * scale**0.5, variance * scale, prior * scale, left_out)
 
     def _analysis(self, profiles: dict, departures: NDArray, prior: NDArray) -> tuple:
@@ -201,30 +202,33 @@ class Volume(Model):
             variance = np.clip(field.variance, 0, prior)
         return np.asarray(result.increment), np.asarray(variance), left_out
 
-    def _on(self, seas: Seas, solver: str) -> _Water:
+    def _on(self, seas: Seas, solver: str) -> tuple[_Water, Placed]:
         flat, data = seas.grid.frame, self.samples.data
         axes, periods = (*flat.axes, seas.levels.copy()), (*flat.periods, None)
         grid = Grid._from(
             Frame(axes, periods, seas.masks.copy(), spherical=flat.spherical)
         )
-        length = self.given.get("length", usual_length(seas))
+        given = self.request.given
+        length = given.get("length", usual_length(seas))
         lengths = (
             length,
             length,
-            self.given.get("vertical_length", float(np.diff(seas.levels).mean())),
+            given.get("vertical_length", float(np.diff(seas.levels).mean())),
         )
         # Rows just beyond the first or last level count as at it.
         depth, (top, bottom) = data.metadata["depth"].values, seas.levels[[0, -1]]
         near = (depth > top - 10 - top / 20) & (depth < 1.05 * bottom)
         depth = np.where(near, depth.clip(top, bottom), depth)
-        return _Water(
+        placed = Placed(grid, [*data.positions.values(), depth])
+        water = _Water(
             Diva(grid, length=lengths, edge="closed")
             if solver == "direct"
             else MultigridDiva(grid, length=lengths),
-            grid.interpolation(*data.positions.values(), depth),
-            self.offsets(slice(None), seas.masks.size * (solver == "direct")),
-            None if data.noise is None else jnp.asarray(data.noise),
+            placed.H,
+            self.offsets(placed, seas.masks.size * (solver == "direct")),
+            None if data.noise is None else jnp.asarray(placed.padded(data.noise)),
         )
+        return water, placed
 
 
 def _profiles(factors: dict, guesses: dict, shapes: dict) -> dict:

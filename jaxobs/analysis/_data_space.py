@@ -124,9 +124,7 @@ def _coarsened(problem: Problem) -> Problem:
     )
 
 
-def _through_fine_nodes(
-    H: Rows, frame: Frame, kept: list[NDArray], sea: Array
-) -> Rows:
+def _through_fine_nodes(H: Rows, frame: Frame, kept: list[NDArray], sea: Array) -> Rows:
     """H, after interpolation from the coarse grid to the fine.
 
     Interpolating straight to the observations would not do: near the bottom it would

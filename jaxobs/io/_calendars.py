@@ -9,12 +9,13 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._cells import labels
+from jaxobs.io._cells import Lines, labels, place
 from jaxobs.io._names import plain
 from jaxobs.io._times import (
     HOW_TO_WRITE_TIMES,
     AmbiguousDatesError,
     cf_times,
+    first_unreadable,
     times_after,
     written_times,
 )
@@ -69,7 +70,7 @@ def read_times(
             start = years.astype(np.int64).astype("M8[Y]")
             bounds = np.stack([start, start + 1], axis=-1).astype("M8[s]")
         if bounds is None:
-            return _dates(values, attributes), None
+            return _dates(values, attributes, dataset.encoding.get("lines")), None
     except AmbiguousDatesError as error:
         raise AmbiguousDatesError(f"{source}, {name!r}: {error}") from None
     except (ValueError, TypeError, OverflowError) as error:
@@ -87,7 +88,7 @@ def _are_years(values: NDArray, attributes: dict) -> bool:
     return bool(((known % 1 == 0) & (known > 1500) & (known < 2500)).all())
 
 
-def _dates(values: NDArray, attributes: dict) -> NDArray:
+def _dates(values: NDArray, attributes: dict, lines: Lines = None) -> NDArray:
     if values.dtype.kind == "M":
         return (values + np.timedelta64(500, "ms")).astype("M8[s]")
     units, flat = str(attributes.get("units")), values.ravel()
@@ -107,7 +108,9 @@ def _dates(values: NDArray, attributes: dict) -> NDArray:
         codes, distinct = pandas.factorize(flat)
         if not all(isinstance(each, cftime.datetime) for each in distinct):
             if (times := written_times(labels(flat))) is None:
-                raise ValueError(f"it starts with {str(flat[0])[:30]!r}")
+                index = first_unreadable(labels(flat))
+                where = place(f"see {str(flat[index])[:30]!r}", index, lines)
+                raise ValueError(where)
             return times.reshape(values.shape)
     known = np.array([*map(_same_date, distinct), "NaT"], "M8[s]")
     return known[codes].reshape(values.shape)

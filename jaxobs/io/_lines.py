@@ -10,6 +10,8 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxobs._linalg import require_bytes
+
 Row = tuple[int, list[str]]  # A line's number, and its cells.
 HeadingTest = Callable[[str], object]
 
@@ -26,6 +28,7 @@ MOST_BYTES = 10**9
 LONGEST_LINE = 10**6
 SNIFFED_ROWS = 1000
 
+_BYTES_A_BYTE = 7  # Of memory, at the peak of reading a table.
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _ALIGNED = "  "  # Columns that two or more spaces part, whose cells may hold one.
 _DELIMITERS = ("\t", ";", "|", ",", " ", _ALIGNED)
@@ -81,6 +84,9 @@ def _encoding(path: Path) -> str:
             f"has {size / 1e9:.3g} GB, and a text file may have {MOST_BYTES / 1e9:g}. "
             "Split it, or save it as netCDF."
         )
+    require_bytes(
+        _BYTES_A_BYTE * size, f"{path}: reading it", "Split it.", on_host=True
+    )
     # Left to choose among all code pages, it misreads a table with few accents.
     fits = from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=99)
     if not fits:
@@ -130,7 +136,7 @@ def _rows(
     number = 0
     try:
         for cells in reader:
-            if any(cells := list(map(str.strip, cells))):
+            if any(cells := [cell.strip() for cell in cells]):
                 yield number + 1, cells
             number = reader.line_num
     except csv.Error as error:

@@ -48,6 +48,7 @@ from jaxobs.io._times import (
     HOW_TO_WRITE_TIMES,
     AmbiguousDatesError,
     cf_times,
+    first_unreadable,
     with_clock,
     written_times,
 )
@@ -93,9 +94,12 @@ class Table:
             if column is not None:
                 self.rows["status" if key == "used" else key] = column
                 continue
+            text = self._time_text(found[0])
+            index = first_unreadable(text)
+            where = place(f"see {text[index][:30]!r}", index, self.lines)
             problem = (
-                f"{found[0]!r} could not be read as times. {HOW_TO_WRITE_TIMES} If it "
-                "numbers the cycles, map it to `cycle`."
+                f"{found[0]!r} could not be read as times ({where}). "
+                f"{HOW_TO_WRITE_TIMES} If it numbers the cycles, map it to `cycle`."
             )
             if key in columns and not saved:
                 raise ValueError(f"{name}: {problem}")
@@ -200,16 +204,18 @@ class Table:
             attributes = self.source[label].attrs
             if (times := cf_times(column, attributes.get("units"))) is not None:
                 return times
-        text = labels(column)
-        dates = [str(k) for k in self.source.variables if plain(str(k)) == "date"]
-        if dates and (both := with_clock(self.flat(dates[0]), text)) is not None:
-            text = both
         try:
-            return written_times(text)
+            return written_times(self._time_text(label, column))
         except AmbiguousDatesError as error:
             if self.saved:  # A map keeps such dates as they were written.
                 return None
             raise ValueError(f"{self.name}, {label!r}: {error}") from None
+
+    def _time_text(self, label: str, column: NDArray | None = None) -> NDArray:
+        text = labels(self.flat(label) if column is None else column)
+        dates = [str(k) for k in self.source.variables if plain(str(k)) == "date"]
+        both = with_clock(self.flat(dates[0]), text) if dates else None
+        return text if both is None else both
 
     def _pressure(self, label: str) -> NDArray:
         values = self.numbers(label)

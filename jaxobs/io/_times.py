@@ -1,7 +1,9 @@
 """Times as files write them, to the second."""
 
+import bisect
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Literal, get_args
 
 import numpy as np
@@ -83,7 +85,8 @@ def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | No
     """
     codes, words = pandas.factorize(text)
     cells = pandas.Series(words, dtype=object).str.strip()
-    given = ~cells.str.lower().isin(BLANKS).to_numpy(bool)
+    absent = cells.str.lower().isin(BLANKS) | cells.str.fullmatch(r"-9[9.,0]*")
+    given = ~absent.to_numpy(bool)
     times, cells = np.full(given.size, np.datetime64("NaT", "s")), cells[given]
     if not given.any():
         return times[codes]
@@ -110,6 +113,17 @@ def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | No
             )
     times[given] = readings[0]
     return times[codes]
+
+
+def first_unreadable(text: NDArray) -> int:
+    """The cell at which a column stops being times."""
+
+    def fails(count: int) -> bool:
+        with suppress(AmbiguousDatesError):
+            return written_times(text[: count + 1]) is None
+        return False
+
+    return bisect.bisect(range(text.size - 1), False, key=fails)
 
 
 def in_date_order(

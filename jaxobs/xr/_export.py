@@ -146,4 +146,4 @@ def _rewrite(chosen: Chosen, template: Path, out: Path, to: str, scale: bool) ->
 
 
 def _comments(mark: str, lines: list[str]) -> str:
-    return "".join(f"{mark} {line}\n" for line in lines)
+    return "".join(f"{mark} {' '.join(line.split())}\n" for line in lines)

@@ -50,7 +50,9 @@ def _field_in(
     field: xarray.Dataset, name: str | None, source: str, defaults: tuple[str, ...]
 ) -> xarray.DataArray:
     name = name and find_variable(field, name, source)
-    axes = find_positions(field, source, name or None)
+    lowered = {str(each).lower(): str(each) for each, x in field.items() if x.ndim > 1}
+    likely = next((lowered[x.lower()] for x in defaults if x.lower() in lowered), None)
+    axes = find_positions(field, source, name or likely)
     dims = {dim for each in axes.values() for dim in field[each].dims}
     if (nodes := math.prod(field.sizes[dim] for dim in dims)) > MOST_NODES:
         raise ValueError(

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from jaxobs._jit import jit
 from jaxobs.geometry import Grid, Status
+from jaxobs.io._coordinates import is_vertical
 from jaxobs.xr._collocation._quantities import metres
 from jaxobs.xr._fields import _in_one_piece
 from jaxobs.xr._names import find_positions, listed
-
-_DEPTH_NAMES = ("depth", "lev", "level", "z")
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,7 @@ class Gridded:
             (
                 str(name)
                 for name, axis in dataset.coords.items()
-                if axis.dims == (name,)
-                and (str(name).lower() in _DEPTH_NAMES or "positive" in axis.attrs)
+                if axis.dims == (name,) and is_vertical(name, axis.attrs)
             ),
             None,
         )

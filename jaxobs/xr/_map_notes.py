@@ -5,16 +5,16 @@ import pandas
 import xarray
 
 from jaxobs.estimate import DivaFit, Flag
+from jaxobs.io._coordinates import is_vertical
 from jaxobs.xr._observations import Observations
-
-_VERTICAL = ("depth", "pressure", "pres", "z")
 
 
 def notes_on_data(data: Observations) -> list[str]:
     notes = [
         f"`{name}` varies, and all its levels are mapped as one. Give `levels`."
         for name, column in data.metadata.variables.items()
-        if str(name).lower() in _VERTICAL and pandas.Series(column.values).nunique() > 1
+        if is_vertical(name, column.attrs)
+        and pandas.Series(column.values).nunique() > 1
     ]
     rows = pandas.DataFrame({**data.positions, "value": data.values}).dropna()
     # A few coincide by chance, where a station is revisited and values are rounded.

@@ -1,8 +1,12 @@
+import gzip
+import os
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxobs.io import read_observations
+from jaxobs.io import _lines, _table, read_observations
 
 CLEAN = """\
 lon,lat,salinity,ship
@@ -25,6 +29,19 @@ VARIANTS = {
         "ship\n", "ship\ndegrees_east,degrees_north,PSU,\n"
     ).encode(),
     "units in the header": CLEAN.replace("salinity", "salinity [PSU]").encode(),
+    "units parted by spaces": CLEAN.replace(",,", ",NaN,")
+    .replace("salinity", "salinity [PSU]")
+    .replace("lon", "lon (degrees east)")
+    .replace(",", " ")
+    .encode(),
+    "big-endian UTF-16": f"\ufeff{CLEAN}".encode("utf-16-be"),
+    "old Mac": CLEAN.replace("\n", "\r").encode(),
+    "accents apart": CLEAN.replace("é", "e\u0301").replace("-", "\u2212").encode(),
+    "title with numbers": f"Box,-5,8,36,44\n{CLEAN}".encode(),
+    "joined files": CLEAN.replace("7.25", "lon,lat,salinity,ship\n7.25").encode(),
+    "Fortran": CLEAN.replace("36.5", "+3.65D+01").encode(),
+    "code fence": f"```csv\n{CLEAN}```\n".encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
 }
 
 
@@ -63,9 +80,76 @@ def test_a_spreadsheet_error_does_not_hide_its_row(tmp_path):
         (CLEAN + "8,44,38,1,Atalante\n", "line 5 has 5 fields"),
         (CLEAN.replace("Téthys", '"Téthys'), "line 2 has a stray quotation mark"),
         (CLEAN.replace("ship", "lat"), "names 2 columns 'lat'"),
+        (CLEAN + "\0\0", "line 5 has a zero byte"),
+        (b"lon,lat\n\x81\x8d", "Save it as CSV in UTF-8"),
         (b"PK\x03\x04\x00\x00", "Save it as CSV"),
     ],
 )
 def test_broken_tables_name_the_file_and_the_place(tmp_path, content, message):
     with pytest.raises(ValueError, match=rf"table\.csv.*{message}"):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("words", [["€", "Ã"], ["€", "\x1b[0m"], ["叼猾"], ["°"]])
+def test_utf8_is_never_taken_for_a_code_page(tmp_path, words):
+    text = "lon;lat;v;s\n" + "".join(f"1;2;3;{word}\n" for word in words)
+    assert list(read(tmp_path, text)["s"].values) == words
+
+
+@pytest.mark.parametrize("delimiter", ["\t", "   "])
+def test_a_cell_may_hold_a_space(tmp_path, delimiter):
+    text = "lon,lat,v,ship\n1,2,3,Le Suroit\n4,5,6,Europe\n".replace(",", delimiter)
+    assert list(read(tmp_path, text)["ship"].values) == ["Le Suroit", "Europe"]
+
+
+def test_units_that_look_like_numbers(tmp_path):
+    table = read(tmp_path, "lon,lat,s,pH\ndegrees_east,degrees_north,1e-3,1\n1,2,3,4")
+    assert (table["s"].values.tolist(), table["s"].units) == ([3], "1e-3")
+
+
+def test_a_first_row_of_gaps_is_not_units(tmp_path):
+    assert read(tmp_path, CLEAN.replace("-4.5,36.25,36.5", ",,")).sizes["obs"] == 3
+
+
+def test_data_behind_a_comment_mark_are_pointed_out(tmp_path):
+    table = read(tmp_path, "id,lon,lat,v\nA,1,2,3\n#2,4,5,6\n# checked\n")
+    (note,) = table.encoding["notes"]
+    assert "1 in all, the first being line 3" in note
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "message"),
+    [
+        (_lines, "LONGEST_LINE", "line 1 has 3 characters or more"),
+        (_table, "MOST_COLUMNS", "has 4 columns, and may have 3"),
+        (_table, "MOST_CELLS", "has over 3 cells"),
+    ],
+)
+def test_limits(tmp_path, monkeypatch, module, limit, message):
+    monkeypatch.setattr(module, limit, 3)
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, CLEAN)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(5 * 10**9)  # Sparse, so it takes no room.
+    with pytest.raises(ValueError, match="has 5 GB, and a text file may have 1"):
+        read_observations(tmp_path / "huge.csv")
+
+
+def test_rows_are_not_all_held_as_python_text(tmp_path):
+    read(tmp_path, CLEAN)
+    text = "lon,lat,v\n" + "10.25,40.25,38.125\n" * 50_000
+    tracemalloc.start()
+    table = read(tmp_path, text)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert table.encoding["lines"][-1] == 50_001
+    assert peak < 8 * len(text)  # All the rows at once would take 20 times.
+
+
+def test_a_pipe_is_refused_and_not_half_read(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="is a pipe"):
+        read_observations(tmp_path / "pipe")

@@ -51,7 +51,9 @@ def read_places(source: Source) -> xarray.Dataset:
     label = source_of(dataset)
     sizes: dict = {}
     axes = [
-        x for x in dataset.indexes if x == "time" or is_vertical(x, dataset[x].attrs)
+        x
+        for x in map(str, dataset.indexes)
+        if x == "time" or is_vertical(x, dataset[x].attrs)
     ]
     for name in ("observed", *axes, *find_positions(dataset, label).values()):
         sizes |= dataset[name].sizes if name in dataset else {}

@@ -33,6 +33,7 @@ def result_attributes(title: str) -> dict[str, str | int]:
 
 
 def is_netcdf(path: Path) -> bool:
+    path.stat()  # An absent file is an OSError.
     return head_of(path).startswith(_SIGNATURES)
 
 

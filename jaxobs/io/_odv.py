@@ -20,10 +20,12 @@ _SCHEMES = {
     **dict.fromkeys(("WOD", "WODSTATION"), ((0,), 0)),
     **dict.fromkeys(("WOCEBOTTLE", "WOCECTD", "WOCESAMPLE"), ((2,), 1)),
 }
-_FLAG = re.compile(r"Q[VF](?::(\w+))?(?::(.+))?")
-_TAG = re.compile(r":(METAVAR|PRIMARYVAR|FLOAT|DOUBLE|INTEGER|SHORT|BYTE|\w*TEXT)\b.*")
+_FLAG = re.compile(r"Q[VF](?::(\w+))?(?::(.+))?", re.IGNORECASE)
+_TAG = re.compile(
+    r":(METAVAR|PRIMARYVAR|FLOAT|DOUBLE|INTEGER|SHORT|BYTE|\w*TEXT)\b.*", re.IGNORECASE
+)
 _STATION_FIELD = re.compile(
-    r"(cruise|station|type|yyyy-mm-dd.*|mon/day/yr|hh:mm|lon(gitude)?|lat(itude)?"
+    r"(cruise|station|type|yyyy.mm.dd.*|mon/day/yr|hh:mm|lon(gitude)?|lat(itude)?"
     r"|bot\. depth|local_cdi_id|edmo_code)\s*([\[(].*)?|.*:METAVAR.*",
     re.IGNORECASE,
 )
@@ -31,15 +33,15 @@ _OUR_NAMES = {
     "cruise": "cruise",
     "station": "station",
     "type": "station_type",
-    r"yyyy-mm-dd[t ]hh.*|hh:mm": "time",
-    "yyyy-mm-dd|mon/day/yr": "date",
+    r"yyyy.mm.dd.+hh.*|hh:mm": "time",
+    "yyyy.mm.dd|mon/day/yr": "date",
 }
 
 
 def is_odv(header: list[str]) -> bool:
     start = [cell.lower().partition(":")[0] for cell in header[:3]]
     return start == ["cruise", "station", "type"] or any(
-        cell.startswith("QV:") for cell in header
+        cell.upper().startswith("QV:") for cell in header
     )
 
 
@@ -50,7 +52,8 @@ def odv_header(cells: list[str]) -> list[str]:
     stems = [_stem(cell) for cell in cells]
     for cell in cells:
         if flag := _FLAG.fullmatch(cell):
-            owner = "sample" if flag[2] == "SAMPLE" else flag[2] or latest
+            owner = flag[2] or latest
+            owner = "sample" if owner.lower() == "sample" else owner
             names.append(f"{re.sub(r'[][()]', '', owner)}_qc")
         elif cell == "STANDARD_DEV":
             names.append(f"{latest}_std")

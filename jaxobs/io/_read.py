@@ -30,6 +30,7 @@ def read_observations(
             "day-first", "month-first" or "year-first".
     """
     name = Path(path)
+    name.stat()  # An absent file is an OSError.
     with unzipped(name) as file:
         if not is_netcdf(file):
             return in_date_order(read_table(file, name, sheet=sheet), date_order)

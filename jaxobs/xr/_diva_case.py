@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.geometry._frame import EARTH_RADIUS_KM
 from jaxobs.io._diva import (
     read_contours,
     read_data,
@@ -18,7 +19,7 @@ from jaxobs.xr._names import listed
 
 MOST_NODES = 50_000_000  # Of any gridded input.
 
-_KM_A_DEGREE = 111.195
+_KM_A_DEGREE = np.pi * EARTH_RADIUS_KM / 180
 _FILES = ("data.dat", "param.par", "coast.cont", "topo.grd", "TopoInfo.dat")
 _UNUSED = ("constraint.dat", "RL.dat", "valatxy.coord", "contour.depth")
 

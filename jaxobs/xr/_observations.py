@@ -182,7 +182,7 @@ def _metadata(
         cells = metadata[name].values
         if cells.dtype.kind == "M":
             break
-        if cells.dtype.kind != "O" and not (cells > 1e7).any():  # Not as 20240131.
+        if cells.dtype.kind in "fiu" and not (cells > 1e7).any():  # Not as 20240131.
             continue
         both = None
         if "date" in named and name != named["date"]:

@@ -15,7 +15,14 @@ def read(folder, **given):
 def test_a_case_gives_every_setting(tmp_path):
     (write_case(tmp_path / "input") / "constraint.dat").touch()
     case = read(tmp_path)
-    assert case.settings == (tmp_path, 1.5 * 111.195, 2, "noise", "mean", "auto")
+    assert case.settings == (
+        tmp_path,
+        pytest.approx(166.792, abs=1e-3),
+        2,
+        "noise",
+        "mean",
+        "auto",
+    )
     assert_array_equal(case.data.noise, [0.5, 0.25, 0.5])
     assert_array_equal(case.data.time, ["1995-03-18", "1995-03-19", ""])
     assert "'constraint.dat' is not used" in case.notes[0]

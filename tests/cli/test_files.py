@@ -95,6 +95,21 @@ def test_flagged_rows_are_kept_and_text_stays_text(folder):
     assert_array_equal(obs.ship, ["=1+1", "@a", "-2+3"])
 
 
+def test_diagnose_and_collocate_take_the_same_options(folder):
+    rows = "".join(f"{HOSTILE};41;1;{k % 7},5;0;1;01/02/2024\n" for k in range(40))
+    header = "type;lon;lat;observed;background;analysis;date\n"
+    (folder / "obs.csv").write_text(header + rows, encoding="utf-16")
+    options = "--date-order day-first --column lon=lat --column lat=lon"
+    printed = jaxobs(f"diagnose obs.csv --by type,month {options}").stdout
+    assert r"$x^$ [bold]\x1b[2J  2      40" in printed
+
+    axes = {"lat": [40, 42], "lon": [0, 2]}
+    xarray.DataArray(np.ones((2, 2)), axes, name="observed").to_netcdf("model.nc")
+    jaxobs(f"collocate obs.csv model.nc --var observed --out out.nc {options}")
+    first = xarray.load_dataset("out.nc").isel(obs=0)
+    assert (first.background, first.time) == (1, np.datetime64("2024-02-01"))
+
+
 def test_progress_shows_markup_and_control_codes_as_text(monkeypatch, capsys):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")

@@ -8,6 +8,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.estimate import Flag, VarianceEstimate
+from jaxobs.io._cf import with_long_names
 from jaxobs.io._diagnosis import ESTIMATORS
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._diagnosis import _curves, _groups
@@ -36,7 +37,24 @@ LONG_NAMES = {
     name: f"observation error variance, by {title}"
     for name, title in ESTIMATORS.items()
 }
+_OTHER_NAMES = {
+    "row": "channel",
+    "column": "channel",
+    "distance": "mean distance of the bin's pairs",
+    "lag": "mean time between the bin's pairs",
+    "pairs": "pairs in the bin",
+    "upper_edge": "upper edge of the bin",
+    "model": "correlation model",
+    "observation_variance": "observation error variance, by each model",
+    "background_variance": "background error variance, by each model",
+    "length": "background error correlation length, by each model",
+} | {
+    f"{name}_{end}": f"{end} end of the 95% interval"
+    for name in ("departure", "desroziers", "observation")
+    for end in ("low", "high")
+}
 _FLAGS = {
+    "long_name": "reasons for doubt",
     "flag_masks": np.array(list(Flag), np.int32),
     "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
 }
@@ -48,7 +66,11 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
     """The result's datasets, by their paths."""
     keys, order = list(tally.groups), np.array(_groups.in_order(tally.groups))
     fits = _curves.fitted_models(tally, remove_mean)
-    root = _root(tally, fits, remove_mean).isel(group=order)
+    in_space, in_time = (
+        _curves.covariances(each, len(keys), remove_mean) if each else {}
+        for each in (tally.distances, tally.lags)
+    )
+    root = _root(tally, fits, in_space, remove_mean).isel(group=order)
     names = [
         name
         for column, name in enumerate(tally.keys)
@@ -73,23 +95,24 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
     if tally.distances and tally.geometry:
         units = "km" if tally.geometry[0] else None
         found = _curves.binned_dataset(
-            tally.distances, order, "distance", units, remove_mean
+            in_space, tally.distances.edges, order, "distance", units
         )
         if found is not None:
             datasets["in_space"] = _curves.with_models(found, fits, order)
-    if found := _curves.binned_dataset(tally.lags, order, "lag", "h", remove_mean):
+    if found := _curves.binned_dataset(in_time, tally.lags.edges, order, "lag", "h"):
         datasets["in_time"] = found
     instruments = list(tally.instruments)
     matrices = (
         _matrices(tally, instruments[k], names, remove_mean)
         for k in _groups.in_order(instruments)
     )
-    return datasets | {
-        f"channels_{k}": x for k, x in enumerate(filter(None, matrices), 1)
-    }
+    datasets |= {f"channels_{k}": x for k, x in enumerate(filter(None, matrices), 1)}
+    return {path: with_long_names(x, _OTHER_NAMES) for path, x in datasets.items()}
 
 
-def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Dataset:
+def _root(
+    tally: Tally, fits: dict[int, Any], in_space: _curves.Curves, remove_mean: bool
+) -> xarray.Dataset:
     groups = range(len(tally.groups))
     found = tally.variances.estimates(len(groups), remove_mean)
     found["outliers"] = np.array([tally.outliers[key] for key in tally.groups])
@@ -113,7 +136,7 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
         return VarianceEstimate(*fields)
 
     observation, background, analysis = found["desroziers"]
-    alike = _correlated_in_space(tally, remove_mean) * Flag.SHAPES_ALIKE
+    alike = _curves.correlated(in_space, len(groups)) * Flag.SHAPES_ALIKE
     separated = fitted_estimate("observation")
     mixed = tally.cycles_guessed * Flag.SHAPES_ALIKE
     found |= {
@@ -143,7 +166,8 @@ def _root(tally: Tally, fits: dict[int, Any], remove_mean: bool) -> xarray.Datas
         ):
             dataset[name] = "group", values, {"long_name": long_name}
     if "assigned_variance" not in dataset:
-        dataset["assigned_variance"] = "group", found["assigned_variance"]
+        about = {"long_name": LONG_NAMES["assigned_variance"]}
+        dataset["assigned_variance"] = "group", found["assigned_variance"], about
     return dataset
 
 
@@ -160,19 +184,6 @@ def _widened(own: VarianceEstimate, fitted: VarianceEstimate, blocks: NDArray) -
     )
 
 
-def _correlated_in_space(tally: Tally, remove_mean: bool) -> NDArray:
-    """Whether Desroziers' R is clearly correlated between some bin's pairs."""
-    found = np.zeros(len(tally.groups), bool)
-    for group, _, binned in (
-        tally.distances.binned(found.size) if tally.distances else ()
-    ):
-        if binned is not None:
-            bins = _curves.covariance_from_bins(binned, remove_mean).estimate
-            clear = (bins.low > 0.2 * abs(bins.covariance[0])) & (bins.count >= 100)
-            found[group] = clear[1:].any()
-    return found
-
-
 def variables_of(
     name: str, long_name: str, estimate: Any, dims: tuple
 ) -> dict[str, tuple]:
@@ -182,10 +193,10 @@ def variables_of(
     kind = "" if name.endswith(("ratio", "length")) else "_" + estimate._fields[0]
     return {
         name + kind: (dims, value, {"long_name": long_name}),
-        f"{name}_standard_error": (dims, error),
+        f"{name}_standard_error": (dims, error, {"long_name": "standard error"}),
         f"{name}_low": (dims, low, {"long_name": "low end of the 95% interval"}),
         f"{name}_high": (dims, high, {"long_name": "high end of the 95% interval"}),
-        f"{name}_count": (dims, count),
+        f"{name}_count": (dims, count, {"long_name": "values behind the estimate"}),
         f"{name}_flags": (dims, flags.astype(np.int32), _FLAGS),
     }
 

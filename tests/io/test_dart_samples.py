@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from jaxobs.geometry import Status
 from jaxobs.io._dart import read_dart
 from jaxobs.io._dart_rewrite import rewrite_dart
+from jaxobs.io._rows import VALUES
 
 WITH_DEPARTURES = [
     "aircraft_80members.final",
@@ -101,8 +102,7 @@ def test_expected_statistics(folder, expected, name):
     if expected["members"]:
         miss = abs(found.members.values.std(0, ddof=1) - found.spread.values)
         assert np.nanmax(miss) < expected["max_abs_spread_minus_member_std"] + 1e-12
-    copies = found[[key for key in found if "long_name" in found[key].attrs]]
-    copies = copies.drop_vars(["status", "assigned_variance"]).values()
+    copies = [found[k] for k in VALUES if k in found and k != "assigned_variance"]
     assert sum(x.size for x in copies) == expected["num_copies"] * expected["n"]
     assert sum("qc" in str(key) for key in found) == expected["num_qc"]
     counts = None

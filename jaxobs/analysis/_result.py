@@ -231,9 +231,9 @@ def relative(variance: Array, background: Array) -> Array:
     return jnp.where(known, ratio, jnp.nan)
 
 
-def is_known(relative_error_variance: ArrayLike, threshold: float = 0.5) -> Array:
+def is_known(relative_error_variance: Any, threshold: float = 0.5) -> Any:
     # One datum as noisy as the field gives exactly a half, give or take rounding.
-    return jnp.less_equal(relative_error_variance, threshold + 1e-6)
+    return relative_error_variance <= threshold + 1e-6
 
 
 @jit

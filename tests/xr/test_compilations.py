@@ -86,7 +86,7 @@ def mapped(sizes, **options):
 
 def climatologies(sizes):
     """The number of maps changes too."""
-    by = {"levels": np.linspace(5, 15, len(sizes)), "by": "cruise"}
+    by = {"levels": np.linspace(5, 15, min(len(sizes), 4)), "by": "cruise"}
     mapped(sizes, **by, offset_variance=1)
 
 

@@ -4,7 +4,6 @@ The paper gives neither its domain nor its length for the three schematic ones. 
 they are a closed square 10 lengths wide, with a signal-to-noise ratio of 1.
 """
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -43,8 +42,7 @@ def schematic(name, side=101):
 def mediterranean(table):
     """Real salinities at 30 m, with their likeliest parameters; and their mean."""
     data = io.read_observations(table)
-    folder = Path(__file__).parent / "benchmarks"
-    mask = xarray.load_dataset(folder / "med_grid_500x250.nc")["mask"]
+    mask = xarray.load_dataset(table.with_name("med_grid_500x250.nc"))["mask"]
     grid = geometry.Grid.spherical(mask.lon, mask.lat, mask=mask)
     B = covariance.Diva(grid, length=288.0, variance=0.132)
     H, salinity = (

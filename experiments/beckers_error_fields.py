@@ -206,7 +206,9 @@ def mediterranean(options):
 
 def main():
     parser = report.parser(__doc__)
-    parser.add_argument("--salinity", type=Path, help="med_salinity_30m.csv")
+    parser.add_argument(
+        "--salinity", type=Path, help="med_salinity_30m.csv, beside med_grid_500x250.nc"
+    )
     parser.add_argument("--per-node", action="store_true", help="time those rows too")
     options = parser.parse_args()
     out, per_node = options.out, options.per_node

@@ -19,8 +19,8 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 notebooks: .venv/installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/jupyter-execute --timeout 600 notebooks/*.ipynb
+	ls notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 xargs -n 1 -P 2 \
+		$(BIN)/jupyter-execute --timeout 600
 
 experiments: .venv/installed-dev
 	$(BIN)/python -m experiments $(OPTIONS)

@@ -7,9 +7,9 @@ import importlib.util
 import os
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-
-import numpy as np
 
 from experiments import report
 
@@ -51,26 +51,31 @@ def run(name, options):
     if name in PEERS and not importlib.util.find_spec(PEERS[name]):
         return f"skipped: it needs `pip install {PEERS[name]}`", False
 
-    print(f"\n## {name}", flush=True)
     command = [sys.executable, "-m", f"experiments.{name}", *arguments]
     command += ["--out", options.out.resolve(), *["--small"] * options.small]
     environment = {"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ)
-    before = os.times()
-    status = subprocess.run(command, cwd=ROOT, env=environment).returncode
-    if status:
-        return f"FAILED with status {status}", True
-    *_, user, system, wall = np.subtract(os.times(), before)
-    return f"{wall:.0f} s, with {user + system:.0f} s of processor time{note}", False
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    print(f"Running {name}...", file=sys.stderr)
+    start = time.perf_counter()
+    done = subprocess.run(command, cwd=ROOT, env=environment, **output)
+    print(f"\n## {name}\n{done.stdout}", flush=True)
+    if done.returncode:
+        return f"FAILED with status {done.returncode}", True
+    return f"in {time.perf_counter() - start:.0f} s{note}", False
 
 
 def main():
     parser = report.parser(__doc__)
     parser.prog = "python -m experiments"
     parser.add_argument("names", nargs="*", help=", ".join(EXPERIMENTS))
+    parser.add_argument("--jobs", type=int, default=1, help="how many at once")
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in EXPERIMENTS]:
         parser.error(f"no experiment {unknown[0]!r}: try {', '.join(EXPERIMENTS)}")
-    ended = {name: run(name, options) for name in options.names or EXPERIMENTS}
+    names = options.names or list(EXPERIMENTS)
+    with ThreadPoolExecutor(options.jobs) as pool:
+        outcomes = pool.map(lambda name: run(name, options), names)
+        ended = dict(zip(names, outcomes, strict=True))
     rows = [{"experiment": name, "ran": words} for name, (words, _) in ended.items()]
     report.print_table("Summary", rows)
     sys.exit(any(failed for _, failed in ended.values()))

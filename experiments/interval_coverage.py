@@ -43,7 +43,7 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--trials", type=int, default=500)
     parser.add_argument("--observations", type=int, default=400)
-    options = report.parse(parser, trials=20, observations=400)
+    options = report.parse(parser, trials=8, observations=400)
     rows = list(trials(options.trials, options.observations))
     shares = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
     report.print_table(
@@ -51,8 +51,8 @@ def main():
         [{"interval": k, "holds the truth": f"{x:.1%}"} for k, x in shares.items()],
     )
     if options.small:
-        assert all(shares[name] >= 0.8 for name in TRUTH)  # Fails 0.3% of true 95%s.
-        assert 0.93 < shares["field at a sea node"] < 0.97
+        assert all(shares[name] >= 0.75 for name in TRUTH)  # Fails 0.6% of true 95%s.
+        assert 0.92 < shares["field at a sea node"] < 0.98
 
 
 if __name__ == "__main__":

@@ -9,10 +9,11 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._diagnosis import as_key
+from jaxobs.io._times import SEASONS
 
 USUAL_KEYS = ("type", "platform", "channel")
 
-_SEASONS = np.array(["DJF", "MAM", "JJA", "SON"], object)
+_SEASONS = np.array(SEASONS, object)
 _LAYERS = {
     "pressure": "0/25/75/125/175/225/275/350/450/600/800/900/1100",
     "depth": "0/10/30/50/100/200/300/500/1000/2000/4000/11000",
@@ -114,6 +115,11 @@ def times_of(dataset: xarray.Dataset) -> NDArray[np.datetime64] | None:
     if "time" not in dataset.variables or dataset["time"].dtype.kind != "M":
         return None
     return dataset["time"].values.astype("M8[s]", copy=False)
+
+
+def in_seconds(times: NDArray[np.datetime64]) -> NDArray[np.float64]:
+    """Since 2000, and NaN for a missing time."""
+    return (times - np.datetime64("2000", "s")) / np.timedelta64(1, "s")
 
 
 def columns_of(dataset: xarray.Dataset, keys: Mapping[str, str]) -> list[NDArray]:

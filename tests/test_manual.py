@@ -57,12 +57,8 @@ def test_commands_run_in_a_shell_and_write_what_they_say(page, tmp_path):
             assert (tmp_path / output).stat().st_size > 0
 
 
-def test_no_example_escapes_those_tests():
-    fences = r"^```(\w+)"
-    found = {
-        x for page in PAGES for x in re.findall(fences, page.read_text("utf-8"), re.M)
-    }
-    assert found <= {"python", "sh", "json", "text"}
+def test_only_examples_for_a_cluster_escape_those_tests():
+    assert [page.name for page in PAGES if blocks(page, "py")] in ([], ["devices.md"])
 
 
 def anchors(page):

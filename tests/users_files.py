@@ -1,5 +1,6 @@
 """Simulated files under the names that the manual's commands use."""
 
+import netCDF4
 import numpy as np
 import pandas
 import xarray
@@ -11,12 +12,13 @@ _START = np.datetime64("2005-01-01", "s")
 
 
 def write_all(folder):
-    stations().to_csv(folder / "stations.csv", index=False)
-    bathymetry().to_netcdf(folder / "bathymetry.nc")
-    profiles(60).to_csv(folder / "bottles.csv", index=False)
+    _in_the_red_sea(stations()).to_csv(folder / "stations.csv", index=False)
+    _in_the_red_sea(profiles(60)).to_csv(folder / "bottles.csv", index=False)
+    axes = {"lat": np.linspace(16, 27, 11), "lon": np.linspace(34, 43, 12)}
+    bathymetry().assign_coords(axes).to_netcdf(folder / "bathymetry.nc")
     profiles(300).to_csv(folder / "profiles.csv", index=False)
     (folder / "argo").mkdir()
-    argo(profiles(300)).to_netcdf(folder / "argo" / "1_prof.nc")
+    write_argo(profiles(300), folder / "argo" / "1_prof.nc")
     for member in range(MEMBERS):
         (run := folder / f"run{member}").mkdir()
         for year, part in model_run(member).groupby("time.year"):
@@ -31,6 +33,12 @@ def write_all(folder):
 def _places(rng, count):
     """In the open sea west of Sardinia."""
     return {"lon": rng.uniform(4.5, 8, count), "lat": rng.uniform(38, 42, count)}
+
+
+def _in_the_red_sea(table):
+    """It fills little of its box, so an automatic grid has few nodes at sea."""
+    lat = 19 + 1.75 * (table.lat - 38)
+    return table.assign(lat=lat, lon=39.2 - 0.56 * (lat - 19) + (table.lon - 6.25) / 10)
 
 
 def _salinity(table):
@@ -66,33 +74,29 @@ def profiles(count):
     )
 
 
-def argo(table):
+def write_argo(table, path):
     """The variables of an Argo profile file that hold real-time data."""
-    casts, grid = table[table.depth == 10], ("N_PROF", "N_LEVELS")
-    count, days = len(casts), pandas.Timedelta(days=1)
+    casts = table[table.depth == 10]
+    sizes = {"N_PROF": len(casts), "N_LEVELS": len(table) // len(casts), "STRING8": 8}
+    with netCDF4.Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
 
-    def letters(letter, *shape):
-        return grid[: len(shape)], np.full(shape, letter, "S1")
+        def add(name, kind, values, *dims):
+            file.createVariable(name, kind, ("N_PROF", *dims))[:] = np.asarray(values)
 
-    variables = {
-        "PLATFORM_NUMBER": ("N_PROF", np.full(count, "1", "S8")),
-        "CYCLE_NUMBER": ("N_PROF", np.arange(count)),
-        "LONGITUDE": ("N_PROF", casts.lon),
-        "LATITUDE": ("N_PROF", casts.lat),
-        "JULD": (
-            "N_PROF",
-            (casts.time - pandas.Timestamp("1950")) / days,
-            {"units": "days since 1950-01-01 00:00:00 UTC"},
-        ),
-        "DATA_MODE": letters("R", count),
-        "JULD_QC": letters("1", count),
-        "POSITION_QC": letters("1", count),
-    }
-    columns = {"PRES": "depth", "TEMP": "temperature", "PSAL": "salinity"}
-    for name, column in columns.items():
-        variables[name] = grid, table[column].to_numpy().reshape(count, -1)
-        variables[f"{name}_QC"] = letters("1", count, len(table) // count)
-    return xarray.Dataset(variables)
+        for name, size in sizes.items():
+            file.createDimension(name, size)
+        add("PLATFORM_NUMBER", "S1", b"1", "STRING8")
+        add("CYCLE_NUMBER", "i4", range(len(casts)))
+        add("LONGITUDE", "f8", casts.lon)
+        add("LATITUDE", "f8", casts.lat)
+        add("JULD", "f8", (casts.time - pandas.Timestamp("1950")).dt.days)
+        add("DATA_MODE", "S1", b"R")
+        add("JULD_QC", "S1", b"1")
+        add("POSITION_QC", "S1", b"1")
+        columns = {"PRES": "depth", "TEMP": "temperature", "PSAL": "salinity"}
+        for name, column in columns.items():
+            add(name, "f4", table[column].values.reshape(len(casts), -1), "N_LEVELS")
+            add(f"{name}_QC", "S1", b"1", "N_LEVELS")
 
 
 def model_run(member):

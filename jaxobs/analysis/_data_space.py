@@ -29,7 +29,7 @@ from jaxobs.geometry._coarse import coarse_frame, thinned
 from jaxobs.geometry._frame import Frame
 
 _COARSE_NODES, _COARSE_LEVELS = 30_000, 20
-_UNRESOLVED = 0.003  # The share of the variance that the coarse grid is taken to miss.
+_UNRESOLVED = 0.02  # The share of the variance that the coarse grid is taken to miss.
 _INNER = 0.1  # The multigrid solves' first tolerance, over that of the analysis.
 _ROUGHEST = 1e-3
 

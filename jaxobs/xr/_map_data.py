@@ -88,6 +88,11 @@ def _read(
             f"{source}: `levels` needs a `depth` or a `pressure`. If it has another "
             "name, give `columns` (--column depth=NAME)."
         )
+    if "sea_pressure" in rows and rows["sea_pressure"].median() < 0:
+        raise ValueError(
+            f"{source}: most pressures are negative, and must be positive downwards. "
+            "If they are heights in metres, give `columns` (--column depth=NAME)."
+        )
     notes = (*data.notes, *rows.attrs.get("notes", "").splitlines())
     metadata = rows.drop_vars("latitude").drop_attrs(deep=False)
     return dataclasses.replace(data, metadata=metadata, notes=notes)

@@ -12,7 +12,9 @@ from numpy.testing import assert_allclose
 from jaxobs import analysis, covariance, geometry, io, plot, xr
 from jaxobs._cli._map_output import print_summary
 from jaxobs.geometry import Status
-from jaxobs.xr._climatology._samples import _interpolated
+from jaxobs.xr._climatology._samples import _interpolated, at_levels
+from jaxobs.xr._map_data import read_map_data
+from jaxobs.xr._sources import Reading
 
 AXIS = np.arange(0.0, 101, 5)
 BOTTOM = xarray.DataArray(
@@ -44,6 +46,11 @@ def mapped(table=TABLE, **options):
     with warnings.catch_warnings(action="ignore"):
         usual = {"grid": BOTTOM, "levels": LEVELS, "edge": "closed"}
         return xr.map_observations(table, "t", **usual | options)
+
+
+def read(table):
+    reading = Reading((), None, None, None, None, None)
+    return read_map_data(table, "t", None, reading, timed=False, deep=True)[0]
 
 
 @pytest.fixture(scope="module")
@@ -145,12 +152,38 @@ def test_a_logarithm_and_outliers():
 
 
 @pytest.mark.parametrize(
+    "visits",
+    [
+        {"year": 2001, "month": [1, 1, 7, 7], "day": 15},
+        {"Date_UTC": ["2001-01-15"] * 2 + ["2001-07-15"] * 2},
+        {"station": [1, 1, 2, 2]},
+    ],
+)
+def test_visits_to_one_place_are_not_averaged(visits):
+    rows = {"x": 1, "y": 2, "depth": [0, 20, 0, 20], "t": [1.0, 3, 11, 13]}
+    found = at_levels(read(pandas.DataFrame(rows | visits)), np.array([10.0]), None, [])
+    assert found.data.values.tolist() == [2, 12]
+    assert not found.notes
+
+
+def test_samples_that_reach_no_level_are_not_lost_in_silence():
+    rows = {"x": range(4), "y": 2, "depth": [0, 9, 30, np.nan], "t": [1.0, 3, 5, 7]}
+    found = at_levels(read(pandas.DataFrame(rows)), np.array([10.0]), None, [])
+    assert "1 values have no usable depth" in found.notes[0]
+    assert "form no profiles" in found.notes[1]
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"levels": [0, -50]}, "positive downwards"),
         ({"levels": [0, 500]}, "500 m lies below the deepest sea.*400 m"),
         ({"levels": [350]}, "no profile has a value"),
         ({"table": TABLE.drop(columns="depth")}, "needs a `depth` or a `pressure`"),
+        (
+            {"table": TABLE.assign(pressure=-TABLE.depth).drop(columns="depth")},
+            "most pressures are negative",
+        ),
         ({"by": "ship"}, "cannot group by 'ship'"),
         ({"offset_by": "ship"}, "no variable 'ship'"),
         ({"three_d": True, "levels": [0, 50]}, "three `levels` or more"),

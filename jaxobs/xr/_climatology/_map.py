@@ -48,6 +48,7 @@ class Climatology:
             domain.notes + notes + (notes_on_data(data) if levels is None else [])
         )
         samples = self._sampled(data)
+        self.notes += samples.notes
         self.data = data = samples.data
         placed = Placed(domain.grid, data.positions.values())
         self.domain = domain._replace(placed=placed)
@@ -78,9 +79,13 @@ class Climatology:
             label = _samples.labels_of(self.data, self.request.cross_validate)
             withheld = self.stages.withheld(values, maps, label)
         if self.keys is not None:
-            status[(status == Status.USED) & ~self.keys.member.any(axis=0)] = (
-                Status.MISSING
-            )
+            keyless = (status == Status.USED) & ~self.keys.member.any(axis=0)
+            status[keyless] = Status.MISSING
+            if keyless.any():
+                maps.notes.append(
+                    f"{keyless.sum():,} values have no {' or '.join(self.keys.axes)}. "
+                    "They inform the background alone, and count as missing."
+                )
         axes = {} if self.keys is None else dict(self.keys.axes)
         if self.request.levels is not None:
             axes["depth"] = self.request.levels.tolist()

@@ -1,21 +1,28 @@
 """Profiles as samples that each belong to a level."""
 
 import dataclasses
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._calendars import find_time
 from jaxobs.io._cells import labels
+from jaxobs.io._names import plain
 from jaxobs.xr._diagnosis._groups import numbered
 from jaxobs.xr._names import find_variable
 from jaxobs.xr._observations import Observations
+
+_TIMES = r"(date|time|date_?time|timestamp)(_?(utc|gmt))?|year|month|mon|day|doy|hour"
+_CASTS = r"(station|cast|profile|cycle)(_?(id|no|number))?"
 
 
 class Samples(NamedTuple):
     data: Observations
     level: NDArray  # The nearest, for each row.
+    notes: tuple[str, ...] = ()
 
 
 def checked_levels(levels: Any) -> NDArray:
@@ -49,9 +56,7 @@ def at_levels(
     A profile is the rows at one place and time, and with the same labels in `apart`.
     """
     metadata = data.metadata
-    named = [x for x in metadata.variables if str(x).lower() in ("time", "date")]
-    times = [metadata[name].values for name in named]
-    profile, first = numbered(*data.positions.values(), *times, *apart)
+    profile, first = numbered(*data.positions.values(), *_visits(metadata), *apart)
     gaps = 50 + 0.4 * levels if max_gap is None else np.full(levels.size, max_gap)
     columns = [data.values, *([] if data.noise is None else [data.noise])]
     values = _interpolated(
@@ -80,7 +85,35 @@ def at_levels(
         .isel(obs=own, missing_dims="ignore")
         .assign(depth=depth),
     )
-    return Samples(sampled, np.arange(levels.size).repeat(first.size))
+    notes = _on_unused(data, profile, levels)
+    return Samples(sampled, np.arange(levels.size).repeat(first.size), notes)
+
+
+def _visits(metadata: xarray.Dataset) -> list[NDArray]:
+    """The columns that tell the profiles at one place apart."""
+
+    def called(words: str) -> set[str]:
+        return {x for x in map(str, metadata) if re.fullmatch(words, plain(x))}
+
+    times = called(_TIMES) | {*filter(None, [find_time(metadata, ("obs",))])}
+    return [metadata[name].values for name in sorted(times or called(_CASTS))]
+
+
+def _on_unused(
+    data: Observations, profile: NDArray, levels: NDArray
+) -> tuple[str, ...]:
+    """The result has no row for each sample, so their loss would not show."""
+    depth, known, notes = data.metadata["depth"].values, np.isfinite(data.values), []
+    if lost := np.count_nonzero(known & np.isnan(depth)):
+        notes.append(f"{lost:,} values have no usable depth, and were left out.")
+    alone = np.bincount(profile)[profile] == 1
+    if (alone & known & ~np.isin(depth, levels)).sum() > known.sum() / 2:
+        notes.append(
+            "Most rows have a place or a time of their own, so they form no profiles, "
+            "and only those near a level are used. Give each profile one place and "
+            "time, or use `three_d`."
+        )
+    return tuple(notes)
 
 
 def _interpolated(

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from jaxobs import analysis, covariance, geometry, io, plot, xr
 from jaxobs._cli._map_output import print_summary
 from jaxobs.geometry import Status
+from jaxobs.xr._climatology._map import _offset_column
 from jaxobs.xr._climatology._samples import _interpolated, at_levels
 from jaxobs.xr._map_data import read_map_data
 from jaxobs.xr._sources import Reading
@@ -171,6 +172,13 @@ def test_samples_that_reach_no_level_are_not_lost_in_silence():
     found = at_levels(read(pandas.DataFrame(rows)), np.array([10.0]), None, [])
     assert "1 values have no usable depth" in found.notes[0]
     assert "form no profiles" in found.notes[1]
+
+
+def test_argo_floats_share_errors_and_other_stations_do_not():
+    table = TABLE.rename(columns={"cruise": "station"})
+    assert _offset_column(read(table), None)[0] is None
+    argo = table.assign(cycle_number=1, data_mode="D")
+    assert _offset_column(read(argo), None)[0] == "station"
 
 
 @pytest.mark.parametrize(

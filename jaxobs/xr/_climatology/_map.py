@@ -165,8 +165,9 @@ def _offset_column(
 ) -> tuple[str | None, list[str]]:
     if given is not None:
         return (None if given == "none" else given), []
+    is_argo = {"cycle_number", "data_mode"} <= set(data.metadata)
     for name in map(str, data.metadata.variables):
-        if re.fullmatch(_CRUISES, name.lower()):
+        if re.fullmatch(_CRUISES, name.lower()) or (is_argo and name == "station"):
             count = _samples.labels_of(data, name).max() + 1
             if count > _MOST_CRUISES:
                 return None, [

@@ -181,6 +181,20 @@ def test_argo_floats_share_errors_and_other_stations_do_not():
     assert _offset_column(read(argo), None)[0] == "station"
 
 
+def test_the_background_of_a_volume_follows_a_thermocline():
+    table = TABLE.assign(depth=np.linspace(0, 100, len(TABLE)))
+    given = {"length": 30, "vertical_length": 50, "variance": 1, "noise": 1}
+    found = mapped(
+        table.assign(t=20 - table.depth / 10),
+        three_d=True,
+        levels=[0, 25, 50, 100],
+        grid=BOTTOM[::2, ::2],
+        **given,
+        offset_variance=1,
+    )
+    assert_allclose(found["background"][:, 5, 5], [20, 17.5, 15, 10], atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

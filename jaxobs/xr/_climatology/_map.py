@@ -102,8 +102,8 @@ class Climatology:
         ]
         if (method := self.model.error_method) in ("clever", "poor"):
             notes.append(
-                f"The {method} error is approximate, and among dense data can be ten "
-                "times too small. Use it only to mask the map."
+                f"The {method} error is approximate: among dense data it can be ten "
+                "times too small, and in places zero. Use it only to mask the map."
             )
         return datasets, list(dict.fromkeys(notes))
 
@@ -137,7 +137,25 @@ class Climatology:
         levels = [
             np.full(seas.grid.shape, fields.get(k, x)) for k, x in enumerate(between)
         ]
-        return np.where(seas.masks, levels, np.nan)
+        background = np.where(seas.masks, levels, np.nan)
+        if self.request.three_d and choice != "zero":
+            departures = values - self.model.see(background)
+            background += self._shifts(departures, list(fields))[:, None, None]
+        return background
+
+    def _shifts(self, departures: NDArray, sampled: list[int]) -> NDArray:
+        """For each level, so that the profile through them fits the samples best.
+
+        The samples nearest to a level lie unevenly about it, and below the first, so
+        in a thermocline their mean is not the level's.
+        """
+        levels, known = self.model.seas.levels, np.isfinite(departures)
+        depth, unit = self.data.metadata["depth"].values[known], np.eye(len(sampled))
+        place = np.interp(depth, levels[sampled], np.arange(len(sampled)))
+        shares = np.clip(1 - np.abs(place - np.arange(len(sampled))[:, None]), 0, 1)
+        # A level that few samples see is held back, as if by one more.
+        shifts = np.linalg.solve(shares @ shares.T + unit, shares @ departures[known])
+        return np.interp(levels, levels[sampled], shifts)
 
     def _on_gaps(self, counts: NDArray) -> list[str]:
         levels = (
@@ -152,11 +170,9 @@ class Climatology:
         names = [*sets, *levels, *(f"{a} at {b}" for a in sets for b in levels)]
         if not (chosen := np.r_[no_set, no_level, rest.ravel()]).any():
             return []
-        result = (
-            "the levels beside it alone inform the map"
-            if self.request.three_d
-            else ("the map is the background, with its full error")
-        )
+        result = "the map is the background, with its full error"
+        if self.request.three_d:
+            result += ", but for what any data at other levels tell"
         return [f"No data for {listed(names, chosen)}: there {result}."]
 
 

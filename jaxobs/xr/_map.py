@@ -24,7 +24,12 @@ from jaxobs.xr._map_errors import ErrorMethod
 from jaxobs.xr._map_notes import notes_on_residuals
 from jaxobs.xr._map_result import root_attributes
 from jaxobs.xr._map_single import single_map
-from jaxobs.xr._map_values import from_logarithms, in_logarithms, without_outliers
+from jaxobs.xr._map_values import (
+    background_in_logarithms,
+    from_logarithms,
+    in_logarithms,
+    without_outliers,
+)
 from jaxobs.xr._sources import Reading, Source
 
 Parameter = float | xarray.DataArray
@@ -164,6 +169,8 @@ def map_observations(
     for name in sorted(keys & set(given.metadata), key=str):
         notes += on_near_twins(given.metadata[name].values, str(name))
     data = in_logarithms(given) if log else given
+    if log:
+        background = background_in_logarithms(background, data.name)
     options = {"norm": norm, "edge": edge or "open", "uniform": uniform}
 
     with jax.enable_x64(True):

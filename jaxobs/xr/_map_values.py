@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from jaxobs._stats import Z_95
 from jaxobs.geometry import Status
 from jaxobs.io._departures import describe
+from jaxobs.xr._background import FORMULAS
+from jaxobs.xr._fields import Field, load_field, split_reference
 from jaxobs.xr._observations import Observations
 
 Result = tuple[dict[str, xarray.Dataset], list[str]]  # Datasets by path, and notes.
@@ -25,6 +27,21 @@ def in_logarithms(data: Observations) -> Observations:
             "or raise them to the limit of detection."
         )
     return dataclasses.replace(data, values=np.log(data.values), attributes={})
+
+
+def background_in_logarithms(choice: Field, name: str) -> Field:
+    """A field is given in the data's own units. A formula applies to the logarithms."""
+    if isinstance(choice, str) and (
+        choice in FORMULAS or not split_reference(choice)[0].exists()
+    ):
+        return choice
+    field = load_field(choice, "background", (name, "analysis"))
+    if (field <= 0).any():
+        raise ValueError(
+            f"{field.encoding['source']}: with `log`, {field.name!r} must be positive, "
+            "in the data's own units. Make it NaN on land."
+        )
+    return field.copy(data=np.log(field.values))
 
 
 def from_logarithms(root: xarray.Dataset, data: Observations) -> xarray.Dataset:

@@ -195,6 +195,15 @@ def test_the_background_of_a_volume_follows_a_thermocline():
     assert_allclose(found["background"][:, 5, 5], [20, 17.5, 15, 10], atol=0.05)
 
 
+def test_a_background_is_in_the_datas_units_with_a_logarithm():
+    surface = TABLE[TABLE.depth == 0].drop(columns="depth").assign(t=20.0)
+    given = {"levels": None, "length": 30, "variance": 1.0, "noise": 0.5, "log": True}
+    found = mapped(surface, background=0 * BOTTOM + 20, **given)
+    assert_allclose([found["background"], found["analysis"]], 20)
+    with pytest.raises(ValueError, match="must be positive"):
+        mapped(surface, background=-BOTTOM, **given)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

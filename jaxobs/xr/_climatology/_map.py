@@ -90,8 +90,9 @@ class Climatology:
         if self.request.levels is not None:
             axes["depth"] = self.request.levels.tolist()
         datasets = assemble(self.stages, maps, withheld, status, axes, self.domain)
+        background = self.request.background
         datasets["parameters"].attrs |= {
-            "background": str(self.request.background),
+            "background": str(getattr(background, "name", background)),
             "offset_by": self.offset_by or "none",
             "cross_validate": self.request.cross_validate or "none",
         }

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import xarray
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from jaxobs.geometry import Status
 from jaxobs.xr._background import FORMULAS, make_background
@@ -151,11 +152,14 @@ class Climatology:
         in a thermocline their mean is not the level's.
         """
         levels, known = self.model.seas.levels, np.isfinite(departures)
-        depth, unit = self.data.metadata["depth"].values[known], np.eye(len(sampled))
-        place = np.interp(depth, levels[sampled], np.arange(len(sampled)))
-        shares = np.clip(1 - np.abs(place - np.arange(len(sampled))[:, None]), 0, 1)
+        depth, size = self.data.metadata["depth"].values[known], len(sampled)
+        place = np.interp(depth, levels[sampled], np.arange(size))
+        ends, share = np.r_[np.floor(place), np.ceil(place)].astype(int), place % 1
+        at = ends, np.tile(np.arange(depth.size), 2)
+        shares = csr_array((np.r_[1 - share, share], at), (size, depth.size))
         # A level that few samples see is held back, as if by one more.
-        shifts = np.linalg.solve(shares @ shares.T + unit, shares @ departures[known])
+        normal = (shares @ shares.T).toarray() + np.eye(size)
+        shifts = np.linalg.solve(normal, shares @ departures[known])
         return np.interp(levels, levels[sampled], shifts)
 
     def _on_gaps(self, counts: NDArray) -> list[str]:

@@ -223,6 +223,10 @@ def map_observations(
             )
             make = Climatology(data, request, report)
             data = make.data
+            if drop_outliers and make.model.description()["solver"] != "direct":
+                raise ValueError(
+                    "`drop_outliers` needs scores, which only the direct `solver` has."
+                )
         if drop_outliers is None:
             datasets, doubts = make(data.values)
         else:

@@ -81,10 +81,6 @@ def without_outliers(
         rounds += 1
         datasets, notes = make(np.where(dropped, np.nan, values))
         obs = datasets["obs"]
-        if obs["outlier_score"].isnull().all():
-            raise ValueError(
-                "`drop_outliers` needs scores, which only the direct solver has."
-            )
         score = np.nan_to_num(np.abs(obs["outlier_score"].values))
         if score.max() <= threshold or rounds == _MOST_ROUNDS:
             break

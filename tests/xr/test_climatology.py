@@ -218,6 +218,7 @@ def test_a_background_is_in_the_datas_units_with_a_logarithm():
         ({"by": "ship"}, "cannot group by 'ship'"),
         ({"offset_by": "ship"}, "no variable 'ship'"),
         ({"three_d": True, "levels": [0, 50]}, "three `levels` or more"),
+        ({"three_d": True, "solver": "multigrid", "drop_outliers": 5}, "needs scores"),
         ({"vertical_length": 50}, "need `three_d`"),
         ({"length": (10, 20)}, "must be one number"),
         ({"table": TABLE.assign(t=-1), "log": True}, "needs positive values"),

@@ -32,7 +32,8 @@ def climatology(fields: xarray.Dataset, obs: xarray.Dataset, label: str) -> Figu
     ]
     if levels > 1:  # Through the latitude with the most data.
         y, seen = fields[y_name].values, obs[POSITION_NAMES[str(y_name)]].values
-        near = np.abs(y[:, None] - seen[:: 1 + seen.size // 5000]) < np.ptp(y) / 20
+        reach = max(np.ptp(y) / 20, np.abs(np.diff(y)).max() * 0.6)
+        near = np.abs(y[:, None] - seen[:: 1 + seen.size // 5000]) < reach
         wet = fields["mask"].sum(["depth", x_name]).values
         rows.append(
             [each.isel({y_name: (near.sum(1) * wet**2).argmax()}) for each in columns]

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from jaxobs import analysis, covariance, geometry, io, plot, xr
 from jaxobs._cli._map_output import print_summary
 from jaxobs.geometry import Status
+from jaxobs.plot._climatology import climatology
 from jaxobs.xr._climatology._map import _offset_column
 from jaxobs.xr._climatology._samples import _interpolated, at_levels
 from jaxobs.xr._map_data import read_map_data
@@ -113,6 +114,13 @@ def test_the_file_the_summary_and_the_figure(seasons, tmp_path, capsys):
     assert "With each cruise withheld" in capsys.readouterr().out
     titles = {axes.get_title("left") for axes in plot.analysis_map(seasons).axes}
     assert "season JJA, 50 m" in titles
+
+
+def test_the_section_of_a_coarse_grid_goes_through_the_data(seasons):
+    fields = seasons.to_dataset().isel(season=0, depth=[0, 1], y=slice(None, None, 5))
+    obs = xarray.Dataset({"y_position": ("obs", [65.0])})
+    figure = climatology(fields, obs, "t")
+    assert "y 75" in {axes.get_title("left") for axes in figure.axes}
 
 
 def test_profiles_are_not_bridged_across_long_gaps():

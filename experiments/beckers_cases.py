@@ -42,12 +42,7 @@ def schematic(name, side=101):
 def mediterranean(table):
     """Real salinities at 30 m, with their likeliest parameters; and their mean."""
     data = io.read_observations(table)
-<<<<<<< HEAD
     grid = diva.mediterranean()
-=======
-    mask = xarray.load_dataset(table.with_name("med_grid_500x250.nc"))["mask"]
-    grid = geometry.Grid.spherical(mask.lon, mask.lat, mask=mask)
->>>>>>> wB
     B = covariance.Diva(grid, length=288.0, variance=0.132)
     H, salinity = (
         grid.interpolation(data.lon.values, data.lat.values),

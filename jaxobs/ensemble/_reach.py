@@ -1,5 +1,6 @@
 """How far one type of observation reaches: Gaspari and Cohn's taper of a distance."""
 
+import functools
 import math
 
 import equinox as eqx
@@ -58,6 +59,12 @@ class Reach(eqx.Module):
 
     def distance(self, a: Array, b: Array) -> Float[Array, "a b"]:
         """Between each of two sets of `points`, in half-widths."""
+        return root_or_zero(
+            functools.reduce(jnp.add, (x**2 for x in self._apart(a, b)))
+        )
+
+    def _apart(self, a: Array, b: Array) -> list[Float[Array, "a b"]]:
+        """Along each axis, in half-widths, and the short way round."""
         parts = [a[:, None, axis] - b[None, :, axis] for axis in range(a.shape[1])]
         if not self.spherical:
             parts = [
@@ -66,7 +73,7 @@ class Reach(eqx.Module):
                     parts, self.periods, self.half_width, strict=True
                 )
             ]
-        return root_or_zero(sum((x**2 for x in parts[1:]), parts[0] ** 2))
+        return parts
 
     def flattened(self, positions: NDArray) -> NDArray:
         """Points whose plain distances are at most the `distance`, for a k-d tree."""
@@ -93,7 +100,16 @@ class Reach(eqx.Module):
         """False for those `others` whose taper is surely zero at all the `points`."""
         centre = (points.min(axis=0) + points.max(axis=0))[None] / 2
         radius = self.distance(centre, points).max()
+        # The points lie in a ball and in a box, and each bound is tighter somewhere.
+        to_box = sum(
+            jnp.maximum(jnp.abs(other[0]) - jnp.abs(own).max(), 0) ** 2
+            for own, other in zip(
+                self._apart(centre, points), self._apart(centre, others), strict=True
+            )
+        )
         gap = jnp.maximum(depth.min() - other_depth, other_depth - depth.max())
-        return (self.distance(centre, others)[0] < SUPPORT + radius) & (
-            gap < SUPPORT * self.vertical_half_width
+        return (
+            (self.distance(centre, others)[0] < SUPPORT + radius)
+            & (to_box < SUPPORT**2)
+            & (gap < SUPPORT * self.vertical_half_width)
         )

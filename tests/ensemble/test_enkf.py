@@ -262,3 +262,26 @@ def test_data_of_the_whole_column_need_no_depth():
     )
     assert_array_equal(found.status, [Status.USED, Status.MISSING])
     assert_allclose(found.members.ravel(), [0.25, 1, 1.75])
+
+
+@pytest.mark.parametrize("space", [{"spherical": True}, {"period": (60, None)}, {}])
+def test_a_block_meets_all_the_data_that_reach_it_and_few_others(space):
+    rng, unit = np.random.default_rng(0), 111 if "spherical" in space else 1
+    columns, data = (
+        rng.uniform([50, 30], [60, 34], (40, 2)),
+        rng.uniform(0, 60, (2000, 2)),
+    )
+    near = Localisation(columns, data, half_width=(4 * unit, 2 * unit), **space)
+
+    @jax.jit
+    def met(near):
+        (reach,) = near.reaches
+        own, others = map(reach.points, (near.columns, near.observations))
+        return reach.may_touch(own, near.depth, others, near.observation_depth)
+
+    found, reached = (
+        np.asarray(met(near)),
+        (np.asarray(near.taper()[0]) > 0).any(axis=0),
+    )
+    assert found[reached].all()
+    assert found.sum() < 1.5 * reached.sum()

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint notebooks experiments bench
 
 demo: .venv/installed
 	$(BIN)/jaxobs demo
@@ -9,23 +9,24 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -m slow --numprocesses auto --maxprocesses 4
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
 
+notebooks: .venv/installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/jupyter-execute --timeout 600 notebooks/*.ipynb
+
+experiments: .venv/installed-dev
+	$(BIN)/python -m experiments $(OPTIONS)
+
 bench: .venv/installed-bench
-	$(BIN)/python -m experiments.benchmarks.diva
-	$(BIN)/python -m experiments.benchmarks.volume
-	$(BIN)/python -m experiments.benchmarks.spectral
-	$(BIN)/python -m experiments.benchmarks.pairs
-	$(BIN)/python -m experiments.benchmarks.dart
-	$(BIN)/python -m experiments.benchmarks.lorenz96
-	$(BIN)/python -m experiments.benchmarks.enkf
-	$(BIN)/python -m experiments.benchmarks.boxes
-	$(BIN)/python -m experiments.benchmarks.archive
-	$(BIN)/python -m experiments.benchmarks.matching
+	$(BIN)/python -m experiments.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

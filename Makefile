@@ -25,8 +25,8 @@ notebooks: .venv/installed-dev
 experiments: .venv/installed-dev
 	$(BIN)/python -m experiments $(OPTIONS)
 
-bench: .venv/installed-bench
-	$(BIN)/python -m experiments.benchmarks
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m experiments.benchmarks $(OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -35,9 +35,11 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-bench: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[bench]'
-	touch $@ .venv/installed
+# The peers hold some packages back, so they have an environment of their own.
+.venv-bench/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/python -m pip install --quiet --editable '.[bench]'
+	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'

@@ -6,9 +6,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
-from scipy.special import kve
 
 # log(r^v K_v(r) exp(r)) is smooth in log r, and is tabulated on unit steps of it.
 _FIRST, _LAST, _DEGREE = -40, 7, 12
@@ -51,5 +51,5 @@ def _table(order: float) -> np.ndarray:
     x = chebyshev.chebpts1(_DEGREE + 1)
     r = np.exp(np.arange(_FIRST, _LAST)[None] + (x[:, None] + 1) / 2)
     return np.polynomial.polynomial.polyfit(
-        x, np.log(r**order * kve(order, r)), _DEGREE
+        x, np.log(r**order * scipy.special.kve(order, r)), _DEGREE
     )

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.special import chdtri, stdtrit
 
 from jaxobs._stats._moments import ratio
 
@@ -56,12 +56,12 @@ def skewed_interval(
 
 def t_quantile(freedom: Array) -> Array:
     """Student's, at 97.5%."""
-    return _interpolated(freedom, stdtrit(_FREEDOM, 0.975))
+    return _interpolated(freedom, scipy.special.stdtrit(_FREEDOM, 0.975))
 
 
 def chi_square_quantiles(freedom: Array) -> tuple[Array, Array]:
     """At 2.5% and 97.5%, over the degrees of freedom."""
-    low, high = (chdtri(_FREEDOM, p) / _FREEDOM for p in (0.975, 0.025))
+    low, high = (scipy.special.chdtri(_FREEDOM, p) / _FREEDOM for p in (0.975, 0.025))
     return _interpolated(freedom, low), _interpolated(freedom, high)
 
 

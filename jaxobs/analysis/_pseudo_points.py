@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Int, PRNGKeyArray
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from jaxobs._checks import checked_key, is_traced
 from jaxobs.covariance._gridded import PerAxis
@@ -101,7 +101,7 @@ def _along_coast(grid: Grid, spacing: NDArray) -> NDArray:
     points = node_positions(frame)[shore]
     if frame.spherical:
         points = on_sphere(points)
-    tree, covered, chosen = KDTree(points), np.zeros(shore.size, bool), []
+    tree, covered, chosen = scipy.spatial.KDTree(points), np.zeros(shore.size, bool), []
     for index, node in enumerate(shore):
         if not covered[index]:
             chosen.append(node)

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from scipy.special import chdtri
 
 from jaxobs._checks import check_choice, checked_key, require
 from jaxobs._devices import divided_sum
@@ -137,6 +137,9 @@ def _error(setting: Setting, gain: Gain, both: tuple, key: PRNGKeyArray) -> Arra
 def _as_variance(mean_square: Estimate, samples: int) -> Estimate:
     """A mean of squared normal values has a chi-square distribution."""
     value = mean_square.value
-    low, high = (value * samples / float(chdtri(samples, p)) for p in (0.025, 0.975))
+    low, high = (
+        value * samples / float(scipy.special.chdtri(samples, p))
+        for p in (0.025, 0.975)
+    )
     error = value * (2 / samples) ** 0.5
     return mean_square._replace(standard_error=error, low=low, high=high)

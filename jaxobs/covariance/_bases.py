@@ -11,10 +11,9 @@ from typing import cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
-from scipy.fft import next_fast_len
-from scipy.special import roots_legendre, sph_legendre_p_all
 
 from jaxobs._linalg import dot, require_bytes, root_or_zero
 from jaxobs.geometry._distance import distance, node_positions, on_sphere
@@ -71,7 +70,7 @@ def _padded(size: int, padding: int | None) -> int:
     wanted = (
         (size - 1) * padding if padding else max(2 * (size - 1), min(6 * size, 256))
     )
-    return cast(int, next_fast_len(wanted, real=True))
+    return cast(int, scipy.fft.next_fast_len(wanted, real=True))
 
 
 class Harmonics(eqx.Module):
@@ -96,7 +95,9 @@ class Harmonics(eqx.Module):
         orders = np.arange(truncation + 1)
         what = f"Truncation {truncation} on {lat.size} latitudes"
         require_bytes(32 * orders.size**2 * lat.size, what, "Lower `truncation`.")
-        table = sph_legendre_p_all(truncation, truncation, math.pi / 2 - lat)[0]
+        table = scipy.special.sph_legendre_p_all(
+            truncation, truncation, math.pi / 2 - lat
+        )[0]
         unit_variance = np.sqrt(4 * math.pi / (2 * orders + 1))
         self.legendre = jnp.asarray(
             np.moveaxis(table[:, : orders.size], 0, 2) * unit_variance
@@ -104,7 +105,7 @@ class Harmonics(eqx.Module):
         phases, doubled = np.outer(orders, lon), np.sqrt(1 + (orders[:, None] > 0))
         self.waves = jnp.asarray(doubled * np.stack([np.cos(phases), np.sin(phases)]))
 
-        nodes, weights = roots_legendre(4 * orders.size)
+        nodes, weights = scipy.special.roots_legendre(4 * orders.size)
         angles = math.pi * (nodes + 1) / 2
         self.chords = jnp.asarray(2 * EARTH_RADIUS_KM * np.sin(angles / 2))
         self.weights = jnp.asarray(weights * np.sin(angles) * math.pi / 2)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, ArrayLike
-from scipy.optimize import minimize_scalar
 
 from jaxobs._checks import check_choice
 from jaxobs._stats import bessel_k_times_power
@@ -84,7 +84,7 @@ def _shortening_factor(function: Correlation, dimensions: int) -> float:
             f"This correlation does not die away fast enough to be fitted in "
             f"{dimensions} dimensions."
         )
-    best = minimize_scalar(
+    best = scipy.optimize.minimize_scalar(
         lambda factor: weights @ (values(factor * r) - square) ** 2,
         bracket=(1.4, 2),
         tol=1e-10,

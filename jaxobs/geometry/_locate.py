@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from jaxobs.geometry._distance import on_sphere
 
@@ -98,7 +98,7 @@ def _in_curved_cells(
     if whole.size:
         centres = places[:, whole].mean(axis=0)
         radius = np.linalg.norm(places[:, whole] - centres, axis=2).max(axis=0)
-        tree, points = KDTree(centres), on_sphere(np.c_[x, y])
+        tree, points = scipy.spatial.KDTree(centres), on_sphere(np.c_[x, y])
         left = np.flatnonzero(np.isfinite(x + y))
         ranks: Any = np.arange(1, min(_CANDIDATES, whole.size) + 1)[:, None]
         for rank in ranks:

@@ -201,6 +201,9 @@ def test_the_background_of_a_volume_follows_a_thermocline():
         offset_variance=1,
     )
     assert_allclose(found["background"][:, 5, 5], [20, 17.5, 15, 10], atol=0.05)
+    # Samples over the shelf lie below its last level, and are no anomaly there.
+    assert abs(found["analysis"] - found["background"]).max() < 0.05
+    assert abs(found["obs/analysis"] - found["obs/observed"]).max() < 0.05
 
 
 def test_a_background_is_in_the_datas_units_with_a_logarithm():

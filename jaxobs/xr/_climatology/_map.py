@@ -142,6 +142,7 @@ class Climatology:
         background = np.where(seas.masks, levels, np.nan)
         if self.request.three_d and choice != "zero":
             departures = values - self.model.see(background)
+            departures -= self.model.unseen(background)
             background += self._shifts(departures, list(fields))[:, None, None]
         return background
 

@@ -100,6 +100,10 @@ class Model(abc.ABC):
     def description(self) -> dict[str, Any]:
         """The options in effect, for the result's attributes."""
 
+    def unseen(self, background: NDArray) -> NDArray:
+        """What `see` misses of the background, at the rows."""
+        return np.zeros(self.samples.level.size)
+
     def at_rows(self, parameters: Parameters, name: str) -> NDArray:
         if name == "noise" and self.samples.data.noise is not None:
             return self.samples.data.noise

@@ -101,8 +101,8 @@ def _departures(
     influence, residual, score = map(stages.own, fields.left_out.transpose(1, 0, 2))
     values = {
         "observed": data.values,
-        "background": model.see(maps.background),
-        "analysis": stages.at_rows(maps.background + fields.increment),
+        "background": model.see(maps.background) + maps.unseen,
+        "analysis": stages.predicted(maps),
         "error_variance": stages.at_rows(fields.variance),
         "assigned_variance": np.add(*noises),
         "influence": influence,

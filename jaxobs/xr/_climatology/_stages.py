@@ -14,6 +14,7 @@ _MOST_FOLDS, _LEAST_LEFT = 10, 0.25
 
 class Maps(NamedTuple):
     background: NDArray  # On (level, y, x).
+    unseen: NDArray  # At the rows: see `Model.unseen`.
     fields: Fields
     uninformed: NDArray  # The error variance with no data at either stage.
     parameters: list[Parameters]  # Of each stage.
@@ -32,7 +33,7 @@ class Stages(NamedTuple):
         def stage(
             background: NDArray, member: NDArray, first: Fields | None = None
         ) -> Fields:
-            departures = values - self.model.see(background)
+            departures = values - self.model.see(background) - unseen
             # What rounding leaves of constant data must not be fitted as a signal.
             departures[np.abs(departures) < 1e-13 * np.abs(values)] = 0
             departures = np.where(member, departures, np.nan)
@@ -52,6 +53,7 @@ class Stages(NamedTuple):
             return fields
 
         background = self.background_of(values)
+        unseen = self.model.unseen(background)
         fields = stage(background, np.ones((1, values.size), bool))
         uninformed = fields.prior
         if self.member is not None:
@@ -62,7 +64,7 @@ class Stages(NamedTuple):
             fields = fields._replace(
                 variance=fields.variance + inherited, prior=fields.prior + inherited
             )
-        return Maps(background, fields, uninformed, parameters, notes)
+        return Maps(background, unseen, fields, uninformed, parameters, notes)
 
     def _held(self, earlier: list[Parameters]) -> Parameters:
         """The first analysis takes the long scales, so what it leaves shows none."""
@@ -94,6 +96,9 @@ class Stages(NamedTuple):
     def at_rows(self, fields: NDArray) -> NDArray:
         return self.own(np.array([self.model.see(each) for each in fields]))
 
+    def predicted(self, maps: Maps) -> NDArray:
+        return self.at_rows(maps.background + maps.fields.increment) + maps.unseen
+
     def withheld(
         self, values: NDArray, maps: Maps, label: NDArray
     ) -> tuple[NDArray, ...]:
@@ -108,8 +113,7 @@ class Stages(NamedTuple):
             report(f"Cross-validating: {bar(number, fold.max() + 1)}")
             out = fold == number
             found = self.run(np.where(out, np.nan, values), maps.parameters)
-            predicted = self.at_rows(found.background + found.fields.increment)
-            residual[out] = (values - predicted)[out]
+            residual[out] = (values - self.predicted(found))[out]
             variance[out] = self.at_rows(found.fields.variance)[out]
         self.model.report = report
         for name in ("noise", "offset_variance"):

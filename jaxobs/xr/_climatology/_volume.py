@@ -98,6 +98,16 @@ class Volume(Model):
     def see(self, values: NDArray) -> NDArray:
         return self._placed.apply(values)
 
+    def unseen(self, background: NDArray) -> NDArray:
+        """A sample below its column's last level sees that level alone.
+
+        The background's change from there down to it must not pass for a departure.
+        """
+        masks, depth = self.seas.masks, self.samples.data.metadata["depth"].values
+        profile = background[:, masks[-1]].mean(axis=1)
+        seen = self.see(np.where(masks, profile[:, None, None], np.nan))
+        return np.nan_to_num(np.interp(depth, self.seas.levels, profile) - seen)
+
     def description(self) -> dict[str, Any]:
         return {
             "norm": "laplacian",

@@ -63,7 +63,7 @@ def checked_key(key: Any) -> Array:
     """A JAX key, of the new kind or the old. A seed is the usual mistake."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and (
-        (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0)
+        (jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0)
         or (dtype == np.uint32 and key.ndim == 1)
     ):
         return key

@@ -82,8 +82,10 @@ class Setting(eqx.Module):
         else:
             return Gain(self.analyse, _stack_in_turn, _sum_in_turn, compiled=False)
         size = self.problem.size
-        loops = (functools.partial(loop, size=size) for loop in (stack_over, sum_over))
-        return Gain(apply, *loops)
+        stack, total = (
+            functools.partial(loop, size=size) for loop in (stack_over, sum_over)
+        )
+        return Gain(apply, stack, total)
 
     def _run(self, values: Array, B: Covariance) -> Any:
         departures = jnp.where(self.R.used, values, jnp.nan)

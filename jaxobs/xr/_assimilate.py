@@ -76,7 +76,7 @@ def assimilate(
         status = _status(table, np.c_[positions, depth], status)
         rows, labels = _padded_by_type(types)
 
-        def spaced(values: NDArray) -> NDArray:
+        def spaced(values: Any) -> NDArray:
             return np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])[
                 rows
             ]

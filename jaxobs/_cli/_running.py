@@ -1,5 +1,6 @@
 """What every command needs as it runs: JAX's settings, progress, and plain errors."""
 
+import gc
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -92,6 +93,8 @@ def _progress() -> Iterator[Callable[[str], None]]:
 def _set_up_jax() -> None:
     # OpenBLAS's threads fight XLA's. It reads this as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing and tracing make many objects and little garbage.
+    gc.set_threshold(100_000)
     import jax
     import platformdirs
 

@@ -1,4 +1,4 @@
-"""Dividing a batch among the devices of the mesh that `jax.set_mesh` has set."""
+"""Fitting batches to the devices: their size, and their division over a mesh."""
 
 import math
 import warnings
@@ -11,6 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec, get_abstract_mesh
 from jaxtyping import Array
+
+
+def widened(size: int, factor: int) -> int:
+    """A `size` that suits a CPU's cache; or for an accelerator, `factor` times it."""
+    return size if jax.default_backend() == "cpu" else size * factor
 
 
 def device_count() -> int:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxobs
+from jaxobs import ensemble, estimate, geometry
 from tests import core_calls
 from tests.core_calls import NOT_SMOOTH, SMOOTH
 
@@ -99,3 +100,30 @@ def test_every_public_function_and_method_has_a_case():
         for used in names_in(case.__code__)
     }
     assert wanted - covered == ON_THE_HOST
+
+
+def batched_work():
+    """Of each kind whose batches an accelerator widens."""
+    rng = np.random.default_rng(0)
+    members, seen = rng.normal(size=(4, 5000)), np.arange(0, 5000, 4)
+    places, results = np.arange(5000.0), []
+    for solve, size in (("global", 5000), ("columns", 100)):
+        own = seen[seen < size]
+        near = ensemble.Localisation(places[:size], own, half_width=3.0, solve=solve)
+        data = members[:, own], np.ones(own.size), 1.0, jax.random.key(0)
+        update = ensemble.enkf(members[:, :size], *data, localisation=near)
+        results.append(update.members)
+    pairs = geometry.Pairs(places, np.array([0.0, 100, 200]))
+    by_group = {"group": np.arange(5000) % 2, "num_groups": 2}
+    return [
+        *results,
+        estimate.pair_covariance(pairs, members[0]).estimate.covariance,
+        estimate.karspeck(members[0], members[1:], **by_group).standard_error,
+    ]
+
+
+def test_an_accelerators_batches_give_the_same_results(request):
+    expected = batched_work()
+    request.getfixturevalue("accelerator")
+    for found, own in zip(batched_work(), expected, strict=True):
+        np.testing.assert_allclose(found, own, rtol=1e-9, atol=1e-12)

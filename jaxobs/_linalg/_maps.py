@@ -11,6 +11,7 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool
 
+from jaxobs._devices import widened
 from jaxobs._jit import jit
 from jaxobs._linalg._cg import Map
 
@@ -104,5 +105,6 @@ def sum_over(function: Callable[[Array], Any], count: int, *, size: int) -> Any:
 
 def _batches(count: int, size: int) -> Array:
     """Indices in rows of equal length, so that one is compiled. The last overruns."""
-    rows = math.ceil(count / min(max(_BATCH_ENTRIES // size, 1), _MAX_BATCH))
+    most = min(widened(_BATCH_ENTRIES, 16) // size, widened(_MAX_BATCH, 16))
+    rows = math.ceil(count / max(most, 1))
     return jnp.arange(rows * math.ceil(count / rows), dtype=jnp.int32).reshape(rows, -1)

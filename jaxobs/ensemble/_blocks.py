@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxobs._devices import divided
+from jaxobs._devices import divided, widened
 
 _VALUES, _LAYERS = 768, 24  # In a block, at most.
 _WHOLE = 4096  # A state of up to this many values is one block.
@@ -47,7 +47,7 @@ def _on_one_device(
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
     depth = jnp.broadcast_to(depth, (layers, depth.shape[1]))
     height = layers if by_column else _even(layers, _LAYERS)
-    width = 1 if by_column else _even(columns, _VALUES // height)
+    width = 1 if by_column else _even(columns, widened(_VALUES, 32) // height)
     downward = jnp.argsort(depth.mean(axis=1))
     across = jnp.arange(columns) if by_column else _in_strips(positions, width)
     tiers, patches = _cut(downward, height), _cut(across, width)
@@ -59,11 +59,15 @@ def _on_one_device(
         block = jnp.moveaxis(state[:, tier[:, None], patch[None]], 0, -1)
         return function(block, positions[patch], own)
 
+    blocks, together = jnp.arange(len(tiers) * len(patches)), widened(1, 64)
+    results = lax.map(
+        one, blocks, batch_size=together if by_column and together > 1 else None
+    )
     tier, row = jnp.divmod(jnp.argsort(downward)[:, None], height)
     patch, place = jnp.divmod(jnp.argsort(across)[None], width)
     return jax.tree.map(
         lambda x: jnp.moveaxis(x[patch * len(tiers) + tier, row, place], -1, 0),
-        lax.map(one, jnp.arange(len(tiers) * len(patches))),
+        results,
     )
 
 

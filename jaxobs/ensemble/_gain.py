@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxobs._devices import widened
 from jaxobs._linalg import dot, require_bytes
 from jaxobs.ensemble._reach import Reach
 from jaxobs.ensemble._solve import solve, solve_in_tiles
@@ -80,8 +81,8 @@ def from_solved(
     if count * state[..., 0].size <= _SMALL and count <= 8 * _CHUNK:
         return _product(state, points, depth, data, reach)
     near = data.used & reach.may_touch(points, depth, data.points, data.depth)
-    chunks = math.ceil(count / _CHUNK)
-    rows = jnp.nonzero(near, size=chunks * _CHUNK)[0].reshape(chunks, _CHUNK)
+    size = min(widened(_CHUNK, 8), count)
+    rows = jnp.nonzero(near, size=math.ceil(count / size) * size)[0].reshape(-1, size)
     return _in_chunks((state, points, depth, data, reach), rows, near.sum())
 
 
@@ -116,7 +117,8 @@ def _product(
 
 def _chunk(arguments: tuple, rows: Array, count: Array, index: Array) -> Block:
     state, points, depth, data, reach = arguments
-    own = data.take(rows[index], index * _CHUNK + jnp.arange(_CHUNK) < count)
+    size = rows.shape[1]
+    own = data.take(rows[index], index * size + jnp.arange(size) < count)
     return _product(state, points, depth, own, reach)
 
 
@@ -125,7 +127,7 @@ def _in_chunks(arguments: tuple, rows: Array, count: Array) -> Block:
     """The sum of products over the first `count` of those `rows`."""
     return lax.fori_loop(
         0,
-        (count + _CHUNK - 1) // _CHUNK,
+        -(-count // rows.shape[1]),
         lambda index, total: total + _chunk(arguments, rows, count, index),
         jnp.zeros_like(arguments[0]),
     )
@@ -140,7 +142,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Block, Block]:
             def more() -> Block:
                 return total + _chunk(arguments, rows, count, index)
 
-            return lax.cond(index * _CHUNK < count, more, lambda: total), None
+            return lax.cond(index * rows.shape[1] < count, more, lambda: total), None
 
         return lax.scan(add, jnp.zeros_like(arguments[0]), jnp.arange(len(rows)))[0]
 

@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
+from jaxobs._devices import widened
 from jaxobs._linalg import dot, triangular_factors
 from jaxobs._linalg._dense import _in_turn
 
@@ -41,7 +42,7 @@ def solve_in_tiles(
     envelope, and works in matrix products, which use every core.
     """
     size = len(right)
-    count = math.ceil(size / _TILE)
+    count = math.ceil(size / widened(_TILE, 4))
     if count < _FEWEST_TILES:
         return solve(entries(source, jnp.arange(size), jnp.arange(size)), right)
     rows = jnp.arange(count * math.ceil(size / count)).reshape(count, -1)

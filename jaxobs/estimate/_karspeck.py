@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxobs._devices import widened
 from jaxobs._linalg import dot
 from jaxobs._stats import Flag, chi_square_quantiles, flagged, ratio, safe_root
 from jaxobs.covariance import Diagonal
@@ -177,10 +178,11 @@ def _gram(anomalies: Float[Array, "obs member"], groups: Blocks) -> Array:
     if groups.count == 1:
         anomalies = jnp.where(groups.group[:, None] == 0, anomalies, 0)
         return dot(anomalies.T, anomalies)[None]
-    size, chunks = anomalies.shape[1], math.ceil(len(anomalies) / _CHUNK)
-    extra = (0, chunks * _CHUNK - len(anomalies))
-    rows = jnp.pad(anomalies, (extra, (0, 0))).reshape(chunks, _CHUNK, size)
-    group = jnp.pad(groups.group, extra).reshape(chunks, _CHUNK)
+    width = widened(_CHUNK, 16)
+    size, chunks = anomalies.shape[1], math.ceil(len(anomalies) / width)
+    extra = (0, chunks * width - len(anomalies))
+    rows = jnp.pad(anomalies, (extra, (0, 0))).reshape(chunks, width, size)
+    group = jnp.pad(groups.group, extra).reshape(chunks, width)
 
     def add(gram: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
         outer = chunk[0][:, :, None] * chunk[0][:, None]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike, NDArray
 
 from jaxobs._checks import is_traced
+from jaxobs._devices import widened
 from jaxobs._jit import jit
 from jaxobs.geometry._distance import on_sphere
 from jaxobs.geometry._frame import EARTH_RADIUS_KM
@@ -84,13 +85,12 @@ class Pairs(eqx.Module):
         tiles = _padded(columns[packed], np.nan, self.size)
         meetings = _meetings(tiles, max_lag or 0.0, chords[-1], self.period)
 
-        batches = math.ceil(len(meetings) / _BATCH)
+        width = widened(_BATCH, 32)
+        batches = math.ceil(len(meetings) / width)
         # Few distinct shapes, so that one compilation serves many files.
-        padded = np.full(
-            (4 ** math.ceil(math.log(max(batches, 16), 4)) * _BATCH, 2), -1
-        )
+        padded = np.full((4 ** math.ceil(math.log(max(batches, 16), 4)) * width, 2), -1)
         padded[: len(meetings)] = meetings
-        self.meetings = jnp.asarray(padded.reshape(-1, _BATCH, 2).astype(np.int32))
+        self.meetings = jnp.asarray(padded.reshape(-1, width, 2).astype(np.int32))
         self.batches = jnp.asarray(np.int32(batches))
         self.tiles = jnp.asarray(np.moveaxis(tiles, 2, 0))
         self.order = jnp.asarray(

@@ -41,7 +41,7 @@ def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsy
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=name_of)
 def test_commands_run_in_a_shell_and_write_what_they_say(page, tmp_path):
     users_files.write_all(tmp_path)

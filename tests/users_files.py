@@ -6,6 +6,7 @@ import pandas
 import xarray
 
 from tests import obs_seq
+from tests.io.diva_case import write_case
 
 MEMBERS, DEPTHS = 3, np.array([0.0, 30, 80, 150, 400, 1200])
 _START = np.datetime64("2005-01-01", "s")
@@ -17,6 +18,11 @@ def write_all(folder):
     axes = {"lat": np.linspace(16, 27, 11), "lon": np.linspace(34, 43, 12)}
     bathymetry().assign_coords(axes).to_netcdf(folder / "bathymetry.nc")
     profiles(300).to_csv(folder / "profiles.csv", index=False)
+    write_odv(_in_the_red_sea(profiles(60)), folder / "cruise_odv.txt")
+    casts = stations().assign(
+        lon=lambda x: x.lon / 2 - 1.5, lat=lambda x: x.lat / 2 + 21.5
+    )
+    write_case(folder / "blacksea", casts.to_csv(sep=" ", header=False, index=False))
     (folder / "argo").mkdir()
     write_argo(profiles(300), folder / "argo" / "1_prof.nc")
     for member in range(MEMBERS):
@@ -72,6 +78,20 @@ def profiles(count):
         salinity=_salinity(table) + table.depth / 2000 + 0.05 * noise[0],
         temperature=18 - table.depth / 250 + 0.5 * noise[1],
     )
+
+
+def write_odv(table, path):
+    columns = {
+        "Cruise": table.cruise,
+        "Station": table.index // 5,
+        "Type": "B",
+        "yyyy-mm-ddThh:mm:ss.sss": table.time.dt.strftime("%Y-%m-%dT%H:%M"),
+        "Longitude [degrees_east]": table.lon,
+        "Latitude [degrees_north]": table.lat,
+        "Depth [m]": table.depth,
+        "Salinity [psu]": table.salinity,
+    }
+    pandas.DataFrame(columns).to_csv(path, sep="\t", index=False)
 
 
 def write_argo(table, path):

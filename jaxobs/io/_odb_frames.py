@@ -27,8 +27,7 @@ def decode_frames(file: Path, name: Path) -> list[Frame]:
         pyodc = importlib.import_module("pyodc")
     except ImportError:
         raise ValueError(
-            f"{name}: reading ODB-2 needs pyodc. Install it with "
-            "`pip install 'jaxobs[odb]'`."
+            f"{name}: reading ODB-2 needs pyodc. Install it with `pip install pyodc`."
         ) from None
     damaged = f"{name}: damaged: its rows cannot be decoded"
     if file.stat().st_size > _WORTH_A_PROCESS:

@@ -31,6 +31,8 @@ def analysis_map(
     fields = selected(result.to_dataset(), select)
     obs = result.children["obs"].to_dataset(inherit=False)
     obs = obs.isel(obs=obs["status"].values == Status.USED)
+    if result["parameters"].attrs.get("transform") == "log":
+        obs["observed"] = np.exp(obs["observed"])
     label = plain(fields.attrs["variable"])
     if units := fields["analysis"].attrs.get("units"):
         label += f" ({plain(units)})"

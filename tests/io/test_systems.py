@@ -296,7 +296,7 @@ def test_odb_without_its_extra(tmp_path, monkeypatch):
     pytest.importorskip("pyodc")
     path = constructed.odb(tmp_path / "a.odb", sample(0, 4))
     monkeypatch.setitem(sys.modules, "pyodc", None)
-    with pytest.raises(ValueError, match=r"a\.odb.*jaxobs\[odb\]"):
+    with pytest.raises(ValueError, match=r"a\.odb.*pip install pyodc"):
         read_departures(path)
 
 

@@ -158,6 +158,8 @@ def test_a_logarithm_and_outliers():
     assert_allclose(np.log(found["analysis"]), plain["analysis"])
     high = plain["analysis"] + 1.959964 * plain["error_std"]
     assert_allclose(np.log(found["analysis_high"]), high)
+    dots = [x.get_array() for x in plot.analysis_map(found).axes[0].collections]
+    assert min(x.min() for x in dots if x is not None and x.size == 399) > np.exp(18)
 
 
 @pytest.mark.parametrize(

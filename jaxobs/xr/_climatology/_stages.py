@@ -42,6 +42,12 @@ class Stages(NamedTuple):
             else:
                 own, doubts = self.model.fit(departures, self._held(parameters))
                 own = self._unshrunk(own, first) if first else own
+                noise_fitted = "noise" in own and own["noise"].log_error is not None
+                if first and noise_fitted and np.isnan(first.left_out).all():
+                    doubts.append(
+                        "With multigrid, a `noise` fitted to the groups' residuals is "
+                        "too small. Give it, or use the direct solver."
+                    )
             parameters.append(own)
             notes.extend(doubts)
             fields = self.model.analyse(own, departures)

@@ -9,9 +9,10 @@ import xarray
 from numpy.typing import ArrayLike
 
 from jaxobs.geometry import Status
+from jaxobs.io._coordinates import AXIS_ATTRIBUTES
 from jaxobs.io._departures import departures_dataset
 
-_POSITION_UNITS = {"lon": "degrees_east", "lat": "degrees_north"}
+_POSITION_UNITS = {axis: AXIS_ATTRIBUTES[axis]["units"] for axis in ("lon", "lat")}
 _VERTICAL_UNITS = {"pressure": "hPa", "height": "m", "depth": "m"}
 
 

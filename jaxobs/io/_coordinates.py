@@ -20,6 +20,12 @@ POSITION_ALIASES = {
     "x": ("x_position",),
     "y": ("y_position",),
 }
+AXIS_ATTRIBUTES = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "x": {"long_name": "x"},
+    "y": {"long_name": "y"},
+}
 DEPTH_NAMES = r"depth[stuvw]?(_m)?|z|z_[tlw]|lev|olevel|nav_lev|st_ocean"
 PRESSURE_NAMES = r"pres|press|(sea_(water_)?)?pressure(_dbar)?"
 

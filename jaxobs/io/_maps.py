@@ -13,6 +13,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._linalg import require_bytes
+from jaxobs.io._coordinates import AXIS_ATTRIBUTES
 from jaxobs.io._diagnosis import key_names
 from jaxobs.io._netcdf import read_result
 from jaxobs.io._times import SEASONS
@@ -29,8 +30,8 @@ AXES = {
         "axis": "Z",
     },
     "depth": {"standard_name": "depth", "units": "m", "positive": "down", "axis": "Z"},
-    "lat": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
-    "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
+    "lat": AXIS_ATTRIBUTES["lat"] | {"axis": "Y"},
+    "lon": AXIS_ATTRIBUTES["lon"] | {"axis": "X"},
 }
 
 

@@ -16,11 +16,12 @@ from jaxobs.ensemble._localisation import rounded_up
 from jaxobs.ensemble._reach import SUPPORT
 from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
+from jaxobs.io._coordinates import AXIS_ATTRIBUTES
 from jaxobs.io._departures import POSITION_NAMES, departures_dataset
+from jaxobs.io._names import listed
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._collocation._quantities import metres
 from jaxobs.xr._gridded_ensemble import Gridded
-from jaxobs.xr._names import AXIS_ATTRIBUTES, listed
 from jaxobs.xr._observations import Observations, load_observations
 from jaxobs.xr._padding import padded, round_size
 

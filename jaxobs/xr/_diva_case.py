@@ -15,7 +15,7 @@ from jaxobs.io._diva import (
     read_parameters,
     read_topography,
 )
-from jaxobs.xr._names import listed
+from jaxobs.io._names import listed
 
 MOST_NODES = 50_000_000  # Of any gridded input.
 

@@ -14,8 +14,8 @@ from jaxobs._linalg import require_plan_memory
 from jaxobs.geometry import Grid, Status
 from jaxobs.geometry._status import describe_dropped
 from jaxobs.io._coordinates import SWAPPED
+from jaxobs.io._names import listed
 from jaxobs.xr._fields import MASK_NAMES, Field, load_field, make_grid, sea_of
-from jaxobs.xr._names import listed
 from jaxobs.xr._observations import Observations
 from jaxobs.xr._placed import Placed
 

@@ -9,9 +9,10 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Grid
+from jaxobs.io._coordinates import find_positions
+from jaxobs.io._names import find_variable, listed
 from jaxobs.io._netcdf import opened_lazily
 from jaxobs.xr._diva_case import MOST_NODES, case_grid
-from jaxobs.xr._names import find_positions, find_variable, listed
 
 Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset | xarray.DataTree
 

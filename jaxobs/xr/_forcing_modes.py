@@ -12,8 +12,9 @@ from scipy import fft
 
 from jaxobs._checks import check_choice
 from jaxobs.ensemble import Forcing
+from jaxobs.io._coordinates import find_positions
+from jaxobs.io._names import listed
 from jaxobs.io._netcdf import result_attributes
-from jaxobs.xr._names import find_positions, listed
 
 _YEAR, _MONTH, _HARMONICS = 365.2425, 27, 3
 

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from jaxobs._jit import jit
 from jaxobs.geometry import Grid, Status
-from jaxobs.io._coordinates import is_vertical
+from jaxobs.io._coordinates import find_positions, is_vertical
+from jaxobs.io._names import listed
 from jaxobs.xr._collocation._quantities import metres
 from jaxobs.xr._fields import _in_one_piece
-from jaxobs.xr._names import find_positions, listed
 from jaxobs.xr._padding import by_row
 
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from jaxobs.analysis import Analysis
 from jaxobs.analysis._result import is_known
 from jaxobs.estimate._diva import DivaFit
+from jaxobs.io._coordinates import AXIS_ATTRIBUTES
 from jaxobs.io._departures import departures_dataset, describe
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._domain import Domain
 from jaxobs.xr._map_errors import MapErrors
-from jaxobs.xr._names import AXIS_ATTRIBUTES
 from jaxobs.xr._observations import Observations
 
 _LONG_NAMES = {

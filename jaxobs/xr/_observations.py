@@ -22,12 +22,17 @@ from jaxobs.io._cells import (
     refuse_fill,
     to_numbers,
 )
-from jaxobs.io._coordinates import SWAPPED, east_and_north, first_swapped, is_vertical
+from jaxobs.io._coordinates import (
+    SWAPPED,
+    east_and_north,
+    find_positions,
+    first_swapped,
+    is_vertical,
+)
 from jaxobs.io._flags import is_flag
 from jaxobs.io._lines import is_number_or_blank
-from jaxobs.io._names import plain
+from jaxobs.io._names import find_variable, listed, plain
 from jaxobs.io._times import AmbiguousDatesError, with_clock, written_times
-from jaxobs.xr._names import find_positions, find_variable, listed
 from jaxobs.xr._sources import Source, opened_source, source_of
 
 _TIMES = ("time", "datetime", "date_time", "date")

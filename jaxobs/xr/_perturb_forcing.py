@@ -5,8 +5,8 @@ import numpy as np
 import xarray
 
 from jaxobs.ensemble import Forcing
+from jaxobs.io._names import listed
 from jaxobs.xr._forcing_modes import days_of
-from jaxobs.xr._names import listed
 
 
 def perturb_forcing(

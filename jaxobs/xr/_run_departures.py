@@ -8,9 +8,9 @@ import xarray
 
 from jaxobs.ensemble._run import Run
 from jaxobs.geometry import Status
+from jaxobs.io._coordinates import AXIS_ATTRIBUTES
 from jaxobs.io._departures import POSITION_NAMES, departures_dataset
 from jaxobs.io._netcdf import result_attributes
-from jaxobs.xr._names import AXIS_ATTRIBUTES
 
 
 def run_departures(run: Run, *, time: Any = None, **columns: Any) -> xarray.Dataset:

@@ -10,7 +10,7 @@ import xarray
 
 from jaxobs.geometry import Status
 from jaxobs.io._departures import POSITION_NAMES
-from jaxobs.xr._names import listed
+from jaxobs.io._names import listed
 
 _TIME_NAMES = ("time", "cycle", "year")
 _KEYS = (

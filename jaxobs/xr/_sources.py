@@ -14,9 +14,9 @@ import xarray
 from jaxobs.io import read_observations
 from jaxobs.io._cells import labels
 from jaxobs.io._coordinates import find_positions
+from jaxobs.io._names import find_variable, listed
 from jaxobs.io._rows import stacked
 from jaxobs.io._times import DateOrder, in_date_order
-from jaxobs.xr._names import find_variable, listed
 
 Source = str | os.PathLike[str] | xarray.Dataset | pandas.DataFrame
 

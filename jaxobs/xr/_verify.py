@@ -15,8 +15,9 @@ from jaxobs.ensemble._ranks import ranks
 from jaxobs.geometry import Status
 from jaxobs.geometry._status import describe_dropped
 from jaxobs.io._cf import with_long_names
+from jaxobs.io._departures import POSITION_NAMES
+from jaxobs.io._names import listed
 from jaxobs.io._netcdf import result_attributes
-from jaxobs.xr._names import listed
 from jaxobs.xr._padding import by_row
 from jaxobs.xr._verify_maps import Table, maps
 
@@ -36,7 +37,6 @@ _LONG_NAMES = {
     "unevenness": "root mean square of the ranks' frequencies about flat, over flat",
 }
 _USES = {"assimilated": Status.USED, "withheld": Status.PASSIVE}
-_ALIASES = {"lon": "longitude", "lat": "latitude", "x": "x_position", "y": "y_position"}
 
 
 def verify(
@@ -164,7 +164,7 @@ def _within(table: Table, region: str, bounds: Bounds) -> NDArray:
         )
     inside = np.ones(len(table), bool)
     for given, (low, high) in bounds.items():
-        name = given if given in table else _ALIASES.get(given, given)
+        name = given if given in table else POSITION_NAMES.get(given, given)
         if name not in table:
             raise ValueError(
                 f"The region {region!r} bounds {given!r}, which is no column."

@@ -9,8 +9,8 @@ import pandas
 import xarray
 
 from jaxobs._linalg import require_bytes
+from jaxobs.io._coordinates import AXIS_ATTRIBUTES
 from jaxobs.xr._free_run._estimates import fu_of_series
-from jaxobs.xr._names import AXIS_ATTRIBUTES
 
 Table = Any  # A data frame, whose indexing type checkers cannot follow.
 

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from jaxobs.io._calendars import find_time
 from jaxobs.io._cells import labels
-from jaxobs.io._names import plain
+from jaxobs.io._names import find_variable, plain
 from jaxobs.xr._diagnosis._groups import numbered
-from jaxobs.xr._names import find_variable
 from jaxobs.xr._observations import Observations
 
 _TIMES = r"(date|time|date_?time|timestamp)(_?(utc|gmt))?|year|month|mon|day|doy|hour"

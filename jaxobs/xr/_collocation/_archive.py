@@ -11,10 +11,10 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._names import listed
 from jaxobs.io._netcdf import opened_lazily
 from jaxobs.xr._collocation._layout import Layout, ModelGrid, layout_of
 from jaxobs.xr._collocation._quantities import find_quantity
-from jaxobs.xr._names import listed
 
 _TIMELESS = np.zeros(1, "M8[s]")
 

@@ -8,9 +8,14 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._calendars import find_time, read_times
-from jaxobs.io._coordinates import is_vertical, likeness, named_coordinates
+from jaxobs.io._coordinates import (
+    find_positions,
+    is_vertical,
+    likeness,
+    named_coordinates,
+)
+from jaxobs.io._names import listed
 from jaxobs.xr._collocation._quantities import decibars, depth_of, metres
-from jaxobs.xr._names import find_positions, listed
 
 _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
 

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from jaxobs.io._calendars import find_time, read_times
 from jaxobs.io._cells import Lines, is_declared, is_usual_fill, place, to_numbers
 from jaxobs.io._coordinates import (
+    AXIS_ATTRIBUTES,
     DEPTH_NAMES,
     PRESSURE_NAMES,
     SWAPPED,
+    find_positions,
     is_vertical,
     says_vertical,
 )
@@ -22,7 +24,6 @@ from jaxobs.io._departures import POSITION_NAMES
 from jaxobs.io._names import plain
 from jaxobs.io._times import with_clock
 from jaxobs.xr._collocation._quantities import decibars, depth_of, find_quantity, metres
-from jaxobs.xr._names import AXIS_ATTRIBUTES, find_positions
 from jaxobs.xr._observations import load_observations
 from jaxobs.xr._sources import (
     Reading,

@@ -9,8 +9,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._names import plain
-from jaxobs.xr._names import find_variable
+from jaxobs.io._names import find_variable, plain
 
 TEMPERATURES = ("in-situ", "potential", "conservative")
 

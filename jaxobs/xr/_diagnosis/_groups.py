@@ -8,6 +8,7 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._departures import POSITION_NAMES
 from jaxobs.io._diagnosis import as_key
 from jaxobs.io._times import SEASONS
 
@@ -20,7 +21,6 @@ _LAYERS = {
     "height": "-500/1000/3000/6000/10000/15000/20000/30000/60000",
 }
 _VERTICAL = (*_LAYERS, "level")
-_ALIASES = {"lon": "longitude", "lat": "latitude", "x": "x_position", "y": "y_position"}
 _CALENDAR = ("year", "month", "season", "hour")
 
 
@@ -67,7 +67,7 @@ def edges_of(name: str, bins: str) -> NDArray | None:
 
 def sources_of(names: Iterable[str]) -> set[str]:
     """The columns that those keys may be read from."""
-    return {"time", *names, *(_ALIASES.get(name, name) for name in names)}
+    return {"time", *names, *(POSITION_NAMES.get(name, name) for name in names)}
 
 
 def describe_nothing(dropped: Mapping[str, int], source: str | None) -> str:
@@ -180,7 +180,7 @@ def in_order(keys: Iterable[tuple]) -> list[int]:
 
 
 def source_of(dataset: xarray.Dataset, name: str) -> NDArray | None:
-    for each in (name, _ALIASES.get(name)):
+    for each in (name, POSITION_NAMES.get(name)):
         if each in dataset.variables and dataset[each].dims == ("obs",):
             return dataset[each].values
     return times_of(dataset) if name in _CALENDAR else None

@@ -78,6 +78,8 @@ def main():
             for row in measured(name, options.small):
                 show(cells(row, *rates))
         except ModuleNotFoundError as error:
+            if error.name != "netCDF4" or name in CORE:
+                raise
             print(f"{name} is not run: {error.name} is missing.", file=sys.stderr)
         except RuntimeError as error:
             failed.append(f"{name} failed: {error}")

@@ -1,7 +1,8 @@
 """A monthly climatology of ten levels: 120 maps with their exact errors.
 
 The profiles are simulated, on the Mediterranean grid, and the parameters are given. The
-baseline is the same call for two levels and two months, times the ratio of their maps.
+baseline is the core's analysis of the surface, which has the most sea, once for each
+factorisation: 120 months, 10 annual maps, and B at each level in both steps.
 """
 
 import warnings
@@ -13,7 +14,7 @@ import xarray
 
 from experiments.benchmarks import direct, diva
 from experiments.benchmarks.timing import Row, checked, compilations, peak_bytes, timed
-from jaxobs import covariance, xr
+from jaxobs import analysis, covariance, xr
 
 LEVELS = [0, 10, 20, 50, 100, 200, 300, 500, 750, 1000]
 
@@ -25,35 +26,35 @@ def monthly(scale):
     table = pandas.DataFrame(casts).merge(pandas.DataFrame({"depth": LEVELS}), "cross")
     mask = xarray.DataArray(grid.mask, {"lat": grid.axes[1], "lon": grid.axes[0]})
 
-    def mapped(levels, months):
+    given = {"length": diva.LENGTH, "variance": diva.VARIANCE}
+
+    def mapped():
+        options = {"grid": mask, "levels": LEVELS, "by": "batch", "noise": diva.NOISE}
         with warnings.catch_warnings(action="ignore"):
-            return xr.map_observations(
-                table.assign(batch=table.batch % months),
-                "salinity",
-                grid=mask,
-                levels=levels,
-                by="batch",
-                length=diva.LENGTH,
-                variance=diva.VARIANCE,
-                noise=diva.NOISE,
-            )
+            result = xr.map_observations(table, "salinity", **given, **options)
+        return np.array([result[x][0, 0] for x in ("analysis", "error_variance")])
+
+    def at_surface(departures):
+        found = analysis.analyse(B, H, departures, diva.NOISE)
+        return np.array([found.increment, found.error_variance()])
 
     with compilations() as compiled:
-        first = timed(lambda: mapped(LEVELS, 12)["background"][0, :2].values, 1)
-    peak = peak_bytes()
-    warm = timed(lambda: mapped(LEVELS, 12), 1)[0]
-    mapped(LEVELS[:2], 2)
-    few, expected = timed(lambda: mapped(LEVELS[:2], 2)["background"][0].values, 1)
-    plan = covariance.Diva(grid, length=diva.LENGTH).mesh.plan
+        first, found = timed(mapped, 1)
+    peak, warm = peak_bytes(), timed(mapped, 1)[0]
+    B, H = covariance.Diva(grid, **given), grid.interpolation(lon, lat)
+    annual = at_surface(values - values.mean())
+    annual[0] += values.mean()
+    left = np.where(casts["batch"] == 0, values - H.apply(annual[0]), np.nan)
+    one, month = timed(lambda: at_surface(left), 5)
     return Row(
         f"120 maps of {grid.mask.sum():,} sea nodes, with exact errors",
-        first[0],
+        first,
         warm,
         peak,
-        "4 maps, times 30",
-        30 * few,
-        checked(*np.nan_to_num([first[1], expected]), 1e-9),
-        140 * direct.arithmetic(plan),  # Each level's annual map and B as well.
+        "150 single analyses",
+        150 * one,
+        checked(*np.nan_to_num([found, annual + month]), 1e-8),
+        150 * direct.arithmetic(B.mesh.plan),
         note=f"compilations of the analysis: {compiled.count('jit(_analyses)')}",
     )
 

@@ -1,16 +1,22 @@
 """Set-up shared by the tests and the package's doctests."""
 
+import gc
 import os
+from importlib import metadata
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the tests' time. The notebooks and experiments optimise.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(100_000)
 
 import jax
 import pytest
 
 ROOT = Path(__file__).parent
+collect_ignore = ["tests/on_devices.py"]  # A script, which needs several devices.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

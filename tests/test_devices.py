@@ -5,7 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_work_is_divided_among_devices_with_the_same_results():
     tests = Path(__file__).with_name("on_devices.py")
     ended = subprocess.run(

@@ -60,6 +60,7 @@ def foreign_calls(case, smooth):
 
 @pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_lowers_for_cuda_with_no_host_callback(name):
     assert not foreign_calls(CASES[name], smooth=name in SMOOTH)
 
@@ -122,6 +123,7 @@ def batched_work():
     ]
 
 
+@pytest.mark.slow
 def test_an_accelerators_batches_give_the_same_results(request):
     expected = batched_work()
     request.getfixturevalue("accelerator")

@@ -72,6 +72,7 @@ def layout(tree):
 
 
 @pytest.mark.parametrize("kind", stored.KINDS)
+@pytest.mark.slow
 def test_a_new_result_follows_cf_and_holds_all_that_its_format_did(kind, tmp_path):
     stored.write(kind, path := tmp_path / "result.nc")
     assert_follows_cf(path)

@@ -94,6 +94,7 @@ def jaxobs(*arguments):
     return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
+@pytest.mark.slow
 def test_demo_recovers_its_noise(folder):
     printed = jaxobs("demo", "--out", "demo")
     assert "stations are simulated" in printed
@@ -106,6 +107,7 @@ def test_demo_recovers_its_noise(folder):
     assert 36 < alboran < 37.2 < 38.7 < levant < 39.5
 
 
+@pytest.mark.slow
 def test_real_mediterranean_salinity(folder, shared):
     data = shared / "data" / "diva"
     arguments = [data / "med_salinity_30m.csv", "--grid", data / "med_grid_500x250.nc"]

@@ -134,6 +134,7 @@ def test_constant_data_are_refused():
         ("laplacian", (247, 0.0303, 0.151), -252.3),
     ],
 )
+@pytest.mark.slow
 def test_mediterranean_fit_matches_one_made_with_cholmod(shared, norm, expected, loss):
     mask = xarray.load_dataset(shared / "data/diva/med_grid_500x250.nc")["mask"][
         ::2, ::2

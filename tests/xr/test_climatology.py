@@ -132,6 +132,7 @@ def test_profiles_are_not_bridged_across_long_gaps():
     assert_allclose(found[0], [[1, np.nan], [2, 7], [np.nan, np.nan]])
 
 
+@pytest.mark.slow
 def test_three_dimensions_with_fitted_lengths():
     found = mapped(
         three_d=True, levels=[0, 25, 50, 100], grid=BOTTOM[::2, ::2], length=30

@@ -94,6 +94,7 @@ def climatologies(sizes):
 @pytest.mark.parametrize(
     "work", [diagnose, diagnose_a_free_run, verify, assimilate, mapped, climatologies]
 )
+@pytest.mark.slow
 def test_more_files_of_other_lengths_compile_nothing_new(work):
     work([140, 201, 250])
     with compilations() as names:

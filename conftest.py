@@ -10,7 +10,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-gc.set_threshold(100_000)
 
 import jax
 import pytest
@@ -18,6 +17,7 @@ import pytest
 ROOT = Path(__file__).parent
 collect_ignore = ["tests/on_devices.py"]  # A script, which needs several devices.
 
+gc.set_threshold(100_000)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxobs._linalg._dissection import Indices
 
 # Each size class is compiled, so one is added only if it saves this much of a sweep.
-_MIN_SAVING_SECONDS = 9e-3
+_MIN_SAVING_SECONDS = 1.5e-2
 _MIN_SAVING_SHARE = 0.015
 _MAX_CLASSES = 14
 # Fronts are taken a few subtrees at a time, so that their blocks stay in the cache.

@@ -54,11 +54,8 @@ def eliminate(plan: Plan, entries: Entries) -> Blocks:
             lower, identity, left_side=True, lower=True
         ).mT
         half = _contract("fbp,fpq->fbq", f_bp, root)
-        # Transposing once costs less than products with a transposed operand.
-        turned = lax.optimization_barrier(half.mT)
-        update = inherited(rest, rest) - _contract("faq,fqb->fab", half, turned)
-        both = jnp.concatenate([root.mT, turned], axis=2)
-        panel = _contract("fpq,fqr->fpr", root, both)
+        update = inherited(rest, rest) - _contract("faq,fbq->fab", half, half)
+        panel = _contract("fpq,frq->fpr", root, jnp.concatenate([root, half], axis=1))
         diagonal = jnp.diagonal(root, axis1=1, axis2=2).ravel()
         return (
             _write(panels, panel, fronts.panel_offset),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxobs._devices import divided, widened
 
-_VALUES, _LAYERS = 768, 24  # In a block, at most.
+_VALUES, _LAYERS = 1024, 24  # In a block, at most.
 _WHOLE = 4096  # A state of up to this many values is one block.
 
 

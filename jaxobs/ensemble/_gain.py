@@ -17,7 +17,7 @@ from jaxobs._linalg import dot, require_bytes
 from jaxobs.ensemble._reach import Reach
 from jaxobs.ensemble._solve import solve, solve_in_tiles
 
-_CHUNK = 128  # Observations at a time, so that their block of P H' stays in the cache.
+_CHUNK = 256  # Observations at a time, so that their block of P H' stays in the cache.
 _SMALL = 2**21  # Entries of P H' below which it costs more to seek the near ones.
 
 Block = Float[Array, "layer column member"]
@@ -78,10 +78,10 @@ def from_solved(
 ) -> Block:
     """The increment of a block of anomalies, from the `solved` data that reach it."""
     count, points = len(data.used), reach.points(positions)
-    if count * state[..., 0].size <= _SMALL and count <= 8 * _CHUNK:
+    if count * state[..., 0].size <= _SMALL and count <= 4 * _CHUNK:
         return _product(state, points, depth, data, reach)
     near = data.used & reach.may_touch(points, depth, data.points, data.depth)
-    size = min(widened(_CHUNK, 8), count)
+    size = min(widened(_CHUNK, 4), count)
     rows = jnp.nonzero(near, size=math.ceil(count / size) * size)[0].reshape(-1, size)
     return _in_chunks((state, points, depth, data, reach), rows, near.sum())
 

@@ -21,7 +21,7 @@ def conjugate_residuals(
 
     So a large eigenvalue costs one step, where rounding makes conjugate gradients meet
     it again and again. And `product(x, fallen)` may be rougher by the factor by which
-    the residual has fallen (Simoncini and Szyld 2003).
+    the residual has fallen.
     """
     precondition, tolerance = method.precondition or (lambda r: r), method.tolerance
     memory = min(_MOST_DIRECTIONS, _MOST_STORED // right_side.size + 1)

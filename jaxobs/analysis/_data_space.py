@@ -1,8 +1,8 @@
 """The Diva analysis of a large volume, by iterating among the observations.
 
 The same analysis on a coarse grid, where it can be factorised, is the preconditioner.
-So the number of steps hardly depends on the fine grid. What it misses most is the large
-variance in pits of the bottom, and each pit with data in it costs about a step.
+So the number of steps grows only slowly with the fine grid. What it misses most is the
+large variance in small pits of the sea floor.
 """
 
 import functools

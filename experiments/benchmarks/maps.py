@@ -42,8 +42,9 @@ def monthly(scale):
         first, found = timed(mapped, 1)
     peak, warm = peak_bytes(), timed(mapped, 1)[0]
     B, H = covariance.Diva(grid, **given), grid.interpolation(lon, lat)
-    annual = at_surface(values - values.mean())
-    annual[0] += values.mean()
+    mean = values[np.asarray(H.status) == 0].mean()
+    annual = at_surface(values - mean)
+    annual[0] += mean
     left = np.where(casts["batch"] == 0, values - H.apply(annual[0]), np.nan)
     one, month = timed(lambda: at_surface(left), 5)
     return Row(

@@ -118,7 +118,7 @@ def _steps(
         )
     times = rows["time"].values[np.isfinite(at)]
     years = times.astype("M8[Y]")
-    middles = years + ((years + 1).astype("M8[s]") - years) // 2
+    middles = years + ((years + np.timedelta64(1, "Y")).astype("M8[s]") - years) // 2
     if times.size and (times == middles).all() and 0 < usual < 300 * 86400:
         notes.append(
             "The observations give only their year, and are taken at its middle. Name "

@@ -33,7 +33,10 @@ def cycle(number, members=10):
         "report": np.repeat(np.arange(POINTS), 3),
         "longitude": np.repeat(np.arange(POINTS) * 360 / POINTS, 3),
         "latitude": np.full(3 * POINTS, 80.0),
-        "time": np.full(3 * POINTS, np.datetime64("2024-01-01", "s") + 21600 * number),
+        "time": np.full(
+            3 * POINTS,
+            np.datetime64("2024-01-01", "s") + np.timedelta64(6 * number, "h"),
+        ),
     }
     dataset = xarray.Dataset({name: ("obs", x) for name, x in columns.items()})
     return dataset.assign(members=(("member", "obs"), ensemble))

@@ -218,7 +218,8 @@ def _period(given: Any) -> tuple[Any, Any] | None:
     )
     if len(ends) == 1 and re.fullmatch(r"\d{4}(-\d\d){0,2}", str(ends[0])):
         _moment("bias_period", ends[0])
-        ends.append(np.datetime64(ends[0]) + 1)
+        start = np.datetime64(ends[0])
+        ends.append(start + np.timedelta64(1, np.datetime_data(start.dtype)))
     moments = [_moment("bias_period", each) for each in ends]
     if len(ends) != 2 or not np.less(*moments):  # pyright: ignore
         raise ValueError(

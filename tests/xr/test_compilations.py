@@ -39,7 +39,7 @@ def departures(reports):
         "station": np.arange(size) // 2 % 10,
         "longitude": lon,
         "latitude": lat,
-        "time": START + 86400 * 31 * (reports % 12) + rng.integers(0, 9999, size),
+        "time": START + (86400 * 31 * (reports % 12) + rng.integers(0, 9999, size)),
     }
     dataset = xarray.Dataset({name: ("obs", x) for name, x in columns.items()})
     return dataset.assign(members=(("member", "obs"), members))

@@ -262,7 +262,7 @@ def test_a_real_forced_runs_negative_model_error_is_explained(shared):
         found = quietly(xr.collocate(data.observed, data.model, "observed"), by="box")
     weights = np.cos(np.radians(found["lat"]))
     split = found.dataset[["fu_variance", "fu_model_variance"]].weighted(weights).mean()
-    assert_allclose(split.to_array() * 65 / 66, [0.177401, -0.054838], atol=1e-6)
+    assert_allclose(split.to_dataarray() * 65 / 66, [0.177401, -0.054838], atol=1e-6)
     assert (found["fu_model_flags"] == Flag.NEGATIVE).all()
     assert "negative in 12 of 12 groups" in found.attrs["warnings"]
     assert "too small an amplitude" in found.attrs["warnings"]

@@ -58,7 +58,7 @@ def test_superobservations_average_the_members_too():
     mean = found.isel(obs=5)
     assert_allclose([mean.observed, mean.longitude, mean.merged], [1, 180.1, 3])
     assert_allclose(mean.members, [1, 3])
-    assert mean.time == START + 3600
+    assert mean.time == START + np.timedelta64(1, "h")
     assert_allclose(xr.prepare(found, superobs="year").observed[-1], 1.5)
 
 

@@ -71,7 +71,9 @@ def cycles():
             "longitude": [178.0, -172.0, 178.0],
             "latitude": [1.0] * 3,
             "depth": [10.0, 80.0, 10.0],
-            "time": np.full(3, np.datetime64("2000-01-01", "s") + 86400 * t),
+            "time": np.full(
+                3, np.datetime64("2000-01-01", "s") + np.timedelta64(t, "D")
+            ),
         }
         dataset = xarray.Dataset({name: ("obs", x) for name, x in columns.items()})
         yield dataset.assign(members=(("member", "obs"), np.eye(3)))

@@ -10,6 +10,33 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 
+def as_array(value: Any, dtype: Any = None) -> Array:
+    """Return `jnp.asarray(value, dtype)`, but compile nothing for plain host data."""
+    if isinstance(value, jax.Array):
+        return value if dtype is None else jnp.asarray(value, dtype)
+    # A subclass, such as a masked array, is left for JAX to judge.
+    plain = type(value) is np.ndarray or isinstance(value, np.number | float | int)
+    if not plain or np.result_type(value).kind not in "biuf":
+        return jnp.asarray(value, dtype)
+    if dtype is None and type(value) in (float, int):
+        return jax.device_put(value)  # Its type stays weak.
+    return jax.device_put(np.array(value, dtype))
+
+
+def as_floats(value: Any) -> Array:
+    """Return `value` as an array of floats, in its own precision if it has one."""
+    array = as_array(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+
+
+def on_host(tree: Any) -> Any:
+    """Return NumPy copies where the values are known, so that using them compiles nothing.
+
+    Under `jit` and `vmap`, the values are returned as they are.
+    """
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def as_float64(name: str, value: Any) -> Array:
     """`value` as a float64 array. Lower precision is refused, not disguised."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
@@ -17,25 +44,27 @@ def as_float64(name: str, value: Any) -> Array:
             "The Diva analysis needs float64, and JAX is set to float32. Call "
             "`jax.config.update('jax_enable_x64', True)` before making any array."
         )
-    array = jnp.asarray(value)
+    array = as_array(value)
     if jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype != np.float64:
         raise TypeError(
             f"`{name}` must be float64, got {array.dtype}. Convert it with "
             "`.astype('float64')`."
         )
-    return array.astype(np.float64)
+    if array.dtype == np.float64 and not jax.typeof(array).weak_type:
+        return array
+    return as_array(on_host(array), np.float64)
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """`value` as an array of floats, which must have that `shape`."""
-    array = jnp.asarray(value)
+    array = as_array(value)
     if array.shape != shape:
         raise ValueError(f"`{name}` needs shape {shape}, got {array.shape}.")
     return array.astype(jnp.result_type(array, 1.0))
 
 
 def number_or_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    array = jnp.asarray(value) * 1.0
+    array = as_floats(value)
     if array.shape not in ((), shape):
         raise ValueError(
             f"`{name}` must be a number or have shape {shape}, got {array.shape}."
@@ -47,9 +76,14 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_staged() -> bool:
+    """Return whether operations are being recorded, as in `jit`, and not yet run."""
+    return is_traced(jax.device_put(0))
+
+
 def known_false(condition: Any) -> bool:
     """Whether `condition` fails, where that can be known: outside `jit` and `vmap`."""
-    return not is_traced(condition) and not np.all(condition)
+    return not is_traced(condition) and not np.asarray(condition).all()
 
 
 def require(checks: Mapping[str, Any]) -> None:

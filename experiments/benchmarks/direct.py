@@ -38,15 +38,9 @@ def beside_peer(work, build, departures, noise, repeats):
 
 
 def arithmetic(plan):
-    """Cholesky's for the fronts without their padding, and twice that to invert."""
-    total = 0
-    for stage in plan.stages:
-        p, b = (
-            (np.asarray(nodes) < plan.size).sum(axis=-1, dtype=float)
-            for nodes in (stage.pivots, stage.boundary)
-        )
-        total += (p**3 / 3 + p**2 * b + p * b**2).sum()
-    return 3 * total
+    """Return the flops of Cholesky's factorisation, and twice as many to invert."""
+    p, b = 1.0 * plan.tree.pivots, 1.0 * plan.tree.boundary
+    return 3 * (p**3 / 3 + p**2 * b + p * b**2).sum()
 
 
 def _peer():

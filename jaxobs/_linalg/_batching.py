@@ -9,8 +9,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from jaxobs._linalg._plan import Plan
-
 
 def any_batched(batched: Any) -> bool:
     """Whether a part of a `custom_vmap` rule's `in_batched` has a batch axis."""
@@ -25,31 +23,12 @@ def map_batch(
     flags = jax.tree.leaves(batched)
 
     def member(varying: list[Array]) -> Any:
-        own = iter(varying)
-        merged = [next(own) if f else x for x, f in zip(leaves, flags, strict=True)]
+        supply = iter(varying)
+        merged = [next(supply) if f else x for x, f in zip(leaves, flags, strict=True)]
         return function(*jax.tree.unflatten(structure, merged))
 
     varying = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
     return lax.map(member, varying) if in_turn else jax.vmap(member)(varying)
-
-
-def in_turn_when_narrow(sweep: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `vmap` of `sweep(plan, ...)` a loop, if the plan is a CPU's.
-
-    A batch would spill the cache, and two batched LAPACK calls side by side can
-    deadlock jaxlib 0.10's thread pool.
-    """
-    looped = custom_vmap(sweep)
-
-    @looped.def_vmap
-    def _(_size: int, batched: Any, *args: Any) -> Any:
-        result = map_batch(looped, batched, args, in_turn=True)
-        return result, jax.tree.map(lambda _: True, result)
-
-    def dispatch(plan: Plan, *args: Any) -> Any:
-        return (looped if plan.narrow else sweep)(plan, *args)
-
-    return dispatch
 
 
 @custom_vmap

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,17 +13,22 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
-from jaxobs._checks import is_traced
+from jaxobs._checks import as_array
 from jaxobs._jit import jit
-from jaxobs._linalg import _sweeps
-from jaxobs._linalg._batching import any_batched, in_turn_when_narrow, map_batch
+from jaxobs._linalg import _dispatch
+from jaxobs._linalg._batching import any_batched, map_batch
 from jaxobs._linalg._plan import Plan
-from jaxobs._linalg._rows import Rows, gram, gram_product
-from jaxobs._linalg._sweeps import Blocks, Entries
+from jaxobs._linalg._rows import Rows, gram_product
+from jaxobs._linalg._sweeps import Entries, Panels, gram
 
 Tree = TypeVar("Tree")
 
-_eliminate = jit(in_turn_when_narrow(_sweeps.eliminate))
+
+class Blocks(NamedTuple):
+    """The numeric factor: every front's panel, end to end, and the log determinant."""
+
+    panels: Panels
+    log_det: Float[Array, ""]
 
 
 class Factor(eqx.Module):
@@ -41,18 +46,24 @@ class Factor(eqx.Module):
 
     def solve(self, right_side: Float[Array, " node"]) -> Float[Array, " node"]:
         """A^-1 `right_side`."""
-        return _solve(_as_needed(self, right_side), right_side)
+        return _solve(self, right_side)
 
     def log_det(self) -> Float[Array, ""]:
         """log det A, which is not finite unless A is positive definite."""
-        return _jitted_log_det(_as_needed(self))
+        return _jitted_log_det(self)
 
     def selected_inverse(self) -> Entries:
         """The entries of A^-1 on the stencil, and zero where a neighbour is absent."""
         if self.inverse is not None:
             return self.inverse
-        return _jitted_selected_inverse(_as_needed(self))
+        return _jitted_selected_inverse(self)
 
+    def inverse_diagonal(self) -> Float[Array, " node"]:
+        """The diagonal of A^-1."""
+        here = (0,) * len(self.plan.offsets[0])
+        return self.selected_inverse()[:, self.plan.slot(here, here)]
+
+    @jit
     def is_sound(self) -> Bool[Array, ""]:
         """False if A is not positive definite, or the blocks are another matrix's."""
         sound = jnp.isfinite(self.blocks.log_det)
@@ -76,8 +87,14 @@ class Factor(eqx.Module):
 
 def cholesky(plan: Plan, terms: Sequence[Rows]) -> Factor:
     """Factorise the sum of D'D over `terms`."""
-    blocks = _eliminate(plan, gram(plan, lax.stop_gradient(tuple(terms))))
-    return Factor(plan, tuple(terms), blocks, jnp.array(False))
+    blocks = _eliminate(plan, tuple(terms))
+    return Factor(plan, tuple(terms), blocks, as_array(False))
+
+
+@jit
+def _eliminate(plan: Plan, terms: tuple[Rows, ...]) -> Blocks:
+    entries = _dispatch.gram(plan, lax.stop_gradient(terms))
+    return Blocks(*_dispatch.eliminate(plan, entries))
 
 
 def keeping_inverses(tree: Tree) -> Tree:
@@ -92,13 +109,6 @@ def keeping_inverses(tree: Tree) -> Tree:
         return dataclasses.replace(node, inverse=node.selected_inverse())
 
     return jax.tree.map(kept, tree, is_leaf=is_factor)
-
-
-def _as_needed(factor: Factor, *arguments: Array) -> Factor:
-    """Only transformations need the terms. Without them, B and P share one program."""
-    if is_traced(factor, arguments):
-        return factor
-    return Factor(factor.plan, (), factor.blocks, factor.borrowed)
 
 
 def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
@@ -123,9 +133,8 @@ def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
                 lambda: over_members(as_it_is, in_turn=False),
             )
         elif any_batched(batched[0]):
-            narrow = factor.plan.narrow
-            result = over_members(batchable if narrow else as_it_is, in_turn=narrow)
-        else:
+            result = over_members(as_it_is, in_turn=False)
+        else:  # An outer `vmap` may yet find the blocks borrowed.
             axes = [0 if flag else None for flag in batched[1]]
             result = _run(jax.vmap(sweep, (None, None, *axes)), factor, *args)
         return result, True
@@ -149,7 +158,7 @@ def _solve(factor: Factor, right_side: Array) -> Array:
     return lax.custom_linear_solve(
         partial(gram_product, factor.terms),
         right_side,
-        lambda _, b: _run(_sweeps.substitute, factor, b),
+        lambda _, b: _run(_substitute, factor, b),
         symmetric=True,
     )
 
@@ -161,26 +170,31 @@ def _log_det(factor: Factor) -> Array:
 
 @_log_det.defjvp
 def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
-    # d log det A = tr(A^-1 dA), and dA lies on the stencil.
-    _, change = _entries_and_change(*primals, *tangents)
-    return _log_det(*primals), (_selected_inverse(*primals) * change).sum()
+    # d log det A = tr(A^-1 dA), which is twice the sum of tr(D A^-1 dD') over the terms.
+    (factor,), inverse = primals, _selected_inverse(*primals)
+    traces = [
+        (rows.times(factor.plan, inverse) * change.coefficients).sum()
+        for rows, change in zip(factor.terms, tangents[0].terms, strict=True)
+    ]
+    return _log_det(factor), 2 * jnp.stack(traces).sum()
 
 
 @jax.custom_jvp
 def _selected_inverse(factor: Factor) -> Entries:
-    return _run(_sweeps.invert, factor)
+    return _run(_invert, factor)
 
 
 @_selected_inverse.defjvp
 def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
-    entries, change = _entries_and_change(*primals, *tangents)
-    entries = _last_derivative(entries)
+    (factor,), changed = primals, tangents[0].terms
+    _, change = jax.jvp(partial(gram, factor.plan), (factor.terms,), (changed,))
+    factor = dataclasses.replace(factor, terms=_last_derivative(factor.terms))
     # dA -> -A^-1 dA A^-1 is its own transpose. Posing it as a symmetric solve tells
     # JAX so, and reverse mode then costs one forward-mode pass.
     tangent = lax.custom_linear_solve(
         lambda x: x,
         change,
-        lambda _, x: _inverse_tangent(primals[0].plan, entries, x),
+        lambda _, x: _run(_invert_tangent, factor, x),
         symmetric=True,
     )
     return _selected_inverse(*primals), tangent
@@ -190,22 +204,34 @@ _jitted_log_det = jit(_log_det)
 _jitted_selected_inverse = jit(_selected_inverse)
 
 
-def _entries_and_change(factor: Factor, tangent: Factor) -> tuple[Entries, Entries]:
-    return jax.jvp(partial(gram, factor.plan), (factor.terms,), (tangent.terms,))
+def _substitute(plan: Plan, blocks: Blocks, right_side: Array) -> Array:
+    return _dispatch.substitute(plan, blocks.panels, right_side)
 
 
-@in_turn_when_narrow
-def _inverse_tangent(plan: Plan, entries: Entries, change: Entries) -> Entries:
-    def invert(entries: Entries) -> Entries:
-        return _sweeps.invert(plan, _sweeps.eliminate(plan, entries))
+def _invert(plan: Plan, blocks: Blocks) -> Entries:
+    return _mirrored(plan, _dispatch.invert(plan, blocks.panels))
 
-    symmetric = (change + _sweeps.transpose(plan, change)) / 2
-    return jax.jvp(invert, (entries,), (symmetric,))[1]
+
+def _invert_tangent(plan: Plan, blocks: Blocks, change: Entries) -> Entries:
+    symmetric = (change + _transposed(plan, change)) / 2
+    return _mirrored(plan, _dispatch.invert_tangent(plan, blocks.panels, symmetric))
+
+
+def _mirrored(plan: Plan, lower: Entries) -> Entries:
+    """Return the symmetric matrix that has this lower triangle."""
+    return jnp.where(plan.places >= 0, lower, _transposed(plan, lower))
+
+
+def _transposed(plan: Plan, entries: Entries) -> Entries:
+    here = (0,) * len(plan.offsets[0])
+    opposite = np.array([[plan.slot(offset, here) for offset in plan.offsets]], np.int32)
+    mirror_images = entries.at[plan.neighbours, opposite]
+    return mirror_images.get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 @jax.custom_jvp
-def _last_derivative(entries: Entries) -> Entries:
-    return entries
+def _last_derivative(terms: tuple[Rows, ...]) -> tuple[Rows, ...]:
+    return terms
 
 
 @_last_derivative.defjvp

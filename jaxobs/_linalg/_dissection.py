@@ -1,4 +1,9 @@
-"""Nested dissection of the nodes of a lattice into a tree of fronts."""
+"""Nested dissection of the nodes of a lattice into a tree of fronts.
+
+A thin slab of nodes parts a region in two, and each half is cut in turn. A front is one
+such slab, or a region too small to cut. Its nodes are eliminated together, after those
+of its two halves. All the regions at one depth of the tree are cut at once.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -7,20 +12,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 Indices = NDArray[np.integer]
+Flags = NDArray[np.bool_]
+
+_LEFT, _RIGHT, _SLAB = range(3)
 
 
-class Tree(NamedTuple):
-    """Fronts in post-order. Front i eliminates `order[start[i]:start[i + 1]]`."""
+class Dissection(NamedTuple):
+    """The fronts, children first. Front i eliminates `order[start[i]:start[i + 1]]`."""
 
-    order: Indices
+    order: Indices  # Flat indices into the lattice.
     start: Indices
-    children: list[tuple[int, ...]]
+    parent: Indices  # The root, which is the last front, has -1.
+    depth: Indices
+
+
+class _Regions(NamedTuple):
+    """The regions at one depth. Each is a run of `count` nodes from `first` on."""
+
+    first: Indices
+    count: Indices
+    parent: Indices  # Fronts are numbered by depth for now.
+    wraps: Flags  # On (region, axis): whether it still closes into a ring.
 
 
 def dissect(
-    mask: NDArray[np.bool_], periodic: tuple[bool, ...], reach: int, leaf_size: int
-) -> Tree:
-    """Order the true sites of `mask`, as flat indices, for elimination.
+    mask: Flags, periodic: tuple[bool, ...], reach: int, leaf_size: int
+) -> Dissection:
+    """Order the true sites of `mask` for elimination.
 
     Nodes are coupled within `reach` steps along the axes (a diamond), so a slab
     `reach` thick separates them whether it lies along an axis or a diagonal. In
@@ -34,48 +52,49 @@ def dissect(
             if direction > (0,) * mask.ndim
         ]
     )
-    coordinates = _coordinates(mask, periodic, reach)
-    heights = (directions @ coordinates).astype(np.int32)
-    pivots: list[Indices] = []
-    children: list[tuple[int, ...]] = []
-
-    def visit(nodes: Indices, wraps: NDArray[np.bool_]) -> int:
-        below = []
-        if nodes.size > leaf_size and (
-            cut := _best_cut(heights[:, nodes], directions, wraps, reach)
-        ):
-            direction, level = cut
-            height = heights[direction, nodes]
-            left, right = height < level, height >= level + reach
-            crossed = wraps & (directions[direction] != 0)
-            if crossed.any():
-                left &= height >= reach
-            below = [visit(nodes[side], wraps & ~crossed) for side in (left, right)]
-            nodes = nodes[~(left | right)]
-        pivots.append(nodes)
-        children.append(tuple(below))
-        return len(pivots) - 1
-
-    visit(np.arange(sites.size), np.array(periodic))
-    start = np.cumsum([0] + [nodes.size for nodes in pivots])
-    return Tree(sites[np.concatenate(pivots)], start, children)
-
-
-def boundaries(tree: Tree, neighbours: Indices) -> list[Indices]:
-    """For each front, the later nodes that eliminating it touches, sorted."""
-    found: list[Indices] = []
-    for front, children in enumerate(tree.children):
-        first, end = tree.start[front : front + 2]
-        touched = np.concatenate(
-            [neighbours[first:end].ravel(), *(found[child] for child in children)]
+    heights = (directions @ _coordinates(mask, periodic, reach)).astype(np.int32)
+    order = np.arange(sites.size)
+    regions = _Regions(*np.array([[0], [sites.size], [-1]]), np.array([periodic]))
+    levels: list[_Regions] = []
+    while regions.count.size:
+        earlier_fronts = sum(level.count.size for level in levels)
+        levels.append(regions)
+        large = np.flatnonzero(regions.count > leaf_size)
+        if not large.size:
+            break
+        first, count, _, wraps = (field[large] for field in regions)
+        region = np.repeat(np.arange(large.size), count)
+        places = ranges(first, count)
+        nodes = order[places]
+        side, wraps = _sides(heights[:, nodes], count, directions, wraps, reach)
+        order[places] = nodes[np.argsort(3 * region + side, kind="stable")]
+        left, right, _ = np.bincount(3 * region + side, None, 3 * large.size).reshape(-1, 3).T
+        cut = left > 0
+        regions = _Regions(
+            first=np.r_[first[cut], (first + left)[cut]],
+            count=np.r_[left[cut], right[cut]],
+            parent=np.tile(earlier_fronts + large[cut], 2),
+            wraps=np.tile(wraps[cut], (2, 1)),
         )
-        found.append(np.unique(touched[(touched >= end) & (touched < len(neighbours))]))
-    return found
+    return _children_first(sites[order], levels)
 
 
-def _coordinates(
-    mask: NDArray[np.bool_], periodic: tuple[bool, ...], reach: int
-) -> Indices:
+def ranges(first: Indices, count: Indices) -> Indices:
+    """Return the runs of `count` integers from each `first`, end to end."""
+    return np.repeat(first - (count.cumsum() - count), count) + np.arange(count.sum())
+
+
+def _children_first(order: Indices, levels: list[_Regions]) -> Dissection:
+    """Renumber the fronts by where their regions end, since a slab is last in its own."""
+    first, count, parent, _ = map(np.concatenate, zip(*levels, strict=True))
+    depth = np.repeat(np.arange(len(levels)), [level.count.size for level in levels])
+    sequence = np.lexsort((-depth, first + count))
+    number = np.append(np.argsort(sequence), -1)
+    start = np.r_[0, (first + count)[sequence]]
+    return Dissection(order, start, number[parent[sequence]], depth[sequence])
+
+
+def _coordinates(mask: Flags, periodic: tuple[bool, ...], reach: int) -> Indices:
     """Node coordinates, each periodic axis turned to start at its emptiest slab."""
     coordinates = np.array(np.nonzero(mask))
     for axis in np.flatnonzero(periodic):
@@ -85,27 +104,50 @@ def _coordinates(
     return coordinates
 
 
-def _best_cut(
-    heights: Indices, directions: Indices, wraps: NDArray[np.bool_], reach: int
-) -> tuple[int, int] | None:
-    """The direction and level of the thinnest slab that splits the nodes fairly."""
-    count = heights.shape[1]
-    crosses = (directions[:, wraps] != 0).any(axis=1)
-    base = np.where(crosses, 0, heights.min(axis=1))
-    heights = heights - base[:, None]
-    span = heights.max() + reach + 1
+def _sides(
+    heights: Indices, count: Indices, directions: Indices, wraps: Flags, reach: int
+) -> tuple[Indices, Flags]:
+    """Cut each region by the thinnest slab that splits its nodes fairly.
+
+    `heights` are on (direction, node), with the `count` nodes of each region in a run.
+    The results are each node's side, and the axes along which the halves still wrap.
+    A region that no slab can part is all slab.
+    """
+    first, regions = count.cumsum() - count, np.arange(count.size)
     # A ring parts only when cut twice: straight across, and at its seam as well.
-    allowed = ~crosses | (np.abs(directions).sum(axis=1) == 1)
-    bins = heights[allowed] + 1 + span * np.flatnonzero(allowed)[:, None]
-    histogram = np.bincount(bins.ravel(), minlength=span * len(directions))
-    under = histogram.reshape(-1, span).cumsum(axis=1)
-    left = under[:, :-reach] - crosses[:, None] * under[:, reach, None]
-    right = count - under[:, reach:]
-    balance = np.where(left > 0, left * right, 0)
-    score = np.where(
-        balance > 0, (count - left - right + 1) / np.maximum(balance, 1), np.inf
+    crosses = (directions != 0) @ wraps.T
+    allowed = ~crosses | (np.abs(directions).sum(axis=1) == 1)[:, None]
+    lowest = np.minimum.reduceat(heights, first, axis=1)
+    heights = heights - np.repeat(np.where(crosses & allowed, 0, lowest), count, axis=1)
+
+    # Every region has a run of bins, one for each level at which a slab may begin.
+    span = np.maximum.reduceat(heights.max(axis=0), first) + reach + 1
+    first_bin, region_of_bin = span.cumsum() - span, np.repeat(regions, span)
+    bins = heights + np.repeat(first_bin + 1, count)
+    histogram = [np.bincount(row, minlength=span.sum() + reach) for row in bins]
+    below = np.cumsum(histogram, axis=1)
+    at_seam = crosses * (below[:, first_bin + reach] - first)
+    left = below[:, :-reach] - (first + at_seam)[:, region_of_bin]
+    right = (first + count)[region_of_bin] - below[:, reach:]
+    parts = (left > 0) & (right > 0) & allowed[:, region_of_bin]
+    slab = count[region_of_bin] - left - right
+    score = np.where(parts, (slab + 1) / np.maximum(left * right, 1), np.inf)
+
+    best_bin = np.lexsort((score.min(axis=0), region_of_bin))[first_bin]
+    direction = score[:, best_bin].argmin(axis=0)
+    is_cut, level, floor, chosen = (
+        np.repeat(per_region, count)
+        for per_region in (
+            parts[direction, best_bin],
+            best_bin - first_bin,
+            reach * crosses[direction, regions],
+            direction,
+        )
     )
-    direction, level = np.unravel_index(np.argmin(score), score.shape)
-    if np.isinf(score[direction, level]):
-        return None
-    return int(direction), int(level + base[direction])
+    height = heights[chosen, np.arange(chosen.size)]
+    side = np.select(
+        [is_cut & (floor <= height) & (height < level), is_cut & (height >= level + reach)],
+        [_LEFT, _RIGHT],
+        _SLAB,
+    )
+    return side, wraps & (directions[direction] == 0)

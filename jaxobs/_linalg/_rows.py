@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxobs._jit import jit
 from jaxobs._linalg._plan import Offset, Plan
 
 
@@ -23,7 +22,7 @@ class Rows(eqx.Module):
     offsets: tuple[Offset, ...] = eqx.field(static=True)
 
     def gather(self, x: Float[Array, " node"]) -> Float[Array, "row point"]:
-        return x.at[self.nodes].get(mode="clip", wrap_negative_indices=False)
+        return _take(x, self.nodes)
 
     def apply(self, x: Float[Array, " node"]) -> Float[Array, " row"]:
         """D x."""
@@ -31,9 +30,8 @@ class Rows(eqx.Module):
 
     def transpose(self, y: Float[Array, " row"], size: int) -> Float[Array, " node"]:
         """D' y."""
-        return _add_at(
-            jnp.zeros(size, y.dtype), self.nodes, self.coefficients * y[:, None]
-        )
+        sums, terms = jnp.zeros(size, y.dtype), self.coefficients * y[:, None]
+        return sums.at[self.nodes].add(terms, mode="drop", wrap_negative_indices=False)
 
     def scaled(self, factor: Array) -> "Rows":
         return Rows(self.nodes, self.coefficients * factor, self.offsets)
@@ -42,24 +40,24 @@ class Rows(eqx.Module):
         self, plan: Plan, entries: Float[Array, "node offset"]
     ) -> Float[Array, " row"]:
         """The diagonal of D S D', from the entries of S on the stencil."""
-        slots, products = self.pairs(plan)
-        return (products * entries.ravel().at[slots].get(mode="clip")).sum(axis=(1, 2))
+        return (self.coefficients * self.times(plan, entries)).sum(axis=1)
 
-    def pairs(self, plan: Plan) -> tuple[Array, Array]:
-        """Each row's outer product, and its flat indices among a matrix's entries."""
-        points = np.array(self.offsets)
-        between = [[plan.offsets.index(tuple(b - a)) for b in points] for a in points]
-        slots = self.nodes[:, :, None] * len(plan.offsets) + np.array([between], "i4")
-        return slots, self.coefficients[:, :, None] * self.coefficients[:, None, :]
+    def times(
+        self, plan: Plan, entries: Float[Array, "node offset"]
+    ) -> Float[Array, "row point"]:
+        """Return D S at each row's own points, from the entries of a symmetric S."""
+        starts, flat = self.nodes * len(plan.offsets), entries.ravel()
+        # Point by point, which XLA runs ten times faster than one gather and a sum.
+        parts = [
+            _take(flat, starts + slots[None]) * self.coefficients[:, point, None]
+            for point, slots in enumerate(self.slots(plan).T)
+        ]
+        return sum(parts[1:], parts[0])
 
-
-@jit
-def gram(plan: Plan, terms: Sequence[Rows]) -> Float[Array, "node offset"]:
-    """The entries of A, the sum of D'D over `terms`."""
-    entries = jnp.zeros(plan.neighbours.size, terms[0].coefficients.dtype)
-    for rows in terms:
-        entries = _add_at(entries, *rows.pairs(plan))
-    return entries.reshape(plan.neighbours.shape)
+    def slots(self, plan: Plan) -> np.ndarray:
+        """Return the column of the entries that couples each pair of a row's points."""
+        slots = [[plan.slot(a, b) for b in self.offsets] for a in self.offsets]
+        return np.array(slots, np.int32)
 
 
 def gram_product(
@@ -71,5 +69,6 @@ def gram_product(
     )
 
 
-def _add_at(total: Array, indices: Array, values: Array) -> Array:
-    return total.at[indices].add(values, mode="drop", wrap_negative_indices=False)
+def _take(values: Array, indices: Array) -> Array:
+    # An absent node reads the last value, which its coefficient of zero then removes.
+    return values.at[indices].get(mode="clip", wrap_negative_indices=False)

@@ -1,29 +1,143 @@
-"""When each front is eliminated, at what padded size, and where its block is kept."""
+"""How the plain JAX sweeps visit the fronts: in batches, padded to a few sizes."""
 
+import functools
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxobs._devices import widened
 from jaxobs._linalg._dissection import Indices
+from jaxobs._linalg._tree import Tree
 
-# Each size class is compiled, so one is added only if it saves this much of a sweep.
-_MIN_SAVING_SECONDS = 1.5e-2
-_MIN_SAVING_SHARE = 0.015
-_MAX_CLASSES = 14
-# Fronts are taken a few subtrees at a time, so that their blocks stay in the cache.
+# Each size class is compiled, so one is added only if it saves this much arithmetic.
+_MIN_SAVED_FLOPS, _MIN_SAVED_SHARE, _MAX_CLASSES = 1e9, 0.015, 14
+_FLOPS_PER_MOVE = 50  # What moving one number costs, beside the arithmetic.
+# Fronts are taken a few subtrees at a time, which bounds the blocks that are in waiting.
 _STEPS_PER_PATCH = 48
 
 
-class Step(NamedTuple):
-    """Independent fronts of one size class, eliminated as a batch."""
+class Blocks(NamedTuple):
+    """Where square blocks lie in a work buffer. A `stride` of zero means no block."""
 
-    size_class: int
-    fronts: Indices
+    start: Indices
+    stride: Indices
 
 
-def size_classes(sizes: Indices) -> tuple[Indices, Indices]:
-    """A few padded sizes (children, pivots, boundary), and each front's choice."""
+class Stage(NamedTuple):
+    """The fronts of one size class. Each array is on (step, lane).
+
+    A step is a batch of independent fronts. Its spare lanes hold fronts of size zero.
+    """
+
+    pivots: Indices
+    boundary: Indices
+    first_pivot: Indices
+    boundary_start: Indices  # Of its run in the plan's `boundary` and `in_parent`.
+    panel_start: Indices
+    update: Blocks  # Its own, which goes up to its parent.
+    inverse: Blocks  # Its own, which goes down to its children.
+    parent_inverse: Blocks
+    parent_pivots: Indices
+    parent_padding: Indices  # The rows between the parent's pivots and its boundary.
+    children: tuple["Child", ...]
+
+
+class Child(NamedTuple):
+    """What a front needs to know of a child in order to take its update."""
+
+    boundary: Indices
+    boundary_start: Indices
+    update: Blocks
+
+
+class Schedule(NamedTuple):
+    """The stages, each with its padded numbers of pivots and of boundary unknowns."""
+
+    stages: tuple[Stage, ...]
+    sizes: tuple[tuple[int, int], ...]
+    # On (round, stage): the steps done before each round, which visits them in turn.
+    rounds: Indices
+    update_length: int
+    inverse_length: int
+    scratch_length: int  # All the numbers that a sweep holds beside the factor.
+
+
+@functools.lru_cache(maxsize=8)
+def schedule(tree: Tree) -> Schedule:
+    """Batch the fronts, and give each block its room in one of the two work buffers."""
+    child_count = (tree.children >= 0).sum(axis=1)
+    classes, class_of = _size_classes(np.c_[child_count, tree.pivots, tree.boundary])
+    steps, widths = _steps(tree, class_of, widened(1, 1024))
+    step_class = np.array([class_of[fronts[0]] for fronts in steps])
+    step_of, lane = np.zeros((2, tree.parent.size), int)
+    for index, fronts in enumerate(steps):
+        step_of[fronts], lane[fronts] = index, np.arange(fronts.size)
+
+    last_parent, first_child = np.tile(np.arange(len(steps)), (2, 1))
+    np.maximum.at(last_parent, step_of[:-1], step_of[tree.parent[:-1]])
+    np.minimum.at(first_child, step_of[tree.parent[:-1]], step_of[:-1])
+    children, p, b = classes[step_class].T
+    whole = (children > 0) * (p + b)
+    update_start, update_length = _allocate(widths[step_class] * b**2, last_parent)
+    # Inverting takes the steps backwards.
+    backwards, inverse_length = _allocate(
+        (widths[step_class] * whole**2)[::-1], (len(steps) - 1 - first_child)[::-1]
+    )
+
+    def blocks(start: Indices, stride: Indices) -> Blocks:
+        return Blocks(start[step_of] + lane * stride[step_of] ** 2, stride[step_of])
+
+    update, inverse = blocks(update_start, b), blocks(backwards[::-1], whole)
+    boundary_start = _starts(tree.boundary)
+
+    def stage(size_class: int) -> Stage:
+        batches = [steps[index] for index in np.flatnonzero(step_class == size_class)]
+        fronts = np.full((len(batches), widths[size_class]), -1)
+        for row, batch in zip(fronts, batches, strict=True):
+            row[: batch.size] = batch
+
+        def of(which: Indices, values: Indices) -> Indices:
+            return np.where((fronts >= 0) & (which >= 0), values[which], 0)
+
+        def blocks_of(which: Indices, blocks: Blocks) -> Blocks:
+            return Blocks(of(which, blocks.start), of(which, blocks.stride))
+
+        parent, below = tree.parent[fronts], tree.children.T[:, fronts]
+        return Stage(
+            pivots=of(fronts, tree.pivots),
+            boundary=of(fronts, tree.boundary),
+            first_pivot=of(fronts, _starts(tree.pivots)),
+            boundary_start=of(fronts, boundary_start),
+            panel_start=of(fronts, _starts(tree.panel_lengths)),
+            update=blocks_of(fronts, update),
+            inverse=blocks_of(fronts, inverse),
+            parent_inverse=blocks_of(parent, inverse),
+            parent_pivots=of(parent, tree.pivots),
+            parent_padding=of(parent, p[step_of] - tree.pivots),
+            children=tuple(
+                Child(of(k, tree.boundary), of(k, boundary_start), blocks_of(k, update))
+                for k in below[: classes[size_class, 0]]
+            ),
+        )
+
+    largest_step = int((widths * classes[:, 1:].sum(axis=1) ** 2).max())
+    return Schedule(
+        stages=tuple(map(stage, range(len(classes)))),
+        sizes=tuple((int(p), int(b)) for _, p, b in classes),
+        rounds=_rounds(step_class),
+        update_length=update_length,
+        inverse_length=inverse_length,
+        scratch_length=max(update_length, inverse_length) + 4 * largest_step,
+    )
+
+
+def _starts(lengths: Indices) -> Indices:
+    return lengths.cumsum() - lengths
+
+
+def _size_classes(sizes: Indices) -> tuple[Indices, Indices]:
+    """Choose a few padded sizes (children, pivots, boundary), and one for each front."""
     granule = np.where(sizes > 128, 16, 4)
     rounded = np.maximum(-(-sizes // granule), 1) * granule
     rounded[:, 0] = sizes[:, 0]
@@ -35,7 +149,7 @@ def size_classes(sizes: Indices) -> tuple[Indices, Indices]:
     fits = np.ones((len(options), len(kinds)), bool)
     for axis in range(3):
         fits &= options[:, axis, None] >= kinds[:, axis]
-    cost = np.where(fits, _seconds(options)[:, None] * count, np.inf)
+    cost = np.where(fits, _flops(options)[:, None] * count, np.inf)
 
     def best_beside(others: list[int]) -> int:
         current = cost[others].min(axis=0, initial=np.inf)
@@ -49,8 +163,8 @@ def size_classes(sizes: Indices) -> tuple[Indices, Indices]:
         trial = [*chosen, best_beside(chosen)]
         for _ in trial:  # Each earlier choice may now have a better place.
             trial = [*trial[1:], best_beside(trial[1:])]
-        worthwhile = max(_MIN_SAVING_SECONDS, _MIN_SAVING_SHARE * total(chosen))
-        if total(chosen) - total(trial) < worthwhile:
+        worthwhile = max(_MIN_SAVED_FLOPS, _MIN_SAVED_SHARE * total(chosen))
+        if total(chosen) - total(trial) <= worthwhile:
             break
         chosen = trial
     best = np.array(chosen)[cost[chosen].argmin(axis=0)]
@@ -59,22 +173,21 @@ def size_classes(sizes: Indices) -> tuple[Indices, Indices]:
     return options[used], class_of_kind[kind_of.ravel()]
 
 
-def _seconds(sizes: Indices) -> np.ndarray:
-    """Rough time to factorise and invert one front on a CPU core."""
+def _flops(sizes: Indices) -> np.ndarray:
+    """Return the rough cost of factorising and inverting one front of each size."""
     children, p, b = sizes.T.astype(float)
-    flops = 12 * p**3 + 6 * p**2 * b + 4 * p * b**2
-    moved = (1 + 1.5 * children) * (p + b) ** 2 + 8 * p * (p + b)
-    return 1e-5 + flops / 8e10 + moved * 7e-10
+    moves = (1 + 1.5 * children) * (p + b) ** 2 + 8 * p * (p + b)
+    return 12 * p**3 + 6 * p**2 * b + 4 * p * b**2 + _FLOPS_PER_MOVE * moves
 
 
-def steps(
-    children: list[tuple[int, ...]], class_of: Indices, batch_width: int
-) -> tuple[list[Step], Indices]:
-    """Batches of fronts with children before parents, and each class's batch width."""
-    height = np.zeros(len(children), int)
-    for front, below in enumerate(children):
-        height[front] = max((height[child] + 1 for child in below), default=0)
-    patch = np.arange(len(children)) // (_STEPS_PER_PATCH * batch_width)
+def _steps(
+    tree: Tree, class_of: Indices, widest: int
+) -> tuple[list[Indices], Indices]:
+    """Return batches of fronts, children before parents, and each class's width."""
+    height = np.zeros(tree.parent.size, int)
+    for front, parent in enumerate(tree.parent[:-1].tolist()):
+        height[parent] = max(height[parent], height[front] + 1)
+    patch = np.arange(height.size) // (_STEPS_PER_PATCH * widest)
     keys, group, count = np.unique(
         np.column_stack([patch, height, class_of]),
         axis=0,
@@ -84,28 +197,27 @@ def steps(
     # No wider than the class's usual group, or most of a batch would be padding.
     widths = np.array(
         [
-            min(batch_width, int(np.ceil(count[keys[:, 2] == size_class].mean())))
+            min(widest, int(np.ceil(count[keys[:, 2] == size_class].mean())))
             for size_class in range(class_of.max() + 1)
         ]
     )
     groups = np.split(np.argsort(group.ravel(), kind="stable"), count.cumsum()[:-1])
     return [
-        Step(int(size_class), fronts[first : first + widths[size_class]])
+        fronts[first : first + widths[size_class]]
         for size_class, fronts in zip(keys[:, 2], groups, strict=True)
         for first in range(0, fronts.size, widths[size_class])
     ], widths
 
 
-def rounds(step_classes: Indices) -> Indices:
-    """Steps done in each class before each round, which visits the classes in turn."""
+def _rounds(step_classes: Indices) -> Indices:
     round_of = np.cumsum(np.diff(step_classes, prepend=0) < 0)
     done = np.zeros((round_of[-1] + 2, step_classes.max() + 1), np.int32)
     np.add.at(done, (round_of + 1, step_classes), 1)
     return done.cumsum(axis=0, dtype=np.int32)
 
 
-def allocate(sizes: Indices, last_read: Indices) -> tuple[Indices, int]:
-    """Offsets in one buffer for blocks written in turn, and the buffer's length.
+def _allocate(sizes: Indices, last_read: Indices) -> tuple[Indices, int]:
+    """Return offsets in one buffer for blocks written in turn, and its length.
 
     Block i is written at step i and its room is free again after `last_read[i]`.
     """

@@ -93,7 +93,7 @@ def analyse(
         if isinstance(problem.H, Tangent):
             checks[_NOT_LINEAR] = _is_straight(problem.H, increment)
             require(checks)
-    accepted = ended.converged | (not require_convergence)
+    accepted = ended.converged if require_convergence else True
     if known_false(accepted):
         raise ValueError(
             _describe_failure(ended, stopping, isinstance(problem.H, Tangent))
@@ -153,7 +153,7 @@ def _is_straight(H: Tangent, increment: Array) -> Array:
 
 
 @jit
-def _vouch(problem: Problem, increment: Array, checks: list[Array]) -> tuple:
+def _vouch(problem: Problem, increment: Array, checks: list) -> tuple:
     finite = jnp.isfinite(increment).all() & jnp.isfinite(problem.departures).all()
     valid = finite & jnp.array(checks).all()
     return problem.B._given(increment * jnp.where(valid, 1, jnp.nan)), valid

@@ -32,6 +32,7 @@ class Direct(ExactSolver):
     rows: Rows  # H, over the mesh's nodes.
     posterior: Factorised
 
+    @jit
     def solve(self, departures: Array) -> tuple[Array, Convergence]:
         forcing = _forcing(self.posterior.mesh, self.rows, departures / self.noise)
         nodes = self.posterior.factor.solve(forcing)
@@ -62,11 +63,13 @@ class Direct(ExactSolver):
         misfit = departures - self.problem.H.apply(self.gain(departures))
         return self.problem.R._kept(misfit) / self.noise
 
+    @jit
     def inverse(self, increment: Array) -> Inverse:
         variance = self.problem.R._kept(self.problem.H.variance(self.posterior))
         influence = variance / self.noise
         return Inverse(self.weights(increment), (1 - influence) / self.noise, influence)
 
+    @jit
     def log_det(self) -> Float[Array, ""]:
         # det D = det R det P^-1 / det B^-1.
         factor = self.posterior.factor
@@ -135,7 +138,6 @@ def _data_terms(
     return noise, rows, batch, own, borrowed
 
 
-@jit
 def _forcing(mesh: Mesh, rows: Rows, values: Array) -> Array:
     return rows.transpose(values, mesh.plan.size)
 

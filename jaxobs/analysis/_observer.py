@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import known_false, number_or_shaped
+from jaxobs._checks import known_false, number_or_shaped, on_host
 from jaxobs._jit import jit
 from jaxobs._linalg import Map, Rows, Traced, dot, stack_over, transpose, unit_vector
 from jaxobs.covariance import Covariance
@@ -174,7 +174,7 @@ def check_interpolation(grid: Grid, H: Interpolation) -> None:
         raise TypeError(
             f"`H` must come from `grid.interpolation(...)`, got {type(H).__name__}."
         )
-    if H.frame != grid.frame or known_false(_stays_at_sea(grid.mask, H.rows)):
+    if H.frame != grid.frame or known_false(_stays_at_sea(*on_host((grid.mask, H.rows)))):
         raise ValueError(_MISMATCH)
 
 
@@ -206,9 +206,8 @@ def _interpolated(H: Interpolation, B: Covariance) -> Points:
     return Points(H.status, B.shape, rows, H.frame)
 
 
-@jit
 def _stays_at_sea(sea: Array, rows: Rows) -> Bool[Array, ""]:
-    return (rows.gather(sea.ravel()) | (rows.coefficients == 0)).all()
+    return (sea.ravel()[rows.nodes] | (rows.coefficients == 0)).all()
 
 
 @jit

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import as_float64, known_false
+from jaxobs._checks import as_array, as_float64, known_false
 from jaxobs._jit import jit
 from jaxobs.analysis._observer import ObservationOperator, Observer, as_observer
 from jaxobs.covariance import Covariance, Diagonal, Diva, MultigridDiva
@@ -65,7 +65,7 @@ def screen(
     reach: Int[Array, " obs"], departures: ArrayLike | list, noise: Noise
 ) -> tuple[Array, Observed, Array]:
     """Departures, R and status, given the status that H gives each observation."""
-    departures, shape = jnp.asarray(departures), reach.shape
+    departures, shape = as_array(departures), reach.shape
     if departures.shape != shape:
         raise ValueError(
             f"`departures` needs shape {shape}, one for each point of `H`, got "

@@ -88,8 +88,8 @@ class Analysis(eqx.Module):
 
     def error_variance(self) -> Float[Array, "*shape"]:
         """The exact diagonal of P. Diva gives it for about the cost of the analysis."""
-        variance = self._if_valid(self._exact().error_variance())
-        if known_false(jnp.isfinite(self._B._taken(variance)).all() | ~self.valid):
+        variance, sound = self._vouched(self._exact().error_variance())
+        if known_false(sound):
             raise ValueError(
                 "An error variance is negative, so B is not positive definite. Check "
                 "its correlation function."
@@ -211,8 +211,11 @@ class Analysis(eqx.Module):
             require(exact.checks())
         return exact
 
-    def _if_valid(self, field: Array) -> Array:
-        return jnp.where(self.valid & self._B._sea(), field, jnp.nan)
+    @jit
+    def _vouched(self, field: Array) -> tuple[Array, Bool[Array, ""]]:
+        """Return the field, NaN unless it is valid, and whether that is its only NaN."""
+        wanted = self.valid & self._B._sea()
+        return jnp.where(wanted, field, jnp.nan), (jnp.isfinite(field) | ~wanted).all()
 
     def _zero_on_land(self) -> Array:
         return self._B._taken(self.increment)

@@ -1,5 +1,6 @@
 """The background covariance of the Diva analysis."""
 
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import as_float64, check_choice, is_traced
+from jaxobs._checks import as_float64, check_choice, is_traced, on_host
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, cholesky
 from jaxobs.covariance._correlation import Correlation, correlation, shortening_factor
-from jaxobs.covariance._factorised import Factorised, node_variances
+from jaxobs.covariance._factorised import Factorised
 from jaxobs.covariance._gridded import Gridded, PerAxis
 from jaxobs.covariance._mesh import Mesh, make_mesh
 from jaxobs.covariance._norms import LINE_SCALE, Norm
@@ -96,6 +97,7 @@ class Diva(Gridded):
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*grid"]:
         return self.factorised().sqrt(control)
 
+    @jit
     def diagonal(self) -> Float[Array, "*grid"]:
         if self.uniform:
             return jnp.where(self.grid.mask & self.is_valid(), self.variance, jnp.nan)
@@ -119,7 +121,7 @@ class Diva(Gridded):
 
     @jit
     def is_valid(self) -> Bool[Array, ""]:
-        return jnp.stack(list(_value_checks(self).values())).all()
+        return jnp.stack(list(_examined(self)[0].values())).all()
 
     def _checks(self) -> Checks:
         return {}  # `_raise_on_bad_values` can say more.
@@ -140,7 +142,7 @@ def in_odd_dimensions(r: ArrayLike) -> Array:
 
 def with_parameters(B: Diva, length: PerAxis, variance: ArrayLike) -> Diva:
     """`B` with another length and variance, and the same mesh."""
-    parameters = per_axis("length", length, B.grid), jnp.asarray(variance)
+    parameters = per_axis("length", length, B.grid), as_float64("variance", variance)
     return eqx.tree_at(lambda B: (B.length, B.variance), B, parameters)
 
 
@@ -148,37 +150,39 @@ def precision_terms(B: Diva) -> tuple[Rows, ...]:
     """Rows D such that B^-1 is the sum of D'D. They are NaN unless `B` is valid."""
     terms = _terms(B)
     if B.uniform:
-        terms = _rescaled(B, terms, node_variances(cholesky(B.mesh.plan, terms)))
+        terms = _rescaled(B, terms, cholesky(B.mesh.plan, terms).inverse_diagonal())
     return terms
 
 
-@jit
 def cells_per_length(B: Diva) -> Float[Array, " axis"]:
     """The length in cells along each axis, averaged with an eye to the largest."""
-    mesh = B.mesh
+    return _examined(B)[1]
+
+
+@jit
+def _examined(B: Diva) -> tuple[dict[str, Array], Float[Array, " axis"]]:
+    """Return whether each of B's values is usable, and its `cells_per_length`."""
+    B, mesh = lax.stop_gradient(B), B.mesh
     area = jnp.where(mesh.spread(B.grid.mask) & ~mesh.in_halo, mesh.widths.prod(0), 0)
     cells = jnp.stack([_at_sea(B, length) for length in B.length]) / mesh.widths
     mean = (area[None] * cells**4).sum(axis=1) / area.sum()
-    return lax.stop_gradient(jnp.where(area.sum() > 0, mean, 1)) ** 0.25
+    cells = jnp.where(area.sum() > 0, mean, 1) ** 0.25
 
+    def holds(test: Callable[[Array], Array], parameters: Iterable[Array]) -> Array:
+        at_sea = (_at_sea(B, value) if value.ndim else value for value in parameters)
+        return jnp.array([test(value).all() for value in at_sea], bool).all()
 
-@jit
-def _value_checks(B: Diva) -> dict[str, Array]:
-    def positive(values: Array) -> Array:
-        return is_positive(_at_sea(B, values))
-
-    cells = cells_per_length(B)
-    velocity = [_at_sea(B, component) for component in B.velocity or ()]
-    return {
-        "length": jnp.stack([positive(length) for length in B.length]).all(),
+    checks = {
+        "length": holds(is_positive, B.length),
         "units": ((cells >= MIN_CELLS) & (cells <= MAX_CELLS)).all(),
-        "variance": positive(B.variance),
-        "velocity": jnp.isfinite(jnp.array(velocity)).all(),
+        "variance": holds(is_positive, [B.variance]),
+        "velocity": holds(jnp.isfinite, B.velocity or ()),
     }
+    return checks, cells
 
 
 def _raise_on_bad_values(B: Diva) -> None:
-    if is_traced(B) or is_traced(passed := _value_checks(B)):
+    if is_traced(B) or is_traced(passed := _examined(B)[0]):
         return
     for name in ("length", "variance"):
         if not passed[name]:
@@ -195,7 +199,9 @@ def _raise_on_bad_values(B: Diva) -> None:
 
 
 def _at_sea(B: Diva, values: Array) -> Array:
-    return B.mesh.spread(jnp.where(B.grid.mask, values, 1))
+    """Return a number or a field at every node, with 1 on land."""
+    at_nodes = B.mesh.spread(values) if values.ndim else values
+    return jnp.where(B.mesh.spread(B.grid.mask), at_nodes, 1)
 
 
 @jit
@@ -242,6 +248,8 @@ def per_axis(
         value = as_float64(name, value)
         if value.shape not in ((ndim,), (ndim, *grid.shape)):
             value = [value] * (ndim if shared else 1)
+        else:
+            value = on_host(value)
     if len(value) != ndim:
         raise ValueError(
             f"`{name}` needs one entry for each of the grid's {ndim} axes, got "

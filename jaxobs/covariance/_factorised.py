@@ -38,8 +38,9 @@ class Factorised(Covariance):
         control = _shaped("control", control, self.control_shape)
         return self.field(self.factor.colour(control))
 
+    @jit
     def diagonal(self) -> Float[Array, "*grid"]:
-        return self.field(node_variances(self.factor))
+        return self.field(self.factor.inverse_diagonal())
 
     def log_det(self) -> Float[Array, ""]:
         return self._halo().log_det() - self.factor.log_det()
@@ -68,10 +69,6 @@ class Factorised(Covariance):
         identity = 1.0 - mesh.in_halo[:, None]
         terms.append(Rows(mesh.neighbours(here)[:, None], identity, (here,)))
         return cholesky(mesh.plan, terms)
-
-
-def node_variances(factor: Factor) -> Float[Array, " node"]:
-    return factor.selected_inverse()[:, len(factor.plan.offsets) // 2]
 
 
 @jit

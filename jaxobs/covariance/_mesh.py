@@ -7,9 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
+from jaxobs._checks import is_staged
 from jaxobs._linalg import Offset, Plan, Rows, make_plan
 from jaxobs.geometry._frame import Frame
 
@@ -53,8 +55,15 @@ class _Extension(NamedTuple):
     steps: NDArray
 
 
-@functools.lru_cache(maxsize=4)
 def make_mesh(frame: Frame, edge: str) -> Mesh:
+    """Return the mesh of a grid. The last few are kept, since planning takes a while."""
+    mesh = _build(frame, edge)
+    # Inside `jit` these arrays are constants, which XLA would spend seconds folding.
+    return lax.optimization_barrier(mesh) if is_staged() else mesh
+
+
+@functools.lru_cache(maxsize=4)
+def _build(frame: Frame, edge: str) -> Mesh:
     axes = [_extend(frame, axis, edge) for axis in range(len(frame.axes))]
     extended = frame.footprint[np.ix_(*(axis.nearest for axis in reversed(axes)))]
     periodic = tuple(period is not None for period in reversed(frame.periods))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import checked_key, known_false, require, shaped
+from jaxobs._checks import as_floats, checked_key, known_false, require, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, stack_over, transpose, unit_vector
 from jaxobs.covariance._correlation import Correlation
@@ -162,7 +162,7 @@ class Diagonal(Covariance):
     variance: Float[Array, "*shape"]
 
     def __init__(self, variance: ArrayLike | list[float]) -> None:
-        self.variance = jnp.asarray(variance) * 1.0
+        self.variance = as_floats(variance)
 
     @property
     def shape(self) -> tuple[int, ...]:

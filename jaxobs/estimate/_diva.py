@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import as_float64, check_choice, known_false
-from jaxobs._linalg import require_memory
 from jaxobs._stats import Estimate, Flag, Progress, fit
 from jaxobs.analysis import Analysis, analyse
 from jaxobs.analysis._observer import check_interpolation
@@ -107,8 +106,7 @@ def diva(
                 "`variance` and `noise`, or use another background."
             )
         # Measured: the gradient's scratch, in units of one factor.
-        copies = 5 + 2 * (method != "likelihood") + 5 * B.uniform
-        require_memory(8 * copies * B.mesh.plan.factor_length, B.mesh.plan.size)
+        B.mesh.plan.require_memory(factors=2 + 2 * B.uniform)
         if length is not None:
             means = jnp.stack([_sea_mean(grid, each) for each in B.length])
             lengths = means.mean(keepdims=True)

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
-from jaxobs._checks import is_traced, known_false
+from jaxobs._checks import as_array, is_traced, known_false, on_host
 from jaxobs.geometry._frame import Floats, Frame
 from jaxobs.geometry._interpolation import Interpolation, interpolate
 
@@ -100,7 +99,7 @@ class Grid(eqx.Module):
     def _from(cls, frame: Frame) -> "Grid":
         if not frame.footprint.any():
             raise ValueError("`mask` has no sea: it must be true (or 1) at sea nodes.")
-        return cls(jnp.asarray(frame.footprint), frame)
+        return cls(as_array(frame.footprint), frame)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -118,25 +117,25 @@ class Grid(eqx.Module):
         `mask` may be traced. All restrictions of a grid share its solver plan, so
         `vmap` over regions or depth levels compiles once.
         """
-        mask = jnp.asarray(mask)
+        mask = on_host(as_array(mask))
         _check_mask_shape(mask.shape, self.shape)
         if known_false(mask == mask):
             raise ValueError("`mask` holds NaN. Use true at sea and false on land.")
-        return Grid(self.mask & (mask > 0), self.frame)
+        return Grid(as_array(on_host(self.mask) & (mask > 0)), self.frame)
 
     def interpolation(self, *coordinates: ArrayLike) -> Interpolation:
         """The observation operator H for points at (x, y, z), or (lon, lat, depth).
 
         It is multilinear. Land corners get no weight, and the others are rescaled.
         """
-        points = [jnp.atleast_1d(jnp.asarray(c, float)) for c in coordinates]
-        shapes = [point.shape for point in points]
+        points = tuple(as_array(coordinate, float) for coordinate in coordinates)
+        shapes = [point.shape or (1,) for point in points]
         if len(points) != len(self.axes) or set(shapes) != {(points[0].size,)}:
             raise ValueError(
                 f"Positions on this grid need {len(self.axes)} one-dimensional "
                 f"arrays of the same length, got shapes {shapes}."
             )
-        return interpolate(self.frame, self.mask, jnp.stack(points, axis=1))
+        return interpolate(self.frame, self.mask, points)
 
 
 def _axis(name: str, values: ArrayLike, period: float | None = None) -> Floats:

@@ -59,19 +59,20 @@ class Interpolation(eqx.Module):
 
 @partial(jax.jit, static_argnums=0)
 def interpolate(
-    frame: Frame, mask: Bool[Array, "*grid"], positions: Float[Array, "obs axis"]
+    frame: Frame, mask: Bool[Array, "*grid"], coordinates: tuple[Array, ...]
 ) -> Interpolation:
+    positions = jnp.column_stack(coordinates)
     known = jnp.isfinite(positions).all(axis=1)
     points = jnp.where(known[:, None], positions, 0)
     offsets = tuple(itertools.product((0, 1), repeat=mask.ndim))
     sites, weights, inside, stride = 0, 1, known, 1
-    for axis, coordinates in enumerate(frame.axes):
+    for axis, size in enumerate(reversed(mask.shape)):
         cell, fraction, within = _locate(frame, axis, points[:, axis])
         far = np.array(offsets, np.int32)[None, :, -1 - axis]
-        sites += stride * ((cell[:, None] + far) % coordinates.size)
+        sites += stride * ((cell[:, None] + far) % size)
         weights *= jnp.where(far, fraction[:, None], 1 - fraction[:, None])
         inside &= within
-        stride *= coordinates.size
+        stride *= size
     sea = mask.ravel()[sites]
     weights = jnp.where(sea & inside[:, None], weights, 0)
     if mask.ndim == 2:

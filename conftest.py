@@ -2,14 +2,14 @@
 
 import gc
 import os
-from importlib import metadata
 from pathlib import Path
+
+from jaxobs._cli._running import quick_compilation_flags
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the tests' time. The notebooks and experiments optimise.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", quick_compilation_flags())
 
 import jax
 import pytest

@@ -56,7 +56,7 @@ def monthly(scale):
         150 * one,
         checked(*np.nan_to_num([found, annual + month]), 1e-8),
         150 * direct.arithmetic(B.mesh.plan),
-        note=f"compilations of the analysis: {compiled.count('jit(_analyses)')}",
+        note=f"compilations of the analysis: {compiled.count('jit(_analysis)')}",
     )
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxobs._cli._running import running
+from jaxobs._cli._running import mention_missing_kernel, running
 
 _CREDIT = (
     "Simulated from NOAA's Levitus (1982) salinity at 30 m; coast from NOAA's ETOPO5."
@@ -39,6 +39,7 @@ def demo(
         with written_whole(files[0]) as scratch:
             table = stations.to_csv(index=False, lineterminator="\n")
             scratch.write_text(f"# {_CREDIT}\n{table}")
+    mention_missing_kernel()
     typer.echo(
         f"The stations are simulated, with noise of a known variance.\n{_CREDIT}\n"
     )

@@ -16,7 +16,7 @@ from jaxobs._cli._reading import (
     Sheet,
     column_names,
 )
-from jaxobs._cli._running import running
+from jaxobs._cli._running import mention_missing_kernel, running
 
 _model, _output = panel("Error model"), panel("Output")
 _levels, _data = panel("Levels and seasons"), panel("Data")
@@ -214,6 +214,7 @@ def map_command(
         if out or plot:
             report("Writing")
             save(result, out, plot, "analysis_map")
+    mention_missing_kernel()
     print_summary(result, as_json=as_json)
     if not as_json:
         written = " and ".join(str(path) for path in (out, plot) if path)

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from importlib import metadata
 
 import typer
 
@@ -27,6 +28,14 @@ def running() -> Iterator[Callable[[str], None]]:
                 message = f"{error.filename}: {error.strerror}."
             typer.echo(f"error: {printable(message)}", err=True)
             raise typer.Exit(2) from None
+
+
+def mention_missing_kernel() -> None:
+    """Say how to get the native solver, if it is missing."""
+    from jaxobs._linalg import kernel_fault
+
+    if fault := kernel_fault():
+        typer.echo(f"note: {fault}", err=True)
 
 
 def counting(report: Callable[[str], None]) -> Callable[[int, int | None], None]:
@@ -90,9 +99,18 @@ def _progress() -> Iterator[Callable[[str], None]]:
         yield lambda text: display.update(task, description=printable(text))
 
 
+def quick_compilation_flags() -> str:
+    """Return XLA flags that nearly halve a CPU's compiling, and hardly slow its code."""
+    flags = "--xla_disable_hlo_passes=tree_reduction_rewriter"
+    if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    return flags
+
+
 def _set_up_jax() -> None:
     # OpenBLAS's threads fight XLA's. It reads this as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("XLA_FLAGS", quick_compilation_flags())
     # Importing and tracing make many objects and little garbage.
     gc.set_threshold(100_000)
     import jax

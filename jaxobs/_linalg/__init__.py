@@ -1,4 +1,4 @@
-"""Linear algebra in plain JAX."""
+"""Linear algebra in JAX, with a native kernel for the sparse solver on a CPU."""
 
 from jaxobs._linalg._batching import share_across_batch
 from jaxobs._linalg._cg import (
@@ -28,8 +28,9 @@ from jaxobs._linalg._maps import (
     transpose,
     unit_vector,
 )
-from jaxobs._linalg._memory import require_bytes, require_memory
+from jaxobs._linalg._memory import require_bytes
 from jaxobs._linalg._multigrid import Columns, Helmholtz, coarsenings, multigrid
+from jaxobs._linalg._native import describe_solver, is_native, kernel_fault
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._residuals import conjugate_residuals
 from jaxobs._linalg._rows import Rows, gram_product
@@ -50,20 +51,22 @@ __all__ = [
     "coarsenings",
     "conjugate_residuals",
     "default_tolerance",
+    "describe_solver",
     "dot",
     "eigenpairs",
     "gram_product",
     "implicit_root",
     "inner",
+    "is_native",
     "is_semidefinite",
     "is_stable",
     "keeping_inverses",
+    "kernel_fault",
     "lanczos",
     "lyapunov",
     "make_plan",
     "multigrid",
     "require_bytes",
-    "require_memory",
     "require_plan_memory",
     "root_or_zero",
     "share_across_batch",

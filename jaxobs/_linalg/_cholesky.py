@@ -173,7 +173,7 @@ def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
     # d log det A = tr(A^-1 dA), which is twice the sum of tr(D A^-1 dD') over the terms.
     (factor,), inverse = primals, _selected_inverse(*primals)
     traces = [
-        (rows.times(factor.plan, inverse) * change.coefficients).sum()
+        change.dot(rows.times(factor.plan, inverse)).sum()
         for rows, change in zip(factor.terms, tangents[0].terms, strict=True)
     ]
     return _log_det(factor), 2 * jnp.stack(traces).sum()

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 from jaxtyping import Array
 
+from jaxobs._checks import check_choice
+
 if TYPE_CHECKING:
     from jaxobs._linalg._plan import Plan
     from jaxobs._linalg._rows import Rows
@@ -19,26 +21,43 @@ _HANDLERS = "gram", "eliminate", "substitute", "invert", "invert_tangent"
 # In the order of `Routines` in `kernel/dense.h`.
 _BLAS = "dgemm", "dgemv", "dsymm", "dsyrk", "dtrmm"
 _LAPACK = "dpotrf", "dtrtri", "dlauum"
-_REMEDY = "Install a C++ compiler (g++ or clang++), and then install jaxobs again."
-
-
-def is_wanted() -> bool:
-    """Return whether the user leaves the choice of the solver to jaxobs."""
-    return os.environ.get("JAXOBS_SOLVER") != "jax"
+_REMEDY = (
+    "Maps take several times longer without it. To get it, install a C++ compiler (g++ "
+    "or clang++), and repeat `pip install` with `--force-reinstall --no-cache-dir`."
+)
 
 
 def is_usable() -> bool:
-    """Return whether work on a CPU goes to the kernel."""
-    return is_wanted() and load() is None
+    """Return whether work on a CPU goes to the kernel. `JAXOBS_SOLVER=jax` forbids it."""
+    return _is_wanted() and _load() is None
 
 
-def is_default() -> bool:
+def is_native() -> bool:
     """Return whether work on JAX's default device goes to the kernel."""
     return jax.default_backend() == "cpu" and is_usable()
 
 
+def kernel_fault() -> str | None:
+    """Return what keeps the kernel from work that it should do, and the remedy."""
+    return _load() if jax.default_backend() == "cpu" and _is_wanted() else None
+
+
+def describe_solver() -> str:
+    """Return which sparse solver is in use, and on which device."""
+    device = jax.local_devices()[0]
+    kind = "" if device.device_kind == device.platform else f" ({device.device_kind})"
+    solver = "native" if is_native() else "plain JAX"
+    return f"{solver} solver on {device.platform}{kind}"
+
+
+def _is_wanted() -> bool:
+    choice = os.environ.get("JAXOBS_SOLVER") or "auto"
+    check_choice("JAXOBS_SOLVER", choice, ("auto", "jax"))
+    return choice == "auto"
+
+
 @functools.cache
-def load() -> str | None:
+def _load() -> str | None:
     """Register the kernel with XLA. If that fails, return why, with the remedy."""
     if not LIBRARY.is_file():
         return f"The native solver was not built. {_REMEDY}"

@@ -88,7 +88,7 @@ def make_plan(
             f"shape {mask.shape}."
         )
     if leaf_size is None:
-        leaf_size = _NATIVE_LEAF_SIZE if _native.is_default() else _BATCHED_LEAF_SIZE
+        leaf_size = _NATIVE_LEAF_SIZE if _native.is_native() else _BATCHED_LEAF_SIZE
     offsets, shape = stencil(mask.ndim, reach), mask.shape
     require_plan_memory(int(np.count_nonzero(mask)), mask.ndim, reach=reach)
 
@@ -126,7 +126,7 @@ def require_plan_memory(nodes: int, ndim: int, *, reach: int) -> None:
 
 
 def _require_memory(tree: Tree, size: int, width: int, factors: int) -> None:
-    scratch = tree.scratch_length if _native.is_default() else schedule(tree).scratch_length
+    scratch = tree.scratch_length if _native.is_native() else schedule(tree).scratch_length
     numbers = _ENTRY_COPIES * width * size + factors * tree.factor_length + scratch
     require_memory(8 * numbers, size)
 

@@ -26,7 +26,14 @@ class Rows(eqx.Module):
 
     def apply(self, x: Float[Array, " node"]) -> Float[Array, " row"]:
         """D x."""
-        return (self.coefficients * self.gather(x)).sum(axis=1)
+        return self.dot(self.gather(x))
+
+    def dot(self, values: Float[Array, "row point"]) -> Float[Array, " row"]:
+        """Return each row's sum of its coefficients times the values at its points."""
+        # XLA fuses these few additions with their neighbours. It would hand a `sum` to a
+        # library, which is slower here, and in jaxlib 0.10 crashes in forward mode.
+        first, *others = jnp.unstack(self.coefficients * values, axis=1)
+        return sum(others, first)
 
     def transpose(self, y: Float[Array, " row"], size: int) -> Float[Array, " node"]:
         """D' y."""
@@ -40,7 +47,7 @@ class Rows(eqx.Module):
         self, plan: Plan, entries: Float[Array, "node offset"]
     ) -> Float[Array, " row"]:
         """The diagonal of D S D', from the entries of S on the stencil."""
-        return (self.coefficients * self.times(plan, entries)).sum(axis=1)
+        return self.dot(self.times(plan, entries))
 
     def times(
         self, plan: Plan, entries: Float[Array, "node offset"]

@@ -2,7 +2,7 @@
 
 from jaxobs._stats import _moments as moments
 from jaxobs._stats._bessel import bessel_k_times_power
-from jaxobs._stats._estimate import Z_95, Estimate, Flag, flagged, normal_estimate
+from jaxobs._stats._estimate import Z_95, Estimate, Flag, flagged, held_estimate, normal_estimate
 from jaxobs._stats._fit import Fit, Progress, fit
 from jaxobs._stats._intervals import (
     Scatter,
@@ -13,6 +13,7 @@ from jaxobs._stats._intervals import (
     t_quantile,
 )
 from jaxobs._stats._moments import Moments, ratio
+from jaxobs._stats._search import Scores
 
 __all__ = [
     "Z_95",
@@ -22,11 +23,13 @@ __all__ = [
     "Moments",
     "Progress",
     "Scatter",
+    "Scores",
     "bessel_k_times_power",
     "block_scatter",
     "chi_square_quantiles",
     "fit",
     "flagged",
+    "held_estimate",
     "moments",
     "normal_estimate",
     "ratio",

@@ -1,10 +1,13 @@
 """A number, and how far to trust it."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from jaxobs._checks import as_array
 
 Z_95 = 1.959963984540054
 
@@ -47,6 +50,12 @@ def flagged(conditions: dict[Flag, Array]) -> Array:
     """The bits whose conditions hold."""
     bits = [jnp.where(holds, int(flag), 0) for flag, holds in conditions.items()]
     return sum(bits[1:], bits[0]).astype(jnp.int32)
+
+
+def held_estimate(value: Any, count: Array | int) -> Estimate:
+    """Return a value that was given, and so has no error, interval or flag."""
+    none = as_array(np.nan)
+    return Estimate(value, none, none, none, as_array(count), as_array(0, np.int32))
 
 
 def normal_estimate(value: Array, standard_error: Array, count: Array) -> Estimate:

@@ -1,4 +1,4 @@
-"""The one fit: positive parameters, by L-BFGS on their logarithms."""
+"""The one fit: positive parameters, by a search among their logarithms."""
 
 import math
 from collections.abc import Callable, Collection
@@ -7,21 +7,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxobs._checks import is_traced
+from jaxobs._checks import as_array, as_floats, is_traced, on_host
 from jaxobs._jit import jit
-from jaxobs._stats._estimate import Z_95, Estimate, Flag
-from jaxobs._stats._search import Search, advance, begin
+from jaxobs._stats._estimate import Z_95, Estimate, Flag, held_estimate
+from jaxobs._stats._search import Scores, Search, advance, begin
 
 Parameters = dict[str, Any]
+Limits = dict[str, tuple[Array, Array]]
 Progress = Callable[[int, float], None]
 
 # Converged means within a tenth of a standard error of the minimum.
 _DISTANCE_TOLERANCE = 0.1
-_PROBE = 5e-3
+_CENTRAL_PROBE, _FORWARD_PROBE = 5e-3, 5e-4
 _MIN_CURVATURE = 1e-3
 
 
@@ -38,10 +40,11 @@ def fit(
     loss: Callable[..., Array],
     start: Parameters,
     *data: Any,
-    count: Array,
+    count: Array | int,
     fixed: Collection[str] = (),
-    limits: dict[str, tuple[Array, Array]] | None = None,
+    limits: Limits | None = None,
     is_likelihood: bool = True,
+    scores: Callable[..., Scores] | None = None,
     progress: Progress | None = None,
 ) -> Fit:
     """Minimise `loss(parameters, *data)` over the parameters that are not `fixed`.
@@ -51,56 +54,49 @@ def fit(
     A parameter that runs to one of its `limits` stays there while the rest go on.
     Pass the same `loss` object from call to call, and it is compiled once.
 
+    `scores(free, held, *data)` may give the loss with its gradient and its information,
+    in the logarithms of the free parameters. The fit then takes far fewer evaluations.
+
     Outside `jit` and `vmap` the loop runs in Python, so that a single compiled
     gradient serves the search and the Hessian, and `progress(evaluations, loss)`
     can be called as it goes.
     """
-    free = {name: jnp.asarray(v) for name, v in start.items() if name not in fixed}
+    free = {name: as_floats(v) for name, v in start.items() if name not in fixed}
     held = {name: value for name, value in start.items() if name in fixed}
-    none = jnp.array(jnp.nan)
-    estimates = {
-        name: Estimate(value, none, none, none, count, jnp.int32(0))
-        for name, value in held.items()
-    }
+    estimates = {name: held_estimate(value, count) for name, value in held.items()}
     if not free:
-        value = loss(held, *data)
-        return Fit(
-            estimates, value, jnp.zeros((0, 0)), jnp.isfinite(value), jnp.int32(0)
-        )
-    first, unravel = ravel_pytree(jax.tree.map(jnp.log, free))
+        value = _loss_alone(loss, held, data)
+        finite, none = abs(on_host(value)) < np.inf, as_array(0, np.int32)
+        return Fit(estimates, value, as_array(np.zeros((0, 0))), as_array(finite), none)
 
-    def evaluate(point: Array) -> tuple[Array, Array]:
-        return _loss_and_gradient(loss, point, free, held, data)
+    def evaluate(search: Search, step: Array) -> Scores:
+        return _scores(loss, scores, search.point, step, free, held, data)
 
     def iterate(search: Search) -> Search:
-        return advance(search, *evaluate(search.point + search.step))
+        return advance(search, evaluate(search, search.step))
 
-    search = begin(first, _box(free, limits or {}))
-    # Central differences of the exact gradient: no second program to compile, and
-    # no need for a loss that can be differentiated twice.
-    probes = _PROBE * jnp.kron(jnp.array([[1], [-1]]), jnp.eye(first.size))
+    newton = scores is not None
+    search = _begin(free, limits or {}, newton)
     if is_traced(search, held, data):
         search = lax.while_loop(lambda search: ~search.done, iterate, search)
-        gradients = lax.map(lambda probe: evaluate(search.point + probe)[1], probes)
+        probes = _probes(search, newton)
+        gradients = lax.map(lambda probe: evaluate(search, probe).gradient, probes)
     else:
         while not search.done:
             search = iterate(search)
             if progress:
                 progress(int(search.evaluations), float(search.loss))
-        gradients = jnp.array([evaluate(search.point + p)[1] for p in probes])
+        probes = _probes(search, newton)
+        gradients = np.array([evaluate(search, probe).gradient for probe in probes])
 
-    hessian, converged, columns = _judge(search, gradients, is_likelihood)
-    columns = [unravel(column) for column in columns]
-    for name in free:
-        value, standard_error, low, high, flags = (column[name] for column in columns)
-        flags = flags.astype(jnp.int32)
-        estimates[name] = Estimate(value, standard_error, low, high, count, flags)
+    hessian, converged, fitted = _judge(search, probes, gradients, free, is_likelihood)
+    for name, (value, standard_error, low, high, flags) in fitted.items():
+        estimates[name] = Estimate(value, standard_error, low, high, as_array(count), flags)
     return Fit(estimates, search.loss, hessian, converged, search.evaluations)
 
 
-def _box(free: Parameters, limits: dict[str, tuple[Array, Array]]) -> Array:
-    """The limits of the logarithms, drawn in to leave room for the Hessian's probes."""
-
+@partial(jax.jit, static_argnums=2)
+def _begin(free: Parameters, limits: Limits, newton: bool) -> Search:
     def side(index: int) -> Array:
         ends = {
             name: jnp.full_like(value, limits.get(name, (0, jnp.inf))[index])
@@ -108,32 +104,62 @@ def _box(free: Parameters, limits: dict[str, tuple[Array, Array]]) -> Array:
         }
         return jnp.log(ravel_pytree(ends)[0])
 
-    return jnp.stack([side(0) + 2 * _PROBE, side(1) - 2 * _PROBE])
+    # The limits are drawn in, to leave room for the Hessian's probes.
+    box = jnp.stack([side(0) + 2 * _CENTRAL_PROBE, side(1) - 2 * _CENTRAL_PROBE])
+    return begin(jnp.log(ravel_pytree(free)[0]), box, newton=newton)
 
 
 @partial(jax.jit, static_argnums=0)
-def _loss_and_gradient(
-    loss: Callable[..., Array], point: Array, like: Any, held: Any, data: Any
-) -> tuple[Array, Array]:
-    unravel = ravel_pytree(like)[1]
-    return jax.value_and_grad(lambda x: loss(unravel(jnp.exp(x)) | held, *data))(point)
+def _loss_alone(loss: Callable[..., Array], held: Parameters, data: Any) -> Array:
+    return loss(held, *data)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _scores(
+    loss: Callable[..., Array],
+    scores: Callable[..., Scores] | None,
+    point: Array,
+    step: Array,
+    like: Parameters,
+    held: Parameters,
+    data: Any,
+) -> Scores:
+    unravel, logs = ravel_pytree(like)[1], point + step
+    if scores is not None:
+        return scores(unravel(jnp.exp(logs)), held, *data)
+    both = jax.value_and_grad(lambda logs: loss(unravel(jnp.exp(logs)) | held, *data))
+    return Scores(*both(logs))
+
+
+def _probes(search: Search, newton: bool) -> Any:
+    """Return the steps whose exact gradients give the Hessian, by differences.
+
+    That needs no second program, and no loss that can be differentiated twice. One step
+    along each of the information's own axes is enough, because none of those lets a
+    steep direction's error into a flat one. Other axes need a step to either side.
+    """
+    if newton:
+        return _FORWARD_PROBE * on_host(search.memory)
+    forwards = _CENTRAL_PROBE * np.eye(search.point.size, dtype=search.point.dtype)
+    return np.concatenate([forwards, -forwards])
 
 
 @jit
 def _judge(
-    search: Search, gradients: Array, is_likelihood: bool
-) -> tuple[Array, Array, list[Array]]:
-    """The Hessian, convergence, and the values, errors, intervals and flags."""
-    size = search.point.size
-    ahead, behind = gradients.reshape(2, size, size)
-    hessian = (ahead - behind + (ahead - behind).T) / (4 * _PROBE)
+    search: Search, probes: Array, gradients: Array, like: Parameters, is_likelihood: bool
+) -> tuple[Array, Array, dict[str, list[Array]]]:
+    """Return the Hessian, convergence, and each value with its error, ends and flags."""
+    # The probes are orthogonal and of one length, or are pairs of opposites that are.
+    changes = (gradients - search.gradient[None])[:, :, None] * probes[:, None, :]
+    hessian = changes.sum(axis=0) / (probes[:, 0] ** 2).sum()
+    hessian = (hessian + hessian.T) / 2
     measured = jnp.isfinite(hessian).all() & jnp.isfinite(search.loss)
     moving = measured & jnp.outer(~search.pinned, ~search.pinned)
     curvature, vectors = jnp.linalg.eigh(jnp.where(moving, hessian, 0))
     spread = vectors / jnp.sqrt(jnp.maximum(curvature, _MIN_CURVATURE))[None, :]
     deviation = jnp.linalg.norm(spread, axis=1)
     # Along a flat direction there is no minimum to be near, only a slope to lose.
-    slopes = (vectors * search.gradient[:, None]).sum(axis=0)
+    slopes = (vectors * search.free_gradient()[:, None]).sum(axis=0)
     distance = jnp.linalg.norm(slopes / jnp.sqrt(jnp.maximum(curvature, 1)))
     converged = measured & (distance < _DISTANCE_TOLERANCE)
 
@@ -144,5 +170,12 @@ def _judge(
     deviation = jnp.where(unbounded, jnp.inf, deviation)
     deviation = jnp.where(is_likelihood, deviation, jnp.nan)
     factor = jnp.exp(Z_95 * deviation)
-    columns = [value, value * deviation, value / factor, value * factor]
-    return hessian, converged, [*columns, flags.astype(value.dtype)]
+
+    unravel = ravel_pytree(like)[1]
+    columns = value, value * deviation, value / factor, value * factor
+    numbers, flags = list(map(unravel, columns)), unravel(flags.astype(value.dtype))
+    fields = {
+        name: [*(column[name] for column in numbers), flags[name].astype(jnp.int32)]
+        for name in like
+    }
+    return hessian, converged, fields

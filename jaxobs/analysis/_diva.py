@@ -34,9 +34,17 @@ class Direct(ExactSolver):
 
     @jit
     def solve(self, departures: Array) -> tuple[Array, Convergence]:
-        forcing = _forcing(self.posterior.mesh, self.rows, departures / self.noise)
-        nodes = self.posterior.factor.solve(forcing)
+        nodes = self.at_nodes(departures)
         return _on_grid(self.posterior, nodes), without_iterating(nodes)
+
+    def at_nodes(self, departures: Array) -> Float[Array, " node"]:
+        """Return the increment on the mesh's nodes, those of the halo included."""
+        forcing = _forcing(self.posterior.mesh, self.rows, departures / self.noise)
+        return self.posterior.factor.solve(forcing)
+
+    def prior(self) -> Factor:
+        """Factorise B^-1."""
+        return cholesky(self.posterior.factor.plan, self.posterior.factor.terms[:-1])
 
     def checks(self) -> Checks:
         message = (
@@ -72,10 +80,8 @@ class Direct(ExactSolver):
     @jit
     def log_det(self) -> Float[Array, ""]:
         # det D = det R det P^-1 / det B^-1.
-        factor = self.posterior.factor
-        prior = cholesky(factor.plan, factor.terms[:-1])
         noise = self.problem.R._kept(jnp.log(self.noise)).sum()
-        return noise + factor.log_det() - prior.log_det()
+        return noise + self.posterior.factor.log_det() - self.prior().log_det()
 
 
 class Preconditioned(Iterative):

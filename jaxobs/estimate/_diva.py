@@ -4,10 +4,11 @@ import math
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import as_float64, check_choice, known_false
-from jaxobs._stats import Estimate, Flag, Progress, fit
+from jaxobs._checks import as_array, as_float64, check_choice, known_false, on_host
+from jaxobs._stats import Estimate, Fit, Flag, Progress, fit, held_estimate
 from jaxobs.analysis import Analysis, analyse
 from jaxobs.analysis._observer import check_interpolation
 from jaxobs.analysis._problem import screen
@@ -19,7 +20,8 @@ from jaxobs.covariance._diva import (
     with_parameters,
 )
 from jaxobs.covariance._gridded import PerAxis
-from jaxobs.estimate._start import candidate_lengths, scan_likelihood
+from jaxobs.estimate._scoring import likelihood_scores
+from jaxobs.estimate._start import candidate_lengths, first_guess
 from jaxobs.geometry import Grid, Interpolation, Status
 
 _RESOLVED_CELLS = 2
@@ -83,10 +85,9 @@ def diva(
         )
     if anisotropic and length is not None:
         raise ValueError("`anisotropic` fits the lengths, so give it or `length`.")
-    lengths = candidate_lengths(grid.frame)
     B = Diva(
         grid,
-        length=lengths[0] if length is None else length,
+        length=candidate_lengths(grid.frame)[0] if length is None else length,
         variance=1.0 if variance is None else variance,
         **options,
     )
@@ -94,94 +95,66 @@ def diva(
         raise TypeError("`noise` must be the variance of independent errors.")
     departures = as_float64("departures", departures)
     values, R, _ = screen(H.status, departures, 1.0 if noise is None else noise)
-    used = R.used
     given = {"length": length, "variance": variance, "noise": noise}
     fixed = {name: value for name, value in given.items() if value is not None}
 
-    start = dict(fixed)
+    start, limits = fixed, {}
     if len(fixed) < len(given):
-        if known_false((values != 0).any()):
+        if known_false((on_host(values) != 0).any()):
             raise ValueError(
                 "Every departure is zero, so there is nothing to fit. Give `length`, "
                 "`variance` and `noise`, or use another background."
             )
-        # Measured: the gradient's scratch, in units of one factor.
-        B.mesh.plan.require_memory(factors=2 + 2 * B.uniform)
-        if length is not None:
-            means = jnp.stack([_sea_mean(grid, each) for each in B.length])
-            lengths = means.mean(keepdims=True)
-        guesses = scan_likelihood(
-            H.positions,
-            values,
-            used,
-            lengths,
-            None if variance is None else _sea_mean(grid, B.variance),
-            None if noise is None else R.whole.diagonal(),
-            spherical=grid.frame.spherical,
-        )
-        start = dict(zip(given, guesses, strict=True)) | fixed
-        if anisotropic:
-            start["length"] = jnp.full(len(grid.axes), start["length"])
+        # B's factor and P's; and a tangent for each derivative of an inverse.
+        B.mesh.plan.require_memory(factors=2 + (method != "likelihood") + 2 * B.uniform)
+        start = first_guess(B, H, values, R, tuple(fixed), anisotropic) | fixed
+        limits = {"length": length_limits(B, anisotropic)} if length is None else {}
 
-    found = fit(
+    fitted = fit(
         _LOSSES[method],
         start,
         B,
         H,
         departures,
-        count=used.sum(),
+        count=on_host(R.used).sum(),
         fixed=fixed,
-        limits={"length": length_limits(B, anisotropic)},
+        limits=limits,
         is_likelihood=method == "likelihood",
+        scores=likelihood_scores if method == "likelihood" else None,
         progress=progress,
     )
-    estimates = found.estimates
+    estimates = fitted.estimates
     B = with_parameters(B, estimates["length"].value, estimates["variance"].value)
-    return DivaFit(
-        _flag_resolution(estimates["length"], B),
-        estimates["variance"],
-        estimates["noise"],
-        B,
-        found.loss,
-        found.hessian,
-        found.converged,
-        found.evaluations,
-    )
+    return _result(B, fitted)
 
 
 def as_given(
     grid: Grid, length: Any, variance: Any, noise: Any, **options: Any
 ) -> DivaFit:
     """What `diva` gives for three given parameters, but spared computing the loss."""
+    given = {"length": length, "variance": variance, "noise": noise}
+    estimates = {name: held_estimate(value, 0) for name, value in given.items()}
+    loss, hessian, converged, evaluations = map(as_array, (np.nan, np.zeros((0, 0)), True, 0))
     B = Diva(grid, length=length, variance=variance, **options)
-    none, zero = jnp.array(jnp.nan), jnp.int32(0)
-    length, variance, noise = (
-        Estimate(value, none, none, none, zero, zero)
-        for value in (length, variance, noise)
-    )
-    length = _flag_resolution(length, B)
-    return DivaFit(
-        length, variance, noise, B, none, jnp.zeros((0, 0)), jnp.array(True), zero
-    )
+    return _result(B, Fit(estimates, loss, hessian, converged, evaluations))
 
 
-def _flag_resolution(length: Estimate, B: Diva) -> Estimate:
-    coarse = cells_per_length(B) < _RESOLVED_CELLS
-    coarse = coarse if length.flags.ndim else coarse.any()
+def _result(B: Diva, fitted: Fit) -> DivaFit:
+    length, variance, noise = (fitted.estimates[x] for x in ("length", "variance", "noise"))
+    flags, cells = on_host((length.flags, cells_per_length(B)))
+    coarse = cells < _RESOLVED_CELLS
+    coarse = coarse if flags.ndim else coarse.any()
     # jaxlib 0.10 crashes compiling `|` between int32 and a weakly typed vector.
-    flag = (coarse * Flag.BELOW_RESOLUTION).astype(length.flags.dtype)
-    return length._replace(flags=length.flags | flag)
+    flags = flags | (coarse * int(Flag.BELOW_RESOLUTION)).astype(flags.dtype)
+    return DivaFit(length._replace(flags=as_array(flags)), variance, noise, B, *fitted[1:])
 
 
 def length_limits(B: Diva, anisotropic: bool) -> tuple[Array, Array]:
-    cell = 1 / cells_per_length(with_parameters(B, 1.0, B.variance))
+    """Return the shortest and the longest length that B's grid can hold."""
+    cell = 1 / on_host(cells_per_length(with_parameters(B, 1.0, B.variance)))
     if anisotropic:
         return MIN_CELLS * cell, MAX_CELLS * cell
     return MIN_CELLS * cell.max(), MAX_CELLS * cell.min()
-
-
-def _sea_mean(grid: Grid, values: Array) -> Array:
-    return jnp.where(grid.mask, values, 0).sum() / grid.mask.sum()
 
 
 def _analysis(

@@ -8,9 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxobs.covariance import correlation
+from jaxobs.covariance import Diva, correlation
 from jaxobs.covariance._diva import MAX_CELLS
 from jaxobs.covariance._norms import LINE_SCALE
+from jaxobs.covariance._observed import Observed
+from jaxobs.geometry import Interpolation
 from jaxobs.geometry._distance import distance, on_sphere
 from jaxobs.geometry._frame import Frame
 
@@ -25,8 +27,39 @@ def candidate_lengths(frame: Frame) -> np.ndarray:
     return np.geomspace(min(1.5 * max(cells), longest), longest, 10)
 
 
-@partial(jax.jit, static_argnames="spherical")
-def scan_likelihood(
+@partial(jax.jit, static_argnames=("fixed", "anisotropic"))
+def first_guess(
+    B: Diva,
+    H: Interpolation,
+    departures: Float[Array, " obs"],
+    R: Observed,
+    fixed: tuple[str, ...],
+    anisotropic: bool,
+) -> dict[str, Array]:
+    """Return a length, a variance and a noise. B and R hold those that are `fixed`."""
+    grid = B.grid
+
+    def sea_mean(values: Array) -> Array:
+        return jnp.where(grid.mask, values, 0).sum() / grid.mask.sum()
+
+    lengths = jnp.asarray(candidate_lengths(grid.frame))
+    if "length" in fixed:
+        lengths = jnp.stack(list(map(sea_mean, B.length))).mean(keepdims=True)
+    length, variance, noise = _scan_likelihood(
+        H.positions,
+        departures,
+        R.used,
+        lengths,
+        sea_mean(B.variance) if "variance" in fixed else None,
+        R.whole.diagonal() if "noise" in fixed else None,
+        spherical=grid.frame.spherical,
+    )
+    if anisotropic:
+        length = jnp.full(len(grid.axes), length)
+    return {"length": length, "variance": variance, "noise": noise}
+
+
+def _scan_likelihood(
     positions: Float[Array, "obs axis"],
     departures: Float[Array, " obs"],
     used: Bool[Array, " obs"],

@@ -1,8 +1,10 @@
 """Rectilinear grids with a land mask."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
@@ -128,7 +130,7 @@ class Grid(eqx.Module):
 
         It is multilinear. Land corners get no weight, and the others are rescaled.
         """
-        points = tuple(as_array(coordinate, float) for coordinate in coordinates)
+        points = tuple(map(_floats, coordinates))
         shapes = [point.shape or (1,) for point in points]
         if len(points) != len(self.axes) or set(shapes) != {(points[0].size,)}:
             raise ValueError(
@@ -136,6 +138,12 @@ class Grid(eqx.Module):
                 f"arrays of the same length, got shapes {shapes}."
             )
         return interpolate(self.frame, self.mask, points)
+
+
+def _floats(values: Any) -> Any:
+    """Return an array of JAX's usual floats, left on the host if it came from there."""
+    array = as_array(values, float)
+    return array if isinstance(values, jax.Array) else on_host(array)
 
 
 def _axis(name: str, values: ArrayLike, period: float | None = None) -> Floats:

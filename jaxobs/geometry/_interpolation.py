@@ -1,7 +1,8 @@
 """Multilinear interpolation from a grid to observations."""
 
 import itertools
-from functools import partial
+from types import ModuleType
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxobs._checks import is_traced
 from jaxobs._linalg import Rows
 from jaxobs.geometry._frame import Frame
 from jaxobs.geometry._status import Status
@@ -57,43 +59,60 @@ class Interpolation(eqx.Module):
         return self.rows.transpose(values, footprint.size).reshape(footprint.shape)
 
 
-@partial(jax.jit, static_argnums=0)
 def interpolate(
-    frame: Frame, mask: Bool[Array, "*grid"], coordinates: tuple[Array, ...]
+    frame: Frame, mask: Bool[Array, "*grid"], coordinates: tuple[Any, ...]
 ) -> Interpolation:
-    positions = jnp.column_stack(coordinates)
-    known = jnp.isfinite(positions).all(axis=1)
-    points = jnp.where(known[:, None], positions, 0)
+    """Return H for the points with those coordinates, which are arrays of floats.
+
+    Points that lie on the host are located there, which spares a compilation.
+    """
+    if is_traced(mask) or any(isinstance(x, jax.Array) for x in coordinates):
+        return _compiled(jnp, frame, mask, coordinates)
+    return jax.device_put(_multilinear(np, frame, np.asarray(mask), coordinates))
+
+
+def _multilinear(
+    xp: ModuleType, frame: Frame, mask: Any, coordinates: tuple[Any, ...]
+) -> Interpolation:
+    """Compute H with the array library `xp`, which is NumPy or `jax.numpy`."""
+    positions = xp.column_stack(coordinates)
+    known = xp.isfinite(positions).all(axis=1)
+    points = xp.where(known[:, None], positions, 0)
     offsets = tuple(itertools.product((0, 1), repeat=mask.ndim))
     sites, weights, inside, stride = 0, 1, known, 1
     for axis, size in enumerate(reversed(mask.shape)):
-        cell, fraction, within = _locate(frame, axis, points[:, axis])
+        cell, fraction, within = _locate(xp, frame, axis, points[:, axis])
         far = np.array(offsets, np.int32)[None, :, -1 - axis]
         sites += stride * ((cell[:, None] + far) % size)
-        weights *= jnp.where(far, fraction[:, None], 1 - fraction[:, None])
+        weights *= xp.where(far, fraction[:, None], 1 - fraction[:, None])
         inside &= within
         stride *= size
     sea = mask.ravel()[sites]
-    weights = jnp.where(sea & inside[:, None], weights, 0)
+    weights = xp.where(sea & inside[:, None], weights, 0)
     if mask.ndim == 2:
         # Sea in two opposite corners alone is two waters: a point lies in the nearer.
         parted = (sea == sea[:, ::-1]).all(axis=1) & (sea[:, 0] != sea[:, 1])
-        farther = jnp.arange(4)[None, :] != weights.argmax(axis=1)[:, None]
-        weights = jnp.where(parted[:, None] & farther, 0, weights)
+        farther = xp.arange(4)[None, :] != weights.argmax(axis=1)[:, None]
+        weights = xp.where(parted[:, None] & farther, 0, weights)
     total = weights.sum(axis=1)
     # Rounding must not carry a point on a land node to the sea next to it.
-    at_sea = total > 1e3 * jnp.finfo(total.dtype).eps
-    weights *= jnp.where(at_sea, 1 / jnp.where(at_sea, total, 1), 0)[:, None]
-    status = jnp.select(
+    at_sea = total > 1e3 * xp.finfo(total.dtype).eps
+    weights *= xp.where(at_sea, 1 / xp.where(at_sea, total, 1), 0)[:, None]
+    status = xp.select(
         [~known, ~inside, ~at_sea],
         [Status.MISSING, Status.OUTSIDE, Status.ON_LAND],
         Status.USED,
     )
-    rows = Rows(jnp.asarray(sites), weights, offsets)
-    return Interpolation(rows, status.astype(jnp.int8), positions, frame)
+    rows = Rows(xp.asarray(sites, np.int32), weights, offsets)
+    return Interpolation(rows, status.astype(xp.int8), positions, frame)
 
 
-def _locate(frame: Frame, axis: int, points: Array) -> tuple[Array, Array, Array]:
+_compiled = jax.jit(_multilinear, static_argnums=(0, 1))
+
+
+def _locate(
+    xp: ModuleType, frame: Frame, axis: int, points: Array
+) -> tuple[Array, Array, Array]:
     """Each point's cell, how far across it the point lies, and whether it is inside."""
     origin, direction = float(frame.axes[axis][0]), frame.direction(axis)
     nodes = direction * (frame.axes[axis] - origin)
@@ -102,8 +121,8 @@ def _locate(frame: Frame, axis: int, points: Array) -> tuple[Array, Array, Array
     if period := frame.periods[axis]:
         nodes = np.append(nodes, period)
     if period := (360.0 if frame.spherical and axis == 0 else period):
-        along -= period * jnp.floor((along + slack) / period)
-    nodes = jnp.asarray(nodes, points.dtype)
-    cell = jnp.clip(jnp.searchsorted(nodes, along, side="right") - 1, 0, nodes.size - 2)
+        along -= period * xp.floor((along + slack) / period)
+    nodes = xp.asarray(nodes, points.dtype)
+    cell = xp.clip(xp.searchsorted(nodes, along, side="right") - 1, 0, nodes.size - 2)
     fraction = (along - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
     return cell, fraction, (along >= -slack) & (along <= nodes[-1] + slack)

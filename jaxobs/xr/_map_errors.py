@@ -1,15 +1,17 @@
 """A map's error field, by the method asked for."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from jaxobs.analysis import Analysis, error_field
+from jaxobs.analysis import error_field
 from jaxobs.analysis._error_field import Method
 from jaxobs.estimate._diva import DivaFit
-from jaxobs.geometry import Interpolation
+from jaxobs.xr._map_analysis import Analysed
+from jaxobs.xr._placed import Placed
 
 ErrorMethod = Literal["auto", Method, "none"]
 
@@ -26,25 +28,28 @@ class MapErrors(NamedTuple):
 
 
 def map_errors(
-    result: Analysis,
-    found: DivaFit,
-    H: Interpolation,
-    departures: ArrayLike,
+    result: Analysed,
+    parameters: DivaFit,
+    placed: Placed,
+    departures: NDArray,
     *,
     method: ErrorMethod,
     alpha: float,
+    report: Callable[[str], None],
 ) -> MapErrors | None:
-    if method == "none":
+    exact, prior = result.error_variance, result.background_variance
+    if prior is None:
         return None
-    prior = np.asarray(result.background_variance())
-    exact = np.asarray(result.error_variance())
     if method in ("auto", "exact"):
         return MapErrors(exact, prior, "exact", [])
+    assert method != "none"
+    report("Computing the errors")
+    # Some methods take a solve for each row, so they are spared the padding.
     field = error_field(
-        found.B,
-        H,
-        np.asarray(departures),
-        found.noise.value,
+        parameters.B,
+        placed.real_H,
+        placed.cut(departures),
+        placed.cut(np.full(placed.size, parameters.noise.value)),
         method=method,
         key=jax.random.key(0),
         alpha=alpha,
@@ -55,7 +60,7 @@ def map_errors(
             f"The {method} error variance is negative at {field.negative:,} nodes, and "
             "is set to zero there. The exact method has no such fault."
         )
-    ratio = np.sqrt(np.nanmedian(H.apply(variance) / H.apply(exact)))
+    ratio = np.sqrt(np.nanmedian(placed.apply(variance) / placed.apply(exact)))
     if not 1 / _TOLERATED < ratio < _TOLERATED:
         notes.append(
             f"At the median observation the {method} error is {ratio:.2g} times the "

@@ -7,13 +7,13 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.analysis import Analysis
 from jaxobs.analysis._result import is_known
 from jaxobs.estimate._diva import DivaFit
 from jaxobs.io._coordinates import AXIS_ATTRIBUTES
 from jaxobs.io._departures import departures_dataset, describe
 from jaxobs.io._netcdf import result_attributes
 from jaxobs.xr._domain import Domain
+from jaxobs.xr._map_analysis import Analysed
 from jaxobs.xr._map_errors import MapErrors
 from jaxobs.xr._observations import Observations
 
@@ -81,7 +81,7 @@ def analysis_fields(
 
 
 def departures_of(
-    result: Analysis,
+    result: Analysed,
     background: NDArray,
     noise: Any,
     data: Observations,
@@ -89,8 +89,8 @@ def departures_of(
 ) -> xarray.Dataset:
     placed = domain.placed
     first_guess = placed.apply(background)
-    found = result.at(placed.H), result.cross_validation(), result.status
-    points, left_out, status = jax.tree.map(placed.cut, found)
+    padded = result.at_observations, result.left_out, result.status
+    points, left_out, status = jax.tree.map(placed.cut, padded)
     values = {
         "observed": data.values,
         "background": first_guess,

@@ -9,12 +9,11 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs import estimate
-from jaxobs._linalg import keeping_inverses
-from jaxobs.analysis import analyse
 from jaxobs.estimate._diva import as_given
 from jaxobs.xr._background import make_background
 from jaxobs.xr._domain import make_domain
 from jaxobs.xr._fields import Field, load_field, on_grid
+from jaxobs.xr._map_analysis import analyse_map
 from jaxobs.xr._map_errors import ErrorMethod, map_errors
 from jaxobs.xr._map_notes import notes_on_data, notes_on_fit
 from jaxobs.xr._map_result import analysis_fields, departures_of, parameters_of
@@ -80,17 +79,16 @@ def single_map(
         )
     else:
         found = as_given(domain.grid, **arguments)
-    result = analyse(found.B, placed.H, departures, found.noise.value)
+    noise = np.asarray(found.noise.value)
+    result = analyse_map(
+        found.B, placed.H, departures, noise, with_prior=error_method != "none"
+    )
     report("Analysing")  # Not before, so that bad parameters give a single line.
-    result = keeping_inverses(result)
-    report("Computing the errors")
     errors = map_errors(
-        result, found, placed.H, departures, method=error_method, alpha=alpha
+        result, found, placed, departures, method=error_method, alpha=alpha, report=report
     )
-    root = analysis_fields(
-        np.asarray(result.increment), first_guess, errors, data, domain
-    )
-    obs = departures_of(result, first_guess, found.noise.value, data, domain)
+    root = analysis_fields(result.increment, first_guess, errors, data, domain)
+    obs = departures_of(result, first_guess, noise, data, domain)
     parameters = parameters_of(found, fitted, data, domain)
     notes = [
         *notes_on_data(data),

@@ -1,15 +1,18 @@
-"""Observations on a map's grid, padded so that files of like length share programs."""
+"""Observations on a map's grid, padded so that files of other lengths share programs."""
 
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Grid
+from jaxobs.geometry import Grid, Interpolation, Status
 from jaxobs.xr._padding import round_size
 
 _GROUP_STEP = 4
+# Padding to one row for so many nodes costs little beside the work on the grid itself.
+_NODES_PER_ROW = 8
 
 
 class Placed:
@@ -18,12 +21,20 @@ class Placed:
     def __init__(self, grid: Grid, positions: Iterable[NDArray]) -> None:
         columns = np.array(list(positions))
         self.count = columns.shape[1]
-        self.size = round_size(self.count + _GROUP_STEP, base=2)
+        fewest = int(grid.frame.footprint.sum()) // _NODES_PER_ROW
+        self.size = round_size(max(self.count + _GROUP_STEP, fewest), base=2)
         self.H = grid.interpolation(*self.padded(columns))
-        self.status = self.cut(self.H.status)
+        self.real_H: Interpolation = jax.device_put(
+            jax.tree.map(lambda field: np.asarray(field)[: self.count], self.H)
+        )
+        self.status = np.asarray(self.real_H.status)
 
     def apply(self, field: NDArray) -> NDArray:
-        return self.cut(self.H.apply(field))
+        """Return the field at the observations, and NaN at those that H does not reach."""
+        nodes, weights = self._corners()
+        corners = np.where(weights == 0, 0, np.ravel(field)[nodes])
+        values = (weights * corners).sum(axis=1)
+        return np.where(self.status == Status.USED, values, np.nan)
 
     def padded(self, values: NDArray) -> NDArray:
         """Along the last axis, with NaN."""
@@ -41,8 +52,9 @@ class Placed:
 
     def nodes(self, rows: NDArray) -> NDArray:
         """The flat indices of the nodes that those observations see."""
-        nodes, weights = (
-            np.asarray(each)[: self.count][rows]
-            for each in (self.H.rows.nodes, self.H.rows.coefficients)
-        )
-        return nodes[weights > 0]
+        nodes, weights = self._corners()
+        return nodes[rows][weights[rows] > 0]
+
+    def _corners(self) -> tuple[NDArray, NDArray]:
+        rows = self.real_H.rows
+        return np.asarray(rows.nodes), np.asarray(rows.coefficients)

@@ -1,8 +1,6 @@
 """Each level mapped on its own, with parameters that are smooth in depth."""
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +11,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxobs._checks import as_array
+from jaxobs._jit import jit
 from jaxobs._linalg import keeping_inverses
 from jaxobs._stats import fit
 from jaxobs.analysis import analyse, error_field
@@ -31,7 +31,7 @@ from jaxobs.xr._climatology._seas import Seas
 from jaxobs.xr._placed import Placed
 from jaxobs.xr._progress import bar
 
-_FIT_NODES, _BATCH, _RESOLVED_CELLS = 6000, 4, 1.5
+_FIT_NODES, _RESOLVED_CELLS = 6000, 1.5
 # How far a parameter's logarithm wanders while log(depth + 50 m) grows by 1.
 _LENGTH_DRIFT, _SHARE_DRIFT = 0.3, 0.8
 
@@ -43,14 +43,17 @@ class _Level(eqx.Module):
     positions: tuple[Array, ...]
     offsets: SharedOffset | None
 
-    def arguments(self, mask: Array, parameters: dict, departures: Any) -> tuple:
-        """Of `analyse`."""
-        grid = self.B.grid.restrict(mask)
-        B = eqx.tree_at(lambda B: B.grid, self.B, grid)
-        B = with_parameters(B, parameters["length"], parameters["variance"])
+    def background(self, mask: Any, length: Any, variance: Any) -> Diva:
+        """Return B on the sea of one level."""
+        B = eqx.tree_at(lambda B: B.grid, self.B, self.B.grid.restrict(mask))
+        return with_parameters(B, length, variance)
+
+    def arguments(self, mask: Any, parameters: dict, departures: Any) -> tuple:
+        """Return the arguments (B, H, departures, R) of `analyse` for one level."""
+        B = self.background(mask, parameters["length"], parameters["variance"])
         offset = parameters.get("offset_variance")
         R = _model.noise_of(self.offsets, parameters["noise"], offset)
-        return B, grid.interpolation(*self.positions), departures, R
+        return B, B.grid.interpolation(*self.positions), departures, R
 
 
 @dataclass
@@ -63,6 +66,7 @@ class Slices(Model):
             for mask in self.seas.masks
         ]
         self._level = self._on(self.seas)
+        self._unit_priors: dict[tuple[int, float], NDArray] = {}
         self._stride = math.ceil((self.seas.masks[0].sum() / _FIT_NODES) ** 0.5)
         self.error_method = self.request.error_method.replace("auto", "exact")
 
@@ -99,22 +103,35 @@ class Slices(Model):
             self._stride //= 2
 
     def analyse(self, parameters: Parameters, departures: NDArray) -> Fields:
+        self._level.B.mesh.plan.require_memory(factors=1)
         sets, levels = len(departures), self.seas.levels.size
-        own = {name: each.value for name, each in parameters.items()}
-        own["noise"] = self._by_level(self.at_rows(parameters, "noise"))
+        profiles = {name: profile.value for name, profile in parameters.items()}
+        profiles["noise"] = self._by_level(self.at_rows(parameters, "noise"))
         departures = self._by_level(departures)
-        by_level = self.seas.masks, own, departures[0]
-        tasks = jax.tree.map(lambda x: np.concatenate([x] * sets), by_level[:2])
-        tasks = *tasks, departures.reshape(sets * levels, -1)
-        increment, variance, left_out = (
-            each.reshape(sets, levels, *each.shape[1:])
-            for each in self._in_batches(_analyses, tasks)
-        )
-        prior = self._in_batches(_priors, by_level)[0]
-        if self.error_method not in ("exact", "none"):
-            variance = self._approximated(tasks, variance, prior)
-        left_out = self._placed[0].cut(left_out).swapaxes(1, 2).reshape(sets, 3, -1)
-        return Fields(increment, variance, prior, left_out)
+        increment, variance = np.empty((2, sets, *self.seas.masks.shape))
+        prior = np.empty(self.seas.masks.shape)
+        left_out = np.empty((sets, 3, levels, self._placed[0].count))
+        for k, mask in enumerate(self.seas.masks):
+            at_level = {name: np.asarray(x[k]) for name, x in profiles.items()}
+            prior[k] = self._prior(k, at_level["length"], at_level["variance"])
+            # All are begun before any is awaited, which keeps the device busy.
+            analyses = [_analysis(self._level, mask, at_level, d) for d in departures[:, k]]
+            for j, analysis in enumerate(analyses):
+                self.report(f"Analysing: {bar(k * sets + j, levels * sets)}")
+                increment[j, k], variance[j, k], scores = analysis
+                left_out[j, :, k] = self._placed[0].cut(scores)
+                if self.error_method not in ("exact", "none"):
+                    task = mask, at_level, departures[j, k]
+                    variance[j, k] = self._approximated(*task, prior[k])
+        return Fields(increment, variance, prior, left_out.reshape(sets, 3, -1))
+
+    def _prior(self, level: int, length: NDArray, variance: NDArray) -> NDArray:
+        """Return B's diagonal, which every stage and fold of one length can share."""
+        key = level, float(length)
+        if key not in self._unit_priors:
+            unit = _unit_prior(self._level, self.seas.masks[level], length)
+            self._unit_priors[key] = np.asarray(unit)
+        return variance * self._unit_priors[key]
 
     def _by_level(self, rows: NDArray) -> NDArray:
         """The last axis, as (level, padded profile)."""
@@ -126,32 +143,29 @@ class Slices(Model):
         placed = self._placed[0]
         return _Level(
             Diva(seas.grid, length=length, **self.request.options),
-            tuple(jnp.asarray(placed.padded(each)) for each in self._positions),
+            tuple(as_array(placed.padded(axis)) for axis in self._positions),
             self.offsets(placed, seas.masks[0].size),
         )
 
-    def _in_batches(self, function: Callable, tasks: tuple) -> list[NDArray]:
-        """Batches of one size, so that it compiles once."""
-        count, parts = len(tasks[0]), []
-        for start in range(0, count, _BATCH):
-            self.report(f"Analysing: {bar(start, count)}")
-            own = np.minimum(np.arange(start, start + _BATCH), count - 1)
-            batch = jax.tree.map(lambda x, own=own: x[own], tasks)
-            parts.append(jax.device_get(function(self._level, *batch)))
-        return [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
-
-    def _approximated(self, tasks: tuple, exact: NDArray, prior: NDArray) -> NDArray:
-        found = exact.reshape(-1, *prior.shape[1:]).copy()
-        options: dict[str, Any] = {
-            "method": self.error_method,
-            "key": jax.random.key(0),
-            "alpha": self.request.alpha,
-        }
-        for index in np.flatnonzero(np.isfinite(tasks[2]).any(axis=1)).tolist():
-            self.report(f"Computing the errors: {bar(index, len(found))}")
-            own = jax.tree.map(lambda x, index=index: jnp.asarray(x[index]), tasks)
-            found[index] = error_field(*self._level.arguments(*own), **options).variance
-        return np.clip(found.reshape(exact.shape), 0, prior)
+    def _approximated(
+        self, mask: NDArray, parameters: dict, departures: NDArray, prior: NDArray
+    ) -> NDArray:
+        if np.isnan(departures).all():
+            return prior
+        # Some methods take a solve for each row, so they are spared the padding.
+        cut, offsets = self._placed[0].cut, self._level.offsets
+        if offsets is not None:
+            offsets = SharedOffset(cut(offsets.group), variance=1.0, offset_variance=1.0)
+        level = _Level(self._level.B, tuple(map(as_array, self._positions)), offsets)
+        parameters = parameters | {"noise": cut(parameters["noise"])}
+        method: Any = self.error_method
+        field = error_field(
+            *level.arguments(mask, parameters, cut(departures)),
+            method=method,
+            key=jax.random.key(0),
+            alpha=self.request.alpha,
+        )
+        return np.clip(field.variance, 0, prior)
 
     def _fit_on(
         self, seas: Seas, departures: NDArray, given: Parameters
@@ -212,7 +226,7 @@ def _update(
         *data,
         centre,
         precision,
-        count=jnp.array(0),
+        count=0,
         fixed=held,
         limits={"length": length_limits(data[0].B, False)},
     )
@@ -256,14 +270,14 @@ def _loss(
     )
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
-def _analyses(level: _Level, *own: Any) -> tuple[Array, ...]:
-    result = keeping_inverses(analyse(*level.arguments(*own)))
+@jit
+def _analysis(
+    level: _Level, mask: Any, parameters: dict, departures: Any
+) -> tuple[Array, ...]:
+    result = keeping_inverses(analyse(*level.arguments(mask, parameters, departures)))
     return result.increment, result.error_variance(), _model.left_out(result)
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
-def _priors(level: _Level, *own: Any) -> tuple[Array]:
-    return (level.arguments(*own)[0].diagonal(),)
+@jit
+def _unit_prior(level: _Level, mask: Any, length: Any) -> Array:
+    return level.background(mask, length, 1.0).diagonal()

@@ -1,0 +1,78 @@
+"""The gradient and the average information of a Diva analysis's likelihood.
+
+Let D = H B H' + R be the covariance of the departures d, and w = D^-1 d their weights.
+The loss is (log det D + d' w) / 2. If a parameter's logarithm changes D at the rate D_i,
+and u_i = D_i w, then the loss's slope is (tr(D^-1 D_i) - w' u_i) / 2.
+
+The average information u_i' D^-1 u_j / 2 is the mean of the observed and the expected
+Hessians, near the minimum. It needs no trace, so it costs one solve for each parameter,
+and Newton's steps with it converge in about five factorisations of each matrix.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxobs._linalg import Rows, dot, gram_product, keeping_inverses
+from jaxobs._stats import Scores
+from jaxobs.analysis import analyse
+from jaxobs.analysis._diva import Direct
+from jaxobs.covariance import Diva
+from jaxobs.covariance._diva import precision_terms, with_parameters
+from jaxobs.geometry import Interpolation
+
+
+def likelihood_scores(
+    free: dict[str, Array],
+    held: dict[str, Array],
+    B: Diva,
+    H: Interpolation,
+    departures: Array,
+) -> Scores:
+    """Return the loss and its derivatives in the logarithms of the `free` parameters."""
+    parameters = free | held
+    B = with_parameters(B, parameters["length"], parameters["variance"])
+    result = keeping_inverses(analyse(B, H, departures, parameters["noise"]))
+    solver = result._solver
+    assert isinstance(solver, Direct)
+    weights, _, influence = solver.inverse(result._zero_on_land())
+
+    # Each variance scales its own part of D, so its D_i is that part.
+    residuals, signal_freedom = solver.noise * weights, influence.sum()
+    traces = {"variance": signal_freedom, "noise": result.count - signal_freedom}
+    changes = {"variance": solver.problem.departures - residuals, "noise": residuals}
+    if "length" in free:
+        traces["length"], changes["length"] = _by_length(solver, B, free["length"])
+
+    names = sorted(free)
+    trace = jnp.hstack([traces[name] for name in names])
+    change = jnp.vstack([changes[name] for name in names])
+    information = dot(change, jax.vmap(solver.divided)(change).T) / 2
+    gradient = (trace - dot(change, weights)) / 2
+    return Scores(-result.log_likelihood(), gradient, information)
+
+
+def _by_length(
+    solver: Direct, B: Diva, length: Array
+) -> tuple[Float[Array, " length"], Float[Array, "length obs"]]:
+    """Return tr(D^-1 D_i) and u_i for each length.
+
+    With dQ for the change of B^-1, P for the analysis's error covariance and x for its
+    increment, they are tr((P - B) dQ) and -H B dQ x.
+    """
+    prior, increment = solver.prior(), solver.at_nodes(solver.problem.departures)
+    difference = solver.posterior.factor.selected_inverse() - prior.selected_inverse()
+    weighted = [rows.times(prior.plan, difference) for rows in prior.terms]
+
+    def linear_in_change(logs: Array) -> tuple[Array, Array]:
+        terms: tuple[Rows, ...] = precision_terms(
+            with_parameters(B, length * jnp.exp(logs.reshape(length.shape)), B.variance)
+        )
+        # dQ = dD' D + D' dD, for each term D'D of B^-1.
+        pairs = zip(terms, weighted, strict=True)
+        trace = 2 * jnp.stack([rows.dot(product) for rows, product in pairs]).sum()
+        return trace, gram_product(terms, increment)
+
+    traces, pulls = jax.jacfwd(linear_in_change)(jnp.zeros(length.size))
+    seen = jax.vmap(lambda pull: solver.rows.apply(prior.solve(pull)))(pulls.T)
+    return traces, -seen * solver.problem.used[None]

@@ -40,7 +40,11 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, help="Show the version, the solver and the device."),
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            help="Show the version, the solver and the device.",
+        ),
     ] = False,
 ) -> None:
     """Error statistics and analyses with exact error fields."""

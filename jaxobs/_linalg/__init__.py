@@ -1,6 +1,7 @@
 """Linear algebra in JAX, with a native kernel for the sparse solver on a CPU."""
 
 from jaxobs._linalg._batching import share_across_batch
+from jaxobs._linalg._block import invert_block
 from jaxobs._linalg._cg import (
     ConjugateGradients,
     Convergence,
@@ -57,6 +58,7 @@ __all__ = [
     "gram_product",
     "implicit_root",
     "inner",
+    "invert_block",
     "is_native",
     "is_semidefinite",
     "is_stable",

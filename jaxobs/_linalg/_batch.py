@@ -52,7 +52,9 @@ class Batch(NamedTuple):
         return f_pp, f_bp, f_bb
 
     def write_entries(self, entries: Array, panel: Array) -> Array:
-        values = panel.at[self._entry_cells()].get(mode="fill", fill_value=0, **_NO_WRAP)
+        values = panel.at[self._entry_cells()].get(
+            mode="fill", fill_value=0, **_NO_WRAP
+        )
         return entries.at[self.pivots()].set(values, mode="drop")
 
     def read_panel(self, panels: Array) -> Array:
@@ -91,13 +93,19 @@ class Batch(NamedTuple):
         """Return where the padded panels' cells lie in the factor, or else -1."""
         start, p, b = (
             field[:, None]
-            for field in (self.fronts.panel_start, self.fronts.pivots, self.fronts.boundary)
+            for field in (
+                self.fronts.panel_start,
+                self.fronts.pivots,
+                self.fronts.boundary,
+            )
         )
         on_pivots = jnp.where(self._is_pivot(), _along(self.p), -1)
         on_boundary = jnp.where(_along(self.b) < b, p + _along(self.b), -1)
         columns = jnp.concatenate([on_pivots, on_boundary], axis=1)[:, None]
         rows = (start + on_pivots * (p + b))[..., None]
-        return jnp.where(self._is_pivot()[..., None] & (columns >= 0), rows + columns, -1)
+        return jnp.where(
+            self._is_pivot()[..., None] & (columns >= 0), rows + columns, -1
+        )
 
     def _rows_in(self, child: Child) -> Array:
         """Return the row of a child's update for each padded row here, or else -1."""

@@ -60,8 +60,7 @@ class Factor(eqx.Module):
 
     def inverse_diagonal(self) -> Float[Array, " node"]:
         """The diagonal of A^-1."""
-        here = (0,) * len(self.plan.offsets[0])
-        return self.selected_inverse()[:, self.plan.slot(here, here)]
+        return self.selected_inverse()[:, self.plan.diagonal_slot]
 
     @jit
     def is_sound(self) -> Bool[Array, ""]:
@@ -223,8 +222,10 @@ def _mirrored(plan: Plan, lower: Entries) -> Entries:
 
 
 def _transposed(plan: Plan, entries: Entries) -> Entries:
-    here = (0,) * len(plan.offsets[0])
-    opposite = np.array([[plan.slot(offset, here) for offset in plan.offsets]], np.int32)
+    here = plan.offsets[plan.diagonal_slot]
+    opposite = np.array(
+        [[plan.slot(offset, here) for offset in plan.offsets]], np.int32
+    )
     mirror_images = entries.at[plan.neighbours, opposite]
     return mirror_images.get(mode="fill", fill_value=0, wrap_negative_indices=False)
 

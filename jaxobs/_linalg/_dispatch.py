@@ -105,4 +105,6 @@ def _lowered(
 
 batching.primitive_batchers[_sweep_p] = _batched
 mlir.register_lowering(_sweep_p, mlir.lower_fun(partial(_lowered, False)))
-mlir.register_lowering(_sweep_p, mlir.lower_fun(partial(_lowered, True)), platform="cpu")
+mlir.register_lowering(
+    _sweep_p, mlir.lower_fun(partial(_lowered, True)), platform="cpu"
+)

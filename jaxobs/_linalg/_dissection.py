@@ -68,7 +68,9 @@ def dissect(
         nodes = order[places]
         side, wraps = _sides(heights[:, nodes], count, directions, wraps, reach)
         order[places] = nodes[np.argsort(3 * region + side, kind="stable")]
-        left, right, _ = np.bincount(3 * region + side, None, 3 * large.size).reshape(-1, 3).T
+        left, right, _ = (
+            np.bincount(3 * region + side, None, 3 * large.size).reshape(-1, 3).T
+        )
         cut = left > 0
         regions = _Regions(
             first=np.r_[first[cut], (first + left)[cut]],
@@ -146,7 +148,10 @@ def _sides(
     )
     height = heights[chosen, np.arange(chosen.size)]
     side = np.select(
-        [is_cut & (floor <= height) & (height < level), is_cut & (height >= level + reach)],
+        [
+            is_cut & (floor <= height) & (height < level),
+            is_cut & (height >= level + reach),
+        ],
         [_LEFT, _RIGHT],
         _SLAB,
     )

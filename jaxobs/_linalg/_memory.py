@@ -9,15 +9,23 @@ _CONTAINER_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 
 
 def available_bytes(on_host: bool = False) -> int:
-    """Memory of the default device; on a CPU, what the host or container has free."""
+    """Return the default device's memory, or on a CPU what this process may yet take."""
     if not on_host and (statistics := jax.local_devices()[0].memory_stats()):
         return statistics["bytes_limit"]
-    limits = [psutil.virtual_memory().available]
+    limits, process = [psutil.virtual_memory().available], psutil.Process()
+    held = process.memory_info()
     for name in _CONTAINER_LIMITS:
         path = Path("/sys/fs/cgroup", name)
         if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            limits.append(int(limit))
-    return min(limits)
+            limits.append(int(limit) - held.rss)
+    if psutil.LINUX:  # Batch systems set these.
+        for kind, used in (
+            (psutil.RLIMIT_DATA, held.data),
+            (psutil.RLIMIT_AS, held.vms),
+        ):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                limits.append(limit - used)
+    return max(min(limits), 0)
 
 
 def require_bytes(

@@ -19,7 +19,7 @@ Offset = tuple[int, ...]
 # The most unknowns in a front that is not cut. Padded batches favour fewer, larger ones.
 _NATIVE_LEAF_SIZE, _BATCHED_LEAF_SIZE = 24, 64
 # Assembly and selected inversion hold about this many copies of the matrix's entries.
-_ENTRY_COPIES = 16
+_NATIVE_COPIES, _BATCHED_COPIES = 8, 20
 
 
 @functools.cache
@@ -59,6 +59,11 @@ class Plan(eqx.Module):
     @property
     def size(self) -> int:
         return self.sites.shape[-1]
+
+    @property
+    def diagonal_slot(self) -> int:
+        """The column of the entries that holds the matrix's diagonal."""
+        return self.offsets.index((0,) * len(self.offsets[0]))
 
     def slot(self, source: Offset, target: Offset) -> int:
         """Return the column of the entries that couples the unknowns at two offsets."""
@@ -116,19 +121,25 @@ def make_plan(
         rows.in_parent(),
     )
     with jax.ensure_compile_time_eval():
-        arrays = jax.device_put([array.astype(np.int32, copy=False) for array in arrays])
+        arrays = jax.device_put(
+            [array.astype(np.int32, copy=False) for array in arrays]
+        )
     return Plan(*arrays, offsets=offsets, per_node=per_node, tree=tree)
 
 
 def require_plan_memory(nodes: int, ndim: int, *, reach: int) -> None:
     """Raise if even the matrix on so many nodes does not fit, before planning for it."""
-    require_memory(8 * _ENTRY_COPIES * len(stencil(ndim, reach)) * nodes, nodes)
+    require_memory(8 * _entry_copies() * len(stencil(ndim, reach)) * nodes, nodes)
 
 
 def _require_memory(tree: Tree, size: int, width: int, factors: int) -> None:
-    scratch = tree.scratch_length if _native.is_native() else schedule(tree).scratch_length
-    numbers = _ENTRY_COPIES * width * size + factors * tree.factor_length + scratch
+    scratch = (tree if _native.is_native() else schedule(tree)).scratch_length
+    numbers = _entry_copies() * width * size + factors * tree.factor_length + scratch
     require_memory(8 * numbers, size)
+
+
+def _entry_copies() -> int:
+    return _NATIVE_COPIES if _native.is_native() else _BATCHED_COPIES
 
 
 def _neighbours(
@@ -181,7 +192,9 @@ class _FrontRows:
         neighbours, start = self.neighbours, self.parts.start.astype(np.int32)
         lower = (neighbours >= np.arange(self.size)[:, None]) & (neighbours < self.size)
         places = np.where(lower, neighbours - start[self.front_of, None], -1)
-        places[self.leaves_front] = self._row(self.touching, neighbours[self.leaves_front])
+        places[self.leaves_front] = self._row(
+            self.touching, neighbours[self.leaves_front]
+        )
         return places
 
     def in_parent(self) -> Indices:

@@ -63,12 +63,17 @@ class Schedule(NamedTuple):
     scratch_length: int  # All the numbers that a sweep holds beside the factor.
 
 
-@functools.lru_cache(maxsize=8)
 def schedule(tree: Tree) -> Schedule:
     """Batch the fronts, and give each block its room in one of the two work buffers."""
+    # Batched LAPACK calls side by side can deadlock jaxlib 0.10 on a CPU.
+    return _schedule(tree, widest=widened(1, 1024))
+
+
+@functools.lru_cache(maxsize=8)
+def _schedule(tree: Tree, widest: int) -> Schedule:
     child_count = (tree.children >= 0).sum(axis=1)
     classes, class_of = _size_classes(np.c_[child_count, tree.pivots, tree.boundary])
-    steps, widths = _steps(tree, class_of, widened(1, 1024))
+    steps, widths = _steps(tree, class_of, widest)
     step_class = np.array([class_of[fronts[0]] for fronts in steps])
     step_of, lane = np.zeros((2, tree.parent.size), int)
     for index, fronts in enumerate(steps):
@@ -180,9 +185,7 @@ def _flops(sizes: Indices) -> np.ndarray:
     return 12 * p**3 + 6 * p**2 * b + 4 * p * b**2 + _FLOPS_PER_MOVE * moves
 
 
-def _steps(
-    tree: Tree, class_of: Indices, widest: int
-) -> tuple[list[Indices], Indices]:
+def _steps(tree: Tree, class_of: Indices, widest: int) -> tuple[list[Indices], Indices]:
     """Return batches of fronts, children before parents, and each class's width."""
     height = np.zeros(tree.parent.size, int)
     for front, parent in enumerate(tree.parent[:-1].tolist()):

@@ -47,7 +47,9 @@ def eliminate(plan: Plan, entries: Entries) -> tuple[Panels, Float[Array, ""]]:
         # With F_pp = L L', the update is formed from L^-1: that keeps digits that G loses.
         lower = lax.linalg.cholesky(f_pp + batch.padding(), symmetrize_input=False)
         identity = jnp.broadcast_to(np.eye(batch.p, dtype=lower.dtype), lower.shape)
-        root = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).mT
+        root = lax.linalg.triangular_solve(
+            lower, identity, left_side=True, lower=True
+        ).mT
         half = _contract("fbp,fpq->fbq", f_bp, root)
         panel = _contract("fpq,frq->fpr", root, jnp.concatenate([root, half], axis=1))
         return (

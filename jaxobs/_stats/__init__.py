@@ -2,7 +2,14 @@
 
 from jaxobs._stats import _moments as moments
 from jaxobs._stats._bessel import bessel_k_times_power
-from jaxobs._stats._estimate import Z_95, Estimate, Flag, flagged, held_estimate, normal_estimate
+from jaxobs._stats._estimate import (
+    Z_95,
+    Estimate,
+    Flag,
+    flagged,
+    held_estimate,
+    normal_estimate,
+)
 from jaxobs._stats._fit import Fit, Progress, fit
 from jaxobs._stats._intervals import (
     Scatter,

@@ -91,7 +91,9 @@ def fit(
 
     hessian, converged, fitted = _judge(search, probes, gradients, free, is_likelihood)
     for name, (value, standard_error, low, high, flags) in fitted.items():
-        estimates[name] = Estimate(value, standard_error, low, high, as_array(count), flags)
+        estimates[name] = Estimate(
+            value, standard_error, low, high, as_array(count), flags
+        )
     return Fit(estimates, search.loss, hessian, converged, search.evaluations)
 
 
@@ -146,7 +148,11 @@ def _probes(search: Search, newton: bool) -> Any:
 
 @jit
 def _judge(
-    search: Search, probes: Array, gradients: Array, like: Parameters, is_likelihood: bool
+    search: Search,
+    probes: Array,
+    gradients: Array,
+    like: Parameters,
+    is_likelihood: bool,
 ) -> tuple[Array, Array, dict[str, list[Array]]]:
     """Return the Hessian, convergence, and each value with its error, ends and flags."""
     # The probes are orthogonal and of one length, or are pairs of opposites that are.

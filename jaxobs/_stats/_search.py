@@ -121,7 +121,9 @@ def _newton_step(before: Search, now: Search, information: Array) -> Search:
         curvature, axes = jnp.linalg.eigh(jnp.where(moving, information, 0))
         slopes = (axes * jnp.where(still, 0, now.gradient)[:, None]).sum(axis=0)
         # No step along an axis is longer than one, however flat the loss is there.
-        stiffness = jnp.maximum(curvature, jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny)
+        stiffness = jnp.maximum(
+            curvature, jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny
+        )
         return -(axes * (slopes / stiffness)[None]).sum(axis=1), axes.T
 
     step, axes = step_without(now.pinned)

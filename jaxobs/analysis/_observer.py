@@ -174,7 +174,9 @@ def check_interpolation(grid: Grid, H: Interpolation) -> None:
         raise TypeError(
             f"`H` must come from `grid.interpolation(...)`, got {type(H).__name__}."
         )
-    if H.frame != grid.frame or known_false(_stays_at_sea(*on_host((grid.mask, H.rows)))):
+    if H.frame != grid.frame or known_false(
+        _stays_at_sea(*on_host((grid.mask, H.rows)))
+    ):
         raise ValueError(_MISMATCH)
 
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from jaxobs._checks import shaped
 from jaxobs._jit import jit
@@ -109,6 +111,24 @@ class MultigridDiva(Gridded):
             lambda B: B.length, self, tuple(x / factor for x in self.length)
         )
 
+    def _sparse_operator(self) -> tuple[csr_array, NDArray]:
+        """Return `_operator`'s A and S on the host, with a row for each sea node."""
+        sea, columns = np.asarray(self.grid.mask), jax.device_get(self.grids[0])
+        operator, scale = jax.device_get(self._operator())
+        # Each node's row, on (level, column). Land has no conductance, so any will do.
+        numbers = (sea.cumsum() - 1).clip(0).reshape(len(sea), -1)[:, columns.sites]
+        beside = [numbers[:, neighbour] for neighbour in columns.neighbours]
+        beside += [np.roll(numbers, -1, axis=0), np.roll(numbers, 1, axis=0)]
+        faces = np.array(
+            [*operator.across, operator.down, np.roll(operator.down, 1, 0)]
+        )
+        values = np.concatenate([-faces, [operator.mass + faces.sum(axis=0)]])
+        cells = np.broadcast_to(numbers, values.shape), np.array([*beside, numbers])
+        size = int(sea.sum())
+        matrix = csr_array((values.ravel(), [x.ravel() for x in cells]), (size, size))
+        matrix.eliminate_zeros()
+        return matrix, np.bincount(numbers.ravel(), np.ravel(scale), size)
+
     def _checks(self) -> Checks:
         lengths = [is_positive(self._taken_or(each, 1)) for each in self.length]
         return {
@@ -135,6 +155,7 @@ class MultigridDiva(Gridded):
         field = flat.at[:, self.grids[0].sites].set(values).reshape(self.shape)
         return self._given(field * jnp.where(self.is_valid(), 1, jnp.nan))
 
+    @jit
     def _operator(self) -> tuple[Helmholtz, Array]:
         """A and S, where B = A^-1 S A^-1 S A^-1. Faces are as in `Norm.laplacian`."""
         sea = self._columns(self.grid.mask)

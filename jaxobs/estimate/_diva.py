@@ -134,19 +134,25 @@ def as_given(
     """What `diva` gives for three given parameters, but spared computing the loss."""
     given = {"length": length, "variance": variance, "noise": noise}
     estimates = {name: held_estimate(value, 0) for name, value in given.items()}
-    loss, hessian, converged, evaluations = map(as_array, (np.nan, np.zeros((0, 0)), True, 0))
+    loss, hessian, converged, evaluations = map(
+        as_array, (np.nan, np.zeros((0, 0)), True, 0)
+    )
     B = Diva(grid, length=length, variance=variance, **options)
     return _result(B, Fit(estimates, loss, hessian, converged, evaluations))
 
 
 def _result(B: Diva, fitted: Fit) -> DivaFit:
-    length, variance, noise = (fitted.estimates[x] for x in ("length", "variance", "noise"))
+    length, variance, noise = (
+        fitted.estimates[x] for x in ("length", "variance", "noise")
+    )
     flags, cells = on_host((length.flags, cells_per_length(B)))
     coarse = cells < _RESOLVED_CELLS
     coarse = coarse if flags.ndim else coarse.any()
     # jaxlib 0.10 crashes compiling `|` between int32 and a weakly typed vector.
     flags = flags | (coarse * int(Flag.BELOW_RESOLUTION)).astype(flags.dtype)
-    return DivaFit(length._replace(flags=as_array(flags)), variance, noise, B, *fitted[1:])
+    return DivaFit(
+        length._replace(flags=as_array(flags)), variance, noise, B, *fitted[1:]
+    )
 
 
 def length_limits(B: Diva, anisotropic: bool) -> tuple[Array, Array]:

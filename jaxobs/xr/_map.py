@@ -98,13 +98,15 @@ def map_observations(
         cross_validate: A column whose groups are withheld in turn, to test the errors.
         three_d, vertical_length: Analyse the levels together, with this length in
             metres, or a fitted one that varies with depth.
-        solver: For that. "auto" is "direct" for up to 150,000 sea nodes, if they fit.
+        solver: The linear solver for a 3-D analysis. "direct" gives exact errors.
+            "multigrid" needs less memory, but is slower, and estimates its errors by
+            sampling. "auto" is "direct" wherever the memory allows it.
         log: Analyse the logarithm. The parameters and `obs` are then of that.
         drop_outliers: Map again without those whose score is beyond this, such as 5.
         norm, edge, velocity, uniform: See `covariance.Diva`.
         fit, anisotropic: The `method` and `anisotropic` of `estimate.diva`.
-        error_method: "auto" is "exact", or with multigrid "clever"; "none" leaves the
-            error fields out. The others are the approximations of
+        error_method: "auto" is "exact", or with multigrid an unbiased estimate.
+            "none" leaves the error fields out. The others are the approximations of
             `analysis.error_field`.
         alpha: For "almost-exact", pseudo-points to a length.
         missing: Values that mean missing.

@@ -85,7 +85,13 @@ def single_map(
     )
     report("Analysing")  # Not before, so that bad parameters give a single line.
     errors = map_errors(
-        result, found, placed, departures, method=error_method, alpha=alpha, report=report
+        result,
+        found,
+        placed,
+        departures,
+        method=error_method,
+        alpha=alpha,
+        report=report,
     )
     root = analysis_fields(result.increment, first_guess, errors, data, domain)
     obs = departures_of(result, first_guess, noise, data, domain)

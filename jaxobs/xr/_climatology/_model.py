@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxobs._jit import jit
+from jaxobs._linalg import keeping_inverses
 from jaxobs._stats import Z_95
-from jaxobs.analysis import Analysis
+from jaxobs.analysis import analyse
 from jaxobs.analysis._offsets import offsets_fit
 from jaxobs.covariance import SharedOffset
 from jaxobs.estimate._start import candidate_lengths
@@ -25,6 +27,10 @@ from jaxobs.xr._placed import Placed
 USUAL_SHARES = {"variance": 0.4, "noise": 0.3, "offset_variance": 0.1}
 PRIOR_STD = 1.5  # In the logarithm.
 _ENOUGH = 20
+
+
+class TooManyOffsetsError(ValueError):
+    """A field for each offset, which the direct solver keeps, would not fit."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +126,7 @@ class Model(abc.ABC):
         group = placed.padded_groups(self.cruise[: placed.count])
         R = SharedOffset(group, variance=1.0, offset_variance=1.0)
         if not offsets_fit(R.group_count, max(size, R.shape[0])):
-            raise ValueError(
+            raise TooManyOffsetsError(
                 f"{self.cruise.max() + 1:,} offsets are too many for this grid. Use "
                 "a coarser one, or give `offset_by` a column with fewer values, or "
                 "none."
@@ -156,6 +162,10 @@ def noise_of(offsets: SharedOffset | None, noise: Array, offset: Array | None) -
     return eqx.tree_at(lambda R: (R.variance, R.offset_variance), offsets, variances)
 
 
-def left_out(result: Analysis) -> Array:
-    found = result.cross_validation()
-    return jnp.stack([found.influence, found.residual, found.outlier_score])
+@jit
+def analyse_directly(*arguments: Any) -> tuple[Array, Array, Array]:
+    """Return the increment, its error variance, and `Fields.left_out` for one set."""
+    result = keeping_inverses(analyse(*arguments))
+    influence, residual, _, score = result.cross_validation()
+    left_out = jnp.stack([influence, residual, score])
+    return result.increment, result.error_variance(), left_out

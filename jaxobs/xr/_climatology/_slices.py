@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from jaxobs._checks import as_array
 from jaxobs._jit import jit
-from jaxobs._linalg import keeping_inverses
 from jaxobs._stats import fit
 from jaxobs.analysis import analyse, error_field
 from jaxobs.covariance import Diva, SharedOffset
@@ -115,7 +114,9 @@ class Slices(Model):
             at_level = {name: np.asarray(x[k]) for name, x in profiles.items()}
             prior[k] = self._prior(k, at_level["length"], at_level["variance"])
             # All are begun before any is awaited, which keeps the device busy.
-            analyses = [_analysis(self._level, mask, at_level, d) for d in departures[:, k]]
+            analyses = [
+                _analysis(self._level, mask, at_level, d) for d in departures[:, k]
+            ]
             for j, analysis in enumerate(analyses):
                 self.report(f"Analysing: {bar(k * sets + j, levels * sets)}")
                 increment[j, k], variance[j, k], scores = analysis
@@ -155,7 +156,9 @@ class Slices(Model):
         # Some methods take a solve for each row, so they are spared the padding.
         cut, offsets = self._placed[0].cut, self._level.offsets
         if offsets is not None:
-            offsets = SharedOffset(cut(offsets.group), variance=1.0, offset_variance=1.0)
+            offsets = SharedOffset(
+                cut(offsets.group), variance=1.0, offset_variance=1.0
+            )
         level = _Level(self._level.B, tuple(map(as_array, self._positions)), offsets)
         parameters = parameters | {"noise": cut(parameters["noise"])}
         method: Any = self.error_method
@@ -274,8 +277,7 @@ def _loss(
 def _analysis(
     level: _Level, mask: Any, parameters: dict, departures: Any
 ) -> tuple[Array, ...]:
-    result = keeping_inverses(analyse(*level.arguments(mask, parameters, departures)))
-    return result.increment, result.error_variance(), _model.left_out(result)
+    return _model.analyse_directly(*level.arguments(mask, parameters, departures))
 
 
 @jit

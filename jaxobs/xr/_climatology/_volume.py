@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jaxobs._linalg import keeping_inverses
+from jaxobs._checks import as_array
+from jaxobs._jit import jit
 from jaxobs._stats import fit
-from jaxobs.analysis import analyse, error_field
+from jaxobs.analysis import _tiles, analyse, error_field
 from jaxobs.covariance import Diva, MultigridDiva, SharedOffset
 from jaxobs.geometry import Grid, Interpolation
 from jaxobs.geometry._frame import Frame
@@ -28,13 +29,15 @@ from jaxobs.xr._climatology._model import (
     Model,
     Parameters,
     Profile,
+    TooManyOffsetsError,
     usual_length,
 )
 from jaxobs.xr._climatology._seas import Seas
 from jaxobs.xr._placed import Placed
 from jaxobs.xr._progress import bar
 
-_FIT_NODES, _DIRECT_NODES, _TOLERANCE = 6000, 150_000, 1e-6
+_FIT_NODES, _TOLERANCE = 6000, 1e-6
+_SAMPLED = "rao-blackwellised"
 _SLOPED = ("vertical_length", "variance", "noise")  # Fitted at the top and the bottom.
 
 
@@ -46,24 +49,29 @@ class _Water(eqx.Module):
     offsets: SharedOffset | None
     noise: Array | None
 
-    def arguments(self, profiles: dict, departures: Array) -> tuple[tuple, Array]:
-        """Those of `analyse`, and the variance that each row is in units of."""
-        grid, depth = self.B.grid, jnp.nan_to_num(self.H.positions[:, 2])
-        at_rows = {k: jnp.interp(depth, grid.axes[2], x) for k, x in profiles.items()}
-        vertical = jnp.broadcast_to(
-            profiles["vertical_length"][:, None, None], grid.shape
+    @jit
+    def background(self, profiles: dict) -> Diva | MultigridDiva:
+        """Return B, with a variance of one in open water."""
+        horizontal, vertical = profiles["length"][0], profiles["vertical_length"]
+        vertical = jnp.broadcast_to(vertical[:, None, None], self.B.grid.shape)
+        return eqx.tree_at(
+            lambda B: B.length, self.B, (horizontal, horizontal, vertical)
         )
-        lengths = profiles["length"][0], profiles["length"][0], vertical
+
+    @jit
+    def arguments(self, profiles: dict, departures: Any) -> tuple[tuple, Array]:
+        """Return the arguments of `analyse`, and the variance that is each row's unit."""
+        levels, depth = self.B.grid.axes[2], jnp.nan_to_num(self.H.positions[:, 2])
+        at_rows = {k: jnp.interp(depth, levels, x) for k, x in profiles.items()}
         unit = at_rows["variance"]
         noise = at_rows["noise"] if self.noise is None else self.noise
         noise = jnp.nan_to_num(noise, nan=1.0)
         R = _model.noise_of(
             self.offsets, noise / unit, at_rows.get("offset_variance", 0) / unit
         )
-        B = eqx.tree_at(lambda B: B.length, self.B, lengths)
         known = jnp.isfinite(departures)  # NaN last, or the gradient would be NaN.
         scaled = jnp.where(known, jnp.where(known, departures, 0) / unit**0.5, jnp.nan)
-        return (B, self.H, scaled, R), unit
+        return (self.background(profiles), self.H, scaled, R), unit
 
 
 @dataclass
@@ -71,26 +79,22 @@ class Volume(Model):
     def __post_init__(self) -> None:
         if self.seas.levels.size < 3:
             raise ValueError("`three_d` needs three `levels` or more.")
-        asked, large = self.request.solver, self.seas.masks.sum() > _DIRECT_NODES
-        self.solver = (
-            "multigrid"
-            if asked == "multigrid" or (large and asked == "auto")
-            else "direct"
-        )
+        self.solver = "multigrid" if self.request.solver == "multigrid" else "direct"
         try:
             self._water, self._placed = self._on(self.seas, self.solver)
-        except MemoryError:
-            if asked != "auto":
+        except (MemoryError, TooManyOffsetsError):
+            if self.request.solver != "auto":
                 raise
             self.solver = "multigrid"
             self._water, self._placed = self._on(self.seas, self.solver)
-        usual = "exact" if self.solver == "direct" else "clever"
+        usual = "exact" if self.solver == "direct" else _SAMPLED
         self.error_method = self.request.error_method.replace("auto", usual)
         if self.error_method not in (usual, "clever", "poor", "randomised", "none"):
             raise ValueError(
                 f"In three dimensions the {self.solver} solver has no "
-                f"{self.error_method} error. Use {usual}."
+                f"{self.error_method} error. Leave `error_method` as auto."
             )
+        self._priors: dict[bytes, NDArray] = {}
 
     def status(self) -> NDArray:
         return self._placed.status
@@ -149,7 +153,7 @@ class Volume(Model):
             guesses,
             shapes,
             self._placed.padded(departures),
-            count=jnp.array(0),
+            count=0,
             progress=lambda step, loss: self.report(
                 f"Fitting: step {step}, loss {loss:.2f}"
             ),
@@ -174,43 +178,60 @@ class Volume(Model):
         return parameters, doubts
 
     def analyse(self, parameters: Parameters, departures: NDArray) -> Fields:
-        profiles = {name: jnp.asarray(each.value) for name, each in parameters.items()}
+        profiles = {name: profile.value for name, profile in parameters.items()}
         departures = self._placed.padded(departures)
-        B = self._water.arguments(profiles, jnp.asarray(departures[0]))[0][0]
-        prior = np.where(self.seas.masks, 1.0, np.nan)  # Open water's, for lack of B's.
-        prior = np.asarray(B.diagonal()) if isinstance(B, Diva) else prior
-        parts = []
-        for done, own in enumerate(departures):
+        prior, parts = self._prior(profiles), []
+        for done, of_set in enumerate(departures):
             self.report(f"Analysing: {bar(done, len(departures))}")
-            parts.append(self._analysis(profiles, own, prior))
+            parts.append(self._analysis(profiles, of_set, prior))
         increment, variance, left_out = map(np.array, zip(*parts, strict=True))
         scale = parameters["variance"].value[:, None, None]
         left_out = self._placed.cut(left_out)
         return Fields(increment * scale**0.5, variance * scale, prior * scale, left_out)
 
+    def _prior(self, profiles: dict) -> NDArray:
+        """Return B's diagonal, which every stage and fold of the same lengths shares."""
+        key = profiles["length"].tobytes() + profiles["vertical_length"].tobytes()
+        if key not in self._priors:
+            B = self._water.background(profiles)
+            if isinstance(B, Diva):
+                prior = np.asarray(B.diagonal())
+            elif self.error_method in (_SAMPLED, "randomised"):
+                prior = _tiles.background_variance(B, _key(), self._on_errors).variance
+            else:  # The cheap methods make do with open water's.
+                prior = np.where(self.seas.masks, 1.0, np.nan)
+            self._priors[key] = prior
+        return self._priors[key]
+
     def _analysis(self, profiles: dict, departures: NDArray, prior: NDArray) -> tuple:
-        left_out = np.full((3, departures.size), np.nan)
+        """Return the increment, its error variance, and the leave-one-out values."""
+        variance, left_out = np.nan * prior, np.full((3, departures.size), np.nan)
         if np.isnan(departures).all():
             return 0 * prior, prior, left_out
-        arguments, unit = self._water.arguments(profiles, jnp.asarray(departures))
+        arguments, unit = self._water.arguments(profiles, departures)
         tool = functools.partial(analyse, tolerance=_TOLERANCE)
-        result, variance = tool(*arguments), np.nan * prior
         if self.solver == "direct":
-            result = keeping_inverses(result)
-            left_out = np.array(_model.left_out(result))
+            increment, exact, left_out = map(
+                np.array, _model.analyse_directly(*arguments)
+            )
+            variance = exact if self.error_method == "exact" else variance
             left_out[1] *= np.sqrt(unit)
-        if self.error_method == "exact":
-            variance = result.error_variance()
-        elif self.error_method != "none":
-            options: dict[str, Any] = {
-                "method": self.error_method,
-                "key": jax.random.key(0),
-            }
+        else:
+            increment = np.asarray(tool(*arguments).increment)
+        if self.error_method == _SAMPLED:
+            sampled = _tiles.error_variance(*arguments, _key(), self._on_errors)
+            # Far from data the two estimates differ by their sampling alone.
+            variance = np.minimum(sampled.variance, prior)
+        elif self.error_method not in ("exact", "none"):
+            options: dict[str, Any] = {"method": self.error_method, "key": _key()}
             field = error_field(
                 *arguments, tool=tool, background_variance=prior, **options
             )
             variance = np.clip(field.variance, 0, prior)
-        return np.asarray(result.increment), np.asarray(variance), left_out
+        return increment, variance, left_out
+
+    def _on_errors(self, progress: str) -> None:
+        self.report(f"Computing the errors: {progress}")
 
     def _on(self, seas: Seas, solver: str) -> tuple[_Water, Placed]:
         flat, data = seas.grid.frame, self.samples.data
@@ -236,11 +257,17 @@ class Volume(Model):
             else MultigridDiva(grid, length=lengths),
             placed.H,
             self.offsets(placed, seas.masks.size * (solver == "direct")),
-            None if data.noise is None else jnp.asarray(placed.padded(data.noise)),
+            None if data.noise is None else as_array(placed.padded(data.noise)),
         )
         return water, placed
 
 
+def _key() -> Array:
+    """Return the one key, so that a map is the same from run to run."""
+    return jax.random.key(0)
+
+
+@jit
 def _profiles(factors: dict, guesses: dict, shapes: dict) -> dict:
     return guesses | {
         name: guesses[name] * jnp.exp((shapes[name] * jnp.log(x)[None]).sum(axis=1))

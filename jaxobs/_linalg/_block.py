@@ -1,0 +1,36 @@
+"""Solving with a block of a sparse matrix that SciPy holds."""
+
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from jaxobs._jit import jit
+from jaxobs._linalg import _dispatch
+from jaxobs._linalg._plan import Plan
+
+
+def invert_block(
+    plan: Plan, matrix: csr_array, right_sides: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Return the diagonal of the matrix's inverse, and its solution for each right side.
+
+    The matrix has a row for each of the plan's sites, in the lattice's own order.
+    """
+    rank = np.argsort(np.argsort(plan.sites))
+    unknown, slot = np.nonzero(np.asarray(plan.places) >= 0)
+    neighbour = np.asarray(plan.neighbours)[unknown, slot]
+    entries = np.zeros(plan.places.shape)
+    entries[unknown, slot] = matrix[rank[unknown], rank[neighbour]]
+    results = _diagonal_and_solutions(plan, entries, right_sides[:, rank])
+    diagonal, solutions = (np.asarray(x)[..., np.argsort(rank)] for x in results)
+    return diagonal, solutions
+
+
+@jit
+def _diagonal_and_solutions(
+    plan: Plan, entries: Array, right_sides: Array
+) -> tuple[Array, Array]:
+    panels, _ = _dispatch.eliminate(plan, entries)
+    diagonal = _dispatch.invert(plan, panels)[:, plan.diagonal_slot]
+    return diagonal, _dispatch.substitute(plan, panels, right_sides)

@@ -1,0 +1,194 @@
+"""The variances of a volume too large to factorise, by Rao-Blackwellised sampling.
+
+Let Q be the inverse of the covariance whose diagonal is wanted, and e a draw from that
+covariance. On a tile T of the grid, e is the sum of two independent parts:
+
+- The local part, (Q_TT)^-1 (Q e)_T, is what remains unknown if the field outside the
+  tile is known. Its variances come exactly from factorising the tile's block Q_TT.
+- The remote part is the rest of e. Its variances are estimated from a few draws.
+
+The sum is unbiased. Tiles overlap, and each gives its core alone, where the remote part
+is small. So a dozen draws do what a hundred would do unaided.
+
+This is worked on the host, tile by tile, and cannot run under `jit`.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array
+
+from jaxobs._jit import jit
+from jaxobs._linalg import invert_block, make_plan
+from jaxobs.analysis._analyse import analyse
+from jaxobs.covariance import MultigridDiva, SharedOffset
+from jaxobs.geometry import Interpolation, Status
+
+_TILE_NODES = 100_000  # Its factorisation then takes about a gigabyte.
+_MARGIN_LENGTHS = 2.0
+# Draws go on until the standard deviation has this relative standard error at 95% of
+# the nodes. An error of 15% is then 2.5 standard errors away.
+_STANDARD_ERROR = 0.06
+_FIRST_DRAWS, _MOST_DRAWS_AT_ONCE = 8, 32
+# An inexact gain only adds the square of its error, so the draws' analyses may be rough.
+_GAIN_TOLERANCE, _PRIOR_TOLERANCE = 1e-3, 1e-8
+
+Report = Callable[[str], None]
+# From a key to a draw e and to Q e, at the sea nodes.
+Draw = Callable[[PRNGKeyArray], tuple[NDArray, NDArray]]
+
+
+class Sampled(NamedTuple):
+    """A field of variances, NaN on land. With no `draws`, one tile gave it exactly."""
+
+    variance: NDArray
+    draws: int
+
+
+class _Tile(NamedTuple):
+    """Masks on the columns: those that the tile answers for, and all that it holds."""
+
+    core: NDArray[np.bool_]
+    window: NDArray[np.bool_]
+
+
+def background_variance(B: MultigridDiva, key: PRNGKeyArray, report: Report) -> Sampled:
+    """Estimate the diagonal of B."""
+    sea = np.asarray(B.grid.mask)
+
+    def draw(key: PRNGKeyArray) -> tuple[NDArray, NDArray]:
+        field, forcing = jax.device_get(_background_draw(B, key))
+        return field[sea], forcing[sea]
+
+    return _estimate(B, csr_array((0, sea.sum())), draw, key, report)
+
+
+def error_variance(
+    B: MultigridDiva,
+    H: Interpolation,
+    departures: ArrayLike,
+    noise: ArrayLike | SharedOffset,
+    key: PRNGKeyArray,
+    report: Report,
+) -> Sampled:
+    """Estimate the diagonal of P. Only the gaps in the `departures` matter.
+
+    Offsets that groups share count as remote: the local part takes them as known.
+    """
+    sea = np.asarray(B.grid.mask)
+    used = (np.asarray(H.status) == Status.USED) & np.isfinite(departures)
+    shared = noise if isinstance(noise, SharedOffset) else None
+    std = np.sqrt(
+        np.broadcast_to(shared.variance if shared else noise, used.shape)[used]
+    )
+    seen = _as_matrix(H, sea)[used]
+    whitened = csr_array(diags_array(1 / std) @ seen)
+
+    def draw(key: PRNGKeyArray) -> tuple[NDArray, NDArray]:
+        field, forcing = (x[sea] for x in jax.device_get(_background_draw(B, key)))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        white, errors = rng.normal(size=std.size), np.zeros(used.size)
+        if shared:
+            offsets = rng.normal(size=shared.group_count)[np.asarray(shared.group)]
+            errors += np.sqrt(np.asarray(shared.offset_variance)) * offsets
+        errors[used] += std * white - seen @ field
+        errors[~used] = np.nan
+        increment = analyse(B, H, errors, noise, tolerance=_GAIN_TOLERANCE).increment
+        return field + np.asarray(increment)[sea], forcing + whitened.T @ white
+
+    return _estimate(B, whitened, draw, key, report)
+
+
+def _estimate(
+    B: MultigridDiva, whitened: csr_array, draw: Draw, key: PRNGKeyArray, report: Report
+) -> Sampled:
+    """Estimate the diagonal of the inverse of Q, which is B^-1 plus `whitened` squared."""
+    sea, frame = np.asarray(B.grid.mask), B.grid.frame
+    periodic = tuple(period is not None for period in reversed(frame.periods))
+    tiles, (operator, scale) = list(_tiles(B)), B._sparse_operator()
+    rows = csr_array(diags_array(1 / scale) @ operator).tocsc()
+    keys = (jax.random.fold_in(key, number) for number in itertools.count())
+    local, squares = np.zeros((2, sea.sum()))
+    draws, wanted = 0, _FIRST_DRAWS if len(tiles) > 1 else 0
+    while True:
+        batch = np.zeros((2, min(wanted - draws, _MOST_DRAWS_AT_ONCE), local.size))
+        for index in range(batch.shape[1]):
+            report(f"draw {draws + index + 1} of {wanted}")
+            batch[:, index] = draw(next(keys))
+        for number, tile in enumerate(tiles):
+            report(f"tile {number + 1} of {len(tiles)}")
+            inside, core = (np.broadcast_to(x, sea.shape)[sea] for x in tile[::-1])
+            root, data = rows[:, inside], whitened[:, inside]
+            block = csr_array(root.T @ (operator @ root) + data.T @ data)
+            plan = make_plan(sea & tile.window, reach=3, periodic=periodic)
+            diagonal, local_parts = invert_block(plan, block, batch[1][:, inside])
+            local[core] = diagonal[core[inside]]
+            remote_parts = batch[0][:, core] - local_parts[:, core[inside]]
+            squares[core] += (remote_parts**2).sum(axis=0)
+        draws += batch.shape[1]
+        remote = squares / max(draws, 1)
+        # The root of a mean of n squares has a relative standard error of 1 / sqrt(2n).
+        share = np.quantile(remote / (local + remote), 0.95)
+        if not draws < (needed := (share / _STANDARD_ERROR) ** 2 / 2):
+            break
+        wanted = max(math.ceil(needed), draws + _FIRST_DRAWS)
+    variance = np.full(sea.shape, np.nan)
+    variance[sea] = local + remote
+    return Sampled(variance, draws)
+
+
+def _tiles(B: MultigridDiva) -> Iterator[_Tile]:
+    """Halve the grid's columns again and again, until each part fits with its margin."""
+    sea, frame = np.asarray(B.grid.mask), B.grid.frame
+    depth, axes = sea.sum(axis=0), (1, 0)  # The axes of (y, x), in the frame's order.
+    cells = [np.median((np.asarray(B.length[k]) / frame.widths(k))[sea]) for k in axes]
+    wraps = [frame.periods[k] is not None for k in axes]
+
+    def columns(spans: list[range], margins: list[int]) -> NDArray[np.bool_]:
+        along = []
+        for span, margin, size, wrap in zip(
+            spans, margins, depth.shape, wraps, strict=True
+        ):
+            reached = np.arange(span.start - margin, span.stop + margin)
+            along.append(np.isin(np.arange(size), reached % size if wrap else reached))
+        return np.outer(*along)
+
+    def split(spans: list[range]) -> Iterator[_Tile]:
+        if not depth[core := columns(spans, [0, 0])].any():
+            return
+        extents = [
+            len(span) / length for span, length in zip(spans, cells, strict=True)
+        ]
+        lengths = min(_MARGIN_LENGTHS, max(extents) / 2)
+        window = columns(spans, [math.ceil(lengths * length) for length in cells])
+        if depth[window].sum() <= _TILE_NODES or core.sum() == 1:
+            yield _Tile(core, window)
+            return
+        axis = max((0, 1), key=lambda k: (len(spans[k]) > 1, extents[k]))
+        middle = len(spans[axis]) // 2
+        for half in (spans[axis][:middle], spans[axis][middle:]):
+            yield from split([half if k == axis else spans[k] for k in (0, 1)])
+
+    return split(list(map(range, depth.shape)))
+
+
+@jit
+def _background_draw(B: MultigridDiva, key: PRNGKeyArray) -> tuple[Array, Array]:
+    B = eqx.tree_at(lambda B: B.tolerance, B, jnp.asarray(_PRIOR_TOLERANCE))
+    field = B.sqrt(jax.random.normal(key, B.control_shape))
+    return field, B.solve(field)
+
+
+def _as_matrix(H: Interpolation, sea: NDArray[np.bool_]) -> csr_array:
+    """Return H with a column for each sea node."""
+    nodes, weights = np.asarray(H.rows.nodes), np.asarray(H.rows.coefficients)
+    cells = np.indices(nodes.shape)[0].ravel(), nodes.ravel()
+    return csr_array((weights.ravel(), cells), (len(nodes), sea.size))[:, sea.ravel()]

@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Installing compiles the native solver, so a change to these installs again.
+BUILD := pyproject.toml hatch_build.py $(wildcard $(addprefix jaxobs/_linalg/kernel/*.,cc h))
 
 .PHONY: demo test test-slow lint notebooks experiments bench
 
@@ -31,16 +33,18 @@ bench: .venv-bench/installed
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 # The peers hold some packages back, so they have an environment of their own.
-.venv-bench/installed: pyproject.toml
+.venv-bench/installed: $(BUILD)
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install --quiet --editable '.[bench]'
+	CPPFLAGS=-I/usr/include/suitesparse .venv-bench/bin/python -m pip install --quiet \
+		--editable '.[cholmod]' >/dev/null 2>&1 || echo "CHOLMOD is not installed."
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
+.venv/installed-dev: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed

@@ -9,7 +9,10 @@ from jaxobs._cli._running import quick_compilation_flags
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the tests' time. The notebooks and experiments optimise.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-os.environ.setdefault("XLA_FLAGS", quick_compilation_flags())
+# Each worker has one core, so a program is best compiled in one piece.
+os.environ.setdefault(
+    "XLA_FLAGS", f"{quick_compilation_flags()} --xla_cpu_parallel_codegen_split_count=1"
+)
 # The workers, the commands that they start, and later runs all share compiled programs.
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).with_name(".jax_cache"))

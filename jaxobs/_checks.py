@@ -30,7 +30,7 @@ def as_floats(value: Any) -> Array:
 
 
 def on_host(tree: Any) -> Any:
-    """Return NumPy copies where the values are known, so that using them compiles nothing.
+    """Return NumPy copies of known values, so that using them compiles nothing.
 
     Under `jit` and `vmap`, the values are returned as they are.
     """

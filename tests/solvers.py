@@ -14,14 +14,15 @@ _TRACING_FOR = jax.make_user_context()
 
 @contextlib.contextmanager
 def using(solver):
-    """Use the "native" solver, the "plain" one, or that "batched" as for an accelerator.
+    """Use the "native" solver, the "plain" one, or an accelerator's "batched" one.
 
     Programs traced for one solver are kept from the others.
     """
     with pytest.MonkeyPatch.context() as patch, _TRACING_FOR(solver):
         patch.setenv("JAXOBS_SOLVER", "auto" if solver == "native" else "jax")
-        if solver == "batched":
-            patch.setattr(jax, "default_backend", lambda: "gpu")
+        if solver != "native":
+            backend = "gpu" if solver == "batched" else "cpu"
+            patch.setattr(jax, "default_backend", lambda: backend)
         if solver == "native" and not _native.is_native():
             stop = pytest.fail if os.environ.get("CI") else pytest.skip
             stop(_native.kernel_fault() or "The native solver runs only on a CPU.")
@@ -29,7 +30,7 @@ def using(solver):
 
 
 def random_terms(plan, rng):
-    """Return random rows that fill the stencil, and a diagonal that makes it definite."""
+    """Return random rows that fill the stencil, and a diagonal to make it definite."""
     here = plan.offsets[plan.diagonal_slot]
     steps = np.abs(plan.offsets)[:, : len(here) - (plan.per_node > 1)].sum(axis=1)
     near = [

@@ -1,10 +1,15 @@
-"""The manual's examples run, its links lead somewhere, and its notebooks are clean."""
+"""The manual's examples run, its links lead somewhere, and its notebooks are clean.
+
+The examples of the released manual run too. They are kept in `data/released_manual`,
+and are never edited, because a program that followed them must go on working.
+"""
 
 import json
 import os
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,6 +19,7 @@ from tests import users_files
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests" / "data" / "released_manual").glob("*.md"))
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
@@ -30,8 +36,16 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
+def pages_with(examples):
+    """Return the pages that have such examples, but for those that repeat another's."""
+    distinct = {tuple(examples(page)): page for page in (*RELEASED, *PAGES)}
+    return [page for code, page in distinct.items() if code]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=name_of)
+@pytest.mark.parametrize(
+    "page", pages_with(partial(blocks, language="python")), ids=name_of
+)
 def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
@@ -42,11 +56,10 @@ def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsy
 
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
-@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=name_of)
+@pytest.mark.parametrize("page", pages_with(commands), ids=name_of)
 def test_commands_run_in_a_shell_and_write_what_they_say(page, tmp_path):
     users_files.write_all(tmp_path)
-    environment = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path.parent / "cache")}
-    environment |= dict(os.environ) | {"PYTHON": sys.executable, "PYTHONPATH": ROOT}
+    environment = dict(os.environ) | {"PYTHON": sys.executable, "PYTHONPATH": ROOT}
     for command in commands(page):
         script = f'jaxobs() {{ "$PYTHON" -m jaxobs "$@"; }}; {command}'
         done = subprocess.run(

@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from experiments.benchmarks.timing import Row, alone, machine
 
-CORE = "diva", "volume", "spectral", "pairs", "matching", "lorenz96", "enkf"
+CORE = "diva", "solver", "volume", "spectral", "pairs", "matching", "lorenz96", "enkf"
 WITH_FILES = "commands", "maps", "boxes", "archive", "dart"
 COLUMNS = "work", "first call", "warm", "peak memory", "peer", "ratio", "difference"
 
@@ -66,7 +66,7 @@ def main():
 
     device, *rates = alone(machine)
     print(
-        f"{device}, {os.environ['OPENBLAS_NUM_THREADS']} BLAS thread: "
+        f"{device}: "
         f"{rates[0] / 1e9:.0f} GFLOP/s in a matrix product, {rates[1] / 1e9:.0f} GB/s "
         "through memory.\n"
     )

@@ -68,9 +68,11 @@ def process(work, arguments, scale=None):
         baseline = "import jax" if scale else "pass"
         first = timed(partial(run, *arguments), 1)[0]
         peak = peak_bytes(resource.RUSAGE_CHILDREN) if scale else None
+        programs = len(list((folder / "cache").glob("*-cache")))
         works = partial(run, *arguments), partial(run, "-c", baseline)
         warm, theirs = in_turns(works, 3)
-    return Row(work, first, warm, peak, f"`python -c '{baseline}'`", theirs)
+    note = f"{programs} programs" if scale else ""
+    return Row(work, first, warm, peak, f"`python -c '{baseline}'`", theirs, note=note)
 
 
 def cases(small):

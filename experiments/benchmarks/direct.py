@@ -1,11 +1,18 @@
 """A sparse direct solver as the peer of ours, and the arithmetic that ours needs."""
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from experiments.benchmarks.timing import Row, checked, in_turns, peak_bytes, timed
 from jaxobs import analysis
+
+
+@jax.jit
+def with_error(B, H, departures, noise):
+    result = analysis.analyse(B, H, departures, noise)
+    return result.increment, result.error_variance()
 
 
 def beside_peer(work, build, departures, noise, repeats):

@@ -2,7 +2,7 @@
 
 The profiles are simulated, on the Mediterranean grid, and the parameters are given. The
 baseline is the core's analysis of the surface, which has the most sea, once for each
-factorisation: 120 months, 10 annual maps, and B at each level in both steps.
+factorisation: 120 months, 10 annual maps, and B at each level.
 """
 
 import warnings
@@ -52,10 +52,10 @@ def monthly(scale):
         first,
         warm,
         peak,
-        "150 single analyses",
-        150 * one,
+        "140 single analyses",
+        140 * one,
         checked(*np.nan_to_num([found, annual + month]), 1e-8),
-        150 * direct.arithmetic(B.mesh.plan),
+        140 * direct.arithmetic(B.mesh.plan),
         note=f"compilations of the analysis: {compiled.count('jit(_analysis)')}",
     )
 

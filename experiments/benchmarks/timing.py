@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxobs._linalg import describe_solver
+
 
 class Row(NamedTuple):
     """Times are in seconds. None is for what does not apply, or was not measured."""
@@ -96,7 +98,7 @@ def machine():
     for _ in range(8):
         seconds, vector = timed(lambda vector=vector: add(vector), 1)
         passes.append(seconds)
-    name = f"jax {jax.__version__} on {jax.devices()[0].device_kind}"
+    name = f"jax {jax.__version__}, {describe_solver()}"
     return name, 2 * len(matrix) ** 3 / product, 2 * vector.nbytes / min(passes)
 
 

@@ -1,7 +1,7 @@
 """The three-dimensional analysis of the Mediterranean, on ETOPO5's bathymetry.
 
 The 15,000 bottles are simulated, in 1,500 casts. The direct solver gives the exact
-error, and multigrid the clever poor man's.
+error. With multigrid it is estimated from overlapping tiles and a few draws.
 """
 
 from functools import partial
@@ -14,6 +14,7 @@ from experiments.benchmarks.timing import Row, checked, peak_bytes, timed
 from jaxobs import analysis, covariance, geometry
 from jaxobs._data import sea_depth, sea_depth_at
 from jaxobs._linalg import Helmholtz
+from jaxobs.analysis import _tiles
 
 NOISE, TOLERANCE = 0.1, 1e-6
 
@@ -60,8 +61,7 @@ def iterated(nodes, compared):
     # An inner step applies the stencil once, and its cycle applies four halves.
     stencils, ended = 3 * len(steps), result.convergence
     increment, result = np.asarray(result.increment)[sea], None
-    options = {"method": "clever", "background_variance": 1.0, "tool": tool}
-    error = timed(lambda: analysis.error_field(B, H, values, NOISE, **options), 1)[0]
+    Helmholtz.apply = plain
     row = Row(
         f"Diva in 3-D, {sea.sum():,} sea nodes, by multigrid",
         first,
@@ -70,14 +70,30 @@ def iterated(nodes, compared):
         # A stencil reads x and four coefficients, and writes one; two in three are f32.
         traffic=stencils * sea.sum() * 6 * 16 / 3,
         note=f"{ended.iterations} steps and {stencils:,} stencils leave "
-        f"{ended.residual:.0e}; the clever error takes {error:.0f} s more",
+        f"{ended.residual:.0e}",
     )
     if not compared:
         return row
-    B = covariance.Diva(grid, length=length, edge="closed")
-    theirs, expected = timed(lambda: tool(B, H, values, NOISE).increment[sea], 1)
-    difference = checked(increment, expected, 1e-3)
-    return row._replace(peer="our direct solver", theirs=theirs, difference=difference)
+    estimate = partial(_tiles.error_variance, B, H, values, NOISE, jax.random.key(0))
+    seconds, sampled = timed(partial(estimate, lambda _: None), 1)
+    peak, B = peak_bytes(), covariance.Diva(grid, length=length, edge="closed")
+    theirs, (expected, exact) = timed(
+        partial(direct.with_error, B, H, values, NOISE), 1
+    )
+    misses = np.abs(np.sqrt(sampled.variance / exact)[sea] - 1)
+    if (share := np.mean(misses < 0.15)) < 0.95:
+        raise RuntimeError(f"The error is within 15% at only {share:.1%} of the nodes.")
+    peer = {"peer": "our direct solver, with exact error", "theirs": theirs}
+    difference = checked(increment, np.asarray(expected)[sea], 1e-3)
+    note = (
+        f"{sampled.draws} draws; within 15% at {share:.2%} of the nodes, and within "
+        f"{np.quantile(misses, 0.95):.1%} at 95%; the peer takes "
+        f"{peak_bytes() / 1e9:.1f} GB"
+    )
+    return [
+        row._replace(difference=difference, **peer),
+        Row("its error's standard deviation", seconds, None, peak, note=note, **peer),
+    ]
 
 
 def cases(small):
@@ -85,6 +101,6 @@ def cases(small):
         return [partial(factorised, 2000, 1), partial(iterated, 2000, True)]
     return [
         partial(factorised, 46_000, 3),
-        partial(iterated, 1e5, True),
+        partial(iterated, 4e5, True),
         partial(iterated, 1e6, False),
     ]

@@ -100,7 +100,7 @@ def _progress() -> Iterator[Callable[[str], None]]:
 
 
 def quick_compilation_flags() -> str:
-    """Return XLA flags that nearly halve a CPU's compiling, and hardly slow its code."""
+    """Return XLA flags that shorten a CPU's compiling, and hardly slow its code."""
     flags = "--xla_disable_hlo_passes=tree_reduction_rewriter"
     if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
         flags += " --xla_cpu_use_fusion_emitters=false"

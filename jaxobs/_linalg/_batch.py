@@ -37,7 +37,7 @@ class Batch(NamedTuple):
         return jnp.eye(self.p, dtype=bool)[None] & ~self._is_pivot()[:, None]
 
     def assemble(self, entries: Array, updates: Array) -> tuple[Array, Array, Array]:
-        """Return F_pp, F_bp and F_bb: the matrix's entries plus the children's updates."""
+        """Return F_pp, F_bp and F_bb: the entries plus the children's updates."""
         values = entries.at[self.pivots()].get(mode="clip")
         panel = jnp.zeros((len(values), self.p, self.p + self.b), entries.dtype)
         panel = panel.at[self._entry_cells()].set(values, mode="drop", **_NO_WRAP)
@@ -70,7 +70,7 @@ class Batch(NamedTuple):
         return _write(inverses, self.fronts.inverse, inverse)
 
     def read_parent_inverse(self, inverses: Array) -> Array:
-        """Return the part of the parent's inverse that lies on this front's boundary."""
+        """Return the part of the parent's inverse that is on this front's boundary."""
         fronts = self.fronts
         rows = _run(self.plan.in_parent, fronts, self.b, -1)
         rows = _past_padding(rows, fronts.parent_pivots, fronts.parent_padding)
@@ -121,7 +121,7 @@ def _along(size: int) -> Array:
 
 
 def _run(members: Array, fronts: Any, size: int, fill: int) -> Array:
-    """Return each front's run of the plan's `boundary` or `in_parent`, padded to `size`."""
+    """Return each front's run of `boundary` or `in_parent`, padded to `size`."""
     inside = _along(size) < fronts.boundary[:, None]
     if not members.size:  # No front has a boundary, and JAX cannot index into nothing.
         return jnp.full(inside.shape, fill)

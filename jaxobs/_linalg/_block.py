@@ -1,5 +1,7 @@
 """Solving with a block of a sparse matrix that SciPy holds."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
@@ -13,7 +15,7 @@ from jaxobs._linalg._plan import Plan
 def invert_block(
     plan: Plan, matrix: csr_array, right_sides: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Return the diagonal of the matrix's inverse, and its solution for each right side.
+    """Return the inverse's diagonal, and the solution for each right side.
 
     The matrix has a row for each of the plan's sites, in the lattice's own order.
     """
@@ -29,7 +31,7 @@ def invert_block(
 
 @jit
 def _diagonal_and_solutions(
-    plan: Plan, entries: Array, right_sides: Array
+    plan: Plan, entries: Any, right_sides: Any
 ) -> tuple[Array, Array]:
     panels, _ = _dispatch.eliminate(plan, entries)
     diagonal = _dispatch.invert(plan, panels)[:, plan.diagonal_slot]

@@ -169,7 +169,7 @@ def _log_det(factor: Factor) -> Array:
 
 @_log_det.defjvp
 def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
-    # d log det A = tr(A^-1 dA), which is twice the sum of tr(D A^-1 dD') over the terms.
+    # d log det A = tr(A^-1 dA), or twice the sum of tr(D A^-1 dD') over the terms.
     (factor,), inverse = primals, _selected_inverse(*primals)
     traces = [
         change.dot(rows.times(factor.plan, inverse)).sum()

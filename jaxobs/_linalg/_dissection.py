@@ -27,10 +27,10 @@ class Dissection(NamedTuple):
 
 
 class _Regions(NamedTuple):
-    """The regions at one depth. Each is a run of `count` nodes from `first` on."""
+    """The regions at one depth. Each is a run of `size` nodes from `first` on."""
 
     first: Indices
-    count: Indices
+    size: Indices
     parent: Indices  # Fronts are numbered by depth for now.
     wraps: Flags  # On (region, axis): whether it still closes into a ring.
 
@@ -54,42 +54,44 @@ def dissect(
     )
     heights = (directions @ _coordinates(mask, periodic, reach)).astype(np.int32)
     order = np.arange(sites.size)
-    regions = _Regions(*np.array([[0], [sites.size], [-1]]), np.array([periodic]))
-    levels: list[_Regions] = []
-    while regions.count.size:
-        earlier_fronts = sum(level.count.size for level in levels)
-        levels.append(regions)
-        large = np.flatnonzero(regions.count > leaf_size)
-        if not large.size:
-            break
-        first, count, _, wraps = (field[large] for field in regions)
+    regions = _Regions(
+        np.array([0]), np.array([sites.size]), np.array([-1]), np.array([periodic])
+    )
+    levels = [regions]
+    while (large := np.flatnonzero(regions.size > leaf_size)).size:
+        first, count, wraps = (
+            regions.first[large],
+            regions.size[large],
+            regions.wraps[large],
+        )
         region = np.repeat(np.arange(large.size), count)
-        places = ranges(first, count)
+        places = _runs(first, count)
         nodes = order[places]
         side, wraps = _sides(heights[:, nodes], count, directions, wraps, reach)
         order[places] = nodes[np.argsort(3 * region + side, kind="stable")]
         left, right, _ = (
             np.bincount(3 * region + side, None, 3 * large.size).reshape(-1, 3).T
         )
-        cut = left > 0
+        cut, earlier_fronts = left > 0, sum(len(level.first) for level in levels[:-1])
         regions = _Regions(
             first=np.r_[first[cut], (first + left)[cut]],
-            count=np.r_[left[cut], right[cut]],
+            size=np.r_[left[cut], right[cut]],
             parent=np.tile(earlier_fronts + large[cut], 2),
             wraps=np.tile(wraps[cut], (2, 1)),
         )
+        levels.append(regions)
     return _children_first(sites[order], levels)
 
 
-def ranges(first: Indices, count: Indices) -> Indices:
+def _runs(first: Indices, count: Indices) -> Indices:
     """Return the runs of `count` integers from each `first`, end to end."""
     return np.repeat(first - (count.cumsum() - count), count) + np.arange(count.sum())
 
 
 def _children_first(order: Indices, levels: list[_Regions]) -> Dissection:
-    """Renumber the fronts by where their regions end, since a slab is last in its own."""
+    """Renumber the fronts by where their regions end, which is where the slabs lie."""
     first, count, parent, _ = map(np.concatenate, zip(*levels, strict=True))
-    depth = np.repeat(np.arange(len(levels)), [level.count.size for level in levels])
+    depth = np.repeat(np.arange(len(levels)), [len(level.first) for level in levels])
     sequence = np.lexsort((-depth, first + count))
     number = np.append(np.argsort(sequence), -1)
     start = np.r_[0, (first + count)[sequence]]
@@ -147,12 +149,7 @@ def _sides(
         )
     )
     height = heights[chosen, np.arange(chosen.size)]
-    side = np.select(
-        [
-            is_cut & (floor <= height) & (height < level),
-            is_cut & (height >= level + reach),
-        ],
-        [_LEFT, _RIGHT],
-        _SLAB,
-    )
+    side = np.full(height.size, _SLAB)
+    side[is_cut & (floor <= height) & (height < level)] = _LEFT
+    side[is_cut & (height >= level + reach)] = _RIGHT
     return side, wraps & (directions[direction] == 0)

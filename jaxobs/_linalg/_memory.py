@@ -9,7 +9,7 @@ _CONTAINER_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 
 
 def available_bytes(on_host: bool = False) -> int:
-    """Return the default device's memory, or on a CPU what this process may yet take."""
+    """Return the default device's memory, or on a CPU what this process may take."""
     if not on_host and (statistics := jax.local_devices()[0].memory_stats()):
         return statistics["bytes_limit"]
     limits, process = [psutil.virtual_memory().available], psutil.Process()

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,7 +29,7 @@ _REMEDY = (
 
 
 def is_usable() -> bool:
-    """Return whether work on a CPU goes to the kernel. `JAXOBS_SOLVER=jax` forbids it."""
+    """Return whether a CPU's work goes to the kernel, as `JAXOBS_SOLVER` allows."""
     return _is_wanted() and _load() is None
 
 
@@ -108,8 +109,8 @@ def _call(name: str, like: Any, plan: "Plan", *arguments: Array) -> Any:
 
 def _scipy_routines() -> ctypes.Array:
     """Return the addresses of the BLAS and LAPACK routines that SciPy ships."""
-    from scipy.linalg import cython_blas, cython_lapack
-
+    cython_blas = importlib.import_module("scipy.linalg.cython_blas")
+    cython_lapack = importlib.import_module("scipy.linalg.cython_lapack")
     api, text, address = ctypes.pythonapi, ctypes.c_char_p, ctypes.c_void_p
     signature_of = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))
     address_of = ctypes.PYFUNCTYPE(address, ctypes.py_object, text)(

@@ -16,7 +16,7 @@ from jaxobs._linalg._tree import Tree
 
 Offset = tuple[int, ...]
 
-# The most unknowns in a front that is not cut. Padded batches favour fewer, larger ones.
+# The most unknowns in a front that is not cut. Padded batches favour larger ones.
 _NATIVE_LEAF_SIZE, _BATCHED_LEAF_SIZE = 24, 64
 # Assembly and selected inversion hold about this many copies of the matrix's entries.
 _NATIVE_COPIES, _BATCHED_COPIES = 8, 20
@@ -41,7 +41,7 @@ class Plan(eqx.Module):
     them, so that each unknown is coupled to all those of the neighbouring nodes.
 
     A front eliminates a run of unknowns, its pivots. Its boundary is the later unknowns
-    that this touches. Its rows are the pivots and then the boundary, in ascending order.
+    that this touches. Its rows are the pivots and then the boundary, both ascending.
     """
 
     sites: Int[Array, " unknown"]  # Each unknown's flat index in the lattice.
@@ -128,7 +128,7 @@ def make_plan(
 
 
 def require_plan_memory(nodes: int, ndim: int, *, reach: int) -> None:
-    """Raise if even the matrix on so many nodes does not fit, before planning for it."""
+    """Raise, before any planning, if even the matrix on so many nodes does not fit."""
     require_memory(8 * _entry_copies() * len(stencil(ndim, reach)) * nodes, nodes)
 
 

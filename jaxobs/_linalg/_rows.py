@@ -30,7 +30,7 @@ class Rows(eqx.Module):
 
     def dot(self, values: Float[Array, "row point"]) -> Float[Array, " row"]:
         """Return each row's sum of its coefficients times the values at its points."""
-        # XLA fuses these few additions with their neighbours. It would hand a `sum` to a
+        # XLA fuses these additions with their neighbours. It would hand a `sum` to a
         # library, which is slower here, and in jaxlib 0.10 crashes in forward mode.
         first, *others = jnp.unstack(self.coefficients * values, axis=1)
         return sum(others, first)

@@ -13,7 +13,7 @@ from jaxobs._linalg._tree import Tree
 # Each size class is compiled, so one is added only if it saves this much arithmetic.
 _MIN_SAVED_FLOPS, _MIN_SAVED_SHARE, _MAX_CLASSES = 1e9, 0.015, 14
 _FLOPS_PER_MOVE = 50  # What moving one number costs, beside the arithmetic.
-# Fronts are taken a few subtrees at a time, which bounds the blocks that are in waiting.
+# Fronts are taken a few subtrees at a time, which bounds the blocks in waiting.
 _STEPS_PER_PATCH = 48
 
 
@@ -142,7 +142,7 @@ def _starts(lengths: Indices) -> Indices:
 
 
 def _size_classes(sizes: Indices) -> tuple[Indices, Indices]:
-    """Choose a few padded sizes (children, pivots, boundary), and one for each front."""
+    """Choose a few padded sizes (children, pivots, boundary), and each front's."""
     granule = np.where(sizes > 128, 16, 4)
     rounded = np.maximum(-(-sizes // granule), 1) * granule
     rounded[:, 0] = sizes[:, 0]

@@ -44,7 +44,7 @@ def eliminate(plan: Plan, entries: Entries) -> tuple[Panels, Float[Array, ""]]:
     def step(batch: Batch, state: tuple[Array, ...]) -> tuple[Array, ...]:
         panels, updates, log_det = state
         f_pp, f_bp, f_bb = batch.assemble(entries, updates)
-        # With F_pp = L L', the update is formed from L^-1: that keeps digits that G loses.
+        # With F_pp = L L', an update formed from L^-1 keeps digits that G would lose.
         lower = lax.linalg.cholesky(f_pp + batch.padding(), symmetrize_input=False)
         identity = jnp.broadcast_to(np.eye(batch.p, dtype=lower.dtype), lower.shape)
         root = lax.linalg.triangular_solve(

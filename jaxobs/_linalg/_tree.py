@@ -29,7 +29,7 @@ class Tree:
         self._digest = hashlib.blake2b(self.table().tobytes()).digest()
 
     def table(self) -> Indices:
-        """Return a row for each front: its pivots, its boundary, and its two children."""
+        """Return a row for each front: its pivots, its boundary and its children."""
         return np.column_stack([self.pivots, self.boundary, self.children])
 
     def __hash__(self) -> int:

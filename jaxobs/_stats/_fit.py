@@ -150,11 +150,11 @@ def _probes(search: Search, newton: bool) -> Any:
 def _judge(
     search: Search,
     probes: Array,
-    gradients: Array,
+    gradients: Any,
     like: Parameters,
     is_likelihood: bool,
 ) -> tuple[Array, Array, dict[str, list[Array]]]:
-    """Return the Hessian, convergence, and each value with its error, ends and flags."""
+    """Return the Hessian, convergence, and each value, error, interval and flag."""
     # The probes are orthogonal and of one length, or are pairs of opposites that are.
     changes = (gradients - search.gradient[None])[:, :, None] * probes[:, None, :]
     hessian = changes.sum(axis=0) / (probes[:, 0] ** 2).sum()

@@ -115,7 +115,7 @@ def _newton_step(before: Search, now: Search, information: Array) -> Search:
     update -= jnp.outer(expected, expected) / expected_bend
     information += jnp.where((bend > 0) & (expected_bend > 0), update, 0)
 
-    # A parameter at a side of the box stays there if the others' steps would push it out.
+    # A parameter at a side of the box stays there if the step would push it out.
     def step_without(still: Array) -> tuple[Array, Array]:
         moving = jnp.outer(~still, ~still)
         curvature, axes = jnp.linalg.eigh(jnp.where(moving, information, 0))

@@ -143,7 +143,7 @@ def _observing(setting: Setting, nodes: Array) -> Any:
     H = setting.given_H
     if isinstance(H, Interpolation):
         places = jnp.asarray(node_positions(H.frame))[nodes]
-        return interpolate(H.frame, setting.B._sea(), places)
+        return interpolate(H.frame, setting.B._sea(), tuple(places.T))
     if isinstance(setting.H, Points):
         return nodes
     if callable(H):

@@ -213,7 +213,7 @@ class Analysis(eqx.Module):
 
     @jit
     def _vouched(self, field: Array) -> tuple[Array, Bool[Array, ""]]:
-        """Return the field, NaN unless it is valid, and whether that is its only NaN."""
+        """Return the field, NaN unless it is valid, and whether it has no other NaN."""
         wanted = self.valid & self._B._sea()
         return jnp.where(wanted, field, jnp.nan), (jnp.isfinite(field) | ~wanted).all()
 

@@ -13,7 +13,6 @@ is small. So a dozen draws do what a hundred would do unaided.
 This is worked on the host, tile by tile, and cannot run under `jit`.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -38,7 +37,7 @@ _MARGIN_LENGTHS = 2.0
 # the nodes. An error of 15% is then 2.5 standard errors away.
 _STANDARD_ERROR = 0.06
 _FIRST_DRAWS, _MOST_DRAWS_AT_ONCE = 8, 32
-# An inexact gain only adds the square of its error, so the draws' analyses may be rough.
+# A gain's error adds only its square to a variance, so the analyses may be rough.
 _GAIN_TOLERANCE, _PRIOR_TOLERANCE = 1e-3, 1e-8
 
 Report = Callable[[str], None]
@@ -68,7 +67,7 @@ def background_variance(B: MultigridDiva, key: PRNGKeyArray, report: Report) -> 
         field, forcing = jax.device_get(_background_draw(B, key))
         return field[sea], forcing[sea]
 
-    return _estimate(B, csr_array((0, sea.sum())), draw, key, report)
+    return _estimate(B, csr_array((0, sea.sum())), draw, key, report, offsets=False)
 
 
 def error_variance(
@@ -86,9 +85,8 @@ def error_variance(
     sea = np.asarray(B.grid.mask)
     used = (np.asarray(H.status) == Status.USED) & np.isfinite(departures)
     shared = noise if isinstance(noise, SharedOffset) else None
-    std = np.sqrt(
-        np.broadcast_to(shared.variance if shared else noise, used.shape)[used]
-    )
+    independent = noise.variance if isinstance(noise, SharedOffset) else noise
+    std = np.sqrt(np.broadcast_to(independent, used.shape)[used])
     seen = _as_matrix(H, sea)[used]
     whitened = csr_array(diags_array(1 / std) @ seen)
 
@@ -104,37 +102,36 @@ def error_variance(
         increment = analyse(B, H, errors, noise, tolerance=_GAIN_TOLERANCE).increment
         return field + np.asarray(increment)[sea], forcing + whitened.T @ white
 
-    return _estimate(B, whitened, draw, key, report)
+    return _estimate(B, whitened, draw, key, report, offsets=shared is not None)
 
 
 def _estimate(
-    B: MultigridDiva, whitened: csr_array, draw: Draw, key: PRNGKeyArray, report: Report
+    B: MultigridDiva,
+    whitened: csr_array,
+    draw: Draw,
+    key: PRNGKeyArray,
+    report: Report,
+    *,
+    offsets: bool,
 ) -> Sampled:
-    """Estimate the diagonal of the inverse of Q, which is B^-1 plus `whitened` squared."""
-    sea, frame = np.asarray(B.grid.mask), B.grid.frame
-    periodic = tuple(period is not None for period in reversed(frame.periods))
-    tiles, (operator, scale) = list(_tiles(B)), B._sparse_operator()
-    rows = csr_array(diags_array(1 / scale) @ operator).tocsc()
-    keys = (jax.random.fold_in(key, number) for number in itertools.count())
-    local, squares = np.zeros((2, sea.sum()))
-    draws, wanted = 0, _FIRST_DRAWS if len(tiles) > 1 else 0
+    """Estimate the variances, where Q is B^-1 + W'W and W is the `whitened` H."""
+    sea, tiles = np.asarray(B.grid.mask), list(_tiles(B))
+    local_solver = _LocalSolver(B, whitened)
+    local, remote_squares = np.zeros((2, sea.sum()))
+    draws, wanted = 0, _FIRST_DRAWS if offsets or len(tiles) > 1 else 0
     while True:
-        batch = np.zeros((2, min(wanted - draws, _MOST_DRAWS_AT_ONCE), local.size))
-        for index in range(batch.shape[1]):
-            report(f"draw {draws + index + 1} of {wanted}")
-            batch[:, index] = draw(next(keys))
+        count = min(wanted - draws, _MOST_DRAWS_AT_ONCE)
+        fields, forcings = np.zeros((2, count, local.size))
+        for index in range(count):
+            report(f"draw {draws + 1} of {wanted}")
+            fields[index], forcings[index] = draw(jax.random.fold_in(key, draws))
+            draws += 1
         for number, tile in enumerate(tiles):
             report(f"tile {number + 1} of {len(tiles)}")
-            inside, core = (np.broadcast_to(x, sea.shape)[sea] for x in tile[::-1])
-            root, data = rows[:, inside], whitened[:, inside]
-            block = csr_array(root.T @ (operator @ root) + data.T @ data)
-            plan = make_plan(sea & tile.window, reach=3, periodic=periodic)
-            diagonal, local_parts = invert_block(plan, block, batch[1][:, inside])
-            local[core] = diagonal[core[inside]]
-            remote_parts = batch[0][:, core] - local_parts[:, core[inside]]
-            squares[core] += (remote_parts**2).sum(axis=0)
-        draws += batch.shape[1]
-        remote = squares / max(draws, 1)
+            core = local_solver.nodes_of(tile.core)
+            local[core], local_parts = local_solver.solve(tile, forcings)
+            remote_squares[core] += ((fields[:, core] - local_parts) ** 2).sum(axis=0)
+        remote = remote_squares / max(draws, 1)
         # The root of a mean of n squares has a relative standard error of 1 / sqrt(2n).
         share = np.quantile(remote / (local + remote), 0.95)
         if not draws < (needed := (share / _STANDARD_ERROR) ** 2 / 2):
@@ -145,8 +142,35 @@ def _estimate(
     return Sampled(variance, draws)
 
 
+class _LocalSolver:
+    """Forms and factorises the block of Q on any tile. Q itself would be too large."""
+
+    def __init__(self, B: MultigridDiva, whitened: csr_array) -> None:
+        self.sea, self.whitened = np.asarray(B.grid.mask), whitened
+        self.periodic = tuple(
+            period is not None for period in B.grid.frame.periods[::-1]
+        )
+        # B^-1 = A S^-1 A S^-1 A, which is root' A root.
+        self.operator, scale = B._sparse_operator()
+        self.root = csr_array(diags_array(1 / scale) @ self.operator).tocsc()
+
+    def nodes_of(self, columns: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Return whether each sea node lies in one of those columns."""
+        return np.broadcast_to(columns, self.sea.shape)[self.sea]
+
+    def solve(self, tile: _Tile, forcings: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the local part's variances and its draws, on the tile's core."""
+        window = self.nodes_of(tile.window)
+        root, whitened = self.root[:, window], self.whitened[:, window]
+        block = csr_array(root.T @ (self.operator @ root) + whitened.T @ whitened)
+        plan = make_plan(self.sea & tile.window, reach=3, periodic=self.periodic)
+        variances, draws = invert_block(plan, block, forcings[:, window])
+        core = self.nodes_of(tile.core)[window]
+        return variances[core], draws[:, core]
+
+
 def _tiles(B: MultigridDiva) -> Iterator[_Tile]:
-    """Halve the grid's columns again and again, until each part fits with its margin."""
+    """Halve the grid again and again, until each part fits with its margin."""
     sea, frame = np.asarray(B.grid.mask), B.grid.frame
     depth, axes = sea.sum(axis=0), (1, 0)  # The axes of (y, x), in the frame's order.
     cells = [np.median((np.asarray(B.length[k]) / frame.widths(k))[sea]) for k in axes]

@@ -56,7 +56,7 @@ class _Extension(NamedTuple):
 
 
 def make_mesh(frame: Frame, edge: str) -> Mesh:
-    """Return the mesh of a grid. The last few are kept, since planning takes a while."""
+    """Return the mesh of a grid. The last few are kept, since planning is slow."""
     mesh = _build(frame, edge)
     # Inside `jit` these arrays are constants, which XLA would spend seconds folding.
     return lax.optimization_barrier(mesh) if is_staged() else mesh

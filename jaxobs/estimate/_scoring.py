@@ -1,8 +1,8 @@
 """The gradient and the average information of a Diva analysis's likelihood.
 
 Let D = H B H' + R be the covariance of the departures d, and w = D^-1 d their weights.
-The loss is (log det D + d' w) / 2. If a parameter's logarithm changes D at the rate D_i,
-and u_i = D_i w, then the loss's slope is (tr(D^-1 D_i) - w' u_i) / 2.
+The loss is (log det D + d' w) / 2. If D_i is the derivative of D in a parameter's
+logarithm, and u_i = D_i w, then the slope is (tr(D^-1 D_i) - w' u_i) / 2.
 
 The average information u_i' D^-1 u_j / 2 is the mean of the observed and the expected
 Hessians, near the minimum. It needs no trace, so it costs one solve for each parameter,
@@ -29,7 +29,7 @@ def likelihood_scores(
     H: Interpolation,
     departures: Array,
 ) -> Scores:
-    """Return the loss and its derivatives in the logarithms of the `free` parameters."""
+    """Return the loss and its derivatives in the `free` parameters' logarithms."""
     parameters = free | held
     B = with_parameters(B, parameters["length"], parameters["variance"])
     result = keeping_inverses(analyse(B, H, departures, parameters["noise"]))

@@ -119,11 +119,11 @@ class Grid(eqx.Module):
         `mask` may be traced. All restrictions of a grid share its solver plan, so
         `vmap` over regions or depth levels compiles once.
         """
-        mask = on_host(as_array(mask))
-        _check_mask_shape(mask.shape, self.shape)
-        if known_false(mask == mask):
+        sea, kept = on_host((self.mask, as_array(mask)))
+        _check_mask_shape(kept.shape, self.shape)
+        if known_false(kept == kept):
             raise ValueError("`mask` holds NaN. Use true at sea and false on land.")
-        return Grid(as_array(on_host(self.mask) & (mask > 0)), self.frame)
+        return Grid(as_array(sea & (kept > 0)), self.frame)
 
     def interpolation(self, *coordinates: ArrayLike) -> Interpolation:
         """The observation operator H for points at (x, y, z), or (lon, lat, depth).

@@ -100,8 +100,8 @@ def _multilinear(
     weights *= xp.where(at_sea, 1 / xp.where(at_sea, total, 1), 0)[:, None]
     status = xp.select(
         [~known, ~inside, ~at_sea],
-        [Status.MISSING, Status.OUTSIDE, Status.ON_LAND],
-        Status.USED,
+        [Status.MISSING.value, Status.OUTSIDE.value, Status.ON_LAND.value],
+        Status.USED.value,
     )
     rows = Rows(xp.asarray(sites, np.int32), weights, offsets)
     return Interpolation(rows, status.astype(xp.int8), positions, frame)

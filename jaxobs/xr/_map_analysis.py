@@ -27,7 +27,7 @@ class Analysed(NamedTuple):
 def analyse_map(
     B: Diva, H: Interpolation, departures: NDArray, noise: NDArray, *, with_prior: bool
 ) -> Analysed:
-    """Analyse the departures. The background's variance costs a second factorisation."""
+    """Analyse the departures. B's variance costs a second factorisation."""
     B.mesh.plan.require_memory(factors=1 + with_prior)
     # The program runs once, and the native kernel does its heavy work. So optimising
     # the rest would take longer than running it as it is.

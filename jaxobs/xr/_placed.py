@@ -1,4 +1,4 @@
-"""Observations on a map's grid, padded so that files of other lengths share programs."""
+"""Observations on a map's grid, padded so that files of like length share programs."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -30,7 +30,7 @@ class Placed:
         self.status = np.asarray(self.real_H.status)
 
     def apply(self, field: NDArray) -> NDArray:
-        """Return the field at the observations, and NaN at those that H does not reach."""
+        """Return the field at the observations, and NaN where H does not reach."""
         nodes, weights = self._corners()
         corners = np.where(weights == 0, 0, np.ravel(field)[nodes])
         values = (weights * corners).sum(axis=1)

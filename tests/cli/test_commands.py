@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 from jaxobs._cli import app
+from jaxobs._linalg import _native
 from tests.bay import SEA, stations
+from tests.solvers import using
 
 GIVEN = ["--length", "250", "--variance", "1", "--noise", "0.01"]
 
@@ -126,3 +128,19 @@ def test_real_mediterranean_salinity(folder, shared):
 def test_one_length_for_each_axis(folder):
     printed = run_map("--anisotropic").stdout
     assert len(re.findall(r"length [xy] +[\d.]+ km +95% interval", printed)) == 2
+
+
+def test_the_version_names_the_solver_and_the_device():
+    with using("native"):
+        result = CliRunner().invoke(app, ["--version"])
+    assert "native solver on cpu" in result.stdout
+    assert result.stderr == ""
+
+
+def test_a_missing_kernel_is_mentioned_once_unless_it_is_not_wanted(monkeypatch):
+    monkeypatch.setattr(_native, "_load", lambda: "It was not built. Get a compiler.")
+    version = CliRunner().invoke(app, ["--version"])
+    assert "plain JAX solver on cpu" in version.stdout
+    assert version.stderr == "note: It was not built. Get a compiler.\n"
+    monkeypatch.setenv("JAXOBS_SOLVER", "jax")
+    assert CliRunner().invoke(app, ["--version"]).stderr == ""

@@ -4,13 +4,16 @@ import numpy as np
 import pandas
 import pytest
 import xarray
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from jaxobs import estimate
 from jaxobs._linalg import _memory
 from jaxobs.covariance import Diva
+from jaxobs.covariance._diva import with_parameters
 from jaxobs.estimate import Flag
+from jaxobs.estimate._scoring import likelihood_scores
 from jaxobs.geometry import Grid
 from tests import dense
 
@@ -64,6 +67,7 @@ def test_minimum_and_hessian_match_dense_algebra(method, loss):
     hessian = jax.jit(jax.hessian(loss))(logs_of(found))
     assert_allclose(found.hessian, hessian, rtol=1e-3, atol=1e-3)
     if method == "likelihood":
+        assert found.evaluations <= 7
         margin = 1.96 * np.sqrt(np.linalg.inv(hessian)[0, 0])
         assert_allclose(
             found.length.high, found.length.value * np.exp(margin), rtol=1e-3
@@ -83,6 +87,43 @@ def test_fixed_parameters_stay_while_the_rest_reach_a_minimum(fixed):
             assert getattr(found, name).value == fixed[name]
         else:
             assert abs(slope) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("length", "options"),
+    [(3.0, {"edge": "open"}), ([4.0, 2.0], {"uniform": True, "velocity": (2.0, 1.0)})],
+)
+def test_scores_match_the_gradient_and_the_dense_information(length, options):
+    B = Diva(GRID, length=length, **{"edge": "closed"} | options)
+    values = np.where(np.arange(200) % 9, VALUES, np.nan)
+    free = {
+        "length": jnp.array(length),
+        "noise": jnp.array(0.2),
+        "variance": jnp.array(1.5),
+    }
+    scores = jax.jit(likelihood_scores)(free, {}, B, H, values)
+    used = USED & np.isfinite(values)
+
+    @jax.jit
+    def covariance(B, logs):
+        parameters = ravel_pytree(free)[1](jnp.exp(logs))
+        B = with_parameters(
+            B, parameters["length"], parameters["variance"]
+        ).factorised()
+        seen = jax.vmap(lambda unit: H.apply(B.apply(H.transpose(unit))))(jnp.eye(200))
+        return seen[used][:, used] + parameters["noise"] * np.eye(used.sum())
+
+    logs = np.log(ravel_pytree(free)[0])
+    steps, inverse = 1e-4 * np.eye(logs.size), np.linalg.inv(covariance(B, logs))
+    rates = (
+        np.array([covariance(B, logs + h) - covariance(B, logs - h) for h in steps])
+        / 2e-4
+    )
+    weights = inverse @ values[used]
+    changes = rates @ weights
+    gradient = (np.einsum("ab,iab->i", inverse, rates) - changes @ weights) / 2
+    assert_allclose(scores.gradient, gradient, rtol=1e-5, atol=1e-5)
+    assert_allclose(scores.information, changes @ inverse @ changes.T / 2, rtol=1e-5)
 
 
 def test_nothing_left_to_fit():

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 
+import jaxobs
 from experiments import desroziers_circle
-from jaxobs import estimate, io
+from jaxobs import estimate
 from jaxobs.estimate import Flag
 from jaxobs.geometry import Pairs
 from tests import dense
@@ -137,7 +138,9 @@ def test_real_radiances(shared):
         (shared / "reference" / "departures_expected.json").read_text()
     )
     expected = expected["files"]["ioda/amsua_n19.nc4"]
-    data = io.read_departures(shared / "data" / "departures" / "ioda" / "amsua_n19.nc4")
+    data = jaxobs.io.read_departures(
+        shared / "data" / "departures" / "ioda" / "amsua_n19.nc4"
+    )
     order = np.lexsort((data.channel, data.report)).reshape(-1, 15)
     departures = (data.observed - data.background).where(data.status == 0).values[order]
     matrix = estimate.desroziers_matrix(
@@ -178,7 +181,9 @@ def test_real_winds(shared):
     expected = json.loads(
         (shared / "reference" / "departures_expected.json").read_text()
     )
-    data = io.read_departures(shared / "data" / "departures" / "ioda" / "scatwind.nc4")
+    data = jaxobs.io.read_departures(
+        shared / "data" / "departures" / "ioda" / "scatwind.nc4"
+    )
     for name, known in expected["files"]["ioda/scatwind.nc4"][
         "pair_covariance"
     ].items():

@@ -24,7 +24,7 @@ def native():
 
 
 def symmetric_entries(plan, rng):
-    """Return a random definite matrix on the stencil: its entries, and the whole of it."""
+    """Return the entries of a random definite matrix, and the whole of it."""
     matrix, neighbours = (
         np.zeros((plan.size, plan.size + 1)),
         np.asarray(plan.neighbours),

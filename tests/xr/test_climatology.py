@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose
 
 from jaxobs import analysis, covariance, geometry, io, plot, xr
 from jaxobs._cli._map_output import print_summary
+from jaxobs._linalg import _memory
 from jaxobs.geometry import Status
 from jaxobs.plot._climatology import climatology
 from jaxobs.xr._climatology._map import _offset_column
 from jaxobs.xr._climatology._samples import _interpolated, at_levels
+from jaxobs.xr._climatology._volume import Volume
 from jaxobs.xr._map_data import read_map_data
 from jaxobs.xr._sources import Reading
 
@@ -207,6 +209,41 @@ def test_the_background_of_a_volume_follows_a_thermocline():
     # Samples over the shelf lie below its last level, and are no anomaly there.
     assert abs(found["analysis"] - found["background"]).max() < 0.05
     assert abs(found["obs/analysis"] - found["obs/observed"]).max() < 0.05
+
+
+@pytest.mark.slow
+def test_multigrid_gives_the_direct_solvers_errors_with_no_warning():
+    given = {"length": 30, "vertical_length": 50, "variance": 1, "noise": 0.01}
+    options = {
+        "levels": [0, 25, 50, 100],
+        "grid": BOTTOM[::2, ::2],
+        "offset_variance": 0.04,
+    }
+    direct = mapped(three_d=True, **given, **options)
+    iterated = mapped(three_d=True, solver="multigrid", **given, **options)
+    assert direct["parameters"].attrs["solver"] == "direct"
+    assert iterated["error_std"].attrs["error_method"] == "rao-blackwellised"
+    assert "approximate" not in iterated.attrs["warnings"]
+    assert_allclose(iterated["background_variance"], direct["background_variance"])
+    ratio = (iterated["error_std"] / direct["error_std"]).values[direct["mask"] == 1]
+    assert np.mean(abs(ratio - 1) < 0.15) > 0.95
+
+
+def test_auto_turns_to_multigrid_only_when_the_factor_does_not_fit(monkeypatch):
+    def solver_with(available):
+        monkeypatch.setattr(_memory, "available_bytes", lambda *_: available)
+        levels, chosen = [0, 25, 50, 100 + available / 1e12], []
+
+        def stop(self, *_):
+            chosen.append(self.solver)
+            raise StopIteration
+
+        monkeypatch.setattr(Volume, "fit", stop)
+        with pytest.raises(StopIteration):
+            mapped(three_d=True, levels=levels)
+        return chosen
+
+    assert solver_with(1e9) + solver_with(3e6) == ["direct", "multigrid"]
 
 
 def test_a_background_is_in_the_datas_units_with_a_logarithm():

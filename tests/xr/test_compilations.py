@@ -1,5 +1,8 @@
 """Files of differing lengths share their compiled programs."""
 
+import os
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -113,3 +116,27 @@ def test_compilations_are_noticed():
     with compilations() as names:
         jax.jit(lambda x: x + 1)(np.ones(3))
     assert len(names) == 1
+
+
+@pytest.mark.slow
+def test_the_map_command_compiles_few_programs_and_other_data_reuse_them(tmp_path):
+    lon, lat = np.linspace(0, 20, 100), np.linspace(0, 20, 90)
+    sea = xarray.DataArray(
+        np.ones((90, 100), "i1"), {"lat": lat, "lon": lon}, name="mask"
+    )
+    sea.to_netcdf(tmp_path / "grid.nc")
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+
+    def programs_after(size):
+        data = table(size).drop(columns="depth")
+        noise = np.random.default_rng(0).normal(0, 0.1, size)
+        data.assign(salt=np.sin(data.lon / 3) + noise).to_csv(
+            tmp_path / "obs.csv", index=False
+        )
+        command = sys.executable, "-m", "jaxobs", "map", "obs.csv", "--grid", "grid.nc"
+        subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+        return set((tmp_path / "cache").glob("*-cache"))
+
+    programs = programs_after(200)
+    assert 0 < len(programs) <= 10
+    assert programs_after(1500) == programs

@@ -89,7 +89,8 @@ class SerialBlas {
  public:
   SerialBlas() {
     std::lock_guard lock(mutex_);
-    if (blas.exchange_thread_count && users_++ == 0) usual_ = blas.exchange_thread_count(1);
+    if (blas.exchange_thread_count && users_++ == 0)
+      usual_ = blas.exchange_thread_count(1);
   }
   ~SerialBlas() {
     std::lock_guard lock(mutex_);

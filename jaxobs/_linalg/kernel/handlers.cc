@@ -1,4 +1,5 @@
-// The kernel's entry points, for XLA's foreign function interface. `_native.py` calls them.
+// The kernel's entry points, for XLA's foreign function interface. `_native.py` calls
+// them.
 
 #include <memory>
 #include <new>
@@ -23,8 +24,8 @@ using Out = ffi::Result<Buffer>;
 // OpenBLAS has room for only so many callers at once.
 constexpr int64_t kMaxThreads = 32;
 
-// Runs `work(team)` with help from XLA's own threads, which ours would only fight, if the
-// `length` that it works on is worth it. No exception may pass on into XLA.
+// Runs `work(team)` with help from XLA's own threads, which ours would only fight, if
+// the `length` that it works on is worth it. No exception may pass on into XLA.
 template <typename Work>
 ffi::Error run(ffi::ThreadPool pool, int64_t length, Work work) {
   ffi::Error outcome;
@@ -36,7 +37,8 @@ ffi::Error run(ffi::ThreadPool pool, int64_t length, Work work) {
     for (int i = 1; i < threads; ++i) pool.Schedule([team] { team->help(); });
     work(*team);
   } catch (const std::bad_alloc&) {
-    outcome = {ffi::ErrorCode::kResourceExhausted, "Out of memory in the sparse solver."};
+    outcome = {ffi::ErrorCode::kResourceExhausted,
+               "Out of memory in the sparse solver."};
   } catch (const std::exception& error) {
     outcome = ffi::Error::InvalidArgument(error.what());
   }
@@ -48,7 +50,8 @@ Tree checked_tree(Table fronts, Indices in_parent, const Factor& factor) {
   require(fronts.dimensions()[1] == 4, "The table of fronts needs four columns.");
   Tree tree(fronts.typed_data(), fronts.dimensions()[0], in_parent.typed_data(),
             in_parent.element_count());
-  require(tree.factor_length == factor.dimensions()[0], "The factor is another plan's.");
+  require(tree.factor_length == factor.dimensions()[0],
+          "The factor is another plan's.");
   return tree;
 }
 
@@ -87,7 +90,8 @@ ffi::Error gram(ffi::ThreadPool pool, ffi::RemainingArgs terms, Out<Entries> ent
     const int size = entries->dimensions()[0], width = entries->dimensions()[1];
     double* sums = entries->typed_data();
     prefer_large_pages(sums, entries->element_count());
-    const int share = size / std::clamp<int64_t>(pool.num_threads(), 1, kMaxThreads) + 1;
+    const int share =
+        size / std::clamp<int64_t>(pool.num_threads(), 1, kMaxThreads) + 1;
     team.for_ranges(size, share, [&](int first, int count) {
       std::fill_n(sums + int64_t{first} * width, int64_t{count} * width, 0.0);
       for (size_t term = 0; term < terms.size(); term += 3) {
@@ -97,19 +101,20 @@ ffi::Error gram(ffi::ThreadPool pool, ffi::RemainingArgs terms, Out<Entries> ent
   });
 }
 
-ffi::Error eliminate(ffi::ThreadPool pool, Table fronts, Indices in_parent, Table places,
-                     Entries entries, Out<Factor> factor,
+ffi::Error eliminate(ffi::ThreadPool pool, Table fronts, Indices in_parent,
+                     Table places, Entries entries, Out<Factor> factor,
                      Out<ffi::BufferR0<ffi::F64>> log_det) {
   return run(pool, factor->element_count(), [&](Team& team) {
     const Tree tree = checked_tree(fronts, in_parent, *factor);
     prefer_large_pages(factor->typed_data(), tree.factor_length);
-    *log_det->typed_data() = Sweeps(tree, team).eliminate(
-        checked_places(tree, places, entries), entries.typed_data(), factor->typed_data());
+    *log_det->typed_data() = Sweeps(tree, team)
+                                 .eliminate(checked_places(tree, places, entries),
+                                            entries.typed_data(), factor->typed_data());
   });
 }
 
-ffi::Error substitute(ffi::ThreadPool pool, Table fronts, Indices in_parent, Factor factor,
-                      Vectors right_sides, Out<Vectors> solutions) {
+ffi::Error substitute(ffi::ThreadPool pool, Table fronts, Indices in_parent,
+                      Factor factor, Vectors right_sides, Out<Vectors> solutions) {
   return run(pool, factor.element_count(), [&](Team& team) {
     const Tree tree = checked_tree(fronts, in_parent, factor);
     const auto shape = right_sides.dimensions();
@@ -120,7 +125,8 @@ ffi::Error substitute(ffi::ThreadPool pool, Table fronts, Indices in_parent, Fac
     require(length / tree.unknowns <= INT_MAX, "There are too many right sides.");
     prefer_large_pages(solutions->typed_data(), length);
     std::copy_n(right_sides.typed_data(), length, solutions->typed_data());
-    const View X = view_of(solutions->typed_data(), tree.unknowns, length / tree.unknowns);
+    const View X =
+        view_of(solutions->typed_data(), tree.unknowns, length / tree.unknowns);
     Sweeps(tree, team).substitute(factor.typed_data(), X);
   });
 }
@@ -129,8 +135,9 @@ ffi::Error invert(ffi::ThreadPool pool, Table fronts, Indices in_parent, Table p
                   Factor factor, Out<Entries> inverse) {
   return run(pool, factor.element_count(), [&](Team& team) {
     const Tree tree = checked_tree(fronts, in_parent, factor);
-    Sweeps(tree, team).invert(checked_places(tree, places, *inverse), factor.typed_data(),
-                              fresh(inverse));
+    Sweeps(tree, team)
+        .invert(checked_places(tree, places, *inverse), factor.typed_data(),
+                fresh(inverse));
   });
 }
 
@@ -140,9 +147,9 @@ ffi::Error invert_tangent(ffi::ThreadPool pool, Table fronts, Indices in_parent,
   return run(pool, factor.element_count(), [&](Team& team) {
     const Tree tree = checked_tree(fronts, in_parent, factor);
     checked_places(tree, places, *inverse_change);
-    Sweeps(tree, team).invert_tangent(checked_places(tree, places, change),
-                                      factor.typed_data(), change.typed_data(),
-                                      fresh(inverse_change));
+    Sweeps(tree, team)
+        .invert_tangent(checked_places(tree, places, change), factor.typed_data(),
+                        change.typed_data(), fresh(inverse_change));
   });
 }
 
@@ -159,9 +166,12 @@ extern "C" void jaxobs_set_routines(const Routines* routines) { blas = *routines
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxobs_gram, gram,
     ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().RemainingArgs().Ret<Entries>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    jaxobs_eliminate, eliminate,
-    with_tree().Arg<Table>().Arg<Entries>().Ret<Factor>().Ret<ffi::BufferR0<ffi::F64>>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxobs_eliminate, eliminate,
+                              with_tree()
+                                  .Arg<Table>()
+                                  .Arg<Entries>()
+                                  .Ret<Factor>()
+                                  .Ret<ffi::BufferR0<ffi::F64>>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxobs_substitute, substitute,
                               with_tree().Arg<Factor>().Arg<Vectors>().Ret<Vectors>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxobs_invert, invert,

@@ -1,8 +1,8 @@
 // The multifrontal sweeps. `_sweeps.py` has the same ones in plain JAX.
 //
-// A front is the dense symmetric matrix [[F_pp, F_bp'], [F_bp, F_bb]], of which only the
-// lower triangle is kept. Its panel of the factor is G = F_pp^-1 above Y = F_bp G, and it
-// hands the update F_bb - Y F_bp' to its parent. A leading d marks a tangent.
+// A front is the dense symmetric matrix [[F_pp, F_bp'], [F_bp, F_bb]], of which only
+// the lower triangle is kept. Its panel of the factor is G = F_pp^-1 above Y = F_bp G,
+// and it hands the update F_bb - Y F_bp' to its parent. A leading d marks a tangent.
 #pragma once
 
 #include <array>
@@ -19,12 +19,13 @@ namespace jaxobs {
 constexpr int64_t kSharedSubtreeLength = 20'000;
 constexpr int kBlockSize = 256;
 
-// A symmetric matrix on a front: its first p columns, and the b x b corner that is left.
+// A symmetric matrix on a front: its first p columns, and the b x b corner that is
+// left.
 struct Split {
   View panel, corner;
 
-  // Calls `visit(cell of the child's matrix, cell of this one)` on the lower triangle of
-  // a matrix on the child's boundary.
+  // Calls `visit(cell of the child's matrix, cell of this one)` on the lower triangle
+  // of a matrix on the child's boundary.
   template <typename Visit>
   void pair_with(const Front& child, View of_child, Visit visit) const {
     const int p = panel.columns;
@@ -61,12 +62,13 @@ class Sweeps {
   void substitute(double* factor, View X) {
     team_.for_ranges(X.columns, kBlockSize / 4, [&](int first, int count) {
       substitute_up(tree_.root(), factor, X.column_range(first, count));
-      substitute_down(tree_.root(), factor, X.column_range(first, count), Matrix(0, count));
+      substitute_down(tree_.root(), factor, X.column_range(first, count),
+                      Matrix(0, count));
     });
   }
 
-  // Writes the entries of S = A^-1 that have places, by Takahashi's recursion: with S_bb
-  // from the parent, S_bp = -S_bb Y and S_pp = G - Y' S_bp.
+  // Writes the entries of S = A^-1 that have places, by Takahashi's recursion: with
+  // S_bb from the parent, S_bp = -S_bb Y and S_pp = G - Y' S_bp.
   void invert(Places places, double* factor, double* inverse) {
     descend<1>(tree_.root(), {}, places, inverse, [&](const Front& front, auto S) {
       invert_front(S[0], front.panel(factor));
@@ -78,13 +80,16 @@ class Sweeps {
                       double* inverse_change) {
     std::unique_ptr<double[]> tangent(new double[tree_.factor_length]);
     prefer_large_pages(tangent.get(), tree_.factor_length);
-    ascend(tree_.root(), places, change, tangent.get(), [&](const Front& front, Split dF) {
-      eliminate_front_tangent(dF, front.panel(factor));
-    });
-    descend<2>(tree_.root(), {}, places, inverse_change, [&](const Front& front, auto S) {
-      invert_front(S[0], front.panel(factor));
-      invert_front_tangent(S[1], S[0], front.panel(factor), front.panel(tangent.get()));
-    });
+    ascend(tree_.root(), places, change, tangent.get(),
+           [&](const Front& front, Split dF) {
+             eliminate_front_tangent(dF, front.panel(factor));
+           });
+    descend<2>(tree_.root(), {}, places, inverse_change,
+               [&](const Front& front, auto S) {
+                 invert_front(S[0], front.panel(factor));
+                 invert_front_tangent(S[1], S[0], front.panel(factor),
+                                      front.panel(tangent.get()));
+               });
   }
 
  private:
@@ -108,8 +113,8 @@ class Sweeps {
   // From the leaves up, assembles each front in its panel of `output`, and lets `step`
   // turn it into the panel and the update. Returns the update.
   template <typename Step>
-  Matrix ascend(const Front& front, Places places, const double* entries, double* output,
-                const Step& step) {
+  Matrix ascend(const Front& front, Places places, const double* entries,
+                double* output, const Step& step) {
     Matrix updates[2];
     for_children(front, [&](int child) {
       updates[child] = ascend(*front.children[child], places, entries, output, step);
@@ -118,7 +123,8 @@ class Sweeps {
     const Split F{front.panel(output), corner};
     F.panel.fill(0);
     F.corner.fill(0);
-    places.for_each(front, F.panel, [&](int64_t k, double& cell) { cell = entries[k]; });
+    places.for_each(front, F.panel,
+                    [&](int64_t k, double& cell) { cell = entries[k]; });
     for (int child = 0; child < front.child_count; ++child) {
       F.pair_with(*front.children[child], updates[child],
                   [](double update, double& cell) { cell += update; });
@@ -140,7 +146,8 @@ class Sweeps {
       S[n] = {panels[n], corners[n]};
     }
     if (front.p) step(front, S);
-    places.for_each(front, panels[N - 1], [&](int64_t k, double cell) { output[k] = cell; });
+    places.for_each(front, panels[N - 1],
+                    [&](int64_t k, double cell) { output[k] = cell; });
     for (int child = 0; child < front.child_count; ++child) {
       const Front& below = *front.children[child];
       for (size_t n = 0; n < N; ++n) {
@@ -152,7 +159,8 @@ class Sweeps {
     panels = {};
     corners = {};
     for_children(front, [&](int child) {
-      descend(*front.children[child], std::move(handed_down[child]), places, output, step);
+      descend(*front.children[child], std::move(handed_down[child]), places, output,
+              step);
     });
   }
 
@@ -166,10 +174,12 @@ class Sweeps {
       multiply_by_triangle(Y.row_range(first, count), transposed(W));
     });
     team_.for_ranges(Y.rows, kBlockSize, [&](int first, int count) {
-      const View strip = F.corner.column_range(first, count), half = Y.row_range(first, count);
+      const View strip = F.corner.column_range(first, count),
+                 half = Y.row_range(first, count);
       const int next = first + count, rest = Y.rows - next;
       subtract_square(strip.row_range(first, count), half);
-      add_product(strip.row_range(next, rest), -1, Y.row_range(next, rest), transposed(half));
+      add_product(strip.row_range(next, rest), -1, Y.row_range(next, rest),
+                  transposed(half));
     });
     team_.for_ranges(Y.rows, kBlockSize, [&](int first, int count) {
       multiply_by_triangle(Y.row_range(first, count), W);
@@ -227,7 +237,8 @@ class Sweeps {
     team_.for_ranges(panel.columns, kBlockSize / 2, [&](int first, int count) {
       const int rest = panel.columns - first;
       add_product(panel.column_range(first, count).row_range(first, rest), -1,
-                  transposed(A.column_range(first, rest)), B.column_range(first, count));
+                  transposed(A.column_range(first, rest)),
+                  B.column_range(first, count));
     });
   }
 

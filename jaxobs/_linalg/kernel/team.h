@@ -34,8 +34,9 @@ class Team {
     if (loop.error) std::rethrow_exception(loop.error);
   }
 
-  // Cuts 0 to `count` - 1 into even ranges of at most `longest`, for `body(first, size)`.
-  // The cuts do not depend on the number of threads, so neither does the rounding.
+  // Cuts 0 to `count` - 1 into even ranges of at most `longest`, for `body(first,
+  // size)`. The cuts do not depend on the number of threads, so neither does the
+  // rounding.
   template <typename Body>
   void for_ranges(int count, int longest, Body body) {
     const int64_t ranges = (int64_t{count} + longest - 1) / longest;

@@ -1,4 +1,5 @@
-// The tree of fronts that `_plan.py` describes, checked so that no index is out of range.
+// The tree of fronts that `_plan.py` describes, checked so that no index is out of
+// range.
 #pragma once
 
 #include <climits>
@@ -19,7 +20,8 @@ struct Front {
   int p, b;
   int first_pivot;
   int64_t panel_start;
-  const int* in_parent;  // The parent's row for each unknown of the boundary, ascending.
+  const int*
+      in_parent;  // The parent's row for each unknown of the boundary, ascending.
   const Front* children[2] = {};
   int child_count = 0;
   int64_t subtree_length = 0;  // The numbers in its panel and in all those below it.

@@ -59,8 +59,8 @@ class _Water(eqx.Module):
         )
 
     @jit
-    def arguments(self, profiles: dict, departures: Any) -> tuple[tuple, Array]:
-        """Return the arguments of `analyse`, and the variance that is each row's unit."""
+    def arguments(self, profiles: dict, departures: Any) -> tuple[Any, Array]:
+        """Return the arguments of `analyse`, and the variance that scales each row."""
         levels, depth = self.B.grid.axes[2], jnp.nan_to_num(self.H.positions[:, 2])
         at_rows = {k: jnp.interp(depth, levels, x) for k, x in profiles.items()}
         unit = at_rows["variance"]
@@ -190,7 +190,7 @@ class Volume(Model):
         return Fields(increment * scale**0.5, variance * scale, prior * scale, left_out)
 
     def _prior(self, profiles: dict) -> NDArray:
-        """Return B's diagonal, which every stage and fold of the same lengths shares."""
+        """Return B's diagonal, which stages and folds with the same lengths share."""
         key = profiles["length"].tobytes() + profiles["vertical_length"].tobytes()
         if key not in self._priors:
             B = self._water.background(profiles)
@@ -219,7 +219,9 @@ class Volume(Model):
         else:
             increment = np.asarray(tool(*arguments).increment)
         if self.error_method == _SAMPLED:
-            sampled = _tiles.error_variance(*arguments, _key(), self._on_errors)
+            sampled = _tiles.error_variance(
+                *arguments, key=_key(), report=self._on_errors
+            )
             # Far from data the two estimates differ by their sampling alone.
             variance = np.minimum(sampled.variance, prior)
         elif self.error_method not in ("exact", "none"):

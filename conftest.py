@@ -4,6 +4,8 @@ import gc
 import os
 from pathlib import Path
 
+from platformdirs import user_cache_dir
+
 from jaxobs._cli._running import quick_compilation_flags
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,9 +16,7 @@ os.environ.setdefault(
     "XLA_FLAGS", f"{quick_compilation_flags()} --xla_cpu_parallel_codegen_split_count=1"
 )
 # The workers, the commands that they start, and later runs all share compiled programs.
-os.environ.setdefault(
-    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).with_name(".jax_cache"))
-)
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", user_cache_dir("jaxobs-tests"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
@@ -36,6 +36,19 @@ def _room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def optimised():
+    """Let XLA optimise, for a test that spends longer running than compiling."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # Or each worker would spend seconds on garbage as it exits.
 
 
 @pytest.fixture(scope="session")

@@ -72,6 +72,7 @@ class Factor(eqx.Module):
     def noise_size(self) -> int:
         return sum(len(rows.nodes) for rows in self.terms)
 
+    @jit
     def colour(self, white: Float[Array, " noise"]) -> Float[Array, " node"]:
         """Turn white noise into a sample of N(0, A^-1).
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxobs._jit import jit
 from jaxobs._linalg._plan import Offset, Plan
 
 
@@ -24,6 +25,7 @@ class Rows(eqx.Module):
     def gather(self, x: Float[Array, " node"]) -> Float[Array, "row point"]:
         return _take(x, self.nodes)
 
+    @jit
     def apply(self, x: Float[Array, " node"]) -> Float[Array, " row"]:
         """D x."""
         return self.dot(self.gather(x))

@@ -22,9 +22,17 @@ class Factorised(Covariance):
         return self.mask.shape
 
     def apply(self, x: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
+        return self._apply(_shaped("x", x, self.shape))
+
+    @jit
+    def _apply(self, x: Array) -> Array:
         return self.field(self.factor.solve(self._vector(x)))
 
     def solve(self, x: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
+        return self._solve(_shaped("x", x, self.shape))
+
+    @jit
+    def _solve(self, x: Array) -> Array:
         # The grid's own precision is what remains once the halo is eliminated.
         terms, x = self.factor.terms, self._vector(x)
         pull = jnp.where(self.mesh.in_halo, gram_product(terms, x), 0)
@@ -35,13 +43,15 @@ class Factorised(Covariance):
         return (self.factor.noise_size,)
 
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*grid"]:
-        control = _shaped("control", control, self.control_shape)
-        return self.field(self.factor.colour(control))
+        return self.field(
+            self.factor.colour(_shaped("control", control, self.control_shape))
+        )
 
     @jit
     def diagonal(self) -> Float[Array, "*grid"]:
         return self.field(self.factor.inverse_diagonal())
 
+    @jit
     def log_det(self) -> Float[Array, ""]:
         return self._halo().log_det() - self.factor.log_det()
 
@@ -57,8 +67,8 @@ class Factorised(Covariance):
     def field(self, values: Float[Array, " node"]) -> Float[Array, "*grid"]:
         return _field(self.mesh, self.mask, values)
 
-    def _vector(self, field: ArrayLike) -> Array:
-        field = jnp.where(self.mask, _shaped("x", field, self.mask.shape), 0)
+    def _vector(self, field: Array) -> Array:
+        field = jnp.where(self.mask, field, 0)
         return jnp.where(self.mesh.in_halo, 0, self.mesh.spread(field))
 
     def _halo(self) -> Factor:

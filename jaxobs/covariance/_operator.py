@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import as_floats, checked_key, known_false, require, shaped
+from jaxobs._checks import as_floats, checked_key, known_false, on_host, require, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, stack_over, transpose, unit_vector
 from jaxobs.covariance._correlation import Correlation
@@ -240,12 +240,15 @@ def probed_diagonal(C: Covariance) -> Float[Array, "*shape"]:
 
 
 def is_positive(values: Array) -> Bool[Array, ""]:
-    return ((values > 0) & jnp.isfinite(values)).all()
+    values = on_host(values)
+    return ((values > 0) & (values < math.inf)).all()
 
 
 def is_variance(values: Array) -> Bool[Array, ""]:
-    return ((values >= 0) & jnp.isfinite(values)).all()
+    values = on_host(values)
+    return ((values >= 0) & (values < math.inf)).all()
 
 
 def is_share(values: Array) -> Bool[Array, ""]:
+    values = on_host(values)
     return ((values >= 0) & (values <= 1)).all()

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import is_traced
+from jaxobs._checks import as_array, is_traced
+from jaxobs._jit import jit
 from jaxobs._linalg import Rows
 from jaxobs.geometry._frame import Frame
 from jaxobs.geometry._status import Status
@@ -36,11 +37,15 @@ class Interpolation(eqx.Module):
 
     def apply(self, field: Float[ArrayLike, "*grid"]) -> Float[Array, " obs"]:
         """H `field`, and NaN at points not reached. Land values are ignored."""
-        field = jnp.asarray(field)
+        field = as_array(field)
         if field.shape != self.frame.footprint.shape:
             raise ValueError(
                 f"`field` needs shape {self.frame.footprint.shape}, got {field.shape}."
             )
+        return self._apply(field)
+
+    @jit
+    def _apply(self, field: Array) -> Array:
         weights = self.rows.coefficients.astype(jnp.result_type(field, float))
         corners = self.rows.gather(field.ravel())
         corners = jnp.where((weights == 0) & ~jnp.isfinite(corners), 0, corners)
@@ -49,11 +54,15 @@ class Interpolation(eqx.Module):
 
     def transpose(self, values: Float[ArrayLike, " obs"]) -> Float[Array, "*grid"]:
         """H' `values`. NaN values add nothing."""
-        values = jnp.asarray(values, self.positions.dtype)
+        values = as_array(values, self.positions.dtype)
         if values.shape != self.status.shape:
             raise ValueError(
                 f"`values` needs shape {self.status.shape}, got {values.shape}."
             )
+        return self._transpose(values)
+
+    @jit
+    def _transpose(self, values: Array) -> Array:
         footprint = self.frame.footprint
         values = jnp.where(jnp.isnan(values), 0, values)
         return self.rows.transpose(values, footprint.size).reshape(footprint.shape)
@@ -85,7 +94,7 @@ def _multilinear(
         far = np.array(offsets, np.int32)[None, :, -1 - axis]
         sites += stride * ((cell[:, None] + far) % size)
         weights *= xp.where(far, fraction[:, None], 1 - fraction[:, None])
-        inside &= within
+        inside = inside & within
         stride *= size
     sea = mask.ravel()[sites]
     weights = xp.where(sea & inside[:, None], weights, 0)
@@ -100,8 +109,8 @@ def _multilinear(
     weights *= xp.where(at_sea, 1 / xp.where(at_sea, total, 1), 0)[:, None]
     status = xp.select(
         [~known, ~inside, ~at_sea],
-        [Status.MISSING.value, Status.OUTSIDE.value, Status.ON_LAND.value],
-        Status.USED.value,
+        [Status.MISSING, Status.OUTSIDE, Status.ON_LAND],
+        Status.USED,
     )
     rows = Rows(xp.asarray(sites, np.int32), weights, offsets)
     return Interpolation(rows, status.astype(xp.int8), positions, frame)

@@ -34,6 +34,8 @@ def test_one_tile_is_exact_with_no_draw():
     assert_allclose(error.variance, exact, rtol=1e-8)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("tile_nodes", [10**5, 1000])
 def test_offsets_are_sampled_to_within_15_percent(tile_nodes, monkeypatch):
     monkeypatch.setattr(_tiles, "_TILE_NODES", tile_nodes)

@@ -59,12 +59,14 @@ def test_the_lorenz_model():
 
 
 @pytest.mark.parametrize("number", [0, 2, 5, 6])
+@pytest.mark.usefixtures("optimised")
 def test_lorenz_scores(number):
     case = lorenz96.CASES[number]
     error = lorenz96.scores(case, cycles=2001, runs=2)[0].mean()
     assert abs(error - case.reference) < (0.015 if case.reference < 1 else 0.4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_diagnose_recovers_the_noise_of_a_run():
     observed = lorenz96.simulate(KEY, 2001)[1]
     run = lorenz96.assimilate(lorenz96.CASES[0], observed, jax.random.key(1))

@@ -108,6 +108,7 @@ def test_what_was_removed_does_not_pass_for_correlation():
     assert_allclose(found.statistic.mean(), 9, rtol=0.1)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_fu_assumption():
     steps, rng = 200, np.random.default_rng(1)
     Q, R = reference.terms(TRUTH)

@@ -132,6 +132,7 @@ def test_a_variance_is_held_at_zero_and_a_covariance_is_not():
     assert_allclose(found.parameters[:, 1].mean(), -0.8, atol=0.12)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_gaps_and_parameters_that_change_half_way():
     late = np.arange(2 * STEPS) >= STEPS
     model = small().varying(np.c_[~late, late], of="observation")

@@ -81,7 +81,12 @@ def anchors(page):
 
 def test_links_lead_somewhere():
     broken = []
-    for page in (*PAGES, *NOTEBOOKS, ROOT / "experiments" / "README.md"):
+    for page in (
+        *PAGES,
+        *NOTEBOOKS,
+        ROOT / "experiments" / "README.md",
+        ROOT / "CHANGELOG.md",
+    ):
         text = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
         for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
             target = page.parent / path if path else page

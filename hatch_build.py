@@ -6,15 +6,17 @@ fails, the package is built all the same, and runs the solver in plain JAX.
 
 import importlib.util
 import os
+import re
 import shlex
 import shutil
 import subprocess
-import sysconfig
 import tempfile
+import zlib
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 KERNEL = Path("jaxobs", "_linalg", "kernel")
 LIBRARY = "libjaxobs.so"
@@ -26,7 +28,6 @@ class KernelHook(BuildHookInterface):
         sources, self.scratch = Path(self.root, KERNEL), tempfile.mkdtemp()
         # An editable install imports from the checkout, so its library must lie there.
         library = Path(sources if version == "editable" else self.scratch, LIBRARY)
-        library.unlink(missing_ok=True)
         try:
             compile_kernel(sources, library)
         except (OSError, subprocess.CalledProcessError) as error:
@@ -34,8 +35,11 @@ class KernelHook(BuildHookInterface):
             return
         if version != "editable":
             build_data["force_include"][str(library)] = (KERNEL / LIBRARY).as_posix()
-            # ctypes loads the library, so it serves every version of Python.
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            # ctypes loads the library, so it serves every version of Python. It is not
+            # audited for other systems, so its tag makes no promise of them.
+            platform = next(
+                tag for tag in platform_tags() if not re.match("(many|musl)linux", tag)
+            )
             build_data.update(pure_python=False, tag=f"py3-none-{platform}")
 
     def finalize(
@@ -52,7 +56,10 @@ def compile_kernel(sources: Path, library: Path) -> None:
         raise OSError("jaxlib, which holds XLA's headers, is not installed.")
     headers = "-isystem", Path(jaxlib.origin).with_name("include")
     options = *OPTIONS, *shlex.split(os.environ.get("CXXFLAGS", "")), *headers
-    command = [*compiler, *options, sources / "handlers.cc", "-o", library]
+    # `_native.py` takes the same sum, in order to refuse a library that is out of date.
+    text = "".join(path.read_text("utf-8") for path in sorted(sources.glob("*.[ch]*")))
+    checksum = f"-DJAXOBS_CHECKSUM={zlib.crc32(text.encode()) >> 1}"
+    command = [*compiler, *options, checksum, sources / "handlers.cc", "-o", library]
     subprocess.run(command, check=True)
 
 

@@ -30,15 +30,15 @@ def as_floats(value: Any) -> Array:
 
 
 def on_host(tree: Any) -> Any:
-    """Return NumPy copies of known values, so that using them compiles nothing.
+    """Return the arrays as read-only NumPy ones, so that using them compiles nothing.
 
-    Under `jit` and `vmap`, the values are returned as they are.
+    If any of them is traced, they are all returned as they are.
     """
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def as_float64(name: str, value: Any) -> Array:
-    """`value` as a float64 array. Lower precision is refused, not disguised."""
+    """Return `value` as a float64 array. Lower precision is refused, not disguised."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise TypeError(
             "The Diva analysis needs float64, and JAX is set to float32. Call "
@@ -56,7 +56,7 @@ def as_float64(name: str, value: Any) -> Array:
 
 
 def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    """`value` as an array of floats, which must have that `shape`."""
+    """Return `value` as an array of floats, which must have that `shape`."""
     array = as_array(value)
     if array.shape != shape:
         raise ValueError(f"`{name}` needs shape {shape}, got {array.shape}.")
@@ -82,7 +82,7 @@ def is_staged() -> bool:
 
 
 def known_false(condition: Any) -> bool:
-    """Whether `condition` fails, where that can be known: outside `jit` and `vmap`."""
+    """Return whether `condition` fails, which is not known if it is traced."""
     return not is_traced(condition) and not np.asarray(condition).all()
 
 

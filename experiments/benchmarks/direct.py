@@ -46,7 +46,7 @@ def beside_peer(work, build, departures, noise, repeats):
 
 def arithmetic(plan):
     """Return the flops of Cholesky's factorisation, and twice as many to invert."""
-    p, b = 1.0 * plan.tree.pivots, 1.0 * plan.tree.boundary
+    p, b = 1.0 * plan.tree.pivot_counts, 1.0 * plan.tree.boundary_sizes
     return 3 * (p**3 / 3 + p**2 * b + p * b**2).sum()
 
 

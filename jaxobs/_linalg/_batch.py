@@ -30,7 +30,7 @@ class Batch(NamedTuple):
 
     def boundary(self) -> Array:
         """Return each front's boundary, padded likewise."""
-        return _run(self.plan.boundary, self.fronts, self.b, self.plan.size)
+        return _boundary_run(self.plan.boundary, self.fronts, self.b, self.plan.size)
 
     def padding(self) -> Array:
         """Return the identity on the padded pivots, which keeps a front definite."""
@@ -72,7 +72,7 @@ class Batch(NamedTuple):
     def read_parent_inverse(self, inverses: Array) -> Array:
         """Return the part of the parent's inverse that is on this front's boundary."""
         fronts = self.fronts
-        rows = _run(self.plan.in_parent, fronts, self.b, -1)
+        rows = _boundary_run(self.plan.in_parent, fronts, self.b, -1)
         rows = _past_padding(rows, fronts.parent_pivots, fronts.parent_padding)
         return _read(inverses, fronts.parent_inverse, rows, rows)
 
@@ -110,7 +110,7 @@ class Batch(NamedTuple):
     def _rows_in(self, child: Child) -> Array:
         """Return the row of a child's update for each padded row here, or else -1."""
         size = self.p + self.b
-        here = self._padded_rows(_run(self.plan.in_parent, child, size, -1))
+        here = self._padded_rows(_boundary_run(self.plan.in_parent, child, size, -1))
         lanes, there = jnp.indices(here.shape)
         absent = jnp.full_like(there, -1)
         return absent.at[lanes, here].set(there, mode="drop", **_NO_WRAP)
@@ -120,7 +120,7 @@ def _along(size: int) -> Array:
     return jnp.arange(size)[None]
 
 
-def _run(members: Array, fronts: Any, size: int, fill: int) -> Array:
+def _boundary_run(members: Array, fronts: Any, size: int, fill: int) -> Array:
     """Return each front's run of `boundary` or `in_parent`, padded to `size`."""
     inside = _along(size) < fronts.boundary[:, None]
     if not members.size:  # No front has a boundary, and JAX cannot index into nothing.

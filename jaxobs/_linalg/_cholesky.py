@@ -21,7 +21,7 @@ from jaxobs._linalg._plan import Plan
 from jaxobs._linalg._rows import Rows, gram_product
 from jaxobs._linalg._sweeps import Entries, Panels, gram
 
-Tree = TypeVar("Tree")
+Pytree = TypeVar("Pytree")
 
 
 class Blocks(NamedTuple):
@@ -97,8 +97,8 @@ def _eliminate(plan: Plan, terms: tuple[Rows, ...]) -> Blocks:
     return Blocks(*_dispatch.eliminate(plan, entries))
 
 
-def keeping_inverses(tree: Tree) -> Tree:
-    """With each factor's selected inverse computed now, for all that will need it."""
+def keeping_inverses(tree: Pytree) -> Pytree:
+    """Return a copy whose factors keep their selected inverses, for repeated use."""
 
     def is_factor(node: Any) -> bool:
         return isinstance(node, Factor)
@@ -111,8 +111,8 @@ def keeping_inverses(tree: Tree) -> Tree:
     return jax.tree.map(kept, tree, is_leaf=is_factor)
 
 
-def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
-    """`sweep(plan, blocks, *args)`, factorising anew if the blocks are borrowed."""
+def _run_sweep(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
+    """Call `sweep(plan, blocks, *args)`, after factorising anew if it must."""
 
     def as_it_is(factor: Factor, args: Any) -> Array:
         result = sweep(factor.plan, factor.blocks, *args)
@@ -136,7 +136,7 @@ def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
             result = over_members(as_it_is, in_turn=False)
         else:  # An outer `vmap` may yet find the blocks borrowed.
             axes = [0 if flag else None for flag in batched[1]]
-            result = _run(jax.vmap(sweep, (None, None, *axes)), factor, *args)
+            result = _run_sweep(jax.vmap(sweep, (None, None, *axes)), factor, *args)
         return result, True
 
     return batchable(lax.stop_gradient(factor), args)
@@ -144,7 +144,7 @@ def _run(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
 
 @custom_vmap
 def _stranded(borrowed: Array) -> Array:
-    """Whether the blocks are borrowed where `_run` cannot mend that: outside `vmap`."""
+    """Return whether the blocks are borrowed outside `vmap`, where nothing mends it."""
     return borrowed
 
 
@@ -158,14 +158,14 @@ def _solve(factor: Factor, right_side: Array) -> Array:
     return lax.custom_linear_solve(
         partial(gram_product, factor.terms),
         right_side,
-        lambda _, b: _run(_substitute, factor, b),
+        lambda _, b: _run_sweep(_substitute, factor, b),
         symmetric=True,
     )
 
 
 @jax.custom_jvp
 def _log_det(factor: Factor) -> Array:
-    return _run(lambda _, blocks: blocks.log_det, factor)
+    return _run_sweep(lambda _, blocks: blocks.log_det, factor)
 
 
 @_log_det.defjvp
@@ -181,7 +181,7 @@ def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _selected_inverse(factor: Factor) -> Entries:
-    return _run(_invert, factor)
+    return _run_sweep(_invert, factor)
 
 
 @_selected_inverse.defjvp
@@ -194,7 +194,7 @@ def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
     tangent = lax.custom_linear_solve(
         lambda x: x,
         change,
-        lambda _, x: _run(_invert_tangent, factor, x),
+        lambda _, x: _run_sweep(_invert_tangent, factor, x),
         symmetric=True,
     )
     return _selected_inverse(*primals), tangent

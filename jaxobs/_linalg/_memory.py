@@ -8,9 +8,9 @@ import psutil
 _CONTAINER_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 
 
-def available_bytes(on_host: bool = False) -> int:
+def available_bytes(in_host_memory: bool = False) -> int:
     """Return the default device's memory, or on a CPU what this process may take."""
-    if not on_host and (statistics := jax.local_devices()[0].memory_stats()):
+    if not in_host_memory and (statistics := jax.local_devices()[0].memory_stats()):
         return statistics["bytes_limit"]
     limits, process = [psutil.virtual_memory().available], psutil.Process()
     held = process.memory_info()
@@ -29,9 +29,9 @@ def available_bytes(on_host: bool = False) -> int:
 
 
 def require_bytes(
-    needed: int, what: str, remedy: str, *, on_host: bool = False
+    needed: int, what: str, remedy: str, *, in_host_memory: bool = False
 ) -> None:
-    if needed > (available := available_bytes(on_host)):
+    if needed > (available := available_bytes(in_host_memory)):
         raise MemoryError(
             f"{what} needs at least {needed / 1e9:.3g} GB, "
             f"and {available / 1e9:.3g} GB is available. {remedy}"

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib
 import os
+import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -64,6 +65,8 @@ def _load() -> str | None:
         return f"The native solver was not built. {_REMEDY}"
     try:
         library = ctypes.CDLL(str(LIBRARY))
+        if library.jaxobs_checksum() != _checksum_of_sources():
+            raise OSError("its sources have changed since it was built")
         library.jaxobs_set_routines(_scipy_routines())
         # Once the backend runs, a refusal by XLA is raised here, and not as it starts.
         jax.devices("cpu")
@@ -105,6 +108,13 @@ def invert_tangent(plan: "Plan", panels: Array, change: Array) -> Array:
 def _call(name: str, like: Any, plan: "Plan", *arguments: Array) -> Any:
     call = jax.ffi.ffi_call(f"jaxobs_{name}", like)
     return call(plan.fronts, plan.in_parent, *arguments)
+
+
+def _checksum_of_sources() -> int:
+    sources = sorted(LIBRARY.parent.glob("*.[ch]*"))
+    return (
+        zlib.crc32("".join(path.read_text("utf-8") for path in sources).encode()) >> 1
+    )
 
 
 def _scipy_routines() -> ctypes.Array:

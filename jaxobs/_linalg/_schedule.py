@@ -72,7 +72,9 @@ def schedule(tree: Tree) -> Schedule:
 @functools.lru_cache(maxsize=8)
 def _schedule(tree: Tree, widest: int) -> Schedule:
     child_count = (tree.children >= 0).sum(axis=1)
-    classes, class_of = _size_classes(np.c_[child_count, tree.pivots, tree.boundary])
+    classes, class_of = _size_classes(
+        np.c_[child_count, tree.pivot_counts, tree.boundary_sizes]
+    )
     steps, widths = _steps(tree, class_of, widest)
     step_class = np.array([class_of[fronts[0]] for fronts in steps])
     step_of, lane = np.zeros((2, tree.parent.size), int)
@@ -94,7 +96,7 @@ def _schedule(tree: Tree, widest: int) -> Schedule:
         return Blocks(start[step_of] + lane * stride[step_of] ** 2, stride[step_of])
 
     update, inverse = blocks(update_start, b), blocks(backwards[::-1], whole)
-    boundary_start = _starts(tree.boundary)
+    boundary_start = _starts(tree.boundary_sizes)
 
     def stage(size_class: int) -> Stage:
         batches = [steps[index] for index in np.flatnonzero(step_class == size_class)]
@@ -102,26 +104,30 @@ def _schedule(tree: Tree, widest: int) -> Schedule:
         for row, batch in zip(fronts, batches, strict=True):
             row[: batch.size] = batch
 
-        def of(which: Indices, values: Indices) -> Indices:
+        def per_lane(which: Indices, values: Indices) -> Indices:
             return np.where((fronts >= 0) & (which >= 0), values[which], 0)
 
-        def blocks_of(which: Indices, blocks: Blocks) -> Blocks:
-            return Blocks(of(which, blocks.start), of(which, blocks.stride))
+        def blocks_per_lane(which: Indices, blocks: Blocks) -> Blocks:
+            return Blocks(per_lane(which, blocks.start), per_lane(which, blocks.stride))
 
         parent, below = tree.parent[fronts], tree.children.T[:, fronts]
         return Stage(
-            pivots=of(fronts, tree.pivots),
-            boundary=of(fronts, tree.boundary),
-            first_pivot=of(fronts, _starts(tree.pivots)),
-            boundary_start=of(fronts, boundary_start),
-            panel_start=of(fronts, _starts(tree.panel_lengths)),
-            update=blocks_of(fronts, update),
-            inverse=blocks_of(fronts, inverse),
-            parent_inverse=blocks_of(parent, inverse),
-            parent_pivots=of(parent, tree.pivots),
-            parent_padding=of(parent, p[step_of] - tree.pivots),
+            pivots=per_lane(fronts, tree.pivot_counts),
+            boundary=per_lane(fronts, tree.boundary_sizes),
+            first_pivot=per_lane(fronts, _starts(tree.pivot_counts)),
+            boundary_start=per_lane(fronts, boundary_start),
+            panel_start=per_lane(fronts, _starts(tree.panel_lengths)),
+            update=blocks_per_lane(fronts, update),
+            inverse=blocks_per_lane(fronts, inverse),
+            parent_inverse=blocks_per_lane(parent, inverse),
+            parent_pivots=per_lane(parent, tree.pivot_counts),
+            parent_padding=per_lane(parent, p[step_of] - tree.pivot_counts),
             children=tuple(
-                Child(of(k, tree.boundary), of(k, boundary_start), blocks_of(k, update))
+                Child(
+                    per_lane(k, tree.boundary_sizes),
+                    per_lane(k, boundary_start),
+                    blocks_per_lane(k, update),
+                )
                 for k in below[: classes[size_class, 0]]
             ),
         )

@@ -1,6 +1,7 @@
 """The sizes and the parentage of a factorisation's fronts."""
 
 import hashlib
+import os
 from typing import Any
 
 import numpy as np
@@ -11,26 +12,31 @@ from jaxobs._linalg._dissection import Indices
 class Tree:
     """NumPy data that JAX treats as static, because it sets the shapes of the sweeps.
 
-    Front i has `pivots[i]` unknowns of its own, and `boundary[i]` later ones. Its panel
-    of the factor has a row for each pivot, and a column for each of both. Children come
-    before their parent, and -1 stands for no front.
+    Front i eliminates `pivot_counts[i]` unknowns, and touches `boundary_sizes[i]` later
+    ones. Its panel of the factor is stored row by row, with a row for each pivot and a
+    column for each of both. Children come before their parent, and -1 is no front.
     """
 
-    def __init__(self, pivots: Indices, boundary: Indices, parent: Indices) -> None:
-        self.pivots, self.boundary, self.parent = pivots, boundary, parent
+    def __init__(
+        self, pivot_counts: Indices, boundary_sizes: Indices, parent: Indices
+    ) -> None:
+        self.pivot_counts, self.boundary_sizes = pivot_counts, boundary_sizes
+        self.parent, sizes = parent, pivot_counts + boundary_sizes
         self.children = np.full((parent.size, 2), -1)
         # A front has two children or none. The root sorts first, and is left out.
         siblings = np.argsort(parent, kind="stable")[1:].reshape(-1, 2)
         self.children[parent[siblings[:, 0]]] = siblings
-        self.panel_lengths = pivots * (pivots + boundary)
+        self.panel_lengths = pivot_counts * sizes
         self.factor_length = int(self.panel_lengths.sum())
-        # The native sweeps hold a few whole fronts at once.
-        self.scratch_length = 4 * int((pivots + boundary).max()) ** 2
+        # Each thread of the native sweeps may hold two whole fronts. Only the first few
+        # threads matter, because a tree has few fronts near the largest.
+        largest = np.sort(sizes)[-min(os.cpu_count() or 1, 8) :]
+        self.scratch_length = 2 * int((largest**2).sum())
         self._digest = hashlib.blake2b(self.table().tobytes()).digest()
 
     def table(self) -> Indices:
         """Return a row for each front: its pivots, its boundary and its children."""
-        return np.column_stack([self.pivots, self.boundary, self.children])
+        return np.column_stack([self.pivot_counts, self.boundary_sizes, self.children])
 
     def __hash__(self) -> int:
         return hash(self._digest)

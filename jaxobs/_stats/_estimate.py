@@ -54,8 +54,8 @@ def flagged(conditions: dict[Flag, Array]) -> Array:
 
 def held_estimate(value: Any, count: Array | int) -> Estimate:
     """Return a value that was given, and so has no error, interval or flag."""
-    none = as_array(np.nan)
-    return Estimate(value, none, none, none, as_array(count), as_array(0, np.int32))
+    nan = as_array(np.nan)
+    return Estimate(value, nan, nan, nan, as_array(count), as_array(0, np.int32))
 
 
 def normal_estimate(value: Array, standard_error: Array, count: Array) -> Estimate:

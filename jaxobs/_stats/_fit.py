@@ -66,8 +66,10 @@ def fit(
     estimates = {name: held_estimate(value, count) for name, value in held.items()}
     if not free:
         value = _loss_alone(loss, held, data)
-        finite, none = abs(on_host(value)) < np.inf, as_array(0, np.int32)
-        return Fit(estimates, value, as_array(np.zeros((0, 0))), as_array(finite), none)
+        finite = as_array(abs(on_host(value)) < np.inf)
+        return Fit(
+            estimates, value, as_array(np.zeros((0, 0))), finite, as_array(0, np.int32)
+        )
 
     def evaluate(search: Search, step: Array) -> Scores:
         return _scores(loss, scores, search.point, step, free, held, data)

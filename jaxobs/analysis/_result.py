@@ -88,7 +88,7 @@ class Analysis(eqx.Module):
 
     def error_variance(self) -> Float[Array, "*shape"]:
         """The exact diagonal of P. Diva gives it for about the cost of the analysis."""
-        variance, sound = self._vouched(self._exact().error_variance())
+        variance, sound = self._nan_if_invalid(self._exact().error_variance())
         if known_false(sound):
             raise ValueError(
                 "An error variance is negative, so B is not positive definite. Check "
@@ -212,7 +212,7 @@ class Analysis(eqx.Module):
         return exact
 
     @jit
-    def _vouched(self, field: Array) -> tuple[Array, Bool[Array, ""]]:
+    def _nan_if_invalid(self, field: Array) -> tuple[Array, Bool[Array, ""]]:
         """Return the field, NaN unless it is valid, and whether it has no other NaN."""
         wanted = self.valid & self._B._sea()
         return jnp.where(wanted, field, jnp.nan), (jnp.isfinite(field) | ~wanted).all()

@@ -37,8 +37,7 @@ _MARGIN_LENGTHS = 2.0
 # the nodes. An error of 15% is then 2.5 standard errors away.
 _STANDARD_ERROR = 0.06
 _FIRST_DRAWS, _MOST_DRAWS_AT_ONCE = 8, 32
-# A gain's error adds only its square to a variance, so the analyses may be rough.
-_GAIN_TOLERANCE, _PRIOR_TOLERANCE = 1e-3, 1e-8
+_PRIOR_TOLERANCE = 1e-8
 
 Report = Callable[[str], None]
 # From a key to a draw e and to Q e, at the sea nodes.
@@ -89,6 +88,8 @@ def error_variance(
     std = np.sqrt(np.broadcast_to(independent, used.shape)[used])
     seen = _as_matrix(H, sea)[used]
     whitened = csr_array(diags_array(1 / std) @ seen)
+    open_water = np.broadcast_to(B.variance, sea.shape)[sea]
+    tolerance = _gain_tolerance((seen @ open_water) / std**2)
 
     def draw(key: PRNGKeyArray) -> tuple[NDArray, NDArray]:
         field, forcing = (x[sea] for x in jax.device_get(_background_draw(B, key)))
@@ -99,10 +100,21 @@ def error_variance(
             errors += np.sqrt(np.asarray(shared.offset_variance)) * offsets
         errors[used] += std * white - seen @ field
         errors[~used] = np.nan
-        increment = analyse(B, H, errors, noise, tolerance=_GAIN_TOLERANCE).increment
+        increment = analyse(B, H, errors, noise, tolerance=tolerance).increment
         return field + np.asarray(increment)[sea], forcing + whitened.T @ white
 
     return _estimate(B, whitened, draw, key, report, offsets=shared is not None)
+
+
+def _gain_tolerance(signal_to_noise: NDArray) -> float:
+    """Return how closely the draws must be analysed, given each observation's ratio.
+
+    An inexact analysis adds its own squared error to the variances. Beside them, that
+    is at most about the squared tolerance, times the number of observations, times the
+    sum of their ratios. Powers of ten let one compiled solver serve several sets.
+    """
+    bound = max(signal_to_noise.size * signal_to_noise.sum(), 1) ** -0.5
+    return float(np.clip(10 ** np.floor(np.log10(bound / 2)), 1e-9, 1e-3))
 
 
 def _estimate(

@@ -1,7 +1,7 @@
 """The background covariance of the Diva analysis."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -121,7 +121,7 @@ class Diva(Gridded):
 
     @jit
     def is_valid(self) -> Bool[Array, ""]:
-        return jnp.stack(list(_examined(self)[0].values())).all()
+        return jnp.stack(list(_inspect(self).usable.values())).all()
 
     def _checks(self) -> Checks:
         return {}  # `_raise_on_bad_values` can say more.
@@ -155,13 +155,19 @@ def precision_terms(B: Diva) -> tuple[Rows, ...]:
 
 
 def cells_per_length(B: Diva) -> Float[Array, " axis"]:
-    """The length in cells along each axis, averaged with an eye to the largest."""
-    return _examined(B)[1]
+    """Return the length in cells along each axis, averaged to favour the largest."""
+    return _inspect(B).cells_per_length
+
+
+class _Inspection(NamedTuple):
+    """What one compiled program tells of B's values."""
+
+    usable: dict[str, Array]  # Whether each is, by its name.
+    cells_per_length: Float[Array, " axis"]
 
 
 @jit
-def _examined(B: Diva) -> tuple[dict[str, Array], Float[Array, " axis"]]:
-    """Return whether each of B's values is usable, and its `cells_per_length`."""
+def _inspect(B: Diva) -> _Inspection:
     B, mesh = lax.stop_gradient(B), B.mesh
     area = jnp.where(mesh.spread(B.grid.mask) & ~mesh.in_halo, mesh.widths.prod(0), 0)
     cells = jnp.stack([_at_sea(B, length) for length in B.length]) / mesh.widths
@@ -178,11 +184,11 @@ def _examined(B: Diva) -> tuple[dict[str, Array], Float[Array, " axis"]]:
         "variance": holds(is_positive, [B.variance]),
         "velocity": holds(jnp.isfinite, B.velocity or ()),
     }
-    return checks, cells
+    return _Inspection(checks, cells)
 
 
 def _raise_on_bad_values(B: Diva) -> None:
-    if is_traced(B) or is_traced(passed := _examined(B)[0]):
+    if is_traced(B) or is_traced(passed := _inspect(B).usable):
         return
     for name in ("length", "variance"):
         if not passed[name]:

@@ -77,7 +77,10 @@ def interpolate(
     """
     if is_traced(mask) or any(isinstance(x, jax.Array) for x in coordinates):
         return _compiled(jnp, frame, mask, coordinates)
-    return jax.device_put(_multilinear(np, frame, np.asarray(mask), coordinates))
+    with np.errstate(
+        over="ignore", invalid="ignore"
+    ):  # A fill value is simply outside.
+        return jax.device_put(_multilinear(np, frame, np.asarray(mask), coordinates))
 
 
 def _multilinear(

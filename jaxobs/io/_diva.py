@@ -164,7 +164,9 @@ def read_topography(path: Path, info: Path) -> xarray.DataArray:
             raise ValueError("needs x1, y1, dx, dy, nx and ny, with positive steps.")
     x, y, dx, dy, nx, ny = given
     remedy = "Cut it down to the region."
-    require_bytes(4 * path.stat().st_size, f"{path}: reading it", remedy, on_host=True)
+    require_bytes(
+        4 * path.stat().st_size, f"{path}: reading it", remedy, in_host_memory=True
+    )
     with _naming(path):
         values = _gher(path.read_bytes())
         if values.shape != (1, ny, nx):

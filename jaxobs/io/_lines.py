@@ -85,7 +85,7 @@ def _encoding(path: Path) -> str:
             "Split it, or save it as netCDF."
         )
     require_bytes(
-        _BYTES_A_BYTE * size, f"{path}: reading it", "Split it.", on_host=True
+        _BYTES_A_BYTE * size, f"{path}: reading it", "Split it.", in_host_memory=True
     )
     # Left to choose among all code pages, it misreads a table with few accents.
     fits = from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=99)

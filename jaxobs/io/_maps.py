@@ -64,7 +64,7 @@ def as_maps(
         places.append(place)
     shape = [maps.sizes[name] for name in names]
     what, remedy = f"Maps of shape {tuple(shape)}", "Use larger boxes, or fewer keys."
-    require_bytes(8 * math.prod(shape) * len(table), what, remedy, on_host=True)
+    require_bytes(8 * math.prod(shape) * len(table), what, remedy, in_host_memory=True)
     for name, column in table.data_vars.items():
         values = np.full(shape, np.nan if column.dtype.kind == "f" else 0, column.dtype)
         values[*places] = column.values

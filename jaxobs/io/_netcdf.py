@@ -82,7 +82,7 @@ def read_netcdf(
         ) as dataset:
             remedy = "Cut it down to the variables and the region that you need."
             require_bytes(
-                2 * dataset.nbytes, f"{name}: reading it", remedy, on_host=True
+                2 * dataset.nbytes, f"{name}: reading it", remedy, in_host_memory=True
             )
             dataset.load()
     except (OSError, RuntimeError) as error:

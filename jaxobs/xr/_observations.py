@@ -70,7 +70,7 @@ def load_observations(
         16 * dataset[name].size * len(along),
         f"{label}: a table of {dataset[name].size:,} rows",
         "Take a part of it.",
-        on_host=True,
+        in_host_memory=True,
     )
     columns = {
         str(each): xarray.Variable(

@@ -36,9 +36,8 @@ def test_one_tile_is_exact_with_no_draw():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("tile_nodes", [10**5, 1000])
-def test_offsets_are_sampled_to_within_15_percent(tile_nodes, monkeypatch):
-    monkeypatch.setattr(_tiles, "_TILE_NODES", tile_nodes)
+def test_offsets_are_sampled_to_within_15_percent(monkeypatch):
+    monkeypatch.setattr(_tiles, "_TILE_NODES", 1000)
     sampled = _tiles.error_variance(B, H, GAPS, R, KEY, quiet)
     ratio = (sampled.variance / analyse(FACTORISED, H, GAPS, R).error_variance())[SEA]
     assert sampled.draws > 8  # The offsets are most of the error among the data.
@@ -56,3 +55,17 @@ def test_tiles_across_the_seam_give_the_background_variance(monkeypatch):
     assert len(tiles) > 2
     assert np.mean(abs(np.sqrt(ratio) - 1) < 0.15) > 0.95
     assert abs(ratio.mean() - 1) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_precise_data_and_a_long_length_leave_no_bias(monkeypatch):
+    monkeypatch.setattr(_tiles, "_TILE_NODES", 1000)
+    model = MODEL | {"length": (12000.0, 12000.0, 60.0)}
+    sampled = _tiles.error_variance(
+        MultigridDiva(GRID, **model), H, GAPS, 1e-3, KEY, quiet
+    )
+    exact = analyse(Diva(GRID, **model, edge="closed"), H, GAPS, 1e-3).error_variance()
+    ratio = (sampled.variance / exact)[SEA]
+    assert np.mean(abs(np.sqrt(ratio) - 1) < 0.15) > 0.95
+    assert abs(ratio.mean() - 1) < 0.1

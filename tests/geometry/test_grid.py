@@ -22,6 +22,26 @@ def test_interpolation_matches_scipy_on_uneven_axes(flip_x, flip_y):
     assert_allclose((H.transpose(values) * field).sum(), np.nansum(values * expected))
 
 
+def test_huge_fill_values_are_outside_with_no_warning():
+    grid, fills = Grid.cartesian([0.0, 0.01]), np.array([1e300, -1.7e308])
+    for points in (fills, jax.numpy.asarray(fills)):
+        assert grid.interpolation(points).status.tolist() == [Status.OUTSIDE] * 2
+
+
+def test_points_on_the_host_and_on_the_device_are_located_alike():
+    rng = np.random.default_rng(0)
+    grid = Grid.spherical(
+        np.arange(0, 360, 30), [40, 20, 10], mask=rng.random((3, 12)) < 0.6
+    )
+    points = rng.uniform([-400, 5], [400, 45], (200, 2)).T
+    on_host, on_device = (
+        grid.interpolation(*x) for x in (points, jax.numpy.asarray(points))
+    )
+    for ours, theirs in zip(*map(jax.tree.leaves, (on_host, on_device)), strict=True):
+        assert ours.dtype == theirs.dtype
+        np.testing.assert_allclose(ours, theirs, atol=1e-14)
+
+
 def test_every_point_gets_a_status():
     mask = np.array([[1, 0, 0], [1, 0, 0]])
     grid = Grid.cartesian([0.0, 0.1, 0.2], [0.0, 1.0], mask=mask)

@@ -272,7 +272,9 @@ def test_an_accelerators_steps_grow_as_the_depth_of_the_tree():
 def test_work_buffers_are_reused():
     with using("plain"):
         tree = make_plan(np.ones((300, 300), bool), reach=2).tree
-        assert _schedule.schedule(tree).update_length < (tree.boundary**2).sum() / 4
+        assert (
+            _schedule.schedule(tree).update_length < (tree.boundary_sizes**2).sum() / 4
+        )
 
 
 @pytest.mark.parametrize("available", [1e5, 1e7])

@@ -55,7 +55,7 @@ def volume():
     """A problem whose fronts and right sides are cut into several blocks."""
     rng = np.random.default_rng(0)
     plan = make_plan(rng.random((8, 9, 16)) < 0.95, reach=3, per_node=2)
-    assert plan.tree.pivots.max() > 256 < plan.tree.boundary.max()
+    assert plan.tree.pivot_counts.max() > 256 < plan.tree.boundary_sizes.max()
     (entries, matrix), (change, dA) = (symmetric_entries(plan, rng) for _ in range(2))
     return (plan, entries, rng.normal(size=(70, plan.size)), change), matrix, dA
 
@@ -178,6 +178,8 @@ def test_only_a_cpu_runs_the_kernel(small, solver, platform, calls_kernel):
 def test_a_library_that_cannot_be_loaded_is_named_with_the_remedy(
     tmp_path, monkeypatch
 ):
+    monkeypatch.setattr(_native, "_checksum_of_sources", lambda: -1)
+    assert "sources have changed" in _native._load.__wrapped__()
     monkeypatch.setattr(_native, "LIBRARY", tmp_path / "kernel.so")
     assert "not built" in _native._load.__wrapped__()
     _native.LIBRARY.write_text("not a library")

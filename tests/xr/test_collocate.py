@@ -36,7 +36,7 @@ def table(count=60, **columns):
         "lon": (rng.uniform(160, 200, count) + 180) % 360 - 180,
         "lat": rng.uniform(-20, 20, count),
         "depth": rng.uniform(5, 300, count),
-        "time": START + rng.integers(0, 30 * 86400, count),
+        "time": START + rng.integers(0, 30 * 86400, count).astype("m8[s]"),
         "salt": rng.normal(35, 1, count),
     }
     return pandas.DataFrame(usual | columns)

@@ -20,7 +20,9 @@ ESTIMATES = ("karspeck_variance", "karspeck_low", "karspeck_effective_count", "f
 def simulated(size=4000, seed=0):
     """Four boxes across the date line, with model errors that a month shares."""
     rng = np.random.default_rng(seed)
-    time = np.datetime64("2005", "s") + rng.integers(0, 730 * 86400, size)
+    time = np.datetime64("2005", "s") + rng.integers(0, 730 * 86400, size).astype(
+        "m8[s]"
+    )
     month = time.astype("M8[M]").astype(int) % 24
     runs = 290 + rng.normal(0, 0.5, (7, size)) + rng.normal(0, 0.5, (7, 24))[:, month]
     columns = {

@@ -29,9 +29,10 @@ constexpr int64_t kMaxThreads = 32;
 template <typename Work>
 ffi::Error run(ffi::ThreadPool pool, int64_t length, Work work) {
   ffi::Error outcome;
-  const SerialBlas serial_blas;
-  const auto team = std::make_shared<Team>();
+  std::shared_ptr<Team> team;
   try {
+    const SerialBlas serial_blas;
+    team = std::make_shared<Team>();
     const int64_t threads =
         std::min({pool.num_threads(), kMaxThreads, length / kSharedSubtreeLength});
     for (int i = 1; i < threads; ++i) pool.Schedule([team] { team->help(); });
@@ -42,7 +43,7 @@ ffi::Error run(ffi::ThreadPool pool, int64_t length, Work work) {
   } catch (const std::exception& error) {
     outcome = ffi::Error::InvalidArgument(error.what());
   }
-  team->dismiss();
+  if (team) team->dismiss();
   return outcome;
 }
 
@@ -160,6 +161,9 @@ auto with_tree() {
 }  // namespace
 
 #pragma GCC visibility push(default)
+
+// `hatch_build.py` gives this checksum of the sources.
+extern "C" int jaxobs_checksum() { return JAXOBS_CHECKSUM; }
 
 extern "C" void jaxobs_set_routines(const Routines* routines) { blas = *routines; }
 

@@ -27,7 +27,8 @@ struct Front {
   int64_t subtree_length = 0;  // The numbers in its panel and in all those below it.
   int height = 0;
 
-  // Its (p + b) x p part of a factor.
+  // Its part of a factor, which is (p + b) x p by columns, and so the transpose of
+  // JAX's.
   View panel(double* factor) const { return view_of(factor + panel_start, p + b, p); }
 };
 

@@ -60,7 +60,7 @@ def allocated(*shape: int) -> NDArray:
     """Zeros for each group, unless they would not fit."""
     remedy = "Use larger boxes, fewer keys, or `independent`."
     what = f"Keeping the sums of {shape[0]:,} groups"
-    require_bytes(8 * math.prod(shape), what, remedy, on_host=True)
+    require_bytes(8 * math.prod(shape), what, remedy, in_host_memory=True)
     return np.zeros(shape)
 
 

@@ -56,7 +56,8 @@ def departures(profiles, members, step):
         {
             "lon": rng.uniform(-180, 180, size),
             "lat": np.degrees(np.arcsin(rng.uniform(-0.9, 0.9, size))),
-            "time": np.datetime64("2005", "s") + rng.integers(0, 730 * 86400, size),
+            "time": np.datetime64("2005", "s")
+            + rng.integers(0, 730 * 86400, size).astype("m8[s]"),
         }
     ).merge(pandas.DataFrame({"depth": DEPTHS}), how="cross")
     truth = xr.collocate(table.assign(temperature=15.0), model[0], "temperature")

@@ -67,7 +67,7 @@ def profiles(count):
     """Of 2005 and 2006, by six cruises."""
     rng = np.random.default_rng(1)
     casts = pandas.DataFrame(_places(rng, count)).assign(
-        time=_START + rng.integers(0, 690, count) * 86400,
+        time=_START + rng.integers(0, 690, count).astype("m8[D]"),
         cruise=[f"cruise {k % 6}" for k in range(count)],
     )
     table = casts.merge(

@@ -101,6 +101,6 @@ def cases(small):
         return [partial(factorised, 2000, 1), partial(iterated, 2000, True)]
     return [
         partial(factorised, 46_000, 3),
-        partial(iterated, 4e5, True),
+        partial(iterated, 2e5, True),
         partial(iterated, 1e6, False),
     ]

@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
         field = xarray.DataArray(rng.normal(290, 0.01, (13, 9, 9)), coords, name="sst")
         field.assign_attrs(units="K").to_netcdf(f"member_{member}.nc")
     lon, lat = rng.uniform(0, 41, (2, 4000))
-    date = np.datetime64("2005-01-01") + rng.integers(0, 365, 4000)
+    date = np.datetime64("2005-01-01") + rng.integers(0, 365, 4000).astype("m8[D]")
     table = {
         "lon": lon,
         "lat": lat,

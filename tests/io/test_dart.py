@@ -63,7 +63,8 @@ def test_what_is_written_is_read_back(read, monkeypatch, encoding, seed):
     assert list(found.type) == [TYPES.get(code, "-7") for code in written.code]
     assert found.time.dtype == "datetime64[s]"
     assert_array_equal(
-        found.time, np.datetime64("2019-12-01", "s") + written.time[:, 0]
+        found.time,
+        np.datetime64("2019-12-01", "s") + written.time[:, 0].astype("m8[s]"),
     )
     assert found.attrs == {
         "source": "cycle.final.gz",

@@ -113,7 +113,7 @@ def test_native_solver_on_random_lattices(seed):
 
 def test_every_unknown_of_a_node_is_coupled_to_those_beside_it():
     plan = make_plan(np.ones(6, bool), reach=1, per_node=3)
-    node = np.append(np.asarray(plan.sites) // 3, -9)
+    node = np.append(np.asarray(plan.sites) // 3, np.int32(-9))
     for unknown, neighbours in enumerate(np.asarray(plan.neighbours)):
         beside = np.flatnonzero(abs(node - node[unknown]) <= 1)
         assert sorted(neighbours[neighbours < plan.size]) == list(beside)

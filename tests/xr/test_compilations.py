@@ -14,7 +14,7 @@ import xarray
 from experiments.benchmarks.timing import compilations
 from jaxobs import xr
 
-START = np.datetime64("2005", "s")
+START, SECOND = np.datetime64("2005", "s"), np.timedelta64(1, "s")
 _RNG = np.random.default_rng(0)
 ENSEMBLE = xarray.DataArray(
     _RNG.normal(size=(4, 2, 5, 6)),
@@ -42,7 +42,8 @@ def departures(reports):
         "station": np.arange(size) // 2 % 10,
         "longitude": lon,
         "latitude": lat,
-        "time": START + (86400 * 31 * (reports % 12) + rng.integers(0, 9999, size)),
+        "time": START
+        + SECOND * (86400 * 31 * (reports % 12) + rng.integers(0, 9999, size)),
     }
     dataset = xarray.Dataset({name: ("obs", x) for name, x in columns.items()})
     return dataset.assign(members=(("member", "obs"), members))

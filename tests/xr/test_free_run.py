@@ -139,7 +139,8 @@ def test_errors_shared_within_profiles(profiles, levels, days):
     own = {
         "longitude": np.arange(size) % 25 * 5 + rng.uniform(0, 5, size),
         "latitude": np.arange(size) // 25 % 10 * 5 + 1.0,
-        "time": np.datetime64("2005", "s") + rng.integers(0, days * 86400, size),
+        "time": np.datetime64("2005", "s")
+        + rng.integers(0, days * 86400, size).astype("m8[s]"),
         "observed": rng.normal(0, 0.8**0.5, size),
     }
     rows = xarray.Dataset({k: ("obs", x.repeat(levels)) for k, x in own.items()})

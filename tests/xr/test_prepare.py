@@ -14,7 +14,9 @@ KM = 1 / 111.195  # In degrees.
 
 def departures(size, seconds=0, **columns):
     usual = {"longitude": 0.0, "latitude": 0.0, "observed": np.arange(size) * 1.0}
-    columns = usual | {"status": 0, "time": START + np.asarray(seconds)} | columns
+    columns = (
+        usual | {"status": 0, "time": START + np.asarray(seconds, "m8[s]")} | columns
+    )
     rows = xarray.Dataset({k: ("obs", np.full(size, x)) for k, x in columns.items()})
     members = np.outer([1, 3], rows.observed)
     return rows.assign(

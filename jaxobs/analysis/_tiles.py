@@ -110,11 +110,12 @@ def _gain_tolerance(signal_to_noise: NDArray) -> float:
     """Return how closely the draws must be analysed, given each observation's ratio.
 
     An inexact analysis adds its own squared error to the variances. Beside them, that
-    is at most about the squared tolerance, times the number of observations, times the
-    sum of their ratios. Powers of ten let one compiled solver serve several sets.
+    is at most about the squared residual, times the number of observations, times the
+    sum of their ratios. Multigrid's rough products can leave a residual two hundred
+    times the tolerance. Powers of ten let one compiled solver serve several sets.
     """
-    bound = max(signal_to_noise.size * signal_to_noise.sum(), 1) ** -0.5
-    return float(np.clip(10 ** np.floor(np.log10(bound / 2)), 1e-9, 1e-3))
+    residual = max(signal_to_noise.size * signal_to_noise.sum(), 1) ** -0.5
+    return float(np.clip(10 ** np.floor(np.log10(residual / 200)), 1e-10, 1e-6))
 
 
 def _estimate(

@@ -22,7 +22,7 @@ LIBRARY = Path(__file__).with_name("kernel") / "libjaxobs.so"
 _HANDLERS = "gram", "eliminate", "substitute", "invert", "invert_tangent"
 # In the order of `Routines` in `kernel/dense.h`.
 _BLAS = "dgemm", "dgemv", "dsymm", "dsyrk", "dtrmm"
-_LAPACK = "dpotrf", "dtrtri", "dlauum"
+_LAPACK = "dpotrf", "dtrtri"
 _REMEDY = (
     "Maps take several times longer without it. To get it, install a C++ compiler (g++ "
     "or clang++), and repeat `pip install` with `--force-reinstall --no-cache-dir`."

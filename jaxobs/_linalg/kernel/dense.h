@@ -78,7 +78,6 @@ struct Routines {
   void (*dtrmm)(Flag, Flag, Flag, Flag, Size, Size, In, In, Size, Out, Size);
   void (*dpotrf)(Flag, Size, Out, Size, int*);
   void (*dtrtri)(Flag, Flag, Size, Out, Size, int*);
-  void (*dlauum)(Flag, Size, Out, Size, int*);
   int (*exchange_thread_count)(int);  // Null unless the library is OpenBLAS.
 };
 inline Routines blas;
@@ -160,13 +159,6 @@ inline void mirror(View S) {
   for (int j = 0; j < S.columns; ++j) {
     for (int i = j + 1; i < S.rows; ++i) S(j, i) = S(i, j);
   }
-}
-
-// Replaces the lower triangular W by the whole of W' W.
-inline void square_triangle(View W) {
-  int failure = 0;
-  blas.dlauum("L", &W.rows, W.data, &W.stride, &failure);
-  mirror(W);
 }
 
 }  // namespace jaxobs

@@ -167,7 +167,9 @@ class Sweeps {
   // With F_pp = L L' and W = L^-1, the update loses (F_bp W')(F_bp W')'. That keeps the
   // digits that forming it from G would lose.
   void eliminate_front(Split F, double* logs) {
-    const View W = top(F.panel), Y = bottom(F.panel);
+    const View G = top(F.panel), Y = bottom(F.panel);
+    Matrix W(G.rows, G.rows);
+    W.copy_from(G);
     const bool definite = invert_root(W);
     for (int i = 0; i < W.rows; ++i) logs[i] = definite ? -2 * std::log(W(i, i)) : kNaN;
     team_.for_ranges(Y.rows, kBlockSize, [&](int first, int count) {
@@ -181,10 +183,13 @@ class Sweeps {
       add_product(strip.row_range(next, rest), -1, Y.row_range(next, rest),
                   transposed(half));
     });
-    team_.for_ranges(Y.rows, kBlockSize, [&](int first, int count) {
-      multiply_by_triangle(Y.row_range(first, count), W);
+    // G = W' W and Y = (F_bp W') W, so one product gives the whole panel.
+    for (int j = 0; j < G.columns; ++j) {
+      for (int i = 0; i < G.rows; ++i) G(i, j) = i <= j ? W(j, i) : 0;
+    }
+    team_.for_ranges(F.panel.rows, kBlockSize, [&](int first, int count) {
+      multiply_by_triangle(F.panel.row_range(first, count), W);
     });
-    square_triangle(W);
   }
 
   // With T = dF_bp - Y dF_pp: dG = -G dF_pp G, dY = T G, and the update's tangent is

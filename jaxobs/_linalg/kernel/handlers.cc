@@ -63,9 +63,8 @@ Places checked_places(const Tree& tree, Table places, const Entries& entries) {
   return {places.typed_data(), static_cast<int>(places.dimensions()[1])};
 }
 
-double* fresh(Out<Entries> entries) {
+double* in_large_pages(Out<Entries> entries) {
   prefer_large_pages(entries->typed_data(), entries->element_count());
-  std::fill_n(entries->typed_data(), entries->element_count(), 0.0);
   return entries->typed_data();
 }
 
@@ -89,8 +88,7 @@ Rows checked_rows(ffi::RemainingArgs terms, size_t first, int width) {
 ffi::Error gram(ffi::ThreadPool pool, ffi::RemainingArgs terms, Out<Entries> entries) {
   return run(pool, entries->element_count(), [&](Team& team) {
     const int size = entries->dimensions()[0], width = entries->dimensions()[1];
-    double* sums = entries->typed_data();
-    prefer_large_pages(sums, entries->element_count());
+    double* sums = in_large_pages(entries);
     const int share =
         size / std::clamp<int64_t>(pool.num_threads(), 1, kMaxThreads) + 1;
     team.for_ranges(size, share, [&](int first, int count) {
@@ -138,7 +136,7 @@ ffi::Error invert(ffi::ThreadPool pool, Table fronts, Indices in_parent, Table p
     const Tree tree = checked_tree(fronts, in_parent, factor);
     Sweeps(tree, team)
         .invert(checked_places(tree, places, *inverse), factor.typed_data(),
-                fresh(inverse));
+                in_large_pages(inverse));
   });
 }
 
@@ -150,7 +148,7 @@ ffi::Error invert_tangent(ffi::ThreadPool pool, Table fronts, Indices in_parent,
     checked_places(tree, places, *inverse_change);
     Sweeps(tree, team)
         .invert_tangent(checked_places(tree, places, change), factor.typed_data(),
-                        change.typed_data(), fresh(inverse_change));
+                        change.typed_data(), in_large_pages(inverse_change));
   });
 }
 

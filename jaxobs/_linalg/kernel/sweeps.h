@@ -123,8 +123,7 @@ class Sweeps {
     const Split F{front.panel(output), corner};
     F.panel.fill(0);
     F.corner.fill(0);
-    places.for_each(front, F.panel,
-                    [&](int64_t k, double& cell) { cell = entries[k]; });
+    places.scatter(front, entries, F.panel);
     for (int child = 0; child < front.child_count; ++child) {
       F.pair_with(*front.children[child], updates[child],
                   [](double update, double& cell) { cell += update; });
@@ -146,8 +145,7 @@ class Sweeps {
       S[n] = {panels[n], corners[n]};
     }
     if (front.p) step(front, S);
-    places.for_each(front, panels[N - 1],
-                    [&](int64_t k, double cell) { output[k] = cell; });
+    places.gather(front, panels[N - 1], output);
     for (int child = 0; child < front.child_count; ++child) {
       const Front& below = *front.children[child];
       for (size_t n = 0; n < N; ++n) {

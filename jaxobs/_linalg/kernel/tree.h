@@ -93,14 +93,27 @@ struct Places {
   const int* rows;
   int width;
 
-  // Calls `visit(the entry's index, its cell in the panel)` on the front's entries.
+  // Puts the front's own entries in its panel.
+  void scatter(const Front& front, const double* entries, View panel) const {
+    for_each(front, [&](int64_t entry, int pivot) {
+      if (rows[entry] >= 0) panel(rows[entry], pivot) = entries[entry];
+    });
+  }
+
+  // Takes them from its panel, with zeros above the diagonal.
+  void gather(const Front& front, View panel, double* entries) const {
+    for_each(front, [&](int64_t entry, int pivot) {
+      entries[entry] = rows[entry] >= 0 ? panel(rows[entry], pivot) : 0;
+    });
+  }
+
   template <typename Visit>
-  void for_each(const Front& front, View panel, Visit visit) const {
+  void for_each(const Front& front, Visit visit) const {
     int64_t entry = int64_t{front.first_pivot} * width;
     for (int pivot = 0; pivot < front.p; ++pivot) {
       for (int slot = 0; slot < width; ++slot, ++entry) {
-        require(rows[entry] < panel.rows, "An entry lies outside its front.");
-        if (rows[entry] >= 0) visit(entry, panel(rows[entry], pivot));
+        require(rows[entry] < front.p + front.b, "An entry lies outside its front.");
+        visit(entry, pivot);
       }
     }
   }

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 BENCHMARKS = "solver", "spectral", "pairs", "enkf", "lorenz96"
 TESTS = "linalg", "analysis", "covariance", "estimate", "geometry", "stats"
 TESTS += "ensemble", "matching"
+NEED_NETCDF = "ensemble/test_forcing.py", "matching/test_experiments.py"
 _MOST_WORKERS = 12
 
 
@@ -43,6 +44,7 @@ def main():
     outcomes = {"benchmarks": run(["experiments.benchmarks", *BENCHMARKS], seconds / 2)}
     workers = min(os.cpu_count() or 1, _MOST_WORKERS)
     options = "-q", "--tb=short", "--dist=worksteal", f"--numprocesses={workers}"
+    options += tuple(f"--ignore=tests/{name}" for name in NEED_NETCDF)
     outcomes["tests"] = run(
         ["pytest", *options, *(f"tests/{folder}" for folder in TESTS)],
         seconds - (time.monotonic() - start),

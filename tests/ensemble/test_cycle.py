@@ -68,6 +68,7 @@ def test_lorenz_scores(number):
 
 @pytest.mark.usefixtures("optimised")
 def test_diagnose_recovers_the_noise_of_a_run():
+    pytest.importorskip("netCDF4")  # The core's tests also run where it is missing.
     observed = lorenz96.simulate(KEY, 2001)[1]
     run = lorenz96.assimilate(lorenz96.CASES[0], observed, jax.random.key(1))
     departures = xr.run_departures(run, type="x")
@@ -150,6 +151,8 @@ def test_bias_terms_and_moving_observations():
 
 
 def test_a_model_that_blows_up_is_flagged():
+    pytest.importorskip("netCDF4")  # The core's tests also run where it is missing.
+
     def step(state, now):
         return state / (now.cycle < 2)
 
@@ -202,6 +205,7 @@ def test_traced_bias_options_out_of_range_are_flagged():
 
 
 def test_departures_tell_of_lost_data_and_swapped_positions():
+    pytest.importorskip("netCDF4")  # The core's tests also run where it is missing.
     members = np.array([[-1.0, np.nan], [1, np.nan]])  # H spreads the land: 0 * NaN.
     lost = ensemble.cycle(same, lambda x, _: H @ x, members, np.ones((2, 2)), 1.0, KEY)
     with pytest.warns(UserWarning, match="4 of 4 data were not used"):

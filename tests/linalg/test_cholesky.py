@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
@@ -287,3 +288,15 @@ def test_plan_beyond_memory_is_refused(available, monkeypatch):
 def test_short_periodic_axis_is_refused():
     with pytest.raises(ValueError, match="more than 4 nodes"):
         make_plan(np.ones((9, 4), bool), reach=2, periodic=(False, True))
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="Only Linux's limits are read.")
+def test_a_limit_on_the_process_counts_as_a_limit_on_memory():
+    process = psutil.Process()
+    usual = process.rlimit(psutil.RLIMIT_DATA)
+    process.rlimit(psutil.RLIMIT_DATA, (process.memory_info().data + 10**8, usual[1]))
+    try:
+        available = _memory.available_bytes(in_host_memory=True)
+    finally:
+        process.rlimit(psutil.RLIMIT_DATA, usual)
+    assert 5e7 < available < 1.5e8

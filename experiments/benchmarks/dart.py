@@ -54,7 +54,7 @@ def write_simulated(path, count, members):
 
 
 def jaxobs_reader():
-    from jaxobs.io._dart import read_dart
+    from jaxobs.io._formats._dart._read import read_dart
 
     def sums(found):
         names = "observed", "background", "assigned_variance"

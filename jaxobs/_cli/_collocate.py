@@ -98,11 +98,11 @@ def collocate_command(
 ) -> None:
     """Interpolate a model run, or an ensemble, to observations."""
     with running() as report:
-        from jaxobs.geometry._status import describe_dropped
+        from jaxobs._status import describe_dropped
         from jaxobs.io import write
-        from jaxobs.io._whole import check_outputs
+        from jaxobs.io._files._atomic import check_outputs
         from jaxobs.xr import collocate, prepare
-        from jaxobs.xr._sources import expanded
+        from jaxobs.xr._common._sources import expanded
 
         check_outputs(
             [out], [*expanded(observations), *expanded(model or member or [])]

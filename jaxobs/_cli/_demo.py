@@ -22,9 +22,9 @@ def demo(
     with running() as report:
         from jaxobs._cli._map_output import print_summary
         from jaxobs._cli._saving import save
-        from jaxobs.io._whole import check_outputs, written_whole
+        from jaxobs.io._files._atomic import check_outputs, written_whole
         from jaxobs.xr import map_observations
-        from jaxobs.xr._demo import NOISE_VARIANCE, simulate
+        from jaxobs.xr._mapping._demo import NOISE_VARIANCE, simulate
 
         out.mkdir(parents=True, exist_ok=True)
         check_outputs(files)

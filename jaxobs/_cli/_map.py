@@ -166,9 +166,9 @@ def map_command(
         from jaxobs._cli._map_output import print_summary
         from jaxobs._cli._saving import check_names, save
         from jaxobs.xr import map_observations
-        from jaxobs.xr._diva_case import case_files
-        from jaxobs.xr._fields import split_reference
-        from jaxobs.xr._sources import expanded
+        from jaxobs.xr._common._fields import split_reference
+        from jaxobs.xr._common._sources import expanded
+        from jaxobs.xr._mapping._diva_case import case_files
 
         sources = expanded(observations)
         fields = [split_reference(each)[0] for each in (grid, background) if each]

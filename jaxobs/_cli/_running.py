@@ -42,7 +42,7 @@ def counting(report: Callable[[str], None]) -> Callable[[int, int | None], None]
     """Show the files read as a bar."""
 
     def show(done: int, total: int | None) -> None:
-        from jaxobs.xr._progress import bar
+        from jaxobs.xr._common._progress import bar
 
         reading = f"Reading: {bar(done, total or 1)}"
         report("Compiling: the estimates" if done == total else reading)

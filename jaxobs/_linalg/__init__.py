@@ -29,12 +29,12 @@ from jaxobs._linalg._maps import (
     transpose,
     unit_vector,
 )
-from jaxobs._linalg._memory import require_bytes
 from jaxobs._linalg._multigrid import Columns, Helmholtz, coarsenings, multigrid
 from jaxobs._linalg._native import describe_solver, is_native, kernel_fault
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._residuals import conjugate_residuals
 from jaxobs._linalg._rows import Rows, gram_product
+from jaxobs._memory import require_bytes
 
 __all__ = [
     "Columns",

@@ -10,9 +10,9 @@ from jaxtyping import Array, Int
 
 from jaxobs._linalg import _native
 from jaxobs._linalg._dissection import Dissection, Flags, Indices, dissect
-from jaxobs._linalg._memory import require_memory
 from jaxobs._linalg._schedule import schedule
 from jaxobs._linalg._tree import Tree
+from jaxobs._memory import require_memory
 
 Offset = tuple[int, ...]
 

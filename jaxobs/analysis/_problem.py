@@ -10,12 +10,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxobs._checks import as_array, as_float64, known_false
 from jaxobs._jit import jit
+from jaxobs._status import describe_dropped
 from jaxobs.analysis._observer import ObservationOperator, Observer, as_observer
 from jaxobs.covariance import Covariance, Diagonal, Diva, MultigridDiva
 from jaxobs.covariance._observed import Observed
 from jaxobs.covariance._operator import as_covariance
 from jaxobs.geometry import Status
-from jaxobs.geometry._status import describe_dropped
 
 Noise = Covariance | ArrayLike | list
 

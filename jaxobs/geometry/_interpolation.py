@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxobs._checks import as_array, is_traced
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows
+from jaxobs._status import Status
 from jaxobs.geometry._frame import Frame
-from jaxobs.geometry._status import Status
 
 
 class Interpolation(eqx.Module):

@@ -1,6 +1,6 @@
 """Files to and from xarray."""
 
-from jaxobs.io._netcdf import write
+from jaxobs.io._files._netcdf import write
 from jaxobs.io._read import read_observations
 from jaxobs.io._recognise import read_departures
 

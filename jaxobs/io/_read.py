@@ -5,11 +5,11 @@ from pathlib import Path
 
 import xarray
 
-from jaxobs.io._argo import is_argo, read_argo
-from jaxobs.io._gzip import unzipped
-from jaxobs.io._netcdf import is_netcdf, opened, read_netcdf
-from jaxobs.io._table import read_table
-from jaxobs.io._times import DateOrder, in_date_order
+from jaxobs.io._files._gzip import unzipped
+from jaxobs.io._files._netcdf import is_netcdf, opened, read_netcdf
+from jaxobs.io._formats._argo import is_argo, read_argo
+from jaxobs.io._standard._times import DateOrder, in_date_order
+from jaxobs.io._tables._table import read_table
 
 
 def read_observations(

@@ -8,28 +8,28 @@ from typing import Any
 
 import xarray
 
-from jaxobs.io._argo import is_argo
-from jaxobs.io._column_map import ColumnMap, check_keys, heading_test
-from jaxobs.io._dart import is_dart, read_dart
-from jaxobs.io._gsi import ANALYSIS_NAME, is_binary_gsi, is_gsi, read_gsi
-from jaxobs.io._gzip import head_of, unzipped
-from jaxobs.io._ioda import is_ioda, read_ioda
-from jaxobs.io._nemo import is_nemo, read_nemo
-from jaxobs.io._netcdf import (
+from jaxobs.io._datasets._column_map import ColumnMap, check_keys, heading_test
+from jaxobs.io._datasets._tabular import Table
+from jaxobs.io._files._gzip import head_of, unzipped
+from jaxobs.io._files._netcdf import (
     check_format,
     is_netcdf,
     opened,
     opened_lazily,
     read_netcdf,
 )
-from jaxobs.io._odb import is_odb, read_odb
-from jaxobs.io._roms import is_roms, read_roms
-from jaxobs.io._saved import is_collocated, is_saved, read_saved
-from jaxobs.io._table import read_table
-from jaxobs.io._tabular import Table
-from jaxobs.io._times import DateOrder, in_date_order
-from jaxobs.io._variables import attribute
-from jaxobs.io._workbook import is_workbook
+from jaxobs.io._files._variables import attribute
+from jaxobs.io._formats._argo import is_argo
+from jaxobs.io._formats._dart._read import is_dart, read_dart
+from jaxobs.io._formats._gsi import ANALYSIS_NAME, is_binary_gsi, is_gsi, read_gsi
+from jaxobs.io._formats._ioda import is_ioda, read_ioda
+from jaxobs.io._formats._nemo import is_nemo, read_nemo
+from jaxobs.io._formats._odb import is_odb, read_odb
+from jaxobs.io._formats._roms import is_roms, read_roms
+from jaxobs.io._formats._saved import is_collocated, is_saved, read_saved
+from jaxobs.io._standard._times import DateOrder, in_date_order
+from jaxobs.io._tables._table import read_table
+from jaxobs.io._tables._workbook import is_workbook
 
 
 def read_departures(

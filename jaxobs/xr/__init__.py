@@ -4,18 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxobs.xr._assigned import assigned_variance
-    from jaxobs.xr._assimilate import assimilate
-    from jaxobs.xr._collocate import collocate
-    from jaxobs.xr._diagnose import diagnose
-    from jaxobs.xr._export import export
-    from jaxobs.xr._forcing_modes import forcing_modes
-    from jaxobs.xr._map import map_observations
-    from jaxobs.xr._match import match_covariances
-    from jaxobs.xr._perturb_forcing import perturb_forcing
-    from jaxobs.xr._prepare import prepare
-    from jaxobs.xr._run_departures import run_departures
-    from jaxobs.xr._verify import verify
+    from jaxobs.xr._collocation._api import collocate
+    from jaxobs.xr._diagnosis._api import diagnose
+    from jaxobs.xr._diagnosis._assigned import assigned_variance
+    from jaxobs.xr._diagnosis._export import export
+    from jaxobs.xr._ensemble._assimilate import assimilate
+    from jaxobs.xr._ensemble._forcing_modes import forcing_modes
+    from jaxobs.xr._ensemble._perturb_forcing import perturb_forcing
+    from jaxobs.xr._ensemble._run_departures import run_departures
+    from jaxobs.xr._ensemble._verify import verify
+    from jaxobs.xr._mapping._api import map_observations
+    from jaxobs.xr._matching._api import match_covariances
+    from jaxobs.xr._preparation._api import prepare
 
 __all__ = [
     "assigned_variance",
@@ -33,18 +33,18 @@ __all__ = [
 ]
 
 _MODULES = {
-    "assigned_variance": "_assigned",
-    "assimilate": "_assimilate",
-    "collocate": "_collocate",
-    "diagnose": "_diagnose",
-    "export": "_export",
-    "forcing_modes": "_forcing_modes",
-    "map_observations": "_map",
-    "match_covariances": "_match",
-    "perturb_forcing": "_perturb_forcing",
-    "prepare": "_prepare",
-    "run_departures": "_run_departures",
-    "verify": "_verify",
+    "assigned_variance": "_diagnosis._assigned",
+    "assimilate": "_ensemble._assimilate",
+    "collocate": "_collocation._api",
+    "diagnose": "_diagnosis._api",
+    "export": "_diagnosis._export",
+    "forcing_modes": "_ensemble._forcing_modes",
+    "map_observations": "_mapping._api",
+    "match_covariances": "_matching._api",
+    "perturb_forcing": "_ensemble._perturb_forcing",
+    "prepare": "_preparation._api",
+    "run_departures": "_ensemble._run_departures",
+    "verify": "_ensemble._verify",
 }
 
 

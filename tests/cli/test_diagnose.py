@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from jaxobs import io
 from jaxobs._cli import app
-from jaxobs.io._rcov import read_rcov
+from jaxobs.io._formats._rcov import read_rcov
 from tests import run
 
 

@@ -129,7 +129,7 @@ def test_a_run_interrupted_while_writing_leaves_what_was_there(folder, number):
     script = f"""
 import signal, pathlib, xarray
 from jaxobs.io import write
-from jaxobs.io._whole import written_whole
+from jaxobs.io._files._atomic import written_whole
 
 def half_written(self, path, **options):
     path.write_text("half")

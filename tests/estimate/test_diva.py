@@ -8,8 +8,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from jaxobs import estimate
-from jaxobs._linalg import _memory
+from jaxobs import _memory, estimate
 from jaxobs.covariance import Diva
 from jaxobs.covariance._diva import with_parameters
 from jaxobs.estimate import Flag

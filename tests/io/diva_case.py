@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from jaxobs.io._fortran import as_record
+from jaxobs.io._files._fortran import as_record
 
 PARAMETERS = {
     **{"lc": 1.5, "icoordchange": 2, "ispec": 0, "ireg": 1},

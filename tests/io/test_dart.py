@@ -11,9 +11,9 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs.geometry import Status
-from jaxobs.io import _dart_ascii, _dart_binary
-from jaxobs.io._dart import is_dart, read_dart
-from jaxobs.io._dart_sequence import load, open_sequence
+from jaxobs.io._formats._dart import _ascii, _binary
+from jaxobs.io._formats._dart._read import is_dart, read_dart
+from jaxobs.io._formats._dart._sequence import load, open_sequence
 from tests.obs_seq import ENCODINGS, FILL, TYPES, packed, simulated
 
 NAME = Path("cycle.final.gz")
@@ -41,7 +41,7 @@ def without(sequence, pattern):
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("seed", range(6))
 def test_what_is_written_is_read_back(read, monkeypatch, encoding, seed):
-    for module in (_dart_ascii, _dart_binary):
+    for module in (_ascii, _binary):
         monkeypatch.setattr(module, "_BLOCK_BYTES", 7 * 5**seed)
     size, line = 2 + 2 * seed, seed % 3 == 2
     written = simulated(seed, count=1 + 6 * seed, members=size, one_dimension=line)
@@ -257,7 +257,7 @@ def test_spellings_of_other_compilers(read):
     ],
 )
 def test_an_inconsistent_record_is_named(read, monkeypatch, old, new, message):
-    monkeypatch.setattr(_dart_ascii, "_BLOCK_BYTES", 1500)
+    monkeypatch.setattr(_ascii, "_BLOCK_BYTES", 1500)
     written = simulated(0)
     written.copies["truth"][7], written.code[7], written.extras[7] = 123.5, -99, []
     written.location[7], written.time[7, 0] = (0.25, 0.5, 9, 3), 77

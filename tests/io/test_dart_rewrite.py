@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxobs.io._dart_rewrite import rewrite_dart
+from jaxobs.io._formats._dart._rewrite import rewrite_dart
 from tests.obs_seq import ENCODINGS, simulated
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs.geometry import Status
 from jaxobs.io import write
-from jaxobs.io._departures import departures_dataset
+from jaxobs.io._datasets._departures import departures_dataset
 from jaxobs.io._recognise import read_departures
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxobs.xr._diva_case import Settings, case_grid, read_case
+from jaxobs.xr._mapping._diva_case import Settings, case_grid, read_case
 from tests.io.diva_case import COAST, SEA, write_case, write_topography
 
 

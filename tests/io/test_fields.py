@@ -8,7 +8,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs import xr
-from jaxobs.xr._fields import load_field
+from jaxobs.xr._common._fields import load_field
 
 LON, LAT = np.arange(4.0), np.arange(40.0, 43)
 FIELD = xarray.Dataset(

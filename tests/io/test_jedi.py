@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxobs.io._jedi import jedi_error_lines, write_jedi
+from jaxobs.io._formats._jedi import jedi_error_lines, write_jedi
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs.io import read_departures, read_observations
 from jaxobs.xr._collocation._observed import read_rows
-from jaxobs.xr._map_data import read_map_data
-from jaxobs.xr._sources import Reading
+from jaxobs.xr._common._sources import Reading
+from jaxobs.xr._mapping._data import read_map_data
 
 ODV = """\
 //<MissingValueIndicators>-99 -77</MissingValueIndicators>

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxobs.io._rcov import Rcov, anavinfo_lines, read_rcov, write_rcov
+from jaxobs.io._formats._rcov import Rcov, anavinfo_lines, read_rcov, write_rcov
 
 GOOD = Rcov(np.array([16, 38]), np.array([[2.0, 0.5], [0.5, 1.0]]), 616, 4)
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from jaxobs.geometry import Status
+from jaxobs.io._formats._roms import rewrite_roms
 from jaxobs.io._recognise import read_departures
-from jaxobs.io._roms import rewrite_roms
 
 
 @pytest.fixture(scope="module")

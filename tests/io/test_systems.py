@@ -11,8 +11,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs.geometry import Status
+from jaxobs.io._formats._roms import rewrite_roms
 from jaxobs.io._recognise import paired, read_departures
-from jaxobs.io._roms import rewrite_roms
 from tests.io import constructed
 from tests.io.constructed import EPOCH, sample, write_netcdf
 
@@ -258,7 +258,7 @@ def test_nemo(tmp_path):
 def test_odb(tmp_path, monkeypatch, compiled):
     pytest.importorskip("pyodc")
     if compiled:
-        monkeypatch.setattr("jaxobs.io._odb_frames._WORTH_A_PROCESS", 0)
+        monkeypatch.setattr("jaxobs.io._formats._odb_frames._WORTH_A_PROCESS", 0)
     data = sample(0, 6)
     data.omb[5] = np.nan
     changes = {
@@ -284,7 +284,7 @@ def test_odb(tmp_path, monkeypatch, compiled):
 @pytest.mark.parametrize("threshold", [0, np.inf], ids=["compiled", "python"])
 def test_damaged_odb_rows_are_refused_quietly(tmp_path, monkeypatch, capfd, threshold):
     pytest.importorskip("pyodc")
-    monkeypatch.setattr("jaxobs.io._odb_frames._WORTH_A_PROCESS", threshold)
+    monkeypatch.setattr("jaxobs.io._formats._odb_frames._WORTH_A_PROCESS", threshold)
     path = constructed.odb(tmp_path / "a.odb", sample(0, 4), statid=list("abcd"))
     path.write_bytes(path.read_bytes()[:-100] + b"\x7f" * 100)
     with pytest.raises(ValueError, match=r"a\.odb: damaged"):

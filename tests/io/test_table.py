@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxobs.io import _lines, _table, read_observations
+from jaxobs.io import read_observations
+from jaxobs.io._tables import _table, _text
 
 CLEAN = """\
 lon,lat,salinity,ship
@@ -120,7 +121,7 @@ def test_data_behind_a_comment_mark_are_pointed_out(tmp_path):
 @pytest.mark.parametrize(
     ("module", "limit", "message"),
     [
-        (_lines, "LONGEST_LINE", "line 1 has 3 characters or more"),
+        (_text, "LONGEST_LINE", "line 1 has 3 characters or more"),
         (_table, "MOST_COLUMNS", "has 4 columns, and may have 3"),
         (_table, "MOST_CELLS", "has over 3 cells"),
     ],

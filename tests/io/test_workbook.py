@@ -6,7 +6,8 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxobs.io import _workbook, read_departures, read_observations
+from jaxobs.io import read_departures, read_observations
+from jaxobs.io._tables import _workbook
 
 TABLE = [
     ["lon", "lat", "omb [K]", "date", "time"],

@@ -10,8 +10,9 @@ import psutil
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxobs import _memory
 from jaxobs._data import sea_depth
-from jaxobs._linalg import _memory, _schedule, cholesky, make_plan
+from jaxobs._linalg import _schedule, cholesky, make_plan
 from jaxobs._linalg._dissection import dissect
 from tests.solvers import random_terms, using
 

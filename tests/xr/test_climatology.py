@@ -9,16 +9,15 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose
 
-from jaxobs import analysis, covariance, geometry, io, plot, xr
+from jaxobs import _memory, analysis, covariance, geometry, io, plot, xr
 from jaxobs._cli._map_output import print_summary
-from jaxobs._linalg import _memory
 from jaxobs.geometry import Status
 from jaxobs.plot._climatology import climatology
-from jaxobs.xr._climatology._map import _offset_column
-from jaxobs.xr._climatology._samples import _interpolated, at_levels
-from jaxobs.xr._climatology._volume import Volume
-from jaxobs.xr._map_data import read_map_data
-from jaxobs.xr._sources import Reading
+from jaxobs.xr._common._sources import Reading
+from jaxobs.xr._mapping._climatology._map import _offset_column
+from jaxobs.xr._mapping._climatology._samples import _interpolated, at_levels
+from jaxobs.xr._mapping._climatology._volume import Volume
+from jaxobs.xr._mapping._data import read_map_data
 
 AXIS = np.arange(0.0, 101, 5)
 BOTTOM = xarray.DataArray(

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxobs import estimate, io, plot
 from jaxobs._stats import Moments
 from jaxobs.estimate import Flag
-from jaxobs.io._diagnosis import key_at
-from jaxobs.io._maps import groups_of
+from jaxobs.io._datasets._diagnosis import key_at
+from jaxobs.io._datasets._maps import groups_of
 from jaxobs.xr import diagnose
 from jaxobs.xr._diagnosis._ledger import MOST_BLOCKS, Ledger
 from tests import run

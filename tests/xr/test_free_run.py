@@ -167,7 +167,7 @@ def test_files_order_and_chunks_do_not_matter(maps, tmp_path, monkeypatch):
         io.write(
             shuffled.isel(obs=slice(k, None, 3)).assign_attrs(system="collocate"), path
         )
-    monkeypatch.setattr("jaxobs.xr._free_run._reduce._CHUNK_ROWS", 300)
+    monkeypatch.setattr("jaxobs.xr._diagnosis._free_run._reduce._CHUNK_ROWS", 300)
     same(quietly(files[::-1]), maps)
     same(quietly(DATA.chunk(obs=700, member=4)), maps)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from jaxobs import io, matching, plot, xr
 from jaxobs.matching._removal import Removal
 from jaxobs.matching._settings import check_record
-from jaxobs.xr._series import as_series
+from jaxobs.xr._matching._series import as_series
 from tests.matching import reference
 from tests.matching.reference import STEPS, small
 
@@ -97,7 +97,7 @@ def test_a_series_that_begins_late_does_not_stop_the_shorter_fits(monkeypatch):
 
     core, late = matching.fit(small(), RECORD), gridded()
     late[0, 0, :20] = np.nan
-    monkeypatch.setattr("jaxobs.xr._match.fit", checks_only)
+    monkeypatch.setattr("jaxobs.xr._matching._api.fit", checks_only)
     result = xr.match_covariances(late, small(), lengths=[15])
     assert_allclose(result["estimate_by_length"][0], core.parameters)
 

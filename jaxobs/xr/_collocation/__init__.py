@@ -1,1 +1,1 @@
-"""The parts of `collocate`."""
+"""The workflow behind `jaxobs collocate`."""

@@ -11,8 +11,8 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._names import listed
-from jaxobs.io._netcdf import opened_lazily
+from jaxobs.io._files._netcdf import opened_lazily
+from jaxobs.io._standard._names import listed
 from jaxobs.xr._collocation._layout import Layout, ModelGrid, layout_of
 from jaxobs.xr._collocation._quantities import find_quantity
 

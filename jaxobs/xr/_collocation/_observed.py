@@ -9,9 +9,9 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._calendars import find_time, read_times
-from jaxobs.io._cells import Lines, is_declared, is_usual_fill, place, to_numbers
-from jaxobs.io._coordinates import (
+from jaxobs.io._datasets._departures import POSITION_NAMES
+from jaxobs.io._standard._calendars import find_time, read_times
+from jaxobs.io._standard._coordinates import (
     AXIS_ATTRIBUTES,
     DEPTH_NAMES,
     PRESSURE_NAMES,
@@ -20,12 +20,18 @@ from jaxobs.io._coordinates import (
     is_vertical,
     says_vertical,
 )
-from jaxobs.io._departures import POSITION_NAMES
-from jaxobs.io._names import plain
-from jaxobs.io._times import with_clock
+from jaxobs.io._standard._names import plain
+from jaxobs.io._standard._times import with_clock
+from jaxobs.io._tables._cells import (
+    Lines,
+    is_declared,
+    is_usual_fill,
+    place,
+    to_numbers,
+)
 from jaxobs.xr._collocation._quantities import decibars, depth_of, find_quantity, metres
-from jaxobs.xr._observations import load_observations
-from jaxobs.xr._sources import (
+from jaxobs.xr._common._observations import load_observations
+from jaxobs.xr._common._sources import (
     Reading,
     Source,
     expanded,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._names import find_variable, plain
+from jaxobs.io._standard._names import find_variable, plain
 
 TEMPERATURES = ("in-situ", "potential", "conservative")
 

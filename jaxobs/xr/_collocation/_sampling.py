@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Status
 from jaxobs.xr._collocation._archive import Archive, Piece
 from jaxobs.xr._collocation._stencil import Stencil
-from jaxobs.xr._tasks import in_batches
+from jaxobs.xr._common._chunks import in_batches
 
 _FIELD_VALUES, _ROWS = 2**23, 2**14  # At a time.
 _HUGE = 1e19  # A fill value, declared or not.

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.geometry._locate import Bracket, Corners, bracket, corners
-from jaxobs.io._coordinates import SWAPPED
+from jaxobs.io._standard._coordinates import SWAPPED
 from jaxobs.xr._collocation._archive import Archive
-from jaxobs.xr._diagnosis._groups import in_seconds
+from jaxobs.xr._common._groups import in_seconds
 
 _SURFACE = 10.0  # Metres from a model's only level that still count as that level.
 _GAP = 1.6  # Times a neighbouring step, beyond which a file is taken to be missing.

@@ -1,1 +1,1 @@
-"""From files of departures to error statistics by group."""
+"""The workflows behind `jaxobs diagnose` and `jaxobs export`."""

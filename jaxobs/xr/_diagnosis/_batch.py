@@ -7,7 +7,7 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.xr._diagnosis._groups import numbered, times_of
+from jaxobs.xr._common._groups import numbered, times_of
 
 _LONGEST_CYCLE = np.timedelta64(10, "D")
 _ONE_CYCLE = ("DART", "GSI", "IODA", "NEMO", "ROMS")  # A file of theirs is one.

@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._diagnosis import ESTIMATORS, key_names, keys_in, label
+from jaxobs.io._datasets._diagnosis import ESTIMATORS, key_names, keys_in, label
 from jaxobs.xr._diagnosis._notes import listed, words_for
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray
 
 from jaxobs.estimate import Flag
-from jaxobs.io._diagnosis import ESTIMATORS, key_at, label
+from jaxobs.io._datasets._diagnosis import ESTIMATORS, key_at, label
 from jaxobs.xr._diagnosis._tally import Tally
 
 # For each flag: a word for tables, and what it means.

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from jaxobs._stats import Moments
 from jaxobs.estimate._binned import Binned, bin_by_point
 from jaxobs.geometry import Pairs
+from jaxobs.xr._common._groups import numbered
+from jaxobs.xr._common._padding import padded, round_size
 from jaxobs.xr._diagnosis._batch import Batch
-from jaxobs.xr._diagnosis._groups import numbered
 from jaxobs.xr._diagnosis._ledger import Ledger
 from jaxobs.xr._diagnosis._variances import ENOUGH_BLOCKS
-from jaxobs.xr._padding import padded, round_size
 
 # Each bin is root 2 as far as the last. Points that coincide are in none.
 SHARES_OF_REACH = np.r_[2.0**-14, 2 ** (np.arange(-15, 1) / 2)]

@@ -9,16 +9,16 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs._status import count_dropped
 from jaxobs.geometry import Status
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.geometry._status import count_dropped
-from jaxobs.io._dart import UNKNOWN_SIZE
-from jaxobs.xr._diagnosis import _groups
+from jaxobs.io._formats._dart._read import UNKNOWN_SIZE
+from jaxobs.xr._common import _groups
+from jaxobs.xr._common._padding import padded
 from jaxobs.xr._diagnosis._batch import Batch, cycles_of
 from jaxobs.xr._diagnosis._channels import Instrument
 from jaxobs.xr._diagnosis._separations import FEWEST_ROWS, Separations
 from jaxobs.xr._diagnosis._variances import Variances
-from jaxobs.xr._padding import padded
 
 NO_ENSEMBLE_SIZE = (
     "With no ensemble size, Karspeck's estimate takes it as infinite, and is a little "

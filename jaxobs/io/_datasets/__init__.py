@@ -1,0 +1,1 @@
+"""The layouts of jaxobs' own datasets: departures, diagnoses and maps."""

@@ -1,0 +1,93 @@
+"""The departures dataset: what readers and analyses give, one row an observation."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray
+from numpy.typing import ArrayLike
+
+from jaxobs.geometry import Status
+from jaxobs.io._files._cf import with_long_names
+
+# Positions are named apart from a grid's axes, which a group inherits in a DataTree.
+POSITION_NAMES = {
+    "lon": "longitude",
+    "lat": "latitude",
+    "x": "x_position",
+    "y": "y_position",
+}
+
+COLLOCATED = "collocate"  # The `system` of a free run's departures.
+
+_LONG_NAMES = {
+    "observed": "observed value",
+    "background": "background at the observation",
+    "analysis": "analysis at the observation",
+    "assigned_variance": "observation error variance assigned",
+    "assigned_background_variance": "background error variance assigned",
+    "truth": "true value, in a simulation",
+    "members": "each member of the background ensemble",
+    "spread": "standard deviation of the background ensemble",
+    "analysis_members": "each member of the analysis ensemble",
+    "analysis_spread": "standard deviation of the analysis ensemble",
+    "error_variance": "analysis error variance at the observation",
+    "influence": "weight of the observation in the analysis at its own place",
+    "loo_residual": "observation minus the analysis made without it",
+    "outlier_score": "leave-one-out residual over its expected standard deviation",
+    "fold": "which set of groups it was withheld with",
+    "withheld_residual": "observation minus the analysis made without its fold",
+    "withheld_score": "withheld residual over its expected standard deviation",
+}
+_DIMENSIONLESS = (
+    "influence",
+    "outlier_score",
+    "fold",
+    "withheld_score",
+    "relative_error_variance",
+)
+
+
+def departures_dataset(
+    values: Mapping[str, ArrayLike],
+    status: ArrayLike,
+    positions: Mapping[str, xarray.Variable],
+    metadata: xarray.Dataset,
+    units: str | None,
+) -> xarray.Dataset:
+    """`values` by their standard names, beside the source's other columns.
+
+    A column whose name is taken gets the prefix `input_`.
+    """
+    dataset = xarray.Dataset(
+        {
+            name: (
+                ("member", "obs")[-np.ndim(column) :],
+                np.asarray(column),
+                describe(name, _LONG_NAMES[name], units),
+            )
+            for name, column in values.items()
+        },
+        coords={POSITION_NAMES[axis]: column for axis, column in positions.items()},
+    )
+    flags = {
+        "long_name": "what became of the observation",
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(code.name.lower() for code in Status),
+    }
+    dataset["status"] = ("obs", np.asarray(status, np.int8), flags)
+    for original, column in metadata.variables.items():
+        name = re.sub(r"\W+", "_", str(original)).strip("_")[:60] or "column"
+        while name in dataset.variables or name in ("obs", *positions):
+            name = f"input_{name}"
+        dataset[name] = column
+    return with_long_names(dataset)
+
+
+def describe(name: str, long_name: str, units: str | None) -> dict[str, str]:
+    """CF attributes of a quantity that derives from data in `units`."""
+    if name in _DIMENSIONLESS:
+        units = "1"
+    elif units and name.endswith("variance"):
+        units = f"({units})^2"
+    return {"long_name": long_name} | ({"units": units} if units else {})

@@ -1,0 +1,1 @@
+"""Files as bytes and as netCDF variables, and files that are written whole."""

@@ -1,0 +1,38 @@
+"""Files that may be gzipped."""
+
+import gzip
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxobs.io._files._atomic import scratch_folder
+
+
+def head_of(path: Path) -> bytes:
+    """Enough of a file's start to tell its format."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        # What one look takes from a pipe would be lost to the next.
+        raise ValueError(f"{path}: is a pipe or a device. Save it as a file first.")
+    try:
+        with path.open("rb") as file:
+            return file.read(4096)
+    except OSError as error:
+        raise ValueError(f"{path}: cannot be read ({error.strerror}).") from None
+
+
+@contextmanager
+def unzipped(path: Path) -> Iterator[Path]:
+    """`path` itself, or a temporary plain copy if it is gzipped."""
+    if not head_of(path).startswith(b"\x1f\x8b"):
+        yield path
+        return
+    with scratch_folder() as folder:
+        plain = folder / "plain"
+        try:
+            with gzip.open(path) as source, plain.open("wb") as target:
+                shutil.copyfileobj(source, target, 1 << 20)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise ValueError(f"{path}: damaged or cut short ({error}).") from None
+        yield plain

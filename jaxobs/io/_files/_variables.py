@@ -1,0 +1,82 @@
+"""netCDF variables as plain columns: NaN for fills and text for characters."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxobs.io._datasets._rows import Columns
+from jaxobs.io._tables._cells import labels
+
+HUGE = 1e30  # Files exist whose fill is not the one they declare.
+
+_FILL_ATTRIBUTES = ("_FillValue", "_Fillvalue", "missing_value")  # NEMO's is second.
+
+
+def attribute(owner: Any, name: str, default: Any = None) -> Any:
+    return owner.getncattr(name) if name in owner.ncattrs() else default
+
+
+def axes(variable: netCDF4.Variable) -> tuple[str, ...]:
+    """Its dimensions, less the one along which characters make a word."""
+    return variable.dimensions[: -1 if variable.dtype == "S1" else None]
+
+
+def read(variable: netCDF4.Variable, huge: float = HUGE) -> NDArray:
+    """Text, or numbers in their stored type; integers become reals if any is a fill."""
+    values = np.asarray(variable[...])
+    if values.dtype == "S1" and values.ndim and values.shape[-1]:
+        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+    if values.dtype.kind not in "fiu":
+        return labels(values.ravel()).reshape(values.shape)
+    if values.dtype.kind == "f":
+        absent = ~(np.abs(values) < huge)
+    else:  # The library's and JEDI's fills lie at the very bottom of the range.
+        bottom = np.iinfo(values.dtype).min + 8
+        absent = (values <= bottom) & (bottom < -(2**30))
+    for key in _FILL_ATTRIBUTES:
+        fills = np.ravel(attribute(variable, key, []))
+        for fill in fills if fills.dtype.kind in "fiu" else ():
+            absent |= values == fill
+    if absent.any():
+        values = np.where(absent, np.nan, values)
+    if {"scale_factor", "add_offset"} & set(variable.ncattrs()):
+        scale = np.float64(attribute(variable, "scale_factor", 1))
+        values = values * scale + attribute(variable, "add_offset", 0)
+    return values
+
+
+def numbers(
+    variable: netCDF4.Variable, shape: tuple[int, ...], name: Path, huge: float = HUGE
+) -> NDArray:
+    """A variable that must be numbers of this shape, in double precision."""
+    label = f"{variable.group().path}/{variable.name}".lstrip("/")
+    if variable.shape != shape:
+        raise ValueError(
+            f"{name}: {label!r} has the shape {variable.shape}, where the "
+            f"observations have {shape}."
+        )
+    values = read(variable, huge)
+    if values.dtype.kind == "O":
+        raise ValueError(f"{name}: {label!r} holds text, where numbers are expected.")
+    with np.errstate(invalid="ignore"):
+        return values.astype(np.float64)
+
+
+def required(root: netCDF4.Dataset, label: str, name: Path) -> netCDF4.Variable:
+    if label not in root.variables:
+        raise ValueError(f"{name}: the variable {label!r} is missing.")
+    return root.variables[label]
+
+
+def others_along(
+    root: netCDF4.Dataset, dimension: str, taken: Collection[str], huge: float = HUGE
+) -> Columns:
+    return {
+        label: read(variable, huge)
+        for label, variable in root.variables.items()
+        if label not in taken and axes(variable) == (dimension,)
+    }

@@ -1,0 +1,1 @@
+"""DART's observation sequences, in ASCII and in binary."""

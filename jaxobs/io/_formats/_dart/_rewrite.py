@@ -1,0 +1,91 @@
+"""A DART observation file with new error variances."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.geometry import Status
+from jaxobs.io._datasets._assimilated import assimilated
+from jaxobs.io._files._atomic import check_outputs, written_whole
+from jaxobs.io._formats._dart._records import record_error
+from jaxobs.io._formats._dart._sequence import (
+    Observations,
+    load,
+    observation_copy,
+    open_sequence,
+)
+
+_COPY_BYTES = 2**20
+
+
+def rewrite_dart(
+    template: Path, out: Path, new_variance: Callable[[xarray.Dataset], NDArray]
+) -> int:
+    """Copy an obs_seq file, changing its error variances and no other byte.
+
+    Args:
+        template: An uncompressed obs_seq, ASCII or binary. It needs no prior copies.
+        out: The file to write.
+        new_variance: Gives one variance a row, or NaN to keep the row's own. Its
+            argument has `observed`, `assigned_variance`, and the type, time, position,
+            vertical and QC columns of the departures dataset.
+
+    Returns:
+        How many variances differ from the template's.
+    """
+    check_outputs([out], [template])
+    sequence = open_sequence(template, template)
+    observed = observation_copy(sequence.header)
+    found = load(sequence, {} if observed is None else {"observed": observed})
+    old = found.values["assigned_variance"].copy()  # The caller may work in place.
+    asked = np.asarray(new_variance(_as_dataset(template, found)), np.float64)
+    if asked.shape != old.shape:
+        raise ValueError(
+            f"{template}: needs one new variance for each of its {old.size:,} "
+            f"observations, got shape {asked.shape}."
+        )
+    new = sequence.as_stored(asked)
+    if (bad := ~np.isnan(new) & ~(np.isfinite(new) & (new > 0))).any():
+        row = np.argmax(bad)
+        cause = (
+            f"the new variance, {asked[row]:g}, must be positive and finite in the "
+            "file's precision"
+        )
+        raise record_error(template, row, cause)
+
+    changed = ~np.isnan(new) & (new != old)
+    edits = zip(
+        found.variance_span[changed].tolist(), new[changed].tolist(), strict=True
+    )
+    with (
+        written_whole(out) as scratch,
+        template.open("rb") as source,
+        scratch.open("wb") as target,
+    ):
+        at = 0
+        for (start, stop), variance in edits:
+            for piece in range(at, start, _COPY_BYTES):
+                target.write(source.read(min(_COPY_BYTES, start - piece)))
+            target.write(sequence.encode(variance))
+            at = source.seek(stop)
+        shutil.copyfileobj(source, target)
+    return int(changed.sum())
+
+
+def _as_dataset(template: Path, found: Observations) -> xarray.Dataset:
+    """Named as the reader names them, so that the same groups can be formed."""
+    absent = np.full(len(found.variance_span), np.nan)
+    return assimilated(
+        template,
+        "DART",
+        {"observed": absent, "background": absent} | found.values,
+        np.full(absent.shape, Status.MISSING),
+        found.positions,
+        found.metadata,
+        notes=(),
+        **found.attributes,
+    ).drop_vars(["background", "status"])

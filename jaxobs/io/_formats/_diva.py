@@ -1,0 +1,200 @@
+"""The input files of the Fortran DIVA."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs._linalg import require_bytes
+from jaxobs.io._files._fortran import RecordError, read_record
+from jaxobs.io._standard._times import written_times
+from jaxobs.io._tables._cells import far_from_the_rest, place, to_numbers
+from jaxobs.io._tables._table import read_table
+from jaxobs.io._tables._text import COMMENT, NUMBER, text_lines
+
+_EMPTY_RECORDS = 10
+
+
+class Parameters(NamedTuple):
+    """Those of param.par, in its order and by its names."""
+
+    lc: float
+    icoordchange: float
+    ispec: float
+    ireg: float
+    xori: float
+    yori: float
+    dx: float
+    dy: float
+    nx: float
+    ny: float
+    valex: float
+    snr: float
+    varbak: float
+
+    @property
+    def axis_names(self) -> tuple[str, str]:
+        return ("lon", "lat") if self.icoordchange > 0 else ("x", "y")
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _numbers(path: Path) -> Iterator[tuple[int, list[float]]]:
+    """Each line's number, and the numbers that it starts with."""
+    for number, line in enumerate(text_lines(path), 1):
+        if not line.strip() or COMMENT.match(line):
+            continue
+        found = []
+        for word in re.split(r"[\s#!]+", line.strip()):
+            if not NUMBER.fullmatch(word := word.rstrip(",")) or "n" in word:
+                break
+            found.append(float(word.lower().replace("d", "e").replace(",", ".")))
+        if not found:
+            raise ValueError(f"line {number}: {line.strip()[:40]!r} is not a number.")
+        yield number, found
+
+
+def read_parameters(path: Path) -> Parameters:
+    """By position, since the comments between them vary and can be wrong."""
+    with _naming(path):
+        rows, names = list(_numbers(path)), Parameters._fields
+        if len(rows) != len(names):
+            raise ValueError(
+                f"has {len(rows)} values, and needs {len(names)}, one a line: "
+                f"{', '.join(names)}."
+            )
+        given = Parameters(*(values[0] for _, values in rows))
+        rules = {
+            "positive": {k: getattr(given, k) > 0 for k in ("lc", "dx", "dy", "snr")},
+            "a whole number, 2 or more": {
+                k: getattr(given, k) >= 2 and getattr(given, k) % 1 == 0
+                for k in ("nx", "ny")
+            },
+            "0, 1, 2 or negative": {
+                "icoordchange": given.icoordchange <= 0 or given.icoordchange in (1, 2)
+            },
+            "0, 1 or 2": {"ireg": given.ireg in (0, 1, 2)},
+            "0 or more": {"varbak": given.varbak >= 0},
+        }
+        for expected, checks in rules.items():
+            for name in (name for name, holds in checks.items() if not holds):
+                line, values = rows[names.index(name)]
+                raise ValueError(
+                    f"line {line}: `{name}` must be {expected}, got {values[0]:g}."
+                )
+    return given
+
+
+def read_data(path: Path, parameters: Parameters) -> xarray.Dataset:
+    """Positions, `value`, `weight`, and any further columns, one of them `time`."""
+    table = read_table(path, names=(*parameters.axis_names, "value", "weight"))
+    encoding, lines = table.encoding, table.encoding["lines"]
+    if "value" not in table:
+        raise ValueError(f"{path}: needs x, y and a value on each line, and no header.")
+    values = to_numbers(table["value"].values, f"{path}, 'value'", lines)
+    weights = np.ones(values.size)
+    if "weight" in table:
+        weights = to_numbers(table["weight"].values, f"{path}, 'weight'", lines)
+        weights[np.isnan(weights)] = 1
+    if (bad := (weights < 0) | np.isinf(weights)).any():
+        raise ValueError(
+            f"{place(str(path), int(bad.argmax()), lines)}: a weight must be 0 or "
+            f"more, and finite; got {weights[bad][0]:g}."
+        )
+    values[far_from_the_rest(values, values == parameters.valex)] = np.nan
+    table = table.assign(value=("obs", values), weight=("obs", weights))
+    for name, column in table.data_vars.items():
+        is_date = re.match(r"\d{4}-\d\d-\d\d", str(column.values[0]))
+        if is_date and written_times(column.values) is not None:
+            table = table.rename({name: "time"})
+            break
+    table.encoding = encoding
+    return table
+
+
+def read_contours(path: Path) -> list[NDArray]:
+    """The polygons of coast.cont, each on (point, 2)."""
+    rows = _numbers(path)
+
+    def following(what: str) -> tuple[int, list[float]]:
+        if (row := next(rows, None)) is None:
+            raise ValueError(f"cut short, before {what}.")
+        return row
+
+    def count(what: str) -> int:
+        line, values = following(what)
+        if len(values) > 1 or values[0] < 1 or values[0] % 1:
+            raise ValueError(f"line {line} should hold {what}, and nothing else.")
+        return int(values[0])
+
+    def point(contour: int) -> list[float]:
+        line, values = following(f"the end of contour {contour}")
+        if len(values) < 2:
+            raise ValueError(f"line {line} should be a point of contour {contour}.")
+        return values[:2]
+
+    with _naming(path):
+        contours = [
+            np.array([point(k) for _ in range(count(f"contour {k}'s length"))])
+            for k in range(1, count("the number of contours") + 1)
+        ]
+        if extra := next(rows, None):
+            raise ValueError(
+                f"line {extra[0]} lies past the {len(contours)} contours declared."
+            )
+    return contours
+
+
+def read_topography(path: Path, info: Path) -> xarray.DataArray:
+    """topo.grd on the axes (y, x) of TopoInfo.dat: positive at sea, NaN if unknown."""
+    with _naming(info):
+        given = [value for _, values in _numbers(info) for value in values]
+        if len(given) != 6 or not (given[2] > 0 and given[3] > 0):
+            raise ValueError("needs x1, y1, dx, dy, nx and ny, with positive steps.")
+    x, y, dx, dy, nx, ny = given
+    remedy = "Cut it down to the region."
+    require_bytes(
+        4 * path.stat().st_size, f"{path}: reading it", remedy, in_host_memory=True
+    )
+    with _naming(path):
+        values = _gher(path.read_bytes())
+        if values.shape != (1, ny, nx):
+            raise ValueError(
+                f"holds {' by '.join(map(str, values.shape[::-1]))} values, and "
+                f"{info.name} says {nx:g} by {ny:g}."
+            )
+    axes = {"y": y + dy * np.arange(ny), "x": x + dx * np.arange(nx)}
+    return xarray.DataArray(values[0], axes, dims=("y", "x"))
+
+
+def _gher(data: bytes) -> NDArray:
+    """GHER's binary format, of either byte order, on (z, y, x)."""
+    at = 8 * _EMPTY_RECORDS
+    order = {b"\x18\0\0\0": "<", b"\0\0\0\x18": ">"}.get(data[at : at + 4])
+    if order is None or any(data[:at]):
+        raise ValueError("not in GHER's binary format, or cut short in its header.")
+    try:
+        header, at = read_record(data, at, order)
+        nx, ny, nz, width, _ = np.frombuffer(header[:20], f"{order}i4").tolist()
+        if width not in (4, 8) or min(nx, ny, nz) < 1:
+            raise RecordError(f"its header gives {nx} by {ny} by {nz} of {width} bytes")
+        body, size = bytearray(), nx * ny * nz
+        while len(body) < size * width:
+            record, at = read_record(data, at, order)
+            body += record
+    except RecordError as error:
+        raise ValueError(f"damaged: {error}.") from None
+    values = np.frombuffer(body, f"{order}f{width}", size).reshape(nz, ny, nx)
+    fill = np.frombuffer(header[20:], f"{order}f4")[0]
+    return np.where(values == fill, np.nan, values)

@@ -1,0 +1,1 @@
+"""What columns mean: names, units, positions, depths, times, fills and flags."""

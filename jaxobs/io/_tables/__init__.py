@@ -1,0 +1,1 @@
+"""Text files and workbooks, read as columns that are not yet interpreted."""

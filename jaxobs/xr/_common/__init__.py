@@ -1,0 +1,1 @@
+"""What several workflows share. Workflows import this, and never each other."""

@@ -1,0 +1,194 @@
+"""Gridded inputs: sea masks, bathymetries, and fields to put on a grid."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.geometry import Grid
+from jaxobs.io._files._netcdf import opened_lazily
+from jaxobs.io._standard._coordinates import find_positions
+from jaxobs.io._standard._names import find_variable, listed
+from jaxobs.xr._mapping._diva_case import MOST_NODES, case_grid
+
+Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset | xarray.DataTree
+
+MASK_NAMES = ("mask", "elevation", "bathymetry", "depth")
+
+
+def split_reference(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The two parts of FILE[:VARIABLE]."""
+    file, colon, variable = os.fspath(reference).rpartition(":")
+    if not colon or Path(reference).exists() or {"/", "\\"} & set(variable):
+        return Path(reference), None
+    return Path(file), variable
+
+
+def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.DataArray:
+    """A variable on (lat, lon), (y, x) or (x), whose `source` encoding names it.
+
+    Of a file, only that variable is read.
+    """
+    name, source = None, f"`{role}`"
+    if isinstance(field, xarray.DataArray):
+        name = str(field.name or role)
+        field = field.to_dataset(name=name)
+    elif isinstance(field, xarray.DataTree):
+        field = field.to_dataset()
+    if isinstance(field, xarray.Dataset):
+        return _field_in(field, name, source, defaults)
+    path, name = split_reference(field)
+    if role == "grid" and path.is_dir():
+        return _field_in(case_grid(path), name, str(path), defaults)
+    with opened_lazily(path, decode_times=False) as dataset:
+        return _field_in(dataset, name, str(path), defaults)
+
+
+def _field_in(
+    field: xarray.Dataset, name: str | None, source: str, defaults: tuple[str, ...]
+) -> xarray.DataArray:
+    name = name and find_variable(field, name, source)
+    lowered = {str(each).lower(): str(each) for each, x in field.items() if x.ndim > 1}
+    likely = next((lowered[x.lower()] for x in defaults if x.lower() in lowered), None)
+    axes = find_positions(field, source, name or likely)
+    dims = {dim for each in axes.values() for dim in field[each].dims}
+    if (nodes := math.prod(field.sizes[dim] for dim in dims)) > MOST_NODES:
+        raise ValueError(
+            f"{source}: has {nodes:,} nodes, and may have {MOST_NODES:,}. Cut it down "
+            "to the region, or use a coarser grid."
+        )
+    lines = {axis: _as_axis(field[each].variable) for axis, each in axes.items()}
+    dims = [each.dims for each in lines.values()]
+    if any(len(each) != 1 for each in dims) or len(set(dims)) < len(dims):
+        raise ValueError(
+            f"{source}: {listed(axes.values())} must be one-dimensional axes, each "
+            "along a dimension of its own. A curved grid must be regridded first."
+        )
+    dims = [each[0] for each in dims]
+    if not name:
+        gridded = [
+            str(each)
+            for each, variable in field.data_vars.items()
+            if set(dims) <= set(variable.dims) and each not in axes.values()
+        ]
+        usual = [
+            each
+            for usual in defaults
+            for each in gridded
+            if each.lower() == usual.lower()
+        ]
+        if not usual and len(gridded) != 1:
+            raise ValueError(
+                f"{source}: name the variable as FILE:VARIABLE. It has "
+                f"{listed(gridded)}."
+            )
+        name = (usual or gridded)[0]
+    variable = field[name].variable.squeeze()
+    if set(variable.dims) != set(dims) or variable.dtype.kind not in "fiub":
+        raise ValueError(
+            f"{source}: {name!r} must be numbers on the axes {listed(axes.values())} "
+            f"alone, and has dimensions {dict(variable.sizes)}."
+        )
+    array = xarray.DataArray(
+        variable.transpose(*dims[::-1]).values.astype(np.float64),
+        {
+            axis: (axis, _decimal(each.values), each.attrs)
+            for axis, each in lines.items()
+        },
+        dims=list(axes)[::-1],
+        name=name,
+        attrs=variable.attrs,
+    )
+    if "lon" in axes and array.lon.size > 2:
+        array = _in_one_piece(array)
+    array.encoding["source"] = source
+    return array
+
+
+def make_grid(like: xarray.DataArray, mask: NDArray) -> Grid:
+    axes = [like[dim].values for dim in reversed(like.dims)]
+    try:
+        build = Grid.spherical if "lon" in like.dims else Grid.cartesian
+        return build(*axes, mask=mask)
+    except ValueError as error:
+        raise ValueError(f"{like.encoding.get('source', 'grid')}: {error}") from None
+
+
+def sea_of(field: xarray.DataArray) -> NDArray[np.bool_]:
+    """Where a mask or a bathymetry says there is sea."""
+    values = field.values
+    known = values[np.isfinite(values)]
+    standard_name = str(field.attrs.get("standard_name"))
+    if np.isin(known, (0, 1)).all():
+        return values == (0 if standard_name == "land_binary_mask" else 1)
+    positive = str(field.attrs.get("positive")).lower()
+    if positive in ("up", "down"):
+        is_depth = positive == "down"
+    elif "depth" in f"{field.name} {standard_name}".lower():
+        is_depth = (known > 0).any()
+    else:
+        is_depth = (known >= 0).all()
+    return values > 0 if is_depth else values < 0
+
+
+def on_grid(field: xarray.DataArray, grid: Grid, axes: tuple[str, ...]) -> NDArray:
+    """`field` at the nodes of `grid`, interpolated if its own axes differ."""
+    source = field.encoding["source"]
+    if field.dims[::-1] != axes:
+        raise ValueError(
+            f"{source}: needs the axes {listed(axes)}, got {field.dims[::-1]}."
+        )
+    own = make_grid(field, np.isfinite(field.values))
+    if own.shape == grid.shape and all(
+        np.allclose(a, b, rtol=0, atol=1e-3 * np.abs(np.diff(b)).min())
+        for a, b in zip(own.axes, grid.axes, strict=True)
+    ):
+        values = field.values
+    else:
+        nodes = [each.ravel() for each in np.meshgrid(*grid.axes)]
+        values = np.asarray(own.interpolation(*nodes).apply(field.values))
+        values = values.reshape(grid.shape)
+    sea = np.asarray(grid.mask)
+    if (gaps := sea & ~np.isfinite(values)).any():
+        index = np.argwhere(gaps)[0][::-1]
+        place = ", ".join(
+            f"{axis[i]:g}" for axis, i in zip(grid.axes, index, strict=True)
+        )
+        raise ValueError(
+            f"{source}: {field.name!r} has no value at {gaps.sum()} sea nodes of the "
+            f"grid, the first at ({place}). Extend it to cover the sea."
+        )
+    return np.where(sea, values, np.nan)
+
+
+def _as_axis(position: xarray.Variable) -> xarray.Variable:
+    """A position on two dimensions is an axis if it varies along only one."""
+    if position.ndim == 2:
+        position = position.compute()
+        for dim in position.dims:
+            if abs(position - position.isel({dim: 0})).values.max() < 1e-5:
+                return position.isel({dim: 0})
+    return position
+
+
+def _in_one_piece(array: xarray.DataArray) -> xarray.DataArray:
+    """Drop a repeated meridian, or rejoin a region that its convention cuts."""
+    lon = array.lon.values
+    steps = (np.diff(lon, append=lon[0]) + 180) % 360 - 180
+    if abs(steps[-1]) < 1e-3:  # Both -180 and 180.
+        return array.isel(lon=slice(-1))
+    gaps = steps * np.sign(np.median(steps)) % 360  # The way that the axis runs.
+    widest = gaps.argmax()
+    if gaps[widest] > 3 * np.delete(gaps, widest).max() and gaps[-1] < 3 * np.median(
+        gaps
+    ):
+        return array.roll(lon=-1 - widest, roll_coords=True)
+    return array
+
+
+def _decimal(axis: NDArray) -> NDArray:
+    """float64, reading float32 as it prints: 40.1 and not 40.099998."""
+    return (axis.astype(str) if axis.dtype == np.float32 else axis).astype(np.float64)

@@ -1,0 +1,1 @@
+"""The workflows that perturb, analyse and verify a gridded ensemble."""

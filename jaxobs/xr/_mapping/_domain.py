@@ -1,0 +1,201 @@
+"""The grid of a map: the user's, or one built round the observations."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from jaxobs import _data
+from jaxobs._linalg import require_plan_memory
+from jaxobs._status import describe_dropped
+from jaxobs.geometry import Grid, Status
+from jaxobs.io._standard._coordinates import SWAPPED
+from jaxobs.io._standard._names import listed
+from jaxobs.xr._common._fields import MASK_NAMES, Field, load_field, make_grid, sea_of
+from jaxobs.xr._common._observations import Observations
+from jaxobs.xr._mapping._placed import Placed
+
+_DEFAULT_NODES = {1: 500, 2: 40_000}
+_MARGIN = 0.1
+_MIN_MARGIN_DEGREES = 0.25
+_TINY_BASIN_NODES = 10
+
+
+class Domain(NamedTuple):
+    sea: xarray.DataArray  # With the axes as they are to be written.
+    grid: Grid
+    placed: Placed
+    used: NDArray[np.bool_]
+    notes: list[str]
+
+
+def make_domain(
+    observations: Observations, field: Field | None, resolution: float | None
+) -> Domain:
+    positions, source = observations.positions, observations.source
+    present = np.isfinite([observations.values, *positions.values()]).all(axis=0)
+    if observations.noise is not None:
+        present &= np.isfinite(observations.noise)
+    if not present.any():
+        raise ValueError(f"{source}: no usable observation: {present.size} missing.")
+    if field is None:
+        sea = _sea_round(
+            {k: v[present] for k, v in positions.items()}, resolution, source
+        )
+    elif resolution is not None:
+        raise ValueError("`resolution` is for the automatic grid: give it or `grid`.")
+    else:
+        sea = load_field(field, "grid", MASK_NAMES)
+        sea = sea.copy(data=sea_of(sea))
+        require_plan_memory(int(sea.values.sum()), sea.ndim, reach=2)
+        if sea.dims[::-1] != tuple(positions):
+            raise ValueError(
+                f"{source} has positions {listed(positions)}, but "
+                f"{sea.encoding['source']} has axes {listed(map(str, sea.dims[::-1]))}."
+            )
+    grid = make_grid(sea, sea.values)
+    placed = Placed(grid, positions.values())
+    used = present & (placed.status == Status.USED)
+    notes = _on_losses(
+        grid if field is not None else None,
+        positions,
+        np.where(present, placed.status, Status.MISSING),
+        source,
+    )
+
+    basin = _basins(grid)
+    informed = np.isin(basin, basin.ravel()[placed.nodes(used)])
+    if field is None:
+        grid = make_grid(sea, informed)
+        placed = Placed(grid, positions.values())
+    elif empty := np.count_nonzero((basin > 0) & ~informed):
+        notes.append(
+            f"{empty} sea nodes lie in basins with no observation, and keep the "
+            "background."
+        )
+    sizes = np.bincount(basin[np.asarray(grid.mask)])
+    if tiny := np.count_nonzero((sizes > 0) & (sizes < _TINY_BASIN_NODES)):
+        notes.append(
+            f"{tiny} basins have fewer than {_TINY_BASIN_NODES} nodes. The background "
+            "variance in them is far above the open water's."
+        )
+    return Domain(sea.copy(data=np.asarray(grid.mask)), grid, placed, used, notes)
+
+
+def _on_losses(
+    grid: Grid | None, positions: dict[str, NDArray], status: NDArray, source: str
+) -> list[str]:
+    """Raise if all are lost, and warn if most are. `grid` is None if automatic."""
+    used, present = np.sum(status == Status.USED), np.sum(status != Status.MISSING)
+    if 2 * used >= present:
+        return []
+    lost = describe_dropped(status)
+    hint = _on_swapping(grid, positions, used)
+    if not used:
+        raise ValueError(f"{source}: no usable observation: {lost}.{hint}")
+    return [f"Most observations are not used: {lost}.{hint}"]
+
+
+def _on_swapping(grid: Grid | None, positions: dict[str, NDArray], used: int) -> str:
+    """A hint, if many more would be at sea with their positions the other way round."""
+    if grid is not None:
+        at_sea = Placed(grid, reversed(positions.values())).status == Status.USED
+    elif "lon" in positions:
+        lat, lon = positions.values()
+        real = (np.abs(lat) <= 90) & np.isfinite(lon)
+        at_sea = _data.sea_depth_at(lon[real], lat[real]) > 0
+    else:
+        return ""
+    if at_sea.sum() <= 2 * used:
+        return ""
+    if "lon" in positions:
+        return f" {SWAPPED}"
+    return " Are x and y swapped? If so, give `columns` (--column x=y --column y=x)."
+
+
+def _basins(grid: Grid) -> NDArray:
+    """A label for each body of water, and 0 on land."""
+    labels = np.zeros(grid.shape, int)
+    ndimage.label(np.asarray(grid.mask), output=labels)
+    if grid.frame.periods[0] is None:
+        return labels
+    ends = labels[..., [0, -1]].reshape(-1, 2)
+    ends = ends[ends.all(axis=1)].T
+    seam = coo_array(
+        (np.ones(ends.shape[1]), tuple(ends)), shape=(labels.max() + 1,) * 2
+    )
+    merged = np.asarray(connected_components(seam, directed=False)[1])
+    return np.where(labels > 0, merged[labels] + 1, 0)
+
+
+def _sea_round(
+    positions: dict[str, NDArray], resolution: float | None, source: str
+) -> xarray.DataArray:
+    if resolution is not None and not 0 < resolution < np.inf:
+        raise ValueError(f"`resolution` must be positive, got {resolution}.")
+    if "lon" in positions:
+        lon, lat = _geographic_axes(
+            positions["lon"], positions["lat"], resolution, source
+        )
+        sea = _data.sea_depth(lon, lat) > 0
+        if not sea.any():
+            raise ValueError(
+                f"{source}: no usable observation: all are on land. For a lake or a "
+                f"lagoon, give a `grid` (--grid).{_on_swapping(None, positions, 0)}"
+            )
+        return xarray.DataArray(sea, {"lat": lat, "lon": lon}, dims=("lat", "lon"))
+    extent = max(np.ptp(each) for each in positions.values())
+    if extent == 0:
+        raise ValueError(
+            f"{source}: one position sets no scale. Give a `grid` (--grid)."
+        )
+    bounds = np.array([[p.min(), p.max()] for p in positions.values()])
+    bounds += _MARGIN * extent * np.array([-1, 1])
+    axes = _axes(bounds, np.ones(len(bounds)), resolution)
+    coordinates = dict(reversed(list(zip(positions, axes, strict=True))))
+    shape = [axis.size for axis in coordinates.values()]
+    return xarray.DataArray(np.ones(shape, bool), coordinates, dims=list(coordinates))
+
+
+def _geographic_axes(
+    lon: NDArray, lat: NDArray, resolution: float | None, source: str
+) -> list[NDArray]:
+    real = np.abs(lat) <= 90
+    if 2 * real.sum() <= real.size:
+        raise ValueError(
+            f"{source}: `lat` reaches {lat[np.abs(lat).argmax()]:g}. If the positions "
+            "are not in degrees, give them as x and y (--column x=lon --column y=lat)."
+        )
+    around, lat = np.sort(lon[real] % 360), lat[real]
+    gaps = np.diff(around, append=around[0] + 360)
+    span = 360 - gaps.max()
+    west = (around[gaps.argmax()] - span + 180) % 360 - 180
+    margin = max(_MARGIN * max(span, np.ptp(lat)), _MIN_MARGIN_DEGREES)
+    margin = min(margin, 5)
+    is_global = gaps.max() < 6 * margin
+    bounds = np.array(
+        [
+            [-180, 180] if is_global else [west - margin, west + span + margin],
+            np.clip([lat.min() - margin, lat.max() + margin], -89, 89),
+        ]
+    )
+    stretch = np.array([1 / np.cos(np.radians(bounds[1].mean())), 1])
+    lon, lat = _axes(bounds, stretch, resolution)
+    return [lon[:-1] if is_global else lon, lat]
+
+
+def _axes(bounds: NDArray, stretch: NDArray, spacing: float | None) -> list[NDArray]:
+    """Even axes within `bounds`, each with about its `stretch` times the `spacing`."""
+    extents = np.ptp(bounds, axis=1) / stretch
+    if spacing is None:
+        spacing = (extents.prod() / _DEFAULT_NODES[len(bounds)]) ** (1 / len(bounds))
+    sizes = np.maximum(np.ceil(extents / spacing), 5) + 1
+    require_plan_memory(int(sizes.prod()), len(sizes), reach=2)
+    return [
+        np.linspace(ends[0], ends[1], int(size))
+        for ends, size in zip(bounds, sizes, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""The workflow of covariance matching on labelled data."""

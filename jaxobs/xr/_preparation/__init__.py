@@ -1,0 +1,1 @@
+"""The workflow that limits, merges and thins departures."""

@@ -8,7 +8,7 @@ import xarray
 from jaxobs.io._files._gzip import unzipped
 from jaxobs.io._files._netcdf import is_netcdf, opened, read_netcdf
 from jaxobs.io._formats._argo import is_argo, read_argo
-from jaxobs.io._standard._times import DateOrder, in_date_order
+from jaxobs.io._standard._dates import DateOrder, in_date_order
 from jaxobs.io._tables._table import read_table
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import xarray
 
-from jaxobs.io._datasets._column_map import ColumnMap, check_keys, heading_test
 from jaxobs.io._datasets._tabular import Table
 from jaxobs.io._files._gzip import head_of, unzipped
 from jaxobs.io._files._netcdf import (
@@ -27,7 +26,8 @@ from jaxobs.io._formats._nemo import is_nemo, read_nemo
 from jaxobs.io._formats._odb import is_odb, read_odb
 from jaxobs.io._formats._roms import is_roms, read_roms
 from jaxobs.io._formats._saved import is_collocated, is_saved, read_saved
-from jaxobs.io._standard._times import DateOrder, in_date_order
+from jaxobs.io._standard._dates import DateOrder, in_date_order
+from jaxobs.io._standard._departure_columns import ColumnMap, check_keys, heading_test
 from jaxobs.io._tables._table import read_table
 from jaxobs.io._tables._workbook import is_workbook
 

@@ -8,9 +8,9 @@ import xarray
 from numpy.testing import assert_allclose
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._rows import VALUES
 from jaxobs.io._formats._dart._read import read_dart
 from jaxobs.io._formats._dart._rewrite import rewrite_dart
+from jaxobs.io._formats._rows import VALUES
 
 WITH_DEPARTURES = [
     "aircraft_80members.final",

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxobs.geometry import Status
 from jaxobs.io._datasets._departures import departures_dataset
-from jaxobs.io._standard._coordinates import AXIS_ATTRIBUTES
+from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
 
 _POSITION_UNITS = {axis: AXIS_ATTRIBUTES[axis]["units"] for axis in ("lon", "lat")}
 _VERTICAL_UNITS = {"pressure": "hPa", "height": "m", "depth": "m"}

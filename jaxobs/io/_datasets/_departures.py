@@ -8,7 +8,7 @@ import xarray
 from numpy.typing import ArrayLike
 
 from jaxobs.geometry import Status
-from jaxobs.io._files._cf import with_long_names
+from jaxobs.io._datasets._cf import with_long_names
 
 # Positions are named apart from a grid's axes, which a group inherits in a DataTree.
 POSITION_NAMES = {

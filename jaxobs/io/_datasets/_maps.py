@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from jaxobs._linalg import require_bytes
 from jaxobs.io._datasets._diagnosis import key_names
 from jaxobs.io._files._netcdf import read_result
-from jaxobs.io._standard._coordinates import AXIS_ATTRIBUTES
-from jaxobs.io._standard._times import SEASONS
+from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
+from jaxobs.io._standard._dates import SEASONS
 
 Diagnosis = xarray.DataTree | xarray.Dataset | str | os.PathLike[str]
 

@@ -11,14 +11,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._column_map import (
-    ENSEMBLES,
-    ColumnMap,
-    choose,
-    complete,
-    status_of,
-)
-from jaxobs.io._datasets._rows import (
+from jaxobs.io._formats._rows import (
     Columns,
     from_rows,
     group_numbers,
@@ -27,16 +20,14 @@ from jaxobs.io._datasets._rows import (
     repeated,
     reports_by_place,
 )
-from jaxobs.io._standard._calendars import find_time
-from jaxobs.io._standard._coordinates import (
+from jaxobs.io._standard._axes import (
     SWAPPED,
     east_and_north,
     find_positions,
     first_swapped,
 )
-from jaxobs.io._standard._names import listed, plain
-from jaxobs.io._standard._quality import FLAG_NAME
-from jaxobs.io._standard._times import (
+from jaxobs.io._standard._calendars import find_time
+from jaxobs.io._standard._dates import (
     HOW_TO_WRITE_TIMES,
     AmbiguousDatesError,
     cf_times,
@@ -44,6 +35,15 @@ from jaxobs.io._standard._times import (
     with_clock,
     written_times,
 )
+from jaxobs.io._standard._departure_columns import (
+    ENSEMBLES,
+    ColumnMap,
+    choose,
+    complete,
+    status_of,
+)
+from jaxobs.io._standard._names import listed, plain
+from jaxobs.io._standard._quality import FLAG_NAME
 from jaxobs.io._tables._cells import (
     is_declared,
     is_usual_fill,

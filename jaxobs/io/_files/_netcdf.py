@@ -11,8 +11,8 @@ import xarray
 
 from jaxobs import __version__
 from jaxobs._linalg import require_bytes
+from jaxobs.io._datasets._cf import with_cf_units
 from jaxobs.io._files._atomic import interrupt_deferred, written_whole
-from jaxobs.io._files._cf import with_cf_units
 from jaxobs.io._files._classic import check_length
 from jaxobs.io._files._gzip import head_of
 

@@ -8,7 +8,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.io._datasets._rows import Columns
+from jaxobs.io._formats._rows import Columns
 from jaxobs.io._tables._cells import labels
 
 HUGE = 1e30  # Files exist whose fill is not the one they declare.

@@ -7,8 +7,8 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._standard._dates import times_after
 from jaxobs.io._standard._quality import GOOD_FLAGS, GOOD_FLAGS_ATTRIBUTE
-from jaxobs.io._standard._times import times_after
 
 _FILL, _NO_FLAG = 99999, 9
 _QUANTITIES = {

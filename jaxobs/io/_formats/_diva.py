@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxobs._linalg import require_bytes
 from jaxobs.io._files._fortran import RecordError, read_record
-from jaxobs.io._standard._times import written_times
+from jaxobs.io._standard._dates import written_times
 from jaxobs.io._tables._cells import far_from_the_rest, place, to_numbers
 from jaxobs.io._tables._table import read_table
 from jaxobs.io._tables._text import COMMENT, NUMBER, text_lines

@@ -11,7 +11,9 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._rows import (
+from jaxobs.io._files._netcdf import opened
+from jaxobs.io._files._variables import attribute, numbers, others_along, read, required
+from jaxobs.io._formats._rows import (
     Columns,
     from_rows,
     group_numbers,
@@ -21,9 +23,7 @@ from jaxobs.io._datasets._rows import (
     reports_by_place,
     stacked,
 )
-from jaxobs.io._files._netcdf import opened
-from jaxobs.io._files._variables import attribute, numbers, others_along, read, required
-from jaxobs.io._standard._times import parse_time, times_after
+from jaxobs.io._standard._dates import parse_time, times_after
 from jaxobs.io._tables._cells import labels
 
 ANALYSIS_NAME = re.compile(r"_anl(?![a-zA-Z])")

@@ -12,7 +12,9 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._rows import (
+from jaxobs.io._files._netcdf import opened
+from jaxobs.io._files._variables import attribute, axes, numbers, read
+from jaxobs.io._formats._rows import (
     Columns,
     from_rows,
     no_rows,
@@ -20,10 +22,8 @@ from jaxobs.io._datasets._rows import (
     repeated,
     stacked,
 )
-from jaxobs.io._files._netcdf import opened
-from jaxobs.io._files._variables import attribute, axes, numbers, read
+from jaxobs.io._standard._dates import cf_times, parse_time, times_after
 from jaxobs.io._standard._names import listed
-from jaxobs.io._standard._times import cf_times, parse_time, times_after
 from jaxobs.io._tables._cells import labels
 
 Groups = dict[str, dict[str, netCDF4.Variable]]

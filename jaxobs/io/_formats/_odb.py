@@ -12,11 +12,11 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._column_map import ColumnMap
-from jaxobs.io._datasets._rows import no_rows
 from jaxobs.io._datasets._tabular import Table
 from jaxobs.io._files._variables import HUGE
 from jaxobs.io._formats._odb_frames import decode_frames
+from jaxobs.io._formats._rows import no_rows
+from jaxobs.io._standard._departure_columns import ColumnMap
 from jaxobs.io._standard._names import plain
 from jaxobs.io._tables._cells import labels
 

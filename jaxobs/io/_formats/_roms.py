@@ -12,12 +12,12 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._rows import Columns, from_rows, no_rows, own, reports_by_place
 from jaxobs.io._files._atomic import check_outputs, written_whole
 from jaxobs.io._files._gzip import unzipped
 from jaxobs.io._files._netcdf import is_netcdf, opened
 from jaxobs.io._files._variables import attribute, numbers, others_along, read, required
-from jaxobs.io._standard._times import cf_times
+from jaxobs.io._formats._rows import Columns, from_rows, no_rows, own, reports_by_place
+from jaxobs.io._standard._dates import cf_times
 from jaxobs.io._tables._cells import labels
 
 _TYPES = {

@@ -7,12 +7,12 @@ import netCDF4
 import numpy as np
 import xarray
 
-from jaxobs.io._datasets._column_map import KEYS
 from jaxobs.io._datasets._departures import COLLOCATED, POSITION_NAMES
-from jaxobs.io._datasets._rows import METADATA, VALUES, repeated
 from jaxobs.io._datasets._tabular import Table
 from jaxobs.io._files._netcdf import opened, read_netcdf
 from jaxobs.io._files._variables import attribute
+from jaxobs.io._formats._rows import METADATA, VALUES, repeated
+from jaxobs.io._standard._departure_columns import KEYS
 
 _NAMES = {key: key for key in (*VALUES, *METADATA, "status")} | POSITION_NAMES
 

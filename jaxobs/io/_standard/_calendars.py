@@ -9,8 +9,7 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._names import plain
-from jaxobs.io._standard._times import (
+from jaxobs.io._standard._dates import (
     HOW_TO_WRITE_TIMES,
     AmbiguousDatesError,
     cf_times,
@@ -18,6 +17,7 @@ from jaxobs.io._standard._times import (
     times_after,
     written_times,
 )
+from jaxobs.io._standard._names import plain
 from jaxobs.io._tables._cells import Lines, labels, place
 
 _NAMES = ("time", "datetime", "date_time", "date", "time_counter", "juld", "year")

@@ -8,8 +8,8 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._standard._dates import in_date_order
 from jaxobs.io._standard._quality import GOOD_FLAGS, GOOD_FLAGS_ATTRIBUTE, REJECTED_ROW
-from jaxobs.io._standard._times import in_date_order
 from jaxobs.io._tables._cells import is_declared, labels
 from jaxobs.io._tables._text import NUMBER, Row
 

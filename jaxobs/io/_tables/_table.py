@@ -15,7 +15,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._files._gzip import head_of
-from jaxobs.io._standard._coordinates import names_a_position
+from jaxobs.io._standard._axes import names_a_position
 from jaxobs.io._tables._header import find_header, holds_units, names_and_units
 from jaxobs.io._tables._odv import is_odv, odv_header, odv_table
 from jaxobs.io._tables._text import (

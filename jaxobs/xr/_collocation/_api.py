@@ -13,12 +13,12 @@ from jaxobs._checks import check_choice
 from jaxobs._status import describe_dropped
 from jaxobs.geometry import Status
 from jaxobs.io._datasets._departures import COLLOCATED, departures_dataset, describe
-from jaxobs.io._datasets._rows import VALUES, repeated
 from jaxobs.io._files._netcdf import result_attributes
+from jaxobs.io._formats._rows import VALUES, repeated
+from jaxobs.io._standard._dates import DateOrder
 from jaxobs.io._standard._quality import rejected_by_flag
-from jaxobs.io._standard._times import DateOrder
 from jaxobs.io._tables._cells import far_from_the_rest, is_usual_fill
-from jaxobs.xr._collocation import _quantities
+from jaxobs.xr._collocation import _seawater
 from jaxobs.xr._collocation._archive import Archive, survey
 from jaxobs.xr._collocation._observed import read_rows
 from jaxobs.xr._collocation._sampling import first_field, is_sea, sample
@@ -79,12 +79,12 @@ def collocate(
     """
     check_choice("in_time", in_time, ("linear", "nearest"))
     if temperature is not None:
-        check_choice("temperature", temperature, _quantities.TEMPERATURES)
+        check_choice("temperature", temperature, _seawater.TEMPERATURES)
     patterns = [member] if isinstance(member, str) else list(member)
     if patterns and member_dim not in (None, "none"):
         raise ValueError("Give `member_dim` or `member`, not both.")
     rows = read_rows(observations, var, Reading(missing, columns, sheet, date_order))
-    if temperature and _quantities.family(rows.attrs["variable"]) == "salinity":
+    if temperature and _seawater.family(rows.attrs["variable"]) == "salinity":
         raise ValueError("`temperature` is for temperatures, and this is a salinity.")
     rejected, notes = rejected_by_flag(
         rows, rows.attrs["variable"], rows.attrs["source"], flag, accept
@@ -98,9 +98,9 @@ def collocate(
     members = sample(archive, found, land, progress or (lambda *_: None))
 
     layout = archive.pieces[0].layout
-    notes += _quantities.into_units(members, layout.attributes, rows["observed"].attrs)
-    kind = temperature or _quantities.kind_of(layout.name, layout.attributes)
-    observed, converted = _quantities.as_modelled(
+    notes += _seawater.into_units(members, layout.attributes, rows["observed"].attrs)
+    kind = temperature or _seawater.kind_of(layout.name, layout.attributes)
+    observed, converted = _seawater.as_modelled(
         rows, (layout.name, layout.attributes), kind
     )
     status, background = found.status, members.mean(axis=0)
@@ -118,7 +118,7 @@ def collocate(
         + converted
         + _doubts_on_land(field, land, members, status)
     )
-    notes += _quantities.doubts_on_offset(observed[used], background[used])
+    notes += _seawater.doubts_on_offset(observed[used], background[used])
 
     values = {"observed": observed, "background": background}
     if archive.members:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from jaxobs.io._files._netcdf import opened_lazily
 from jaxobs.io._standard._names import listed
 from jaxobs.xr._collocation._layout import Layout, ModelGrid, layout_of
-from jaxobs.xr._collocation._quantities import find_quantity
+from jaxobs.xr._collocation._seawater import find_quantity
 
 _TIMELESS = np.zeros(1, "M8[s]")
 

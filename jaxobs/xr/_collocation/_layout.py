@@ -7,15 +7,15 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._calendars import find_time, read_times
-from jaxobs.io._standard._coordinates import (
+from jaxobs.io._standard._axes import (
     find_positions,
     is_vertical,
     likeness,
     named_coordinates,
 )
+from jaxobs.io._standard._calendars import find_time, read_times
 from jaxobs.io._standard._names import listed
-from jaxobs.xr._collocation._quantities import decibars, depth_of, metres
+from jaxobs.xr._collocation._seawater import decibars, depth_of, metres
 
 _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
 

@@ -10,8 +10,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._datasets._departures import POSITION_NAMES
-from jaxobs.io._standard._calendars import find_time, read_times
-from jaxobs.io._standard._coordinates import (
+from jaxobs.io._standard._axes import (
     AXIS_ATTRIBUTES,
     DEPTH_NAMES,
     PRESSURE_NAMES,
@@ -20,8 +19,9 @@ from jaxobs.io._standard._coordinates import (
     is_vertical,
     says_vertical,
 )
+from jaxobs.io._standard._calendars import find_time, read_times
+from jaxobs.io._standard._dates import with_clock
 from jaxobs.io._standard._names import plain
-from jaxobs.io._standard._times import with_clock
 from jaxobs.io._tables._cells import (
     Lines,
     is_declared,
@@ -29,7 +29,7 @@ from jaxobs.io._tables._cells import (
     place,
     to_numbers,
 )
-from jaxobs.xr._collocation._quantities import decibars, depth_of, find_quantity, metres
+from jaxobs.xr._collocation._seawater import decibars, depth_of, find_quantity, metres
 from jaxobs.xr._common._observations import load_observations
 from jaxobs.xr._common._sources import (
     Reading,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.geometry._locate import Bracket, Corners, bracket, corners
-from jaxobs.io._standard._coordinates import SWAPPED
+from jaxobs.io._standard._axes import SWAPPED
 from jaxobs.xr._collocation._archive import Archive
 from jaxobs.xr._common._groups import in_seconds
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Grid
 from jaxobs.io._files._netcdf import opened_lazily
-from jaxobs.io._standard._coordinates import find_positions
+from jaxobs.io._standard._axes import find_positions
 from jaxobs.io._standard._names import find_variable, listed
 from jaxobs.xr._mapping._diva_case import MOST_NODES, case_grid
 

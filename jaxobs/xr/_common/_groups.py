@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxobs.io._datasets._departures import POSITION_NAMES
 from jaxobs.io._datasets._diagnosis import as_key
-from jaxobs.io._standard._times import SEASONS
+from jaxobs.io._standard._dates import SEASONS
 
 USUAL_KEYS = ("type", "platform", "channel")
 

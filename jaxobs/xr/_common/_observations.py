@@ -11,16 +11,16 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._linalg import require_bytes
-from jaxobs.io._standard._coordinates import (
+from jaxobs.io._standard._axes import (
     SWAPPED,
     east_and_north,
     find_positions,
     first_swapped,
     is_vertical,
 )
+from jaxobs.io._standard._dates import AmbiguousDatesError, with_clock, written_times
 from jaxobs.io._standard._names import find_variable, listed, plain
 from jaxobs.io._standard._quality import is_flag
-from jaxobs.io._standard._times import AmbiguousDatesError, with_clock, written_times
 from jaxobs.io._tables._cells import (
     Lines,
     far_from_the_rest,

@@ -12,10 +12,10 @@ import pandas
 import xarray
 
 from jaxobs.io import read_observations
-from jaxobs.io._datasets._rows import stacked
-from jaxobs.io._standard._coordinates import find_positions
+from jaxobs.io._formats._rows import stacked
+from jaxobs.io._standard._axes import find_positions
+from jaxobs.io._standard._dates import DateOrder, in_date_order
 from jaxobs.io._standard._names import find_variable, listed
-from jaxobs.io._standard._times import DateOrder, in_date_order
 from jaxobs.io._tables._cells import labels
 
 Source = str | os.PathLike[str] | xarray.Dataset | pandas.DataFrame

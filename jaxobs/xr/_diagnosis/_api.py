@@ -15,7 +15,7 @@ import numpy as np
 import xarray
 
 from jaxobs.io._recognise import opened_departures, paired
-from jaxobs.io._standard._times import DateOrder
+from jaxobs.io._standard._dates import DateOrder
 from jaxobs.xr._common._groups import describe_nothing, duration
 from jaxobs.xr._diagnosis._free_run._diagnose import (
     FreeRunOptions,

@@ -12,12 +12,12 @@ from jaxobs._checks import check_choice
 from jaxobs.geometry._distance import on_sphere
 from jaxobs.io._datasets._diagnosis import key_names, keys_in
 from jaxobs.io._datasets._maps import Diagnosis, diagnosis_in, groups_of
-from jaxobs.io._datasets._rows import repeated
+from jaxobs.io._formats._rows import repeated
 from jaxobs.xr._collocation._observed import read_places
-from jaxobs.xr._collocation._quantities import family
+from jaxobs.xr._collocation._seawater import family
 from jaxobs.xr._common import _groups
 from jaxobs.xr._common._observations import Source
-from jaxobs.xr._diagnosis._choice import choose
+from jaxobs.xr._diagnosis._selection import choose
 
 _FAR = 2000  # km.
 

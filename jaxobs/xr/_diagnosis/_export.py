@@ -19,8 +19,8 @@ from jaxobs.io._formats._jedi import jedi_error_lines, write_jedi
 from jaxobs.io._formats._rcov import Rcov, anavinfo_lines, write_rcov
 from jaxobs.io._formats._roms import rewrite_roms
 from jaxobs.xr._common import _groups
-from jaxobs.xr._diagnosis._choice import Chosen, choose
 from jaxobs.xr._diagnosis._matrix import Exported, exported_matrix
+from jaxobs.xr._diagnosis._selection import Chosen, choose
 
 FilePath = str | os.PathLike[str]
 

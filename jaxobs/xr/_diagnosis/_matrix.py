@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxobs.covariance import recondition
 from jaxobs.estimate import Flag
-from jaxobs.xr._diagnosis._choice import Chosen
+from jaxobs.xr._diagnosis._selection import Chosen
 
 
 class Exported(NamedTuple):

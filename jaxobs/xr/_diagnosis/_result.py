@@ -8,8 +8,8 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.estimate import Flag, VarianceEstimate
+from jaxobs.io._datasets._cf import with_long_names
 from jaxobs.io._datasets._diagnosis import ESTIMATORS
-from jaxobs.io._files._cf import with_long_names
 from jaxobs.io._files._netcdf import result_attributes
 from jaxobs.xr._common import _groups
 from jaxobs.xr._diagnosis import _curves

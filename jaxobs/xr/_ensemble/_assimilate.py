@@ -18,9 +18,9 @@ from jaxobs.ensemble._reach import SUPPORT
 from jaxobs.geometry import Status
 from jaxobs.io._datasets._departures import POSITION_NAMES, departures_dataset
 from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._coordinates import AXIS_ATTRIBUTES
+from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
 from jaxobs.io._standard._names import listed
-from jaxobs.xr._collocation._quantities import metres
+from jaxobs.xr._collocation._seawater import metres
 from jaxobs.xr._common._observations import Observations, load_observations
 from jaxobs.xr._common._padding import padded, round_size
 from jaxobs.xr._ensemble._gridded import Gridded

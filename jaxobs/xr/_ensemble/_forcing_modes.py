@@ -13,7 +13,7 @@ from scipy import fft
 from jaxobs._checks import check_choice
 from jaxobs.ensemble import Forcing
 from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._coordinates import find_positions
+from jaxobs.io._standard._axes import find_positions
 from jaxobs.io._standard._names import listed
 
 _YEAR, _MONTH, _HARMONICS = 365.2425, 27, 3

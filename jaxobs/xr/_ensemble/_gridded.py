@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from jaxobs._jit import jit
 from jaxobs.geometry import Grid, Status
-from jaxobs.io._standard._coordinates import find_positions, is_vertical
+from jaxobs.io._standard._axes import find_positions, is_vertical
 from jaxobs.io._standard._names import listed
-from jaxobs.xr._collocation._quantities import metres
+from jaxobs.xr._collocation._seawater import metres
 from jaxobs.xr._common._fields import _in_one_piece
 from jaxobs.xr._common._padding import by_row
 

@@ -10,7 +10,7 @@ from jaxobs.ensemble._run import Run
 from jaxobs.geometry import Status
 from jaxobs.io._datasets._departures import POSITION_NAMES, departures_dataset
 from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._coordinates import AXIS_ATTRIBUTES
+from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
 
 
 def run_departures(run: Run, *, time: Any = None, **columns: Any) -> xarray.Dataset:

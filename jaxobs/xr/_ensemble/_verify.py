@@ -14,8 +14,8 @@ from jaxobs._checks import checked_key
 from jaxobs._status import describe_dropped
 from jaxobs.ensemble._ranks import ranks
 from jaxobs.geometry import Status
+from jaxobs.io._datasets._cf import with_long_names
 from jaxobs.io._datasets._departures import POSITION_NAMES
-from jaxobs.io._files._cf import with_long_names
 from jaxobs.io._files._netcdf import result_attributes
 from jaxobs.io._standard._names import listed
 from jaxobs.xr._common._padding import by_row

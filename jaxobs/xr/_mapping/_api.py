@@ -12,7 +12,7 @@ import numpy as np
 import xarray
 
 from jaxobs._checks import check_choice
-from jaxobs.io._standard._times import DateOrder
+from jaxobs.io._standard._dates import DateOrder
 from jaxobs.io._tables._cells import on_near_twins
 from jaxobs.xr._common._fields import Field
 from jaxobs.xr._common._sources import Reading, Source

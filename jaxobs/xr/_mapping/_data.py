@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Status
 from jaxobs.io._standard._quality import rejected_by_flag
 from jaxobs.xr._collocation._observed import with_depths, with_times
-from jaxobs.xr._collocation._quantities import find_quantity
+from jaxobs.xr._collocation._seawater import find_quantity
 from jaxobs.xr._common._observations import Observations, load_observations
 from jaxobs.xr._common._sources import (
     Reading,

@@ -6,7 +6,7 @@ import xarray
 
 from jaxobs.estimate import Flag
 from jaxobs.estimate._diva import DivaFit
-from jaxobs.io._standard._coordinates import is_vertical
+from jaxobs.io._standard._axes import is_vertical
 from jaxobs.xr._common._observations import Observations
 
 

@@ -11,7 +11,7 @@ from jaxobs.analysis._result import is_known
 from jaxobs.estimate._diva import DivaFit
 from jaxobs.io._datasets._departures import departures_dataset, describe
 from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._coordinates import AXIS_ATTRIBUTES
+from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
 from jaxobs.xr._common._observations import Observations
 from jaxobs.xr._mapping._analysis import Analysed
 from jaxobs.xr._mapping._domain import Domain

@@ -12,7 +12,7 @@ import numpy as np
 import xarray
 
 from jaxobs._checks import checked_key
-from jaxobs.io._files._cf import with_long_names
+from jaxobs.io._datasets._cf import with_long_names
 from jaxobs.io._files._netcdf import result_attributes
 from jaxobs.matching import ErrorModel, Match, fit
 from jaxobs.matching._removal import REMOVED, Removal

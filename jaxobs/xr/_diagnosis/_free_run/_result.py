@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 
 from jaxobs.estimate import Flag, VarianceEstimate
-from jaxobs.io._files._cf import with_long_names
+from jaxobs.io._datasets._cf import with_long_names
 from jaxobs.xr._common._groups import in_order, spelled
 from jaxobs.xr._diagnosis._free_run._sums import Sums
 from jaxobs.xr._diagnosis._result import LONG_NAMES, key_column, variables_of

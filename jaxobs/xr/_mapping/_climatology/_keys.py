@@ -9,7 +9,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._times import SEASONS
+from jaxobs.io._standard._dates import SEASONS
 from jaxobs.xr._common import _groups
 
 _CALENDAR = {"season": list(SEASONS), "month": list(range(1, 13))}

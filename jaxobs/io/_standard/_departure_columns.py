@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._rows import METADATA, SUBSTITUTES, VALUES
-from jaxobs.io._standard._coordinates import POSITION_ALIASES, likeness
+from jaxobs.io._formats._rows import METADATA, SUBSTITUTES, VALUES
+from jaxobs.io._standard._axes import POSITION_ALIASES, likeness
 from jaxobs.io._standard._names import listed, plain
 
 ColumnMap = Mapping[str, str | Sequence[str]]

@@ -31,6 +31,14 @@ __all__ = [
 ]
 
 
+class JaxobsWarning(UserWarning):
+    """A doubt about a result. Its `code` is a word for what the doubt is about."""
+
+    def __init__(self, message: str, code: str = "") -> None:
+        super().__init__(message)
+        self.code = code
+
+
 def __getattr__(name: str) -> ModuleType:
     # On demand, so that `jaxobs --help` waits for neither JAX nor xarray.
     if name in __all__:
@@ -39,4 +47,4 @@ def __getattr__(name: str) -> ModuleType:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "JaxobsWarning", "__version__"]

@@ -105,10 +105,3 @@ def checked_key(key: Any) -> Array:
     raise TypeError(
         f"`key` must be one JAX random key, such as `jax.random.key(0)`; got {given}."
     )
-
-
-def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(
-            f"`{name}` must be one of {', '.join(map(repr, choices))}, got {value!r}."
-        )

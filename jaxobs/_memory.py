@@ -1,31 +1,31 @@
-"""Refuse a factorisation that cannot fit, before anything is allocated."""
+"""How much memory is free, so that work that cannot fit is refused before it starts."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
-import jax
 import psutil
 
-_CONTAINER_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For each kind of cgroup: the files of its limit and its use, and the line of
+# memory.stat that counts the cached files, which the kernel frees on demand.
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", "file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
+}
 
 
 def available_bytes(in_host_memory: bool = False) -> int:
     """Return the default device's memory, or on a CPU what this process may take."""
-    if not in_host_memory and (statistics := jax.local_devices()[0].memory_stats()):
-        return statistics["bytes_limit"]
-    limits, process = [psutil.virtual_memory().available], psutil.Process()
-    held = process.memory_info()
-    for name in _CONTAINER_LIMITS:
-        path = Path("/sys/fs/cgroup", name)
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            limits.append(int(limit) - held.rss)
-    if psutil.LINUX:  # Batch systems set these.
-        for kind, used in (
-            (psutil.RLIMIT_DATA, held.data),
-            (psutil.RLIMIT_AS, held.vms),
-        ):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                limits.append(limit - used)
-    return max(min(limits), 0)
+    if not in_host_memory:
+        import jax  # Only here, since files are read without it.
+
+        if statistics := jax.local_devices()[0].memory_stats():
+            return statistics["bytes_limit"]
+    rooms = [psutil.virtual_memory().available]
+    if psutil.LINUX:
+        rooms += [*_room_in_cgroups(), *_room_under_rlimits()]
+    return max(min(rooms), 0)
 
 
 def require_bytes(
@@ -41,3 +41,37 @@ def require_bytes(
 def require_memory(needed: int, nodes: int) -> None:
     remedy = "Use a coarser grid or a smaller region."
     require_bytes(needed, f"A grid of {nodes:,} sea nodes", remedy)
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """Yield the room left in this process's cgroup, and in each one above it.
+
+    A container's limit is at the top of the tree, and a batch job's lies deep in it.
+    """
+    for line in _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else ():
+        _, controller, place = line.split(":", 2)
+        if controller not in _CGROUP_FILES:
+            continue
+        limit_file, use_file, cache_line = _CGROUP_FILES[controller]
+        for group in (Path(place), *Path(place).parents):
+            folder = _CGROUPS / controller / group.relative_to("/")
+            with suppress(OSError, ValueError):  # It has no limit, or that is "max".
+                limit = int((folder / limit_file).read_text())
+                yield limit - _in_use(folder, use_file, cache_line)
+
+
+def _in_use(folder: Path, use_file: str, cache_line: str) -> int:
+    used = psutil.Process().memory_info().rss
+    with suppress(OSError):
+        used = int((folder / use_file).read_text())
+        lines = (folder / "memory.stat").read_text().splitlines()
+        used -= int(dict(line.split() for line in lines).get(cache_line, 0))
+    return used
+
+
+def _room_under_rlimits() -> Iterator[int]:
+    process = psutil.Process()
+    held = process.memory_info()
+    for kind, used in ((psutil.RLIMIT_DATA, held.data), (psutil.RLIMIT_AS, held.vms)):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield limit - used

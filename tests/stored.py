@@ -13,7 +13,7 @@ import numpy as np
 import xarray
 
 from jaxobs import io, matching, xr
-from jaxobs.io._files._netcdf import FORMAT_VERSION
+from jaxobs.io._datasets._results import FORMAT_VERSION
 from tests import run, users_files
 
 DATA = Path(__file__).parent / "data"

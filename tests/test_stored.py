@@ -8,7 +8,7 @@ import xarray
 from numpy.testing import assert_allclose
 
 from jaxobs import io, plot, xr
-from jaxobs.io._files._netcdf import FORMAT_VERSION, read_result
+from jaxobs.io._datasets._results import FORMAT_VERSION, read_result
 from tests import stored, users_files
 
 with warnings.catch_warnings(action="ignore"):

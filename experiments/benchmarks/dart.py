@@ -54,14 +54,14 @@ def write_simulated(path, count, members):
 
 
 def jaxobs_reader():
-    from jaxobs.io._formats._dart._read import read_dart
+    from jaxobs.io import read_departures
 
     def sums(found):
         names = "observed", "background", "assigned_variance"
         members = found.members[-1], found.analysis_members[-1]
         return [float(x.sum()) for x in (*(found[name] for name in names), *members)]
 
-    return (lambda path: read_dart(path, path)), sums
+    return (lambda path: read_departures(path)), sums
 
 
 def peer_reader():

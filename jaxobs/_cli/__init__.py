@@ -10,6 +10,7 @@ from jaxobs._cli._collocate import collocate_command
 from jaxobs._cli._demo import demo
 from jaxobs._cli._diagnose import diagnose_command
 from jaxobs._cli._export import export_command
+from jaxobs._cli._inspect import inspect_command
 from jaxobs._cli._map import map_command
 from jaxobs._cli._running import mention_missing_kernel, running
 
@@ -17,6 +18,7 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
 app.command("demo")(demo)
+app.command("inspect")(inspect_command)
 app.command("map")(map_command)
 app.command("collocate")(collocate_command)
 app.command("diagnose")(diagnose_command)

@@ -12,9 +12,12 @@ from jaxobs._cli._reading import (
     Column,
     DateOrder,
     Flag,
+    Ignore,
     Missing,
     Sheet,
-    column_names,
+    Units,
+    print_reading,
+    reading_options,
 )
 from jaxobs._cli._running import counting, printable, running
 
@@ -33,7 +36,10 @@ def collocate_command(
     out: Annotated[Path, Option(metavar="FILE.nc", help="Write the departures here.")],
     model: Annotated[
         list[Path] | None,
-        Argument(metavar="MODEL...", help="netCDF files, which are joined along time."),
+        Argument(
+            metavar="MODEL...",
+            help="netCDF files or Zarr stores, and any static grid file.",
+        ),
     ] = None,
     model_var: Annotated[
         str | None, _model("Its name for the variable.", metavar="NAME")
@@ -59,8 +65,14 @@ def collocate_command(
     land: Annotated[
         float | None, _model("Its value on land, if not missing.", metavar="VALUE")
     ] = None,
+    model_epoch: Annotated[
+        str | None,
+        _model("The date that it counts from, if its files name none.", metavar="DATE"),
+    ] = None,
     missing: Missing = None,
     column: Column = None,
+    units: Units = None,
+    ignore: Ignore = None,
     date_order: DateOrder = None,
     sheet: Sheet = None,
     flag: Flag = None,
@@ -100,9 +112,9 @@ def collocate_command(
     with running() as report:
         from jaxobs._status import describe_dropped
         from jaxobs.io import write
-        from jaxobs.io._files._atomic import check_outputs
+        from jaxobs.io._files import check_outputs
         from jaxobs.xr import collocate, prepare
-        from jaxobs.xr._common._sources import expanded
+        from jaxobs.xr._common import expanded
 
         check_outputs(
             [out], [*expanded(observations), *expanded(model or member or [])]
@@ -116,15 +128,14 @@ def collocate_command(
             member_dim=member_dim,
             member=member or (),
             land=land,
-            flag=flag,
-            accept=accept or None,
-            missing=missing or (),
-            date_order=date_order,
-            sheet=sheet,
-            columns=column_names(column),
+            model_epoch=model_epoch,
             progress=counting(report),
             **choices,
+            **reading_options(
+                missing, column, units, ignore, date_order, sheet, flag, accept
+            ),
         )
+        encoding = departures.encoding
         departures = prepare(
             departures,
             max_depth=max_depth,
@@ -140,6 +151,7 @@ def collocate_command(
         write(departures, out)
     for note in departures.attrs["notes"].splitlines():
         typer.echo(f"warning: {printable(note)}", err=True)
+    print_reading(encoding)
     used, lost = departures["status"] == 0, describe_dropped(departures["status"])
     typer.echo(f"{int(used.sum()):,} observations used{', ' * bool(lost)}{lost}")
     difference = (departures["observed"] - departures["background"]).values[used]

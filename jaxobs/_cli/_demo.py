@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxobs._cli._running import mention_missing_kernel, running
+from jaxobs._cli._running import mention_missing_kernel, running, staging
 
 _CREDIT = (
     "Simulated from NOAA's Levitus (1982) salinity at 30 m; coast from NOAA's ETOPO5."
@@ -22,14 +22,14 @@ def demo(
     with running() as report:
         from jaxobs._cli._map_output import print_summary
         from jaxobs._cli._saving import save
-        from jaxobs.io._files._atomic import check_outputs, written_whole
+        from jaxobs.io._files import check_outputs, written_whole
         from jaxobs.xr import map_observations
-        from jaxobs.xr._mapping._demo import NOISE_VARIANCE, simulate
+        from jaxobs.xr._mapping import NOISE_VARIANCE, simulate
 
         out.mkdir(parents=True, exist_ok=True)
         check_outputs(files)
         stations, sea = simulate()
-        result = map_observations(stations, grid=sea, progress=report)
+        result = map_observations(stations, grid=sea, progress=staging(report))
         result.attrs["title"] = (
             "Mediterranean salinity at 30 m, from simulated stations"
         )

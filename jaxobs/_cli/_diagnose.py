@@ -7,8 +7,19 @@ import typer
 from typer import Argument, Option
 
 from jaxobs._cli._panels import panel
-from jaxobs._cli._reading import Column, DateOrder, Missing, Sheet
-from jaxobs._cli._running import assignments, counting, running
+from jaxobs._cli._reading import (
+    Accept,
+    Column,
+    DateOrder,
+    Flag,
+    Ignore,
+    Missing,
+    Sheet,
+    Units,
+    print_reading,
+    reading_options,
+)
+from jaxobs._cli._running import counting, running
 
 _data, _pairs, _output = panel("Data"), panel("Pairs"), panel("Output")
 _free = panel("Free runs")
@@ -45,12 +56,12 @@ def diagnose_command(
     ] = False,
     missing: Missing = None,
     column: Column = None,
+    units: Units = None,
+    ignore: Ignore = None,
     date_order: DateOrder = None,
     sheet: Sheet = None,
-    accept: Annotated[
-        list[int] | None,
-        _data("A NEMO flag that counts as good. May be repeated.", metavar="FLAG"),
-    ] = None,
+    flag: Flag = None,
+    accept: Accept = None,
     cycle: Annotated[
         str | None,
         _pairs("A cycle's length, such as 6h. By default, a file.", metavar="TIME"),
@@ -107,17 +118,14 @@ def diagnose_command(
             bias_smoothing=bias_smoothing,
             bias_by_season=bias_by_season,
             independent=independent,
-            columns={
-                ours: its if ours.endswith("members") and its[1:] else ",".join(its)
-                for ours, its in assignments("--column", column).items()
-            },
-            missing=missing or (),
-            date_order=date_order,
-            sheet=sheet,
-            accept=accept or None,
             progress=counting(report),
+            **reading_options(
+                missing, column, units, ignore, date_order, sheet, flag, accept
+            ),
         )
         save(result, out, plot, "diagnosis" if "group" in result.dims else "error_maps")
+    if not as_json:
+        print_reading(result.encoding)
     print_diagnosis(result, as_json=as_json)
     if (out or plot) and not as_json:
         typer.echo(f"Wrote {' and '.join(str(path) for path in (out, plot) if path)}.")

@@ -9,10 +9,9 @@ import xarray
 
 from jaxobs._cli._running import print_columns, printable
 from jaxobs.estimate import Flag
-from jaxobs.io._datasets._diagnosis import ESTIMATORS, FREE_RUN_ONLY, key_names, keys_in
-from jaxobs.io._datasets._maps import groups_of
-from jaxobs.xr._common._groups import in_order
-from jaxobs.xr._diagnosis._notes import words_for
+from jaxobs.io._datasets import ESTIMATORS, FREE_RUN_ONLY, groups_of, key_names, keys_in
+from jaxobs.xr._common import in_order
+from jaxobs.xr._diagnosis import words_for
 
 _PLAIN = ("assigned_variance", "background_departure_mean", "analysis_departure_mean")
 _TITLES = ESTIMATORS | {"fu_model": "model, by Fu"}

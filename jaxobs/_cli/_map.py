@@ -12,11 +12,14 @@ from jaxobs._cli._reading import (
     Column,
     DateOrder,
     Flag,
+    Ignore,
     Missing,
     Sheet,
-    column_names,
+    Units,
+    print_reading,
+    reading_options,
 )
-from jaxobs._cli._running import mention_missing_kernel, running
+from jaxobs._cli._running import mention_missing_kernel, running, staging
 
 _model, _output = panel("Error model"), panel("Output")
 _levels, _data = panel("Levels and seasons"), panel("Data")
@@ -50,6 +53,8 @@ def map_command(
     ] = None,
     missing: Missing = None,
     column: Column = None,
+    units: Units = None,
+    ignore: Ignore = None,
     date_order: DateOrder = None,
     sheet: Sheet = None,
     flag: Flag = None,
@@ -165,14 +170,14 @@ def map_command(
     with running() as report:
         from jaxobs._cli._map_output import print_summary
         from jaxobs._cli._saving import check_names, save
+        from jaxobs.io._formats import case_files
         from jaxobs.xr import map_observations
-        from jaxobs.xr._common._fields import split_reference
-        from jaxobs.xr._common._sources import expanded
-        from jaxobs.xr._mapping._diva_case import case_files
+        from jaxobs.xr._common import expanded, split_reference
+        from jaxobs.xr._mapping import is_case
 
         sources = expanded(observations)
         fields = [split_reference(each)[0] for each in (grid, background) if each]
-        folders = [x for x in (*sources, *fields[: bool(grid)]) if x.is_dir()]
+        folders = [x for x in (*sources, *fields[: bool(grid)]) if is_case(x)]
         cases = [path for each in folders for path in case_files(each).values()]
         check_names(out, plot, [*sources, *fields, *cases])
         lengths = _numbers("--length", length)
@@ -203,18 +208,17 @@ def map_command(
             anisotropic=anisotropic,
             error_method=error_method,
             alpha=alpha,
-            missing=missing or (),
-            date_order=date_order,
-            sheet=sheet,
-            columns=column_names(column),
-            flag=flag,
-            accept=accept or None,
-            progress=report,
+            progress=staging(report),
+            **reading_options(
+                missing, column, units, ignore, date_order, sheet, flag, accept
+            ),
         )
         if out or plot:
             report("Writing")
             save(result, out, plot, "analysis_map")
     mention_missing_kernel()
+    if not as_json:
+        print_reading(result.encoding)
     print_summary(result, as_json=as_json)
     if not as_json:
         written = " and ".join(str(path) for path in (out, plot) if path)

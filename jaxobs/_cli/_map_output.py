@@ -9,7 +9,7 @@ import xarray
 
 from jaxobs._cli._running import print_columns, printable
 from jaxobs._status import count_dropped, describe_dropped
-from jaxobs.io._datasets._diagnosis import as_key
+from jaxobs.io._datasets import as_key
 
 _OUTLIER_SCORE = 4
 _NAMES = ("length", "vertical_length", "variance", "noise", "offset_variance")

@@ -6,22 +6,37 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import metadata
+from typing import Any, Protocol
 
 import typer
 
 
+class Show(Protocol):
+    """Shows a stage of the work, and how many of its steps are done."""
+
+    def __call__(
+        self, stage: str, done: int | None = None, total: int | None = None, /
+    ) -> None: ...
+
+
 @contextmanager
-def running() -> Iterator[Callable[[str], None]]:
-    """Give a function that shows progress, and turn bad input into exit status 2."""
+def running() -> Iterator[Show]:
+    """Set JAX up, give a function that shows progress, and make the errors plain."""
+    with plain_errors(), _progress() as show:
+        show("Starting")
+        _set_up_jax()
+        yield show
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn bad input into one line, and the exit status 2."""
     with warnings.catch_warnings():
         # Commands print their results' own warnings; the cache's are of no consequence.
         warnings.filterwarnings("ignore", category=UserWarning, module=r"jaxobs\.")
         warnings.filterwarnings("ignore", message=".*persistent compilation cache")
         try:
-            with _progress() as report:
-                report("Starting")
-                _set_up_jax()
-                yield report
+            yield
         except (ValueError, OSError, MemoryError) as error:
             message = str(error) or "Out of memory. Use a coarser grid, or fewer data."
             if isinstance(error, OSError) and error.filename:
@@ -38,16 +53,16 @@ def mention_missing_kernel() -> None:
         typer.echo(f"note: {fault}", err=True)
 
 
-def counting(report: Callable[[str], None]) -> Callable[[int, int | None], None]:
-    """Show the files read as a bar."""
+def counting(show: Show) -> Callable[[int, int | None], None]:
+    """Return a function that shows how many files have been read."""
+    return lambda done, total: (
+        show("Compiling") if done == total else show("Reading", done, total)
+    )
 
-    def show(done: int, total: int | None) -> None:
-        from jaxobs.xr._common._progress import bar
 
-        reading = f"Reading: {bar(done, total or 1)}"
-        report("Compiling: the estimates" if done == total else reading)
-
-    return show
+def staging(show: Show) -> Callable[[Any], None]:
+    """Return a function that shows each `Stage` that a workflow reports."""
+    return lambda stage: show(stage.name, stage.done, stage.total)
 
 
 def assignments(option: str, words: list[str] | None) -> dict[str, list[str]]:
@@ -76,27 +91,37 @@ def print_columns(columns: Sequence[Sequence[str]]) -> None:
 
 
 @contextmanager
-def _progress() -> Iterator[Callable[[str], None]]:
+def _progress() -> Iterator[Show]:
+    from rich import progress
     from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     console = Console(stderr=True)
     if not console.is_terminal:
         # Silent while the input is checked, so that bad input gives a single line.
         stages = {"Starting", "Reading", "Compiling"}
 
-        def log(text: str) -> None:
-            if (stage := text.partition(":")[0]) not in stages:
+        def log(stage: str, *_: int | None) -> None:
+            if stage not in stages:
                 stages.add(stage)
-                typer.echo(f"{printable(stage)}...", err=True)
+                typer.echo(f"{stage}...", err=True)
 
         yield log
         return
-    words = TextColumn("{task.description}", markup=False)  # It may quote a file.
-    columns = SpinnerColumn(), TimeElapsedColumn(), words
-    with Progress(*columns, console=console, transient=True) as display:
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+    )
+    with progress.Progress(*columns, console=console, transient=True) as display:
         task = display.add_task("", total=None)
-        yield lambda text: display.update(task, description=printable(text))
+
+        def draw(stage: str, done: int | None = None, total: int | None = None) -> None:
+            display.tasks[0].total = total  # `update` cannot make it unknown again.
+            display.update(task, description=printable(stage), completed=done or 0)
+
+        yield draw
 
 
 def quick_compilation_flags() -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 import xarray
 
 from jaxobs.io import write
-from jaxobs.io._files._atomic import check_outputs, written_whole
+from jaxobs.io._files import check_outputs, written_whole
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 

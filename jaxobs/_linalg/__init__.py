@@ -34,7 +34,6 @@ from jaxobs._linalg._native import describe_solver, is_native, kernel_fault
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._residuals import conjugate_residuals
 from jaxobs._linalg._rows import Rows, gram_product
-from jaxobs._memory import require_bytes
 
 __all__ = [
     "Columns",
@@ -68,7 +67,6 @@ __all__ = [
     "lyapunov",
     "make_plan",
     "multigrid",
-    "require_bytes",
     "require_plan_memory",
     "root_or_zero",
     "share_across_batch",

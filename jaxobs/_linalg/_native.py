@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 from jaxtyping import Array
 
-from jaxobs._checks import check_choice
+from jaxobs._choices import check_choice
 
 if TYPE_CHECKING:
     from jaxobs._linalg._plan import Plan

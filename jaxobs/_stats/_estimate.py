@@ -29,6 +29,7 @@ class Flag(enum.IntFlag):
     SMALL_DOMAIN = 2048  # The data span fewer than ten lengths.
     NOT_DEFINITE = 4096  # A matrix has an eigenvalue at or below zero.
     GROSS = 8192  # A few values make up most of the variance.
+    NO_LEVELS = 16384  # Profiles have no vertical coordinate, and pass for one level.
 
 
 class Estimate(NamedTuple):

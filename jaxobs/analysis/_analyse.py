@@ -5,7 +5,8 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import check_choice, known_false, require
+from jaxobs._checks import known_false, require
+from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._linalg import Convergence, Map, Traced, agree, default_tolerance
 from jaxobs.analysis._data_space import in_data_space

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import check_choice, checked_key, number_or_shaped, require, shaped
+from jaxobs._checks import checked_key, number_or_shaped, require, shaped
+from jaxobs._choices import check_choice
 from jaxobs._linalg import root_or_zero
 from jaxobs.analysis import _almost_exact, _reductions
 from jaxobs.analysis._analyse import analyse

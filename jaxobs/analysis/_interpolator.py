@@ -7,12 +7,12 @@ from jaxobs._jit import jit
 from jaxobs._linalg import (
     Convergence,
     dot,
-    require_bytes,
     stack_over,
     sum_over,
     triangular_factors,
     unit_vector,
 )
+from jaxobs._memory import require_bytes
 from jaxobs.analysis._problem import Problem
 from jaxobs.analysis._solver import ExactSolver, Inverse, without_iterating
 from jaxobs.covariance import Diagonal

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxobs._checks import check_choice, checked_key, require
+from jaxobs._checks import checked_key, require
+from jaxobs._choices import check_choice
 from jaxobs._devices import divided_sum
 from jaxobs._linalg import Traced, root_or_zero
 from jaxobs._stats import Estimate, normal_estimate

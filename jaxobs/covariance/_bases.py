@@ -15,7 +15,8 @@ import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxobs._linalg import dot, require_bytes, root_or_zero
+from jaxobs._linalg import dot, root_or_zero
+from jaxobs._memory import require_bytes
 from jaxobs.geometry._distance import distance, node_positions, on_sphere
 from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
 

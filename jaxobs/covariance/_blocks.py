@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxobs._checks import is_traced, number_or_shaped, shaped
 from jaxobs._jit import jit
-from jaxobs._linalg import require_bytes, symmetric_root, triangular_factors
+from jaxobs._linalg import symmetric_root, triangular_factors
+from jaxobs._memory import require_bytes
 from jaxobs.covariance._matrix import matrix_checks, split_variances, square
 from jaxobs.covariance._operator import Checks, Covariance, is_positive, is_share
 from jaxobs.geometry._labels import group_numbers, members_by_group

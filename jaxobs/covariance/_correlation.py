@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike
 
-from jaxobs._checks import check_choice
+from jaxobs._choices import check_choice
 from jaxobs._stats import bessel_k_times_power
 
 Correlation = Callable[[ArrayLike], Array]

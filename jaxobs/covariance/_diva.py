@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import as_float64, check_choice, is_traced, on_host
+from jaxobs._checks import as_float64, is_traced, on_host
+from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, cholesky
 from jaxobs.covariance._correlation import Correlation, correlation, shortening_factor

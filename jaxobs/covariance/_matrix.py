@@ -11,11 +11,11 @@ from jaxobs._jit import jit
 from jaxobs._linalg import (
     dot,
     is_semidefinite,
-    require_bytes,
     root_or_zero,
     symmetric_root,
     triangular_factors,
 )
+from jaxobs._memory import require_bytes
 from jaxobs.covariance._operator import Checks, Covariance
 
 

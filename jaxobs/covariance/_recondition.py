@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import check_choice, require
+from jaxobs._checks import require
+from jaxobs._choices import check_choice
 from jaxobs._linalg import dot, eigenpairs
 from jaxobs.covariance._matrix import split_variances, square
 from jaxobs.covariance._operator import is_positive

@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxobs._devices import widened
-from jaxobs._linalg import dot, require_bytes
+from jaxobs._linalg import dot
+from jaxobs._memory import require_bytes
 from jaxobs.ensemble._reach import Reach
 from jaxobs.ensemble._solve import solve, solve_in_tiles
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from jaxobs._checks import check_choice, is_traced, require
+from jaxobs._checks import is_traced, require
+from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs.ensemble._reach import SUPPORT, Reach
 from jaxobs.geometry import Grid

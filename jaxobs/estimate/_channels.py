@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import shaped
 from jaxobs._jit import jit
-from jaxobs._linalg import dot, require_bytes
+from jaxobs._linalg import dot
+from jaxobs._memory import require_bytes
 from jaxobs._stats import Moments, Scatter, moments, ratio, safe_root
 from jaxobs.covariance._correlation import Correlation, as_correlation
 from jaxobs.estimate._curves import Curve, amplitudes_of, best_length

@@ -8,7 +8,8 @@ from jax import lax
 from jax.scipy.special import gammainc
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxobs._checks import check_choice, require
+from jaxobs._checks import require
+from jaxobs._choices import check_choice
 from jaxobs._linalg import agree
 from jaxobs._stats import Estimate, Flag, chi_square_quantiles, flagged, ratio
 from jaxobs.analysis import Analysis, analyse, randomised

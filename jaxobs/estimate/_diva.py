@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import as_array, as_float64, check_choice, known_false, on_host
+from jaxobs._checks import as_array, as_float64, known_false, on_host
+from jaxobs._choices import check_choice
 from jaxobs._stats import Estimate, Fit, Flag, Progress, fit, held_estimate
 from jaxobs.analysis import Analysis, analyse
 from jaxobs.analysis._observer import check_interpolation

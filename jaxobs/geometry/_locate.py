@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxobs.geometry._distance import on_sphere
 
 _EDGE = 1e-4  # Of a cell: single-precision coordinates miss by that much.
+_HALO, _SAME_PLACE_KM = 4, 0.05
 _CANDIDATES, _NEWTON_STEPS, _POLAR = 24, 6, 70.0
 
 
@@ -63,9 +64,11 @@ def corners(lon: NDArray, lat: NDArray, x: NDArray, y: NDArray) -> Corners:
     `lon` and `lat` are two axes, or both have the grid's shape.
     """
     if lon.ndim == 1:
-        along, up, width = bracket_longitudes(lon, x), bracket(lat, y), lon.size
+        along, up = bracket_longitudes(lon, x), bracket(lat, y)
+        nodes = np.arange(lat.size * lon.size).reshape(lat.size, lon.size)
     else:
-        (along, up), width = _in_curved_cells(lon, lat, x, y), lon.shape[1]
+        nodes = _across_the_fold(lon, lat)
+        along, up = _in_curved_cells(lon.ravel()[nodes], lat.ravel()[nodes], x, y)
 
     def near_then_far(axis: Bracket) -> list[tuple[NDArray, NDArray]]:
         far, swap = np.minimum(axis.share, 1 - axis.share), axis.share > 0.5
@@ -75,11 +78,51 @@ def corners(lon: NDArray, lat: NDArray, x: NDArray, y: NDArray) -> Corners:
         ]
 
     pairs = [
-        (row * width + column, a * b)
+        (nodes[row, column], a * b)
         for row, a in near_then_far(up)
         for column, b in near_then_far(along)
     ]
     return Corners(*map(np.array, zip(*pairs, strict=True)))
+
+
+def sea_twins(lon: NDArray, lat: NDArray, sea: NDArray) -> NDArray:
+    """Return, for each node, one at the same place that is at `sea`, or else itself.
+
+    NEMO repeats columns at its east and west edges, and rows along its northern fold.
+    Its files often mask one copy of each node.
+    """
+    near_edge = np.ones(lon.shape, bool)
+    near_edge[:-_HALO, _HALO:-_HALO] = False
+    edge = near_edge.ravel() & np.isfinite(lon + lat).ravel()
+    wet, dry = np.flatnonzero(edge & sea), np.flatnonzero(edge & ~sea)
+    twins = np.arange(lon.size)
+    if wet.size and dry.size:
+        wet_places, dry_places = (
+            on_sphere(np.c_[lon.flat[x], lat.flat[x]]) for x in (wet, dry)
+        )
+        tree = scipy.spatial.KDTree(wet_places)
+        distance, nearest = (np.asarray(x) for x in tree.query(dry_places, k=[1, 2]))
+        # The second nearest gives the size of a cell.
+        is_twin = distance[:, 0] < np.minimum(1e-2 * distance[:, 1], _SAME_PLACE_KM)
+        twins[dry[is_twin]] = wet[nearest[is_twin, 0]]
+    return twins
+
+
+def _across_the_fold(lon: NDArray, lat: NDArray) -> NDArray:
+    """Return the grid's nodes, with one more row if it ends at a tripolar fold.
+
+    There the last row faces its own mirror image, half a cell away or more.
+    """
+    nodes = np.arange(lon.size).reshape(lon.shape)
+    last, before = (on_sphere(np.c_[lon[k], lat[k]]) for k in (-1, -2))
+    step = np.linalg.norm(last - before, axis=1)
+    for shift in (0, 1, -1):  # Faces and corners lie half a cell off the centres.
+        mirror = np.roll(np.arange(lon.shape[1])[::-1], shift)
+        # One more step beyond the last row must land on the mirror image.
+        miss = np.linalg.norm(2 * last - before - last[mirror], axis=1)
+        if np.mean(miss < 0.4 * step) > 0.5:
+            return np.r_[nodes, nodes[-1:, mirror]]
+    return nodes
 
 
 def _in_curved_cells(

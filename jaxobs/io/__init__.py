@@ -1,7 +1,6 @@
 """Files to and from xarray."""
 
-from jaxobs.io._files._netcdf import write
-from jaxobs.io._read import read_observations
-from jaxobs.io._recognise import read_departures
+from jaxobs.io._datasets import write
+from jaxobs.io._read import read_departures, read_observations
 
 __all__ = ["read_departures", "read_observations", "write"]

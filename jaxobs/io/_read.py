@@ -1,40 +1,230 @@
-"""Observation files, recognised by their content."""
+"""The one way in: a file is recognised by its content, and its format reads it."""
 
 import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray
 
-from jaxobs.io._files._gzip import unzipped
-from jaxobs.io._files._netcdf import is_netcdf, opened, read_netcdf
-from jaxobs.io._formats._argo import is_argo, read_argo
-from jaxobs.io._standard._dates import DateOrder, in_date_order
-from jaxobs.io._tables._table import read_table
+from jaxobs.io._datasets import as_departures, check_format
+from jaxobs.io._files import (
+    attribute,
+    head_of,
+    is_netcdf,
+    is_zarr,
+    opened,
+    opened_lazily,
+    unzipped,
+)
+from jaxobs.io._formats import (
+    ARGO_PROFILES,
+    BINARY_GSI,
+    CCHDO,
+    DART,
+    GSI,
+    IODA,
+    NCCSV,
+    NEMO,
+    NETCDF,
+    ODB,
+    OLD_DART,
+    ROMS,
+    SAVED,
+    SEABIRD,
+    TEXT,
+    WORKBOOK,
+    ZARR,
+    Format,
+    is_collocated,
+)
+from jaxobs.io._standard import (
+    ColumnMap,
+    DateOrder,
+    ReadingOptions,
+    in_date_order,
+    source_of,
+)
+
+FilePath = str | os.PathLike[str]
+
+# The first that recognises a file reads it. A new format needs one line here.
+_FORMATS = (
+    SAVED,
+    IODA,
+    GSI,
+    ROMS,
+    NEMO,
+    ARGO_PROFILES,
+    NETCDF,
+    DART,
+    OLD_DART,
+    ODB,
+    BINARY_GSI,
+    CCHDO,
+    NCCSV,
+    SEABIRD,
+    WORKBOOK,
+    TEXT,
+)
 
 
 def read_observations(
-    path: str | os.PathLike[str],
-    *,
-    sheet: str | None = None,
-    date_order: DateOrder | None = None,
+    path: FilePath, *, sheet: str | None = None, date_order: DateOrder | None = None
 ) -> xarray.Dataset:
-    """Read a netCDF file; or a table, a workbook, an ODV spreadsheet or Argo profiles,
-    with one variable a column along `obs`.
+    """Read a file of observations as it is, before any column is given a meaning.
 
-    A table with no header is taken as `lon`, `lat`, `value`, `column_4`, ...
+    A netCDF file or a Zarr store keeps its dimensions. Any other format gives one
+    variable for each column, along `obs`. A table with no header has the columns `lon`,
+    `lat`, `value`, `column_4` and so on.
 
     Args:
         path: The file, gzipped or not.
-        sheet: Which of a workbook's, if several hold a table.
+        sheet: The sheet to read, if several of a workbook's hold a table.
         date_order: Rewrite dates such as 01/02/2024 in ISO's way, taking them as
             "day-first", "month-first" or "year-first".
     """
-    name = Path(path)
-    name.stat()  # An absent file is an OSError.
+    options = ReadingOptions(sheet=sheet, date_order=date_order)
+    return in_date_order(with_rows(read_raw(Path(path), options)), date_order)
+
+
+def read_departures(
+    path: FilePath,
+    *,
+    analysis: FilePath | None = None,
+    columns: ColumnMap | None = None,
+    missing: Sequence[float | str] = (),
+    units: Mapping[str, str] | None = None,
+    ignore: Collection[str] = (),
+    flag: str | None = None,
+    accept: Collection[int | str] | None = None,
+    sheet: str | None = None,
+    date_order: DateOrder | None = None,
+) -> xarray.Dataset:
+    """Read an assimilation system's output as the departures dataset.
+
+    The format is recognised by content, gzipped or not: DART, JEDI IODA, GSI, ODB-2,
+    ROMS, NEMO feedback, a map or departures saved by jaxobs, or a table in text, .xlsx
+    or netCDF. No option is needed unless a refusal names it.
+
+    Args:
+        path: The file.
+        analysis: The `anl` file that goes with a GSI `ges` file.
+        columns: The file's name for each of ours, where it is not a customary one, as
+            in `{"background_departure": "fg_dep", "members": "hx_*", "depth": "z_m"}`.
+        missing: The numbers and words that mean missing, such as -999 or "n.d.". NaN
+            says that the values that look like fills are real.
+        units: A column's units, where the file gives none or the wrong ones, as in
+            `{"pressure": "dbar", "lon": "degrees_west", "time": "UTC+10"}`.
+        ignore: Columns to keep as they are, though they look like part of a position,
+            a time, a depth or a quality flag.
+        flag: The column of the variable's quality flags, or "none" to use no flags.
+        accept: The flags that count as good, in place of those of the file's scheme.
+        sheet: The sheet to read, if several of a workbook's hold a table.
+        date_order: How to read dates such as 01/02/2024: "day-first", "month-first" or
+            "year-first".
+
+    Returns:
+        A row along `obs` for each observation, used or not, and none for an empty
+        cycle. It has `observed`, `background`, `status` and `type`, and whatever else
+        the file gives: `analysis`, `assigned_variance`, `spread`, `members`, position,
+        `time`, `platform`, `channel`, `report` and so on. Missing values are NaN. The
+        attribute `notes` has what you should know about the file, a sentence a line.
+
+    Raises:
+        ValueError: The file is unknown, damaged or inconsistent, or has no departures.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "buoys.csv")
+        ...     _ = path.write_text("sst,model\\n15.5,15\\n-999,14\\n")
+        ...     columns = {"observed": "sst", "background": "model"}
+        ...     departures = read_departures(path, columns=columns, missing=[-999])
+        >>> (departures.observed - departures.background).values
+        array([0.5, nan])
+    """
+    options = ReadingOptions(
+        missing=missing,
+        columns=columns,
+        units=units,
+        ignore=ignore,
+        sheet=sheet,
+        date_order=date_order,
+        flag=flag,
+        accept=accept,
+        analysis=None if analysis is None else Path(analysis),
+    )
+    return _departures_in(Path(path), options)
+
+
+@contextmanager
+def opened_departures(name: Path, options: ReadingOptions) -> Iterator[xarray.Dataset]:
+    """Do as `read_departures` does, but read what `collocate` wrote only as it is used."""
+    is_lazy = False
+    if not options.reinterprets and name.is_file() and is_netcdf(name):
+        with opened(name, name) as root:
+            check_format(attribute(root, "jaxobs_format"), name)
+            is_lazy = is_collocated(root)
+    if is_lazy:
+        with opened_lazily(name, decode_times=True) as dataset:
+            reading = f"Read {name} ({SAVED.name}): {dataset.sizes['obs']:,} rows."
+            dataset.attrs["source"], dataset.encoding["reading"] = str(name), reading
+            yield dataset
+    else:
+        yield _departures_in(name, options)
+
+
+def read_raw(
+    name: Path, options: ReadingOptions, *, departures: bool = False
+) -> xarray.Dataset:
+    """Return a file's raw columns. With `departures`, a system's layout is looked for."""
+    if not departures:
+        name.stat()  # An absent file is an OSError.
     with unzipped(name) as file:
-        if not is_netcdf(file):
-            return in_date_order(read_table(file, name, sheet=sheet), date_order)
-        with opened(file, name) as root:
-            if is_argo(root):
-                return read_argo(root, name)
-        return in_date_order(read_netcdf(file, name), date_order)
+        file_format = _format_of(file, name, departures)
+        if options.analysis is not None and file_format is not GSI:
+            raise ValueError(f"{name}: not a GSI file, so it takes no `analysis` file.")
+        raw = file_format.read(file, name, options)
+    raw.encoding.setdefault("format", file_format.name)
+    return raw
+
+
+def with_rows(raw: xarray.Dataset) -> xarray.Dataset:
+    """Refuse a table that has a header and nothing else."""
+    if raw.sizes.get("obs") == 0:
+        raise ValueError(f"{source_of(raw)}: no row of data.")
+    return raw
+
+
+def _departures_in(name: Path, options: ReadingOptions) -> xarray.Dataset:
+    if not name.is_dir() and not head_of(name):
+        raise ValueError(f"{name}: the file has no bytes at all.")
+    raw = read_raw(name, options, departures=True)
+    if raw.encoding["format"] == ARGO_PROFILES.name:
+        raise ValueError(
+            f"{name}: an Argo profile file has no departures, only observations. "
+            "Compare them with a model first, by `collocate`."
+        )
+    return as_departures(raw, options)
+
+
+def _format_of(file: Path, name: Path, departures: bool) -> Format:
+    if is_zarr(file):
+        return ZARR
+    head = head_of(file)
+    if head[257:262] == b"ustar":
+        raise ValueError(f"{name}: is an archive. Extract it.")
+    if not is_netcdf(file):
+        file_format = next(x for x in _FORMATS if x.by_head and x.by_head(head))
+        is_binary = b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff"))
+        if departures and file_format is TEXT and is_binary:
+            raise ValueError(
+                f"{name}: unknown format. It is not DART, IODA, GSI, ODB-2, ROMS, NEMO "
+                "feedback, or a netCDF, .xlsx or text table."
+            )
+        return file_format
+    with opened(file, name) as root:
+        check_format(attribute(root, "jaxobs_format"), name)
+        wanted = (x for x in _FORMATS if departures or not x.of_departures)
+        return next(x for x in wanted if x.by_root and x.by_root(root))

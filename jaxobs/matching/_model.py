@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import check_choice, require, shaped
+from jaxobs._checks import require, shaped
+from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._linalg import dot
 from jaxobs.matching._algebra import in_turn

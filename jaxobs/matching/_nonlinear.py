@@ -11,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
-from jaxobs._checks import check_choice, require
+from jaxobs._checks import require
+from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._stats import Z_95, Estimate, Fit, Flag, fit, flagged
 from jaxobs.matching._algebra import in_turn

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxobs._checks import check_choice, known_false, require
-from jaxobs._linalg import require_bytes
+from jaxobs._checks import known_false, require
+from jaxobs._choices import check_choice
+from jaxobs._memory import require_bytes
 from jaxobs.matching._exact import Exact
 from jaxobs.matching._forms import circle
 from jaxobs.matching._model import ErrorModel

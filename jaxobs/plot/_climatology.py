@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jaxobs.io._datasets._departures import POSITION_NAMES
+from jaxobs.io._datasets import POSITION_NAMES
 from jaxobs.plot._panels import draw_land, robust_range
 from jaxobs.plot._text import degrees, plain
 

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxobs.covariance import correlation
-from jaxobs.io._datasets._diagnosis import ESTIMATORS, key_at, label
-from jaxobs.io._datasets._maps import groups_of
+from jaxobs.io._datasets import ESTIMATORS, groups_of, key_at, label
 from jaxobs.plot._text import plain
 
 _MOST_PANELS, _MOST_LABELS, _COLUMNS = 6, 25, 3

@@ -12,8 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, StrMethodF
 from numpy.typing import NDArray
 
 from jaxobs._data import sea_depth
-from jaxobs.io._datasets._diagnosis import ESTIMATORS
-from jaxobs.io._datasets._maps import Diagnosis, diagnosis_in
+from jaxobs.io._datasets import ESTIMATORS, Diagnosis, diagnosis_in
 from jaxobs.plot._panels import selected
 from jaxobs.plot._text import degrees, plain
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._departures import POSITION_NAMES
+from jaxobs.io._datasets import POSITION_NAMES
 from jaxobs.plot._climatology import climatology
 from jaxobs.plot._panels import draw_land, robust_range, selected
 from jaxobs.plot._text import degrees, plain

@@ -8,7 +8,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxobs._checks import check_choice
+from jaxobs._choices import check_choice
 from jaxobs.plot._text import plain
 
 _COLOURS = {"control": "0.45", "background": "C1", "analysis": "C0"}

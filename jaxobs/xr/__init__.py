@@ -4,18 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxobs.xr._collocation._api import collocate
-    from jaxobs.xr._diagnosis._api import diagnose
-    from jaxobs.xr._diagnosis._assigned import assigned_variance
-    from jaxobs.xr._diagnosis._export import export
-    from jaxobs.xr._ensemble._assimilate import assimilate
-    from jaxobs.xr._ensemble._forcing_modes import forcing_modes
-    from jaxobs.xr._ensemble._perturb_forcing import perturb_forcing
-    from jaxobs.xr._ensemble._run_departures import run_departures
-    from jaxobs.xr._ensemble._verify import verify
-    from jaxobs.xr._mapping._api import map_observations
-    from jaxobs.xr._matching._api import match_covariances
-    from jaxobs.xr._preparation._api import prepare
+    from jaxobs.xr._collocation import collocate
+    from jaxobs.xr._diagnosis import assigned_variance, diagnose, export
+    from jaxobs.xr._ensemble import (
+        assimilate,
+        forcing_modes,
+        perturb_forcing,
+        run_departures,
+        verify,
+    )
+    from jaxobs.xr._mapping import map_observations
+    from jaxobs.xr._matching import match_covariances
+    from jaxobs.xr._preparation import prepare
 
 __all__ = [
     "assigned_variance",

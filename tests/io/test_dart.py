@@ -11,19 +11,23 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs.geometry import Status
+from jaxobs.io import read_departures
 from jaxobs.io._formats._dart import _ascii, _binary
-from jaxobs.io._formats._dart._read import is_dart, read_dart
+from jaxobs.io._formats._dart._read import DART, is_dart
 from jaxobs.io._formats._dart._sequence import load, open_sequence
+from jaxobs.io._standard._options import ReadingOptions
 from tests.obs_seq import ENCODINGS, FILL, TYPES, packed, simulated
 
 NAME = Path("cycle.final.gz")
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
     def read(content):
-        (tmp_path / "plain").write_bytes(content)
-        return read_dart(tmp_path / "plain", NAME)
+        NAME.write_bytes(content)
+        return read_departures(NAME)
 
     return read
 
@@ -99,7 +103,7 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, encoding):
     for length in reversed(range(path.write_bytes(written.encode(encoding)))):
         os.truncate(path, length)
         with refused(r"(not a DART file|header: |observation \d: )"):
-            read_dart(path, NAME)
+            DART.read(path, NAME, ReadingOptions())
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "<f8", ">f4"])

@@ -8,9 +8,9 @@ import xarray
 from numpy.testing import assert_allclose
 
 from jaxobs.geometry import Status
-from jaxobs.io._formats._dart._read import read_dart
+from jaxobs.io import read_departures
 from jaxobs.io._formats._dart._rewrite import rewrite_dart
-from jaxobs.io._formats._rows import VALUES
+from jaxobs.io._standard._roles import VALUES
 
 WITH_DEPARTURES = [
     "aircraft_80members.final",
@@ -96,7 +96,7 @@ def assert_first_row(found, expected):
 
 @pytest.mark.parametrize("name", WITH_DEPARTURES)
 def test_expected_statistics(folder, expected, name):
-    found, expected = read_dart(folder / name, folder / name), expected[name]
+    found, expected = read_departures(folder / name), expected[name]
     assert_first_row(found, expected)
     assert found.attrs.get("ensemble_size", 0) == expected["members"]
     if expected["members"]:
@@ -122,13 +122,13 @@ def test_expected_statistics(folder, expected, name):
 
 def test_both_encodings_hold_the_same(folder):
     names = "small_ascii.final", "small_binary.final"
-    text, binary = (read_dart(folder / name, folder) for name in names)
+    text, binary = (read_departures(folder / name) for name in names)
     xarray.testing.assert_allclose(text, binary)
 
 
 def test_an_input_file_holds_no_departures(folder):
     with pytest.raises(ValueError, match=r"external_fo\.out: holds no departures"):
-        read_dart(folder / "external_fo.out", folder / "external_fo.out")
+        read_departures(folder / "external_fo.out")
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -141,7 +141,7 @@ def test_only_variances_are_rewritten(folder, expected, tmp_path, name):
 
     assert rewrite_dart(template, out, tripled) == count
     if "binary" in name:
-        before, after = (read_dart(path, path) for path in (template, out))
+        before, after = (read_departures(path) for path in (template, out))
         before["assigned_variance"] *= 3
         xarray.testing.assert_equal(before, after)
         return

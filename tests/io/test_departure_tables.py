@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxobs.geometry import Status
 from jaxobs.io import write
 from jaxobs.io._datasets._departures import departures_dataset
-from jaxobs.io._recognise import read_departures
+from jaxobs.io._read import read_departures
 
 
 @pytest.fixture
@@ -120,9 +120,11 @@ def test_unambiguous_times(read, time):
 
 
 def test_columns_left_unused_are_pointed_out(read):
-    found = read("omb,obs_error,qc,time\n1,2,0,0.5\n")
-    assert all(word in found.notes for word in ("'obs_error'", "'qc'", "'time'"))
-    assert "time" not in found
+    assert "'obs_error'" in read("omb,obs_error\n1,2\n").notes
+    with pytest.raises(ValueError, match=r"'time': .*--column cycle='time'"):
+        read("omb,time\n1,0.5\n")
+    assert read("omb,time\n1,0.5\n", columns={"cycle": "time"}).cycle == 0.5
+    assert "time" not in read("omb,time\n1,0.5\n", ignore=["time"])
 
 
 def test_a_netcdf_table_is_flattened(tmp_path):

@@ -3,19 +3,25 @@ import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxobs.xr._mapping._diva_case import Settings, case_grid, read_case
+from jaxobs.io._formats._diva_case import case_grid
+from jaxobs.xr._mapping._diva_case import read_case
+from jaxobs.xr._mapping._options import MapOptions
 from tests.io.diva_case import COAST, SEA, write_case, write_topography
 
 
 def read(folder, **given):
-    unset = dict.fromkeys((*Settings._fields, "resolution")) | {"error_method": "auto"}
-    return read_case(folder, **unset | given)
+    return read_case(folder, MapOptions(**given))
+
+
+def settings(case):
+    names = "grid", "length", "variance", "noise", "background", "error_method"
+    return tuple(getattr(case.options, name) for name in names)
 
 
 def test_a_case_gives_every_setting(tmp_path):
     (write_case(tmp_path / "input") / "constraint.dat").touch()
     case = read(tmp_path)
-    assert case.settings == (
+    assert settings(case) == (
         tmp_path,
         pytest.approx(166.792, abs=1e-3),
         2,
@@ -32,18 +38,18 @@ def test_a_case_gives_every_setting(tmp_path):
 def test_options_come_first_and_keep_the_ratio(tmp_path):
     write_case(tmp_path, data="1 41 5\n2 41 6\n3 41 -99\n", varbak=0, ireg=0)
     case = read(tmp_path)
-    assert case.settings[2:] == (1, 0.25, "zero", "none")
+    assert settings(case)[2:] == (1, 0.25, "zero", "none")
     assert case.is_relative
     assert_array_equal(case.data["value"], [5, 6, np.nan])
     case = read(tmp_path, variance=8.0, length=50.0, resolution=0.1)
-    assert case.settings == (None, 50, 8, 2, "zero", "auto")
+    assert settings(case) == (None, 50, 8, 2, "zero", "auto")
     assert not case.is_relative
 
 
 @pytest.mark.parametrize(("change", "length"), [(0, 1.5), (-0.5, (3, 1.5))])
 def test_cartesian_cases(tmp_path, change, length):
     case = read(write_case(tmp_path, icoordchange=change))
-    assert case.settings.length == length
+    assert case.options.length == length
     assert {"x", "y"} <= set(case.data)
     assert case_grid(tmp_path)["mask"].dims == ("y", "x")
 
@@ -80,7 +86,7 @@ def test_topography(tmp_path, order, kind):
 def test_bad_cases(tmp_path, changes, message):
     write_case(tmp_path, **changes)
     with pytest.raises(ValueError, match=message):
-        case_grid(read(tmp_path).settings.grid)
+        case_grid(read(tmp_path).options.grid)
 
 
 @pytest.mark.parametrize(
@@ -93,4 +99,4 @@ def test_real_cases_have_the_sea_that_diva_gives(shared, name, rows, noise):
     assert_array_equal(ours > 0, theirs.analyzed_field > -99)
     case = read(folder)
     assert case.data.sizes["obs"] == rows
-    assert_allclose(case.settings.noise, noise)
+    assert_allclose(case.options.noise, noise)

@@ -7,9 +7,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs.io import read_departures, read_observations
-from jaxobs.xr._collocation._observed import read_rows
-from jaxobs.xr._common._sources import Reading
-from jaxobs.xr._mapping._data import read_map_data
+from jaxobs.io._standard._options import ReadingOptions
+from jaxobs.xr._common._observations import as_rows, load_observations
 
 ODV = """\
 //<MissingValueIndicators>-99 -77</MissingValueIndicators>
@@ -35,8 +34,12 @@ def saved(tmp_path):
 
 
 def mapped(source, var=None, *, deep=False, **options):
-    reading = Reading(**options)
-    return read_map_data(source, var, None, reading, timed=deep, deep=deep)[0]
+    unneeded = () if deep else ("time", "depth")
+    return load_observations(source, var, ReadingOptions(**options), unneeded=unneeded)
+
+
+def read_rows(source, var, options):
+    return as_rows(load_observations(source, var, options))
 
 
 @pytest.mark.parametrize(
@@ -51,7 +54,7 @@ def mapped(source, var=None, *, deep=False, **options):
 )
 def test_headers(saved, header):
     path = saved(f"{header}\n1,2,3\n")
-    data, rows = mapped(path), read_rows(path, "salinity", Reading())
+    data, rows = mapped(path), read_rows(path, "salinity", ReadingOptions())
     assert [*data.positions.values(), data.values] == [1, 2, 3]
     assert [rows.longitude, rows.latitude, rows.observed] == [1, 2, 3]
 
@@ -80,7 +83,7 @@ def test_every_command_reads_the_usual_dates(saved, written):
     path = saved(f"lon;lat;omb;Date\n1;2;3;{written}\n1;2;3;NA\n")
     times = np.array(["1958-01-31T18", "NaT"], "M8[s]")
     assert_array_equal(mapped(path).metadata.time, times)
-    assert_array_equal(read_rows(path, "omb", Reading()).time, times)
+    assert_array_equal(read_rows(path, "omb", ReadingOptions()).time, times)
     assert_array_equal(read_departures(path).time, times)
 
 
@@ -94,27 +97,30 @@ def test_every_command_reads_the_usual_dates(saved, written):
 )
 def test_day_against_month(saved, order, date):
     path = saved("lon,lat,omb,date,time,version\n1,2,3,01/02/03,6:30,1.2.10\n")
-    message = r"obs.csv, '\w+'.*'01/02/03 6:30' may be .*--date-order"
+    message = r"obs.csv, '\w+'.*'01/02/03' may be .*--date-order"
     with pytest.raises(ValueError, match=message):
-        read_rows(path, "omb", Reading())
+        read_rows(path, "omb", ReadingOptions())
     with pytest.raises(ValueError, match=message):
         read_departures(path)
     assert "--date-order" in mapped(path).notes[0]  # A plain map needs no dates.
 
     time = np.datetime64(f"{date}T06:30")
     assert mapped(path, date_order=order).metadata.time == time
-    assert read_rows(path, "omb", Reading(date_order=order)).time == time
+    assert read_rows(path, "omb", ReadingOptions(date_order=order)).time == time
     found = read_departures(path, date_order=order)
     assert (found.time, found.version) == (time, "1.2.10")
 
 
 def test_dates_that_contradict_their_order_or_are_serial_numbers(saved):
+    path = saved("x,v,date\n1,2,31/01/2024\n")
     with pytest.raises(ValueError, match="'date': not all are month-first"):
-        mapped(saved("x,v,date\n1,2,31/01/2024\n"), date_order="month-first")
+        read_observations(path, date_order="month-first")
+    with pytest.raises(ValueError, match=r"'date': .* read as month-first dates"):
+        mapped(path, deep=True, date_order="month-first")
     with pytest.raises(ValueError, match=r"date \[days since 1899-12-30\]"):
-        read_rows(saved("lon,lat,v,date\n1,2,3,43891\n"), "v", Reading())
+        read_rows(saved("lon,lat,v,date\n1,2,3,43891\n"), "v", ReadingOptions())
     path = saved("lon,lat,v,date [days since 1899-12-30]\n1,2,3,43891\n")
-    assert read_rows(path, "v", Reading()).time == np.datetime64("2020-03-01")
+    assert read_rows(path, "v", ReadingOptions()).time == np.datetime64("2020-03-01")
 
 
 def test_a_fill_is_caught_however_wide_the_range(saved):
@@ -132,7 +138,9 @@ def test_swapped_positions_and_the_option_that_settles_them(saved):
             read(path)
     swap = {"lon": "lat", "lat": "lon"}
     assert_array_equal(mapped(path, columns=swap).positions["lon"], [20, 140])
-    assert_array_equal(read_rows(path, "omb", Reading(columns=swap)).latitude, [10, 30])
+    assert_array_equal(
+        read_rows(path, "omb", ReadingOptions(columns=swap)).latitude, [10, 30]
+    )
     assert_array_equal(read_departures(path, columns=swap).longitude, [20, 140])
 
 
@@ -160,7 +168,7 @@ def test_several_files_are_joined(saved, tmp_path):
     assert_array_equal(data.positions["lon"], [1, 4])
     assert_array_equal(data.values, [np.nan, 6.5])
     assert_array_equal(data.metadata.station, ["7", "B"])
-    assert "'qc' is not taken into account" in mapped(tmp_path / "*.csv", "v").notes[0]
+    assert_array_equal(mapped(tmp_path / "*.csv", "v").values, [np.nan, 6.5])
 
 
 def test_odv(saved):
@@ -251,5 +259,6 @@ def test_one_bad_date_is_named_by_its_line(saved):
     dates = ["2024-01-31", "-999", "2024-02-30", "2024-03-01"]
     path = saved("lon,lat,omb,date\n" + "".join(f"1,2,3,{x}\n" for x in dates))
     with pytest.raises(ValueError, match="'2024-02-30', line 4"):
-        read_rows(path, "omb", Reading())
-    assert "'2024-02-30', line 4" in read_departures(path).notes
+        read_rows(path, "omb", ReadingOptions())
+    with pytest.raises(ValueError, match="'2024-02-30', line 4"):
+        read_departures(path)

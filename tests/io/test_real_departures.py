@@ -7,7 +7,7 @@ import pytest
 
 from jaxobs.geometry import Status
 from jaxobs.io._formats._roms import rewrite_roms
-from jaxobs.io._recognise import read_departures
+from jaxobs.io._read import read_departures
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,9 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs.geometry import Status
+from jaxobs.io._formats._gsi import paired
 from jaxobs.io._formats._roms import rewrite_roms
-from jaxobs.io._recognise import paired, read_departures
+from jaxobs.io._read import read_departures
 from tests.io import constructed
 from tests.io.constructed import EPOCH, sample, write_netcdf
 
@@ -85,7 +86,7 @@ def test_ioda_fills_are_missing_or_refused(tmp_path):
     hofx = data.observed - data.omb
     hofx[:3] = -3.3687953e38, 9.96921e36, -999
     path = constructed.ioda(tmp_path / "a.nc4", data, {"hofx": hofx})
-    with pytest.raises(ValueError, match=r"a\.nc4, background, index 2: -999 looks"):
+    with pytest.raises(ValueError, match=r"a\.nc4, 'background', index 2: -999 looks"):
         read_departures(path)
     found = read_departures(path, missing=[-999])
     assert_array_equal(found.status, [MISSING] * 3 + [USED] * 6)

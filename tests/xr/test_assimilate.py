@@ -123,7 +123,7 @@ def test_doubts_are_warnings():
         ({"table": TABLE.assign(assigned_variance=0)}, "must be positive"),
         ({"table": TABLE.assign(type="salt")}, "names no variable"),
         ({"table": TABLE.drop(columns="depth")}, "need a `depth`"),
-        ({"table": TABLE.assign(depth=-5)}, "counts downward"),
+        ({"table": TABLE.assign(depth=5e4)}, "cannot be a depth"),
     ],
 )
 def test_bad_input(arguments, message):

@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose
 from jaxobs import _memory, analysis, covariance, geometry, io, plot, xr
 from jaxobs._cli._map_output import print_summary
 from jaxobs.geometry import Status
+from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.plot._climatology import climatology
-from jaxobs.xr._common._sources import Reading
+from jaxobs.xr._common._observations import load_observations
 from jaxobs.xr._mapping._climatology._map import _offset_column
 from jaxobs.xr._mapping._climatology._samples import _interpolated, at_levels
 from jaxobs.xr._mapping._climatology._volume import Volume
-from jaxobs.xr._mapping._data import read_map_data
 
 AXIS = np.arange(0.0, 101, 5)
 BOTTOM = xarray.DataArray(
@@ -52,8 +52,7 @@ def mapped(table=TABLE, **options):
 
 
 def read(table):
-    reading = Reading((), None, None, None, None, None)
-    return read_map_data(table, "t", None, reading, timed=False, deep=True)[0]
+    return load_observations(table, "t", ReadingOptions())
 
 
 @pytest.fixture(scope="module")

@@ -210,7 +210,9 @@ def test_kelvin_is_converted_or_warned_of(expected):
     assert "kelvin in the model" in noted(rows, warm, "sst").notes
     rows.sst.attrs["units"], warm.attrs["units"] = "degrees_Celsius", "K"
     assert_allclose(noted(rows, warm, "sst").members, expected)
-    warm.attrs["units"] = "degF"
+    fahrenheit = (1.8 * model() + 32).rename("sst").assign_attrs(units="degF")
+    assert_allclose(noted(rows, fahrenheit, "sst").members, expected)
+    warm.attrs["units"] = "W m-2"
     assert "Neither was converted" in noted(rows, warm, "sst").notes
 
 
@@ -242,7 +244,10 @@ def test_dates_in_parts_and_spreads_that_differ():
 
 def test_flags_in_a_table():
     rows = table(3, salt_qc=[1, 4, 0])
-    assert "'salt_qc' is not taken" in noted(rows, model(), "salt").notes
+    with pytest.raises(ValueError, match=r"'salt_qc'.* scheme is unknown"):
+        xr.collocate(rows, model(), "salt")
+    named = xr.collocate(rows, model(), "salt", flag="salt_qc")
+    assert named.status.values.tolist() == [0, Status.REJECTED, Status.REJECTED]
     found = xr.collocate(rows, model(), "salt", flag="salt_qc", accept=[0, 1])
     assert found.status.values.tolist() == [0, Status.REJECTED, 0]
 
@@ -270,7 +275,7 @@ def test_the_saved_file_reads_as_departures(tmp_path, expected):
         (table(time="01/02/2005"), model(), "--date-order"),
         (table(lat=170.0), model(), "swapped"),
         (table(), model().where(model() < 36, -999), "-999 looks like a fill"),
-        (table(time=1530, date="2005-01-02"), model(), "write 'time' as 15:30"),
+        (table(time=15, date="2005-01-02"), model(), "'time': .* Write it as 15:30"),
     ],
 )
 def test_bad_input(rows, field, message):

@@ -6,11 +6,7 @@ from typing import Any
 
 import xarray
 
-# Usual in oceanography, and unknown to UDUNITS.
-_SPELLINGS = {
-    r"p\.?s\.?u\.?|pss(-?78)?": "1",
-    r"(deg(rees?)?\.?|°) +c(elsius)?": "degC",
-}
+from jaxobs.io._standard import cf_spelling
 
 
 def with_long_names(
@@ -35,8 +31,8 @@ def with_cf_units(attributes: dict[Any, Any]) -> dict[Any, Any]:
     """
     given = str(attributes.get("units", ""))
     squared = re.fullmatch(r"\((.*)\)\^2", given)
-    for pattern, units in _SPELLINGS.items():
-        if re.fullmatch(pattern, squared[1] if squared else given, re.IGNORECASE):
-            units = f"({units})^2" if squared and units != "1" else units
-            return attributes | {"units": units, "units_as_given": given}
-    return attributes
+    bare = squared[1] if squared else given
+    if (units := cf_spelling(bare)) == bare:
+        return attributes
+    units = f"({units})^2" if squared and units != "1" else units
+    return attributes | {"units": units, "units_as_given": given}

@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from numpy.typing import ArrayLike
 
-from jaxobs.geometry import Status
+from jaxobs._status import Status
 from jaxobs.io._datasets._cf import with_long_names
 
 # Positions are named apart from a grid's axes, which a group inherits in a DataTree.
@@ -19,6 +19,11 @@ POSITION_NAMES = {
 }
 
 COLLOCATED = "collocate"  # The `system` of a free run's departures.
+STATUS_ATTRIBUTES = {
+    "long_name": "what became of the observation",
+    "flag_values": np.array(list(Status), np.int8),
+    "flag_meanings": " ".join(code.name.lower() for code in Status),
+}
 
 _LONG_NAMES = {
     "observed": "observed value",
@@ -70,12 +75,7 @@ def departures_dataset(
         },
         coords={POSITION_NAMES[axis]: column for axis, column in positions.items()},
     )
-    flags = {
-        "long_name": "what became of the observation",
-        "flag_values": np.array(list(Status), np.int8),
-        "flag_meanings": " ".join(code.name.lower() for code in Status),
-    }
-    dataset["status"] = ("obs", np.asarray(status, np.int8), flags)
+    dataset["status"] = ("obs", np.asarray(status, np.int8), STATUS_ATTRIBUTES)
     for original, column in metadata.variables.items():
         name = re.sub(r"\W+", "_", str(original)).strip("_")[:60] or "column"
         while name in dataset.variables or name in ("obs", *positions):

@@ -7,6 +7,8 @@ import numpy as np
 import pandas
 import xarray
 
+from jaxobs.io._datasets._group_keys import GroupKeys
+
 # Of the observation error variance, by name and title.
 ESTIMATORS = {
     "desroziers": "Desroziers",
@@ -31,7 +33,7 @@ def keys_in(result: xarray.Dataset) -> list[tuple]:
 
 
 def key_names(result: xarray.Dataset) -> list[str]:
-    return [word.partition(":")[0] for word in result.attrs["by"].split(",") if word]
+    return list(GroupKeys.of(result))
 
 
 def label(key: Mapping[str, Any]) -> str:

@@ -12,11 +12,11 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs._linalg import require_bytes
+from jaxobs._memory import require_bytes
 from jaxobs.io._datasets._diagnosis import key_names
-from jaxobs.io._files._netcdf import read_result
-from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
-from jaxobs.io._standard._dates import SEASONS
+from jaxobs.io._datasets._group_keys import GroupKeys, bin_edges
+from jaxobs.io._datasets._results import read_result
+from jaxobs.io._standard import AXIS_ATTRIBUTES, SEASONS
 
 Diagnosis = xarray.DataTree | xarray.Dataset | str | os.PathLike[str]
 
@@ -94,7 +94,7 @@ def groups_of(root: xarray.Dataset) -> xarray.Dataset:
         k: xarray.Variable("group", x) for k, x in zip(names, places, strict=True)
     }
     table = root.drop_dims("bounds").isel(indexers)
-    if "/" not in root.attrs["by"].partition("lon:")[2].partition(",")[0]:
+    if bin_edges("lon", GroupKeys.of(root)["lon"]).size == 1:
         lon = table["lon"].values  # As keys have them, though the map runs past 180.
         shifted = (lon > 180) & _may_turn(np.diff(root["lon_bounds"][0]).item())
         table = table.assign_coords(lon=("group", np.round(lon - 360 * shifted, 10)))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 _ENDINGS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
+_TRIAL_BYTES = 2**22
 _SCRATCH: set[Path] = set()
 
 
@@ -38,15 +39,35 @@ def written_whole(path: Path) -> Iterator[Path]:
     """A scratch file that takes the place of `path` if the block succeeds."""
     check_outputs([path])
     target = path.resolve()
-    with scratch_folder(target.parent) as folder:
+    with scratch_folder(path, target.parent) as folder:
         scratch = folder / path.name
-        yield scratch
+        try:
+            yield scratch
+        except (OSError, RuntimeError):
+            _refuse_if_full(scratch, path)
+            raise
         scratch.replace(target)
 
 
+def _refuse_if_full(scratch: Path, path: Path) -> None:
+    """Raise an error that names `path`, if its scratch file has no room to grow.
+
+    HDF5 does not say why a write failed, so the system is asked again.
+    """
+    try:
+        with scratch.open("ab") as file:
+            file.write(bytes(_TRIAL_BYTES))
+    except OSError as error:
+        cause = f"there is no room to write it ({error.strerror})"
+        raise OSError(error.errno, cause, str(path)) from None
+
+
 @contextmanager
-def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
-    """A folder that is removed afterwards, even if the process is told to end."""
+def scratch_folder(named: Path, parent: Path | None = None) -> Iterator[Path]:
+    """Give a folder that is removed afterwards, even if the process is told to end.
+
+    `named` is the file that the folder is for, which an error names.
+    """
 
     def end(number: int, _: object) -> None:
         for each in list(_SCRATCH):
@@ -59,7 +80,10 @@ def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
         folder = Path(parent or tempfile.gettempdir(), f".jaxobs-{uuid.uuid4().hex}")
         try:
             _SCRATCH.add(folder)
-            folder.mkdir(0o700)
+            try:
+                folder.mkdir(0o700)
+            except OSError as error:  # The hidden folder would mean nothing to a user.
+                raise OSError(error.errno, error.strerror, str(named)) from None
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)

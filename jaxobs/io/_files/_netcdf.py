@@ -1,42 +1,35 @@
-"""Reading and writing netCDF."""
+"""Opening netCDF files and Zarr stores."""
 
 import math
-import os
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import xarray
 
-from jaxobs import __version__
-from jaxobs._linalg import require_bytes
-from jaxobs.io._datasets._cf import with_cf_units
-from jaxobs.io._files._atomic import interrupt_deferred, written_whole
+from jaxobs._memory import require_bytes
 from jaxobs.io._files._classic import check_length
 from jaxobs.io._files._gzip import head_of
 
-FORMAT_VERSION = 1
+MOST_NODES = 50_000_000  # Of any gridded input.
 
 _SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_UNWRITTEN = netCDF4.default_fillvals["f8"]  # The same number in single precision.
 _MOST_VALUES_A_BYTE = 1032  # The best that deflate can do.
-
-
-def result_attributes(title: str) -> dict[str, str | int]:
-    """What the root of every result says of itself."""
-    return {
-        "Conventions": "CF-1.10",
-        "title": title,
-        "source": f"jaxobs {__version__}",
-        "history": f"Made by jaxobs {__version__}",
-        "jaxobs_version": __version__,
-        "jaxobs_format": FORMAT_VERSION,
-    }
 
 
 def is_netcdf(path: Path) -> bool:
     path.stat()  # An absent file is an OSError.
-    return head_of(path).startswith(_SIGNATURES)
+    return not path.is_dir() and head_of(path).startswith(_SIGNATURES)
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
 @contextmanager
@@ -72,68 +65,69 @@ def _check_sizes(group: netCDF4.Dataset, stored: int, name: Path) -> None:
 def read_netcdf(
     path: Path, name: Path | None = None, group: str | None = None
 ) -> xarray.Dataset:
+    """Read a whole netCDF file or Zarr store, and decode its times where xarray can."""
     name = name or path
-    if not is_netcdf(path):
-        raise ValueError(f"{name}: not a netCDF file.")
-    check_length(path, name)
-    try:
-        with xarray.open_dataset(
-            path, engine="netcdf4", group=group, decode_times=False
-        ) as dataset:
-            remedy = "Cut it down to the variables and the region that you need."
-            require_bytes(
-                2 * dataset.nbytes, f"{name}: reading it", remedy, in_host_memory=True
-            )
-            dataset.load()
-    except (OSError, RuntimeError) as error:
-        raise ValueError(f"{name}: damaged or cut short ({error}).") from None
-    source = {"source": str(name)}
-    with suppress(ValueError, OverflowError):  # Times in "months since" stay numbers.
-        dataset = xarray.decode_cf(dataset, decode_timedelta=False)
-    dataset.encoding = source
+    with opened_lazily(path, name, group=group, decode_times=False) as dataset:
+        remedy = "Cut it down to the variables and the region that you need."
+        require_bytes(
+            2 * dataset.nbytes, f"{name}: reading it", remedy, in_host_memory=True
+        )
+        dataset.load()
+    for label, variable in list(dataset.variables.items()):
+        if variable.dtype.kind == "f" and (unwritten := variable == _UNWRITTEN).any():
+            dataset[label] = variable.where(~unwritten)
+    dataset = _with_decoded_times(dataset)
+    dataset.encoding = {"source": str(name)}
+    return dataset
+
+
+def _with_decoded_times(dataset: xarray.Dataset) -> xarray.Dataset:
+    """Decode the times that NumPy can hold. Others keep their numbers and units."""
+    coder = xarray.coders.CFDatetimeCoder(use_cftime=False, time_unit="s")
+    bounded = {x.attrs.get("bounds") for x in dataset.variables.values()}
+    for label, variable in list(dataset.variables.items()):
+        is_modern = re.search(
+            r"since +(1[6-9]|2\d)\d\d", str(variable.attrs.get("units"))
+        )
+        if is_modern and label not in bounded and "bounds" not in variable.attrs:
+            with suppress(ValueError, OverflowError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", xarray.SerializationWarning)
+                dataset[label] = coder.decode(variable, label).load()
     return dataset
 
 
 @contextmanager
-def opened_lazily(path: Path, *, decode_times: bool) -> Iterator[xarray.Dataset]:
-    """A file of any size, of which only what is asked for is read, and none is kept."""
-    if not is_netcdf(path):
-        raise ValueError(f"{path}: not a netCDF file.")
-    check_length(path, path)
+def opened_lazily(
+    path: Path,
+    name: Path | None = None,
+    *,
+    group: str | None = None,
+    decode_times: bool,
+) -> Iterator[xarray.Dataset]:
+    """Open a netCDF file or Zarr store, to read only what is asked for and keep none."""
+    name = name or path
     times = decode_times and xarray.coders.CFDatetimeCoder(time_unit="s")
-    options = {"decode_times": times, "decode_timedelta": False, "cache": False}
+    options: dict[str, Any] = {"decode_times": times, "decode_timedelta": False}
+    if is_zarr(path):
+        if not find_spec("zarr"):
+            raise ValueError(
+                f"{name}: is a Zarr store, which needs `pip install zarr`."
+            )
+        options |= {"engine": "zarr", "consolidated": False}
+    elif is_netcdf(path):
+        check_length(path, name)
+        options |= {"engine": "netcdf4", "drop_variables": _unholdable(path)}
+    else:
+        raise ValueError(f"{name}: not a netCDF file or a Zarr store.")
     try:
-        with xarray.open_dataset(path, engine="netcdf4", **options) as dataset:
+        with xarray.open_dataset(path, group=group, cache=False, **options) as dataset:
             yield dataset
     except (OSError, RuntimeError) as error:
-        raise ValueError(f"{path}: damaged or cut short ({error}).") from None
+        raise ValueError(f"{name}: damaged or cut short ({error}).") from None
 
 
-def check_format(version: int | None, name: Path) -> None:
-    if version is not None and version > FORMAT_VERSION:
-        raise ValueError(f"{name}: has format {version}, from a later jaxobs. Upgrade.")
-
-
-def read_result(path: Path) -> xarray.DataTree:
-    """A file that `write` wrote."""
-    check_format(read_netcdf(path).attrs.get("jaxobs_format"), path)
-    with xarray.open_datatree(path, engine="netcdf4", decode_timedelta=False) as tree:
-        return tree.load()
-
-
-def write(
-    result: xarray.DataTree | xarray.Dataset, path: str | os.PathLike[str]
-) -> None:
-    """Write a result as compressed netCDF, whole or not at all."""
-    is_tree = isinstance(result, xarray.DataTree)
-    result = result.copy() if is_tree else xarray.DataTree(result.copy())
-    for node in result.subtree:
-        for name, variable in node.to_dataset(inherit=False).variables.items():
-            node[str(name)].attrs = with_cf_units(variable.attrs)
-            encoding = node[str(name)].encoding
-            if name in node.dims or "bounds" in variable.dims:
-                encoding["_FillValue"] = None  # CF allows no gaps in an axis.
-            elif variable.ndim and variable.dtype.kind in "fiu":
-                encoding.update(zlib=True, complevel=1)
-    with written_whole(Path(path)) as scratch, interrupt_deferred():
-        result.to_netcdf(scratch, engine="netcdf4")
+def _unholdable(path: Path) -> list[str]:
+    """Return the scalars that have the name of a dimension, which xarray cannot hold."""
+    with suppress(OSError, RuntimeError), netCDF4.Dataset(path) as root:
+        return [x for x in root.dimensions if x in root.variables and not root[x].ndim]
+    return []  # The file is damaged, and opening it will say so.

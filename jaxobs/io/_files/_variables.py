@@ -1,15 +1,13 @@
 """netCDF variables as plain columns: NaN for fills and text for characters."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
+import pandas
 from numpy.typing import NDArray
-
-from jaxobs.io._formats._rows import Columns
-from jaxobs.io._tables._cells import labels
 
 HUGE = 1e30  # Files exist whose fill is not the one they declare.
 
@@ -74,9 +72,25 @@ def required(root: netCDF4.Dataset, label: str, name: Path) -> netCDF4.Variable:
 
 def others_along(
     root: netCDF4.Dataset, dimension: str, taken: Collection[str], huge: float = HUGE
-) -> Columns:
+) -> dict[str, NDArray]:
     return {
         label: read(variable, huge)
         for label, variable in root.variables.items()
         if label not in taken and axes(variable) == (dimension,)
     }
+
+
+def labels(
+    column: NDArray, names: Mapping[Any, str] | None = None, prefix: str = ""
+) -> NDArray:
+    """Codes or padded words as text, by `names` where it has them. Missing is ""."""
+
+    def label(value: Any) -> str:
+        if isinstance(value, bytes):
+            value = value.split(b"\0")[0].decode(errors="replace")
+        elif isinstance(value, float) and value.is_integer():
+            value = int(value)
+        return (names or {}).get(value) or prefix + str(value).strip()
+
+    codes, distinct = pandas.factorize(column)
+    return np.array([*map(label, distinct.tolist()), ""], object)[codes]

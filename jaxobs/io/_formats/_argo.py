@@ -1,4 +1,4 @@
-"""Argo profile files, as a table with a row for each level."""
+"""Argo's core, biogeochemical and synthetic profiles, with a row for each level."""
 
 from pathlib import Path
 
@@ -7,10 +7,13 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._dates import times_after
-from jaxobs.io._standard._quality import GOOD_FLAGS, GOOD_FLAGS_ATTRIBUTE
+from jaxobs.io._files import attribute, opened
+from jaxobs.io._formats._format import Format
+from jaxobs.io._standard import ReadingOptions, times_after
 
 _FILL, _NO_FLAG = 99999, 9
+_LEVELS = ("N_PROF", "N_LEVELS")
+# Other parameters keep Argo's names and attributes.
 _QUANTITIES = {
     "TEMP": ("temperature", "sea_water_temperature", "degC"),
     "PSAL": ("salinity", "sea_water_practical_salinity", "1"),
@@ -19,72 +22,109 @@ _QUANTITIES = {
 _BADNESS = np.argsort([1, 2, 5, 8, 0, 3, 4, 6, 7, 9])
 
 
-def is_argo(root: netCDF4.Dataset) -> bool:
-    return "N_PROF" in root.dimensions and "DATA_MODE" in root.variables
+def _is_argo(root: netCDF4.Dataset) -> bool:
+    has_modes = {"DATA_MODE", "PARAMETER_DATA_MODE"} & set(root.variables)
+    return set(_LEVELS) <= set(root.dimensions) and bool(has_modes)
 
 
-def read_argo(root: netCDF4.Dataset, path: Path) -> xarray.Dataset:
-    """Adjusted values where the data mode is A or D, and raw ones where it is R.
+def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
+    """Take adjusted values where the data mode is A or D, and raw ones where it is R.
 
     A value's `_qc` is the worst of its own flag and its pressure's, place's and time's.
     """
-    try:
-        columns = _columns(root)
-    except IndexError as error:
-        raise ValueError(f"{path}: not a whole Argo file: {error}.") from None
-    known = [
-        columns[name][0] for name in ("pressure", "temperature") if name in columns
+    with opened(file, name) as root:
+        try:
+            columns = _columns(root)
+        except IndexError as error:
+            raise ValueError(f"{name}: not a whole Argo file: {error}.") from None
+    measured = [
+        x for x, _ in columns.values() if x.dtype.kind == "f" and x.shape[1] > 1
     ]
-    levels = np.isfinite(known).any(axis=0)  # The rest is padding.
+    levels = np.isfinite(measured or [columns["pressure"][0]]).any(
+        axis=0
+    )  # Not padding.
     table = xarray.Dataset(
         {
-            name: ("obs", np.broadcast_to(values, levels.shape)[levels], attributes)
-            for name, (values, attributes) in columns.items()
+            label: ("obs", np.broadcast_to(values, levels.shape)[levels], attributes)
+            for label, (values, attributes) in columns.items()
         },
         attrs={"system": "Argo"},
     )
-    table.encoding["source"] = str(path)
+    table.encoding = {"source": str(name), "is_archive": True}
     return table
 
 
 def _columns(root: netCDF4.Dataset) -> dict[str, tuple[NDArray, dict]]:
-    def by_profile(name: str) -> NDArray:
-        return root[name][:][:, None]
+    def by_profile(label: str) -> NDArray:
+        return root[label][:][:, None]
 
-    def in_mode(name: str, suffix: str = "") -> NDArray:
-        raw = root[name + suffix][:]
-        if not adjusted.any():
+    def in_mode(parameter: str, suffix: str = "") -> NDArray:
+        raw = root[parameter + suffix][:]
+        adjusted = np.isin(_modes(root, parameter), (b"A", b"D"))
+        # A biogeochemical file's pressure and its intermediate values are never adjusted.
+        is_final = (
+            "PARAMETER_DATA_MODE" in root.variables
+            and f"{parameter}_ADJUSTED" not in root.variables
+        )
+        if is_final or not adjusted.any():
             return raw
-        return np.where(adjusted, root[f"{name}_ADJUSTED{suffix}"][:], raw)
+        return np.where(adjusted, root[f"{parameter}_ADJUSTED{suffix}"][:], raw)
 
-    mode = by_profile("DATA_MODE")
-    adjusted = np.isin(mode, (b"A", b"D"))
-    days = _numbers(by_profile("JULD"))
-    floats = netCDF4.chartostring(root["PLATFORM_NUMBER"][:], encoding="latin-1")
+    days = _numbers(by_profile("JULD"), fill=999_999)
     columns = {
         "lon": (_numbers(by_profile("LONGITUDE")), {}),
         "lat": (_numbers(by_profile("LATITUDE")), {}),
         "time": (times_after(np.datetime64("1950-01-01", "s"), days * 86400), {}),
         "pressure": (_numbers(in_mode("PRES")), {"units": "dbar"}),
-        "station": (np.char.strip(floats).astype(object)[:, None], {}),
+        "station": (_words(root["PLATFORM_NUMBER"]).astype(object)[:, None], {}),
         "cycle_number": (by_profile("CYCLE_NUMBER"), {}),
-        "data_mode": (np.char.decode(mode, "latin-1").astype(object), {}),
+        "data_mode": (np.char.decode(_modes(root, None), "latin-1").astype(object), {}),
     }
-    shared = in_mode("PRES", "_QC"), by_profile("POSITION_QC"), by_profile("JULD_QC")
-    good = {GOOD_FLAGS_ATTRIBUTE: " ".join(map(str, GOOD_FLAGS))}
-    for theirs, (name, standard_name, units) in _QUANTITIES.items():
-        if theirs in root.variables:
+    shared = [by_profile("POSITION_QC"), by_profile("JULD_QC")]
+    if "PRES_QC" in root.variables or "PARAMETER_DATA_MODE" not in root.variables:
+        shared.append(in_mode("PRES", "_QC"))
+    for parameter, variable in root.variables.items():
+        is_measured = (
+            variable.dimensions == _LEVELS and f"{parameter}_QC" in root.variables
+        )
+        if not is_measured or parameter == "PRES" or parameter.endswith("_ADJUSTED"):
+            continue
+        label = parameter
+        keys = ("long_name", "standard_name", "units")
+        attributes = {key: x for key in keys if (x := attribute(variable, key))}
+        if parameter in _QUANTITIES:
+            label, standard_name, units = _QUANTITIES[parameter]
             attributes = {"standard_name": standard_name, "units": units}
-            columns[name] = _numbers(in_mode(theirs)), attributes
-            columns[f"{name}_qc"] = _worst(in_mode(theirs, "_QC"), *shared), good
+        columns[label] = _numbers(in_mode(parameter)), attributes
+        flags = _worst(in_mode(parameter, "_QC"), *shared)
+        columns[f"{label}_qc"] = flags, {"good_flags": "1 2"}
     return columns
 
 
-def _numbers(values: NDArray) -> NDArray:
-    return np.where(np.abs(values) < _FILL, values.astype(np.float64), np.nan)
+def _modes(root: netCDF4.Dataset, parameter: str | None) -> NDArray:
+    """Return a parameter's data mode in each profile, or with None the profile's own."""
+    has_one_mode = "PARAMETER_DATA_MODE" not in root.variables
+    if has_one_mode or (parameter is None and "DATA_MODE" in root.variables):
+        return root["DATA_MODE"][:][:, None]
+    listed_here = _words(root["STATION_PARAMETERS"]) == (parameter or "PRES")
+    modes = np.take_along_axis(
+        root["PARAMETER_DATA_MODE"][:], listed_here.argmax(1)[:, None], 1
+    )
+    return np.where(listed_here.any(1)[:, None], modes, b" ")
+
+
+def _words(variable: netCDF4.Variable) -> NDArray:
+    return np.char.strip(netCDF4.chartostring(variable[:], encoding="latin-1"))
+
+
+def _numbers(values: NDArray, fill: float = _FILL) -> NDArray:
+    return np.where(np.abs(values) < fill, values.astype(np.float64), np.nan)
 
 
 def _worst(*flags: NDArray) -> NDArray:
     digits = np.array(np.broadcast_arrays(*flags), "S1").view(np.uint8) - ord("0")
     digits = np.minimum(digits, _NO_FLAG).astype(np.int8)
     return np.take_along_axis(digits, _BADNESS[digits].argmax(axis=0)[None], axis=0)[0]
+
+
+ARGO_PROFILES = Format("Argo profiles", _read, by_root=_is_argo)

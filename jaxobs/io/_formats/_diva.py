@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,12 +9,18 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs._linalg import require_bytes
-from jaxobs.io._files._fortran import RecordError, read_record
-from jaxobs.io._standard._dates import written_times
-from jaxobs.io._tables._cells import far_from_the_rest, place, to_numbers
-from jaxobs.io._tables._table import read_table
-from jaxobs.io._tables._text import COMMENT, NUMBER, text_lines
+from jaxobs._memory import require_bytes
+from jaxobs.io._files import RecordError, read_record
+from jaxobs.io._standard import far_from_the_rest, is_heading, written_times
+from jaxobs.io._tables import (
+    COMMENT,
+    NUMBER,
+    naming,
+    place,
+    read_table,
+    text_lines,
+    to_numbers,
+)
 
 _EMPTY_RECORDS = 10
 
@@ -42,17 +47,9 @@ class Parameters(NamedTuple):
         return ("lon", "lat") if self.icoordchange > 0 else ("x", "y")
 
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
 def _numbers(path: Path) -> Iterator[tuple[int, list[float]]]:
     """Each line's number, and the numbers that it starts with."""
-    for number, line in enumerate(text_lines(path), 1):
+    for number, line in text_lines(path):
         if not line.strip() or COMMENT.match(line):
             continue
         found = []
@@ -67,7 +64,7 @@ def _numbers(path: Path) -> Iterator[tuple[int, list[float]]]:
 
 def read_parameters(path: Path) -> Parameters:
     """By position, since the comments between them vary and can be wrong."""
-    with _naming(path):
+    with naming(path):
         rows, names = list(_numbers(path)), Parameters._fields
         if len(rows) != len(names):
             raise ValueError(
@@ -98,7 +95,9 @@ def read_parameters(path: Path) -> Parameters:
 
 def read_data(path: Path, parameters: Parameters) -> xarray.Dataset:
     """Positions, `value`, `weight`, and any further columns, one of them `time`."""
-    table = read_table(path, names=(*parameters.axis_names, "value", "weight"))
+    table = read_table(
+        path, path, is_heading, names=(*parameters.axis_names, "value", "weight")
+    )
     encoding, lines = table.encoding, table.encoding["lines"]
     if "value" not in table:
         raise ValueError(f"{path}: needs x, y and a value on each line, and no header.")
@@ -144,7 +143,7 @@ def read_contours(path: Path) -> list[NDArray]:
             raise ValueError(f"line {line} should be a point of contour {contour}.")
         return values[:2]
 
-    with _naming(path):
+    with naming(path):
         contours = [
             np.array([point(k) for _ in range(count(f"contour {k}'s length"))])
             for k in range(1, count("the number of contours") + 1)
@@ -158,7 +157,7 @@ def read_contours(path: Path) -> list[NDArray]:
 
 def read_topography(path: Path, info: Path) -> xarray.DataArray:
     """topo.grd on the axes (y, x) of TopoInfo.dat: positive at sea, NaN if unknown."""
-    with _naming(info):
+    with naming(info):
         given = [value for _, values in _numbers(info) for value in values]
         if len(given) != 6 or not (given[2] > 0 and given[3] > 0):
             raise ValueError("needs x1, y1, dx, dy, nx and ny, with positive steps.")
@@ -167,7 +166,7 @@ def read_topography(path: Path, info: Path) -> xarray.DataArray:
     require_bytes(
         4 * path.stat().st_size, f"{path}: reading it", remedy, in_host_memory=True
     )
-    with _naming(path):
+    with naming(path):
         values = _gher(path.read_bytes())
         if values.shape != (1, ny, nx):
             raise ValueError(

@@ -1,30 +1,39 @@
 """GSI's netCDF diagnostic files: O-B in a `ges` file, O-A in its `anl` partner."""
 
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import netCDF4
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._files._netcdf import opened
-from jaxobs.io._files._variables import attribute, numbers, others_along, read, required
-from jaxobs.io._formats._rows import (
+from jaxobs._status import Status
+from jaxobs.io._datasets import (
     Columns,
-    from_rows,
     group_numbers,
-    no_rows,
-    own,
     repeated,
     reports_by_place,
     stacked,
 )
-from jaxobs.io._standard._dates import parse_time, times_after
-from jaxobs.io._tables._cells import labels
+from jaxobs.io._files import (
+    attribute,
+    head_of,
+    is_netcdf,
+    labels,
+    numbers,
+    opened,
+    others_along,
+    read,
+    required,
+    unzipped,
+)
+from jaxobs.io._formats._format import Format
+from jaxobs.io._formats._rows import carried, no_rows, raw_columns
+from jaxobs.io._standard import ReadingOptions, parse_time, times_after
 
 ANALYSIS_NAME = re.compile(r"_anl(?![a-zA-Z])")
 BACKGROUND_NAME = re.compile(r"_ges(?![a-zA-Z])")
@@ -51,14 +60,14 @@ _NO_WEIGHT = 1e-7
 _GROSS_CHECK = 3
 
 
-def is_gsi(root: netCDF4.Dataset) -> bool:
+def _is_gsi(root: netCDF4.Dataset) -> bool:
     if "nobs" not in root.dimensions:
         return False
     empty = not len(root.dimensions["nobs"]) and "date_time" in root.ncattrs()
     return empty or any(stem + _DEPARTURE in root.variables for stem in ("", "u_"))
 
 
-def is_binary_gsi(head: bytes) -> bool:
+def _is_binary_gsi(head: bytes) -> bool:
     """Whether the first Fortran record is a date, or starts with a sensor's names."""
     for order in ("big", "little"):
         size = int.from_bytes(head[:4], order)
@@ -69,13 +78,7 @@ def is_binary_gsi(head: bytes) -> bool:
     return False
 
 
-def read_gsi(
-    file: Path,
-    name: Path,
-    analysis: tuple[Path, Path] | None = None,
-    missing: Sequence[float] = (),
-) -> xarray.Dataset:
-    """`analysis` is the partner's plain file, and its name."""
+def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
     if ANALYSIS_NAME.search(name.name):
         raise ValueError(
             f"{name}: a GSI anl file holds O-A, which would pass for O-B. Give its ges "
@@ -89,9 +92,14 @@ def read_gsi(
         attributes: dict[str, Any] = (
             {} if channels is None else {"total_channels": int(channels.size)}
         )
-    notes = _add_analysis(rows, name, *analysis) if analysis else []
+    notes = []
+    if options.analysis:
+        with unzipped(options.analysis) as partner:
+            if _is_binary_gsi(head_of(partner)):
+                _refuse_binary(partner, options.analysis, options)
+            notes = _add_analysis(rows, name, partner, options.analysis)
     rows.pop("station", None)
-    return from_rows(name, "GSI", rows, missing=missing, notes=notes, **attributes)
+    return raw_columns(name, "GSI", rows, notes=notes, **attributes)
 
 
 def _read_rows(
@@ -149,7 +157,7 @@ def _read_rows(
             block["observed"] = get(stem + "Observation")
         blocks.append(rows | block)
     if with_others:
-        others = own(others_along(root, "nobs", taken, _SENTINEL))
+        others = carried(others_along(root, "nobs", taken, _SENTINEL))
         blocks = [block | others for block in blocks]
     return stacked(blocks)
 
@@ -201,7 +209,7 @@ def _add_analysis(rows: Columns, name: Path, file: Path, partner: Path) -> list[
     if BACKGROUND_NAME.search(partner.name) or partner.resolve() == name.resolve():
         raise ValueError(f"{partner}: is a ges file, and cannot be the analysis.")
     with opened(file, partner) as root:
-        if not is_gsi(root) or not len(root.dimensions["nobs"]):
+        if not _is_gsi(root) or not len(root.dimensions["nobs"]):
             raise ValueError(f"{partner}: has no GSI departures to go with {name}.")
         final = _read_rows(root, partner, name, with_others=False)
     if "cycle" in rows and "cycle" in final and rows["cycle"][0] != final["cycle"][0]:
@@ -244,3 +252,60 @@ def _matching_rows(first: Columns, final: Columns) -> tuple[NDArray, int]:
     row[there] = np.arange(len(there))
     ambiguous = np.maximum(*tallies)[here] > 1
     return np.where(ambiguous, -1, row[here]), int(ambiguous.sum())
+
+
+def paired(paths: Iterable[str | os.PathLike[str]]) -> list[tuple[Path, Path | None]]:
+    """Pair each GSI `ges` file with its `anl` file, and any other file with None.
+
+    Partners have the same name but for `_ges` and `_anl`, and perhaps `.gz`. They are
+    in one folder, or in any two if no other file has that name.
+    """
+    files = [Path(path) for path in paths]
+    finals = dict.fromkeys(filter(_is_gsi_analysis, files))
+    firsts = [path for path in files if path not in finals]
+    by_name: dict[str, list[Path]] = {}
+    for path in dict.fromkeys(firsts):
+        by_name.setdefault(path.name.removesuffix(".gz"), []).append(path)
+    partners: dict[Path, Path] = {}
+    for final in finals:
+        wanted = ANALYSIS_NAME.sub("_ges", final.name.removesuffix(".gz"))
+        namesakes = by_name.get(wanted, [])
+        folder = final.parent.resolve()
+        namesakes = [
+            path for path in namesakes if path.parent.resolve() == folder
+        ] or namesakes
+        if not namesakes:
+            raise ValueError(
+                f"{final}: a GSI anl file holds O-A, which alone would pass for O-B. "
+                f"Give its ges file too, {wanted}."
+            )
+        if len(namesakes) > 1 or namesakes[0] in partners:
+            raise ValueError(
+                f"{final}: cannot tell which {wanted} it goes with. Put each pair in "
+                "one folder, and give each file once."
+            )
+        partners[namesakes[0]] = final
+    return [(path, partners.get(path)) for path in firsts]
+
+
+def _is_gsi_analysis(path: Path) -> bool:
+    if not ANALYSIS_NAME.search(path.name):
+        return False
+    if path.name.startswith("diag_") or not path.is_file():
+        return True
+    with unzipped(path) as file:  # Another system's file may have _anl in its name.
+        if not is_netcdf(file):
+            return False
+        with opened(file, path) as root:
+            return _is_gsi(root)
+
+
+def _refuse_binary(_: Path, name: Path, __: ReadingOptions) -> NoReturn:
+    raise ValueError(
+        f"{name}: GSI's older binary diag format is not read. Run GSI with "
+        "netcdf_diag=.true., or convert the file to netCDF."
+    )
+
+
+BINARY_GSI = Format("binary GSI", _refuse_binary, by_head=_is_binary_gsi)
+GSI = Format("GSI", _read, by_root=_is_gsi, of_departures=True)

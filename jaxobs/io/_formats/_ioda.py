@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
 from pathlib import Path
 
 import netCDF4
@@ -11,20 +10,18 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._files._netcdf import opened
-from jaxobs.io._files._variables import attribute, axes, numbers, read
-from jaxobs.io._formats._rows import (
-    Columns,
-    from_rows,
-    no_rows,
-    own,
-    repeated,
-    stacked,
+from jaxobs._status import Status
+from jaxobs.io._datasets import Columns, repeated, stacked
+from jaxobs.io._files import attribute, axes, labels, numbers, opened, read
+from jaxobs.io._formats._format import Format
+from jaxobs.io._formats._rows import carried, no_rows, raw_columns
+from jaxobs.io._standard import (
+    ReadingOptions,
+    cf_times,
+    listed,
+    parse_time,
+    times_after,
 )
-from jaxobs.io._standard._dates import cf_times, parse_time, times_after
-from jaxobs.io._standard._names import listed
-from jaxobs.io._tables._cells import labels
 
 Groups = dict[str, dict[str, netCDF4.Variable]]
 
@@ -48,12 +45,12 @@ _GSI_NO_WEIGHT = 1e8
 _GSI_GROSS_CHECK = 3
 
 
-def is_ioda(root: netCDF4.Dataset) -> bool:
+def _is_ioda(root: netCDF4.Dataset) -> bool:
     located = [root.dimensions[key] for key in _LOCATIONS if key in root.dimensions]
     return bool(located) and bool(_groups(root) or not len(located[0]))
 
 
-def read_ioda(file: Path, name: Path, missing: Sequence[float] = ()) -> xarray.Dataset:
+def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
     with opened(file, name) as root:
         location = next(key for key in _LOCATIONS if key in root.dimensions)
         if not len(root.dimensions[location]):
@@ -86,7 +83,7 @@ def read_ioda(file: Path, name: Path, missing: Sequence[float] = ()) -> xarray.D
                 f"{name}: its variables differ in their number of members."
             )
     rows = stacked(blocks)
-    return from_rows(name, "IODA", rows, missing=missing, notes=[*dict.fromkeys(notes)])
+    return raw_columns(name, "IODA", rows, notes=[*dict.fromkeys(notes)])
 
 
 def _groups(root: netCDF4.Dataset) -> Groups:
@@ -162,7 +159,7 @@ def _values(
         for key in (*flags[:1], *_KEPT_GROUPS)
         if key in quantity and quantity[key].shape == shape
     }
-    return block | {"status": status} | own(kept)
+    return block | {"status": status} | carried(kept)
 
 
 def _described(
@@ -227,7 +224,7 @@ def _metadata(
     elif any(said):
         rows["platform"] = repeated("_".join(filter(None, said)), count)
 
-    along = {location: rows | own(others)}
+    along = {location: rows | carried(others)}
     for dimension in set(_CHANNELS) & set(root.dimensions):
         others = columns_along(dimension)
         candidates = [root.variables.get(dimension)]
@@ -237,7 +234,7 @@ def _metadata(
             if candidate is not None:
                 channels = numbers(candidate, shape, name)
                 if np.isfinite(channels).all() and len(set(channels)) == len(channels):
-                    along[dimension] = {"channel": channels} | own(others)
+                    along[dimension] = {"channel": channels} | carried(others)
                     break
         else:
             raise ValueError(f"{name}: {dimension!r} lacks distinct channel numbers.")
@@ -251,3 +248,6 @@ def _times(column: NDArray, variable: netCDF4.Variable) -> NDArray | None:
     if times.isna().all():
         return None
     return times.tz_localize(None).to_numpy().astype("datetime64[s]")
+
+
+IODA = Format("IODA", _read, by_root=_is_ioda, of_departures=True)

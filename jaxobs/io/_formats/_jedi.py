@@ -1,17 +1,18 @@
 """R as JEDI takes it: correlations in a file, standard deviations in its YAML."""
 
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
+import yaml
 from numpy.typing import ArrayLike
 
 from jaxobs import __version__
-from jaxobs.io._files._atomic import written_whole
-from jaxobs.io._files._netcdf import FORMAT_VERSION
+from jaxobs.io._datasets import FORMAT_VERSION
+from jaxobs.io._files import written_whole
 from jaxobs.io._formats._matrix import (
     channel_numbers,
     definite_as,
@@ -20,6 +21,28 @@ from jaxobs.io._formats._matrix import (
 
 _ASSIGN = "assign error", "error parameter"
 _INFLATE = "inflate error", "inflation factor"
+
+
+class _Quoted(str):
+    """A user's text, which is quoted so that JEDI's parser never takes it for more."""
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes YAML in which `_Quoted` text has quotation marks."""
+
+
+_Dumper.add_representer(
+    _Quoted,
+    lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", text, '"'),
+)
+
+# A YAML 1.1 parser takes 1e-05 for text, so numbers have no exponent.
+_Dumper.add_representer(
+    float,
+    lambda dumper, number: dumper.represent_scalar(
+        "tag:yaml.org,2002:float", np.format_float_positional(number, trim="0")
+    ),
+)
 
 
 def write_jedi(
@@ -47,11 +70,11 @@ def write_jedi(
     """
     path = Path(path)
     covariance = symmetric_covariance(path, covariance)
-    lines = (
-        "obs error:\n"
-        "  covariance model: cross variable covariances\n"
-        f"  input file: {_yaml_text(str(path))}\n"
-    ) + jedi_error_lines(
+    model = {
+        "covariance model": "cross variable covariances",
+        "input file": _printable(str(path)),
+    }
+    lines = _as_yaml({"obs error": model}) + jedi_error_lines(
         covariance.diagonal(),
         channels=channels,
         variables=variables,
@@ -117,16 +140,15 @@ def jedi_error_lines(
         )
     selections = _selections(len(stds), channels, variables, variable_name)
     action, parameter = _INFLATE if inflate else _ASSIGN
-    # No exponents: YAML 1.1 takes 1e-05 for text.
-    return "obs filters:\n" + "".join(
-        "- filter: Perform Action\n"
-        "  filter variables:\n"
-        f"{selection}"
-        "  action:\n"
-        f"    name: {action}\n"
-        f"    {parameter}: {np.format_float_positional(std, trim='0')}\n"
+    filters = [
+        {
+            "filter": "Perform Action",
+            "filter variables": [selection],
+            "action": {"name": action, parameter: float(str(std))},
+        }
         for selection, std in zip(selections, stds, strict=True)
-    )
+    ]
+    return _as_yaml({"obs filters": filters})
 
 
 def _selections(
@@ -134,11 +156,11 @@ def _selections(
     channels: ArrayLike | None,
     variables: Sequence[str] | None,
     variable_name: str,
-) -> list[str]:
-    """The entry of `filter variables` for each row."""
+) -> list[dict[str, Any]]:
+    """Return the entry of `filter variables` for each row."""
     if channels is not None and variables is None:
         return [
-            f"  - name: {_yaml_text(variable_name)}\n    channels: {channel}\n"
+            {"name": _printable(variable_name), "channels": int(channel)}
             for channel in channel_numbers(channels, count)
         ]
     if channels is not None or variables is None:
@@ -147,12 +169,18 @@ def _selections(
         raise ValueError(
             f"`variables` needs {count} different names, got {variables!r}."
         )
-    return [f"  - name: {_yaml_text(variable)}\n" for variable in variables]
+    return [{"name": _printable(variable)} for variable in variables]
 
 
-def _yaml_text(text: str) -> str:
+def _as_yaml(entries: dict[str, Any]) -> str:
+    return yaml.dump(
+        entries, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=np.inf
+    )
+
+
+def _printable(text: str) -> str:
     if not (isinstance(text, str) and text and text.isprintable()):
         raise ValueError(
             f"A name in JEDI's configuration must be printable, got {text!r}."
         )
-    return json.dumps(text, ensure_ascii=False)  # A JSON string is a quoted YAML one.
+    return _Quoted(text)

@@ -1,7 +1,6 @@
 """NEMO feedback files."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import netCDF4
@@ -9,27 +8,21 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._files._netcdf import opened
-from jaxobs.io._files._variables import attribute, axes, numbers, read, required
-from jaxobs.io._formats._rows import (
-    Columns,
-    from_rows,
-    no_rows,
-    own,
-    repeated,
-    stacked,
-)
-from jaxobs.io._standard._dates import cf_times, parse_time, times_after
-from jaxobs.io._tables._cells import labels
+from jaxobs._status import Status
+from jaxobs.io._datasets import Columns, repeated, stacked
+from jaxobs.io._files import attribute, axes, labels, numbers, opened, read, required
+from jaxobs.io._formats._format import Format
+from jaxobs.io._formats._rows import carried, no_rows, raw_columns
+from jaxobs.io._standard import ReadingOptions, cf_times, parse_time, times_after
 
 _GOOD_FLAGS = (1, 2)
+_OF_THE_PLACE = ("POSITION_QC", "JULD_QC", "DEPTH_QC")
 _FILL = 99999
 _COORDINATES = {"lon": "LONGITUDE", "lat": "LATITUDE", "depth": "DEPTH"}
 _PROFILES, _LEVELS = ("N_OBS",), ("N_OBS", "N_LEVELS")
 
 
-def is_nemo(root: netCDF4.Dataset) -> bool:
+def _is_nemo(root: netCDF4.Dataset) -> bool:
     return set(_LEVELS) <= set(root.dimensions) and bool(_quantities(root))
 
 
@@ -41,13 +34,8 @@ def _quantities(root: netCDF4.Dataset) -> list[str]:
     ]
 
 
-def read_nemo(
-    file: Path,
-    name: Path,
-    accept: Collection[int] | None = None,
-    missing: Sequence[float] = (),
-) -> xarray.Dataset:
-    accepted = sorted(_GOOD_FLAGS if accept is None else accept)
+def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
+    accepted = sorted(map(int, options.accept or _GOOD_FLAGS))
     refused: Counter[int] = Counter()
     with opened(file, name) as root:
         if not all(len(root.dimensions[key]) for key in _LEVELS):
@@ -72,7 +60,7 @@ def read_nemo(
             f"Values were rejected: {tally}. The flags accepted are "
             f"{', '.join(map(str, accepted))}; choose others with `accept` (--accept)."
         )
-    return from_rows(name, "NEMO", stacked(blocks), missing=missing, notes=notes)
+    return raw_columns(name, "NEMO", stacked(blocks), notes=notes)
 
 
 def _without_fill(values: NDArray) -> NDArray:
@@ -112,10 +100,17 @@ def _read_quantity(
     rows |= {"type": repeated(quantity, len(profile)), "report": profile}
 
     good = np.ones(len(profile), bool)
-    for label in ("OBSERVATION_QC", f"{quantity}_QC", f"{quantity}_LEVEL_QC"):
+    for label in (
+        "OBSERVATION_QC",
+        f"{quantity}_QC",
+        f"{quantity}_LEVEL_QC",
+        *_OF_THE_PLACE,
+    ):
         if label in root.variables:
             flags = flat(stored(label))
             bad = good & np.isfinite(flags) & ~np.isin(flags, accepted)
+            if label in _OF_THE_PLACE:  # These are often unset, which is 0.
+                bad &= flags != 0
             counted = flags[bad & np.isfinite(rows["observed"])]
             refused.update(counted.astype(int).tolist())
             good &= ~bad
@@ -135,7 +130,7 @@ def _read_quantity(
     }
     if "STATION_TYPE" in others:
         rows["platform"] = labels(others.pop("STATION_TYPE"))
-    return rows | own(others)
+    return rows | carried(others)
 
 
 def _times(root: netCDF4.Dataset, days: NDArray) -> NDArray | None:
@@ -145,3 +140,6 @@ def _times(root: netCDF4.Dataset, days: NDArray) -> NDArray | None:
         if epoch is not None:
             return times_after(epoch, 86400 * days)
     return cf_times(days, attribute(root["JULD"], "units"))
+
+
+NEMO = Format("NEMO feedback", _read, by_root=_is_nemo, of_departures=True)

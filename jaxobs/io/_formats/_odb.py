@@ -3,7 +3,7 @@
 import hashlib
 import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +11,14 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._datasets._tabular import Table
-from jaxobs.io._files._variables import HUGE
+from jaxobs._status import Status
+from jaxobs.io._datasets import STATUS_ATTRIBUTES
+from jaxobs.io._files import HUGE, labels
+from jaxobs.io._formats._format import Format
 from jaxobs.io._formats._odb_frames import decode_frames
 from jaxobs.io._formats._rows import no_rows
-from jaxobs.io._standard._departure_columns import ColumnMap
-from jaxobs.io._standard._names import plain
-from jaxobs.io._tables._cells import labels
+from jaxobs.io._standard import ReadingOptions, is_flag, named_role, plain
+from jaxobs.io._tables import to_numbers
 
 _MAGIC = b"\xff\xffODA"
 # The byte-order mark, the major and minor version, and the checksum's length.
@@ -48,59 +48,88 @@ _ERRORS = {
     "assigned_background_std": ("fg_error",),
 }
 _ACTIVE, _PASSIVE, _REFUSED = 1, 2, 4 | 8
-_PRESSURE, _CHANNEL = 1, 3
+# Each vertical's codes in `vertco_type`, the file's units in one of ours, and ours.
+_VERTICALS = {
+    "pressure": ((1, 11, 15), 100, "hPa"),
+    "height": ((2,), 1, "m"),
+    "depth": ((10,), 1, "m"),
+    "level": ((5,), 1, None),
+    "channel": ((3, 7), 1, None),
+    "impact_parameter": ((6,), 1, "m"),
+}
 # Its position in `datum_event1` differs between versions of the schema.
 _BACKGROUND_CHECK = "fg2big"
 
 
-def is_odb(head: bytes) -> bool:
+def _is_odb(head: bytes) -> bool:
     return head.startswith(_MAGIC)
 
 
-def read_odb(
-    file: Path, name: Path, columns: ColumnMap, missing: Sequence[float] = ()
-) -> xarray.Dataset:
+def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
     if not _count_rows(file, name):
         return no_rows(name, "ODB-2")
-    source, outlier = _decode(file, name)
-    # A column called `type` is the kind of archive, and `time` is HHMMSS.
-    table = Table(source, name, columns, missing, skip=("type", "time"))
-    rows = table.rows
-    found = {
-        plain(str(label)): str(label) for label in reversed(list(source.variables))
+    raw, outlier = _decode(file, name)
+    by_stem = {plain(str(label)): str(label) for label in reversed(list(raw.variables))}
+
+    def numbers(*stems: str) -> list[NDArray]:
+        """Return all of these columns, or none if any is absent."""
+        names = [by_stem[stem] for stem in stems if stem in by_stem]
+        if len(names) < len(stems):
+            return []
+        return [to_numbers(raw[x].values, f"{name}, {x!r}", None) for x in names]
+
+    for radians in numbers("latlon_rad"):
+        for axis in {"lon", "lat"} & set(by_stem):
+            (angles,) = numbers(axis)
+            raw[by_stem[axis]] = (
+                "obs",
+                np.where(radians == 1, np.degrees(angles), angles),
+            )
+    given = {role.replace("variance", "std") for role in options.columns or ()}
+    given |= {"status"} if "used" in given else set()
+    standard = {
+        k: x for k, x in _standard_columns(numbers, outlier).items() if k not in given
     }
-
-    def get(*stems: str) -> list[NDArray]:
-        """All of these columns, or none."""
-        present = all(stem in found for stem in stems)
-        return [table.numbers(found[stem]) for stem in stems if present]
-
-    for key, stems in _ERRORS.items():
-        if key not in rows and key.replace("std", "variance") not in rows:
-            given = [std for stem in stems for std in get(stem) if (std > 0).any()]
-            rows |= {key: given[0]} if given else {}
-    for varno in get("varno"):
-        rows.setdefault("type", labels(varno, _VARIABLES, "varno_"))
-    for code in get("reportype"):
-        rows.setdefault("platform", labels(code))
-    for number in get("seqno"):
-        rows.setdefault("report", number)
-    for key, stems in (("time", ("date", "time")), ("cycle", ("andate", "antime"))):
-        if key not in rows and (parts := get(*stems)):
-            rows[key] = _times(*parts)
-    if vertical := get("vertco_type", "vertco_reference_1"):
-        kind, value = vertical
-        rows.setdefault("pressure", np.where(kind == _PRESSURE, value / 100, np.nan))
-        rows.setdefault("channel", np.where(kind == _CHANNEL, value, np.nan))
-    for radians in get("latlon_rad"):
-        for axis in {"lon", "lat"} & set(rows):
-            rows[axis] = np.where(radians == 1, np.degrees(rows[axis]), rows[axis])
-    if fields := get("datum_status") + get("report_status"):
-        rows.setdefault("status", _status(fields, outlier))
-    taken = [
-        found[stem] for stem in ("date", "time") if stem in found and "time" in rows
+    if "time" in standard:
+        raw = raw.drop_vars([by_stem["date"], by_stem["time"]])
+    # A column called `type`, for one, is the kind of archive.
+    taken = ({*standard, "type", "time"} - given) & set(map(str, raw.variables))
+    raw = raw.rename({label: f"input_{label}" for label in taken})
+    others = [
+        str(label)
+        for label in raw.variables
+        if named_role(str(label))[0] not in (None, "lon", "lat") or is_flag(str(label))
     ]
-    return table.departures("ODB-2", taken)
+    raw = raw.assign(standard).assign_attrs(system="ODB-2")
+    raw.encoding = {"source": str(name), "carried": others, "is_archive": True}
+    return raw
+
+
+def _standard_columns(
+    numbers: Callable[..., list[NDArray]], outlier: NDArray
+) -> dict[str, tuple]:
+    """Return the columns that ODB's own give, by their standard names."""
+    columns: dict[str, tuple] = {}
+    for key, stems in _ERRORS.items():
+        for std in [x for stem in stems for x in numbers(stem) if (x > 0).any()][:1]:
+            columns[key] = "obs", std
+    for varno in numbers("varno"):
+        columns["type"] = "obs", labels(varno, _VARIABLES, "varno_")
+    for code in numbers("reportype"):
+        columns["platform"] = "obs", labels(code)
+    for number in numbers("seqno"):
+        columns["report"] = "obs", number
+    for key, stems in (("time", ("date", "time")), ("cycle", ("andate", "antime"))):
+        if parts := numbers(*stems):
+            columns[key] = "obs", _times(*parts)
+    if vertical := numbers("vertco_type", "vertco_reference_1"):
+        for key, (codes, size, units) in _VERTICALS.items():
+            if (rows := np.isin(vertical[0], codes)).any():
+                values = np.where(rows, vertical[1] / size, np.nan)
+                columns[key] = "obs", values, {"units": units} if units else {}
+    if fields := numbers("datum_status") + numbers("report_status"):
+        columns["status"] = "obs", _status(fields, outlier), STATUS_ATTRIBUTES
+    return columns
 
 
 def _count_rows(file: Path, name: Path) -> int:
@@ -115,9 +144,9 @@ def _count_rows(file: Path, name: Path) -> int:
                 raise ValueError(f"{where}: cut short in its header.")
             order = "<" if lead[5] == 1 else ">"
             *preamble, header_size = struct.unpack(f"{order}5x4I32xI", lead)
-            if is_odb(lead) and tuple(preamble) not in _PREAMBLES:
+            if _is_odb(lead) and tuple(preamble) not in _PREAMBLES:
                 raise ValueError(f"{where}: damaged, or of an unknown version.")
-            if not is_odb(lead) or not 24 <= header_size <= length - stream.tell():
+            if not _is_odb(lead) or not 24 <= header_size <= length - stream.tell():
                 raise ValueError(f"{where}: damaged or cut short in its header.")
             header = stream.read(header_size)
             checksum = hashlib.md5(header, usedforsecurity=False).hexdigest()
@@ -183,3 +212,6 @@ def _times(date: NDArray, clock: NDArray) -> NDArray:
     midnight = pandas.to_datetime(days, format="%Y%m%d", errors="coerce")
     seconds = clock // 10000 * 3600 + clock // 100 % 100 * 60 + clock % 100
     return midnight.to_numpy().astype("datetime64[s]")[codes] + seconds.astype("m8[s]")
+
+
+ODB = Format("ODB-2", _read, by_head=_is_odb, of_departures=True)

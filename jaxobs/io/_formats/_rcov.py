@@ -8,8 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.io._files._atomic import written_whole
-from jaxobs.io._files._fortran import RecordError, as_record, length_marker, read_record
+from jaxobs.io._files import (
+    RecordError,
+    as_record,
+    length_marker,
+    read_record,
+    written_whole,
+)
 from jaxobs.io._formats._matrix import (
     channel_numbers,
     definite_as,

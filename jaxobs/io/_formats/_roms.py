@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -11,14 +11,24 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._files._atomic import check_outputs, written_whole
-from jaxobs.io._files._gzip import unzipped
-from jaxobs.io._files._netcdf import is_netcdf, opened
-from jaxobs.io._files._variables import attribute, numbers, others_along, read, required
-from jaxobs.io._formats._rows import Columns, from_rows, no_rows, own, reports_by_place
-from jaxobs.io._standard._dates import cf_times
-from jaxobs.io._tables._cells import labels
+from jaxobs._status import Status
+from jaxobs.io._datasets import Columns, reports_by_place
+from jaxobs.io._files import (
+    attribute,
+    check_outputs,
+    is_netcdf,
+    labels,
+    numbers,
+    opened,
+    others_along,
+    read,
+    required,
+    unzipped,
+    written_whole,
+)
+from jaxobs.io._formats._format import Format
+from jaxobs.io._formats._rows import carried, no_rows, raw_columns, template_rows
+from jaxobs.io._standard import ReadingOptions, cf_times
 
 _TYPES = {
     1: "sea_level",
@@ -33,12 +43,12 @@ _COLUMNS = {"assigned_variance": "obs_error", "lon": "obs_lon", "lat": "obs_lat"
 _ANALYSES = ("NLmodel_final", "NLmodel_value")
 
 
-def is_roms(root: netCDF4.Dataset) -> bool:
+def _is_roms(root: netCDF4.Dataset) -> bool:
     marks = {"obs_value", "NLmodel_initial", *_ANALYSES}
     return "datum" in root.dimensions and not marks.isdisjoint(root.variables)
 
 
-def read_roms(file: Path, name: Path, missing: Sequence[float] = ()) -> xarray.Dataset:
+def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
     with opened(file, name) as root:
         if not (count := len(root.dimensions["datum"])):
             return no_rows(name, "ROMS")
@@ -66,7 +76,7 @@ def read_roms(file: Path, name: Path, missing: Sequence[float] = ()) -> xarray.D
                 name, attribute(root, "obs_file"), count, notes
             )
         costs = _costs(root)
-    return from_rows(name, "ROMS", rows, missing=missing, notes=notes, **costs)
+    return raw_columns(name, "ROMS", rows, notes=notes, **costs)
 
 
 def _observations(root: netCDF4.Dataset, name: Path, notes: list[str]) -> Columns:
@@ -99,7 +109,7 @@ def _observations(root: netCDF4.Dataset, name: Path, notes: list[str]) -> Column
             rows["time"] = times
             taken.add("obs_time")
     taken |= {label for label in root.variables if not label.startswith("obs_")}
-    return rows | reports_by_place(rows) | own(others_along(root, "datum", taken))
+    return rows | reports_by_place(rows) | carried(others_along(root, "datum", taken))
 
 
 def _meanings(variable: netCDF4.Variable) -> dict[int, str]:
@@ -196,12 +206,13 @@ def _template(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
     if not is_netcdf(file):
         raise refusal
     with opened(file, name) as root:
-        if not is_roms(root) or not {"obs_value", "obs_error"} <= set(root.variables):
+        if not _is_roms(root) or not {"obs_value", "obs_error"} <= set(root.variables):
             raise refusal
         rows = _observations(root, name, [])
         stored = np.asarray(root["obs_error"][:])
         if stored.dtype.kind != "f" or "scale_factor" in root["obs_error"].ncattrs():
             raise ValueError(f"{name}: 'obs_error' is not stored as plain reals.")
-    rows["background"] = rows["observed"]
-    rows["status"] = np.full(len(stored), Status.REJECTED)  # So that none is refused.
-    return from_rows(name, "ROMS", rows).drop_vars(["background", "status"]), stored
+    return template_rows(raw_columns(name, "ROMS", rows), ReadingOptions()), stored
+
+
+ROMS = Format("ROMS", _read, by_root=_is_roms, of_departures=True)

@@ -1,1 +1,122 @@
 """What columns mean: names, units, positions, depths, times, fills and flags."""
+
+from jaxobs.io._standard._axes import (
+    AXIS_ATTRIBUTES,
+    SWAPPED,
+    describe_no_positions,
+    find_positions,
+    find_time,
+    is_vertical,
+    named_coordinates,
+)
+from jaxobs.io._standard._calendars import (
+    cf_times,
+    counts_time,
+    holds_times,
+    read_times,
+)
+from jaxobs.io._standard._dates import (
+    SEASONS,
+    in_date_order,
+    parse_time,
+    times_after,
+    written_times,
+)
+from jaxobs.io._standard._departure_columns import (
+    departure_columns,
+    heading_test,
+    holds_departures,
+    is_heading,
+)
+from jaxobs.io._standard._fills import far_from_the_rest, is_usual_fill
+from jaxobs.io._standard._flag_columns import is_flag
+from jaxobs.io._standard._flag_schemes import as_codes, declared_scheme
+from jaxobs.io._standard._names import (
+    SYNONYMS,
+    family,
+    find_quantity,
+    find_variable,
+    listed,
+    on_near_twins,
+    plain,
+)
+from jaxobs.io._standard._options import ColumnMap, DateOrder, ReadingOptions
+from jaxobs.io._standard._quality import describe_counts, has_our_statuses
+from jaxobs.io._standard._roles import VALUES, named_role
+from jaxobs.io._standard._standardise import Standardised, standard_places, standardise
+from jaxobs.io._standard._summary import (
+    describe_range,
+    describe_reading,
+    describe_rows,
+    summarise,
+)
+from jaxobs.io._standard._table import source_of
+from jaxobs.io._standard._units import (
+    are_units,
+    cf_spelling,
+    decibars,
+    metres,
+    parsed_units,
+    size_in,
+)
+from jaxobs.io._standard._values import likely_variables, observed_column
+from jaxobs.io._standard._vertical import depth_of
+
+__all__ = [
+    "AXIS_ATTRIBUTES",
+    "SEASONS",
+    "SWAPPED",
+    "SYNONYMS",
+    "VALUES",
+    "ColumnMap",
+    "DateOrder",
+    "ReadingOptions",
+    "Standardised",
+    "are_units",
+    "as_codes",
+    "cf_spelling",
+    "cf_times",
+    "counts_time",
+    "decibars",
+    "declared_scheme",
+    "departure_columns",
+    "depth_of",
+    "describe_counts",
+    "describe_no_positions",
+    "describe_range",
+    "describe_reading",
+    "describe_rows",
+    "family",
+    "far_from_the_rest",
+    "find_positions",
+    "find_quantity",
+    "find_time",
+    "find_variable",
+    "has_our_statuses",
+    "heading_test",
+    "holds_departures",
+    "holds_times",
+    "in_date_order",
+    "is_flag",
+    "is_heading",
+    "is_usual_fill",
+    "is_vertical",
+    "likely_variables",
+    "listed",
+    "metres",
+    "named_coordinates",
+    "named_role",
+    "observed_column",
+    "on_near_twins",
+    "parse_time",
+    "parsed_units",
+    "plain",
+    "read_times",
+    "size_in",
+    "source_of",
+    "standard_places",
+    "standardise",
+    "summarise",
+    "times_after",
+    "written_times",
+]

@@ -1,6 +1,8 @@
-"""A dataset's times, in any calendar, as the real dates of the same names."""
+"""Times that are numbers since an epoch, in any calendar, as real dates."""
 
 import re
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import cftime
@@ -9,50 +11,45 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._files import labels
 from jaxobs.io._standard._dates import (
     HOW_TO_WRITE_TIMES,
-    AmbiguousDatesError,
-    cf_times,
+    NO_TIME,
     first_unreadable,
+    parse_time,
     times_after,
     written_times,
 )
-from jaxobs.io._standard._names import plain
-from jaxobs.io._tables._cells import Lines, labels, place
+from jaxobs.io._standard._units import size_in
 
-_NAMES = ("time", "datetime", "date_time", "date", "time_counter", "juld", "year")
-_REAL = ("standard", "gregorian", "proleptic_gregorian")
-_MONTHS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)-(\d+)", re.IGNORECASE)
+_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_UNITS = re.compile(r"\s*(\w+)\s+(?:since|from|after)\s+(.+)", re.IGNORECASE)
+_JULIAN_DAY_OF_1970 = 2_440_588
 
 
-def find_time(dataset: xarray.Dataset, dims: Any) -> str | None:
-    """The variable, on some of those dimensions, that is likeliest to hold times."""
+def holds_times(variable: xarray.Variable) -> bool:
+    """Say whether a variable's type or units show that it holds times."""
+    is_typed = variable.dtype.kind == "M" or holds_model_dates(variable)
+    return is_typed or counts_time(variable.attrs.get("units"))
 
-    def rank(name: str) -> int:
-        variable = dataset.variables[name]
-        if plain(name) in _NAMES:
-            return _NAMES.index(plain(name))
-        described = variable.attrs.get("standard_name") == "time" or (
-            variable.dtype.kind == "M"
-            or " since " in str(variable.attrs.get("units"))
-            or str(variable.attrs.get("axis")) == "T"
-        )
-        is_date = variable.dtype.kind == "O" and any(
-            isinstance(each, cftime.datetime) for each in variable.values.flat[:1]
-        )
-        return len(_NAMES) - 2 if described or is_date else len(_NAMES)
 
-    names = [str(k) for k, v in dataset.variables.items() if set(v.dims) <= set(dims)]
-    name = min(names, key=rank, default=None)
-    return name if name and rank(name) < len(_NAMES) else None
+def holds_model_dates(variable: xarray.Variable) -> bool:
+    """Say whether a variable holds cftime's dates, which may be of any calendar."""
+    first = variable.values.flat[:1] if variable.dtype.kind == "O" else ()
+    return any(isinstance(time, cftime.datetime) for time in first)
+
+
+def counts_time(units: object) -> bool:
+    """Say whether units are like "days since 1950-01-01"."""
+    return _UNITS.fullmatch(str(units)) is not None
 
 
 def read_times(
     dataset: xarray.Dataset, name: str, source: str
 ) -> tuple[NDArray, NDArray | None]:
-    """Times to the second, and their bounds along a last axis if they have any.
+    """Return a gridded dataset's times, and their bounds along a last axis if any.
 
-    A time with bounds is their middle, and a whole number is a year.
+    A time with bounds is their middle, and a whole number with no units is a year.
     """
     variable = dataset.variables[name]
     attributes = variable.encoding | variable.attrs
@@ -64,70 +61,115 @@ def read_times(
             edges = edges.isel(
                 {k: 0 for k in edges.dims[:-1] if k not in variable.dims}
             )
-            bounds = _dates(edges.transpose(*variable.dims, ...).values, attributes)
+            bounds = real_times(edges.transpose(*variable.dims, ...).values, attributes)
         elif _are_years(values, attributes):
-            years = np.where(np.isfinite(values), values - 1970, -(2**63))
-            start = years.astype(np.int64).astype("M8[Y]")
-            bounds = np.stack([start, start + 1], axis=-1).astype("M8[s]")
+            bounds = decimal_years(np.stack([values, values + 1], axis=-1))
         if bounds is None:
-            return _dates(values, attributes, dataset.encoding.get("lines")), None
-    except AmbiguousDatesError as error:
-        raise AmbiguousDatesError(f"{source}, {name!r}: {error}") from None
+            return real_times(values, attributes), None
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(
-            f"{source}: {name!r} cannot be read as times ({error}). "
-            f"{HOW_TO_WRITE_TIMES}"
+            f"{source}: {name!r} cannot be read as times ({error}). {HOW_TO_WRITE_TIMES}"
         ) from None
     return bounds[..., 0] + (bounds[..., -1] - bounds[..., 0]) // 2, bounds
 
 
-def _are_years(values: NDArray, attributes: dict) -> bool:
-    if values.dtype.kind not in "fiu" or "since" in str(attributes.get("units")):
-        return False
-    known = values[np.isfinite(values)]
-    return bool(((known % 1 == 0) & (known > 1500) & (known < 2500)).all())
+def cf_times(values: NDArray, units: object) -> NDArray | None:
+    """Return times in the real calendar, or None if the units name no epoch."""
+    with suppress(ValueError, OverflowError):
+        return real_times(values, {"units": units}) if counts_time(units) else None
+    return None
 
 
-def _dates(values: NDArray, attributes: dict, lines: Lines = None) -> NDArray:
+def real_times(values: NDArray, attributes: Mapping[Any, Any]) -> NDArray:
+    """Return times to the second. Those of a model's calendar keep their dates' names."""
     if values.dtype.kind == "M":
         return (values + np.timedelta64(500, "ms")).astype("M8[s]")
-    units, flat = str(attributes.get("units")), values.ravel()
+    units = _UNITS.fullmatch(str(attributes.get("units")))
     calendar = str(attributes.get("calendar", "standard")).lower()
-    if values.dtype.kind in "fiu" and "since" in units:
-        if months := _MONTHS.match(units):
-            step = 12 if months[1].lower() == "year" else 1
-            start = 12 * (int(months[2]) - 1970) + int(months[3]) - 1
-            return _in_months(start + step * values.astype(np.float64))
-        times = cf_times(values, units) if calendar in _REAL else None
-        # From before the Gregorian reform, days are counted in the Julian calendar.
-        if times is not None and re.search(r"since\s+(1[6-9]|[2-9]\d)\d\d", units):
-            return times
-        codes, distinct = pandas.factorize(flat)
-        distinct = cftime.num2date(distinct, units, calendar)
-    else:
-        codes, distinct = pandas.factorize(flat)
-        if not all(isinstance(each, cftime.datetime) for each in distinct):
-            if (times := written_times(labels(flat))) is None:
-                index = first_unreadable(labels(flat))
-                where = place(f"see {str(flat[index])[:30]!r}", index, lines)
-                raise ValueError(where)
-            return times.reshape(values.shape)
-    known = np.array([*map(_same_date, distinct), "NaT"], "M8[s]")
-    return known[codes].reshape(values.shape)
+    if values.dtype.kind in "fiu" and units:
+        return _counted(values.astype(np.float64), units[1].lower(), units[2], calendar)
+    codes, distinct = pandas.factorize(values.ravel())
+    if all(isinstance(time, cftime.datetime) for time in distinct):
+        if units and _counts_julian_days(units[2]):
+            distinct = [time.change_calendar("standard") for time in distinct]
+        return np.array([*map(_same_date, distinct), NO_TIME])[codes].reshape(
+            values.shape
+        )
+    if (times := written_times(labels(values.ravel()))) is None:
+        raise ValueError(
+            f"see {str(values.flat[first_unreadable(labels(values.ravel()))])[:30]!r}"
+        )
+    return times.reshape(values.shape)
 
 
-def _same_date(date: Any) -> Any:
-    """Months that have days which real ones lack are stretched to fit."""
-    seconds = (date.day - 1) * 86400 + date.hour * 3600 + date.minute * 60
-    seconds += round(date.second + date.microsecond / 1e6)
-    month = 12 * (date.year - 1970) + date.month - 1
-    if date.calendar == "360_day" or (date.calendar == "all_leap" and date.month == 2):
-        return _in_months(np.array(month + seconds / (86400 * date.daysinmonth)))
+def decimal_years(years: NDArray) -> NDArray:
+    """Return the times of years such as 2024.5."""
+    return _between(years - 1970, "Y")
+
+
+def _counts_julian_days(epoch: str) -> bool:
+    """SeaDataNet counts days from 4713 BC, which are real days whatever their names."""
+    return epoch.startswith(("-4713", "-4712"))
+
+
+def _counted(values: NDArray, step: str, epoch: str, calendar: str) -> NDArray:
+    if step.startswith(("month", "year")) and (
+        start := re.match(r"(\d+)-(\d+)", epoch)
+    ):
+        months = 12 * (int(start[1]) - 1970) + int(start[2]) - 1
+        return _between(months + values * (12 if step.startswith("year") else 1), "M")
+    if not (seconds := size_in("s", step)):
+        raise ValueError(f"{step!r} is not a unit of time")
+    if _counts_julian_days(epoch):
+        start = parse_time(f"1970{epoch[5:]}") or np.datetime64("1970", "s")
+        return times_after(start, values * seconds - 86400.0 * _JULIAN_DAY_OF_1970)
+    # From before the Gregorian reform, days are counted in the Julian calendar.
+    is_modern = re.match(r"(1[6-9]|[2-9]\d)\d\d", epoch)
+    if (
+        calendar in _REAL_CALENDARS
+        and is_modern
+        and (start := parse_time(epoch)) is not None
+    ):
+        return times_after(start, values * seconds)
+    codes, distinct = pandas.factorize(values.ravel())
+    dates = cftime.num2date(distinct * seconds, f"seconds since {epoch}", calendar)
+    return np.array([*map(_same_date, np.ravel(dates)), NO_TIME])[codes].reshape(
+        values.shape
+    )
+
+
+def _are_years(values: NDArray, attributes: Mapping[Any, Any]) -> bool:
+    units = attributes.get("units")
+    if values.dtype.kind not in "fiu" or counts_time(units):
+        return False
+    known = values[np.isfinite(values)]
+    is_shorter = (size_in("s", units) or np.inf) < 1e7
+    return not is_shorter and bool(
+        ((known % 1 == 0) & (known > 1500) & (known < 2500)).all()
+    )
+
+
+def _same_date(time: Any) -> Any:
+    """Return the real date of the same name. A month that is too long is squeezed."""
+    seconds = (time.day - 1) * 86400 + time.hour * 3600 + time.minute * 60
+    seconds += round(time.second + time.microsecond / 1e6)
+    month = 12 * (time.year - 1970) + time.month - 1
+    if time.calendar == "360_day" or (time.calendar == "all_leap" and time.month == 2):
+        return _between(np.array(month + seconds / (86400 * time.daysinmonth)), "M")
     return np.datetime64(month, "M") + np.timedelta64(seconds, "s")
 
 
-def _in_months(months: NDArray) -> NDArray:
-    whole = np.floor(np.nan_to_num(months)).astype(np.int64)
-    start, end = (np.asarray(whole + k).astype("M8[M]").astype("M8[s]") for k in (0, 1))
-    seconds = (months - whole) * ((end - start) / np.timedelta64(1, "s"))
-    return times_after(start, seconds)  # pyright: ignore[reportArgumentType]
+def _between(periods: NDArray, unit: str) -> NDArray:
+    """Return the times of fractional months or years since 1970."""
+    whole = np.floor(np.nan_to_num(periods)).astype(np.int64)
+    start, end = (
+        np.asarray(whole + k).astype(f"M8[{unit}]").astype("M8[s]") for k in (0, 1)
+    )
+    return times_after(
+        start, (periods - whole) * ((end - start) / np.timedelta64(1, "s"))
+    )
+
+
+def times_of_months(months: NDArray) -> NDArray:
+    """Return the times of months that are counted from January 1970."""
+    return _between(months, "M")

@@ -1,107 +1,105 @@
-"""Times as files write them, to the second."""
+"""Dates and clock times as people write them."""
 
 import bisect
 import re
-from collections.abc import Collection
 from contextlib import suppress
-from typing import Literal, get_args
+from typing import Any
 
 import numpy as np
 import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs._checks import check_choice
+from jaxobs.io._files import labels
 from jaxobs.io._standard._names import plain
-from jaxobs.io._tables._cells import labels
-from jaxobs.io._tables._text import BLANKS
-
-DateOrder = Literal["day-first", "month-first", "year-first"]
+from jaxobs.io._standard._options import DateOrder
+from jaxobs.io._tables import BLANKS
 
 HOW_TO_WRITE_TIMES = (
     "Write them as 2024-01-31T12:00, or give them units: a spreadsheet's day numbers "
     "are 'date [days since 1899-12-30]'."
 )
 SEASONS = ("DJF", "MAM", "JJA", "SON")
+NO_TIME = np.datetime64("NaT", "s")
 
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
-_TIME_UNITS = re.compile(
-    r"\s*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?)\s+(?:since|from)\s+(.+)",
-    re.IGNORECASE,
+_ZONE = r"(?P<zone>(?:Z|UTC?|GMT)?\s*(?:[+-]\d\d?(?::?\d\d)?)?)"
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?)?"
+    rf"\s*(?P<half>[ap]m)?\s*{_ZONE}"
 )
-_COMPACT = r"(?:1[89]|20)\d{6}"
+_DAY = (
+    r"(?:1[6-9]|2\d)\d{6}"
+    r"|(?:\d{1,4}|[a-z]{3,9})[-/. ]+(?:\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}"
+    r"|\d\d?[a-z]{3}\d\d(?:\d\d)?"
+)
 _DATE = re.compile(
-    r"(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d\d?|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"
-    r"(?:[ T,]+(?P<hour>\d\d?)(?P<rest>(?::\d\d){1,2}(?:\.\d+)?)?"
-    r"\s*(?P<half>[ap]m)?\s*(?:Z|UTC|GMT)?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
-    re.IGNORECASE,
+    rf"(?P<day>{_DAY})(?:[ T,_]*(?<![-/.]\d\d\d)(?:{_CLOCK}))?", re.IGNORECASE
 )
-_MONTHS = {
-    name: str(number)
-    for number, name in enumerate(
-        re.findall("...", "janfebmaraprmayjunjulaugsepoctnovdec"), 1
-    )
+_CLEAR_FORMATS = (
+    *("%Y-%m-%d", "%Y%m%d", "%Y-%b-%d"),
+    *("%d-%b-%Y", "%b-%d-%Y", "%d-%b-%y", "%b-%d-%y", "%d%b%Y", "%d%b%y"),
+)
+_FORMATS_BY_ORDER = {
+    "day-first": ("%d-%m-%Y", "%d-%m-%y"),
+    "month-first": ("%m-%d-%Y", "%m-%d-%y"),
+    "year-first": ("%y-%m-%d",),
 }
+_LAST_SHORT_YEAR = 2049
 
 
 class AmbiguousDatesError(ValueError):
-    """Its message is the cause and the remedy: the caller knows the file."""
+    """Its message gives the cause and the remedy, and the caller names the file."""
 
 
-def times_after(epoch: np.datetime64, seconds: NDArray) -> NDArray:
+def times_after(epoch: Any, seconds: NDArray) -> NDArray:
+    """Return the times some seconds after an epoch. NaN gives no time."""
     known = np.abs(seconds) < 1e15
     offsets = np.where(known, seconds, 0).round().astype("timedelta64[s]")
-    return np.where(known, epoch + offsets, np.datetime64("NaT", "s"))
+    return np.where(known, epoch + offsets, NO_TIME)
 
 
 def parse_time(given: object) -> np.datetime64 | None:
-    """An ISO time, or YYYYMMDD with perhaps HH, MM and SS."""
-    text = re.sub(r"\s*(GMT|UTC)$", "", str(given).strip())
-    if re.fullmatch(r"\d{8}(\d\d){0,3}", text):
-        text = f"{text[:8]}T{text[8:]:0<6}"
-    if short_year := re.match(r"(\d{1,3})-", text):  # Not to be taken for a month.
-        text = short_year[1].zfill(4) + text[len(short_year[1]) :]
-    if not re.match(r"\d{4}", text):
-        return None
-    try:
-        return pandas.Timestamp(text).to_datetime64().astype("datetime64[s]")
-    except ValueError:
-        return None
+    """Return the time in some ISO text or in YYYYMMDDHHMMSS, or else None."""
+    times = written_times(np.array([str(given).strip()], object), "year-first")
+    return None if times is None or np.isnat(times[0]) else times[0]
 
 
-def cf_times(values: NDArray, units: object) -> NDArray | None:
-    """Times from units like "days since 1950-01-01"; None if they are not like that."""
-    match = _TIME_UNITS.fullmatch(str(units))
-    if not match or (epoch := parse_time(match[2])) is None:
-        return None
-    return times_after(epoch, values.astype(float) * _SECONDS[match[1][0].lower()])
+def looks_like_a_date(cell: str) -> bool:
+    return _DATE.fullmatch(cell) is not None
+
+
+def states_a_zone(text: NDArray) -> NDArray:
+    """Return which cells end in a time zone of their own."""
+    pattern = r"(?i)(?:Z|UTC?|GMT|:\d\d(?:\.\d+)?\s*(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?)$"
+    return pandas.Series(text, dtype=object).str.contains(pattern).to_numpy(bool)
 
 
 def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | None:
-    """Times from text; None if they cannot be read.
+    """Return the times in a column of text, or None if any cell cannot be read.
 
     Raises:
-        AmbiguousDatesError: With no `order`, they can be read in two ways.
+        AmbiguousDatesError: There is no `order`, and they can be read in two ways.
     """
     codes, words = pandas.factorize(text)
-    cells = pandas.Series(words, dtype=object).str.strip()
+    cells = pandas.Series(words, dtype="str").str.strip()
     absent = cells.str.lower().isin(BLANKS) | cells.str.fullmatch(r"-9[9.,0]*")
     given = ~absent.to_numpy(bool)
-    times, cells = np.full(given.size, np.datetime64("NaT", "s")), cells[given]
+    times, cells = np.full(given.size + 1, NO_TIME), cells[given]
     if not given.any():
         return times[codes]
-    if not _DATE.fullmatch(cells.iloc[0]) and not re.match(_COMPACT, cells.iloc[0]):
+    if not looks_like_a_date(cells.iloc[0]):
         return None
-    if cells.str.fullmatch(rf"{_COMPACT}(\d\d){{0,3}}").all():
-        readings = [_iso(cells.str[:8] + "T" + cells.str[8:].str.ljust(6, "0"))]
-    else:
-        is_iso = cells.str.match(rf"\d{{4}}-\d\d-\d\d|{_COMPACT}T").all()
-        readings = [_iso(cells)] if is_iso else []
-        if not readings or readings[0] is None:
-            parts = cells.str.extract(f"^{_DATE.pattern}$", flags=re.IGNORECASE)
-            orders = [order] if order else get_args(DateOrder)
-            readings = [_in_order(parts, each) for each in orders]
-    if not (readings := [each for each in readings if each is not None]):
+    readings = [_iso(cells)]
+    if readings[0] is None:
+        parts = cells.str.extract(f"^(?:{_DATE.pattern})$", flags=re.IGNORECASE)
+        seconds = _seconds(parts)
+        days = [
+            _days(parts["day"], x) for x in ([order] if order else _FORMATS_BY_ORDER)
+        ]
+        readings = [times_after(day, seconds) for day in days]
+    if not (
+        readings := [x for x in readings if x is not None and not np.isnat(x).any()]
+    ):
         return None
     for other in readings[1:]:
         if (differs := other != readings[0]).any():
@@ -111,90 +109,117 @@ def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | No
                 f"{str(other[k])[:10]}. Say which with `date_order` (--date-order "
                 "day-first, month-first or year-first)."
             )
-    times[given] = readings[0]
+    times[:-1][given] = readings[0]
     return times[codes]
 
 
-def first_unreadable(text: NDArray) -> int:
-    """The cell at which a column stops being times."""
+def formatted_times(text: NDArray, pattern: str) -> NDArray:
+    """Return the times that fit a format such as "%d%m%y", and no time elsewhere."""
+    times = pandas.to_datetime(pandas.Series(text), format=pattern, errors="coerce")
+    if "%y" in pattern:
+        century = pandas.DateOffset(years=100)
+        times = times.mask(times.dt.year > _LAST_SHORT_YEAR, times - century)
+    return times.to_numpy().astype("M8[s]")
+
+
+def full_years(years: NDArray) -> NDArray:
+    """Put years of two digits between 1950 and 2049."""
+    century = np.where(years <= _LAST_SHORT_YEAR % 100, 2000, 1900)
+    return np.where((years >= 0) & (years < 100), years + century, years)
+
+
+def clock_seconds(text: NDArray) -> NDArray:
+    """Return the seconds after midnight UTC of text such as 3:30 pm, or else NaN."""
+    codes, words = pandas.factorize(text)
+    # A spreadsheet puts its clock times on a day of its own.
+    cells = pandas.Series(words, dtype=object).str.replace(
+        r"^1(899|90[04])\S+ ", "", regex=True
+    )
+    parts = cells.str.extract(f"^{_CLOCK}$", flags=re.IGNORECASE)
+    return np.where(parts["hour"].isna(), np.nan, _seconds(parts))[codes]
+
+
+def zone_seconds(zone: str) -> float | None:
+    """Return how far a zone such as "UTC+10" is ahead of UTC, if it is written so."""
+    match = re.fullmatch(
+        r"(?i)(Z|UTC?|GMT)?\s*(?:([+-])\s*(\d\d?):?(\d\d)?)?", zone.strip()
+    )
+    if not match or int(match[3] or 0) > 14:
+        return None
+    seconds = 3600 * int(match[3] or 0) + 60 * int(match[4] or 0)
+    return -seconds if match[2] == "-" else seconds
+
+
+def first_unreadable(text: NDArray, order: DateOrder | None = None) -> int:
+    """Return the cell at which a column stops being times."""
 
     def fails(count: int) -> bool:
         with suppress(AmbiguousDatesError):
-            return written_times(text[: count + 1]) is None
+            return written_times(text[: count + 1], order) is None
         return False
 
     return bisect.bisect(range(text.size - 1), False, key=fails)
 
 
-def in_date_order(
-    dataset: xarray.Dataset, order: DateOrder | None, also: Collection[str] = ()
-) -> xarray.Dataset:
-    """With dates rewritten in ISO's way, in columns named like dates or in `also`."""
-    if order is None:
-        return dataset
-    check_choice("date_order", order, get_args(DateOrder))
+def in_date_order(dataset: xarray.Dataset, order: DateOrder | None) -> xarray.Dataset:
+    """Rewrite the dates in ISO's way, in the columns that are named like dates."""
     dataset = dataset.copy()
     for name, column in list(dataset.variables.items()):
-        stem = plain(str(name))
-        is_named = re.search("date|time|day|cycle", stem) or stem in map(plain, also)
-        if not is_named or column.dtype.kind not in "OSU":
+        column_order = column.encoding.get("date_order", order)
+        is_named = re.search("date|time|day|cycle", plain(str(name)))
+        if not (column_order and is_named and column.dtype.kind in "OSU"):
             continue
         text = labels(column.values.ravel())
-        first = next((cell for cell in text if cell.lower() not in BLANKS), "")
-        if not _DATE.fullmatch(first):
+        if not looks_like_a_date(
+            next((x for x in text if x.lower() not in BLANKS), "")
+        ):
             continue
-        if (times := written_times(text, order)) is not None:
-            whole_days = ((times == times.astype("M8[D]")) | np.isnat(times)).all()
-            iso = np.datetime_as_string(times, "D" if whole_days else "s")
-            iso = np.where(np.isnat(times), "", iso).astype(object)
-            dataset[name] = column.dims, iso.reshape(column.shape), column.attrs
-        else:
+        if (times := written_times(text, column_order)) is None:
             source = dataset.encoding.get("source", "observations")
-            raise ValueError(f"{source}, {name!r}: not all are {order} dates.")
+            raise ValueError(f"{source}, {name!r}: not all are {column_order} dates.")
+        iso = np.datetime_as_string(times, "s" if has_clock(times) else "D")
+        iso = np.where(np.isnat(times), "", iso).astype(object)
+        dataset[name] = column.dims, iso.reshape(column.shape), column.attrs
     return dataset
 
 
-def with_clock(dates: NDArray, clocks: NDArray) -> NDArray | None:
-    """Text for a column of dates and one such as 15:30; None if it is not like that."""
-    clocks = labels(clocks)
-    if not re.match(r"\d?\d:\d\d", next((cell for cell in clocks if cell), "")):
-        return None
-    # A spreadsheet's dates come with a midnight of their own.
-    days = pandas.Series(labels(dates), dtype=object).str.removesuffix(" 00:00:00")
-    days = days.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
-    absent = days.str.lower().isin(BLANKS).to_numpy(bool)
-    return np.where(absent, "", days.to_numpy(object) + " " + clocks)
+def has_clock(times: NDArray) -> bool:
+    """Say whether any of the times is not a midnight."""
+    return bool((times[~np.isnat(times)].astype(np.int64) % 86400).any())
 
 
 def _iso(cells: pandas.Series) -> NDArray | None:
+    """Read the commonest form in one quick call."""
+    if not cells.str.match(r"\d{4}-\d\d-\d\d").all():
+        return None
     times = pandas.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
     if times.isna().any():
         return None
     return times.dt.tz_localize(None).to_numpy().astype("M8[s]")
 
 
-def _in_order(parts: pandas.DataFrame, order: str) -> NDArray | None:
-    """The times, if all can be read so. Four digits or a month's name overrule it."""
-    if parts["a"].isna().to_numpy().any():
-        return None
-    a, b, c = (parts[key].to_numpy(str) for key in "abc")
-    named, length = np.char.isalpha, np.char.str_len
-    year_first = (length(a) == 4) & ~named(a)
-    year_first |= (order == "year-first") & (length(c) < 4) & ~named(a) & ~named(b)
-    month_first = named(a) | ((order == "month-first") & ~named(b))
-    year, month, day = (
-        pandas.Series(each, parts.index, object)
-        for each in np.select(
-            [year_first, month_first], [[a, b, c], [c, a, b]], np.array([c, b, a])
-        )
+def _days(text: pandas.Series, order: str) -> NDArray:
+    """Read dates by the first format that fits. The clear ones overrule the order."""
+    codes, words = pandas.factorize(text)
+    cells = pandas.Series(words, dtype=object).str.replace(r"[-/., ]+", "-", regex=True)
+    cells = cells.str.replace(r"(?<=[A-Za-z]{3})[A-Za-z]+", "", regex=True)
+    days = np.full(len(cells) + 1, NO_TIME)
+    for pattern in (*_CLEAR_FORMATS, *_FORMATS_BY_ORDER[order]):
+        if (unread := np.isnat(days[:-1])).any():
+            days[:-1][unread] = formatted_times(cells[unread].to_numpy(), pattern)
+    return days[codes]
+
+
+def _seconds(parts: pandas.DataFrame) -> NDArray:
+    """Return the seconds after midnight UTC, from the groups that `_CLOCK` matched."""
+    hour, minute, second = (
+        parts[key].astype(object).fillna("0").str.replace(",", ".").to_numpy(float)
+        for key in ("hour", "minute", "second")
     )
-    if not year.str.len().isin((2, 4)).all():
-        return None
-    year = year.str.replace(r"^(?=[0-4]\d$)", "20", regex=True)
-    year = year.str.replace(r"^(?=\d\d$)", "19", regex=True)
-    month = month.str[:3].str.lower().replace(_MONTHS)
-    hour, half = parts["hour"].fillna("0").astype(int), parts["half"].str.lower()
-    hour = hour.where(half.isna(), hour % 12 + 12 * (half == "pm"))
-    date = year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2)
-    clock = hour.astype(str).str.zfill(2) + parts["rest"].fillna(":00")
-    return _iso(date + "T" + clock.astype(object) + parts["offset"].fillna(""))
+    half = parts["half"].astype(object).fillna("").str.lower().to_numpy(str)
+    is_possible = (minute < 60) & (second < 61) & ((half == "") | (hour <= 12))
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
+    seconds = 3600 * hour + 60 * minute + second
+    codes, zones = pandas.factorize(parts["zone"].astype(object).fillna(""))
+    ahead = np.array([zone_seconds(zone) for zone in zones], float)[codes]
+    return np.where(is_possible & (seconds <= 86400), seconds - ahead, np.nan)

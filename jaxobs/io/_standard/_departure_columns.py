@@ -1,21 +1,26 @@
-"""Which of a table's columns is which quantity."""
+"""Which of a table's columns are observed values, backgrounds and their companions."""
 
 import fnmatch
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Collection, Sequence
 
-from jaxobs.geometry import Status
-from jaxobs.io._formats._rows import METADATA, SUBSTITUTES, VALUES
-from jaxobs.io._standard._axes import POSITION_ALIASES, likeness
+import xarray
+
 from jaxobs.io._standard._names import listed, plain
+from jaxobs.io._standard._options import ReadingOptions
+from jaxobs.io._standard._roles import (
+    LABELS,
+    ROLES,
+    SUBSTITUTES,
+    SURE,
+    VALUES,
+    named_role,
+)
+from jaxobs.io._standard._table import source_of
 
-ColumnMap = Mapping[str, str | Sequence[str]]
-
-KEYS = (*VALUES, *SUBSTITUTES, "status", "used", "lon", "lat", "x", "y", *METADATA)
 ENSEMBLES = ("members", "analysis_members")
 
-# Not `obs_error` or `error`, a variance in some systems and a deviation in others.
+# `obs_error` is not here, since it is a variance in some systems and not in others.
 _CUSTOMARY = {
     "observed": ("obsvalue", "obs_value", "observation", "obs", "value"),
     "background": ("hofx", "first_guess", "prior_mean", "hx_f"),
@@ -28,124 +33,109 @@ _CUSTOMARY = {
     "assigned_std": ("obs_error_std", "sigma_o"),
     "spread": ("prior_spread", "ensemble_spread", "std_f"),
     "used": ("use_flag", "assimilated"),
-    **POSITION_ALIASES,
     "type": ("obs_type",),
-    "time": ("datetime", "date_time", "date"),
 }
-_YES = ("true", "t", "yes", "y", "used", "active", "assimilated", "ok", "good")
-_STATUS_WORDS = {code.name.lower(): code for code in Status}
 _ALTERNATIVES = (
     {"background", "background_departure"},
     {"analysis", "analysis_departure"},
     {"assigned_variance", "assigned_std"},
     {"assigned_background_variance", "assigned_background_std"},
-    {"status", "used"},
 )
+_MEMBER = r"member_?\d+"
 
 
-def check_keys(columns: ColumnMap) -> None:
-    if unknown := [key for key in columns if key not in KEYS]:
-        raise ValueError(
-            f"`columns` maps jaxobs' names to the file's, and {listed(unknown)} is not "
-            f"among {listed(KEYS, len(KEYS))}."
+def is_heading(cell: str) -> bool:
+    """Say whether a cell is a likely name of a column that jaxobs reads."""
+    is_customary = any(plain(cell) in names for names in _CUSTOMARY.values())
+    return is_customary or plain(cell) in ROLES or named_role(cell)[1] == SURE
+
+
+def heading_test(options: ReadingOptions) -> Callable[[str], bool]:
+    """Return `is_heading`, extended to the columns that the user named."""
+    given = {plain(x) for x in (options.columns or {}).values() if isinstance(x, str)}
+    return lambda cell: plain(cell) in given or is_heading(cell)
+
+
+def customary_columns(role: str, names: Collection[str]) -> list[str]:
+    """Return the columns that have a role's name, or else one of its customary ones."""
+    exact = [role] if role in names else [x for x in names if plain(x) == role]
+    return exact or [x for x in names if plain(x) in _CUSTOMARY.get(role, ())]
+
+
+def holds_departures(names: Collection[str], options: ReadingOptions) -> bool:
+    """Say whether a table has a model's values beside the observed ones."""
+    roles = ("background", "background_departure", "members")
+    return (
+        any(
+            role in (options.columns or {}) or customary_columns(role, names)
+            for role in roles
         )
+        or sum(bool(re.fullmatch(_MEMBER, plain(name))) for name in names) > 1
+    )
 
 
-def heading_test(columns: ColumnMap) -> Callable[[str], bool]:
-    """Whether a cell names a column that would be read."""
-    known = {*KEYS, *(alias for aliases in _CUSTOMARY.values() for alias in aliases)}
-    known |= {plain(label) for label in columns.values() if isinstance(label, str)}
-    return lambda cell: plain(cell) in known
-
-
-def choose(
-    available: Collection[str],
-    columns: ColumnMap,
-    name: Path,
-    skip: Collection[str] = (),
-) -> dict[str, list[str]]:
-    """The columns for each of our names: as mapped, or by custom if not in `skip`."""
-    chosen = {
-        key: _mapped(key, given, available, name) for key, given in columns.items()
-    }
-    taken = {label for found in chosen.values() for label in found}
-    free = {label: plain(label) for label in available if label not in taken}
-    settled = {*columns, *skip}
-    for alternatives in _ALTERNATIVES:
-        if alternatives & set(columns):
-            settled |= alternatives
-    for key in KEYS:
-        if key in settled:
-            continue
-        found = [key] if key in free else [k for k in free if free[k] == key]
-        found = found or [k for k in free if free[k] in _CUSTOMARY.get(key, ())]
-        if key == "time" and len(found) > 1:  # A date says less than a time does.
-            found = [label for label in found if free[label] != "date"] or found
-        if len(found) > 1:
+def departure_columns(
+    raw: xarray.Dataset, options: ReadingOptions
+) -> tuple[dict[str, list[str]], list[str]]:
+    """Return the columns of each value and label of a table of departures, and notes."""
+    source, roles = source_of(raw), (*VALUES, *SUBSTITUTES, *LABELS)
+    names = [str(name) for name in raw.variables]
+    if "obs" in names and "obs" in raw.dims and "lines" not in raw.encoding:
+        names.remove("obs")  # It is an axis that numbers the rows.
+    given = options.columns or {}
+    chosen = {k: _matching(k, x, names, source) for k, x in given.items() if k in roles}
+    taken = {name for columns in chosen.values() for name in columns}
+    taken |= {*raw.encoding.get("carried", ())}
+    spoken_for = {plain(str(x)) for x in (*options.ignore, *given.values())}
+    free = [x for x in names if x not in taken and plain(x) not in spoken_for]
+    settled = set(given).union(*(x for x in _ALTERNATIVES if x & set(given)))
+    for role in roles:
+        matches = [] if role in settled else customary_columns(role, free)
+        if len(matches) > 1:
             raise ValueError(
-                f"{name}: {listed(found)} could each be `{key}`. Choose with "
+                f"{source}: {listed(matches)} could each be `{role}`. Choose with "
                 "`columns` (--column)."
             )
-        if found:
-            chosen[key] = found
-    numbered = [k for k, stem in free.items() if re.fullmatch(r"member_?\d+", stem)]
-    if len(numbered) > 1 and "members" not in {*chosen, *skip}:
-        chosen["members"] = numbered
-    return chosen
+        if matches:
+            chosen[role] = matches
+    numbered = [name for name in free if re.fullmatch(_MEMBER, plain(name))]
+    if len(numbered) > 1:
+        chosen.setdefault("members", numbered)
 
-
-def complete(
-    chosen: dict[str, list[str]], available: Collection[str], name: Path
-) -> list[str]:
-    """Drop choices that lack a companion, and return notes. Refuse no departures."""
-    compared = "observed" in chosen and ("background" in chosen or "members" in chosen)
-    if not compared and "background_departure" not in chosen:
+    is_compared = "observed" in chosen and chosen.keys() & {"background", "members"}
+    if not is_compared and "background_departure" not in chosen:
         raise ValueError(
-            f"{name}: no departures were found. It needs `observed` and `background`, "
+            f"{source}: no departures were found. It needs `observed` and `background`, "
             "or `background_departure`; name its columns with `columns` (--column). "
-            f"It has {listed(available)}."
+            f"It has {listed(names)}."
         )
-    needs = {"lon": "lat", "lat": "lon", "y": "x"}
-    if "background" not in chosen:
-        needs |= dict.fromkeys(("analysis", "truth", *ENSEMBLES), "observed")
+    lone = (
+        ()
+        if chosen.keys() & {"observed", "background"}
+        else ("analysis", "truth", *ENSEMBLES)
+    )
     notes = [
-        f"{listed(chosen.pop(key), 3)} is not read as `{key}`, for lack of `{needed}`."
-        for key, needed in needs.items()
-        if key in chosen and needed not in chosen
+        f"{listed(chosen.pop(role), 3)} is not read as `{role}`, for lack of `observed`."
+        for role in lone
+        if role in chosen
     ]
-    for key, better in (("x", "lon"), ("y", "lon"), ("used", "status")):
-        if better in chosen:
-            chosen.pop(key, None)
-    return notes
+    return chosen, notes
 
 
-def status_of(cell: str, key: str) -> Status:
-    """A number means used if it is 0 in a `status`, or positive in a `used` flag."""
-    if re.fullmatch(r"[+-]?\d+([.,]\d*)?", cell):
-        number = float(cell.replace(",", "."))
-        used = number > 0 if key == "used" else number == 0
-    else:
-        used = cell.lower() in _YES
-    return Status.USED if used else _STATUS_WORDS.get(cell.lower(), Status.REJECTED)
-
-
-def _mapped(
-    key: str, given: str | Sequence[str], available: Collection[str], name: Path
+def _matching(
+    role: str, given: str | Sequence[str], names: Collection[str], source: str
 ) -> list[str]:
     chosen = []
     for wanted in [given] if isinstance(given, str) else given:
-        found = [label for label in available if label == wanted]
-        if not found and key in ENSEMBLES:
-            found = fnmatch.filter(available, wanted)
-        if not found:
-            found = [label for label in available if plain(label) == plain(wanted)]
-        if not found and wanted in POSITION_ALIASES:  # As in lon=lat, to swap them.
-            found = [label for label in available if likeness(wanted, label, {})]
-        if not found:
+        matches = [name for name in names if name == wanted]
+        if not matches and role in ENSEMBLES:
+            matches = fnmatch.filter(names, wanted)
+        matches = matches or [name for name in names if plain(name) == plain(wanted)]
+        if not matches:
             raise ValueError(
-                f"{name}: no column {wanted!r} for `{key}`. It has {listed(available)}."
+                f"{source}: no column {wanted!r} for `{role}`. It has {listed(names)}."
             )
-        chosen += found
-    if not chosen or (len(chosen) > 1 and key not in ENSEMBLES):
-        raise ValueError(f"{name}: `{key}` needs one column, got {listed(chosen)}.")
+        chosen += matches
+    if not chosen or (len(chosen) > 1 and role not in ENSEMBLES):
+        raise ValueError(f"{source}: `{role}` needs one column, got {listed(chosen)}.")
     return chosen

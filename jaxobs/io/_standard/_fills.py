@@ -1,122 +1,143 @@
-"""Keeping fill values out of the departures."""
+"""Fill values that a file does not declare, which must not pass for data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from typing import NoReturn
 
 import numpy as np
 import pandas
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._tables._cells import (
-    far_from_the_rest,
-    is_declared,
-    is_usual_fill,
-    likely_fills,
-    refuse_fill,
+_HUGE = 1e10  # Anything larger is suspect too.
+_MACHINE_FILLS = (32767, 32768, 1e9, 2**31 - 1, 2**31, 9.99e9, _HUGE)
+_SEA_BIRD_FILL = 9.99e-29
+# Rows of nines from 99 up with the point anywhere, and rows of sevens and eights.
+_LARGE_FILLS = np.array(
+    [
+        *(10.0**whole - 10.0**-part for whole in range(2, 9) for part in range(5)),
+        *(int(digit * count) for digit in "78" for count in range(3, 8)),
+        *(888.8, 888.88, 888.888, 8888.8, 8888.88, 8888.888),
+        *_MACHINE_FILLS,
+    ]
 )
-
+# These are common in real data, so they are suspect only as negative outcasts.
+_SMALL_FILLS = np.array([9, 9.9, 9.99, 9.999, 9.9999, 88, 77])
 _COMPARED_WITH = {
     "observed": "background",
     "background": "observed",
     "analysis": "observed",
 }
-_POSITIONS = ("lon", "lat", "x", "y")
-_DEGREES = {"lon": 720, "lat": 90.001}
 
 
-def clean_values(
+def is_declared(values: NDArray, missing: Iterable[float]) -> NDArray:
+    """Return where the values are among those that the user declared missing."""
+    declared = np.zeros(values.shape, bool)
+    for fill in missing:
+        declared |= np.isclose(values, fill, rtol=1e-6, atol=0)
+    return declared
+
+
+def is_usual_fill(values: NDArray) -> NDArray:
+    """Return where the values are customary fills of a size of 99 or more."""
+    sizes = np.minimum(np.abs(values), _HUGE)
+    return _is_among(np.where(np.isinf(values), 0, sizes), _LARGE_FILLS)
+
+
+def looks_like_a_fill(values: NDArray) -> NDArray:
+    """Return where the values are customary fills, the small ones like -9 included."""
+    small = _is_among(-values, np.r_[1, _SMALL_FILLS, _SEA_BIRD_FILL])
+    return is_usual_fill(values) | small | np.isinf(values)
+
+
+def _is_among(values: NDArray, fills: NDArray) -> NDArray:
+    """Compare to within the rounding of single precision."""
+    fills = np.sort(fills)
+    matches = values > 0.99 * fills[0]
+    if matches.any():
+        large = values[matches]
+        above = np.searchsorted(fills, large * (1 - 1e-7)).clip(max=fills.size - 1)
+        matches[matches] = np.abs(large - fills[above]) <= 1e-7 * fills[above]
+    return matches
+
+
+def far_from_the_rest(values: NDArray, suspect: NDArray) -> NDArray:
+    """Return the suspects that lie beyond the other values by more than their range."""
+    if not suspect.any() or (rest := values[~suspect & np.isfinite(values)]).size < 2:
+        return np.zeros_like(suspect)
+    span = np.ptp(rest)
+    return suspect & ((values < rest.min() - span) | (values > rest.max() + span))
+
+
+def refuse_fill(value: float, where: str) -> NoReturn:
+    raise ValueError(
+        f"{where}: {value:.8g} looks like a fill value. Declare it with `missing` "
+        f"(--missing={value:.8g}), or give --missing=nan if it is real."
+    )
+
+
+def without_fills(
     values: dict[str, NDArray],
-    status: NDArray,
-    types: NDArray,
-    missing: Sequence[float],
+    counted: NDArray,
+    types: NDArray | None,
     locate: Callable[[str, int], str],
-) -> list[str]:
-    """Put NaN for fills and return notes. Refuse an undeclared one that would count."""
-    counts = np.isin(status, (Status.USED, Status.PASSIVE))
-    for key, column in values.items():
-        if (absent := is_declared(column, missing) | np.isinf(column)).any():
-            values[key] = np.where(absent, np.nan, column)
-    notes = []
-    for key, column in values.items():
-        if not np.isnan(missing).any():
-            fills = _undeclared(column, types, _partner(values, key))
-            if (index := _first(fills, counts)) is not None:
-                refuse_fill(column[index], locate(key, index[-1]))
-            if fills.any():
-                column = values[key] = np.where(fills, np.nan, column)
-        if key.endswith(("variance", "std", "spread")):
-            if (index := _first(column < 0, counts)) is not None:
-                raise ValueError(
-                    f"{locate(key, index[-1])}: a variance or deviation cannot "
-                    f"be {column[index]:.8g}. If that is a fill value, declare it with "
-                    "`missing` (--missing)."
-                )
-            is_noise = key in ("assigned_variance", "assigned_std")
-            unusable = column <= 0 if is_noise else column < 0
-            values[key] = np.where(unusable, np.nan, column)
-            if zeros := np.count_nonzero(unusable & counts):
-                notes.append(
-                    f"An assigned error of 0 counts as none ({zeros:,} in all)."
-                )
-    return notes
+) -> dict[str, NDArray]:
+    """Refuse an undeclared fill in a row that is `counted`, and put NaN for the others.
 
-
-def _first(bad: NDArray, counts: NDArray) -> tuple[int, ...] | None:
-    found = np.argwhere(bad & counts)
-    return tuple(map(int, found[0])) if len(found) else None
+    Args:
+        values: The observed values and their companions, with the rows last.
+        counted: The rows that would be used.
+        types: What each row measures. A value is compared with those of its type.
+        locate: Names the cell of a key and a row, for a message.
+    """
+    cleaned = {}
+    for key, column in values.items():
+        fills = _undeclared(column, types, _partner(values, key))
+        if (culprits := np.argwhere(fills & counted)).size:
+            refuse_fill(column[*culprits[0]].item(), locate(key, culprits[0][-1]))
+        cleaned[key] = np.where(fills, np.nan, column) if fills.any() else column
+    return cleaned
 
 
 def _partner(values: dict[str, NDArray], key: str) -> NDArray | None:
-    """Another value of the same quantity at the same place."""
+    """Return another value of the same quantity at the same place."""
     if key == "observed" and "background_departure" in values:
         return values[key] - values["background_departure"]
     return values.get(_COMPARED_WITH.get(key, ""))
 
 
-def _undeclared(column: NDArray, types: NDArray, partner: NDArray | None) -> NDArray:
-    suspect = is_usual_fill(column)
+def _undeclared(
+    column: NDArray, types: NDArray | None, partner: NDArray | None
+) -> NDArray:
+    suspect = looks_like_a_fill(column)
     if partner is not None and suspect.any():
         # 999.9 hPa beside a background of 1001 is real, whatever the other rows hold.
-        close = (np.abs(column - partner) < 0.1 * column) & (column < 1e6)
+        close = (np.abs(column - partner) < 0.1 * np.abs(column)) & (column < 1e6)
         suspect &= ~close | (column == partner)
     if not suspect.any():
         return suspect
-    fills = suspect & (np.abs(column) >= 1e30)
-    codes = pandas.factorize(types)[0]
+    sizes = np.abs(column)
+    fills = suspect & ((sizes >= 1e30) | (sizes < 1e-20))
+    codes = np.zeros(column.shape[-1]) if types is None else pandas.factorize(types)[0]
     for code in np.unique(codes[np.atleast_2d(suspect).any(0)]):
         rows = codes == code
-        part, doubtful = column[..., rows], suspect[..., rows]
-        if np.count_nonzero(np.isfinite(part) & ~doubtful) < 2:
-            # Nothing to compare with. Large values that all differ are measurements.
-            large = np.abs(part) >= 1e10
-            varied = len(np.unique(part[large])) > 2
-            fills[..., rows] |= doubtful & ~(large & varied)
-        else:
-            fills[..., rows] |= likely_fills(part, doubtful)
+        fills[..., rows] |= _outcasts(column[..., rows], suspect[..., rows])
     return fills
 
 
-def clean_coordinates(rows: dict[str, NDArray], missing: Sequence[float]) -> list[str]:
-    """Put NaN for fills among positions and levels, and return notes."""
-    notes = []
-    for key in (*_POSITIONS, "pressure", "height", "depth", "level", "channel"):
-        if key not in rows:
-            continue
-        column = np.asarray(rows[key], np.float64)
-        declared = is_declared(column, missing)
-        if key in _POSITIONS:  # There, -99 or 0 may be a real place.
-            declared = far_from_the_rest(column, declared)
-        if key in _DEGREES:
-            impossible = np.abs(column) > _DEGREES[key]
-        elif key in ("pressure", "level", "channel"):
-            impossible = (column < 0) & is_usual_fill(column) | (column >= 1e9)
-        else:
-            suspect = is_usual_fill(column) & ((column <= -999) | (column >= 9999))
-            impossible = far_from_the_rest(column, suspect) | (np.abs(column) >= 1e30)
-        if count := np.count_nonzero(impossible & ~declared):
-            notes.append(
-                f"`{key}` is taken as missing where it is a value such as "
-                f"{column[impossible & ~declared][0]:g} ({count:,} in all)."
-            )
-        rows[key] = np.where(declared | impossible, np.nan, column)
-    return notes
+def _outcasts(values: NDArray, suspect: NDArray) -> NDArray:
+    """Return the suspects that do not belong among the other values of one type."""
+    rest, large = values[~suspect & np.isfinite(values)], is_usual_fill(values)
+    if rest.size < 2:
+        # There is nothing to compare with. Huge values that all differ are real.
+        huge = np.abs(values) >= _HUGE
+        varied = len(np.unique(values[huge])) > 2
+        return suspect & large & ~(huge & varied) & (np.abs(values) > 100)
+    far = far_from_the_rest(values, suspect)
+    # A negative fill gives itself away by its sign, however wide the others' range.
+    lowest = values < 4 * min(rest.min(), 0)
+    is_measured = (rest % 1 != 0).any()
+    outcasts = (far & large) | (lowest & (values < -1) & (large | is_measured))
+    if rest.min() >= 0 and is_measured and rest.size > 2:
+        minus_one = values == -1
+        gap = rest.min() + 1
+        outcasts |= minus_one & ((gap > 3 * np.ptp(rest)) | (minus_one.sum() > 2))
+    return suspect & outcasts

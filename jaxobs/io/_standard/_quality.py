@@ -1,52 +1,224 @@
-"""Quality flags that come with observations."""
+"""Each row's status, from a system's own column of them or from the quality flags."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray
+import pandas
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._names import find_variable, listed, plain
-from jaxobs.io._tables._cells import labels
+from jaxobs._status import Status
+from jaxobs.io._files import labels
+from jaxobs.io._standard._departure_columns import customary_columns, holds_departures
+from jaxobs.io._standard._flag_columns import Flag, flags_of, is_flag
+from jaxobs.io._standard._flag_schemes import (
+    ARGO,
+    Scheme,
+    as_codes,
+    declared_scheme,
+    evident_scheme,
+)
+from jaxobs.io._standard._names import family, find_variable, listed
+from jaxobs.io._standard._table import Table
 
-FLAG_NAME = r"(\w+_)?(qc|flag)(_\w+)?"
-GOOD_FLAGS = (1, 2)
-# What a format's reader says of its flags: which are good, and which rows are bad.
-GOOD_FLAGS_ATTRIBUTE, REJECTED_ROW = "good_flags", "sample_flag_is_bad"
+_YES = ("true", "t", "yes", "y", "used", "active", "assimilated", "ok", "good")
+_STATUS_WORDS = {code.name.lower(): code for code in Status}
 
 
-def is_flag(name: str) -> bool:
-    return re.fullmatch(FLAG_NAME, plain(name)) is not None
+class FlagUse(NamedTuple):
+    """How a column of flags was used."""
+
+    counts: dict[str, int]  # Of each code, among the rows that have a value.
+    passing: list[str]
 
 
-def rejected_by_flag(
-    rows: xarray.Dataset,
-    variable: str,
-    source: str,
-    flag: str | None,
-    accept: Collection[int] | None,
-) -> tuple[NDArray | bool, list[str]]:
-    """Which rows of `variable` are flagged as bad, and a note if flags go unused."""
-    rejected = rows[REJECTED_ROW].values == 1 if REJECTED_ROW in rows else False
-    own = re.sub(r"[][()]", "", variable) + "_qc"
-    if flag is None and own in rows and GOOD_FLAGS_ATTRIBUTE in rows[own].attrs:
-        flag = own
-    if flag is not None:
-        column = rows[find_variable(rows, flag, source)]
-        known = column.attrs.get(GOOD_FLAGS_ATTRIBUTE)
-        # In ODV a blank is no objection, and SeaDataNet has letters too.
-        good = GOOD_FLAGS if known is None else [*str(known).split(), ""]
-        good = list(map(str, good if accept is None else accept))
-        return rejected | ~np.isin(labels(column.values), good), []
-    if accept is not None:
+class Verdict(NamedTuple):
+    """What a file says of its own rows."""
+
+    status: NDArray
+    flags: dict[str, FlagUse]
+    is_final: bool  # A system gave the status, and had its reasons.
+
+
+def read_quality(table: Table, variable: str, has_value: NDArray) -> Verdict:
+    """Return the status of each value of a variable."""
+    options, column = table.options, _status_column(table)
+    status = _statuses(table, *column) if column else np.zeros(table.count, np.int8)
+    if options.flag == "none" or (column and options.flag is None):
+        return Verdict(status, {}, is_final=bool(column))
+
+    flags = _flags_that_apply(table, variable)
+    if options.accept is not None and not flags:
         raise ValueError("`accept` needs `flag`, the column that holds the flags.")
-    likely = [
-        str(name)
-        for name, column in rows.variables.items()
-        if is_flag(str(name))
-        and name != REJECTED_ROW
-        and GOOD_FLAGS_ATTRIBUTE not in column.attrs
+    has_its_own = any(flag.kind == "value" for flag in flags)
+    uses, shared = {}, None
+    for flag in flags:
+        index, codes = _codes(table, flag)
+        tally = np.bincount(index[has_value], minlength=len(codes))
+        counts = dict(
+            sorted((x, int(n)) for x, n in zip(codes, tally, strict=True) if n)
+        )
+        scheme = _scheme_of(table, flag, counts, has_its_own, shared)
+        if scheme is None:
+            continue
+        is_declared = _declared(table, flag) is not None
+        if flag.kind == "value" and (is_declared or set(counts) - {"0", "1", ""}):
+            shared = scheme
+        passing = scheme.good | scheme.neutral if flag.kind == "place" else scheme.good
+        # A blank is no objection, unless the user has said which flags are good.
+        is_chosen = flag.kind != "place" and (
+            options.flag or options.accept is not None
+        )
+        blank = [] if is_chosen and not is_declared else [""]
+        status[~np.isin(codes, [*passing, *blank])[index]] = Status.REJECTED
+        uses[flag.name] = FlagUse(counts, sorted(passing))
+    return Verdict(status, uses, is_final=bool(column))
+
+
+def describe_counts(counts: Mapping[str, int]) -> str:
+    """Put the codes of a flag into words, as in "0 (12 rows), 1 (3 rows)"."""
+    shown = [
+        f"{code[:20] or 'blank'} ({count:,} {'row' if count == 1 else 'rows'})"
+        for code, count in list(counts.items())[:12]
     ]
-    note = f"{listed(likely)} is not taken into account. To use it, give it as `flag`."
-    return rejected, [note] * bool(likely)
+    return ", ".join(shown) + (", ..." if len(counts) > 12 else "")
+
+
+def _status_column(table: Table) -> tuple[str, str] | None:
+    """Return the column in which a system says what it used, and that column's role."""
+    for role in ("status", "used"):
+        if role in table.given:
+            return table.given[role], role
+    for name in table.free:
+        if has_our_statuses(table.attributes(name)):
+            return name, "status"
+    if holds_departures(table.names, table.options):
+        for role in ("status", "used"):
+            if name := table.only(role, customary_columns(role, table.free)):
+                return name, role
+    return None
+
+
+def has_our_statuses(attributes: Mapping[Any, Any]) -> bool:
+    """Say whether a variable is the `status` that jaxobs writes."""
+    return str(attributes.get("flag_meanings")).startswith("used missing")
+
+
+def _statuses(table: Table, name: str, role: str) -> NDArray:
+    values = table.values(name)
+    if has_our_statuses(table.attributes(name)) and np.isin(values, list(Status)).all():
+        return values.astype(np.int8)
+    codes, words = pandas.factorize(labels(values))
+    statuses = np.array([_status_of(word, role) for word in words], np.int8)
+    if len(rejected := words[statuses == Status.REJECTED]):
+        table.notes.append(
+            f"Rows whose {name!r} is {listed(rejected, 8)} are not used."
+        )
+    return statuses[codes]
+
+
+def _status_of(cell: str, role: str) -> Status:
+    """A number means used if it is 0 in a `status`, or positive in a `used` flag."""
+    if re.fullmatch(r"[+-]?\d+([.,]\d*)?", cell):
+        number = float(cell.replace(",", "."))
+        is_used = number > 0 if role == "used" else number == 0
+    else:
+        is_used = cell.lower() in _YES
+    return Status.USED if is_used else _STATUS_WORDS.get(cell.lower(), Status.REJECTED)
+
+
+def _flags_that_apply(table: Table, variable: str) -> list[Flag]:
+    """Pass over the flags that better ones make needless, and refuse a stray one."""
+    flags = flags_of(table, variable)
+    if table.options.flag is not None:
+        named = Flag(_named_flag(table, variable), "value")
+        flags = [
+            named,
+            *(x for x in flags if x.kind == "place" and x.name != named.name),
+        ]
+    has_its_own = any(flag.kind == "value" for flag in flags)
+    explained = {(flag.kind, flag.owner) for flag in flags if _declared(table, flag)}
+    applying = []
+    for flag in flags:
+        if (flag.kind, flag.owner) in explained and not _declared(table, flag):
+            continue  # It is an originator's flag, or the results of single tests.
+        if flag.kind != "stray":
+            applying.append(flag)
+        elif not has_its_own and len(pandas.unique(table.values(flag.name))) > 1:
+            table.refuse(
+                flag.name,
+                "it looks like a quality flag. If it is this variable's, give it as "
+                f"`flag` (--flag {flag.name!r}).",
+            )
+    return applying
+
+
+def _named_flag(table: Table, variable: str) -> str:
+    """Return the flag that the user named. Argo's PSAL_QC is our salinity_qc."""
+    name, ours = str(table.options.flag), f"{variable}_qc"
+    is_absent = name.lower() not in map(str.lower, table.names)
+    if (
+        is_absent
+        and is_flag(name)
+        and ours in table.names
+        and family(name) == family(ours)
+    ):
+        return ours
+    return find_variable(table.raw, name, table.source)
+
+
+def _declared(table: Table, flag: Flag) -> Scheme | None:
+    return declared_scheme(flag.name, table.attributes(flag.name))
+
+
+def _codes(table: Table, flag: Flag) -> tuple[NDArray, NDArray]:
+    """Return each row's place in a list of a flag's codes, and that list as text."""
+    index, stored = pandas.factorize(table.values(flag.name))
+    stored = np.asarray(stored)
+    is_blank = table.is_blank(stored)
+    numbers, codes = pandas.factorize(
+        np.append(np.where(is_blank, "", as_codes(stored)), "")
+    )
+    if flag.kind == "place" and flag.owner in table.names:
+        # A file may give a pressure in some rows, and a depth in the others.
+        index = np.where(pandas.isna(table.values(flag.owner)), -1, index)
+    return numbers[index], np.asarray(codes)
+
+
+def _scheme_of(
+    table: Table,
+    flag: Flag,
+    counts: Mapping[str, int],
+    has_its_own: bool,
+    shared: Scheme | None,
+) -> Scheme | None:
+    """Return a flag's scheme, or None if it may go unread. Refuse an unknown one.
+
+    `has_its_own` says whether the variable has a flag of its own. `shared` is that
+    flag's scheme, which the flags of its coordinates may be taken to follow.
+    """
+    options, attributes = table.options, table.attributes(flag.name)
+    accepted = None
+    if options.accept is not None:
+        accepted = Scheme(frozenset(labels(np.array(list(options.accept), object))))
+    is_main = flag.kind == "value" or (flag.kind == "row" and not has_its_own)
+    if scheme := (is_main and accepted) or _declared(table, flag):
+        return scheme
+    # These say that the codes are not the usual ones, without saying what they are.
+    is_foreign = "flag_scheme" in attributes or "flag_masks" in attributes
+    if not is_foreign or set(counts) <= {"", "0"}:
+        scheme = evident_scheme(counts)
+    if not scheme and not is_foreign and flag.kind == "place":
+        scheme = shared
+    if not scheme and not is_foreign and flag.kind == "value" and options.flag:
+        good = sum(count for code, count in counts.items() if code in ARGO.good)
+        scheme = ARGO if good >= max(counts.values(), default=0) else None
+    if scheme or accepted or (has_its_own and not is_main and not table.is_typed):
+        return scheme or accepted
+    raise ValueError(
+        f"{table.where(flag.name)}: it looks like a quality flag, and its scheme is "
+        f"unknown. It has {describe_counts(counts)}. Name the good flags with `accept` "
+        "(--accept FLAG). To read the file without this column, give `ignore` "
+        f"(--ignore {flag.name!r})."
+    )

@@ -1,1 +1,30 @@
 """Text files and workbooks, read as columns that are not yet interpreted."""
+
+from jaxobs.io._tables._cells import (
+    ANGLE,
+    BLANKS,
+    NUMBER,
+    is_number_or_blank,
+    place,
+    to_numbers,
+)
+from jaxobs.io._tables._header import NAME_AND_UNITS
+from jaxobs.io._tables._table import read_table
+from jaxobs.io._tables._text import ALL_LINES, COMMENT, naming, text_lines
+from jaxobs.io._tables._workbook import is_workbook
+
+__all__ = [
+    "ALL_LINES",
+    "ANGLE",
+    "BLANKS",
+    "COMMENT",
+    "NAME_AND_UNITS",
+    "NUMBER",
+    "is_number_or_blank",
+    "is_workbook",
+    "naming",
+    "place",
+    "read_table",
+    "text_lines",
+    "to_numbers",
+]

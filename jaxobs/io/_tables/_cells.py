@@ -1,106 +1,82 @@
-"""A column's cells as numbers or times, and the fill values among them."""
+"""What a cell's text may be: a number, an angle or a blank."""
 
+import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Sequence
 
 import numpy as np
 import pandas
 from numpy.typing import NDArray
 
-from jaxobs.io._tables._text import BLANKS, is_number_or_blank
+Lines = Sequence[int] | NDArray | None  # The line of each row, if it came from text.
 
-Lines = Sequence[int] | None  # Of each row, in a table.
-
-_HUGE_FILL = 1e10  # And anything larger.
-_USUAL_FILLS = (
-    *(99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9),
-    *(999999, 9999999, 888888, 32767, 32768, 1e9, 2**31 - 1, 2**31, 9.99e9, _HUGE_FILL),
+BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"})
+# The second kind of exponent is Fortran's.
+NUMBER = re.compile(
+    r"[+-]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+|[dD][+-][0-9]+)?"
+    r"|[iI]nf(inity)?)"
 )
+_PART = r"\d+(?:[.,]\d+)?"
+ANGLE = re.compile(
+    rf"(?P<before>[NSEW])?\s*(?P<sign>[+-])?\s*(?P<degrees>{_PART})"
+    rf"(?:[\s°º˚d:*-]+(?P<minutes>{_PART})"
+    rf"(?:[\s'\u2032\u2019\u00b4m:-]+(?P<seconds>{_PART}))?)?"
+    r"[\s°º˚'\"\u2032\u2033\u2019\u201d\u00b4]*(?P<after>[NSEW])?",
+    re.IGNORECASE,
+)
+_MARK_OF_AN_ANGLE = re.compile(r"[NSEW°º˚']|^-?\d{1,3} \d\d?(\.\d+| \d\d?(\.\d+)?)$")
 
 
-def place(where: str, index: int, lines: Lines) -> str:
-    return f"{where}, line {lines[index]}" if lines else f"{where}, index {index}"
+def is_number_or_blank(cell: str) -> bool:
+    return cell.lower() in BLANKS or NUMBER.fullmatch(cell) is not None
 
 
-def to_numbers(column: NDArray, where: str, lines: Lines) -> NDArray:
-    if column.dtype.kind in "fiub":
-        values = column.astype(np.float64)
-    else:
-        text = pandas.Series(column).astype(str).fillna("").str.strip()
-        blank = (text.str.lower().isin(BLANKS) | pandas.isna(column)).to_numpy()
-        values = np.array(pandas.to_numeric(text, errors="coerce"), np.float64)
-        if (bad := np.flatnonzero(np.isnan(values) & ~blank)).size:
-            # With decimal commas, every cell is "bad" and only one is the slip.
-            slips = [i for i in bad if not is_number_or_blank(text[i])]
-            index = int((slips or bad)[0])
-            cell, hint = text[index], ""
-            if cell.startswith("="):
-                hint = " Open the file in a spreadsheet and save it, to compute that."
-            elif "," in cell:
-                hint = " Use one decimal mark, and no thousands separator."
-            raise ValueError(
-                f"{place(where, index, lines)}: {cell[:40]!r} is not a number.{hint}"
-            )
-    return values
-
-
-def is_declared(values: NDArray, missing: Sequence[float]) -> NDArray:
-    declared = np.zeros(values.shape, bool)
-    for fill in missing:
-        declared |= np.isclose(values, fill, rtol=1e-6, atol=0)
-    return declared
-
-
-def is_usual_fill(values: NDArray) -> NDArray:
-    size = np.minimum(np.where(np.isfinite(values), np.abs(values), 0), _HUGE_FILL)
-    return np.isin(size.round(2), _USUAL_FILLS)
-
-
-def far_from_the_rest(values: NDArray, suspect: NDArray) -> NDArray:
-    rest = values[~suspect & np.isfinite(values)]
-    if rest.size < 2:
-        return np.zeros_like(suspect)
-    span = np.ptp(rest)
-    return suspect & ((values < rest.min() - span) | (values > rest.max() + span))
-
-
-def likely_fills(values: NDArray, suspect: NDArray) -> NDArray:
-    """Those far from the rest; and -999 where nothing else is negative, however wide
-    the rest's range."""
-    rest = values[~suspect & np.isfinite(values)]
-    alone = bool(rest.size and rest.min() >= 0)
-    return far_from_the_rest(values, suspect) | (suspect & (values <= -999) & alone)
-
-
-def refuse_fill(value: float, where: str) -> NoReturn:
-    raise ValueError(
-        f"{where}: {value:.8g} looks like a fill value. Declare it with `missing` "
-        f"(--missing={value:.8g}), or give --missing=nan if it is real."
+def count_numbers(cells: list[str]) -> int:
+    """Count the cells that are numbers, or angles such as 25°30'W."""
+    return sum(
+        NUMBER.fullmatch(cell) is not None
+        or bool(ANGLE.fullmatch(cell) and _MARK_OF_AN_ANGLE.search(cell))
+        for cell in cells
     )
 
 
-def labels(
-    column: NDArray, names: Mapping[Any, str] | None = None, prefix: str = ""
-) -> NDArray:
-    """Codes or padded words as text, by `names` where it has them. Missing is ""."""
-
-    def label(value: Any) -> str:
-        if isinstance(value, bytes):
-            value = value.split(b"\0")[0].decode(errors="replace")
-        elif isinstance(value, float) and value.is_integer():
-            value = int(value)
-        return (names or {}).get(value) or prefix + str(value).strip()
-
-    codes, distinct = pandas.factorize(column)
-    return np.array([*map(label, distinct.tolist()), ""], object)[codes]
+def tidy(text: str) -> str:
+    """Return the text with one spelling of each accent, and of the minus sign."""
+    if text.isascii():
+        return text
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
+    return unicodedata.normalize("NFC", text)
 
 
-def on_near_twins(column: NDArray, name: str) -> list[str]:
-    """A note if two labels differ only as a slip of typing makes them."""
-    seen: dict[str, str] = {}
-    for label in map(str, pandas.unique(column)):
-        loose = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-        if (other := seen.setdefault(loose, label)) != label:
-            return [f"{name!r} has both {other!r} and {label!r}, which are kept apart."]
-    return []
+def place(where: str, index: int, lines: Lines) -> str:
+    """Name a row in a message, by its line if it has one."""
+    if lines is None:
+        return f"{where}, index {index}"
+    return f"{where}, line {lines[index]}"
+
+
+def to_numbers(column: NDArray, where: str, lines: Lines) -> NDArray:
+    """Return a column as float64, and refuse any cell that is not a number or blank."""
+    if column.dtype.kind in "fiub":
+        return column.astype(np.float64)
+    text = pandas.Series(column).astype(str).fillna("").str.strip()
+    blank = (text.str.lower().isin(BLANKS) | pandas.isna(column)).to_numpy()
+    # With decimal points anywhere, "1,234" may be a thousand and is refused.
+    has_points = text.str.contains(".", regex=False).any()
+    spelled = text if has_points else text.str.replace(",", ".")
+    values = np.array(pandas.to_numeric(spelled, errors="coerce"), np.float64)
+    bad = np.isnan(values) & ~blank
+    if not has_points and text.str.fullmatch(r"[+-]?(\d{1,3}(,\d{3})?)?").all():
+        bad |= text.str.contains(",").to_numpy()
+    if bad.any():
+        index = int(bad.argmax())
+        cell = text[index]
+        hint = f"If it means a missing value, give `missing` (--missing {cell[:40]!r})."
+        if cell.startswith("="):
+            hint = "Open the file in a spreadsheet and save it, to compute that."
+        elif "," in cell:
+            hint = "Use one decimal mark, and no thousands separator."
+        raise ValueError(
+            f"{place(where, index, lines)}: {cell[:40]!r} is not a number. {hint}"
+        )
+    return values

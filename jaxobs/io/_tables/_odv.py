@@ -8,18 +8,9 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._dates import in_date_order
-from jaxobs.io._standard._quality import GOOD_FLAGS, GOOD_FLAGS_ATTRIBUTE, REJECTED_ROW
-from jaxobs.io._tables._cells import is_declared, labels
-from jaxobs.io._tables._text import NUMBER, Row
+from jaxobs.io._tables._cells import NUMBER
+from jaxobs.io._tables._text import Row
 
-# Each scheme's good flags, and the one for a value that nobody has checked.
-_SCHEMES = {
-    "ODV": ((0, 1), 1),
-    **dict.fromkeys(("SEADATANET", "ARGO", "GTSPP", "OCEANSITES"), (GOOD_FLAGS, 0)),
-    **dict.fromkeys(("WOD", "WODSTATION"), ((0,), 0)),
-    **dict.fromkeys(("WOCEBOTTLE", "WOCECTD", "WOCESAMPLE"), ((2,), 1)),
-}
 _FLAG = re.compile(r"Q[VF](?::(\w+))?(?::(.+))?", re.IGNORECASE)
 _TAG = re.compile(
     r":(METAVAR|PRIMARYVAR|FLOAT|DOUBLE|INTEGER|SHORT|BYTE|\w*TEXT)\b.*", re.IGNORECASE
@@ -98,21 +89,16 @@ def odv_table(
     fills = [float(x.replace(",", ".")) for x in indicators if NUMBER.fullmatch(x)]
     for name in data:
         if table[name].dtype.kind == "f":
-            table[name] = table[name].where(~is_declared(table[name].values, fills))
+            table[name] = table[name].where(~table[name].isin(fills))
 
     vertical = _vertical(data, [name for name in data if f"{name}_qc" in flags])
-    rejected = np.zeros(starts.size, bool)
     for name, flag in flags.items():
-        if scheme := _SCHEMES.get((flag[1] or "ODV").upper()):
-            good, unchecked = scheme
-            given = labels(table[name].values)
-            table[name].attrs[GOOD_FLAGS_ATTRIBUTE] = " ".join(map(str, good))
-            if name in fields or name in ("sample_qc", f"{vertical}_qc"):
-                rejected |= ~np.isin(given, ["", *map(str, (*good, unchecked))])
-    table[REJECTED_ROW] = "obs", rejected.astype(np.int8)
+        table[name].attrs["flag_scheme"] = flag[1] or "ODV"
+        if name in fields or name == "sample_qc":
+            table[name].encoding["flags_the_row"] = True
 
     if "mon/day/yr" in map(str.lower, headings.values()):
-        table["date"] = in_date_order(table[["date"]], "month-first")["date"]
+        table["date"].encoding["date_order"] = "month-first"
     if "time_ISO8601" in table:  # A series, whose station's time is only its start.
         table = table.rename({"time": "station_time"} if "time" in table else {})
         table = table.rename(time_ISO8601="time")

@@ -6,10 +6,12 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from jaxobs.io._tables._text import COMMENT, Page, Row, tidy
+from jaxobs.io._tables._cells import tidy
+from jaxobs.io._tables._text import COMMENT, SNIFFED_ROWS, Block, Page, Row
 
 MOST_UNPACKED_BYTES = 5 * 10**8
 
@@ -49,7 +51,7 @@ def sheets(path: Path, wanted: str | None) -> Iterator[list[Page]]:
         pages = []
         for title in titles:
             comments: list[Row] = []
-            pages.append(Page(_rows(book, title, comments), comments, title))
+            pages.append(Page(_blocks(_rows(book, title, comments)), comments, title))
         yield pages
 
 
@@ -76,6 +78,11 @@ def _check(path: Path) -> None:
             f"unpacks to {size / 1e6:,.0f} MB, and a workbook may have "
             f"{MOST_UNPACKED_BYTES / 1e6:,.0f}. Save the sheet as CSV."
         )
+
+
+def _blocks(rows: Iterator[Row]) -> Iterator[Block]:
+    while some := list(islice(rows, SNIFFED_ROWS)):
+        yield Block.of(some)
 
 
 def _rows(

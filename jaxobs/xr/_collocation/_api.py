@@ -1,7 +1,6 @@
 """From observations and model runs to the departures dataset."""
 
 import os
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal
 
@@ -9,21 +8,30 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs._checks import check_choice
+from jaxobs._choices import check_choice
 from jaxobs._status import describe_dropped
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._departures import COLLOCATED, departures_dataset, describe
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._formats._rows import VALUES, repeated
-from jaxobs.io._standard._dates import DateOrder
-from jaxobs.io._standard._quality import rejected_by_flag
-from jaxobs.io._tables._cells import far_from_the_rest, is_usual_fill
+from jaxobs.io._datasets import (
+    COLLOCATED,
+    departures_dataset,
+    describe,
+    repeated,
+    result_attributes,
+)
+from jaxobs.io._standard import (
+    VALUES,
+    ColumnMap,
+    DateOrder,
+    ReadingOptions,
+    family,
+    far_from_the_rest,
+    is_usual_fill,
+)
 from jaxobs.xr._collocation import _seawater
 from jaxobs.xr._collocation._archive import Archive, survey
-from jaxobs.xr._collocation._observed import read_rows
 from jaxobs.xr._collocation._sampling import first_field, is_sea, sample
 from jaxobs.xr._collocation._stencil import Stencil, stencil
-from jaxobs.xr._common._sources import Reading, Source, expanded
+from jaxobs.xr._common import Report, Source, as_rows, expanded, load_observations
 
 Model = str | os.PathLike[str] | xarray.Dataset | xarray.DataArray
 
@@ -42,12 +50,15 @@ def collocate(
     in_time: Literal["linear", "nearest"] = "linear",
     temperature: Literal["in-situ", "potential", "conservative"] | None = None,
     land: float | None = None,
-    flag: str | None = None,
-    accept: Collection[int] | None = None,
-    missing: Sequence[float] = (),
-    columns: Mapping[str, str] | None = None,
+    model_epoch: str | None = None,
+    missing: Sequence[float | str] = (),
+    columns: ColumnMap | None = None,
+    units: Mapping[str, str] | None = None,
+    ignore: Collection[str] = (),
     sheet: str | None = None,
     date_order: DateOrder | None = None,
+    flag: str | None = None,
+    accept: Collection[int | str] | None = None,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> xarray.Dataset:
     """Interpolate a run, or each member of an ensemble, to the observations.
@@ -55,8 +66,9 @@ def collocate(
     Args:
         observations: Tables, Argo profile files or gridded products. A path may be a
             pattern.
-        model: Files or datasets, which are joined along time and read a field at a
-            time. Dask arrays are read on Dask's current scheduler.
+        model: netCDF files, Zarr stores or datasets, which are joined along time and
+            read a field at a time. A static grid file may be among them. Dask arrays
+            are read on Dask's current scheduler.
         var, model_var: The variable, and the model's name for it if that differs.
         member_dim: The dimension of members, if it has no usual name; or "none".
         member: For files of one member each: a pattern for the part of the path that
@@ -64,12 +76,10 @@ def collocate(
         in_time: Interpolate, or take the nearest time, or the period that holds it.
         temperature: The model's kind, if its attributes do not say.
         land: The model's value on land, if that is not missing.
-        flag, accept: A column of quality flags, and its good values: by default 1 and
-            2. Argo's and ODV's flags need no naming.
-        missing: The observations' undeclared fill values.
-        columns: The observations' names for `lon`, `lat`, `x`, `y`, `depth`,
-            `pressure`, `time` or `date`, where they are not the usual ones.
-        sheet, date_order: See `io.read_observations`.
+        model_epoch: The date from which the model counts its time, if its files do not
+            name one, as CROCO's may not.
+        missing, columns, units, ignore, sheet, date_order, flag, accept: These settle
+            a doubt about a file, as for `io.read_departures`.
         progress: Called with the number of model files read, and their total.
 
     Returns:
@@ -83,47 +93,48 @@ def collocate(
     patterns = [member] if isinstance(member, str) else list(member)
     if patterns and member_dim not in (None, "none"):
         raise ValueError("Give `member_dim` or `member`, not both.")
-    rows = read_rows(observations, var, Reading(missing, columns, sheet, date_order))
-    if temperature and _seawater.family(rows.attrs["variable"]) == "salinity":
-        raise ValueError("`temperature` is for temperatures, and this is a salinity.")
-    rejected, notes = rejected_by_flag(
-        rows, rows.attrs["variable"], rows.attrs["source"], flag, accept
+    reading = ReadingOptions(
+        missing, columns, units, ignore, sheet, date_order, flag, accept
     )
-    notes += rows.attrs.get("notes", "").splitlines()
+    data, report = load_observations(observations, var, reading), Report()
+    rows = as_rows(data)
+    if temperature and family(data.name) == "salinity":
+        raise ValueError("`temperature` is for temperatures, and this is a salinity.")
+    report.note("reading", *data.notes)
     sources = expanded(model) or expanded(patterns)
-    archive = survey(sources, model_var or var, member_dim, patterns)
-    found = stencil(rows, archive, in_time == "nearest")
+    archive = survey(sources, model_var or var, member_dim, patterns, model_epoch)
     field = first_field(archive)
-    _refuse_fills(field[is_sea(field, land)], archive.label)
-    members = sample(archive, found, land, progress or (lambda *_: None))
+    sea = is_sea(field, land)
+    places = stencil(rows, archive, np.asarray(sea.any(axis=0)), in_time == "nearest")
+    _refuse_fills(field[sea], archive.label)
+    members = sample(archive, places, land, progress or (lambda *_: None))
 
     layout = archive.pieces[0].layout
-    notes += _seawater.into_units(members, layout.attributes, rows["observed"].attrs)
+    report.note(
+        "units", *_seawater.into_units(members, layout.attributes, data.attributes)
+    )
     kind = temperature or _seawater.kind_of(layout.name, layout.attributes)
     observed, converted = _seawater.as_modelled(
         rows, (layout.name, layout.attributes), kind
     )
-    status, background = found.status, members.mean(axis=0)
+    status, background = places.status, members.mean(axis=0)
     status[(status == Status.USED) & np.isnan(background)] = Status.ON_LAND
-    status[rejected & np.isfinite(rows["observed"].values)] = Status.REJECTED
+    status[data.is_set_aside] = data.given_status[data.is_set_aside]
     status[(status == Status.USED) & np.isnan(observed)] = Status.MISSING
     if not (used := status == Status.USED).any():
         raise ValueError(
             f"{rows.attrs['source']}: no observation is left to compare with "
             f"{archive.label}: {describe_dropped(status)}."
         )
-    notes += (
-        layout.notes
-        + found.notes
-        + converted
-        + _doubts_on_land(field, land, members, status)
-    )
-    notes += _seawater.doubts_on_offset(observed[used], background[used])
+    report.note("model", *layout.notes, *places.notes)
+    report.note("conversion", *converted)
+    report.note("land", *_doubts_on_land(field, land, members, status))
+    report.note("units", *_seawater.doubts_on_offset(observed[used], background[used]))
 
     values = {"observed": observed, "background": background}
     if archive.members:
         values["members"] = members
-    added = _model_columns(archive, found, is_sea(field, land))
+    added = _model_columns(archive, places, sea)
     dataset = _assembled(rows, values, status, added, bool(converted))
     dataset.attrs = result_attributes("Observations and model values at them") | {
         "system": COLLOCATED,
@@ -132,13 +143,12 @@ def collocate(
         "model": archive.label,
         "model_variable": layout.name,
         "in_time": in_time,
-        "notes": "\n".join(notes),
+        "notes": report.finish(),
     }
     if archive.members:
         dataset = dataset.assign_coords(member=np.array(archive.members, object))
         dataset.attrs["ensemble_size"] = len(archive.members)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    dataset.encoding["reading"] = data.reading
     return dataset
 
 
@@ -167,25 +177,26 @@ def _doubts_on_land(
     return notes
 
 
-def _model_columns(archive: Archive, found: Stencil, sea: NDArray) -> dict[str, tuple]:
-    inside, node = np.isfinite(found.across.weights[0]), found.across.nodes[0]
+def _model_columns(archive: Archive, places: Stencil, sea: NDArray) -> dict[str, tuple]:
+    inside, node = np.isfinite(places.across.weights[0]), places.across.nodes[0]
     about = {"long_name": "nearest node of the flattened model grid; -1 outside"}
     columns = {"model_cell": ("obs", np.where(inside, node, -1), about)}
-    depth = archive.grid.depth
-    if depth is not None and depth.size > 1:
-        nearest = np.where(found.down.share > 0.5, found.down.second, found.down.first)
-        level = np.argsort(np.argsort(depth))[nearest] + 1 + 0 * found.down.share
+    depth, terrain = archive.grid.depth, archive.grid.terrain
+    if terrain is not None:
+        down = terrain.bracket(node, places.depth)
+        rank, bottom = np.argsort(np.argsort(-terrain.s)), terrain.floor
+    elif depth is not None and depth.size > 1:
+        down, rank = places.down, np.argsort(np.argsort(depth))
         bottom = np.max(sea * depth[:, None], axis=0)
-        about = {"long_name": "depth of the model's last sea level", "units": "m"}
-        columns |= {
-            "level": (
-                "obs",
-                level,
-                {"long_name": "nearest model level, from 1 at top"},
-            ),
-            "bottom_depth": ("obs", np.where(inside, bottom[node], np.nan), about),
-        }
-    return columns
+    else:
+        return columns
+    nearest = rank[np.where(down.share > 0.5, down.second, down.first)] + 1
+    level = np.where(np.isnan(down.share), np.nan, nearest)
+    about = {"long_name": "depth of the model's last sea level", "units": "m"}
+    return columns | {
+        "level": ("obs", level, {"long_name": "nearest model level, from 1 at top"}),
+        "bottom_depth": ("obs", np.where(inside, bottom[node], np.nan), about),
+    }
 
 
 def _assembled(

@@ -1,7 +1,7 @@
 """A model's files, joined along time and across members without being read."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +11,10 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._files._netcdf import opened_lazily
-from jaxobs.io._standard._names import listed
+from jaxobs.io._files import opened_lazily
+from jaxobs.io._standard import find_quantity, listed
+from jaxobs.xr._collocation._grid_files import grid_variables, with_grid
 from jaxobs.xr._collocation._layout import Layout, ModelGrid, layout_of
-from jaxobs.xr._collocation._seawater import find_quantity
 
 _TIMELESS = np.zeros(1, "M8[s]")
 
@@ -29,12 +29,12 @@ class Piece:
     steps: NDArray
 
     @contextmanager
-    def field(self) -> Iterator[xarray.Variable]:
+    def fields(self, *others: str | None) -> Iterator[list[Any]]:
+        """Open the variable, and some `others`, each of which is None if it is absent."""
         with _opened(self.source) as dataset:
             variable = dataset.variables[self.layout.name]
-            yield variable.isel(
-                {dim: 0 for dim in variable.dims if dim not in self.layout.dims}
-            )
+            spare = {dim: 0 for dim in variable.dims if dim not in self.layout.dims}
+            yield [variable.isel(spare), *map(dataset.variables.get, others)]
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,11 @@ def _opened(source: Path | xarray.Dataset) -> Iterator[xarray.Dataset]:
 
 
 def survey(
-    sources: list[Any], var: str, member_dim: str | None, patterns: Sequence[str]
+    sources: list[Any],
+    var: str,
+    member_dim: str | None,
+    patterns: Sequence[str],
+    epoch: str | None,
 ) -> Archive:
     """Check that the sources give every member once at every time, on one grid."""
     if not sources:
@@ -72,7 +76,8 @@ def survey(
         str(x) if isinstance(x, Path) else f"model {k}" if sources[1:] else "the model"
         for k, x in enumerate(sources, 1)
     ]
-    layouts, grid = _layouts(sources, names, var, member_dim)
+    sources, names, static = _without_grid_files(sources, names, var)
+    layouts, grid = _layouts(sources, names, var, member_dim, static, epoch)
     if patterns:
         if any(len(each.members or ()) > 1 for each in layouts):
             raise ValueError(
@@ -108,19 +113,45 @@ def survey(
     )
 
 
+def _without_grid_files(
+    sources: list, names: list[str], var: str
+) -> tuple[list, list[str], dict[str, xarray.Variable]]:
+    """Return the sources that hold the variable, their names, and the others' grid."""
+    kept, static, lack = {}, {}, ""
+    for source, name in zip(sources, names, strict=True):
+        with _opened(source) as dataset:
+            try:
+                find_quantity(dataset, var, name)
+                kept[name] = source
+            except ValueError as error:
+                lack = f"{error} Name the model's with `model_var`."
+                if not (grid := grid_variables(dataset)):
+                    raise ValueError(lack) from None
+                static |= grid
+    if not kept:
+        raise ValueError(lack)
+    return list(kept.values()), list(kept), static
+
+
 def _layouts(
-    sources: list, names: list[str], var: str, member_dim: str | None
+    sources: list,
+    names: list[str],
+    var: str,
+    member_dim: str | None,
+    static: Mapping[str, xarray.Variable],
+    epoch: str | None,
 ) -> tuple[list[Layout], ModelGrid]:
     layouts, first = [], None
     for source, name in zip(sources, names, strict=True):
         with _opened(source) as dataset:
-            try:
-                quantity = find_quantity(dataset, var, name)
-            except ValueError as error:
-                raise ValueError(
-                    f"{error} Name the model's with `model_var`."
-                ) from None
-            layout, grid = layout_of(dataset, quantity, member_dim, name)
+            layout, grid = layout_of(
+                with_grid(dataset, static, name),
+                find_quantity(dataset, var, name),
+                member_dim,
+                name,
+                epoch=epoch,
+                with_sea=first is None,
+            )
         layouts.append(layout)
         first = first or grid
         if axis := grid.differs(first):

@@ -7,15 +7,22 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._axes import (
+from jaxobs.io._standard import (
+    counts_time,
+    decibars,
+    depth_of,
     find_positions,
+    find_time,
     is_vertical,
-    likeness,
+    listed,
+    metres,
     named_coordinates,
+    named_role,
+    read_times,
+    size_in,
 )
-from jaxobs.io._standard._calendars import find_time, read_times
-from jaxobs.io._standard._names import listed
-from jaxobs.xr._collocation._seawater import decibars, depth_of, metres
+from jaxobs.xr._collocation._grid_files import sea_mask
+from jaxobs.xr._collocation._terrain import Terrain, follows_terrain, terrain_of
 
 _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
 
@@ -24,7 +31,9 @@ _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
 class ModelGrid:
     lon: NDArray  # Two axes, or both on (y, x).
     lat: NDArray
-    depth: NDArray | None
+    depth: NDArray | None  # Of each level, if they are at fixed depths.
+    terrain: Terrain | None = None
+    mask: NDArray | None = None  # True at sea, on (level, node) or (1, node).
 
     def differs(self, other: "ModelGrid") -> str | None:
         """The first coordinate in which the two do."""
@@ -49,8 +58,15 @@ class Layout:
 
 
 def layout_of(
-    dataset: xarray.Dataset, name: str, member_dim: str | None, source: str
+    dataset: xarray.Dataset,
+    name: str,
+    member_dim: str | None,
+    source: str,
+    *,
+    epoch: str | None,
+    with_sea: bool,
 ) -> tuple[Layout, ModelGrid]:
+    """Describe the variable `name`. Its mask and terrain are read only `with_sea`."""
     field = dataset[name]
     if field.dtype.kind not in "fiu":
         raise ValueError(f"{source}: {name!r} does not hold numbers.")
@@ -63,13 +79,19 @@ def layout_of(
     if time := find_time(dataset, rest):
         if dataset[time].ndim > 1:
             raise ValueError(f"{source}: {time!r} must lie along one dimension.")
-        times, bounds = read_times(dataset, time, source)
+        times, bounds = read_times(
+            _with_epoch(dataset, time, epoch, source), time, source
+        )
         times, time_dim = times.reshape(-1), next(map(str, dataset[time].dims), None)
         bounds = None if bounds is None else bounds.reshape(times.size, -1)
         if np.isnat(times).any():
             raise ValueError(f"{source}: {time!r} has missing values.")
     rest = [dim for dim in rest if dim != time_dim]
-    depth_dim, depth = _vertical(dataset, field, rest, lat, source)
+    following = [dim for dim in rest if follows_terrain(dataset, dim)]
+    if following:
+        depth_dim, depth = following[0], None
+    else:
+        depth_dim, depth = _vertical(dataset, field, rest, lat, source)
     if stray := [dim for dim in rest if dim != depth_dim and field.sizes[dim] > 1]:
         raise ValueError(
             f"{source}: {name!r} lies along {listed(stray)}, which has no coordinate "
@@ -78,7 +100,33 @@ def layout_of(
     notes = _on_what_is_absent(dataset, field, time, flat=lon.ndim == 1)
     dims = member, time_dim, depth_dim, *horizontal
     layout = Layout(name, dims, members, times, bounds, dict(field.attrs), notes)
-    return layout, ModelGrid(lon, lat, depth)
+    if not with_sea:
+        return layout, ModelGrid(lon, lat, depth)
+    shape = {dim: field.sizes[dim] for dim in horizontal}
+    terrain = terrain_of(dataset, following[0], shape, source) if following else None
+    mask = sea_mask(
+        dataset, name, horizontal, field.sizes[depth_dim] if depth_dim else 1
+    )
+    return layout, ModelGrid(lon, lat, depth, terrain, mask)
+
+
+def _with_epoch(
+    dataset: xarray.Dataset, time: str, epoch: str | None, source: str
+) -> xarray.Dataset:
+    """Complete units such as CROCO's "second", which name no date to count from."""
+    variable = dataset.variables[time]
+    units = str(variable.attrs.get("units", ""))
+    lacks_one = not counts_time(units) and (size_in("s", units) or np.inf) <= 86400
+    if not lacks_one:
+        return dataset
+    if epoch is None:
+        raise ValueError(
+            f"{source}: {time!r} counts {units!r} from a date that it does not name. "
+            "Give that date as `model_epoch` (--model-epoch 2000-01-01)."
+        )
+    dated = variable.copy(deep=False)
+    dated.attrs["units"] = f"{units} since {epoch}"
+    return dataset.assign_coords({time: dated})
 
 
 def _on_what_is_absent(
@@ -93,7 +141,7 @@ def _on_what_is_absent(
             "ends of periods, it is half a period late: keep the bounds with it."
         )
     absent = [x for x in named_coordinates(field) if x not in dataset.variables]
-    if flat and any(likeness("lon", name, {}) for name in absent):
+    if flat and any(named_role(name)[0] == "lon" for name in absent):
         notes.append(
             f"The model's coordinates {listed(absent)} are absent, so its axes are "
             "used. Where the grid is curved they are only nominal."
@@ -114,6 +162,11 @@ def _horizontal(
         )
     if lon.ndim == lat.ndim == 1 and lon.dims != lat.dims:
         dims = (*lat.dims, *lon.dims)
+        if "nominal" in str(lon.attrs.get("long_name")):
+            raise ValueError(
+                f"{source}: its axes {listed(axes.values())} are only nominal. Give the "
+                "model's static grid file too, which has `geolon` and `geolat`."
+            )
     elif lon.ndim == 2 and set(lon.dims) == set(lat.dims) and min(lon.shape) > 1:
         dims = tuple(dim for dim in field.dims if dim in lon.dims)
         lon, lat = lon.transpose(*dims), lat.transpose(*dims)

@@ -9,61 +9,29 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._names import find_variable, plain
+from jaxobs.io._standard import (
+    SYNONYMS,
+    are_units,
+    as_codes,
+    declared_scheme,
+    parsed_units,
+)
 
 TEMPERATURES = ("in-situ", "potential", "conservative")
 
-_SYNONYMS = {
-    "temperature": r"temp|temperature|thetao?|bigthetao|votemper|ptemp"
-    "|its_90_water_temperature",
-    "salinity": r"salt?|salinity|psal|so|vosaline|water_body_salinity",
-}
-_KELVIN = r"k|kelvins?|deg(ree)?s?[_ ]?k(elvin)?"
-_CELSIUS = r"°?c|celsius|deg(ree)?s?[_ ]?c(elsius|entigrade)?"
 _SALINITY = r"psu|pss(-?78)?|1|1e-0?3|0\.001|ppt|g/kg|g kg-1|gram/kilogram"
-_METRES = {"m": 1, "cm": 0.01, "mm": 0.001, "km": 1000}
-_DECIBARS = {"dbar": 1, "decibar": 1, "db": 1, "bar": 10, "pa": 1e-4, "hpa": 0.01}
 _FREEZING, _USUAL_SALINITY = 273.15, 35.0
 _SHALLOW = 200  # Metres, above which the kinds of temperature differ by under 0.05 K.
-
-
-def find_quantity(dataset: xarray.Dataset, name: str, source: str) -> str:
-    """The variable of that name, or else the only one with a usual synonym."""
-    names = [str(each) for each in dataset.variables]
-    if name.lower() not in map(str.lower, names):
-        for words in _SYNONYMS.values():
-            found = [each for each in names if re.fullmatch(words, plain(each))]
-            if re.fullmatch(words, name.lower()) and len(found) == 1:
-                return found[0]
-    return find_variable(dataset, name, source)
 
 
 def _units(attributes: Mapping[str, Any]) -> str:
     return str(attributes.get("units", "")).strip(" -").lower()
 
 
-def metres(attributes: Mapping[str, Any]) -> float | None:
-    """What one of its units is, if they are a length."""
-    short = re.sub(r"met(er|re)s?", "m", _units(attributes))
-    for prefix in ("centi", "milli", "kilo"):
-        short = short.replace(prefix, prefix[0])
-    return _METRES.get(short)
-
-
-def decibars(attributes: Mapping[str, Any]) -> float | None:
-    return _DECIBARS.get(_units(attributes).removesuffix("s"))
-
-
-def depth_of(pressure: NDArray, lat: NDArray | float) -> NDArray:
-    sound = (pressure > -5) & (pressure < 12_000)
-    return -gsw.z_from_p(np.where(sound, np.maximum(pressure, 0), np.nan), lat)
-
-
 def _scale(attributes: Mapping[str, Any]) -> str | None:
-    for name, words in (("K", _KELVIN), ("°C", _CELSIUS), ("salinity", _SALINITY)):
-        if re.fullmatch(words, _units(attributes)):
-            return name
-    return _units(attributes) or None
+    """Return one word for all the spellings of a salinity's units."""
+    is_salinity = re.fullmatch(_SALINITY, _units(attributes))
+    return "salinity" if is_salinity else _units(attributes) or None
 
 
 def into_units(
@@ -73,16 +41,20 @@ def into_units(
     old, new = _scale(own), _scale(wanted)
     if old is None or new is None or old == new:
         return []
-    if {old, new} == {"K", "°C"}:
-        values += _FREEZING if new == "K" else -_FREEZING
-    elif (first := metres(own)) and (second := metres(wanted)):
-        values *= first / second
-    else:
-        return [
-            f"The model is in {own['units']!r} and the observations in "
-            f"{wanted['units']!r}. Neither was converted."
-        ]
-    return []
+    first, second = parsed_units(own["units"]), parsed_units(wanted["units"])
+    if first and second and _are_of_one_kind(first, second):
+        values[...] = first.convert(values, second)
+        return []
+    return [
+        f"The model is in {own['units']!r} and the observations in "
+        f"{wanted['units']!r}. Neither was converted."
+    ]
+
+
+def _are_of_one_kind(first: Any, second: Any) -> bool:
+    """A ratio such as ml/l or percent does not say what is measured, so it stays."""
+    is_alike = first.is_convertible(second) and (first / second).is_dimensionless()
+    return is_alike and (first == second or not first.is_dimensionless())
 
 
 def doubts_on_offset(observed: NDArray, background: NDArray) -> list[str]:
@@ -112,23 +84,13 @@ def _words(name: str, attributes: Mapping[str, Any]) -> str:
     return " ".join([name, *map(str, described)]).lower()
 
 
-def family(name: str) -> str:
-    """The same word for all the usual names of a quantity."""
-    found = (
-        k
-        for k, words in _SYNONYMS.items()
-        if re.search(rf"\b({words})\b", name.lower().replace("_", " "))
-    )
-    return next(found, name.lower())
-
-
 def kind_of(name: str, attributes: Mapping[str, Any]) -> str | None:
     """Which temperature it is: "unknown" if it does not say, and None if it is none."""
     words, name = _words(name, attributes), name.lower()
     named = re.search("temp(?!or)", words) or re.fullmatch(
-        _SYNONYMS["temperature"], name
+        SYNONYMS["temperature"], name
     )
-    if not named and _scale(attributes) not in ("K", "°C"):
+    if not named and not are_units(str(attributes.get("units", "")), "K", "degC"):
         return None
     if "conservative" in words or name == "bigthetao":
         return "conservative"
@@ -184,11 +146,12 @@ def as_modelled(
 
 def _salinity(rows: xarray.Dataset) -> NDArray:
     for name, column in rows.variables.items():
-        named = re.fullmatch(_SYNONYMS["salinity"], str(name).lower())
+        named = re.fullmatch(SYNONYMS["salinity"], str(name).lower())
         if named and column.dtype.kind == "f":
             sound = (column.values >= 0) & (column.values < 45)
-            if f"{name}_qc" in rows and rows.attrs.get("system") == "Argo":
-                sound &= rows[f"{name}_qc"].values <= 2
+            flags = rows.get(f"{name}_qc")
+            if flags is not None and (scheme := declared_scheme("", flags.attrs)):
+                sound &= np.isin(as_codes(flags.values), [*scheme.good, ""])
             return np.where(sound, column.values, np.nan)
     return np.full(rows.sizes["obs"], np.nan)
 

@@ -7,12 +7,13 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
-from jaxobs.geometry._locate import Bracket, Corners, bracket, corners
-from jaxobs.io._standard._axes import SWAPPED
+from jaxobs.geometry._locate import Bracket, Corners, bracket, corners, sea_twins
+from jaxobs.io._standard import SWAPPED
 from jaxobs.xr._collocation._archive import Archive
-from jaxobs.xr._common._groups import in_seconds
+from jaxobs.xr._common import in_seconds
 
 _SURFACE = 10.0  # Metres from a model's only level that still count as that level.
+_AT_THE_TOP = "The observations have no depth, and are taken at the top."
 _GAP = 1.6  # Times a neighbouring step, beyond which a file is taken to be missing.
 
 
@@ -22,13 +23,25 @@ class Stencil(NamedTuple):
     when: Bracket
     status: NDArray
     notes: list[str]
+    depth: NDArray  # Of each observation, for levels that follow the sea floor.
 
 
-def stencil(rows: xarray.Dataset, archive: Archive, nearest_time: bool) -> Stencil:
+def stencil(
+    rows: xarray.Dataset, archive: Archive, sea: NDArray, nearest_time: bool
+) -> Stencil:
+    """Place the rows in the model, which has values at the nodes marked in `sea`."""
     lon, lat = rows["longitude"].values, rows["latitude"].values
     notes: list[str] = []
     across = corners(archive.grid.lon, archive.grid.lat, lon, lat)
-    down, no_depth = _levels(rows, archive.grid.depth, notes)
+    if archive.grid.lon.ndim == 2:
+        twins = sea_twins(archive.grid.lon, archive.grid.lat, sea)
+        across = across._replace(nodes=twins[across.nodes])
+    depth = rows["depth"].values if "depth" in rows else np.zeros(lon.size)
+    if archive.grid.terrain is None:
+        down, no_depth = _levels(rows, archive.grid.depth, notes)
+    else:
+        down, no_depth = _first(lon.size), np.isnan(depth)
+        notes += [] if "depth" in rows else [_AT_THE_TOP]
     when, no_time = _steps(rows, archive, nearest_time, notes)
     absent = ~np.isfinite(rows["observed"].values + lon + lat) | no_depth | no_time
     outside = {
@@ -51,7 +64,7 @@ def stencil(rows: xarray.Dataset, archive: Archive, nearest_time: bool) -> Stenc
             raise ValueError(_no_overlap(rows.isel(obs=~absent), archive, what) + hint)
     beyond = np.any(list(outside.values()), axis=0)
     status = np.select([absent, beyond], [Status.MISSING, Status.OUTSIDE], Status.USED)
-    return Stencil(across, down, when, status.astype(np.int8), notes)
+    return Stencil(across, down, when, status.astype(np.int8), notes, depth)
 
 
 def _first(size: int) -> Bracket:
@@ -65,7 +78,7 @@ def _levels(
     levels = np.zeros(1) if levels is None else levels
     if "depth" not in rows:
         if levels.size > 1:
-            notes.append("The observations have no depth, and are taken at the top.")
+            notes.append(_AT_THE_TOP)
         return bracket(levels, np.full(size, levels.min())), np.zeros(size, bool)
     depth = rows["depth"].values
     if levels.size > 1:
@@ -116,10 +129,7 @@ def _steps(
             f"{f', and {gap.sum() - 1:,} more' * bool(gap.sum() > 1)}. Observations in "
             "a gap are outside."
         )
-    times = rows["time"].values[np.isfinite(at)]
-    years = times.astype("M8[Y]")
-    middles = years + ((years + np.timedelta64(1, "Y")).astype("M8[s]") - years) // 2
-    if times.size and (times == middles).all() and 0 < usual < 300 * 86400:
+    if rows["time"].attrs.get("resolution") == "year" and 0 < usual < 300 * 86400:
         notes.append(
             "The observations give only their year, and are taken at its middle. Name "
             "the other columns `month` and `day`, or average the model over years."

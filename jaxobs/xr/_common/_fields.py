@@ -2,21 +2,23 @@
 
 import math
 import os
+import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Grid
-from jaxobs.io._files._netcdf import opened_lazily
-from jaxobs.io._standard._axes import find_positions
-from jaxobs.io._standard._names import find_variable, listed
-from jaxobs.xr._mapping._diva_case import MOST_NODES, case_grid
+from jaxobs.io._files import MOST_NODES, is_zarr, opened_lazily
+from jaxobs.io._formats import case_grid
+from jaxobs.io._standard import find_positions, find_variable, listed
 
 Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset | xarray.DataTree
 
-MASK_NAMES = ("mask", "elevation", "bathymetry", "depth")
+MASK_NAMES = ("mask", "mask_rho", "elevation", "bathymetry", "depth")
 
 
 def split_reference(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -41,7 +43,7 @@ def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.Dat
     if isinstance(field, xarray.Dataset):
         return _field_in(field, name, source, defaults)
     path, name = split_reference(field)
-    if role == "grid" and path.is_dir():
+    if role == "grid" and path.is_dir() and not is_zarr(path):
         return _field_in(case_grid(path), name, str(path), defaults)
     with opened_lazily(path, decode_times=False) as dataset:
         return _field_in(dataset, name, str(path), defaults)
@@ -103,7 +105,7 @@ def _field_in(
         attrs=variable.attrs,
     )
     if "lon" in axes and array.lon.size > 2:
-        array = _in_one_piece(array)
+        array = in_one_piece(array)
     array.encoding["source"] = source
     return array
 
@@ -122,8 +124,8 @@ def sea_of(field: xarray.DataArray) -> NDArray[np.bool_]:
     values = field.values
     known = values[np.isfinite(values)]
     standard_name = str(field.attrs.get("standard_name"))
-    if np.isin(known, (0, 1)).all():
-        return values == (0 if standard_name == "land_binary_mask" else 1)
+    if np.isin(known.round(4), (0, 1)).all():  # Packing moves them a little.
+        return values.round() == _code_of_sea(field.attrs)
     positive = str(field.attrs.get("positive")).lower()
     if positive in ("up", "down"):
         is_depth = positive == "down"
@@ -132,6 +134,25 @@ def sea_of(field: xarray.DataArray) -> NDArray[np.bool_]:
     else:
         is_depth = (known >= 0).all()
     return values > 0 if is_depth else values < 0
+
+
+def _code_of_sea(attributes: Mapping[Any, Any]) -> int:
+    """What a mask says of its own codes outranks its standard name, as CROCO's must."""
+    meanings = {code: attributes.get(f"option_{code}") for code in (0, 1)}
+    words = str(attributes.get("flag_meanings", "")).split()
+    meanings |= dict(
+        zip(
+            np.ravel(attributes.get("flag_values", (0, 1))).tolist(),
+            words,
+            strict=False,
+        )
+    )
+    for code, meaning in meanings.items():
+        if code in (0, 1) and re.fullmatch(
+            "water|sea|ocean|land", str(meaning).lower()
+        ):
+            return int(1 - code if str(meaning).lower() == "land" else code)
+    return 0 if attributes.get("standard_name") == "land_binary_mask" else 1
 
 
 def on_grid(field: xarray.DataArray, grid: Grid, axes: tuple[str, ...]) -> NDArray:
@@ -174,7 +195,7 @@ def _as_axis(position: xarray.Variable) -> xarray.Variable:
     return position
 
 
-def _in_one_piece(array: xarray.DataArray) -> xarray.DataArray:
+def in_one_piece(array: xarray.DataArray) -> xarray.DataArray:
     """Drop a repeated meridian, or rejoin a region that its convention cuts."""
     lon = array.lon.values
     steps = (np.diff(lon, append=lon[0]) + 180) % 360 - 180

@@ -1,205 +1,245 @@
-"""Positions and values to map, taken from a file, a dataset or a data frame."""
+"""Observations from files, datasets or data frames, standardised and joined."""
 
-import re
-from collections.abc import Sequence
+import dataclasses
+import glob
+import os
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs._linalg import require_bytes
-from jaxobs.io._standard._axes import (
-    SWAPPED,
-    east_and_north,
-    find_positions,
-    first_swapped,
-    is_vertical,
+from jaxobs._status import Status
+from jaxobs.io._datasets import POSITION_NAMES, stacked
+from jaxobs.io._files import labels
+from jaxobs.io._read import read_raw, with_rows
+from jaxobs.io._standard import (
+    AXIS_ATTRIBUTES,
+    ReadingOptions,
+    Standardised,
+    describe_counts,
+    describe_no_positions,
+    describe_reading,
+    family,
+    find_variable,
+    observed_column,
+    parsed_units,
+    source_of,
+    standard_places,
+    standardise,
 )
-from jaxobs.io._standard._dates import AmbiguousDatesError, with_clock, written_times
-from jaxobs.io._standard._names import find_variable, listed, plain
-from jaxobs.io._standard._quality import is_flag
-from jaxobs.io._tables._cells import (
-    Lines,
-    far_from_the_rest,
-    is_declared,
-    is_usual_fill,
-    labels,
-    likely_fills,
-    place,
-    refuse_fill,
-    to_numbers,
-)
-from jaxobs.io._tables._text import is_number_or_blank
-from jaxobs.xr._common._sources import Source, opened_source, source_of
 
-_TIMES = ("time", "datetime", "date_time", "date")
-# Columns that later steps look for in lower case.
-_KEYS = r"type|platform|station|cruise|track|pass|channel|year|month|season"
+Source = str | os.PathLike[str] | xarray.Dataset | pandas.DataFrame
 
 
 @dataclass(frozen=True)
 class Observations:
-    source: str  # For messages.
+    """One variable's rows, which all workflows take in this form.
+
+    Attributes:
+        source: What messages call the files.
+        name, attributes: The variable's.
+        positions: `lon` and `lat`, or `x` and perhaps `y`.
+        values: The values to use. They are NaN where the file's status is not "used".
+        noise: Each row's error variance, if a column gives it.
+        metadata: `time` and `depth` where there are any, and the other columns.
+        given_values, given_status: What the files say of every row.
+        notes: What the user should know about the files.
+        reading: Two lines on how the first file was understood.
+    """
+
+    source: str
     name: str
     attributes: dict[str, Any]
-    positions: dict[str, NDArray]  # `lon` and `lat`, or `x` and perhaps `y`.
+    positions: dict[str, NDArray]
     values: NDArray
     noise: NDArray | None
     metadata: xarray.Dataset
+    given_values: NDArray
+    given_status: NDArray
     notes: tuple[str, ...] = ()
+    reading: str = ""
+
+    @property
+    def is_set_aside(self) -> NDArray:
+        """Which rows have a value that the files themselves say is not to be used."""
+        return (self.given_status != Status.USED) & np.isfinite(self.given_values)
+
+
+def expanded(given: Any) -> list[Any]:
+    """Return one source or many as a list, with each pattern replaced by its files."""
+    data = xarray.Dataset | xarray.DataArray | pandas.DataFrame
+    is_single = isinstance(given, str | os.PathLike | data)
+    sources = []
+    for source in [given] if is_single else given:
+        if not isinstance(source, str | os.PathLike):
+            sources.append(source)
+            continue
+        files = [] if os.path.exists(source) else sorted(glob.glob(os.fspath(source)))
+        sources += map(Path, files or [source])
+    paths = [source.resolve() for source in sources if isinstance(source, Path)]
+    if (twice := pandas.Index(paths).duplicated()).any():
+        raise ValueError(f"{paths[twice.argmax()]}: is given twice.")
+    return sources
+
+
+def raw_of(
+    source: Source | xarray.DataArray, options: ReadingOptions, var: str | None = None
+) -> xarray.Dataset:
+    """Return a source's raw columns. `var` names an array that comes alone."""
+    if isinstance(source, xarray.DataArray):
+        return source.to_dataset(name=var or "observed")
+    if isinstance(source, pandas.DataFrame):
+        frame = source.reset_index(drop=source.index.names == [None])
+        return xarray.Dataset({str(k): ("obs", _as_array(x)) for k, x in frame.items()})
+    if isinstance(source, xarray.Dataset):
+        return source
+    return with_rows(read_raw(Path(source), options))
+
+
+def _as_array(column: pandas.Series) -> NDArray:
+    has_zone = isinstance(column.dtype, pandas.DatetimeTZDtype)
+    return (column.dt.tz_convert(None) if has_zone else column).to_numpy()
 
 
 def load_observations(
-    source: Source, var: str | None, noise: str | None, missing: Sequence[float]
+    sources: Any,
+    var: str | None,
+    options: ReadingOptions,
+    *,
+    noise: str | None = None,
+    unneeded: Collection[Literal["time", "depth"]] = (),
 ) -> Observations:
-    """The variable `var`, flattened along `obs` with everything that goes with it."""
-    dataset = opened_source(source)
-    label = source_of(dataset)
-    name = var and find_variable(dataset, var, label)
-    positions = find_positions(dataset, label, name or None)
-    noise = noise and find_variable(dataset, noise, label)
-    taken = [*positions.values(), *([noise] if noise else [])]
-    name = name or _only_value(dataset, taken, label)
+    """Read the variable `var` of one source or several, with all that goes with it.
 
-    sizes = dataset[name].sizes
-    along = {k: x for k, x in dataset.variables.items() if set(x.dims) <= set(sizes)}
-    require_bytes(
-        16 * dataset[name].size * len(along),
-        f"{label}: a table of {dataset[name].size:,} rows",
-        "Take a part of it.",
-        in_host_memory=True,
-    )
-    columns = {
-        str(each): xarray.Variable(
-            "obs", variable.set_dims(dict(sizes)).values.ravel(), variable.attrs
+    `noise` names a column of error variances. `unneeded` is for `standardise`.
+    """
+    parts = []
+    for source in expanded(sources):
+        raw = raw_of(source, options, var)
+        columns = {"observed": [observed_column(raw, var, options, noise)]}
+        if noise:
+            columns["noise"] = [find_variable(raw, noise, source_of(raw))]
+        rows = standardise(raw, columns, options, unneeded=unneeded)
+        if not rows.positions:
+            raise ValueError(describe_no_positions(rows.source, raw.variables))
+        parts.append(rows)
+    if not parts:
+        raise ValueError("No observations were given.")
+    observations = _as_observations(_joined(parts))
+    if (
+        np.isnan(observations.values).all()
+        and (observations.given_status == Status.REJECTED).any()
+    ):
+        flags = "".join(
+            f" {name!r} has {describe_counts(counts)}."
+            for name, (counts, _) in parts[0].flags.items()
         )
-        for each, variable in along.items()
+        raise ValueError(
+            f"{observations.source}: every value of {observations.name!r} is flagged as "
+            f"bad.{flags} Name the good flags with `accept` (--accept)."
+        )
+    return observations
+
+
+def load_places(source: Source) -> Observations:
+    """Read rows that need have no value, such as planned observations."""
+    options = ReadingOptions(missing=[np.nan], flag="none")
+    raw = raw_of(source, options)
+    places = _as_observations(standard_places(raw, options))
+    return dataclasses.replace(places, name=raw.attrs.get("variable"))
+
+
+def as_rows(observations: Observations) -> xarray.Dataset:
+    """Return one dataset of `observed`, `longitude`, `latitude` and the other columns."""
+    if "lon" not in observations.positions:
+        raise ValueError(
+            f"{observations.source}: needs positions named `lon` and `lat`."
+        )
+    ours = {
+        POSITION_NAMES[axis]: ("obs", values, AXIS_ATTRIBUTES[axis])
+        for axis, values in observations.positions.items()
     }
-    if stray := [each for each in taken if each not in columns]:
-        raise ValueError(
-            f"{label}: {listed(stray)} must share the dimensions of {name!r}."
-        )
-    lines = dataset.encoding.get("lines")
-    lines = lines if lines and len(lines) == dataset[name].size else None
+    ours["observed"] = "obs", observations.given_values, observations.attributes
+    taken = {name: f"input_{name}" for name in ours if name in observations.metadata}
+    rows = observations.metadata.rename(taken).assign(ours)
+    return rows.assign_attrs(source=observations.source, variable=observations.name)
 
-    def numbers(each: str) -> NDArray:
-        where = f"{label}, {each!r}"
-        values = to_numbers(columns[each].values, where, lines)
-        declared = is_declared(values, missing)
-        if each in positions.values():  # There, -99 or 0 may well be a real place.
-            declared = far_from_the_rest(values, declared)
-        values[declared | (np.isinf(values) & (each != noise))] = np.nan
-        judge = far_from_the_rest if each in positions.values() else likely_fills
-        far = judge(values, is_usual_fill(values))
-        if far.any() and not np.isnan(missing).any():
-            index = int(far.argmax())
-            refuse_fill(values[index], place(where, index, lines))
-        return values
 
-    places = {axis: numbers(each) for axis, each in positions.items()}
-    if "lon" in places:
-        for axis, each in positions.items():
-            places[axis] = east_and_north(places[axis], columns[each].attrs)
-        if (index := first_swapped(places["lon"], places["lat"])) is not None:
-            raise ValueError(
-                f"{place(label, index, lines)}: the latitude is "
-                f"{places['lat'][index]:g}. {SWAPPED}"
-            )
-    rest = {k: v for k, v in columns.items() if k not in (name, *taken)}
-    metadata, notes = _metadata(rest, label)
+def _as_observations(rows: Standardised) -> Observations:
+    # That a row was on land or outside is the verdict of some earlier grid.
+    is_elsewhere = np.isin(rows.status, (Status.ON_LAND, Status.OUTSIDE))
+    status = np.where(is_elsewhere, Status.USED, rows.status).astype(np.int8)
     return Observations(
-        source=label,
-        name=name,
-        attributes=dict(dataset[name].attrs),
-        positions=places,
-        values=numbers(name),
-        noise=_positive(numbers(noise), f"{label}, {noise!r}", lines)
-        if noise
-        else None,
-        metadata=metadata,
-        notes=(*dataset.encoding.get("notes", ()), *notes),
+        source=rows.source,
+        name=rows.name,
+        attributes=rows.attributes,
+        positions=rows.positions,
+        values=np.where(status == Status.USED, rows.values["observed"], np.nan),
+        noise=rows.values.get("noise"),
+        metadata=rows.metadata,
+        given_values=rows.values["observed"],
+        given_status=status,
+        notes=rows.notes,
+        reading=describe_reading(rows),
     )
 
 
-def _only_value(dataset: xarray.Dataset, taken: list[str], source: str) -> str:
-    dims = {dim for name in taken for dim in dataset[name].dims}
-    others = [
-        str(name)
-        for name, variable in dataset.data_vars.items()
-        if name not in taken and dims <= set(variable.dims)
+def _joined(parts: Sequence[Standardised]) -> Standardised:
+    """Put the files' rows one after another, with gaps where one lacks a column."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    for part in parts:
+        _check_alike(part, first)
+    kinds: dict[Any, set[str]] = {}
+    for part in parts:
+        for name, column in part.metadata.variables.items():
+            kind = "f" if column.dtype.kind in "fiub" else column.dtype.kind
+            kinds.setdefault(name, set()).add(kind)
+    blocks = [
+        {  # A station may be a number in one file, and a name in the next.
+            str(name): labels(x.values) if len(kinds[name]) > 1 else x.values
+            for name, x in part.metadata.variables.items()
+        }
+        | {"/status": part.status}
+        for part in parts
     ]
-    numeric = [name for name in others if dataset[name].dtype.kind in "fiu"]
-    if "value" in others:
-        return "value"
-    # A column of values with one slip in it is text, and must not be passed over.
-    numeric += [
-        name
-        for name in others
-        if dataset[name].dtype.kind in "OU"
-        and _mostly_numbers(dataset[name].values.flat[:1000])
-    ]
-    numeric = [
-        name
-        for name in numeric
-        if dataset[name].notnull().any()
-        and not (is_flag(name) or is_vertical(name, {}) or plain(name) in _TIMES)
-    ] or numeric
-    if len(numeric) != 1:
+    columns = stacked(blocks)
+    attributes = {
+        k: x.attrs for part in parts for k, x in part.metadata.variables.items()
+    }
+    return dataclasses.replace(
+        first,
+        source=f"{first.source} and {len(parts) - 1:,} more",
+        values=stacked([part.values for part in parts]),
+        status=columns.pop("/status"),
+        positions=stacked([part.positions for part in parts]),
+        metadata=xarray.Dataset(
+            {k: ("obs", x, attributes[k]) for k, x in columns.items()}
+        ),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+
+
+def _check_alike(part: Standardised, first: Standardised) -> None:
+    if part.positions.keys() != first.positions.keys():
         raise ValueError(
-            f"{source}: say which variable to map with `var` (--var). It has "
-            f"{listed(numeric or others, 100)}."
+            f"{part.source}: its positions are not of the kind in {first.source}."
         )
-    return numeric[0]
-
-
-def _mostly_numbers(cells: Any) -> bool:
-    given = [cell for cell in labels(cells) if cell]
-    return 2 * sum(map(is_number_or_blank, given)) > len(given)
-
-
-def _positive(noise: NDArray, where: str, lines: Lines) -> NDArray:
-    if (bad := (noise <= 0) | np.isinf(noise)).any():
-        index = int(bad.argmax())
+    if family(part.name) != family(first.name):
         raise ValueError(
-            f"{place(where, index, lines)}: a noise variance must be positive and "
-            f"finite, got {noise[index]:g}."
+            f"{part.source}: has {part.name!r}, where {first.source} has "
+            f"{first.name!r}. Give them one name."
         )
-    return noise
-
-
-def _metadata(
-    columns: dict[str, xarray.Variable], source: str
-) -> tuple[xarray.Dataset, list[str]]:
-    """The other columns, in types that netCDF holds, dates as `time`; and notes."""
-    metadata, notes = {}, []
-    for name, column in columns.items():
-        if column.dtype.kind == "O":
-            text = pandas.Series(column.values).map(str, na_action="ignore").fillna("")
-            column = column.copy(data=text.to_numpy(object))
-        lower = name.lower()
-        is_key = re.fullmatch(_KEYS, lower) and lower not in {*columns, *metadata}
-        metadata[lower if is_key else name] = column
-    named = {plain(name): name for name in metadata}
-    for name in (named[each] for each in _TIMES if each in named):
-        cells = metadata[name].values
-        if cells.dtype.kind == "M":
-            break
-        if cells.dtype.kind in "fiu" and not (cells > 1e7).any():  # Not as 20240131.
-            continue
-        both = None
-        if "date" in named and name != named["date"]:
-            both = with_clock(metadata[named["date"]].values, cells)
-        try:
-            times = written_times(labels(cells) if both is None else both)
-        except AmbiguousDatesError as error:
-            notes.append(f"{source}, {name!r} is kept as text: {error}")
-            break
-        if times is not None and not np.isnat(times).all():
-            del metadata[name]
-            dates = xarray.Variable("obs", times, {"standard_name": "time"})
-            metadata[name if "time" in metadata else "time"] = dates
-            break
-    return xarray.Dataset(metadata), notes
+    units = [str(x.attributes.get("units")) for x in (first, part)]
+    known = parsed_units(units[0])
+    if units[0] != units[1] and not (known and known == parsed_units(units[1])):
+        raise ValueError(
+            f"{part.source}: its units differ from those of {first.source}: "
+            f"{' and '.join(sorted(units))}."
+        )

@@ -1,8 +1,8 @@
 """From the departures of an assimilation or a free run to observation errors."""
 
+import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from datetime import datetime
@@ -14,9 +14,11 @@ import jax
 import numpy as np
 import xarray
 
-from jaxobs.io._recognise import opened_departures, paired
-from jaxobs.io._standard._dates import DateOrder
-from jaxobs.xr._common._groups import describe_nothing, duration
+from jaxobs.io._datasets import GroupKeys, as_departures, duration
+from jaxobs.io._formats import as_raw, paired
+from jaxobs.io._read import opened_departures
+from jaxobs.io._standard import ColumnMap, DateOrder, ReadingOptions, are_units
+from jaxobs.xr._common import Report, describe_nothing
 from jaxobs.xr._diagnosis._free_run._diagnose import (
     FreeRunOptions,
     diagnose_free_run,
@@ -46,11 +48,14 @@ def diagnose(
     bias_smoothing: float | None = None,
     bias_by_season: bool = False,
     independent: bool = False,
-    columns: Mapping[str, Any] | None = None,
-    missing: Sequence[float] = (),
-    accept: Collection[int] | None = None,
+    missing: Sequence[float | str] = (),
+    columns: ColumnMap | None = None,
+    units: Mapping[str, str] | None = None,
+    ignore: Collection[str] = (),
     sheet: str | None = None,
     date_order: DateOrder | None = None,
+    flag: str | None = None,
+    accept: Collection[int | str] | None = None,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> xarray.DataTree:
     """Estimate each group's observation error in every way that the data support.
@@ -77,7 +82,8 @@ def diagnose(
         bias_by_season: Find a bias for each season.
         independent: Take a free run's model errors as uncorrelated. That saves time,
             and k * k numbers a group for k members.
-        columns, missing, accept, sheet, date_order: For `io.read_departures`.
+        missing, columns, units, ignore, sheet, date_order, flag, accept: These settle
+            a doubt about a file, as for `io.read_departures`.
         progress: Called with the number of files read, and their total if it is known.
 
     Returns:
@@ -91,7 +97,7 @@ def diagnose(
     if max_distance is not None and not 0 < max_distance < np.inf:
         raise ValueError(f"`max_distance` must be positive, got {max_distance}.")
     options = Options(
-        by=by,
+        by=None if by is None else GroupKeys.parse(by),
         ensemble_size=ensemble_size,
         start=_moment("start", start),
         end=_moment("end", end),
@@ -109,12 +115,14 @@ def diagnose(
     free = FreeRunOptions(
         _period(bias_period), bias_box, bias_smoothing, bias_by_season, independent
     )
-    reading = {"columns": columns, "missing": missing, "accept": accept}
-    reading |= {"sheet": sheet, "date_order": date_order}
+    reading = ReadingOptions(
+        missing, columns, units, ignore, sheet, date_order, flag, accept
+    )
     read = partial(_datasets, departures, reading, progress or (lambda *_: None))
     if bias_period is not None and isinstance(departures, Iterator):
         raise ValueError("`bias_period` reads the data twice: give a list of them.")
     first, stream = _peeked(read())
+    understood = "" if first is None else first.encoding.get("reading", "")
     if first is not None and is_free_run(first, options, free):
         if max_distance or max_lag:
             raise ValueError(
@@ -131,9 +139,10 @@ def diagnose(
     else:
         del first
         datasets, notes = _of_assimilation(stream, options, keep_mean)
-    datasets["/"].attrs["warnings"] = "\n".join(notes)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    report = Report()
+    report.note("diagnosis", *notes)
+    datasets["/"].attrs["warnings"] = report.finish()
+    datasets["/"].encoding["reading"] = understood
     return xarray.DataTree.from_dict(datasets)
 
 
@@ -166,7 +175,9 @@ def _peeked(
 
 
 def _datasets(
-    given: Departures | Iterable[Departures], reading: dict, progress: Callable
+    given: Departures | Iterable[Departures],
+    reading: ReadingOptions,
+    progress: Callable,
 ) -> Iterator[xarray.Dataset]:
     sources: Any = (
         [given] if isinstance(given, str | os.PathLike | xarray.Dataset) else given
@@ -182,14 +193,26 @@ def _datasets(
     for source in sources:
         progress(done, total)
         if isinstance(source, xarray.Dataset):
-            yield source
+            yield _with_ocean_depths(source)
         else:
             path, partner = source if isinstance(source, tuple) else paired([source])[0]
             with ExitStack() as stack:  # Unnamed, so that it is freed once it is used.
-                opened = opened_departures(path, analysis=partner, **reading)
+                opened = opened_departures(
+                    path, dataclasses.replace(reading, analysis=partner)
+                )
                 yield stack.enter_context(opened)
         done += 1
     progress(done, done)
+
+
+def _with_ocean_depths(dataset: xarray.Dataset) -> xarray.Dataset:
+    """Read a `pressure` in decibars as a file's would be, and not as the air's."""
+    if "pressure" not in dataset or not are_units(
+        dataset["pressure"].attrs.get("units", ""), "dbar"
+    ):
+        return dataset
+    raw = as_raw(dataset, str(dataset.attrs.get("source", "departures")))
+    return as_departures(raw, ReadingOptions()).assign_attrs(dataset.attrs)
 
 
 def _refuse_repeats(paths: Sequence[Any]) -> None:

@@ -1,6 +1,5 @@
 """Reading a diagnosis back at new observations."""
 
-import warnings
 from typing import Literal
 
 import numpy as np
@@ -8,15 +7,19 @@ import xarray
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from jaxobs._checks import check_choice
+from jaxobs._choices import check_choice
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.io._datasets._diagnosis import key_names, keys_in
-from jaxobs.io._datasets._maps import Diagnosis, diagnosis_in, groups_of
-from jaxobs.io._formats._rows import repeated
-from jaxobs.xr._collocation._observed import read_places
-from jaxobs.xr._collocation._seawater import family
-from jaxobs.xr._common import _groups
-from jaxobs.xr._common._observations import Source
+from jaxobs.io._datasets import (
+    Diagnosis,
+    GroupKeys,
+    diagnosis_in,
+    groups_of,
+    key_names,
+    keys_in,
+    repeated,
+)
+from jaxobs.io._standard import family
+from jaxobs.xr._common import Report, Source, as_rows, key_source, keys_of, load_places
 from jaxobs.xr._diagnosis._selection import choose
 
 _FAR = 2000  # km.
@@ -53,7 +56,7 @@ def assigned_variance(
     if not (bias_weight >= 0 and floor >= 0):
         raise ValueError("`bias_weight` and `floor` must not be negative.")
     table = groups_of(diagnosis_in(result).to_dataset())
-    bins = _groups.expand(table.attrs["by"])
+    bins = GroupKeys.of(table)
     if not (bins.get("lon") and bins.get("lat")):
         raise ValueError("The result is not a map. Diagnose by `box`.")
     name = choose(table, {}, estimator, True, False).estimator
@@ -67,30 +70,31 @@ def assigned_variance(
         values = values + bias_weight * table["fu_squared_bias"].values
     sound &= np.isfinite(values)
 
-    rows = read_places(observations)
+    rows = as_rows(load_places(observations))
     if "type" not in rows and "type" in bins and np.unique(table["type"]).size == 1:
         rows["type"] = "obs", repeated(str(table["type"].values[0]), rows.sizes["obs"])
     _check_alike(table, rows)
-    numbers, wanted = _groups.keys_of(rows, bins)
+    numbers, wanted = keys_of(rows, bins)
     keys = keys_in(table)
     known = {keys[k]: values[k] for k in np.flatnonzero(sound)}
     found = np.array([known.get(key, np.nan) for key in wanted])[numbers]
-    filled = np.isnan(found)
+    filled, report = np.isnan(found), Report()
     if fill != "none":
         places = np.c_[rows["longitude"], rows["latitude"]]
         far = _fill(found, places, (numbers, wanted), known, list(bins), fill)
         if far:
-            warnings.warn(
+            report.note(
+                "fill",
                 f"{far:,} observations lie over {_FAR:,} km from any box with an "
                 "estimate, and are filled all the same.",
-                stacklevel=2,
             )
     if lost := int(np.isnan(found).sum()):
-        warnings.warn(
+        report.note(
+            "fill",
             f"{lost:,} of {found.size:,} observations get NaN: they have no box with "
             f"an estimate{' in their layer, or no position' * (fill != 'none')}.",
-            stacklevel=2,
         )
+    report.finish()
     attributes = table[f"{name}_variance"].attrs | {"fill": fill}
     marks = {"filled": ("obs", filled & np.isfinite(found))}
     found = np.maximum(found, floor)
@@ -104,7 +108,7 @@ def _check_alike(table: xarray.Dataset, rows: xarray.Dataset) -> None:
             f"The map is of {mapped!r}, and the observations of {given!r}."
         )
     for name in key_names(table):
-        if _groups.source_of(rows, name) is None:
+        if key_source(rows, name) is None:
             hint = " `collocate` gives that." * (name == "level")
             raise ValueError(
                 f"The map is by `{name}`, which the observations lack.{hint}"

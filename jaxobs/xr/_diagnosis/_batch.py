@@ -7,7 +7,7 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.xr._common._groups import numbered, times_of
+from jaxobs.xr._common import numbered, times_of
 
 _LONGEST_CYCLE = np.timedelta64(10, "D")
 _ONE_CYCLE = ("DART", "GSI", "IODA", "NEMO", "ROMS")  # A file of theirs is one.
@@ -73,6 +73,28 @@ class Batch:
                 self["level"],
             )
         return numbered(*map(np.round, kinds))[0]
+
+    def in_unresolved_profiles(self) -> NDArray:
+        """Return the rows that share a group, a place and a time, and have no level.
+
+        Such rows are likely a profile whose vertical coordinate was not understood.
+        Heights count as none, since their layers are too thick for the ocean.
+        """
+        levels = np.array([self[name] for name in ("pressure", "depth", "level")])
+        rows, times = np.isnan(levels).all(axis=0), times_of(self.dataset)
+        if self.positions is None or times is None or not rows.any():
+            return np.zeros(rows.size, bool)
+        keys = (
+            self.group,
+            *self.positions.T,
+            times,
+            self["channel"],
+            self["height"] // 400,
+        )
+        types = [self.dataset["type"].values] if "type" in self.dataset else []
+        profile = numbered(*keys, *types)[0]
+        is_placed = np.isfinite(self.positions).all(axis=1)
+        return rows & is_placed & (np.bincount(profile)[profile] > 2)
 
     def station(self) -> NDArray | None:
         for name, column in self.dataset.variables.items():

@@ -12,8 +12,7 @@ from jaxobs.estimate import CovarianceEstimate, _channels, _desroziers
 from jaxobs.estimate._hollingsworth import FEWEST_BINS, FEWEST_PAIRS
 from jaxobs.geometry import Pairs
 from jaxobs.geometry._labels import members_by_group
-from jaxobs.xr._common._groups import numbered
-from jaxobs.xr._common._padding import padded, round_size
+from jaxobs.xr._common import numbered, padded, round_size
 from jaxobs.xr._diagnosis._batch import Batch
 from jaxobs.xr._diagnosis._separations import FEWEST_ROWS, thinned
 

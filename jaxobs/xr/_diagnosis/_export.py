@@ -10,15 +10,19 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs._checks import check_choice
-from jaxobs.io._datasets._diagnosis import key_at
-from jaxobs.io._datasets._maps import diagnosis_in, groups_of
-from jaxobs.io._files._atomic import check_outputs
-from jaxobs.io._formats._dart._rewrite import rewrite_dart
-from jaxobs.io._formats._jedi import jedi_error_lines, write_jedi
-from jaxobs.io._formats._rcov import Rcov, anavinfo_lines, write_rcov
-from jaxobs.io._formats._roms import rewrite_roms
-from jaxobs.xr._common import _groups
+from jaxobs._choices import check_choice
+from jaxobs.io._datasets import GroupKeys, diagnosis_in, groups_of, key_at
+from jaxobs.io._files import check_outputs
+from jaxobs.io._formats import (
+    Rcov,
+    anavinfo_lines,
+    jedi_error_lines,
+    rewrite_dart,
+    rewrite_roms,
+    write_jedi,
+    write_rcov,
+)
+from jaxobs.xr._common import keys_of
 from jaxobs.xr._diagnosis._matrix import Exported, exported_matrix
 from jaxobs.xr._diagnosis._selection import Chosen, choose
 
@@ -113,11 +117,18 @@ def _to_gsi(found: Exported, out: Path, total: int | None, seen: int) -> str:
 
 
 def _rewrite(chosen: Chosen, template: Path, out: Path, to: str, scale: bool) -> str:
-    bins, report = _groups.expand(chosen.groups.attrs["by"]), []
+    bins, report = GroupKeys.of(chosen.groups), []
     places = {tuple(key.values()): k for k, key in enumerate(chosen.keys())}
 
     def new_variance(observations: xarray.Dataset) -> NDArray:
-        numbers, keys = _groups.keys_of(observations, bins)
+        numbers, keys = keys_of(observations, bins)
+        if to == "dart" and places.keys().isdisjoint(keys):
+            # DART has one column for both, which the diagnosis may have read otherwise.
+            swap = {"depth": "height", "height": "depth"}
+            swapped = observations.rename(
+                {k: x for k, x in swap.items() if k in observations}
+            )
+            numbers, keys = keys_of(swapped, bins)
         group = np.array([places.get(key, -1) for key in keys], int)
         wanted = np.isin(np.arange(len(places)), group)
         values = np.append(chosen.variances(wanted, scale=scale), np.nan)[

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxobs._stats import Moments, moments
-from jaxobs.xr._common._padding import padded, round_size
+from jaxobs.xr._common import padded, round_size
 
 MOST_BLOCKS = 32
 

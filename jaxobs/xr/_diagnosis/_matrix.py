@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxobs.covariance import recondition
 from jaxobs.estimate import Flag
+from jaxobs.io._datasets import GroupKeys
 from jaxobs.xr._diagnosis._selection import Chosen
 
 
@@ -28,7 +29,7 @@ def exported_matrix(
     tree: xarray.DataTree, chosen: Chosen, to: str, reconditioning: dict | None
 ) -> Exported:
     """Diagonal if there is no `reconditioning`, or no correlation was estimated."""
-    if "channel:" in chosen.groups.attrs["by"]:
+    if GroupKeys.of(chosen.groups).get("channel"):
         raise ValueError(
             "These groups are bins of channels. Diagnose by `channel` itself."
         )

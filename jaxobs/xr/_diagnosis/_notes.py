@@ -1,12 +1,11 @@
 """Reasons to doubt a diagnosis, each with its remedy."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import xarray
 
 from jaxobs.estimate import Flag
-from jaxobs.io._datasets._diagnosis import ESTIMATORS, key_at, label
+from jaxobs.io._datasets import ESTIMATORS, key_at, label
+from jaxobs.xr._common import name_groups
 from jaxobs.xr._diagnosis._tally import Tally
 
 # For each flag: a word for tables, and what it means.
@@ -49,6 +48,12 @@ DOUBTS = {
         "a few departures make up most of the variance. Look for gross errors, fill "
         "values or mixed units",
     ),
+    Flag.NO_LEVELS: (
+        "levels",
+        "rows at one place and time have no depth or pressure to tell them apart, so "
+        "differences between levels pass for noise. Name the vertical coordinate with "
+        "`columns` (--column depth=NAME)",
+    ),
     Flag.AT_LIMIT: ("unfitted", "no correlation length fits the covariances"),
     Flag.NOT_CONVERGED: ("unfitted", "the fit did not converge"),
 }
@@ -58,7 +63,6 @@ _NEEDS = {
     "karspeck": "an ensemble's members or spread",
     "hollingsworth_lonnberg": "100 positions in a file, and close pairs on one level",
 }
-_NAMED = 4  # Groups in one note.
 
 
 def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
@@ -79,7 +83,7 @@ def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
         }
         if raised:
             which = f" ({', '.join(raised)})" * (len(raised) < len(flags))
-            where = listed(names, np.any(list(raised.values()), axis=0))
+            where = name_groups(names, np.any(list(raised.values()), axis=0))
             notes.append(f"{where}{which}: {meaning}.")
     if "cost_ratio" in root:
         wrong = (
@@ -87,31 +91,22 @@ def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
         ).values
         if wrong.any():
             notes.append(
-                f"{listed(names, wrong)}: 2J/n is far from 1, so the assumed errors "
+                f"{name_groups(names, wrong)}: 2J/n is far from 1, so the assumed errors "
                 "are wrong, and one step from O-A will not reach the right ones."
             )
     small = np.asarray(root.get("hollingsworth_lonnberg_length_flags", nothing))
     small = small & (Flag.SMALL_DOMAIN | Flag.AT_LIMIT) == Flag.SMALL_DOMAIN
     if small.any():
         notes.append(
-            f"{listed(names, small)}: the domain is under ten lengths wide, so the "
+            f"{name_groups(names, small)}: the domain is under ten lengths wide, so the "
             "intervals of the background variance and the length are too narrow."
         )
     for name, needs in _NEEDS.items():
         absent = np.isnan(np.asarray(root.get(f"{name}_variance", nothing + np.nan)))
         if absent.any():
-            where = "" if absent.all() else f" for {listed(names, absent)}"
+            where = "" if absent.all() else f" for {name_groups(names, absent)}"
             notes.append(f"No {ESTIMATORS[name]} estimate{where}: it needs {needs}.")
     return notes
-
-
-def listed(names: Sequence[str], chosen: np.ndarray) -> str:
-    own = [name for name, wanted in zip(names, chosen, strict=True) if wanted]
-    if len(own) == len(names) > _NAMED:
-        return "every group"
-    return "; ".join(own[:_NAMED]) + f" and {len(own) - _NAMED:,} more" * (
-        len(own) > _NAMED
-    )
 
 
 def words_for(flags: int) -> list[str]:

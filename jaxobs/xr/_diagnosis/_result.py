@@ -8,10 +8,13 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.estimate import Flag, VarianceEstimate
-from jaxobs.io._datasets._cf import with_long_names
-from jaxobs.io._datasets._diagnosis import ESTIMATORS
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.xr._common import _groups
+from jaxobs.io._datasets import (
+    ESTIMATORS,
+    GroupKeys,
+    result_attributes,
+    with_long_names,
+)
+from jaxobs.xr._common import in_order
 from jaxobs.xr._diagnosis import _curves
 from jaxobs.xr._diagnosis._tally import Tally
 
@@ -65,7 +68,7 @@ _MOST_OUTLIERS = 0.01
 
 def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
     """The result's datasets, by their paths."""
-    keys, order = list(tally.groups), np.array(_groups.in_order(tally.groups))
+    keys, order = list(tally.groups), np.array(in_order(tally.groups))
     fits = _curves.fitted_models(tally, remove_mean)
     in_space, in_time = (
         _curves.covariances(each, len(keys), remove_mean) if each else {}
@@ -84,7 +87,7 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
         root[name] = "group", key_column([keys[group][column] for group in order])
     root = root.set_coords(names).assign_attrs(
         result_attributes("Error statistics from departures"),
-        by=_groups.spelled({name: tally.keys[name] for name in names}),
+        by=str(GroupKeys({name: tally.keys[name] for name in names})),
         mean_removed=int(remove_mean),
         files=tally.files,
         dropped=json.dumps(dict(tally.dropped)),
@@ -105,7 +108,7 @@ def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
     instruments = list(tally.instruments)
     matrices = (
         _matrices(tally, instruments[k], names, remove_mean)
-        for k in _groups.in_order(instruments)
+        for k in in_order(instruments)
     )
     datasets |= {f"channels_{k}": x for k, x in enumerate(filter(None, matrices), 1)}
     return {path: with_long_names(x, _OTHER_NAMES) for path, x in datasets.items()}
@@ -140,6 +143,7 @@ def _root(
     alike = _curves.correlated(in_space, len(groups)) * Flag.SHAPES_ALIKE
     separated = fitted_estimate("observation")
     mixed = tally.cycles_guessed * Flag.SHAPES_ALIKE
+    mixed |= np.isin(groups, [*tally.without_levels & fits.keys()]) * Flag.NO_LEVELS
     found |= {
         "desroziers": observation._replace(flags=observation.flags | alike),
         "desroziers_background": _widened(

@@ -7,8 +7,9 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._datasets._diagnosis import ESTIMATORS, key_names, keys_in, label
-from jaxobs.xr._diagnosis._notes import listed, words_for
+from jaxobs.io._datasets import ESTIMATORS, key_names, keys_in, label
+from jaxobs.xr._common import name_groups
+from jaxobs.xr._diagnosis._notes import words_for
 
 
 class Chosen(NamedTuple):
@@ -32,18 +33,20 @@ class Chosen(NamedTuple):
         names = list(map(label, self.keys()))
         if (bad := wanted & (values <= 0)).any():
             raise ValueError(
-                f"{listed(names, bad)}: the estimated variance is not positive. Leave "
+                f"{name_groups(names, bad)}: the estimated variance is not positive. Leave "
                 "it out with `skip_flagged`, or use another `estimator`."
             )
         if (doubtful := wanted & (flags != 0)).any() and not self.force:
             words = ", ".join(words_for(np.bitwise_or.reduce(flags[doubtful])))
             raise ValueError(
-                f"{listed(names, doubtful)}: the estimate is flagged ({words}). Read "
+                f"{name_groups(names, doubtful)}: the estimate is flagged ({words}). Read "
                 "the warnings, and then use `force` or `skip_flagged`."
             )
         assigned = self.groups["assigned_variance"].values if scale else 1.0
         if (unknown := wanted & ~np.greater(assigned, 0)).any():
-            raise ValueError(f"{listed(names, unknown)}: no assigned error to scale.")
+            raise ValueError(
+                f"{name_groups(names, unknown)}: no assigned error to scale."
+            )
         return values / assigned
 
 

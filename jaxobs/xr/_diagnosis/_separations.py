@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from jaxobs._stats import Moments
 from jaxobs.estimate._binned import Binned, bin_by_point
 from jaxobs.geometry import Pairs
-from jaxobs.xr._common._groups import numbered
-from jaxobs.xr._common._padding import padded, round_size
+from jaxobs.xr._common import numbered, padded, round_size
 from jaxobs.xr._diagnosis._batch import Batch
 from jaxobs.xr._diagnosis._ledger import Ledger
 from jaxobs.xr._diagnosis._variances import ENOUGH_BLOCKS

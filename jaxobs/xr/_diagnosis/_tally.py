@@ -1,7 +1,6 @@
 """Everything that is kept of the files, as they pass one at a time."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,16 @@ from numpy.typing import NDArray
 from jaxobs._status import count_dropped
 from jaxobs.geometry import Status
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.io._formats._dart._read import UNKNOWN_SIZE
-from jaxobs.xr._common import _groups
-from jaxobs.xr._common._padding import padded
+from jaxobs.io._datasets import GroupKeys
+from jaxobs.xr._common import (
+    USUAL_KEYS,
+    check_present,
+    in_seconds,
+    keys_of,
+    numbered,
+    padded,
+    times_of,
+)
 from jaxobs.xr._diagnosis._batch import Batch, cycles_of
 from jaxobs.xr._diagnosis._channels import Instrument
 from jaxobs.xr._diagnosis._separations import FEWEST_ROWS, Separations
@@ -32,7 +38,7 @@ _HOUR = np.timedelta64(1, "h")
 
 @dataclass(frozen=True)
 class Options:
-    by: str | Sequence[str] | None
+    by: GroupKeys | None
     ensemble_size: int | None
     start: np.datetime64 | None
     end: np.datetime64 | None
@@ -45,12 +51,11 @@ class Options:
 class Tally:
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.keys = _groups.expand(
-            _groups.USUAL_KEYS if options.by is None else options.by
-        )
+        self.keys = USUAL_KEYS if options.by is None else options.by
         self.groups: dict[tuple, int] = {}
         self.dropped: Counter[str] = Counter()
         self.outliers: Counter[tuple] = Counter()
+        self.without_levels: set[int] = set()  # Groups that are mostly flat profiles.
         # For each note, the first file that it applies to, and how many it does.
         self.notes: dict[str, tuple[str, int]] = {}
         self.attributes: dict[str, Any] = {}
@@ -67,13 +72,15 @@ class Tally:
         source = str(dataset.attrs.get("source", f"dataset {self.files}"))
         dataset = dataset.assign_attrs(source=source)
         for note in str(dataset.attrs.get("notes", "")).splitlines():
-            if not note.startswith(UNKNOWN_SIZE):  # That has a fuller note below.
+            if note != dataset.attrs.get(
+                "ensemble_size_doubt"
+            ):  # A fuller one follows.
                 self._note(source, note)
         if not dataset.sizes.get("obs"):
             self._note(source, "It holds no observations, and is skipped.")
             return
         if self.options.by is not None and not self.groups:
-            _groups.check_present(self.options.by, dataset)
+            check_present(self.options.by, dataset)
         if (batch := self._used(dataset)) is None:
             return
         self._read_attributes(batch)
@@ -106,7 +113,7 @@ class Tally:
         self.dropped.update(count_dropped(status[timely]))
         self.dropped += Counter(outside_period=int((~timely).sum()))
 
-        numbers, keys = _groups.keys_of(dataset, self.keys)
+        numbers, keys = keys_of(dataset, self.keys)
         cut = np.bincount(
             numbers[timely & (status == Status.OUTLIER)], minlength=len(keys)
         )
@@ -133,7 +140,7 @@ class Tally:
         start, end = self.options.start, self.options.end
         if start is None and end is None:
             return timely
-        if (times := _groups.times_of(dataset)) is None:
+        if (times := times_of(dataset)) is None:
             raise ValueError(f"{dataset.attrs['source']}: has no times to select by.")
         return timely & (start is None or times >= start) & (end is None or times < end)
 
@@ -156,14 +163,14 @@ class Tally:
             total += attributes["cost_per_observation"] * batch.group.size
             self.attributes["cost"] = total, count + batch.group.size
         if "type" not in self.keys and "type" in dataset:
-            mixed = _groups.numbered(batch.group, dataset["type"].values)[1].size
+            mixed = numbered(batch.group, dataset["type"].values)[1].size
             if mixed > np.unique(batch.group).size:
                 self._note(attributes["source"], MIXED_TYPES)
 
     def _add_pairs(self, batch: Batch) -> dict[str, Any] | None:
         """Also gives the options with which to pair this file's reports."""
-        times, layer = _groups.times_of(batch.dataset), batch.layer()
-        hours = None if times is None else _groups.in_seconds(times) / 3600
+        times, layer = times_of(batch.dataset), batch.layer()
+        hours = None if times is None else in_seconds(times) / 3600
         station = batch.station()
         if hours is not None and station is not None:
             self.lags.add(batch, hours[:, None], [station, layer])
@@ -190,6 +197,10 @@ class Tally:
         if lag is not None:
             options |= {"time": hours, "max_lag": lag / _HOUR}
         self.distances.add(batch, batch.positions, [batch.cycle, layer], **options)
+        unresolved = np.bincount(batch.group, batch.in_unresolved_profiles())
+        self.without_levels |= {
+            *np.flatnonzero(2 * unresolved > np.bincount(batch.group)).tolist()
+        }
         self._extend_bounds(batch.group, _flat(batch.positions, batch.spherical))
         return options | {"edges": self.distances.edges}
 

@@ -13,8 +13,7 @@ from jaxobs._stats import Flag, Moments, flagged, ratio, safe_root
 from jaxobs.estimate import VarianceEstimate, _desroziers, _karspeck
 from jaxobs.estimate._results import as_variance, summarised
 from jaxobs.estimate._samples import Blocks
-from jaxobs.xr._common._groups import numbered
-from jaxobs.xr._common._padding import padded, round_size
+from jaxobs.xr._common import numbered, padded, round_size
 from jaxobs.xr._diagnosis._batch import Batch
 from jaxobs.xr._diagnosis._ledger import MOST_BLOCKS, Ledger, joined
 

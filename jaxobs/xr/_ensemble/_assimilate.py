@@ -1,6 +1,5 @@
 """One analysis of a gridded ensemble, for a model that is not written in JAX."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,13 +15,15 @@ from jaxobs.ensemble import Localisation, enkf
 from jaxobs.ensemble._localisation import rounded_up
 from jaxobs.ensemble._reach import SUPPORT
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._departures import POSITION_NAMES, departures_dataset
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
-from jaxobs.io._standard._names import listed
-from jaxobs.xr._collocation._seawater import metres
-from jaxobs.xr._common._observations import Observations, load_observations
-from jaxobs.xr._common._padding import padded, round_size
+from jaxobs.io._datasets import POSITION_NAMES, departures_dataset, result_attributes
+from jaxobs.io._standard import AXIS_ATTRIBUTES, ReadingOptions, listed
+from jaxobs.xr._common import (
+    Observations,
+    Report,
+    load_observations,
+    padded,
+    round_size,
+)
 from jaxobs.xr._ensemble._gridded import Gridded
 
 _LOST = Status.MISSING, Status.ON_LAND, Status.OUTSIDE
@@ -75,6 +76,7 @@ def assimilate(
     with jax.enable_x64(True):
         predicted, status = _predict(gridded, types, positions, depth, given)
         status = _status(table, np.c_[positions, depth], status)
+        status = np.where(table.is_set_aside, table.given_status, status)
         rows, labels = _padded_by_type(types)
 
         def spaced(values: Any) -> NDArray:
@@ -121,10 +123,10 @@ def assimilate(
         if given is None:
             analysed = _predict(result, types, positions, depth, None)[0]
             values |= _summary(analysed, "analysis", "analysis_spread")
-    values |= {"observed": table.values, "assigned_variance": table.noise}
-    notes = _notes(state, values, status, idle)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    values |= {"observed": table.given_values, "assigned_variance": table.noise}
+    report = Report()
+    report.note("reading", *table.notes)
+    report.note("ensemble", *_notes(state, values, status, idle))
     where = {
         axis: xarray.Variable("obs", column, AXIS_ATTRIBUTES[axis])
         for axis, column in table.positions.items()
@@ -139,7 +141,7 @@ def assimilate(
         vertical_half_width=str(vertical_half_width),
         solve=solve,
         deterministic=int(deterministic),
-        warnings="\n".join(notes),
+        warnings=report.finish(),
     )
     departures.attrs["ensemble_size"] = len(state)
     # Side by side, since a group would inherit the ensemble's axis `depth`.
@@ -165,7 +167,13 @@ def _table(
                     f"observation, and has {dict(given.sizes)}."
                 )
             given = given.transpose(dims[0], ...).values.astype(np.float64)
-    table = load_observations(observations, "observed", "assigned_variance", ())
+    table = load_observations(
+        observations,
+        "observed",
+        ReadingOptions(),
+        noise="assigned_variance",
+        unneeded=["time"],
+    )
     if list(table.positions) != list(gridded.axes):
         raise ValueError(
             f"The observations have positions {listed(table.positions)}, and the "
@@ -196,10 +204,7 @@ def _types_and_depths(
         if deep.any():
             raise ValueError(f"Observations of {listed(layered)} need a `depth`.")
         return types, np.zeros(len(types))
-    depth = table.metadata["depth"].values.astype(np.float64)
-    depth *= metres(table.metadata["depth"].attrs) or 1
-    if (depth[deep] < 0).any():
-        raise ValueError("An observation's `depth` is negative. It counts downward.")
+    depth = table.metadata["depth"].values
     return types, np.where(np.isnan(depth) & ~deep, 0, depth)
 
 

@@ -10,11 +10,10 @@ import xarray
 from numpy.typing import NDArray
 from scipy import fft
 
-from jaxobs._checks import check_choice
+from jaxobs._choices import check_choice
 from jaxobs.ensemble import Forcing
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._axes import find_positions
-from jaxobs.io._standard._names import listed
+from jaxobs.io._datasets import result_attributes
+from jaxobs.io._standard import find_positions, listed
 
 _YEAR, _MONTH, _HARMONICS = 365.2425, 27, 3
 

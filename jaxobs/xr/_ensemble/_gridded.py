@@ -12,11 +12,8 @@ from numpy.typing import NDArray
 
 from jaxobs._jit import jit
 from jaxobs.geometry import Grid, Status
-from jaxobs.io._standard._axes import find_positions, is_vertical
-from jaxobs.io._standard._names import listed
-from jaxobs.xr._collocation._seawater import metres
-from jaxobs.xr._common._fields import _in_one_piece
-from jaxobs.xr._common._padding import by_row
+from jaxobs.io._standard import find_positions, is_vertical, listed, metres
+from jaxobs.xr._common import by_row, in_one_piece
 
 
 @dataclass(frozen=True)
@@ -117,7 +114,7 @@ class Gridded:
             dims=("member", "layer", *reversed(self.axes)),
         )
         if "lon" in self.axes and field.sizes["lon"] > 2:
-            field = _in_one_piece(field)
+            field = in_one_piece(field)
         build = Grid.spherical if "lon" in self.axes else Grid.cartesian
         grid = build(*(field[axis].values for axis in self.axes))
         depth = depth if self.is_layered(name) else np.zeros(len(positions))

@@ -5,7 +5,7 @@ import numpy as np
 import xarray
 
 from jaxobs.ensemble import Forcing
-from jaxobs.io._standard._names import listed
+from jaxobs.io._standard import listed
 from jaxobs.xr._ensemble._forcing_modes import days_of
 
 

@@ -1,6 +1,5 @@
 """A cycled filter's run, as the departures dataset."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ import xarray
 
 from jaxobs.ensemble._run import Run
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._departures import POSITION_NAMES, departures_dataset
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
+from jaxobs.io._datasets import POSITION_NAMES, departures_dataset, result_attributes
+from jaxobs.io._standard import AXIS_ATTRIBUTES
+from jaxobs.xr._common import Report
 
 
 def run_departures(run: Run, *, time: Any = None, **columns: Any) -> xarray.Dataset:
@@ -35,22 +34,24 @@ def run_departures(run: Run, *, time: Any = None, **columns: Any) -> xarray.Data
             "not finite, or a variance, the inflation, a half-width or a bias option "
             "was out of range."
         )
+    report = Report()
     if (collapsed := np.asarray(run.collapsed)).any():
-        warnings.warn(
+        report.note(
+            "run",
             f"The ensemble had no spread in {collapsed.sum()} cycles, from cycle "
             f"{collapsed.argmax()}, so their data did nothing. Perturb the members.",
-            stacklevel=2,
         )
     given = np.isfinite(run.observed)
     lost = np.count_nonzero(given & (np.asarray(run.status) == Status.MISSING))
     if not given.any():
-        warnings.warn("The run had no data: all of `observed` is NaN.", stacklevel=2)
+        report.note("run", "The run had no data: all of `observed` is NaN.")
     elif 2 * lost > given.sum():
-        warnings.warn(
+        report.note(
+            "run",
             f"{lost:,} of {given.sum():,} data were not used: their prediction, "
             "variance or position is NaN. Check that `observe` keeps clear of land.",
-            stacklevel=2,
         )
+    report.finish()
     if time is not None and np.shape(time) != shape[:1]:
         raise ValueError(f"`time` needs shape {shape[:1]}, got {np.shape(time)}.")
 

@@ -1,6 +1,5 @@
 """How well an ensemble filter did (Leeuwenburgh 2007, section 6)."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,11 +13,9 @@ from jaxobs._checks import checked_key
 from jaxobs._status import describe_dropped
 from jaxobs.ensemble._ranks import ranks
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._cf import with_long_names
-from jaxobs.io._datasets._departures import POSITION_NAMES
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._names import listed
-from jaxobs.xr._common._padding import by_row
+from jaxobs.io._datasets import POSITION_NAMES, result_attributes, with_long_names
+from jaxobs.io._standard import listed
+from jaxobs.xr._common import Report, by_row
 from jaxobs.xr._ensemble._verify_maps import Table, maps
 
 Bounds = Mapping[str, tuple[Any, Any]]
@@ -115,9 +112,9 @@ def verify(
         late = table[table["cycle"] >= skip]
         groups["maps"] = maps(late, sources, axes["type"], box, layers)
     groups["/"].attrs = result_attributes("Verification of an ensemble filter")
-    groups["/"].attrs |= {"skip": skip, "warnings": "\n".join(notes)}
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    report = Report()
+    report.note("verification", *notes)
+    groups["/"].attrs |= {"skip": skip, "warnings": report.finish()}
     return xarray.DataTree.from_dict(
         {path: with_long_names(each, _LONG_NAMES) for path, each in groups.items()}
     )

@@ -8,9 +8,9 @@ import numpy as np
 import pandas
 import xarray
 
-from jaxobs._linalg import require_bytes
-from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
-from jaxobs.xr._diagnosis._free_run._estimates import fu_of_series
+from jaxobs._memory import require_bytes
+from jaxobs.io._standard import AXIS_ATTRIBUTES
+from jaxobs.xr._common import fu_of_series
 
 Table = Any  # A data frame, whose indexing type checkers cannot follow.
 

@@ -1,28 +1,28 @@
 """From scattered observations to a map with its error field."""
 
-import re
-import warnings
+import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import jax
-import numpy as np
 import xarray
 
-from jaxobs._checks import check_choice
-from jaxobs.io._standard._dates import DateOrder
-from jaxobs.io._tables._cells import on_near_twins
-from jaxobs.xr._common._fields import Field
-from jaxobs.xr._common._sources import Reading, Source
+from jaxobs.io._datasets import GroupKeys
+from jaxobs.io._standard import ColumnMap, DateOrder, ReadingOptions, on_near_twins
+from jaxobs.xr._common import Field, Report, Source
 from jaxobs.xr._mapping._climatology._map import Climatology
-from jaxobs.xr._mapping._climatology._model import Request
 from jaxobs.xr._mapping._climatology._samples import checked_levels
-from jaxobs.xr._mapping._data import mark_rejected, read_map_data
+from jaxobs.xr._mapping._data import (
+    notes_on_rows_set_aside,
+    read_map_data,
+    with_rows_set_aside,
+)
 from jaxobs.xr._mapping._diva_case import is_case, notes_on_relative_errors, read_case
 from jaxobs.xr._mapping._errors import ErrorMethod
-from jaxobs.xr._mapping._notes import notes_on_residuals
+from jaxobs.xr._mapping._notes import notes_on_overshoot, notes_on_residuals
+from jaxobs.xr._mapping._options import MapOptions, Parameter
 from jaxobs.xr._mapping._result import root_attributes
 from jaxobs.xr._mapping._single import single_map
 from jaxobs.xr._mapping._values import (
@@ -31,8 +31,6 @@ from jaxobs.xr._mapping._values import (
     in_logarithms,
     without_outliers,
 )
-
-Parameter = float | xarray.DataArray
 
 
 def map_observations(
@@ -64,12 +62,14 @@ def map_observations(
     anisotropic: bool = False,
     error_method: ErrorMethod = "auto",
     alpha: float = 3.0,
-    missing: Sequence[float] = (),
-    columns: Mapping[str, str] | None = None,
+    missing: Sequence[float | str] = (),
+    columns: ColumnMap | None = None,
+    units: Mapping[str, str] | None = None,
+    ignore: Collection[str] = (),
     sheet: str | None = None,
     date_order: DateOrder | None = None,
     flag: str | None = None,
-    accept: Collection[int] | None = None,
+    accept: Collection[int | str] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> xarray.DataTree:
     """Map observations by the Diva analysis, fitting the parameters that are not given.
@@ -109,12 +109,8 @@ def map_observations(
             "none" leaves the error fields out. The others are the approximations of
             `analysis.error_field`.
         alpha: For "almost-exact", pseudo-points to a length.
-        missing: Values that mean missing.
-        columns: The observations' names for `lon`, `lat`, `x`, `y`, `depth`,
-            `pressure`, `time` or `date`, where they are not the usual ones.
-        sheet, date_order: See `io.read_observations`.
-        flag, accept: A column of quality flags, and its good values: by default 1 and
-            2. Argo's and ODV's flags need no naming.
+        missing, columns, units, ignore, sheet, date_order, flag, accept: These settle
+            a doubt about a file, as for `io.read_departures`.
         progress: Called with a few words on each stage, as it begins.
 
     Returns:
@@ -122,139 +118,98 @@ def map_observations(
         with their intervals, in `parameters`. Doubts are raised as warnings, and kept
         in the attribute `warnings`, one a line.
     """
-    check_choice("fit", fit, ("likelihood", "cross-validation"))
-    check_choice("error_method", error_method, get_args(ErrorMethod))
-    check_choice("solver", solver, ("auto", "direct", "multigrid"))
-    sizes = {"alpha": alpha, "max_gap": max_gap, "drop_outliers": drop_outliers}
-    for name, size in sizes.items():
-        if size is not None:
-            _positive(name, size)
-    if three_d and (levels is None or norm == "hessian" or edge == "open" or uniform):
-        raise ValueError(
-            "`three_d` needs `levels`. It has the Laplacian norm, closed edges, and no "
-            "`uniform`."
-        )
-    if not three_d and (vertical_length is not None or solver == "multigrid"):
-        raise ValueError("`vertical_length` and the multigrid `solver` need `three_d`.")
-    depths = None if levels is None else checked_levels(levels)
-    grouped = by or cross_validate or offset_by not in (None, "none") or offset_variance
-    report = progress or (lambda _: None)
-    report("Reading")
-    case = None
-    if is_case(observations):
-        case = read_case(
-            Path(str(observations)),
-            grid=grid,
-            resolution=resolution,
-            length=length,
-            variance=variance,
-            noise=noise,
-            background=background,
-            error_method=error_method,
-        )
-        if case.is_relative and drop_outliers:
-            raise ValueError(
-                f"{observations}: `drop_outliers` needs the data's variance, which "
-                "`varbak` is not. Give `variance`."
-            )
-        observations = case.data
-        grid, length, variance, noise, background, error_method = case.settings
-    background = "mean" if background is None else background
-    column = noise if isinstance(noise, str) else None
-    timed = bool(re.search("season|month|year|time|hour", str(by)))
-    reading = Reading(missing, columns, sheet, date_order, flag, accept)
-    given, flagged = read_map_data(
-        observations, var, column, reading, timed=timed, deep=depths is not None
+    options = MapOptions(
+        levels=None if levels is None else checked_levels(levels),
+        by=GroupKeys.parse(by) if by else None,
+        grid=grid,
+        resolution=resolution,
+        length=length,
+        variance=variance,
+        noise=noise,
+        background=background,
+        max_gap=max_gap,
+        offset_by=offset_by,
+        offset_variance=offset_variance,
+        cross_validate=cross_validate,
+        three_d=three_d,
+        vertical_length=vertical_length,
+        solver=solver,
+        log=log,
+        drop_outliers=drop_outliers,
+        norm=norm,
+        edge=edge,
+        velocity=velocity,
+        uniform=uniform,
+        fit=fit,
+        anisotropic=anisotropic,
+        error_method=error_method,
+        alpha=alpha,
     )
-    notes = [*(case.notes if case else ()), *given.notes]
-    keys = {*re.findall(r"\w+", str(by)), offset_by, cross_validate}
-    for name in sorted(keys & set(given.metadata), key=str):
-        notes += on_near_twins(given.metadata[name].values, str(name))
-    data = in_logarithms(given) if log else given
-    if log:
-        background = background_in_logarithms(background, data.name)
-    options = {"norm": norm, "edge": edge or "open", "uniform": uniform}
-
-    with jax.enable_x64(True):
-        if depths is None and not grouped:
-            make = partial(
-                single_map,
-                data,
-                grid=grid,
-                resolution=resolution,
-                length=length,
-                variance=variance,
-                noise=noise,
-                background=background,
-                velocity=velocity,
-                fit=fit,
-                anisotropic=anisotropic,
-                error_method=error_method,
-                alpha=alpha,
-                options=options,
-                report=report,
-            )
-        else:
-            if velocity is not None or anisotropic or fit != "likelihood":
-                raise ValueError(
-                    "`velocity`, `anisotropic` and `fit` are for a single map, with no "
-                    "`levels`, `by` or groups."
-                )
-            held = {
-                "length": length,
-                "vertical_length": vertical_length,
-                "variance": variance,
-                "noise": None if column else noise,
-                "offset_variance": offset_variance,
-            }
-            request = Request(
-                grid=grid,
-                resolution=resolution,
-                background=background,
-                levels=depths,
-                max_gap=max_gap,
-                by=by or None,
-                offset_by=offset_by,
-                cross_validate=cross_validate,
-                three_d=three_d,
-                solver=solver,
-                given={k: _positive(k, x) for k, x in held.items() if x is not None},
-                options=options,
-                error_method=error_method,
-                alpha=alpha,
-            )
-            make = Climatology(data, request, report)
-            data = make.data
-            if drop_outliers and make.model.description()["solver"] != "direct":
-                raise ValueError(
-                    "`drop_outliers` needs scores, which only the direct `solver` has."
-                )
-        if drop_outliers is None:
-            datasets, doubts = make(data.values)
-        else:
-            datasets, doubts = without_outliers(make, data.values, drop_outliers)
-
-    if log:
-        datasets["/"] = from_logarithms(datasets["/"], given)
-    datasets["parameters"].attrs["transform"] = "log" if log else "none"
-    if drop_outliers is not None:
-        datasets["parameters"].attrs["drop_outliers"] = drop_outliers
-    if log:  # A bad value need not have a logarithm.
-        flagged = np.log(np.maximum(flagged, np.finfo(float).tiny))
-    notes += mark_rejected(datasets["obs"], flagged, depths is None or three_d) + doubts
-    if case and case.is_relative:
-        notes += notes_on_relative_errors(datasets["obs"], datasets["/"])
-    else:
-        notes += notes_on_residuals(datasets["obs"])
-    datasets["/"].attrs = root_attributes(data, notes)
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
+    reading = ReadingOptions(
+        missing, columns, units, ignore, sheet, date_order, flag, accept
+    )
+    report = Report(progress)
+    datasets = _map(observations, var, options, reading, report)
+    datasets["/"].attrs["warnings"] = report.finish()
     return xarray.DataTree.from_dict(datasets)
 
 
-def _positive(name: str, value: Any) -> float:
-    if np.ndim(value):
-        raise ValueError(f"With `levels`, `by` or groups, `{name}` must be one number.")
-    if not 0 < value < np.inf:
-        raise ValueError(f"`{name}` must be positive and finite, got {value}.")
-    return float(value)
+def _map(
+    observations: Any,
+    var: str | None,
+    options: MapOptions,
+    reading: ReadingOptions,
+    report: Report,
+) -> dict[str, xarray.Dataset]:
+    """Return the result's datasets, by their paths."""
+    report.stage("Reading")
+    case = read_case(Path(observations), options) if is_case(observations) else None
+    if case:
+        observations, options = case.data, case.options
+        report.note("reading", *case.notes)
+    given = data = read_map_data(observations, var, options, reading)
+    report.note("reading", *given.notes)
+    keys = {*(options.by or ()), options.offset_by, options.cross_validate}
+    for name in sorted(keys & set(given.metadata), key=str):
+        report.note("reading", *on_near_twins(given.metadata[name].values, str(name)))
+    if options.log:
+        data = in_logarithms(given)
+        background = background_in_logarithms(options.first_guess, data.name)
+        options = dataclasses.replace(options, background=background)
+
+    with jax.enable_x64(True):
+        if options.is_single:
+            make = partial(single_map, data, options, report)
+        else:
+            make = Climatology(data, options, report)
+            data = make.data
+            if options.drop_outliers and make.model.description()["solver"] != "direct":
+                raise ValueError(
+                    "`drop_outliers` needs scores, which only the direct `solver` has."
+                )
+        if options.drop_outliers is None:
+            datasets, doubts = make(data.values)
+        else:
+            datasets, doubts = without_outliers(
+                make, data.values, options.drop_outliers
+            )
+            datasets["parameters"].attrs["drop_outliers"] = options.drop_outliers
+
+    if options.log:
+        datasets["/"] = from_logarithms(datasets["/"], given)
+        report.note("overshoot", *notes_on_overshoot(datasets["/"], given))
+    datasets["parameters"].attrs["transform"] = "log" if options.log else "none"
+    if options.levels is None or options.three_d:
+        datasets["obs"] = with_rows_set_aside(
+            datasets["obs"], given, in_logarithms=options.log
+        )
+    else:
+        report.note("reading", *notes_on_rows_set_aside(given))
+    report.note("map", *doubts)
+    if case and case.is_relative:
+        report.note("errors", *notes_on_relative_errors(datasets["obs"], datasets["/"]))
+    else:
+        report.note("errors", *notes_on_residuals(datasets["obs"]))
+    datasets["/"].attrs = root_attributes(data)
+    datasets["/"].encoding["reading"] = given.reading
+    return datasets

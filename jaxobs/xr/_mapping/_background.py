@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.xr._common._fields import Field, load_field, on_grid, split_reference
-from jaxobs.xr._common._observations import Observations
+from jaxobs.xr._common import Field, Observations, load_field, on_grid, split_reference
 from jaxobs.xr._mapping._domain import Domain
 
 FORMULAS = ("zero", "mean", "plane")

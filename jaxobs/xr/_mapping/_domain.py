@@ -13,10 +13,15 @@ from jaxobs import _data
 from jaxobs._linalg import require_plan_memory
 from jaxobs._status import describe_dropped
 from jaxobs.geometry import Grid, Status
-from jaxobs.io._standard._axes import SWAPPED
-from jaxobs.io._standard._names import listed
-from jaxobs.xr._common._fields import MASK_NAMES, Field, load_field, make_grid, sea_of
-from jaxobs.xr._common._observations import Observations
+from jaxobs.io._standard import SWAPPED, listed
+from jaxobs.xr._common import (
+    MASK_NAMES,
+    Field,
+    Observations,
+    load_field,
+    make_grid,
+    sea_of,
+)
 from jaxobs.xr._mapping._placed import Placed
 
 _DEFAULT_NODES = {1: 500, 2: 40_000}

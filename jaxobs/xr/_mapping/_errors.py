@@ -1,6 +1,5 @@
 """A map's error field, by the method asked for."""
 
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from jaxobs.analysis import error_field
 from jaxobs.analysis._error_field import Method
 from jaxobs.estimate._diva import DivaFit
+from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._analysis import Analysed
 from jaxobs.xr._mapping._placed import Placed
 
@@ -35,7 +35,7 @@ def map_errors(
     *,
     method: ErrorMethod,
     alpha: float,
-    report: Callable[[str], None],
+    report: Report,
 ) -> MapErrors | None:
     exact, prior = result.error_variance, result.background_variance
     if prior is None:
@@ -43,7 +43,7 @@ def map_errors(
     if method in ("auto", "exact"):
         return MapErrors(exact, prior, "exact", [])
     assert method != "none"
-    report("Computing the errors")
+    report.stage("Computing the errors")
     # Some methods take a solve for each row, so they are spared the padding.
     field = error_field(
         parameters.B,

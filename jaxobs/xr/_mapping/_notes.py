@@ -6,16 +6,20 @@ import xarray
 
 from jaxobs.estimate import Flag
 from jaxobs.estimate._diva import DivaFit
-from jaxobs.io._standard._axes import is_vertical
-from jaxobs.xr._common._observations import Observations
+from jaxobs.io._standard import is_vertical
+from jaxobs.xr._common import Observations
 
 
 def notes_on_data(data: Observations) -> list[str]:
-    notes = [
-        f"`{name}` varies, and all its levels are mapped as one. Give `levels`."
+    levels = [
+        name
         for name, column in data.metadata.variables.items()
         if is_vertical(name, column.attrs)
         and pandas.Series(column.values).nunique() > 1
+    ]
+    notes = [
+        f"`{name}` varies, and all its levels are mapped as one. Give `levels`."
+        for name in levels[:1]
     ]
     rows = pandas.DataFrame({**data.positions, "value": data.values}).dropna()
     # A few coincide by chance, where a station is revisited and values are rounded.
@@ -25,6 +29,18 @@ def notes_on_data(data: Observations) -> list[str]:
             "copies, drop them: they make the noise and the errors too small."
         )
     return notes
+
+
+def notes_on_overshoot(root: xarray.Dataset, data: Observations) -> list[str]:
+    """A slope that two close data force on a logarithm carries on far beyond them."""
+    low, high = np.nanmin(data.values), np.nanmax(data.values)
+    if (largest := float(root["analysis"].max())) < 3 * high:
+        return []
+    return [
+        f"The map reaches {largest:.3g}, far beyond the data, which run from {low:.3g} "
+        f"to {high:.3g}. Close data disagree by more than the noise allows: give a "
+        "larger `noise`, or a shorter `length`."
+    ]
 
 
 def notes_on_fit(found: DivaFit) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Grid, Interpolation, Status
-from jaxobs.xr._common._padding import round_size
+from jaxobs.xr._common import round_size
 
 _GROUP_STEP = 4
 # Padding to one row for so many nodes costs little beside the work on the grid itself.

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 from jaxobs.analysis._result import is_known
 from jaxobs.estimate._diva import DivaFit
-from jaxobs.io._datasets._departures import departures_dataset, describe
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.io._standard._axes import AXIS_ATTRIBUTES
-from jaxobs.xr._common._observations import Observations
+from jaxobs.io._datasets import departures_dataset, describe, result_attributes
+from jaxobs.io._standard import AXIS_ATTRIBUTES
+from jaxobs.xr._common import Observations
 from jaxobs.xr._mapping._analysis import Analysed
 from jaxobs.xr._mapping._domain import Domain
 from jaxobs.xr._mapping._errors import MapErrors
@@ -28,11 +27,10 @@ _LONG_NAMES = {
 }
 
 
-def root_attributes(data: Observations, notes: list[str]) -> dict[str, Any]:
+def root_attributes(data: Observations) -> dict[str, Any]:
     return result_attributes(f"Diva analysis of {data.name}") | {
         "observations": data.source,
         "variable": data.name,
-        "warnings": "\n".join(notes),
     }
 
 

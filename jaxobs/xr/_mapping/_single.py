@@ -1,7 +1,6 @@
 """One map of all the observations."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,39 +9,27 @@ from numpy.typing import NDArray
 
 from jaxobs import estimate
 from jaxobs.estimate._diva import as_given
-from jaxobs.xr._common._fields import Field, load_field, on_grid
-from jaxobs.xr._common._observations import Observations
+from jaxobs.xr._common import Observations, Report, load_field, on_grid
 from jaxobs.xr._mapping._analysis import analyse_map
 from jaxobs.xr._mapping._background import make_background
 from jaxobs.xr._mapping._domain import make_domain
-from jaxobs.xr._mapping._errors import ErrorMethod, map_errors
+from jaxobs.xr._mapping._errors import map_errors
 from jaxobs.xr._mapping._notes import notes_on_data, notes_on_fit
+from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._result import analysis_fields, departures_of, parameters_of
 from jaxobs.xr._mapping._values import Result
 
 
 def single_map(
-    data: Observations,
-    values: NDArray,
-    *,
-    grid: Field | None,
-    resolution: float | None,
-    length: Any,
-    variance: Any,
-    noise: Any,
-    background: Field,
-    velocity: Any,
-    fit: Any,
-    anisotropic: bool,
-    error_method: ErrorMethod,
-    alpha: float,
-    options: dict[str, Any],
-    report: Callable[[str], None],
+    data: Observations, options: MapOptions, report: Report, values: NDArray
 ) -> Result:
-    """Of those `values` of the data. The other arguments are `map_observations`'s."""
+    """Map those `values` of the data, which may have more gaps than its own."""
+    error_method = options.error_method
     data = dataclasses.replace(data, values=values)
-    domain = make_domain(data, grid, resolution)
-    first_guess, background_name, doubts = make_background(background, data, domain)
+    domain = make_domain(data, options.grid, options.resolution)
+    first_guess, background_name, doubts = make_background(
+        options.first_guess, data, domain
+    )
     placed = domain.placed
     departures = data.values - placed.apply(first_guess)
     # What rounding leaves of constant data must not be fitted as a signal.
@@ -58,23 +45,27 @@ def single_map(
         return None if value is None else np.asarray(value, np.float64)
 
     given = {
-        "length": array("length", length),
-        "variance": array("variance", variance),
-        "noise": array("noise", noise)
+        "length": array("length", options.length),
+        "variance": array("variance", options.variance),
+        "noise": array("noise", options.noise)
         if data.noise is None
         else placed.padded(data.noise),
     }
-    report("Compiling")
+    report.stage("Compiling")
     fitted = [name for name, value in given.items() if value is None]
-    arguments = given | options | {"velocity": array("velocity", velocity)}
-    if fitted or anisotropic:
+    arguments = (
+        given | options.of_diva | {"velocity": array("velocity", options.velocity)}
+    )
+    if fitted or options.anisotropic:
         found = estimate.diva(
             domain.grid,
             placed.H,
             departures,
-            method=fit,
-            anisotropic=anisotropic,
-            progress=lambda n, loss: report(f"Fitting: step {n}, loss {loss:.2f}"),
+            method=options.fit,
+            anisotropic=options.anisotropic,
+            progress=lambda n, loss: report.stage(
+                "Fitting", detail=f"step {n}, loss {loss:.2f}"
+            ),
             **arguments,
         )
     else:
@@ -83,14 +74,14 @@ def single_map(
     result = analyse_map(
         found.B, placed.H, departures, noise, with_prior=error_method != "none"
     )
-    report("Analysing")  # Not before, so that bad parameters give a single line.
+    report.stage("Analysing")  # Not before, so that bad parameters give a single line.
     errors = map_errors(
         result,
         found,
         placed,
         departures,
         method=error_method,
-        alpha=alpha,
+        alpha=options.alpha,
         report=report,
     )
     root = analysis_fields(result.increment, first_guess, errors, data, domain)
@@ -103,14 +94,14 @@ def single_map(
         *notes_on_fit(found),
         *(errors.notes if errors else ()),
     ]
-    parameters.attrs = options | {
+    parameters.attrs = options.of_diva | {
         "norm": found.B.norm,
         "uniform": int(found.B.uniform),
         "background": background_name,
-        "fit": fit if fitted else "none",
+        "fit": options.fit if fitted else "none",
         "fitted": " ".join(fitted),
         "error_method": errors.method if errors else "none",
     }
     if error_method == "almost-exact":
-        parameters.attrs["alpha"] = alpha
+        parameters.attrs["alpha"] = options.alpha
     return {"/": root, "obs": obs, "parameters": parameters}, notes

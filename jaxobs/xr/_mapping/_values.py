@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from jaxobs._stats import Z_95
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._departures import describe
-from jaxobs.xr._common._fields import Field, load_field, split_reference
-from jaxobs.xr._common._observations import Observations
+from jaxobs.io._datasets import describe
+from jaxobs.xr._common import Field, Observations, load_field, split_reference
 from jaxobs.xr._mapping._background import FORMULAS
 
 Result = tuple[dict[str, xarray.Dataset], list[str]]  # Datasets by path, and notes.

@@ -1,7 +1,6 @@
 """From labelled departures and an error model to Q, R and how well they are known."""
 
 import json
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,10 +11,10 @@ import numpy as np
 import xarray
 
 from jaxobs._checks import checked_key
-from jaxobs.io._datasets._cf import with_long_names
-from jaxobs.io._files._netcdf import result_attributes
+from jaxobs.io._datasets import result_attributes, with_long_names
 from jaxobs.matching import ErrorModel, Match, fit
 from jaxobs.matching._removal import REMOVED, Removal
+from jaxobs.xr._common import Report
 from jaxobs.xr._matching._result import as_dataset, notes_on
 from jaxobs.xr._matching._series import Series, as_series
 
@@ -76,16 +75,16 @@ def match_covariances(
                 _by_length(match, model, series, lengths, key, options)
             )
         notes = notes_on(match, dataset, series)
+    report = Report()
+    report.note("match", *notes)
     settings = json.dumps(options, default=lambda value: np.asarray(value).tolist())
     dataset.attrs = result_attributes("Error covariances by covariance matching") | {
         "steps": steps,
         "options": settings,
         "seed": seed,
         "dropped": json.dumps(series.dropped),
-        "warnings": "\n".join(notes),
+        "warnings": report.finish(),
     }
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
     return xarray.DataTree(with_long_names(dataset))
 
 

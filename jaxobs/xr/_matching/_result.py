@@ -6,7 +6,7 @@ import numpy as np
 import xarray
 
 from jaxobs._stats import Estimate, Flag
-from jaxobs.io._datasets._departures import describe
+from jaxobs.io._datasets import describe
 from jaxobs.matching import ErrorModel, Match
 from jaxobs.xr._matching._series import Series
 

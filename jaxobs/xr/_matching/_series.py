@@ -9,8 +9,8 @@ import pandas
 import xarray
 
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._departures import POSITION_NAMES
-from jaxobs.io._standard._names import listed
+from jaxobs.io._datasets import POSITION_NAMES
+from jaxobs.io._standard import listed
 
 _TIME_NAMES = ("time", "cycle", "year")
 _KEYS = (

@@ -15,13 +15,8 @@ from scipy.spatial import KDTree
 from jaxobs._data import sea_depth_at
 from jaxobs.geometry import Status
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.xr._common._groups import (
-    check_present,
-    columns_of,
-    expand,
-    in_layers,
-    numbered,
-)
+from jaxobs.io._datasets import GroupKeys
+from jaxobs.xr._common import check_present, columns_of, numbered
 from jaxobs.xr._preparation import _tracks
 
 Keys = str | Sequence[str]
@@ -146,11 +141,11 @@ def _coordinates(rows: xarray.Dataset) -> tuple[NDArray, ...]:
 
 def _cells(rows: xarray.Dataset, keys: Keys) -> NDArray:
     """Here `profile` is a key too: the rows at one place and time."""
-    words = [x.strip() for x in (keys.split(",") if isinstance(keys, str) else keys)]
-    plain = [word for word in words if word != "profile"]
+    by = GroupKeys.parse(keys)
+    plain = GroupKeys.parse([word for word in by.words if word != "profile"])
     check_present(plain, rows)
-    columns = columns_of(rows, in_layers(expand(["type", *plain])))
-    return numbered(*columns, *_coordinates(rows)[: 3 * ("profile" in words)])[0]
+    columns = columns_of(rows, {"type": ""} | plain.in_layers())
+    return numbered(*columns, *(_coordinates(rows)[:3] if "profile" in by else ()))[0]
 
 
 def _duplicates(rows: xarray.Dataset) -> NDArray:

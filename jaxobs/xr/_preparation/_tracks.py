@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.xr._common._groups import in_seconds, times_of
+from jaxobs.xr._common import in_seconds, times_of
 
 _APART = ("type", "platform", "station", "track", "pass", "cycle")
 _PAUSE = 10  # Usual steps of time, after which a new track starts.

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from jaxobs.io._files._fortran import RecordError, as_record, length_marker, read_record
+from jaxobs.io._files import RecordError, as_record, length_marker, read_record
 from jaxobs.io._formats._dart._records import (
     FIRST_WORD,
     TYPE_TABLE_WORDS,

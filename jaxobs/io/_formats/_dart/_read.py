@@ -1,22 +1,27 @@
 """DART's obs_seq.final, as the departures dataset."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
+import pandas
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._datasets._assimilated import assimilated
+from jaxobs._status import Status
 from jaxobs.io._formats._dart._records import Header, header_error
 from jaxobs.io._formats._dart._sequence import (
     ENCODINGS,
+    Records,
     load,
     observation_copy,
     open_sequence,
 )
+from jaxobs.io._formats._format import Format
+from jaxobs.io._formats._rows import carried, raw_columns
+from jaxobs.io._standard import ReadingOptions
 
 _COPIES = {
     "prior ensemble mean": "background",
@@ -25,6 +30,11 @@ _COPIES = {
     "posterior ensemble spread": "analysis_spread",
     "truth": "truth",
 }
+_OCEAN_TYPE = re.compile(
+    r"(FLOAT|ARGO|CTD|XCTD|STD|XBT|MBT|DBT|APB|BOTTLE|MOORING|DRIFTER|GLIDER|ADCP|HFRADAR"
+    r"|FERRYBOX|DOPPLER_[UVW]_CURRENT|SEA_SURFACE|SATELLITE_\w*SS[TSH]|J\d_SEA|EN_SEA|GFO_SEA)(_|$)"
+    r"|(SALINITY|[UV]_CURRENT_COMPONENT)$"
+)
 _MEMBER = re.compile(r"(prior|posterior) ensemble member ?(\d+)")
 _MEMBERS = {"prior": "members", "posterior": "analysis_members"}
 _STATUS_OF_QC = {
@@ -44,7 +54,7 @@ _FAILED_AT_QC = {
     "analysis_members": (2, 3, 4),
 }
 
-UNKNOWN_SIZE = "The ensemble size is unknown"
+_STANDARD = ("type", "time", "cycle", "pressure", "height", "depth", "level")
 
 
 def is_dart(head: bytes) -> bool:
@@ -52,19 +62,15 @@ def is_dart(head: bytes) -> bool:
     return any(encoding.recognises(head) for encoding in ENCODINGS)
 
 
-def read_dart(file: Path, name: Path) -> xarray.Dataset:
-    """The departures in an obs_seq file, in the file's order.
-
-    Args:
-        file: The uncompressed file.
-        name: What the user called it, for messages and `source`.
-    """
+def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
+    """Read the departures in an obs_seq file, in the file's order."""
     sequence = open_sequence(file, name)
     empty = sequence.header.declared == 0
     copies = _find_copies(name, sequence.header)
     if not empty:
         _require_departures(name, sequence.header, copies)
-    values, positions, metadata, attributes, _ = load(sequence, copies)
+    loaded = load(sequence, copies)
+    values, metadata, attributes = loaded.values, loaded.metadata, loaded.attributes
     for mean, members in (("background", "members"), ("analysis", "analysis_members")):
         if mean not in values and members in values:
             values[mean] = values[members].mean(axis=0)
@@ -83,11 +89,46 @@ def read_dart(file: Path, name: Path) -> xarray.Dataset:
 
     if not empty and values.keys() & {"members", "spread"}:
         if doubt := _doubt_of_size(values):
-            notes.append(f"{UNKNOWN_SIZE}: {doubt}.")
+            notes.append(f"The ensemble size is unknown: {doubt}.")
+            attributes = attributes | {"ensemble_size_doubt": notes[-1]}
         else:
             attributes = attributes | {"ensemble_size": len(values["members"])}
-    return assimilated(
-        name, "DART", values, status, positions, metadata, notes=notes, **attributes
+    loaded = loaded._replace(values=values | {"status": status}, attributes=attributes)
+    return as_raw_columns(name, loaded, options, notes)
+
+
+def as_raw_columns(
+    name: Path, loaded: Records, options: ReadingOptions, notes: Sequence[str] = ()
+) -> xarray.Dataset:
+    """Return a sequence's observations as raw columns, with ocean depths as `depth`."""
+    metadata = _with_depths(loaded.metadata, options)
+    standard = {key: x for key, x in metadata.items() if key in _STANDARD}
+    others = carried({key: x for key, x in metadata.items() if key not in _STANDARD})
+    rows = loaded.values | loaded.positions | standard | others
+    raw = raw_columns(name, "DART", rows, notes=notes, **loaded.attributes)
+    raw.encoding["is_checked"] = True  # DART has one fill value, which is already NaN.
+    return raw
+
+
+def _with_depths(
+    metadata: dict[str, NDArray], options: ReadingOptions
+) -> dict[str, NDArray]:
+    """DART stores an ocean depth as a height, and only its type tells them apart."""
+    if "height" not in metadata or {"depth", "height"} & set(options.columns or ()):
+        return metadata
+    codes, types = pandas.factorize(metadata["type"])
+    is_deep = np.array([bool(_OCEAN_TYPE.match(name)) for name in types])[codes]
+    height = metadata["height"]
+    return metadata | {
+        "depth": np.where(is_deep, np.abs(height), np.nan),
+        "height": np.where(is_deep, np.nan, height),
+    }
+
+
+def _refuse_old(_: Path, name: Path, __: ReadingOptions) -> NoReturn:
+    raise ValueError(
+        f"{name}: is an old DART file, with no obs_sequence line and no table of types. "
+        "Convert it with DART's obs_sequence_tool."
     )
 
 
@@ -155,3 +196,7 @@ def _doubt_of_size(values: Mapping[str, NDArray[np.float64]]) -> str | None:
             return mismatch
         confirmed |= bool((np.isfinite(miss) & (stored > 0)).any())
     return None if confirmed else "no observation has both members and a spread"
+
+
+DART = Format("DART", _read, by_head=is_dart, of_departures=True)
+OLD_DART = Format("old DART", _refuse_old, by_head=re.compile(rb"\s*num_copies:").match)

@@ -8,22 +8,20 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Status
-from jaxobs.io._datasets._assimilated import assimilated
-from jaxobs.io._files._atomic import check_outputs, written_whole
+from jaxobs.io._files import check_outputs, written_whole
+from jaxobs.io._formats._dart._read import as_raw_columns
 from jaxobs.io._formats._dart._records import record_error
-from jaxobs.io._formats._dart._sequence import (
-    Observations,
-    load,
-    observation_copy,
-    open_sequence,
-)
+from jaxobs.io._formats._dart._sequence import load, observation_copy, open_sequence
+from jaxobs.io._formats._rows import template_rows
+from jaxobs.io._standard import ReadingOptions
 
 _COPY_BYTES = 2**20
 
 
 def rewrite_dart(
-    template: Path, out: Path, new_variance: Callable[[xarray.Dataset], NDArray]
+    template: Path,
+    out: Path,
+    new_variance: Callable[[xarray.Dataset], NDArray],
 ) -> int:
     """Copy an obs_seq file, changing its error variances and no other byte.
 
@@ -38,11 +36,13 @@ def rewrite_dart(
         How many variances differ from the template's.
     """
     check_outputs([out], [template])
+    options = ReadingOptions()
     sequence = open_sequence(template, template)
     observed = observation_copy(sequence.header)
-    found = load(sequence, {} if observed is None else {"observed": observed})
-    old = found.values["assigned_variance"].copy()  # The caller may work in place.
-    asked = np.asarray(new_variance(_as_dataset(template, found)), np.float64)
+    loaded = load(sequence, {} if observed is None else {"observed": observed})
+    old = loaded.values["assigned_variance"].copy()  # The caller may work in place.
+    raw = as_raw_columns(template, loaded, options)
+    asked = np.asarray(new_variance(template_rows(raw, options)), np.float64)
     if asked.shape != old.shape:
         raise ValueError(
             f"{template}: needs one new variance for each of its {old.size:,} "
@@ -59,7 +59,7 @@ def rewrite_dart(
 
     changed = ~np.isnan(new) & (new != old)
     edits = zip(
-        found.variance_span[changed].tolist(), new[changed].tolist(), strict=True
+        loaded.variance_span[changed].tolist(), new[changed].tolist(), strict=True
     )
     with (
         written_whole(out) as scratch,
@@ -74,18 +74,3 @@ def rewrite_dart(
             at = source.seek(stop)
         shutil.copyfileobj(source, target)
     return int(changed.sum())
-
-
-def _as_dataset(template: Path, found: Observations) -> xarray.Dataset:
-    """Named as the reader names them, so that the same groups can be formed."""
-    absent = np.full(len(found.variance_span), np.nan)
-    return assimilated(
-        template,
-        "DART",
-        {"observed": absent, "background": absent} | found.values,
-        np.full(absent.shape, Status.MISSING),
-        found.positions,
-        found.metadata,
-        notes=(),
-        **found.attributes,
-    ).drop_vars(["background", "status"])

@@ -28,7 +28,7 @@ _VERTICALS = {
 }
 
 
-class Observations(NamedTuple):
+class Records(NamedTuple):
     values: dict[str, NDArray[np.float64]]  # Those asked for, and `assigned_variance`.
     positions: dict[str, NDArray[np.float64]]
     metadata: dict[str, NDArray]
@@ -50,7 +50,7 @@ def observation_copy(header: Header) -> int | None:
     return next(named, None)
 
 
-def load(sequence: ObsSequence, copies: Mapping[str, int | list[int]]) -> Observations:
+def load(sequence: ObsSequence, copies: Mapping[str, int | list[int]]) -> Records:
     """Read every record, keeping these copies. A list of them gives (member, obs)."""
     name, header = sequence.name, sequence.header
     count, qc = header.declared, _qc_columns(header)
@@ -87,7 +87,7 @@ def load(sequence: ObsSequence, copies: Mapping[str, int | list[int]]) -> Observ
         metadata |= _verticals(name, location[:, 2], location[:, 3])
     metadata |= {key: values.pop(key) for key in qc}
     values["assigned_variance"] = variance
-    return Observations(values, positions, metadata, attributes, span)
+    return Records(values, positions, metadata, attributes, span)
 
 
 def _qc_columns(header: Header) -> dict[str, int]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from jaxobs.geometry._distance import on_sphere
-from jaxobs.xr._common._groups import keys_of
+from jaxobs.xr._common import keys_of
 from jaxobs.xr._diagnosis._free_run._members import Shift
 from jaxobs.xr._diagnosis._free_run._sums import DEPARTURE, Sums
 

@@ -9,10 +9,8 @@ import jax
 import numpy as np
 import xarray
 
-from jaxobs.io._datasets._departures import COLLOCATED
-from jaxobs.io._datasets._maps import as_maps
-from jaxobs.io._files._netcdf import result_attributes
-from jaxobs.xr._common import _groups
+from jaxobs.io._datasets import COLLOCATED, GroupKeys, as_maps, result_attributes
+from jaxobs.xr._common import USUAL_KEYS, check_present, describe_nothing, times_of
 from jaxobs.xr._diagnosis._free_run._bias import Bias
 from jaxobs.xr._diagnosis._free_run._estimates import estimates
 from jaxobs.xr._diagnosis._free_run._reduce import Pass, Period, sums_of
@@ -38,7 +36,7 @@ def is_free_run(dataset: xarray.Dataset, options: Options, own: FreeRunOptions) 
     system = dataset.attrs.get("system", "table")
     if "analysis" in dataset or system not in (COLLOCATED, "table"):
         return False
-    keys = _groups.expand(options.by or ())
+    keys = options.by or {}
     asked = own.bias_period or own.independent or all(map(keys.get, _PLACES))
     return bool(system == COLLOCATED or asked)
 
@@ -66,12 +64,12 @@ def diagnose_free_run(
         )
         attributes = {
             "bias_period": "/".join(map(str, own.bias_period)),
-            "bias_by": _groups.spelled(bias.keys),
+            "bias_by": str(GroupKeys(bias.keys)),
             "bias_smoothing_km": bias.smoothing,
         }
     sums = sums_of(survey.checked(next(passes)), plan)
     if not sums.keys:
-        raise ValueError(_groups.describe_nothing(sums.dropped, survey.only_source()))
+        raise ValueError(describe_nothing(sums.dropped, survey.only_source()))
     remove_mean = not keep_mean and own.bias_period is None
     with jax.enable_x64(True):
         found = estimates(sums, members, remove_mean)
@@ -92,19 +90,19 @@ def diagnose_free_run(
         notes.append(NO_ENSEMBLE_SIZE)
     if len(survey.types) > 1 and "type" not in keys:
         notes.append(MIXED_TYPES)
-    bins = _groups.expand(table.attrs["by"])
-    edges = {name: _groups.edges_of(name, x) for name, x in bins.items()}
+    bins = GroupKeys.of(table)
+    edges = {name: bins.edges(name) for name in bins}
     if all(edges.get(name) is not None for name in _PLACES):
         table, result = as_maps(table, edges)
         return result, notes + doubts_on(table)
     return table, notes + doubts_on(table)
 
 
-def _keys(first: xarray.Dataset, by: Any) -> dict[str, str]:
+def _keys(first: xarray.Dataset, by: GroupKeys | None) -> dict[str, str]:
     """With one vertical key."""
     if by is not None:
-        _groups.check_present(by, first.head(obs=0))
-    keys = _groups.in_layers(_groups.expand(_groups.USUAL_KEYS if by is None else by))
+        check_present(by, first.head(obs=0))
+    keys = (USUAL_KEYS if by is None else by).in_layers()
     vertical = [name for name in _VERTICAL if name in keys and name in first.variables]
     return {k: x for k, x in keys.items() if k not in _VERTICAL or k in vertical[:1]}
 
@@ -132,12 +130,14 @@ def _bias(
     own: FreeRunOptions,
 ) -> Bias:
     assert own.bias_period is not None
-    _groups.check_present("box", first.head(obs=0))
+    check_present(GroupKeys.parse("box"), first.head(obs=0))
     keys = {k: x for k, x in plan.keys.items() if k not in (*_PLACES, *_NOT_FOR_BIAS)}
     if not set(keys) & set(_VERTICAL):
-        keys |= _keys(first, "depth") if "depth" in first.variables else {}
+        keys |= (
+            _keys(first, GroupKeys.parse("depth")) if "depth" in first.variables else {}
+        )
     keys |= {"season": ""} if own.bias_by_season else {}
-    keys |= _groups.expand(f"box:{own.bias_box}")
+    keys |= GroupKeys.parse(f"box:{own.bias_box}")
     fine = Pass(keys, own.bias_period, plan.passive, anomalies=True, by_period=False)
     if not (sums := sums_of(datasets, fine)).keys:
         start, end = own.bias_period
@@ -176,7 +176,7 @@ class _Survey:
                         f"{self.source}: its {what}, {own}, is not the first's, "
                         f"{self.kind[what]}. Diagnose them separately."
                     )
-            if self.needs_times and _groups.times_of(dataset.head(obs=0)) is None:
+            if self.needs_times and times_of(dataset.head(obs=0)) is None:
                 raise ValueError(f"{self.source}: has no times to select by.")
             self.notes |= dict.fromkeys(
                 str(dataset.attrs.get("notes", "")).splitlines()

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from jaxobs._stats import Flag, chi_square_quantiles, flagged, ratio, safe_root
-from jaxobs.estimate import VarianceEstimate, _karspeck, fu
+from jaxobs.estimate import VarianceEstimate, _karspeck
 from jaxobs.estimate._results import FEWEST_BLOCKS, FEWEST_VALUES
-from jaxobs.xr._common._padding import by_row, round_size
+from jaxobs.xr._common import by_row, fu_of_series
 from jaxobs.xr._diagnosis._free_run._sums import (
     DEPARTURE,
     MODELLED,
@@ -24,7 +24,6 @@ from jaxobs.xr._diagnosis._free_run._sums import (
     Sums,
 )
 
-_SERIES_VALUES = 2**18  # At a time.
 _LONGEST = 2**17  # Periods.
 
 
@@ -183,21 +182,3 @@ def _from_series(cells: Cells, groups: int) -> dict[str, Any]:
         "fu_model": found.model,
         "fu_squared_bias": found.squared_bias,
     }
-
-
-def fu_of_series(group: NDArray, time: NDArray, values: NDArray, groups: int) -> Any:
-    """`fu` of each group, from observed and modelled `values` in order of group.
-
-    The series are padded with gaps and taken in batches, so few shapes are compiled.
-    """
-    length = max(2 ** int(time.max()).bit_length(), 16)
-    batch, parts = min(max(_SERIES_VALUES // length, 1), round_size(groups)), []
-    for start in range(0, groups, batch):
-        own = slice(*np.searchsorted(group, [start, start + batch]))
-        series = np.full((2, batch, length), np.nan)
-        series[:, group[own] - start, time[own]] = values[:, own]
-        parts.append(_fu(*series))
-    return jax.tree.map(lambda *x: np.concatenate(x)[:groups], *parts)
-
-
-_fu = jax.jit(jax.vmap(fu))

@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from jaxobs._status import count_dropped
 from jaxobs.geometry import Status
-from jaxobs.xr._common._chunks import reduced
-from jaxobs.xr._common._groups import keys_of, sources_of, times_of
+from jaxobs.xr._common import keys_of, reduced, sources_of, times_of
 from jaxobs.xr._diagnosis._free_run._members import Shift, group_sums, mean_and_variance
 from jaxobs.xr._diagnosis._free_run._sums import NO_TIME, Sums, cells_of, merged
 

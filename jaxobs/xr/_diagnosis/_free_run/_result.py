@@ -8,8 +8,8 @@ import numpy as np
 import xarray
 
 from jaxobs.estimate import Flag, VarianceEstimate
-from jaxobs.io._datasets._cf import with_long_names
-from jaxobs.xr._common._groups import in_order, spelled
+from jaxobs.io._datasets import GroupKeys, with_long_names
+from jaxobs.xr._common import in_order
 from jaxobs.xr._diagnosis._free_run._sums import Sums
 from jaxobs.xr._diagnosis._result import LONG_NAMES, key_column, variables_of
 
@@ -53,7 +53,10 @@ def table_of(
                 )
             table.coords[name] = "group", key_column([key[column] for key in groups])
             present[name] = bins
-    table.attrs = {"by": spelled(present), "dropped": json.dumps(dict(sums.dropped))}
+    table.attrs = {
+        "by": str(GroupKeys(present)),
+        "dropped": json.dumps(dict(sums.dropped)),
+    }
     return with_long_names(table).isel(group=in_order(groups))
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs._linalg import require_bytes
-from jaxobs.xr._common._groups import numbered
+from jaxobs._memory import require_bytes
+from jaxobs.xr._common import numbered
 
 OBSERVED, DEPARTURE, MODELLED, SPREAD = range(4)
 NO_TIME = np.iinfo(np.int64).min

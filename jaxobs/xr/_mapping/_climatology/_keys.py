@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._dates import SEASONS
-from jaxobs.xr._common import _groups
+from jaxobs.io._datasets import GroupKeys
+from jaxobs.io._standard import SEASONS
+from jaxobs.xr._common import check_present, keys_of
 
 _CALENDAR = {"season": list(SEASONS), "month": list(range(1, 13))}
 _RESERVED = ("lon", "lat", "x", "y", "depth", "pressure", "level", "obs")
@@ -28,12 +28,11 @@ class Keys(NamedTuple):
         ]
 
 
-def keys_for(metadata: xarray.Dataset, by: str | Sequence[str], source: str) -> Keys:
-    bins = _groups.expand(by)
+def keys_for(metadata: xarray.Dataset, bins: GroupKeys, source: str) -> Keys:
     if spatial := [name for name in bins if name in _RESERVED]:
         raise ValueError(f"Cannot map by `{spatial[0]}`. For depths, give `levels`.")
-    _groups.check_present(by, metadata.assign_attrs(source=source))
-    numbers, keys = _groups.keys_of(metadata, bins)
+    check_present(bins, metadata.assign_attrs(source=source))
+    numbers, keys = keys_of(metadata, bins)
     axes = {
         name: _CALENDAR[name]
         if name in _CALENDAR and name not in metadata

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
 
 import numpy as np
 import xarray
@@ -10,12 +9,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from jaxobs.geometry import Status
-from jaxobs.xr._common._observations import Observations
-from jaxobs.xr._diagnosis._notes import listed
+from jaxobs.xr._common import Observations, Report, name_groups
 from jaxobs.xr._mapping._background import FORMULAS, make_background
 from jaxobs.xr._mapping._climatology import _samples
 from jaxobs.xr._mapping._climatology._keys import keys_for
-from jaxobs.xr._mapping._climatology._model import Request
 from jaxobs.xr._mapping._climatology._result import assemble
 from jaxobs.xr._mapping._climatology._seas import seas_at
 from jaxobs.xr._mapping._climatology._slices import Slices
@@ -23,6 +20,7 @@ from jaxobs.xr._mapping._climatology._stages import Stages
 from jaxobs.xr._mapping._climatology._volume import Volume
 from jaxobs.xr._mapping._domain import make_domain
 from jaxobs.xr._mapping._notes import notes_on_data
+from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._placed import Placed
 
 _CRUISES, _MOST_CRUISES = r"cruise(_id)?|float(_id)?|platform(_number)?|wmo", 200
@@ -31,14 +29,14 @@ _CRUISES, _MOST_CRUISES = r"cruise(_id)?|float(_id)?|platform(_number)?|wmo", 20
 class Climatology:
     """Set up once, and then run on the samples' values with any of them left out."""
 
-    def __init__(
-        self, data: Observations, request: Request, report: Callable[[str], None]
-    ) -> None:
+    def __init__(self, data: Observations, request: MapOptions, report: Report) -> None:
         self.request, levels = request, request.levels
         self.offset_by, self.notes = _offset_column(data, request.offset_by)
         if self.offset_by is None and "offset_variance" in request.given:
             raise ValueError("`offset_variance` needs `offset_by`.")
-        formula = isinstance(request.background, str) and request.background in FORMULAS
+        formula = (
+            isinstance(request.first_guess, str) and request.first_guess in FORMULAS
+        )
         if levels is not None and levels.size > 1 and not formula:
             raise ValueError(
                 "With several `levels`, `background` is zero, mean or plane."
@@ -91,7 +89,7 @@ class Climatology:
         if self.request.levels is not None:
             axes["depth"] = self.request.levels.tolist()
         datasets = assemble(self.stages, maps, withheld, status, axes, self.domain)
-        background = self.request.background
+        background = self.request.first_guess
         datasets["parameters"].attrs |= {
             "background": str(getattr(background, "name", background)),
             "offset_by": self.offset_by or "none",
@@ -125,7 +123,7 @@ class Climatology:
 
     def _background(self, values: NDArray) -> NDArray:
         """A level with no data lies between those above and below it."""
-        seas, choice = self.model.seas, self.request.background
+        seas, choice = self.model.seas, self.request.first_guess
         data, fields = dataclasses.replace(self.data, values=values), {}
         for level in np.unique(self.model.samples.level[np.isfinite(values)]):
             used = np.isfinite(values) & (self.model.samples.level == level)
@@ -179,7 +177,7 @@ class Climatology:
         result = "the map is the background, with its full error"
         if self.request.three_d:
             result += ", but for what any data at other levels tell"
-        return [f"No data for {listed(names, chosen)}: there {result}."]
+        return [f"No data for {name_groups(names, chosen)}: there {result}."]
 
 
 def _offset_column(

@@ -1,7 +1,6 @@
 """What the analysis by levels and that of a volume have in common."""
 
 import abc
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,9 +17,10 @@ from jaxobs.analysis import analyse
 from jaxobs.analysis._offsets import offsets_fit
 from jaxobs.covariance import SharedOffset
 from jaxobs.estimate._start import candidate_lengths
-from jaxobs.xr._common._fields import Field
+from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._climatology._samples import Samples
 from jaxobs.xr._mapping._climatology._seas import Seas
+from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._placed import Placed
 
 # Where fits start: shares of the departures' variance. The priors are wide.
@@ -31,24 +31,6 @@ _ENOUGH = 20
 
 class TooManyOffsetsError(ValueError):
     """A field for each offset, which the direct solver keeps, would not fit."""
-
-
-@dataclass(frozen=True)
-class Request:
-    grid: Field | None
-    resolution: float | None
-    background: Field
-    levels: NDArray | None
-    max_gap: float | None
-    by: str | Sequence[str] | None
-    offset_by: str | None
-    cross_validate: str | None
-    three_d: bool
-    solver: str
-    given: dict[str, float]
-    options: dict[str, Any]  # For `Diva`.
-    error_method: str
-    alpha: float
 
 
 class Profile(NamedTuple):
@@ -81,8 +63,8 @@ class Model(abc.ABC):
     seas: Seas
     samples: Samples
     cruise: NDArray | None  # What shares an offset.
-    request: Request
-    report: Callable[[str], None]
+    request: MapOptions
+    report: Report
     error_method: str = field(init=False)  # The one in effect.
 
     @abc.abstractmethod

@@ -6,8 +6,7 @@ from numpy.typing import NDArray
 
 from jaxobs.analysis._result import is_known
 from jaxobs.geometry import Status
-from jaxobs.io._datasets._departures import departures_dataset, describe
-from jaxobs.io._datasets._maps import AXES
+from jaxobs.io._datasets import AXES, departures_dataset, describe
 from jaxobs.xr._mapping._climatology._model import Model, Parameters, Profile
 from jaxobs.xr._mapping._climatology._stages import Maps, Stages
 from jaxobs.xr._mapping._domain import Domain

@@ -8,11 +8,9 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._calendars import find_time
-from jaxobs.io._standard._names import find_variable, plain
-from jaxobs.io._tables._cells import labels
-from jaxobs.xr._common._groups import numbered
-from jaxobs.xr._common._observations import Observations
+from jaxobs.io._files import labels
+from jaxobs.io._standard import find_time, find_variable, plain
+from jaxobs.xr._common import Observations, numbered
 
 _TIMES = r"(date|time|date_?time|timestamp)(_?(utc|gmt))?|year|month|mon|day|doy|hour"
 _CASTS = r"(station|cast|profile|cycle)(_?(id|no|number))?"

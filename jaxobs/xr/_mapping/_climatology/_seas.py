@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from jaxobs import _data
 from jaxobs.geometry import Grid
 from jaxobs.geometry._coarse import coarse_frame, thinned
-from jaxobs.xr._collocation._seawater import metres
-from jaxobs.xr._common._fields import MASK_NAMES, Field, load_field, sea_of
+from jaxobs.io._standard import metres
+from jaxobs.xr._common import MASK_NAMES, Field, load_field, sea_of
 from jaxobs.xr._mapping._domain import Domain
 
 

@@ -18,7 +18,6 @@ from jaxobs.analysis import analyse, error_field
 from jaxobs.covariance import Diva, SharedOffset
 from jaxobs.covariance._diva import with_parameters
 from jaxobs.estimate._diva import length_limits
-from jaxobs.xr._common._progress import bar
 from jaxobs.xr._mapping._climatology import _model
 from jaxobs.xr._mapping._climatology._model import (
     Fields,
@@ -118,7 +117,7 @@ class Slices(Model):
                 _analysis(self._level, mask, at_level, d) for d in departures[:, k]
             ]
             for j, analysis in enumerate(analyses):
-                self.report(f"Analysing: {bar(k * sets + j, levels * sets)}")
+                self.report.stage("Analysing", k * sets + j, levels * sets)
                 increment[j, k], variance[j, k], scores = analysis
                 left_out[j, :, k] = self._placed[0].cut(scores)
                 if self.error_method not in ("exact", "none"):
@@ -143,7 +142,7 @@ class Slices(Model):
         length = self.request.given.get("length", usual_length(seas))
         placed = self._placed[0]
         return _Level(
-            Diva(seas.grid, length=length, **self.request.options),
+            Diva(seas.grid, length=length, **self.request.of_diva),
             tuple(as_array(placed.padded(axis)) for axis in self._positions),
             self.offsets(placed, seas.masks[0].size),
         )
@@ -197,7 +196,7 @@ class Slices(Model):
         covariance = _model.PRIOR_STD**2 * np.eye(len(free))
         filtered, doubts = [], []
         for k, scale in enumerate(scales):
-            self.report(f"Fitting: {bar(k, size)}")
+            self.report.stage("Fitting", k, size)
             covariance = covariance + steps[k] if k else covariance
             held = {
                 n: x.value[k] / (1 if n == "length" else scale)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.xr._common._progress import bar
+from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._climatology._model import Fields, Model, Parameters, Profile
 
 _MOST_FOLDS, _LEAST_LEFT = 10, 0.25
@@ -114,9 +114,9 @@ class Stages(NamedTuple):
         """
         fold = _folds(label, np.isfinite(values))
         residual, variance = np.full((2, values.size), np.nan)
-        report, self.model.report = self.model.report, lambda _: None
+        report, self.model.report = self.model.report, Report()
         for number in range(fold.max() + 1):
-            report(f"Cross-validating: {bar(number, fold.max() + 1)}")
+            report.stage("Cross-validating", number, fold.max() + 1)
             out = fold == number
             found = self.run(np.where(out, np.nan, values), maps.parameters)
             residual[out] = (values - self.predicted(found))[out]

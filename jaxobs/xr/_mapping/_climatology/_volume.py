@@ -23,7 +23,6 @@ from jaxobs.analysis import _tiles, analyse, error_field
 from jaxobs.covariance import Diva, MultigridDiva, SharedOffset
 from jaxobs.geometry import Grid, Interpolation
 from jaxobs.geometry._frame import Frame
-from jaxobs.xr._common._progress import bar
 from jaxobs.xr._mapping._climatology import _model
 from jaxobs.xr._mapping._climatology._model import (
     Fields,
@@ -154,8 +153,8 @@ class Volume(Model):
             shapes,
             self._placed.padded(departures),
             count=0,
-            progress=lambda step, loss: self.report(
-                f"Fitting: step {step}, loss {loss:.2f}"
+            progress=lambda step, loss: self.report.stage(
+                "Fitting", detail=f"step {step}, loss {loss:.2f}"
             ),
         )
         factors = {name: found.estimates[name].value for name in free}
@@ -182,7 +181,7 @@ class Volume(Model):
         departures = self._placed.padded(departures)
         prior, parts = self._prior(profiles), []
         for done, of_set in enumerate(departures):
-            self.report(f"Analysing: {bar(done, len(departures))}")
+            self.report.stage("Analysing", done, len(departures))
             parts.append(self._analysis(profiles, of_set, prior))
         increment, variance, left_out = map(np.array, zip(*parts, strict=True))
         scale = parameters["variance"].value[:, None, None]
@@ -233,7 +232,7 @@ class Volume(Model):
         return increment, variance, left_out
 
     def _on_errors(self, progress: str) -> None:
-        self.report(f"Computing the errors: {progress}")
+        self.report.stage("Computing the errors", detail=progress)
 
     def _on(self, seas: Seas, solver: str) -> tuple[_Water, Placed]:
         flat, data = seas.grid.frame, self.samples.data

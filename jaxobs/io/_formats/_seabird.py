@@ -1,0 +1,146 @@
+"""Sea-Bird's converted files, `.cnv`, of casts, moorings and thermosalinographs."""
+
+import re
+from array import array
+from collections.abc import Iterator, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.io._formats._format import Format
+from jaxobs.io._standard import ReadingOptions, named_role, parse_time, times_after
+from jaxobs.io._tables import naming, text_lines
+
+_WIDTH = 11  # Of a column. A long number fills it, and touches the one before.
+_COLUMN = re.compile(r"# name \d+ = ([^:]+):\s*([^\[]*)(?:\[([^\]]*)\])?")
+_FIELD = re.compile(r"[*#]+\s*([A-Za-z][\w ()]*?)\s*[=:]\s*(.*?)\s*(?:\[.*\])?\s*$")
+# From the most reliable: the GPS, and then what the operator typed.
+_POSITIONS = {
+    "longitude": ("nmea longitude", "longitude", "lon", "long"),
+    "latitude": ("nmea latitude", "latitude", "lat"),
+}
+_STARTS = ("nmea utc (time)", "system utc", "start_time", "system upload time")
+_SECONDS_ELAPSED = {"timeS": 1, "timeM": 60, "timeH": 3600}
+_EPOCHS = {"timeK": "2000", "timeQ": "2000", "timeY": "1970", "timeN": "1970"}
+_DAY_OF_YEAR = re.compile(r"timeJ\w*|timeSCP")
+_LONGEST_CAST = np.timedelta64(8, "h")
+_IPTS_68 = 1.00024  # A temperature on that scale, over the same on ITS-90.
+
+
+def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
+    with naming(name), closing(text_lines(file)) as lines:
+        columns, fields = _header(lines)
+        numbers, values = _rows(lines, len(columns))
+    with suppress(KeyError, ValueError):
+        is_bad = np.isclose(values, float(fields["bad_flag"]), rtol=1e-6, atol=0)
+        is_bad[:, [label == "flag" for label in columns]] = False
+        values[is_bad] = np.nan
+    table = xarray.Dataset(
+        {k: ("obs", x, columns[k]) for k, x in zip(columns, values.T, strict=True)}
+    )
+    for label, column in list(table.items()):
+        if re.match(r"I(P?TS|PTS)-68", str(column.attrs.get("units"))):
+            table[label] = (column / _IPTS_68).assign_attrs(column.attrs, units="degC")
+    if "flag" in table:  # It marks the scans that the processing found bad.
+        table["flag"] = (
+            "obs",
+            (table["flag"].values != 0).astype(np.int8),
+            {"good_flags": "0"},
+        )
+    table = _placed(table, fields)
+    # Its other clocks, and a second sensor's or unit's pressure, are only carried along.
+    carried = [x for x in columns if x.startswith("time") and x != "time"]
+    table.encoding = {"source": str(name), "lines": numbers, "carried": carried}
+    return table
+
+
+def _header(lines: Iterator[tuple[int, str]]) -> tuple[dict[str, dict], dict[str, str]]:
+    """Return each column's attributes, and the header's other fields by lower-case name."""
+    columns, fields = {}, {}
+    for _, line in lines:
+        if line.startswith("*END*"):
+            if "binary" in fields.get("file_type", ""):
+                raise ValueError(
+                    "is a binary .cnv. Convert it to ASCII with Translate."
+                )
+            if not columns:
+                raise ValueError("names no columns. Convert it with Data Conversion.")
+            return columns, fields
+        if column := _COLUMN.match(line):
+            label = column[1].strip()
+            while label in columns:
+                label += "_2"
+            described = {"long_name": column[2].strip(), "units": column[3]}
+            columns[label] = {key: words for key, words in described.items() if words}
+        elif field := _FIELD.match(line):
+            fields.setdefault(field[1].lower(), field[2])
+    raise ValueError("cut short, for it has no line *END*.")
+
+
+def _rows(lines: Iterator[tuple[int, str]], width: int) -> tuple[NDArray, NDArray]:
+    """Return the rows' lines and their values."""
+    numbers, values = array("i"), array("d")
+    for number, line in lines:
+        if not (cells := line.split()):
+            continue
+        if len(cells) < width and len(line := line.rstrip()) == _WIDTH * width:
+            cells = [line[k : k + _WIDTH] for k in range(0, len(line), _WIDTH)]
+        if len(cells) != width:
+            raise ValueError(f"line {number} has {len(cells)} fields, and not {width}.")
+        try:
+            values.extend(map(float, cells))
+        except ValueError as error:
+            raise ValueError(f"line {number} is not all numbers ({error}).") from None
+        numbers.append(number)
+    return np.array(numbers), np.array(values).reshape(-1, width)
+
+
+def _placed(table: xarray.Dataset, fields: Mapping[str, str]) -> xarray.Dataset:
+    """Add the position and the time. A cast has one of each, so that it is a profile."""
+    stamps = (
+        parse_time(" ".join(fields[key].split())) for key in _STARTS if key in fields
+    )
+    start = next((stamp for stamp in stamps if stamp is not None), None)
+    times = _scan_times(table, start)
+    is_brief = times is None or np.ptp(times[~np.isnat(times)]) < _LONGEST_CAST
+    has_levels = any(named_role(str(x))[0] in ("depth", "pressure") for x in table)
+    is_cast = is_brief and has_levels
+    if times is not None and not is_cast:
+        table["time"] = "obs", times
+    elif start is not None or times is not None:
+        table["time"] = (), start if times is None else np.nanmin(times)
+    for axis, keys in _POSITIONS.items():
+        stated = next((fields[key] for key in keys if fields.get(key)), None)
+        if axis in table and is_cast:
+            table[axis] = table[axis].median()
+        elif axis not in table and stated:
+            table[axis] = (), np.array(stated, object)
+    return table
+
+
+def _scan_times(table: xarray.Dataset, start: np.datetime64 | None) -> NDArray | None:
+    """Return the time of each scan, from any of the instrument's clocks."""
+    clocks = {str(k): x.values for k, x in table.items() if x.notnull().any()}
+    for label in clocks.keys() & _EPOCHS.keys():
+        return times_after(np.datetime64(_EPOCHS[label], "s"), clocks[label])
+    if start is None:
+        return None
+    for label in filter(_DAY_OF_YEAR.fullmatch, clocks):
+        days = clocks[label]
+        year = start.astype("M8[Y]")
+        # The header's time may be that of the upload, in the year after the first scan.
+        if np.nanmin(days) - 1 > (start - year) / np.timedelta64(1, "D") + 30:
+            year -= np.timedelta64(1, "Y")
+        return times_after(year.astype("M8[s]"), (days - 1) * 86400)
+    for label, seconds in _SECONDS_ELAPSED.items():
+        if label in clocks:
+            return times_after(start, clocks[label] * seconds)
+    return None
+
+
+SEABIRD = Format(
+    "Sea-Bird cnv", _read, by_head=re.compile(rb"\W{0,3}\* ?Sea-Bird").match
+)

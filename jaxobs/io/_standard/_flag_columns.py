@@ -1,0 +1,162 @@
+"""Which columns are quality flags, and what each is a flag of."""
+
+import re
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxobs.io._standard._flag_schemes import are_verdicts, scheme_by_meanings
+from jaxobs.io._standard._names import SYNONYMS, family, plain, words_of
+from jaxobs.io._standard._roles import SURE, named_role
+from jaxobs.io._standard._table import Table
+
+_FLAG_WORDS = (
+    r"qc|qf|qv|qa|q?flags?|qcflags?|flg|quality|qual|qartod|wod(profile)?flag|origflag"
+)
+# These words may stand beside those, and say nothing of what is flagged.
+_FILLERS = (
+    r"control|code|level|value|w|q|agg|aggregate|woce|seadatanet|sdn|argo|odv|wod|gtspp"
+    r"|iode|oceansites|igoss|primary|final|overall|ind|indicator|status|of|for|data"
+    r"|sample|obs|observation|measurement|row|record|profile|station|cast|result"
+)
+_OF_THE_PLACE = r"pos|position|location|loc|gps|coord(inate)?s?|lat_?lon|lon_?lat"
+
+
+class Flag(NamedTuple):
+    """A column of quality flags that may bear on a variable.
+
+    Attributes:
+        name: The column.
+        kind: "value" for the variable's own flag. "place" for that of its position,
+            depth or time. "row" for one with a general name, such as `qc`. "stray" for
+            one that is named after something which is not in the file.
+        owner: The coordinate that a flag of the place is for.
+    """
+
+    name: str
+    kind: Literal["value", "place", "row", "stray"]
+    owner: str = ""
+
+
+def is_flag(name: str) -> bool:
+    """Say whether a column is named like a quality flag."""
+    return any(re.fullmatch(_FLAG_WORDS, word) for word in words_of(name))
+
+
+def flags_of(table: Table, variable: str) -> list[Flag]:
+    """Return the flags of a variable and of its rows, with the variable's own first."""
+    coordinates = [
+        x for x in table.names if x != variable and _is_a_coordinate(table, x)
+    ]
+    # One flag may serve several variables, of which the last named here counts.
+    linked = {
+        name: owner
+        for owner in (*table.names, *coordinates, variable)
+        for name in re.findall(
+            r"[^\s,]+", str(table.attributes(owner).get("ancillary_variables", ""))
+        )
+    }
+    flags = []
+    for name in table.free:
+        if name in linked and _is_described_as_a_flag(table, name):
+            flag = _flag_of_columns(name, [linked[name]], variable, coordinates)
+        else:
+            flag = _flag_by_its_name(table, name, variable, coordinates)
+        if flag:
+            flags.append(flag)
+    return sorted(flags, key=lambda flag: flag.kind != "value")
+
+
+def _is_a_coordinate(table: Table, name: str) -> bool:
+    role, sureness = named_role(name)
+    is_named = sureness == SURE and role != "height"
+    is_one = is_named or name in table.given.values() or name in table.declared
+    return is_one and name not in table.ignored and not is_flag(name)
+
+
+def _has_verdicts(table: Table, name: str) -> bool:
+    """Say whether a column's `flag_meanings` call any of its codes good."""
+    attributes = table.attributes(name)
+    return "flag_meanings" in attributes and scheme_by_meanings(attributes) is not None
+
+
+def _is_described_as_a_flag(table: Table, name: str) -> bool:
+    standard_name = str(table.attributes(name).get("standard_name", ""))
+    is_standard = standard_name.endswith(("status_flag", "quality_flag"))
+    return is_flag(name) or is_standard or _has_verdicts(table, name)
+
+
+def _flag_of_columns(
+    name: str, owners: list[str], variable: str, coordinates: list[str]
+) -> Flag | None:
+    """Return the flag of some columns, or None if it has no bearing on the variable."""
+    if variable in owners:
+        return Flag(name, "value" if len(owners) == 1 else "row")
+    is_of_the_place = all(owner in coordinates for owner in owners)
+    return Flag(name, "place", owners[0]) if is_of_the_place else None
+
+
+def _flag_by_its_name(
+    table: Table, name: str, variable: str, coordinates: list[str]
+) -> Flag | None:
+    if table.raw.variables[name].encoding.get("flags_the_row"):
+        return Flag(name, "place", name)
+    if (words := _subject_of(table, name)) is None:
+        return None
+    if not words:
+        return Flag(name, "row")
+    if owners := _columns_called(table, name, words):
+        flag = _flag_of_columns(name, owners, variable, coordinates)
+        is_of_a_whole_profile = (
+            flag and flag.kind == "value" and "profile" in words_of(name)
+        )
+        return Flag(name, "row") if is_of_a_whole_profile else flag
+    subject = "_".join(words)
+    if re.fullmatch(_OF_THE_PLACE, subject) or named_role(subject)[1] == SURE:
+        return Flag(name, "place", subject)
+    return None if family(subject) in SYNONYMS else Flag(name, "stray")
+
+
+def _subject_of(table: Table, name: str) -> list[str] | None:
+    """Return the words of a name that say what it flags, or None if it is no flag."""
+    if is_flag(name) or _has_verdicts(table, name):
+        if table.holds_numbers(name) and (table.numbers(name) % 1 > 0).any():
+            return None  # It is a measurement, such as an index of water quality.
+        return [
+            x
+            for x in words_of(name)
+            if not re.fullmatch(f"{_FLAG_WORDS}|{_FILLERS}", x)
+        ]
+    if plain(name) == "status" and table.holds_text(name):
+        return [] if are_verdicts(set(table.text(name)) - {""}) else None
+    # GLODAP's salinityf, and Q_temp, are flags if the file has the column they name.
+    short = re.fullmatch(r"q_?(\w+)|(\w+?)_?[fq]", plain(name))
+    subject = short and (short[1] or short[2])
+    if subject and table.holds_numbers(name) and subject in map(plain, table.names):
+        codes = table.numbers(name)
+        if np.isin(codes[np.isfinite(codes)], range(10)).all():
+            return subject.split("_")
+    return None
+
+
+def _columns_called(table: Table, flag: str, words: list[str]) -> list[str]:
+    """Return the columns that best fit the `words` in a flag's name."""
+    names = [x for x in map(str, table.raw.variables) if x != flag and not is_flag(x)]
+    subject = "".join(words)
+
+    def spelled(name: str) -> str:
+        return "".join(x for x in words_of(name) if not re.fullmatch(_FILLERS, x))
+
+    def with_units(name: str) -> str:  # Two columns may differ only in their units.
+        return re.sub(r"[\W_]", "", name.lower())
+
+    tests: list[Callable[[str], bool]] = [
+        lambda name: with_units(flag) == f"{with_units(name)}qc",
+        lambda name: spelled(name) == subject,
+        lambda name: len(words) == 1 and family(name) == family(subject),
+        lambda name: (
+            set(words) <= set(words_of(name)) or spelled(name).startswith(subject)
+        ),
+    ]
+    return next(filter(None, (list(filter(test, names)) for test in tests)), [])

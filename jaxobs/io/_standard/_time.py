@@ -1,0 +1,142 @@
+"""Times in UTC, from one column or from several.
+
+The day comes from a column of whole dates, or from a year with a month and a day, or
+with a day of the year. Its clock and its zone may come from further columns.
+"""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray
+
+from jaxobs.io._standard._axes import named_coordinates
+from jaxobs.io._standard._calendars import holds_times
+from jaxobs.io._standard._clock import read_clock
+from jaxobs.io._standard._date_parts import (
+    PartColumns,
+    days_in_parts,
+    part_columns,
+    refuse_contradicting_parts,
+)
+from jaxobs.io._standard._dates import has_clock, looks_like_a_date, times_after
+from jaxobs.io._standard._names import plain
+from jaxobs.io._standard._roles import named_role
+from jaxobs.io._standard._table import Part, Table
+from jaxobs.io._standard._units import size_in
+from jaxobs.io._standard._whole_dates import Days, whole_dates
+from jaxobs.io._standard._zones import in_utc, says_utc
+
+
+def read_time(table: Table, of: str | None) -> Part:
+    """Read `time` for the variable `of`. The part is empty if the file has no times."""
+    parts = part_columns(table)
+    days = _in_a_likely_column(table, of, parts) or days_in_parts(table, parts)
+    days = days or _in_any_column(table)
+    if days is None:
+        for name in (*table.named("time"), *table.named("date")):
+            whole_dates(table, name, required=True)
+        return Part({}, {})
+
+    times, origins = days.times, list(days.origins)
+    # An archive's own time is whole, whatever clocks it keeps beside it.
+    is_whole = not table.is_typed and holds_times(table.raw.variables[origins[0]])
+    if not (has_clock(times) or days.resolution or is_whole):
+        seconds, clock_origins = read_clock(table, parts, origins)
+        times, origins = times_after(times, seconds), origins + clock_origins
+    for name in table.free:
+        if name.endswith("_dtime") and (size := size_in("s", table.units(name))):
+            offsets = np.nan_to_num(table.numbers(name)) * size  # GHRSST's, by pixel.
+            times, origins = times_after(times, offsets), [*origins, name]
+    if has_clock(times) or origins != days.origins:
+        times, zone_origins = in_utc(table, times, origins)
+        origins += zone_origins
+
+    attributes = {"standard_name": "time"}
+    if days.resolution:
+        attributes["resolution"] = days.resolution
+    # The parts of a time stay in the table, since they are useful as keys.
+    is_one_column = len(origins) == 1 and origins[0] != parts["year"]
+    replaced = [name for name in origins if is_one_column or name == "time"]
+    column = xarray.Variable("obs", times, attributes)
+    return Part({"time": column}, {"time": origins}, replaced)
+
+
+def _in_a_likely_column(
+    table: Table, of: str | None, parts: PartColumns
+) -> Days | None:
+    """Return the whole dates that the user, the variable, a name or CF points to."""
+    if "year" in table.given and "date" not in table.given:
+        return None
+    given = [table.given[role] for role in ("time", "date") if role in table.given]
+    attached = [*named_coordinates(table.raw[of]), *table.raw[of].dims] if of else []
+    declared = [name for name in table.free if table.declared.get(name) == "time"]
+    counted = [name for name in table.free if holds_times(table.raw.variables[name])]
+    has_a_day = bool(table.named("date") or parts["year"])
+    clocks = table.named("time") if has_a_day else []
+    for names in (
+        given,
+        [name for name in (*counted, *declared) if name in attached],
+        [*table.named("time"), *table.named("date")],
+        declared,
+    ):
+        readings = {
+            name: days
+            for name in names
+            if (days := whole_dates(table, name, may_be_a_clock=name in clocks))
+        }
+        if readings:
+            days = _finest(table, readings)
+            if table.is_typed and not given:
+                refuse_contradicting_parts(table, days, parts)
+            return days
+        for name in set(names) & set(table.named("date")):
+            is_day_of_month = parts["month"] and table.holds_numbers(name)
+            whole_dates(table, name, required=not is_day_of_month)
+    return None
+
+
+def _finest(table: Table, readings: Mapping[str, Days]) -> Days:
+    """Return the most exact of several columns of times, and refuse those that clash."""
+
+    def coarseness(name: str) -> tuple[bool, ...]:
+        days, is_utc = readings[name], says_utc(table, name)
+        return (
+            bool(days.resolution),
+            not has_clock(days.times),
+            not is_utc,
+            name != "time",
+        )
+
+    best, *others = sorted(readings, key=coarseness)
+    for other in others if table.is_typed else ():
+        apart = np.abs(readings[other].times - readings[best].times) > np.timedelta64(
+            2, "D"
+        )
+        if apart.mean() > 0.5 and not readings[other].resolution:
+            table.only("time", [best, other])
+    return readings[best]
+
+
+def _in_any_column(table: Table) -> Days | None:
+    """Return the times in the only column that holds any, whatever it is called."""
+    name = table.only(
+        "time", [name for name in table.free if _holds_dates(table, name)]
+    )
+    return whole_dates(table, name, required=True) if name else None
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    variable, role = table.raw.variables[name], named_role(name)[0]
+    if role is None and re.search("date|time", plain(name)):
+        return False  # Its name says that it is some other time, such as an update's.
+    if holds_times(variable):
+        return variable.ndim > 0 or role is not None
+    if table.holds_text(name) and table.is_typed:
+        cells = table.first_cells(name)
+        # A short cell such as 1.2.10 may as well be a version or a code.
+        is_long = all(len(cell) >= 8 and not cell.isdigit() for cell in cells)
+        return bool(cells and (role or is_long) and all(map(looks_like_a_date, cells)))
+    return role in ("time", "date") and bool(
+        whole_dates(table, name, may_be_a_clock=True)
+    )

@@ -1,0 +1,174 @@
+"""The observed values, and the columns of the same quantity that go with them."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.io._files import labels
+from jaxobs.io._standard._axes import declared_axes, positions_if_any
+from jaxobs.io._standard._calendars import holds_times
+from jaxobs.io._standard._departure_columns import ENSEMBLES
+from jaxobs.io._standard._fills import is_declared
+from jaxobs.io._standard._flag_columns import is_flag
+from jaxobs.io._standard._names import find_quantity, listed, plain
+from jaxobs.io._standard._options import ReadingOptions
+from jaxobs.io._standard._roles import POSITIONS, SURE, named_role
+from jaxobs.io._standard._table import Table, source_of
+from jaxobs.io._tables import is_number_or_blank, to_numbers
+
+_BELOW_LIMIT = r"^[<≤]=?\s*"
+_DEVIATIONS = ("variance", "std", "spread")
+
+
+def observed_column(
+    raw: xarray.Dataset, var: str | None, options: ReadingOptions, noise: str | None
+) -> str:
+    """Return the variable `var`, or else the only one that a user could mean."""
+    source, given = source_of(raw), options.columns or {}
+    if var := var or str(given.get("observed", "")):
+        return find_quantity(raw, var, source)
+    taken = [*map(str, given.values()), *options.ignore, noise or ""]
+    names = likely_variables(raw, taken)
+    if len(names) != 1:
+        raise ValueError(
+            f"{source}: say which variable to map with `var` (--var). It has "
+            f"{listed(names or raw.data_vars, 100)}."
+        )
+    return names[0]
+
+
+def likely_variables(raw: xarray.Dataset, taken: Collection[str] = ()) -> list[str]:
+    """Return the variables that look like measurements, and not like coordinates."""
+    taken = {plain(name) for name in taken}
+    declared = declared_axes(raw)
+    with suppress(ValueError):
+        taken |= set(map(plain, positions_if_any(raw, "").values()))
+    names = [
+        str(name)
+        for name, variable in raw.data_vars.items()
+        if plain(str(name)) not in taken
+        and variable.ndim
+        and not {"sample_dimension", "instance_dimension"} & set(variable.attrs)
+        and _is_mostly_numbers(variable.values)
+    ]
+    if "value" in names:
+        return ["value"]
+    measured = [
+        name
+        for name in names
+        if name not in declared
+        and not holds_times(raw.variables[name])
+        and named_role(name)[1] != SURE
+        and not (
+            named_role(name)[0] in POSITIONS or is_flag(name) or plain(name) == "level"
+        )
+    ]
+    most_dims = max((raw[name].ndim for name in measured), default=0)
+    return [name for name in measured if raw[name].ndim == most_dims] or names
+
+
+def _is_mostly_numbers(values: NDArray) -> bool:
+    """A column of values with one slip in it is text, and must not be passed over."""
+    if values.dtype.kind not in "OU":
+        return values.dtype.kind in "fiu" and bool(pandas.notna(values).any())
+    cells = [re.sub(_BELOW_LIMIT, "", x) for x in labels(values.flat[:1000]) if x]
+    return 2 * sum(map(is_number_or_blank, cells)) > len(cells)
+
+
+def read_values(
+    table: Table, columns: Mapping[str, Sequence[str]]
+) -> dict[str, NDArray]:
+    """Return each key's columns as numbers. An ensemble's members come first."""
+    values = {}
+    for key, names in columns.items():
+        if key in ENSEMBLES:
+            values[key] = _members(table, key, names)
+        elif key == "observed" and table.holds_text(names[0]):
+            values |= _with_limits(table, names[0])
+        else:
+            values[key] = table.numbers(names[0])
+    for key, column in values.items():
+        if key != "noise" and np.isinf(column).any():
+            values[key] = np.where(np.isinf(column), np.nan, column)
+    return values
+
+
+def _with_limits(table: Table, name: str) -> dict[str, NDArray]:
+    """Read observed values, of which some may be given as below a detection limit.
+
+    To drop those would bias the data high. Half the limit is the customary stand-in.
+    """
+    text = pandas.Series(table.text(name), dtype=object)
+    below = text.str.match(rf"{_BELOW_LIMIT}[.,]?\d").to_numpy(bool)
+    cells = text.mask(below, text.str.replace(_BELOW_LIMIT, "", regex=True))
+    numbers = to_numbers(cells.to_numpy(object), table.where(name), table.lines)
+    numbers[is_declared(numbers, table.options.missing_numbers) & ~below] = np.nan
+    if not below.any():
+        return {"observed": numbers}
+    first = below.argmax()
+    table.notes.append(
+        f"Values of {name!r} below a detection limit are taken at half of it, so that "
+        f"{text[first]!r} is {numbers[first] / 2:g} ({below.sum():,} in all). To leave "
+        f"them out, give `missing` (--missing {text[first]!r})."
+    )
+    return {
+        "observed": np.where(below, numbers / 2, numbers),
+        "detection_limit": np.where(below, numbers, np.nan),
+    }
+
+
+def _members(table: Table, key: str, names: Sequence[str]) -> NDArray:
+    variable = table.raw.variables[names[0]]
+    extra = [dim for dim in variable.dims if dim not in table.sampling.dims]
+    if len(names) == 1 and len(extra) == 1 and variable.dtype.kind in "fiu":
+        if variable.dims == (*extra, *table.sampling.dims) and variable.ndim == 2:
+            members = np.asarray(variable.values, np.float64)  # Large, so not copied.
+        else:
+            layers = (
+                variable.isel({extra[0]: k}) for k in range(variable.sizes[extra[0]])
+            )
+            members = np.array([table.sampling.take(x) for x in layers], np.float64)
+        if table.options.missing_numbers:
+            declared = is_declared(members, table.options.missing_numbers)
+            members = np.where(declared, np.nan, members)
+    else:
+        members = np.stack([table.numbers(name) for name in names])
+    if len(members) < 2 and not table.raw.encoding.get("has_standard_names"):
+        raise ValueError(
+            f"{table.source}: `{key}` needs two or more, got {listed(names)}."
+        )
+    return members
+
+
+def checked_deviations(
+    table: Table, values: dict[str, NDArray], locate: Callable[[str, int], str]
+) -> dict[str, NDArray]:
+    """Refuse a negative variance or deviation, and take an assigned one of 0 as none."""
+    checked = dict(values)
+    for key, column in values.items():
+        if key == "noise" and (bad := ((column <= 0) | np.isinf(column))).any():
+            raise ValueError(
+                f"{locate(key, int(bad.argmax()))}: a noise variance must be positive "
+                f"and finite, got {column[bad][0]:g}."
+            )
+        if not key.endswith(_DEVIATIONS):
+            continue
+        if (bad := (column < 0) & table.counted).any():
+            raise ValueError(
+                f"{locate(key, int(bad.argmax()))}: a variance or deviation cannot be "
+                f"{column[bad][0]:.8g}. If that is a fill value, declare it with "
+                "`missing` (--missing)."
+            )
+        is_noise = key in ("assigned_variance", "assigned_std")
+        unusable = column <= 0 if is_noise else column < 0
+        checked[key] = np.where(unusable, np.nan, column)
+        if zeros := np.count_nonzero(unusable & table.counted):
+            table.notes.append(
+                f"An assigned error of 0 counts as none ({zeros:,} in all)."
+            )
+    return checked

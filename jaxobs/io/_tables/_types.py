@@ -1,0 +1,89 @@
+"""Columns of text, turned into numbers where every cell is one."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow
+from numpy.typing import NDArray
+
+from jaxobs.io._tables._cells import BLANKS, NUMBER
+from jaxobs.io._tables._text import compute
+
+_SAMPLE = 100  # The first cells of a column, which show cheaply that it is text.
+_LONGEST_BLANK = max(map(len, BLANKS))
+
+
+def typed_columns(columns: list[Any]) -> Iterator[tuple[NDArray, dict[str, int]]]:
+    """Yield each column as numbers or else as text, and its `encoding`."""
+    numbers = list(map(_as_numbers, columns))
+    numeric = [x for x, y in zip(columns, numbers, strict=True) if y is not None]
+    has_points = any(_holds(column, ".") for column in numeric)
+    while columns:
+        column, values = columns.pop(0), numbers.pop(0)
+        if values is None and _is_numeric(column):
+            # With points as decimal marks elsewhere, "1,234" may be a thousand.
+            is_mixed = _holds(column, ",") and (has_points or _holds(column, "."))
+            values = None if is_mixed else _respelled(column)
+        if values is not None:
+            yield values, _padding(column)
+        else:
+            coded = column.combine_chunks().dictionary_encode()
+            words = coded.dictionary.to_numpy(zero_copy_only=False)
+            yield words[np.asarray(coded.indices)], {}
+
+
+def _as_numbers(column: Any) -> NDArray | None:
+    """Return a column of plainly written numbers and blanks, and None for any other."""
+    if not _is_numeric(column[:_SAMPLE]):
+        return None
+    pieces = [np.zeros(0)]
+    for piece in column.chunks:
+        try:
+            pieces.append(_cast(piece))
+        except pyarrow.ArrowInvalid:
+            return None
+    return np.concatenate(pieces)
+
+
+def _cast(text: Any) -> NDArray:
+    shortest = compute.min(compute.binary_length(text)).as_py() or 0
+    if shortest <= _LONGEST_BLANK:
+        text = compute.if_else(_is_blank(text), "nan", text)
+    return np.array(text.cast(pyarrow.float64()))
+
+
+def _respelled(column: Any) -> NDArray:
+    """Read numbers that have decimal commas or Fortran's exponents."""
+    text = compute.if_else(_is_blank(column), "nan", column)
+    for theirs, ours in (",.", "de", "De"):
+        text = compute.replace_substring(text, theirs, ours)
+    return np.array(compute.utf8_ltrim(text, "+").cast(pyarrow.float64()))
+
+
+def _holds(column: Any, mark: str) -> bool:
+    return any(
+        compute.any(compute.match_substring(piece, mark)).as_py()
+        for piece in column.chunks
+    )
+
+
+def _is_blank(text: Any) -> Any:
+    return compute.is_in(compute.ascii_lower(text), pyarrow.array(sorted(BLANKS)))
+
+
+def _is_numeric(column: Any) -> bool:
+    for part in (column[:_SAMPLE], column[_SAMPLE:]):
+        is_number = compute.match_substring_regex(part, f"^({NUMBER.pattern})$")
+        if not compute.all(
+            compute.or_(is_number, _is_blank(part)), min_count=0
+        ).as_py():
+            return False
+    return True
+
+
+def _padding(column: Any) -> dict[str, int]:
+    cells = column[:_SAMPLE].to_pylist()
+    padded = [len(cell) for cell in cells if re.fullmatch(r"0\d+", cell)]
+    return {"digits": max(padded)} if padded else {}

@@ -1,0 +1,88 @@
+"""What a model keeps apart from its fields: true positions, the sea floor, and masks."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import xarray
+from numpy.typing import NDArray
+
+from jaxobs.io._standard import holds_times, named_role
+
+# The masks of ROMS and CROCO, MOM6, and NEMO. Each is 1 at sea.
+_MASKS = r"mask_(rho|u|v|psi)|wet(_[uvc])?|[tuv]mask(util)?"
+_OF_A_GRID = (
+    rf"{_MASKS}|h|hc|Cs_\w+|Vtransform|geol(on|at)(_\w)?|(lon|lat)_(rho|u|v|psi)"
+    r"|(glam|gphi)[tuv]"
+)
+_NEMO_POINTS = "tuv"
+
+
+def grid_variables(dataset: xarray.Dataset) -> dict[str, xarray.Variable]:
+    """Return the variables of a static grid file, and none if the dataset is not one."""
+    names = [
+        str(name) for name in dataset.variables if re.fullmatch(_OF_A_GRID, str(name))
+    ]
+    clocks = {
+        dim for x in dataset.variables.values() if holds_times(x) for dim in x.dims
+    }
+    if any(
+        x.ndim > 2 and clocks & set(x.dims)
+        for k, x in dataset.variables.items()
+        if k not in names
+    ):
+        return {}
+    grid = {}
+    for name in names:
+        variable = dataset.variables[name]
+        records = [dim for dim in variable.dims[:-2] if variable.sizes[dim] == 1]
+        grid[name] = variable.isel(dict.fromkeys(records, 0)).compute()
+    return grid
+
+
+def with_grid(
+    dataset: xarray.Dataset, grid: Mapping[str, xarray.Variable], source: str
+) -> xarray.Dataset:
+    """Add a grid file's variables to a dataset that lacks them."""
+    added = {name: x for name, x in grid.items() if name not in dataset.variables}
+    if any(
+        named_role(str(name))[0] == "lon" and x.ndim == 2
+        for name, x in dataset.variables.items()
+    ):
+        added = {k: x for k, x in added.items() if not k.startswith(("glam", "gphi"))}
+    for name, variable in added.items():
+        for dim, size in variable.sizes.items():
+            if dataset.sizes.get(dim, size) != size:
+                raise ValueError(
+                    f"{source}: has {dataset.sizes[dim]} nodes along {dim!r}, and the "
+                    f"grid file's {name!r} has {size}. They are not of one grid."
+                )
+    return dataset.assign(added)
+
+
+def sea_mask(
+    dataset: xarray.Dataset, name: str, horizontal: Sequence[str], levels: int
+) -> NDArray | None:
+    """Return where a variable is at sea, on (level, node), if the model has a mask.
+
+    Its models write 0 on land, or whatever was in memory. A mask that is the same at
+    every level has one row.
+    """
+    field = dataset[name]
+    # NEMO's masks all lie on the same dimensions, and its levels tell them apart.
+    said = " ".join([*map(str, field.dims), str(dataset.attrs.get("description", ""))])
+    stated = re.search(r"depth([uv])|ocean ([UV]) grid", said)
+    point = (stated[1] or stated[2]).lower() if stated else "t"
+    masks = [
+        variable
+        for label, variable in dataset.variables.items()
+        if re.fullmatch(_MASKS, str(label))
+        and label != name
+        and set(variable.dims[-2:]) == set(horizontal)
+        and not (str(label)[0] in _NEMO_POINTS and str(label)[0] != point)
+    ]
+    if not masks:
+        return None
+    mask = max(masks, key=lambda variable: variable.ndim).transpose(..., *horizontal)
+    sea = mask.values.reshape(-1, math.prod(mask.shape[-2:])) > 0.5
+    return sea if len(sea) == levels else sea[:1]

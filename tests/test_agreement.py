@@ -117,7 +117,8 @@ def test_inspect_needs_no_variable_and_no_jax(tmp_path):
     )
     script = (
         "import sys; from jaxobs._cli import app\n"
-        "app(['inspect', 't.csv'], standalone_mode=False); assert 'jax' not in sys.modules"
+        "app(['inspect', 't.csv'], standalone_mode=False); assert 'jax' not in "
+        "sys.modules"
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "2 rows, 1 usable, 1 rejected" in printed

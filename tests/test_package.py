@@ -58,6 +58,7 @@ def test_public_names_are_those_of_the_api_page():
     [
         ("jaxobs", "jax xarray matplotlib"),
         ("jaxobs._cli", "jax numpy xarray matplotlib"),
+        ("jaxobs.io", "jax matplotlib"),
         ("jaxobs.estimate", "xarray pandas matplotlib"),
     ],
 )
@@ -65,3 +66,22 @@ def test_imports_load_only_what_they_need(modules, absent):
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not set(loaded) & set(absent.split())
+
+
+def test_a_folder_of_io_or_xr_is_imported_only_through_its_init():
+    folders = [
+        path
+        for name in ("io", "xr")
+        for path in (ROOT / "jaxobs" / name).glob("_[a-z]*/")
+    ]
+    assert len(folders) > 10
+    for folder in filter(Path.is_dir, folders):
+        inner = (
+            rf"(from|import) jaxobs\.{folder.parent.name}\.{folder.name}(\.| import _)"
+        )
+        outside = (
+            x for x in (ROOT / "jaxobs").rglob("*.py") if folder not in x.parents
+        )
+        assert not [
+            x for x in outside if re.search(inner, x.read_text(encoding="utf-8"))
+        ]

@@ -1,5 +1,6 @@
 """The one way in: a file is recognised by its content, and its format reads it."""
 
+import math
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ import xarray
 
 from jaxobs.io._datasets import as_departures, check_format
 from jaxobs.io._files import (
+    NETCDF_SIGNATURES,
     attribute,
     head_of,
     is_netcdf,
@@ -45,6 +47,7 @@ from jaxobs.io._standard import (
     in_date_order,
     source_of,
 )
+from jaxobs.io._tables import MOST_BYTES
 
 FilePath = str | os.PathLike[str]
 
@@ -160,7 +163,7 @@ def read_departures(
 
 @contextmanager
 def opened_departures(name: Path, options: ReadingOptions) -> Iterator[xarray.Dataset]:
-    """Do as `read_departures` does, but read what `collocate` wrote only as it is used."""
+    """Do as `read_departures` does, but open what `collocate` wrote lazily."""
     is_lazy = False
     if not options.reinterprets and name.is_file() and is_netcdf(name):
         with opened(name, name) as root:
@@ -178,10 +181,10 @@ def opened_departures(name: Path, options: ReadingOptions) -> Iterator[xarray.Da
 def read_raw(
     name: Path, options: ReadingOptions, *, departures: bool = False
 ) -> xarray.Dataset:
-    """Return a file's raw columns. With `departures`, a system's layout is looked for."""
+    """Return a file's raw columns. With `departures`, the systems' layouts count."""
     if not departures:
         name.stat()  # An absent file is an OSError.
-    with unzipped(name) as file:
+    with unzipped(name, _size_limit) as file:
         file_format = _format_of(file, name, departures)
         if options.analysis is not None and file_format is not GSI:
             raise ValueError(f"{name}: not a GSI file, so it takes no `analysis` file.")
@@ -228,3 +231,13 @@ def _format_of(file: Path, name: Path, departures: bool) -> Format:
         check_format(attribute(root, "jaxobs_format"), name)
         wanted = (x for x in _FORMATS if departures or not x.of_departures)
         return next(x for x in wanted if x.by_root and x.by_root(root))
+
+
+def _size_limit(head: bytes) -> float:
+    """Return the most bytes that a file may have. Only tables are limited."""
+    is_a_systems = any(
+        x.of_departures and x.by_head and x.by_head(head) for x in _FORMATS
+    )
+    return (
+        math.inf if is_a_systems or head.startswith(NETCDF_SIGNATURES) else MOST_BYTES
+    )

@@ -33,18 +33,18 @@ __all__ = [
 ]
 
 _MODULES = {
-    "assigned_variance": "_diagnosis._assigned",
-    "assimilate": "_ensemble._assimilate",
-    "collocate": "_collocation._api",
-    "diagnose": "_diagnosis._api",
-    "export": "_diagnosis._export",
-    "forcing_modes": "_ensemble._forcing_modes",
-    "map_observations": "_mapping._api",
-    "match_covariances": "_matching._api",
-    "perturb_forcing": "_ensemble._perturb_forcing",
-    "prepare": "_preparation._api",
-    "run_departures": "_ensemble._run_departures",
-    "verify": "_ensemble._verify",
+    "assigned_variance": "_diagnosis",
+    "assimilate": "_ensemble",
+    "collocate": "_collocation",
+    "diagnose": "_diagnosis",
+    "export": "_diagnosis",
+    "forcing_modes": "_ensemble",
+    "map_observations": "_mapping",
+    "match_covariances": "_matching",
+    "perturb_forcing": "_ensemble",
+    "prepare": "_preparation",
+    "run_departures": "_ensemble",
+    "verify": "_ensemble",
 }
 
 

@@ -32,22 +32,52 @@ def loaded(source, var, **options):
 @pytest.mark.parametrize(
     ("name", "var", "flag", "statuses", "background"),
     [
-        ("seadatanet.nc", "TEMPPR01", "TEMPPR01_SEADATANET_QC", "uuur", [20, 20.1, 20.5, 20.6]),
-        ("argo_Sprof.nc", "PSAL", "PSAL_QC", "uuuuur", [20.01, 20.05, 20.099, 25.01, 25.05, 25.099]),
-        ("en4_profiles.nc", "POTM_CORRECTED", "POTM_CORRECTED_QC", "uuuuur", [20.01, 20.5, 21, 25.01, 25.5, 26]),
+        (
+            "seadatanet.nc",
+            "TEMPPR01",
+            "TEMPPR01_SEADATANET_QC",
+            "uuur",
+            [20, 20.1, 20.5, 20.6],
+        ),
+        (
+            "argo_Sprof.nc",
+            "PSAL",
+            "PSAL_QC",
+            "uuuuur",
+            [20.01, 20.05, 20.099, 25.01, 25.05, 25.099],
+        ),
+        (
+            "en4_profiles.nc",
+            "POTM_CORRECTED",
+            "POTM_CORRECTED_QC",
+            "uuuuur",
+            [20.01, 20.5, 21, 25.01, 25.5, 26],
+        ),
         ("bottom_depth.csv", "CTDTMP", None, "uuu", [20.01, 20.496, 20.991]),
         ("depth_and_pressure.csv", "temp", None, "uuu", [20.01, 20.496, 20.991]),
         ("bottle_hy1.csv", "CTDTMP", None, "uuu", [20.26, 20.746, 21.241]),
         ("bottle_hy1.csv", "SALNTY", "SALNTY_FLAG_W", "umr", [20.26, np.nan, 21.241]),
-        ("mooring_flags.nc", "TEMP", "TEMP_quality_control", "uur", [20.02, 21.02, 22.02]),
-        ("insitu_tac.nc", "TEMP", "TEMP_QC", "uuuuur", [20.01, 20.1, 21.01, 21.1, 22.01, 22.1]),
+        (
+            "mooring_flags.nc",
+            "TEMP",
+            "TEMP_quality_control",
+            "uur",
+            [20.02, 21.02, 22.02],
+        ),
+        (
+            "insitu_tac.nc",
+            "TEMP",
+            "TEMP_QC",
+            "uuuuur",
+            [20.01, 20.1, 21.01, 21.1, 22.01, 22.1],
+        ),
         ("mooring_one_place.nc", "TEMP", None, "uuuu", [20.01, 20.1, 21.01, 21.1]),
         ("ragged.nc", "Temperature", None, "uuuuu", [20, 20.1, 25, 25.1, 25.2]),
         ("name_clash.nc", "temperature", None, "uu", [20, 20.1]),
         ("cast.cnv", "t090C", "flag", "umu", [20.26, np.nan, 20.349]),
         ("erddap_nccsv.csv", "sst", None, "uu", [20, 21]),
     ],
-)  # fmt: skip
+)
 def test_samples_of_the_archives(name, var, flag, statuses, background):
     for named in {None, flag}:
         departures = collocated(name, var, flag=named)
@@ -168,7 +198,7 @@ def test_profiles_at_stations_in_an_indexed_ragged_array():
 
 
 def test_padding_gives_no_rows_and_a_nominal_depth_will_do():
-    meanings = "no_qc_performed good_data bad_data_that_are_potentially_correctable nominal_value"
+    meanings = "no_qc_performed good_data bad_data_that_are_correctable nominal_value"
     flags = {"flag_values": [0, 1, 3, 7], "flag_meanings": meanings}
     levels = "cast", "level"
     dataset = profiles(
@@ -195,10 +225,11 @@ def test_padding_gives_no_rows_and_a_nominal_depth_will_do():
 
 def test_a_cchdo_cast(tmp_path):
     (path := tmp_path / "ct1.csv").write_text(
-        "CTD,20210401ABC\n# A comment, with commas\nNUMBER_HEADERS = 7\nEXPOCODE = 99XX\n"
-        "DATE = 20210320\nTIME = 0005\nLATITUDE = 30.5\nLONGITUDE = -41.25\nDEPTH = 3500\n"
-        "CTDPRS,CTDPRS_FLAG_W,CTDTMP,CTDTMP_FLAG_W\nDBAR,,ITS-90,\n"
-        "2.0,2,19.1,2\n4.0,2,-999.0000,9\n6.0,4,19.0,2\n8.0,2,18.9,6\nEND_DATA\nA note\n"
+        "CTD,20210401ABC\n# A comment, with commas\nNUMBER_HEADERS = 7\nEXPOCODE = "
+        "99XX\nDATE = 20210320\nTIME = 0005\nLATITUDE = 30.5\nLONGITUDE = -41.25\n"
+        "DEPTH = 3500\nCTDPRS,CTDPRS_FLAG_W,CTDTMP,CTDTMP_FLAG_W\nDBAR,,ITS-90,\n"
+        "2.0,2,19.1,2\n4.0,2,-999.0000,9\n6.0,4,19.0,2\n8.0,2,18.9,6\nEND_DATA\nA "
+        "note\n"
     )
     data = loaded(path, "temperature")
     assert_array_equal(data.values, [19.1, np.nan, np.nan, 18.9])
@@ -218,8 +249,8 @@ def test_a_sea_bird_thermosalinograph(tmp_path):
     (path := tmp_path / "tsg.cnv").write_text(
         "* Sea-Bird SBE 21 Data File:\n"
         + "".join(f"# name {k} = {name}\n" for k, name in enumerate(names))
-        + "# start_time = Dec 31 2020 12:00:00 [System UTC]\n# bad_flag = -9.990e-29\n*END*\n"
-        " 366.500000   30.00000-141.000000    25.0060  0.000e+00\n"
+        + "# start_time = Dec 31 2020 12:00:00 [System UTC]\n# bad_flag = -9.990e-29\n"
+        "*END*\n 366.500000   30.00000-141.000000    25.0060  0.000e+00\n"
         " 367.250000   31.00000-142.000000    25.0060 -9.990e-29\n"
     )
     data = loaded(path, "temperature")

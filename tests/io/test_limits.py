@@ -10,12 +10,11 @@ import xarray
 
 from jaxobs import _memory
 from jaxobs.io import read_observations, write
-from jaxobs.io._files import _gzip
 from jaxobs.io._tables import _table
 
 
 def test_a_gzip_stops_at_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(_gzip, "MOST_UNZIPPED_BYTES", 2**20)
+    monkeypatch.setattr("jaxobs.io._read.MOST_BYTES", 2**20)
     # Its end is damaged, which only a reader that went on would find.
     (tmp_path / "big.gz").write_bytes(gzip.compress(b"1,2,3\n" * 10**6)[:-20])
     with pytest.raises(ValueError, match=r"big\.gz: unpacks to over"):

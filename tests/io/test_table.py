@@ -154,3 +154,34 @@ def test_a_pipe_is_refused_and_not_half_read(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(ValueError, match="is a pipe"):
         read_observations(tmp_path / "pipe")
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_quick_way_gives_what_the_careful_one_does(tmp_path, monkeypatch, seed):
+    """Each table is regular at its top, and may have one oddity far below."""
+    rng = np.random.default_rng(seed)
+    rows = [f"s{k % 7},{k},{rng.normal():.17g},leg {k % 2}" for k in range(1100)]
+    oddities = (
+        *("", ",,,", "NA,NA,NA,NA", "#s,1,2,x", "id,lon,lat,note", "s, +1 ,nan, x "),
+        *('s,1,2,"a, b"', 's,1,2, "a"', 's,1,2,"a\nb"', "s,1,1D+02,x", "s,1,n.d.,x"),
+        *(
+            "s,1,2,e\u0301",
+            "s,\u22121,2,x",
+            "s,1,,",
+            "s,1,-,--",
+            's,"1,5",2,x',
+            "s,1,inf,x",
+        ),
+        *('"s","1","2","x"', "s,1,2,x,", "s,0x10,2,x"),
+    )
+    rows.insert(1050, oddities[seed % len(oddities)])
+    text = "\n".join(["id,lon,lat,note", *rows, ""]).encode(
+        ["utf-8", "utf-16"][seed > 39]
+    )
+    quick = read(
+        tmp_path, text if seed < 20 or seed > 39 else text.replace(b"\n", b"\r\n")
+    )
+    monkeypatch.setattr(_table, "regular_columns", lambda *_: None)
+    careful = read_observations(tmp_path / "table.csv")
+    assert quick.identical(careful)
+    assert_array_equal(quick.encoding["lines"], careful.encoding["lines"])

@@ -1,4 +1,4 @@
-"""Tables as people type them: each is read right, or refused by the name of a column."""
+"""Tables as people type them: each is read right, or refused by name."""
 
 from pathlib import Path
 
@@ -290,24 +290,108 @@ def test_minus_nine_among_nutrients(read):
 @pytest.mark.parametrize(
     ("text", "message", "options", "name", "expected"),
     [
-        ("date,time|2024-01-13,14", "'time'.*--units", {"units": {"time": "hours"}}, "time", "2024-01-13T14"),
-        ("date,Local time|2024-01-13,14:30", "'Local time'.*--units", {"units": {"local time": "UTC+2"}}, "time", "2024-01-13T12:30"),
-        ("date,Time (AEST)|2024-01-13,14:30", "'Time'.*--units", {"units": {"Time": "UTC+10"}}, "time", "2024-01-13T04:30"),
-        ("date,time,tz|2024-01-13,14:30,3", "'tz'.*--units", {"units": {"time": "UTC-3"}}, "time", "2024-01-13T17:30"),
-        ("date,start_time,end_time|2024-01-13,14:30,15:10", "'start_time', 'end_time'.*--column", {"columns": {"time": "end_time"}}, "time", "2024-01-13T15:10"),
-        ("start_date,end_date|2024-01-13,2024-02-13", "'start_date', 'end_date'.*--column", {"columns": {"time": "end_date"}}, "time", "2024-02-13"),
-        ("year,day|2024,45", "'day'.*--column", {"columns": {"day_of_year": "day"}}, "time", "2024-02-14"),
-        ("year,week|2023,45", "'week'.*--ignore", {"ignore": ["week"]}, "time", "2023-07-02T12"),
-        ("date,year|2024-01-13,1999", "'year'.*--ignore", {"ignore": ["year"]}, "time", "2024-01-13"),
-        ("date|45304", "'date'.*1899", {"units": {"date": "days since 1899-12-30"}}, "time", "2024-01-13"),
+        (
+            "date,time|2024-01-13,14",
+            "'time'.*--units",
+            {"units": {"time": "hours"}},
+            "time",
+            "2024-01-13T14",
+        ),
+        (
+            "date,Local time|2024-01-13,14:30",
+            "'Local time'.*--units",
+            {"units": {"local time": "UTC+2"}},
+            "time",
+            "2024-01-13T12:30",
+        ),
+        (
+            "date,Time (AEST)|2024-01-13,14:30",
+            "'Time'.*--units",
+            {"units": {"Time": "UTC+10"}},
+            "time",
+            "2024-01-13T04:30",
+        ),
+        (
+            "date,time,tz|2024-01-13,14:30,3",
+            "'tz'.*--units",
+            {"units": {"time": "UTC-3"}},
+            "time",
+            "2024-01-13T17:30",
+        ),
+        (
+            "date,start_time,end_time|2024-01-13,14:30,15:10",
+            "'start_time', 'end_time'.*--column",
+            {"columns": {"time": "end_time"}},
+            "time",
+            "2024-01-13T15:10",
+        ),
+        (
+            "start_date,end_date|2024-01-13,2024-02-13",
+            "'start_date', 'end_date'.*--column",
+            {"columns": {"time": "end_date"}},
+            "time",
+            "2024-02-13",
+        ),
+        (
+            "year,day|2024,45",
+            "'day'.*--column",
+            {"columns": {"day_of_year": "day"}},
+            "time",
+            "2024-02-14",
+        ),
+        (
+            "year,week|2023,45",
+            "'week'.*--ignore",
+            {"ignore": ["week"]},
+            "time",
+            "2023-07-02T12",
+        ),
+        (
+            "date,year|2024-01-13,1999",
+            "'year'.*--ignore",
+            {"ignore": ["year"]},
+            "time",
+            "2024-01-13",
+        ),
+        (
+            "date|45304",
+            "'date'.*1899",
+            {"units": {"date": "days since 1899-12-30"}},
+            "time",
+            "2024-01-13",
+        ),
         ("date|202401", "'date'", {"units": {"date": "%Y%m"}}, "time", "2024-01-01"),
-        ("depth,pressure|10,500", "'depth' and 'pressure'.*--column", {"columns": {"depth": "depth"}}, "depth", 10),
-        ("depth|50000", "'depth', line 2.*--units", {"units": {"depth": "cm"}}, "depth", 500),
+        (
+            "depth,pressure|10,500",
+            "'depth' and 'pressure'.*--column",
+            {"columns": {"depth": "depth"}},
+            "depth",
+            10,
+        ),
+        (
+            "depth|50000",
+            "'depth', line 2.*--units",
+            {"units": {"depth": "cm"}},
+            "depth",
+            500,
+        ),
         ("depth [sigma]|5", "'depth'.*--units", {"units": {"depth": "m"}}, "depth", 5),
-        ("water depth|50", "'water depth'.*--column", {"columns": {"depth": "water depth"}}, "depth", 50),
-        ("pressure|1013", "'pressure'.*--units", {"units": {"pressure": "dbar"}}, "sea_pressure", 1013),
+        (
+            "water depth|50",
+            "'water depth'.*--column",
+            {"columns": {"depth": "water depth"}},
+            "depth",
+            50,
+        ),
+        (
+            "pressure|1013",
+            "'pressure'.*--units",
+            {"units": {"pressure": "dbar"}},
+            "sea_pressure",
+            1013,
+        ),
     ],
-)  # fmt: skip
+)
 def test_a_doubt_names_the_option_that_settles_it(
     read, text, message, options, name, expected
 ):

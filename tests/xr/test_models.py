@@ -177,3 +177,23 @@ def test_a_zarr_store_gives_what_its_netcdf_file_does(tmp_path):
         model.to_zarr(tmp_path / "run.zarr", consolidated=False)
     departures = xr.collocate(FILES / "roms_points.csv", tmp_path / "run.zarr", "temp")
     assert_allclose(departures.background, 15.02, atol=1e-3)
+
+
+def test_a_velocity_on_the_faces_takes_its_floor_and_mask_from_the_centres():
+    history, grid = roms(2)
+    faces = {
+        k: (x[..., 1:].values + x[..., :-1].values) / 2
+        for k, x in {**history.data_vars, **grid.data_vars}.items()
+        if "xi_rho" in x.dims
+    }
+    on_faces = "eta_rho", "xi_u"
+    history["u"] = ("time", "s_rho", *on_faces), np.ones_like(faces["salt"])
+    history = history.assign(
+        lon_u=(on_faces, faces["lon_rho"]), lat_u=(on_faces, faces["lat_rho"])
+    )
+    points = pandas.DataFrame(
+        {"lon": 0.5, "lat": [41, 41, 44], "depth": [130, 150, 10], "u": 1.0}
+    )
+    departures = xr.collocate(points, [history, grid], "u", model_epoch="2000-01-01")
+    assert_array_equal(departures.status, [Status.USED, Status.ON_LAND, Status.ON_LAND])
+    assert departures.bottom_depth[0] == 140

@@ -5,6 +5,7 @@ from jaxobs.io._files._fortran import RecordError, as_record, length_marker, rea
 from jaxobs.io._files._gzip import head_of, unzipped
 from jaxobs.io._files._netcdf import (
     MOST_NODES,
+    NETCDF_SIGNATURES,
     is_netcdf,
     is_zarr,
     opened,
@@ -25,6 +26,7 @@ from jaxobs.io._files._variables import (
 __all__ = [
     "HUGE",
     "MOST_NODES",
+    "NETCDF_SIGNATURES",
     "RecordError",
     "as_record",
     "attribute",

@@ -1,14 +1,16 @@
 """Files that may be gzipped."""
 
 import gzip
+import math
+import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from jaxobs.io._files._atomic import scratch_folder
 
-MOST_UNZIPPED_BYTES = 10**9
+_HEAD_BYTES, _PIECE_BYTES = 4096, 2**20
 
 
 def head_of(path: Path) -> bytes:
@@ -18,14 +20,20 @@ def head_of(path: Path) -> bytes:
         raise ValueError(f"{path}: is a pipe or a device. Save it as a file first.")
     try:
         with path.open("rb") as file:
-            return file.read(4096)
+            return file.read(_HEAD_BYTES)
     except OSError as error:
         raise ValueError(f"{path}: cannot be read ({error.strerror}).") from None
 
 
 @contextmanager
-def unzipped(path: Path) -> Iterator[Path]:
-    """Give `path` itself, or a temporary plain copy of it if it is gzipped."""
+def unzipped(
+    path: Path, limit_of: Callable[[bytes], float] = lambda _: math.inf
+) -> Iterator[Path]:
+    """Give `path` itself, or a temporary plain copy of it if it is gzipped.
+
+    Given the copy's first bytes, `limit_of` returns the most that its format may have.
+    No copy may take over half the room that is left on its disk.
+    """
     if path.is_dir() or not head_of(path).startswith(b"\x1f\x8b"):
         yield path
         return
@@ -33,14 +41,18 @@ def unzipped(path: Path) -> Iterator[Path]:
         plain = folder / "plain"
         try:
             with gzip.open(path) as source, plain.open("wb") as target:
-                while piece := source.read(1 << 20):
-                    if target.tell() + len(piece) > MOST_UNZIPPED_BYTES:
+                piece = source.read(_PIECE_BYTES)
+                limit = min(
+                    limit_of(piece[:_HEAD_BYTES]), shutil.disk_usage(folder).free / 2
+                )
+                while piece:
+                    if target.tell() + len(piece) > limit:
                         raise ValueError(
-                            f"{path}: unpacks to over {MOST_UNZIPPED_BYTES / 1e9:g} "
-                            "GB, the limit. Split a table, and unpack any other file "
-                            "yourself."
+                            f"{path}: unpacks to over {limit / 1e9:.3g} GB, which is "
+                            f"the limit for its format or in {folder.parent}. Split it."
                         )
                     target.write(piece)
+                    piece = source.read(_PIECE_BYTES)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"{path}: damaged or cut short ({error}).") from None
         except OSError as error:

@@ -18,14 +18,13 @@ from jaxobs.io._files._gzip import head_of
 
 MOST_NODES = 50_000_000  # Of any gridded input.
 
-_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_UNWRITTEN = netCDF4.default_fillvals["f8"]  # The same number in single precision.
+NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _MOST_VALUES_A_BYTE = 1032  # The best that deflate can do.
 
 
 def is_netcdf(path: Path) -> bool:
     path.stat()  # An absent file is an OSError.
-    return not path.is_dir() and head_of(path).startswith(_SIGNATURES)
+    return not path.is_dir() and head_of(path).startswith(NETCDF_SIGNATURES)
 
 
 def is_zarr(path: Path) -> bool:
@@ -74,7 +73,8 @@ def read_netcdf(
         )
         dataset.load()
     for label, variable in list(dataset.variables.items()):
-        if variable.dtype.kind == "f" and (unwritten := variable == _UNWRITTEN).any():
+        fill = netCDF4.default_fillvals.get(variable.dtype.str[1:])
+        if variable.dtype.kind in "fi" and (unwritten := variable == fill).any():
             dataset[label] = variable.where(~unwritten)
     dataset = _with_decoded_times(dataset)
     dataset.encoding = {"source": str(name)}
@@ -104,7 +104,7 @@ def opened_lazily(
     group: str | None = None,
     decode_times: bool,
 ) -> Iterator[xarray.Dataset]:
-    """Open a netCDF file or Zarr store, to read only what is asked for and keep none."""
+    """Open a netCDF file or Zarr store, of which only what is asked for is read."""
     name = name or path
     times = decode_times and xarray.coders.CFDatetimeCoder(time_unit="s")
     options: dict[str, Any] = {"decode_times": times, "decode_timedelta": False}
@@ -120,14 +120,19 @@ def opened_lazily(
     else:
         raise ValueError(f"{name}: not a netCDF file or a Zarr store.")
     try:
-        with xarray.open_dataset(path, group=group, cache=False, **options) as dataset:
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", ".*has multiple fill values"
+            )  # All count.
+            dataset = xarray.open_dataset(path, group=group, cache=False, **options)
+        with dataset:
             yield dataset
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{name}: damaged or cut short ({error}).") from None
 
 
 def _unholdable(path: Path) -> list[str]:
-    """Return the scalars that have the name of a dimension, which xarray cannot hold."""
+    """Return the scalars that are named like a dimension, which xarray cannot hold."""
     with suppress(OSError, RuntimeError), netCDF4.Dataset(path) as root:
         return [x for x in root.dimensions if x in root.variables and not root[x].ndim]
     return []  # The file is damaged, and opening it will say so.

@@ -61,7 +61,7 @@ def _columns(root: netCDF4.Dataset) -> dict[str, tuple[NDArray, dict]]:
     def in_mode(parameter: str, suffix: str = "") -> NDArray:
         raw = root[parameter + suffix][:]
         adjusted = np.isin(_modes(root, parameter), (b"A", b"D"))
-        # A biogeochemical file's pressure and its intermediate values are never adjusted.
+        # A biogeochemical file's pressure and intermediate values are never adjusted.
         is_final = (
             "PARAMETER_DATA_MODE" in root.variables
             and f"{parameter}_ADJUSTED" not in root.variables
@@ -102,7 +102,7 @@ def _columns(root: netCDF4.Dataset) -> dict[str, tuple[NDArray, dict]]:
 
 
 def _modes(root: netCDF4.Dataset, parameter: str | None) -> NDArray:
-    """Return a parameter's data mode in each profile, or with None the profile's own."""
+    """Return a parameter's data mode in each profile, or else the profile's own."""
     has_one_mode = "PARAMETER_DATA_MODE" not in root.variables
     if has_one_mode or (parameter is None and "DATA_MODE" in root.variables):
         return root["DATA_MODE"][:][:, None]

@@ -34,7 +34,8 @@ def case_grid(folder: Path) -> xarray.Dataset:
     parameters = read_parameters(files["param.par"])
     if parameters.nx * parameters.ny > MOST_NODES:
         raise ValueError(
-            f"{files['param.par']}: the grid has {parameters.nx * parameters.ny:,.0f} nodes, and may "
+            f"{files['param.par']}: the grid has "
+            f"{parameters.nx * parameters.ny:,.0f} nodes, and may "
             f"have {MOST_NODES:,}. Use a coarser grid."
         )
     # Rounded, so that 27 + 3 * 0.1 can be selected as 27.3.

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-import scipy.linalg
+import scipy
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 

@@ -11,8 +11,14 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._formats._format import Format
-from jaxobs.io._standard import ReadingOptions, named_role, parse_time, times_after
-from jaxobs.io._tables import naming, text_lines
+from jaxobs.io._standard import (
+    VERTICALS,
+    ReadingOptions,
+    named_role,
+    parse_time,
+    times_after,
+)
+from jaxobs.io._tables import count_numbers, naming, text_lines
 
 _WIDTH = 11  # Of a column. A long number fills it, and touches the one before.
 _COLUMN = re.compile(r"# name \d+ = ([^:]+):\s*([^\[]*)(?:\[([^\]]*)\])?")
@@ -27,6 +33,7 @@ _SECONDS_ELAPSED = {"timeS": 1, "timeM": 60, "timeH": 3600}
 _EPOCHS = {"timeK": "2000", "timeQ": "2000", "timeY": "1970", "timeN": "1970"}
 _DAY_OF_YEAR = re.compile(r"timeJ\w*|timeSCP")
 _LONGEST_CAST = np.timedelta64(8, "h")
+_SHORTEST_CAST = 2  # In dbar or m. A thermosalinograph's pressure stays within it.
 _IPTS_68 = 1.00024  # A temperature on that scale, over the same on ITS-90.
 
 
@@ -36,29 +43,27 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
         numbers, values = _rows(lines, len(columns))
     with suppress(KeyError, ValueError):
         is_bad = np.isclose(values, float(fields["bad_flag"]), rtol=1e-6, atol=0)
-        is_bad[:, [label == "flag" for label in columns]] = False
         values[is_bad] = np.nan
     table = xarray.Dataset(
         {k: ("obs", x, columns[k]) for k, x in zip(columns, values.T, strict=True)}
     )
     for label, column in list(table.items()):
-        if re.match(r"I(P?TS|PTS)-68", str(column.attrs.get("units"))):
+        if re.match(r"IP?TS-68", str(column.attrs.get("units"))):
             table[label] = (column / _IPTS_68).assign_attrs(column.attrs, units="degC")
-    if "flag" in table:  # It marks the scans that the processing found bad.
+    if "flag" in table:  # It is missing in the scans that the processing found bad.
         table["flag"] = (
             "obs",
-            (table["flag"].values != 0).astype(np.int8),
+            np.isnan(table["flag"].values).astype(np.int8),
             {"good_flags": "0"},
         )
     table = _placed(table, fields)
-    # Its other clocks, and a second sensor's or unit's pressure, are only carried along.
     carried = [x for x in columns if x.startswith("time") and x != "time"]
     table.encoding = {"source": str(name), "lines": numbers, "carried": carried}
     return table
 
 
 def _header(lines: Iterator[tuple[int, str]]) -> tuple[dict[str, dict], dict[str, str]]:
-    """Return each column's attributes, and the header's other fields by lower-case name."""
+    """Return each column's attributes, and the header's other fields."""
     columns, fields = {}, {}
     for _, line in lines:
         if line.startswith("*END*"):
@@ -84,7 +89,8 @@ def _rows(lines: Iterator[tuple[int, str]], width: int) -> tuple[NDArray, NDArra
     """Return the rows' lines and their values."""
     numbers, values = array("i"), array("d")
     for number, line in lines:
-        if not (cells := line.split()):
+        cells = line.split()
+        if not cells or not (numbers or count_numbers(cells)):  # Some add a header.
             continue
         if len(cells) < width and len(line := line.rstrip()) == _WIDTH * width:
             cells = [line[k : k + _WIDTH] for k in range(0, len(line), _WIDTH)]
@@ -99,15 +105,15 @@ def _rows(lines: Iterator[tuple[int, str]], width: int) -> tuple[NDArray, NDArra
 
 
 def _placed(table: xarray.Dataset, fields: Mapping[str, str]) -> xarray.Dataset:
-    """Add the position and the time. A cast has one of each, so that it is a profile."""
+    """Add the position and the time. A cast has one of each, as a profile must."""
     stamps = (
         parse_time(" ".join(fields[key].split())) for key in _STARTS if key in fields
     )
     start = next((stamp for stamp in stamps if stamp is not None), None)
     times = _scan_times(table, start)
     is_brief = times is None or np.ptp(times[~np.isnat(times)]) < _LONGEST_CAST
-    has_levels = any(named_role(str(x))[0] in ("depth", "pressure") for x in table)
-    is_cast = is_brief and has_levels
+    levels = [x for name, x in table.items() if named_role(str(name))[0] in VERTICALS]
+    is_cast = is_brief and any(x.max() - x.min() > _SHORTEST_CAST for x in levels)
     if times is not None and not is_cast:
         table["time"] = "obs", times
     elif start is not None or times is not None:

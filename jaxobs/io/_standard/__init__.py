@@ -42,7 +42,7 @@ from jaxobs.io._standard._names import (
 )
 from jaxobs.io._standard._options import ColumnMap, DateOrder, ReadingOptions
 from jaxobs.io._standard._quality import describe_counts, has_our_statuses
-from jaxobs.io._standard._roles import VALUES, named_role
+from jaxobs.io._standard._roles import VALUES, VERTICALS, named_role
 from jaxobs.io._standard._standardise import Standardised, standard_places, standardise
 from jaxobs.io._standard._summary import (
     describe_range,
@@ -68,6 +68,7 @@ __all__ = [
     "SWAPPED",
     "SYNONYMS",
     "VALUES",
+    "VERTICALS",
     "ColumnMap",
     "DateOrder",
     "ReadingOptions",

@@ -31,7 +31,7 @@ _PACKINGS = {r"d{2,3}mmss": 10_000, r"d{2,3}mm": 100, r"d{2,3}\.mm": 1}
 
 
 def read_degrees(table: Table, axis: str, name: str) -> tuple[NDArray, list[str]]:
-    """Return `lon` or `lat` from the column `name`, and all the columns that it took."""
+    """Return `lon` or `lat` from the column `name`, and the columns that it took."""
     values, signs = _cells(table, axis, name)
     values, origins = without_remote_fills(table, name, values, LIMITS[axis]), [name]
     values = _unpacked(table, name, values)
@@ -61,11 +61,9 @@ def without_remote_fills(
     Beyond the `limit`, a value is no place at all.
     """
     declared = is_declared(values, table.options.missing_numbers)
-    is_beyond = np.abs(values) >= limit
-    absent = (
-        far_from_the_rest(values, declared) | (declared & is_beyond) | np.isinf(values)
-    )
-    values = np.where(absent, np.nan, values)
+    is_beyond = (values >= limit) | (values <= -limit)
+    absent = far_from_the_rest(values, declared) | (declared & is_beyond)
+    values[absent | np.isinf(values)] = np.nan
     remote = (
         far_from_the_rest(values, is_usual_fill(values)) & table.counted & ~is_beyond
     )

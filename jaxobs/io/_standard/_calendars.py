@@ -68,7 +68,8 @@ def read_times(
             return real_times(values, attributes), None
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(
-            f"{source}: {name!r} cannot be read as times ({error}). {HOW_TO_WRITE_TIMES}"
+            f"{source}: {name!r} cannot be read as times ({error}). "
+            f"{HOW_TO_WRITE_TIMES}"
         ) from None
     return bounds[..., 0] + (bounds[..., -1] - bounds[..., 0]) // 2, bounds
 
@@ -81,7 +82,7 @@ def cf_times(values: NDArray, units: object) -> NDArray | None:
 
 
 def real_times(values: NDArray, attributes: Mapping[Any, Any]) -> NDArray:
-    """Return times to the second. Those of a model's calendar keep their dates' names."""
+    """Return times to the second. A model's calendar keeps its dates' names."""
     if values.dtype.kind == "M":
         return (values + np.timedelta64(500, "ms")).astype("M8[s]")
     units = _UNITS.fullmatch(str(attributes.get("units")))

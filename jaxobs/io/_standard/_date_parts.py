@@ -55,7 +55,7 @@ def part_columns(table: Table) -> PartColumns:
 
 
 def days_in_parts(table: Table, parts: PartColumns) -> Days | None:
-    """Return the days that a year and the columns beside it give, if there is a year."""
+    """Return the days that a year and the columns beside it give, if there is one."""
     year, month, day_of_year = parts["year"], parts["month"], parts["day_of_year"]
     if year is None or not table.first_cells(year):
         return None

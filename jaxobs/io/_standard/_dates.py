@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas
+import pyarrow
 import xarray
 from numpy.typing import NDArray
 
@@ -80,8 +81,10 @@ def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | No
     Raises:
         AmbiguousDatesError: There is no `order`, and they can be read in two ways.
     """
+    if (times := _iso(text)) is not None:
+        return times
     codes, words = pandas.factorize(text)
-    cells = pandas.Series(words, dtype="str").str.strip()
+    cells = pandas.Series(words, dtype=object).str.strip()
     absent = cells.str.lower().isin(BLANKS) | cells.str.fullmatch(r"-9[9.,0]*")
     given = ~absent.to_numpy(bool)
     times, cells = np.full(given.size + 1, NO_TIME), cells[given]
@@ -89,17 +92,10 @@ def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | No
         return times[codes]
     if not looks_like_a_date(cells.iloc[0]):
         return None
-    readings = [_iso(cells)]
-    if readings[0] is None:
-        parts = cells.str.extract(f"^(?:{_DATE.pattern})$", flags=re.IGNORECASE)
-        seconds = _seconds(parts)
-        days = [
-            _days(parts["day"], x) for x in ([order] if order else _FORMATS_BY_ORDER)
-        ]
-        readings = [times_after(day, seconds) for day in days]
-    if not (
-        readings := [x for x in readings if x is not None and not np.isnat(x).any()]
-    ):
+    parts = cells.str.extract(f"^(?:{_DATE.pattern})$", flags=re.IGNORECASE)
+    seconds, orders = _seconds(parts), [order] if order else _FORMATS_BY_ORDER
+    readings = [times_after(_days(parts["day"], x), seconds) for x in orders]
+    if not (readings := [x for x in readings if not np.isnat(x).any()]):
         return None
     for other in readings[1:]:
         if (differs := other != readings[0]).any():
@@ -188,14 +184,17 @@ def has_clock(times: NDArray) -> bool:
     return bool((times[~np.isnat(times)].astype(np.int64) % 86400).any())
 
 
-def _iso(cells: pandas.Series) -> NDArray | None:
-    """Read the commonest form in one quick call."""
-    if not cells.str.match(r"\d{4}-\d\d-\d\d").all():
+def _iso(text: NDArray) -> NDArray | None:
+    """Read ISO 8601, the commonest form, without a step of Python for each cell."""
+    first = next(filter(None, text), "")
+    if not re.match(r"\d{4}-\d\d-\d\d", first):
         return None
-    times = pandas.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-    if times.isna().any():
-        return None
-    return times.dt.tz_localize(None).to_numpy().astype("M8[s]")
+    zone = "UTC" if states_a_zone(np.array([first]))[0] else None
+    with suppress(pyarrow.ArrowException):
+        cells = pyarrow.array(text, pyarrow.large_string(), mask=text == "")
+        times = cells.cast(pyarrow.timestamp("us", zone))
+        return (np.array(times) + np.timedelta64(500, "ms")).astype("M8[s]")
+    return None
 
 
 def _days(text: pandas.Series, order: str) -> NDArray:

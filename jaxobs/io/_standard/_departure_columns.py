@@ -77,7 +77,7 @@ def holds_departures(names: Collection[str], options: ReadingOptions) -> bool:
 def departure_columns(
     raw: xarray.Dataset, options: ReadingOptions
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """Return the columns of each value and label of a table of departures, and notes."""
+    """Return the columns of each value and label of the departures, and notes."""
     source, roles = source_of(raw), (*VALUES, *SUBSTITUTES, *LABELS)
     names = [str(name) for name in raw.variables]
     if "obs" in names and "obs" in raw.dims and "lines" not in raw.encoding:
@@ -105,9 +105,9 @@ def departure_columns(
     is_compared = "observed" in chosen and chosen.keys() & {"background", "members"}
     if not is_compared and "background_departure" not in chosen:
         raise ValueError(
-            f"{source}: no departures were found. It needs `observed` and `background`, "
-            "or `background_departure`; name its columns with `columns` (--column). "
-            f"It has {listed(names)}."
+            f"{source}: no departures were found. It needs `observed` and "
+            "`background`, or `background_departure`; name its columns with `columns` "
+            f"(--column). It has {listed(names)}."
         )
     lone = (
         ()
@@ -115,7 +115,8 @@ def departure_columns(
         else ("analysis", "truth", *ENSEMBLES)
     )
     notes = [
-        f"{listed(chosen.pop(role), 3)} is not read as `{role}`, for lack of `observed`."
+        f"{listed(chosen.pop(role), 3)} is not read as `{role}`, for lack of "
+        "`observed`."
         for role in lone
         if role in chosen
     ]

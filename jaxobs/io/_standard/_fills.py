@@ -38,25 +38,28 @@ def is_declared(values: NDArray, missing: Iterable[float]) -> NDArray:
 
 def is_usual_fill(values: NDArray) -> NDArray:
     """Return where the values are customary fills of a size of 99 or more."""
-    sizes = np.minimum(np.abs(values), _HUGE)
-    return _is_among(np.where(np.isinf(values), 0, sizes), _LARGE_FILLS)
+    fills = (values > 98) | (values < -98)
+    sizes = np.abs(values[fills])
+    fills[fills] = _is_among(np.minimum(sizes, _HUGE), _LARGE_FILLS) & np.isfinite(
+        sizes
+    )
+    return fills
 
 
 def looks_like_a_fill(values: NDArray) -> NDArray:
     """Return where the values are customary fills, the small ones like -9 included."""
-    small = _is_among(-values, np.r_[1, _SMALL_FILLS, _SEA_BIRD_FILL])
-    return is_usual_fill(values) | small | np.isinf(values)
+    fills, negative = is_usual_fill(values) | np.isinf(values), values < 0
+    fills[negative] |= _is_among(
+        -values[negative], np.r_[1, _SMALL_FILLS, _SEA_BIRD_FILL]
+    )
+    return fills
 
 
 def _is_among(values: NDArray, fills: NDArray) -> NDArray:
     """Compare to within the rounding of single precision."""
     fills = np.sort(fills)
-    matches = values > 0.99 * fills[0]
-    if matches.any():
-        large = values[matches]
-        above = np.searchsorted(fills, large * (1 - 1e-7)).clip(max=fills.size - 1)
-        matches[matches] = np.abs(large - fills[above]) <= 1e-7 * fills[above]
-    return matches
+    above = fills[np.searchsorted(fills, values * (1 - 1e-7)).clip(max=fills.size - 1)]
+    return np.abs(values - above) <= 1e-7 * above
 
 
 def far_from_the_rest(values: NDArray, suspect: NDArray) -> NDArray:

@@ -39,11 +39,14 @@ _BAD_WORDS = (
     r"bad|poor|fail(ed)?|suspect|questionable|doubtful|dubious|reject(ed)?|invalid"
     r"|erroneous|wrong|spike|outlier|worst|low|not|no|unused|missing"
 )
-_NEUTRAL_WORDS = r"no.?qc|unchecked|not.?(checked|evaluated)|no.quality|unknown|nominal|changed|interpolated|estimated"
+_NEUTRAL_WORDS = (
+    r"no.?qc|unchecked|not.?(checked|evaluated)|no.quality|unknown|nominal|changed"
+    r"|interpolated|estimated"
+)
 
 
 def declared_scheme(name: str, attributes: Mapping[Any, Any]) -> Scheme | None:
-    """Return the scheme that a flag's attributes or its name state, if they state one."""
+    """Return the scheme that a flag's attributes or its name state, if any."""
     if "good_flags" in attributes:
         return _scheme(str(attributes["good_flags"]))
     if scheme := scheme_by_meanings(attributes):

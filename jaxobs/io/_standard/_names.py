@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 # The usual names of the quantities for which one name may stand for another.
 SYNONYMS = {
     "temperature": r"temp|temperature|thetao?|bigthetao|votemper|ptemp|ctdtmp"
-    r"|t[0-9]?(90|68)c|tv2(90|68)c|temppr01|its_90_water_temperature",
+    r"|t0(90|68)c?|(tv2|t49)(90|68)c|temppr01|its_90_water_temperature",
     "salinity": r"salt?|salinity|psal|so|vosaline|salnty|sal00|psalst01"
     r"|water_body_salinity",
     "oxygen": r"oxygen|doxy|o2|oxy",

@@ -42,7 +42,7 @@ _PATTERNS = {
     "lat": r"(geo|nav|t|u|decimal|gps|y)?(lat|latitude?)s?(deg|dd|n)?|slat|gphi[tuvf]",
     "x": r"x(_position)?",
     "y": r"y(_position)?",
-    "depth": r"depth[stuvwm]?|dep|deph|dpth|ctddep(th)?|dep_?[sf][mf]|z|z_[tlw]|lev"
+    "depth": r"depth[stuvwm]?|dep|deph|dpth|ctddep(th)?|dep_?[sf][mf]?|z|z_[tlw]|lev"
     r"|olevel|st_ocean|tiefe|profondeur|profundidad",
     "pressure": r"pres|press|pressure|prs|ctdprs|ctdpres(sure)?|pr_?[ds]?_?[me]|dbars?",
     "height": r"height|altitude",
@@ -54,7 +54,8 @@ _PATTERNS = {
     "month": r"month|mon|mth|mo|monat|mois|mes",
     "week": r"week",
     "day": r"day|dd|dy|dom|day_(of_)?month|jour|d[ií]a",
-    "day_of_year": r"doy|day_?(of_?)?year|year_?day|yr?day|j_?day|jd|julian(_?day|_date)?"
+    "day_of_year": r"doy|day_?(of_?)?year|year_?day|yr?day|j_?day|jd"
+    r"|julian(_?day|_date)?"
     r"|jul_?day|ordinal_day|day_(no|num|number)",
     "hour": r"hours?|hrs?|hh",
     "minute": r"minutes?|mins?|mn|mi",
@@ -86,7 +87,8 @@ _ABOUT = (
     r"|method|id|index|code|sigfigs|dm|mode|type|range|diff|step|bias|offset"
 )
 _NOT_OF_THE_SAMPLE = {
-    "depth": r"bot|bott|bottom|btm|floor|seafloor|seabed|bed|sounding|sounder|echo|bathy"
+    "depth": r"bot|bott|bottom|btm|floor|seafloor|seabed|bed|sounding|sounder"
+    r"|echo|bathy"
     r"\w*|max|maximum|secchi|mixed|mld|station|stn|site|euphotic|sediment|snow|ice|total",
     "pressure": r"air|atm|atmos\w*|baro\w*|partial|vapou?r|level|slp|co2|o2|gas|bot"
     r"|bottom|max|maximum|temp|temperature",

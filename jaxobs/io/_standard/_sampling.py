@@ -125,3 +125,8 @@ def _with_gaps(values: NDArray, gaps: NDArray) -> NDArray:
     if values.dtype.kind in "OSU":
         return np.where(gaps, "", values.astype(object))
     return np.where(gaps, np.nan, values)
+
+
+def is_of_the_layout(variable: xarray.Variable | xarray.DataArray) -> bool:
+    """Say whether a variable is the count or the index of a ragged array."""
+    return not {"sample_dimension", "instance_dimension"}.isdisjoint(variable.attrs)

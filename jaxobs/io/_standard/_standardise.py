@@ -24,6 +24,7 @@ from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.io._standard._positions import read_positions
 from jaxobs.io._standard._quality import FlagUse, has_our_statuses, read_quality
 from jaxobs.io._standard._roles import LABELS
+from jaxobs.io._standard._sampling import is_of_the_layout
 from jaxobs.io._standard._table import Table, source_of
 from jaxobs.io._standard._time import read_time
 from jaxobs.io._standard._values import checked_deviations, read_values
@@ -219,9 +220,8 @@ def _with_other_columns(
     columns = dict(standard)
     for name in table.names:
         variable = table.raw.variables[name]
-        is_layout = {"sample_dimension", "instance_dimension"} & set(variable.attrs)
         is_ours = name == "status" and has_our_statuses(variable.attrs)
-        if name in replaced or is_layout or is_ours:
+        if name in replaced or is_of_the_layout(variable) or is_ours:
             continue
         values = table.values(name)
         if values.dtype.kind in "OS":
@@ -231,12 +231,14 @@ def _with_other_columns(
         while label in columns or label in reserved:
             label = f"input_{label}"
         attributes = {k: x for k, x in variable.attrs.items() if k not in _LINKS}
-        columns[label] = xarray.Variable("obs", values, attributes)
+        columns[label] = xarray.Variable("obs", values, attributes, fastpath=True)
     return xarray.Dataset(columns)
 
 
 def text_of(values: NDArray) -> NDArray:
     """Return a column of any objects as text, which is empty where they are missing."""
+    if pandas.api.types.infer_dtype(values, False) == "string":
+        return values
     codes, distinct = pandas.factorize(values)
     words = [
         x.split(b"\0")[0].decode(errors="replace").strip()
@@ -252,18 +254,16 @@ def standard_places(
 ) -> Standardised:
     """Standardise rows that need have no value, such as planned observations.
 
-    The rows are those of the first of the `variables`, or else of the coordinates.
+    The rows are those of the largest of the `variables`, or else of the coordinates.
     """
     if variables:
+        largest = raw[max(variables, key=lambda name: raw[name].size)]
         alike = [
-            raw[name].notnull()
-            for name in variables
-            if raw[name].dims == raw[variables[0]].dims
+            raw[name].notnull() for name in variables if raw[name].dims == largest.dims
         ]
-        is_padded = raw[variables[0]].ndim > 1
-        blank = xarray.Variable(
-            alike[0].dims, np.where(np.any(alike, 0) | ~np.bool_(is_padded), 0, np.nan)
-        )
+        # On several dimensions, a cell in which all are empty is padding or land.
+        is_a_row = np.any(alike, axis=0) | (largest.ndim == 1)
+        blank = xarray.Variable(largest.dims, np.where(is_a_row, 0, np.nan))
     else:
         axes = [
             x

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas
 from numpy.typing import NDArray
 
@@ -23,7 +24,8 @@ _PUBLIC_NAMES = {
 
 def summarise(rows: Standardised) -> dict[str, Any]:
     """Return what `jaxobs inspect --json` prints. Ranges are over the usable rows."""
-    usable = rows.status == Status.USED
+    count = np.count_nonzero(rows.status == Status.USED)
+    usable = slice(None) if count == rows.status.size else rows.status == Status.USED
     columns = {}
     for key, (name, units) in _PUBLIC_NAMES.items():
         if key in rows.origins:
@@ -40,8 +42,8 @@ def summarise(rows: Standardised) -> dict[str, Any]:
             columns[key] = _described(rows.origins[key], units and str(units), values)
     return {
         "format": rows.format,
-        "rows": int(usable.size),
-        "status": {"used": int(usable.sum())} | count_dropped(rows.status),
+        "rows": rows.status.size,
+        "status": {"used": int(count)} | count_dropped(rows.status),
         "columns": columns,
         "flags": {
             name: {"counts": counts, "good": good}
@@ -54,7 +56,8 @@ def summarise(rows: Standardised) -> dict[str, Any]:
 def _described(
     origins: list[str], units: str | None, values: NDArray
 ) -> dict[str, Any]:
-    known = values[pandas.notna(values)]
+    is_known = pandas.notna(values)
+    known = values if is_known.all() else values[is_known]
     plain_value = str if values.dtype.kind == "M" else float
     return {
         "source": ", ".join(origins),

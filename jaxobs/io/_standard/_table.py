@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas
+import pyarrow
 import xarray
 from numpy.typing import NDArray
 
@@ -23,7 +24,7 @@ from jaxobs.io._standard._roles import (
     named_role,
 )
 from jaxobs.io._standard._sampling import Sampling
-from jaxobs.io._tables import BLANKS, NAME_AND_UNITS, place, to_numbers
+from jaxobs.io._tables import BLANKS, NAME_AND_UNITS, compute, place, to_numbers
 
 _TOO_MANY_TO_DROP = 0.5  # The share of impossible values past which a file is refused.
 
@@ -55,6 +56,7 @@ class Table:
     ) -> None:
         self.source, self.options = source_of(raw), options
         self.raw = _with_units(raw, options.units or {})
+        self._blank_words = BLANKS | options.missing_words
         self.sampling = Sampling(raw, sizes, self.source)
         self.notes: list[str] = list(raw.encoding.get("notes", ()))
         self.declared = declared_axes(self.raw)
@@ -133,10 +135,15 @@ class Table:
 
     def text(self, name: str) -> NDArray:
         """Return a column as text, which is empty where it is blank or missing."""
-        codes, distinct = pandas.factorize(self.values(name))
-        cells = np.where(
-            self.is_blank(np.asarray(distinct)), "", labels(np.asarray(distinct))
-        )
+        values = self.values(name)
+        if (
+            values.dtype.kind == "O"
+            and pandas.api.types.infer_dtype(values, False) == "string"
+        ):
+            return _without_blanks(values, self._blank_words)
+        codes, distinct = pandas.factorize(values)
+        cells = labels(np.asarray(distinct))
+        cells[self.is_blank(np.asarray(distinct))] = ""
         return np.append(cells, "").astype(object)[codes]
 
     def first_cells(self, name: str) -> list[str]:
@@ -149,11 +156,12 @@ class Table:
         return []
 
     def is_blank(self, cells: NDArray) -> NDArray:
-        """Return which of some cells are empty, or are what the user declared missing."""
+        """Return which of some cells are empty, or were declared missing."""
         if cells.dtype.kind in "fiu":
             return np.isnan(cells) | is_declared(cells, self.options.missing_numbers)
-        words = BLANKS | self.options.missing_words
-        return np.array([cell.lower() in words for cell in labels(cells)], bool)
+        return np.array(
+            [cell.lower() in self._blank_words for cell in labels(cells)], bool
+        )
 
     def between(self, name: str, low: float, high: float, what: str) -> NDArray:
         """Return a column of numbers that must lie in a range, as `within` does."""
@@ -240,6 +248,17 @@ class Table:
 def source_of(raw: xarray.Dataset) -> str:
     """Return what messages call a dataset."""
     return str(raw.encoding.get("source", "observations"))
+
+
+def _without_blanks(cells: NDArray, blank_words: Collection[str]) -> NDArray:
+    """Strip text and empty its blanks, without a step of Python for each cell."""
+    text = pyarrow.array(cells, pyarrow.large_string())
+    stripped = compute.utf8_trim_whitespace(text)
+    words = pyarrow.array(sorted(blank_words), text.type)
+    is_blank = np.asarray(compute.is_in(compute.utf8_lower(stripped), words))
+    return np.where(
+        is_blank, "", cells if stripped.equals(text) else np.array(stripped, object)
+    )
 
 
 def _with_units(raw: xarray.Dataset, units: Mapping[str, str]) -> xarray.Dataset:

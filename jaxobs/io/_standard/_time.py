@@ -97,7 +97,7 @@ def _in_a_likely_column(
 
 
 def _finest(table: Table, readings: Mapping[str, Days]) -> Days:
-    """Return the most exact of several columns of times, and refuse those that clash."""
+    """Return the most exact of several columns of times, unless they clash."""
 
     def coarseness(name: str) -> tuple[bool, ...]:
         days, is_utc = readings[name], says_utc(table, name)

@@ -1,8 +1,9 @@
 """The observed values, and the columns of the same quantity that go with them."""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import pandas
@@ -18,6 +19,7 @@ from jaxobs.io._standard._flag_columns import is_flag
 from jaxobs.io._standard._names import find_quantity, listed, plain
 from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.io._standard._roles import POSITIONS, SURE, named_role
+from jaxobs.io._standard._sampling import Sampling, is_of_the_layout
 from jaxobs.io._standard._table import Table, source_of
 from jaxobs.io._tables import is_number_or_blank, to_numbers
 
@@ -45,31 +47,39 @@ def observed_column(
 def likely_variables(raw: xarray.Dataset, taken: Collection[str] = ()) -> list[str]:
     """Return the variables that look like measurements, and not like coordinates."""
     taken = {plain(name) for name in taken}
-    declared = declared_axes(raw)
+    declared, positions = declared_axes(raw), []
     with suppress(ValueError):
-        taken |= set(map(plain, positions_if_any(raw, "").values()))
+        positions = list(positions_if_any(raw, "").values())
+
+    @cache
+    def is_placed(dims: tuple[Hashable, ...]) -> bool:
+        sampling = Sampling(raw, {dim: raw.sizes[dim] for dim in dims}, source_of(raw))
+        return all(sampling.reaches(raw.variables[name]) for name in positions)
+
     names = [
         str(name)
         for name, variable in raw.data_vars.items()
-        if plain(str(name)) not in taken
+        if not (
+            name in positions or plain(str(name)) in taken or is_of_the_layout(variable)
+        )
         and variable.ndim
-        and not {"sample_dimension", "instance_dimension"} & set(variable.attrs)
+        and is_placed(variable.dims)
         and _is_mostly_numbers(variable.values)
     ]
     if "value" in names:
         return ["value"]
-    measured = [
-        name
-        for name in names
-        if name not in declared
-        and not holds_times(raw.variables[name])
-        and named_role(name)[1] != SURE
-        and not (
-            named_role(name)[0] in POSITIONS or is_flag(name) or plain(name) == "level"
+
+    def is_measured(name: str) -> bool:
+        role, sureness = named_role(name)
+        is_named = sureness == SURE or role in POSITIONS or plain(name) == "level"
+        return not (
+            is_named
+            or name in declared
+            or is_flag(name)
+            or holds_times(raw.variables[name])
         )
-    ]
-    most_dims = max((raw[name].ndim for name in measured), default=0)
-    return [name for name in measured if raw[name].ndim == most_dims] or names
+
+    return list(filter(is_measured, names)) or names
 
 
 def _is_mostly_numbers(values: NDArray) -> bool:
@@ -148,7 +158,7 @@ def _members(table: Table, key: str, names: Sequence[str]) -> NDArray:
 def checked_deviations(
     table: Table, values: dict[str, NDArray], locate: Callable[[str, int], str]
 ) -> dict[str, NDArray]:
-    """Refuse a negative variance or deviation, and take an assigned one of 0 as none."""
+    """Refuse a negative variance or deviation, and take an assigned 0 as none."""
     checked = dict(values)
     for key, column in values.items():
         if key == "noise" and (bad := ((column <= 0) | np.isinf(column))).any():

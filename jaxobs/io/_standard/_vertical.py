@@ -102,44 +102,46 @@ def read_vertical(
 
 
 def _candidates(table: Table) -> dict[str, list[str]]:
-    """Return the likeliest columns of each kind: by name, or else by attributes."""
-    best: dict[str, tuple[int, list[str]]] = dict.fromkeys(VERTICALS, (1, []))
-    for name in (*table.free, *(table.given[x] for x in VERTICALS if x in table.given)):
-        attributes, units = table.attributes(name), table.units(name)
-        role, sureness = named_role(name)
-        standard_name = str(attributes.get("standard_name", ""))
-        is_declared_vertical = table.declared.get(name) == "vertical"
-        given = [key for key in VERTICALS if table.given.get(key) == name]
-        if given:
-            role, score = given[0], 5
-        elif (
-            is_about_another_column(name)
-            or re.search(
-                _BOTTOM, f"{standard_name} {attributes.get('long_name', '')}".lower()
-            )
-            or (
-                standard_name.startswith(("air_", "surface_air")) and role != "pressure"
-            )
-        ):
-            continue
-        elif role in VERTICALS and sureness == SURE:
-            score = 4 if plain(name) == role else 3
-        elif is_declared_vertical or standard_name.startswith("sea_water_pressure"):
-            role, score = "height" if role == "height" else "depth", 2
-        elif are_units(units, "dbar") and (role == "pressure" or plain(name) == "p"):
-            role, score = "pressure", 1
-        else:
-            continue
-        if role == "depth" and size_in("dbar", units):
+    """Return the likeliest columns of depth, of pressure and of height."""
+    given = {name: role for role, name in table.given.items() if role in VERTICALS}
+    scores: dict[str, dict[str, int]] = {role: {} for role in VERTICALS}
+    for name in (*table.free, *given):
+        role, score = (given[name], 5) if name in given else _likeness(table, name)
+        if role == "depth" and size_in("dbar", table.units(name)):
             role = "pressure"
-        if not given and pandas.isna(table.values(name)).all():
-            continue
-        if score >= best[role][0]:
-            best[role] = (
-                score,
-                [*(best[role][1] if score == best[role][0] else ()), name],
-            )
-    return {role: names for role, (_, names) in best.items()}
+        if role and (name in given or table.first_cells(name)):
+            scores[role][name] = score
+    return {
+        role: [name for name, score in named.items() if score == max(named.values())]
+        for role, named in scores.items()
+    }
+
+
+def _likeness(table: Table, name: str) -> tuple[str | None, int]:
+    """Return which vertical a column is, if any, and a score for how surely."""
+    attributes, (role, sureness) = table.attributes(name), named_role(name)
+    standard_name = str(attributes.get("standard_name", ""))
+    said = f"{standard_name} {attributes.get('long_name', '')}".lower()
+    if is_about_another_column(name) or re.search(_BOTTOM, said):
+        return None, 0
+    if role in VERTICALS and sureness == SURE:
+        score = 4 if plain(name) == role else 3
+    elif table.declared.get(name) == "vertical" or standard_name.startswith(
+        "sea_water_pres"
+    ):
+        role, score = "depth", 2
+    elif (role == "pressure" or plain(name) in ("p", "pr")) and are_units(
+        table.units(name), "dbar"
+    ):
+        role, score = "pressure", 1
+    else:
+        return None, 0
+    points_up = str(
+        attributes.get("positive")
+    ).lower() == "up" and "depth" not in said + plain(name)
+    if role == "depth" and points_up and table.holds_numbers(name):
+        role = "height" if _median(table.numbers(name)) > 0 else role
+    return role, score
 
 
 def _units_of(table: Table, name: str, target: str) -> str:
@@ -168,7 +170,7 @@ def _in_units(
     suspect = looks_like_a_fill(values)
     rest = values[~suspect & np.isfinite(values)]
     fills = far_from_the_rest(values, suspect & (np.abs(values) > 9000))
-    if rest.size and rest.min() >= 0 and target != "height":
+    if rest.size and rest.min() >= 0:
         fills |= suspect & (values < 0)
     fills |= suspect & (np.abs(values) > 1e9)
     if rest.size == 0:
@@ -217,6 +219,7 @@ def _pressure(
     is_sea = (
         not are_units(units, *_OF_THE_AIR)
         or standard_name.startswith("sea_water")
+        or re.fullmatch(r"ctd\w*|sea_\w*|water_\w*", plain(name))
         or (table.is_typed and 100 * size * _median(real) > _HIGHEST_AIR_PRESSURE)
     )
     if not is_sea:
@@ -235,7 +238,8 @@ def _pressure(
 
 
 def _median(values: NDArray) -> float:
-    return float(np.median(values)) if values.size else 0.0
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if known.size else 0.0
 
 
 def _units_of_a_plain_pressure(
@@ -267,7 +271,7 @@ def _units_of_a_plain_pressure(
                 "it may be the air's pressure or the sea's. Give its `units` "
                 f"(--units {name + '=dbar'!r}, or hPa).",
             )
-        if not low < np.nanmedian(depth.values) < high:
+        if not low < _median(depth.values) < high:
             return "hPa"
     return "dbar"
 
@@ -315,7 +319,14 @@ def _is_the_same_depth(
 
 def _refuse_loose_names(table: Table) -> None:
     for role in ("depth", "pressure"):
-        for name in table.named(role, LOOSE):
+        in_decibars = [
+            x
+            for x in table.free
+            if are_units(table.units(x), "dbar") and plain(x).isalpha()
+        ]
+        for name in table.named(role, LOOSE) + (
+            in_decibars if role == "pressure" else []
+        ):
             is_described = "standard_name" in table.attributes(name)
             if not is_described and table.holds_numbers(name):
                 table.refuse(

@@ -29,7 +29,7 @@ def says_utc(table: Table, name: str) -> bool:
 def in_utc(
     table: Table, times: NDArray, origins: list[str]
 ) -> tuple[NDArray, list[str]]:
-    """Return the `times` of some columns in UTC, and any column of zones that it took."""
+    """Return the `times` of some columns in UTC, and any column of their zones."""
 
     def is_zoned() -> NDArray:
         """Return which rows name a zone in their own cells, and so are UTC already."""
@@ -60,7 +60,7 @@ def in_utc(
 
 
 def _zone_in(text: str) -> str | None:
-    """Return an offset such as UTC+10, or a place such as Europe/Paris, in some text."""
+    """Find an offset such as UTC+10, or a place such as Europe/Paris."""
     if offset := re.search(_OFFSET, text):
         return offset[0] if zone_seconds(offset[0]) is not None else None
     places = re.findall(r"[A-Z][A-Za-z]+/[A-Z][\w/-]+", text)
@@ -91,8 +91,9 @@ def _from_zones(table: Table, name: str, times: NDArray) -> NDArray:
             moved[rows] = _from_zone(times[rows], known)
         elif zone not in ("", "0") and not re.fullmatch(_UTC, zone):
             cause = (
-                f"{zone[:30]!r} is not a zone such as UTC+10 or Australia/Sydney. Write "
-                "it so, or give the zone as the time's `units` (--units NAME=UTC+10)."
+                f"{zone[:30]!r} is not a zone such as UTC+10 or Australia/Sydney. "
+                "Write it so, or give the zone as the time's `units` (--units "
+                "NAME=UTC+10)."
             )
             table.refuse(name, cause, rows.argmax())
     return moved

@@ -4,13 +4,21 @@ from jaxobs.io._tables._cells import (
     ANGLE,
     BLANKS,
     NUMBER,
+    count_numbers,
     is_number_or_blank,
     place,
     to_numbers,
 )
 from jaxobs.io._tables._header import NAME_AND_UNITS
 from jaxobs.io._tables._table import read_table
-from jaxobs.io._tables._text import ALL_LINES, COMMENT, naming, text_lines
+from jaxobs.io._tables._text import (
+    ALL_LINES,
+    COMMENT,
+    MOST_BYTES,
+    compute,
+    naming,
+    text_lines,
+)
 from jaxobs.io._tables._workbook import is_workbook
 
 __all__ = [
@@ -18,8 +26,11 @@ __all__ = [
     "ANGLE",
     "BLANKS",
     "COMMENT",
+    "MOST_BYTES",
     "NAME_AND_UNITS",
     "NUMBER",
+    "compute",
+    "count_numbers",
     "is_number_or_blank",
     "is_workbook",
     "naming",

@@ -16,6 +16,7 @@ from jaxobs.io._files import head_of
 from jaxobs.io._tables._cells import count_numbers
 from jaxobs.io._tables._header import described_columns, find_header, rows_under_header
 from jaxobs.io._tables._odv import is_odv, odv_header, odv_table
+from jaxobs.io._tables._regular import regular_columns
 from jaxobs.io._tables._text import (
     ALL_LINES,
     SNIFFED_ROWS,
@@ -86,7 +87,7 @@ def _start(page: Page, is_heading: HeadingTest) -> _Start:
     top: list[Row] = []
     for block in page.blocks:
         seen.append(block)
-        top += map(block.row, range(min(len(block.lines), SNIFFED_ROWS - len(top))))
+        top += block.first_rows(SNIFFED_ROWS - len(top))
         if len(top) == SNIFFED_ROWS:
             break
     header = find_header(top, page.comments, is_heading)
@@ -123,25 +124,35 @@ def _as_dataset(start: _Start, given: Sequence[str] | None) -> xarray.Dataset:
         cells = [*(given or ["lon", "lat", "value"]), *[""] * width][:width]
     if len(cells) > MOST_COLUMNS:
         raise ValueError(f"has {len(cells):,} columns, and may have {MOST_COLUMNS:,}.")
-    _check_cells(page.line_count - header_line - len(page.comments), len(cells))
+    if page.file:
+        _check_cells(
+            page.file.line_count - header_line - len(page.comments), len(cells)
+        )
     below = rows_under_header(top) if header_line else []
     headings = odv_header(cells) if odv else cells
     described = described_columns((header_line, headings), [row for _, row in below])
 
-    # Files that were joined each bring their header.
-    repeats = [cells, *(row for _, row in below)]
-    blocks = (
-        _without(block.only(block.lines > header_line), repeats)
-        for block in page.blocks
-    )
-    lines, columns = _columns(blocks, cells, ragged, bool(given))
+    rows = top[len(below) :]
+    if (
+        page.file
+        and not ragged
+        and (columns := regular_columns(page.file, rows, len(cells)))
+    ):
+        lines = np.arange(rows[0][0], page.file.line_count + 1, dtype=np.int32)
+    else:
+        # Files that were joined each bring their header.
+        repeats = [cells, *(row for _, row in below)]
+        blocks = (_without(x.only(x.lines > header_line), repeats) for x in page.blocks)
+        lines, texts = _columns(blocks, cells, ragged, bool(given))
+        columns = list(typed_columns(texts))
     if len(lines) > 1:
-        _refuse_totals(columns[0], lines[-1])
+        _refuse_totals(columns[0].values, lines[-1])
+    # Without `fastpath`, xarray would turn text into pandas' type and back.
     table = xarray.Dataset(
         {
-            label: xarray.Variable("obs", values, attributes, encoding)
+            label: xarray.Variable("obs", values, attributes, encoding, fastpath=True)
             for (label, attributes), cell, (values, encoding) in zip(
-                described.items(), cells, typed_columns(columns), strict=True
+                described.items(), cells, columns, strict=True
             )
             if cell or values.dtype.kind != "f" or not np.isnan(values).all()
         }
@@ -228,10 +239,9 @@ def _check_widths(block: Block, header: list[str], short: bool, long: bool) -> N
         )
 
 
-def _refuse_totals(column: Any, line: int) -> None:
+def _refuse_totals(column: NDArray, line: int) -> None:
     """Refuse a spreadsheet's row of totals, which would pass for an observation."""
-    label = column[-1].as_py()
-    if _TOTAL.fullmatch(label) and column.index(label).as_py() == len(column) - 1:
+    if _TOTAL.fullmatch(str(column[-1])) and column[-1] not in column[:-1]:
         raise ValueError(f"line {line} looks like a row of totals. Delete it.")
 
 

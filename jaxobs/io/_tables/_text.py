@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ SNIFFED_ROWS = 1000
 
 compute: Any = pyarrow.compute  # Its functions are made as it is imported.
 
-_BLOCK_CHARACTERS = 2**20
+_BLOCK_CHARACTERS = 2**19
 _BYTES_A_BYTE = 7  # Of memory, at the peak of reading a table.
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _ALIGNED = "  "  # Columns that two or more spaces part, whose cells may hold one.
@@ -56,6 +56,12 @@ class Block(NamedTuple):
         cells = self.cells[self.starts[index] : self.starts[index + 1]]
         return int(self.lines[index]), cells.to_pylist()
 
+    def first_rows(self, count: int) -> list[Row]:
+        starts = self.starts[: count + 1].tolist()
+        cells = self.cells[: starts[-1]].to_pylist()
+        spans = zip(self.lines[:count].tolist(), pairwise(starts), strict=True)
+        return [(number, cells[start:stop]) for number, (start, stop) in spans]
+
     def only(self, kept: NDArray) -> "Block":
         """Return the rows at which `kept` is true."""
         if kept.all():
@@ -69,13 +75,22 @@ class Block(NamedTuple):
         return np.r_[0, (np.asarray(compute.binary_length(self.cells)) > 0).cumsum()]
 
 
+class TextFile(NamedTuple):
+    """How a table in a text file is written."""
+
+    path: Path
+    encoding: str
+    delimiter: str
+    line_count: int  # Up to the last line that has anything on it.
+
+
 class Page(NamedTuple):
     """A text file, or one sheet of a workbook."""
 
     blocks: Iterator[Block]  # The rows that are not comments.
     comments: list[Row]  # It grows as the blocks are read.
     title: str = ""  # A sheet's. Its rows end at their last value.
-    line_count: int = 0  # Where it is known before the rows are read.
+    file: TextFile | None = None
 
 
 @contextmanager
@@ -93,7 +108,9 @@ def text_page(path: Path, is_heading: HeadingTest, body: range) -> Iterator[Page
     comments: list[Row] = []
     with closing(_pieces(path, encoding)) as pieces:
         blocks = (_block(*piece, delimiter, body, comments) for piece in pieces)
-        yield Page(blocks, comments, line_count=line_count)
+        yield Page(
+            blocks, comments, file=TextFile(path, encoding, delimiter, line_count)
+        )
 
 
 def text_lines(path: Path) -> Generator[tuple[int, str], None, None]:
@@ -122,7 +139,10 @@ def _survey(path: Path) -> tuple[str, int]:
             "it as CSV in UTF-8."
         )
     encoding = min((fit.encoding for fit in fits), key=_ENCODINGS.index)
-    return encoding, content.count(b"\n")
+    ending = content[-4096:]
+    blank_lines = ending.count(b"\n", len(ending.rstrip(b"\r\n\0")))
+    breaks = int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
+    return encoding, breaks - blank_lines + 1
 
 
 def _pieces(path: Path, encoding: str) -> Generator[tuple[int, str, Any], None, None]:
@@ -249,8 +269,9 @@ def _csv_rows(
 
 def _fit(lines: list[str], delimiter: str, is_heading: HeadingTest) -> tuple:
     """Score a delimiter: whether it plainly fits, then numbers, headings, evenness."""
-    if " " not in delimiter and not any(delimiter in line for line in lines):
-        return (False, 0, 0, 0)
+    marks = (" ", "\t") if " " in delimiter else (delimiter,)
+    if not any(mark in line for line in lines for mark in marks):
+        return False, 0, 0, int(delimiter == " ")  # One column alone may be the table.
     rows = [cells for _, cells in _csv_rows(lines, delimiter, strict=False)]
     numbers = list(map(count_numbers, rows))
     words = [row for row, count in zip(rows, numbers, strict=True) if count < 2][:50]

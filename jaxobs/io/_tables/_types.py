@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow
@@ -15,28 +15,40 @@ _SAMPLE = 100  # The first cells of a column, which show cheaply that it is text
 _LONGEST_BLANK = max(map(len, BLANKS))
 
 
-def typed_columns(columns: list[Any]) -> Iterator[tuple[NDArray, dict[str, int]]]:
-    """Yield each column as numbers or else as text, and its `encoding`."""
+class Column(NamedTuple):
+    values: NDArray
+    encoding: dict[str, int]  # The `digits` of whole numbers that zeros pad, as 0915.
+
+
+def typed_columns(columns: list[Any]) -> Iterator[Column]:
+    """Yield each column as numbers or else as text."""
     numbers = list(map(_as_numbers, columns))
     numeric = [x for x, y in zip(columns, numbers, strict=True) if y is not None]
     has_points = any(_holds(column, ".") for column in numeric)
     while columns:
         column, values = columns.pop(0), numbers.pop(0)
-        if values is None and _is_numeric(column):
+        if values is None and is_numeric(column):
             # With points as decimal marks elsewhere, "1,234" may be a thousand.
             is_mixed = _holds(column, ",") and (has_points or _holds(column, "."))
             values = None if is_mixed else _respelled(column)
         if values is not None:
-            yield values, _padding(column)
+            yield Column(values, padding_of(column))
         else:
-            coded = column.combine_chunks().dictionary_encode()
-            words = coded.dictionary.to_numpy(zero_copy_only=False)
-            yield words[np.asarray(coded.indices)], {}
+            yield Column(as_objects(column), {})
+
+
+def as_objects(column: Any) -> NDArray:
+    """Return Arrow's text as Python's, with one copy of each word that is repeated."""
+    sample = column[:10_000]
+    if len(sample.unique()) > 0.9 * len(sample):
+        return np.array(column, object)
+    coded = column.dictionary_encode().combine_chunks()
+    return np.array(coded.dictionary, object)[np.asarray(coded.indices)]
 
 
 def _as_numbers(column: Any) -> NDArray | None:
     """Return a column of plainly written numbers and blanks, and None for any other."""
-    if not _is_numeric(column[:_SAMPLE]):
+    if not is_numeric(column[:_SAMPLE]):
         return None
     pieces = [np.zeros(0)]
     for piece in column.chunks:
@@ -73,7 +85,7 @@ def _is_blank(text: Any) -> Any:
     return compute.is_in(compute.ascii_lower(text), pyarrow.array(sorted(BLANKS)))
 
 
-def _is_numeric(column: Any) -> bool:
+def is_numeric(column: Any) -> bool:
     for part in (column[:_SAMPLE], column[_SAMPLE:]):
         is_number = compute.match_substring_regex(part, f"^({NUMBER.pattern})$")
         if not compute.all(
@@ -83,7 +95,7 @@ def _is_numeric(column: Any) -> bool:
     return True
 
 
-def _padding(column: Any) -> dict[str, int]:
+def padding_of(column: Any) -> dict[str, int]:
     cells = column[:_SAMPLE].to_pylist()
     padded = [len(cell) for cell in cells if re.fullmatch(r"0\d+", cell)]
     return {"digits": max(padded)} if padded else {}

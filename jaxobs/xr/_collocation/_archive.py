@@ -30,7 +30,7 @@ class Piece:
 
     @contextmanager
     def fields(self, *others: str | None) -> Iterator[list[Any]]:
-        """Open the variable, and some `others`, each of which is None if it is absent."""
+        """Open the variable, and some `others`, which are None if absent."""
         with _opened(self.source) as dataset:
             variable = dataset.variables[self.layout.name]
             spare = {dim: 0 for dim in variable.dims if dim not in self.layout.dims}

@@ -1,4 +1,4 @@
-"""What a model keeps apart from its fields: true positions, the sea floor, and masks."""
+"""What a model keeps apart from its fields: true positions, its floor and masks."""
 
 import math
 import re
@@ -8,6 +8,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._standard import holds_times, named_role
+from jaxobs.xr._collocation._terrain import STAGGERED, at_nodes
 
 # The masks of ROMS and CROCO, MOM6, and NEMO. Each is 1 at sea.
 _MASKS = r"mask_(rho|u|v|psi)|wet(_[uvc])?|[tuv]mask(util)?"
@@ -19,7 +20,7 @@ _NEMO_POINTS = "tuv"
 
 
 def grid_variables(dataset: xarray.Dataset) -> dict[str, xarray.Variable]:
-    """Return the variables of a static grid file, and none if the dataset is not one."""
+    """Return the variables of a static grid file, and none of any other file."""
     names = [
         str(name) for name in dataset.variables if re.fullmatch(_OF_A_GRID, str(name))
     ]
@@ -81,6 +82,11 @@ def sea_mask(
         and set(variable.dims[-2:]) == set(horizontal)
         and not (str(label)[0] in _NEMO_POINTS and str(label)[0] != point)
     ]
+    is_on_faces = any(re.fullmatch(STAGGERED, dim) for dim in horizontal)
+    if not masks and is_on_faces and "mask_rho" in dataset.variables:
+        # CROCO writes only the centres' mask. A face is open between two wet centres.
+        shape = {dim: field.sizes[dim] for dim in horizontal}
+        return at_nodes(dataset.variables["mask_rho"], shape, name).reshape(1, -1) > 0.9
     if not masks:
         return None
     mask = max(masks, key=lambda variable: variable.ndim).transpose(..., *horizontal)

@@ -164,8 +164,8 @@ def _horizontal(
         dims = (*lat.dims, *lon.dims)
         if "nominal" in str(lon.attrs.get("long_name")):
             raise ValueError(
-                f"{source}: its axes {listed(axes.values())} are only nominal. Give the "
-                "model's static grid file too, which has `geolon` and `geolat`."
+                f"{source}: its axes {listed(axes.values())} are only nominal. Give "
+                "the model's static grid file too, which has `geolon` and `geolat`."
             )
     elif lon.ndim == 2 and set(lon.dims) == set(lat.dims) and min(lon.shape) > 1:
         dims = tuple(dim for dim in field.dims if dim in lon.dims)

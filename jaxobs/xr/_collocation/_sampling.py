@@ -133,7 +133,7 @@ def _surface(
 def _at(
     fields: NDArray, heights: NDArray | None, points: _Points, sea: _Sea
 ) -> NDArray:
-    """Interpolate fields on (member, level, y, x) to the points, a few rows at a time."""
+    """Interpolate fields on (member, level, y, x) to the points, in batches."""
     flat = fields.reshape(*fields.shape[:2], -1)
     values = np.empty((len(fields), points.share.size))
     for start in range(0, points.share.size, _ROWS):
@@ -177,8 +177,8 @@ def _down_then_across(
 def _across(values: NDArray, is_wet: NDArray, points: _Points) -> NDArray:
     """Interpolate bilinearly over the corners that are at sea.
 
-    A point whose nearest node is land is on land, and so is one below the last sea level
-    there.
+    A point whose nearest node is land is on land, and so is one below the last sea
+    level there.
     """
     is_wet[:, 3] &= is_wet[:, 1] | is_wet[:, 2]  # Or it lies across land.
     weights = is_wet * points.weights

@@ -1,8 +1,8 @@
 """Levels that follow the sea floor, as those of ROMS and CROCO do.
 
 A level's depth below the free surface is a fraction of the water column, h + zeta. With
-the coordinate s and its stretching C, both from -1 at the floor to 0 at the surface, and
-the critical depth hc, that fraction is
+the coordinate s and its stretching C, both from -1 at the floor to 0 at the surface,
+and the critical depth hc, that fraction is
 
     -(hc s + (h - hc) C) / h     in ROMS's first transform, and
     -(hc s + h C) / (hc + h)     in its second.
@@ -18,6 +18,8 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry._locate import Bracket
+
+STAGGERED = r"xi_(u|psi)|eta_(v|psi)"  # The dimensions of the cells' faces.
 
 _TRANSFORMS = {
     "ocean_sigma_coordinate": 1,
@@ -131,7 +133,7 @@ def at_nodes(field: xarray.Variable, shape: Mapping[str, int], source: str) -> N
         values = values.T
     for axis, (dim, size) in enumerate(shape.items()):
         centres = np.moveaxis(values, axis, 0)
-        is_staggered = re.fullmatch(r"xi_(u|psi)|eta_(v|psi)", dim)
+        is_staggered = re.fullmatch(STAGGERED, dim)
         if values.ndim == 2 and is_staggered and len(centres) - size in (0, 1):
             # A region cut from a run may have as many faces as centres.
             after = np.concatenate([centres[1:], centres[-1:]])
@@ -158,7 +160,7 @@ def _transform_by_roms(dataset: xarray.Dataset) -> int:
 
 
 def _song_haidvogel(s: NDArray, surface: NDArray, bottom: NDArray) -> NDArray:
-    """Return the stretching that CF's `ocean_s_coordinate` defines by two parameters."""
+    """Return the stretching that CF's `ocean_s_coordinate` defines."""
     near_surface = np.sinh(surface * s) / np.sinh(surface)
     near_both = np.tanh(surface * (s + 0.5)) / (2 * np.tanh(surface / 2)) - 0.5
     return (1 - bottom) * near_surface + bottom * near_both

@@ -140,8 +140,8 @@ def load_observations(
             for name, (counts, _) in parts[0].flags.items()
         )
         raise ValueError(
-            f"{observations.source}: every value of {observations.name!r} is flagged as "
-            f"bad.{flags} Name the good flags with `accept` (--accept)."
+            f"{observations.source}: every value of {observations.name!r} is flagged "
+            f"as bad.{flags} Name the good flags with `accept` (--accept)."
         )
     return observations
 
@@ -155,7 +155,7 @@ def load_places(source: Source) -> Observations:
 
 
 def as_rows(observations: Observations) -> xarray.Dataset:
-    """Return one dataset of `observed`, `longitude`, `latitude` and the other columns."""
+    """Return one dataset of `observed`, `longitude`, `latitude` and the rest."""
     if "lon" not in observations.positions:
         raise ValueError(
             f"{observations.source}: needs positions named `lon` and `lat`."

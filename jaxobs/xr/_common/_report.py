@@ -49,12 +49,12 @@ class Report:
             self._progress(Stage(name, done, total, detail))
 
     def note(self, code: str, *notes: str) -> None:
-        """Keep some sentences for the user. `code` is a word for what they are about."""
+        """Keep some sentences for the user. `code` is a word for their subject."""
         for note in notes:
             self._codes.setdefault(note, code)
 
     def finish(self) -> str:
-        """Raise each note as a warning, and return them one a line, for an attribute."""
+        """Raise each note as a warning, and return them all, one a line."""
         for note, code in self._codes.items():
             warnings.warn(JaxobsWarning(note, code), stacklevel=3)
         return "\n".join(self._codes)

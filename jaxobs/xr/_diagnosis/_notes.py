@@ -91,15 +91,15 @@ def notes_on(tally: Tally, root: xarray.Dataset) -> list[str]:
         ).values
         if wrong.any():
             notes.append(
-                f"{name_groups(names, wrong)}: 2J/n is far from 1, so the assumed errors "
-                "are wrong, and one step from O-A will not reach the right ones."
+                f"{name_groups(names, wrong)}: 2J/n is far from 1, so the assumed "
+                "errors are wrong, and one step from O-A will not reach the right ones."
             )
     small = np.asarray(root.get("hollingsworth_lonnberg_length_flags", nothing))
     small = small & (Flag.SMALL_DOMAIN | Flag.AT_LIMIT) == Flag.SMALL_DOMAIN
     if small.any():
         notes.append(
-            f"{name_groups(names, small)}: the domain is under ten lengths wide, so the "
-            "intervals of the background variance and the length are too narrow."
+            f"{name_groups(names, small)}: the domain is under ten lengths wide, so "
+            "the intervals of the background variance and the length are too narrow."
         )
     for name, needs in _NEEDS.items():
         absent = np.isnan(np.asarray(root.get(f"{name}_variance", nothing + np.nan)))

@@ -33,14 +33,14 @@ class Chosen(NamedTuple):
         names = list(map(label, self.keys()))
         if (bad := wanted & (values <= 0)).any():
             raise ValueError(
-                f"{name_groups(names, bad)}: the estimated variance is not positive. Leave "
-                "it out with `skip_flagged`, or use another `estimator`."
+                f"{name_groups(names, bad)}: the estimated variance is not positive. "
+                "Leave it out with `skip_flagged`, or use another `estimator`."
             )
         if (doubtful := wanted & (flags != 0)).any() and not self.force:
             words = ", ".join(words_for(np.bitwise_or.reduce(flags[doubtful])))
             raise ValueError(
-                f"{name_groups(names, doubtful)}: the estimate is flagged ({words}). Read "
-                "the warnings, and then use `force` or `skip_flagged`."
+                f"{name_groups(names, doubtful)}: the estimate is flagged ({words}). "
+                "Read the warnings, and then use `force` or `skip_flagged`."
             )
         assigned = self.groups["assigned_variance"].values if scale else 1.0
         if (unknown := wanted & ~np.greater(assigned, 0)).any():

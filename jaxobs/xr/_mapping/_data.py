@@ -14,7 +14,7 @@ from jaxobs.xr._mapping._options import MapOptions
 def read_map_data(
     sources: Any, var: str | None, options: MapOptions, reading: ReadingOptions
 ) -> Observations:
-    """Read the observations. Their time and depth must be clear only if they are used."""
+    """Read the observations. Their time and depth must be clear only if needed."""
     unneeded: list[Literal["time", "depth"]] = []
     if options.levels is None:
         unneeded.append("depth")
@@ -25,8 +25,8 @@ def read_map_data(
     )
     if options.levels is not None and "depth" not in data.metadata:
         raise ValueError(
-            f"{data.source}: `levels` needs a `depth` or a `pressure`. If it has another "
-            "name, give `columns` (--column depth=NAME)."
+            f"{data.source}: `levels` needs a `depth` or a `pressure`. If it has "
+            "another name, give `columns` (--column depth=NAME)."
         )
     return data
 
@@ -48,7 +48,7 @@ def with_rows_set_aside(
 
 
 def notes_on_rows_set_aside(data: Observations) -> list[str]:
-    """Count those rows, for a result that has a row for each level and not each sample."""
+    """Count those rows, for a result whose rows are levels and not samples."""
     if count := np.count_nonzero(data.given_status == Status.REJECTED):
         return [f"{count:,} values are flagged as bad, and were left out."]
     return []

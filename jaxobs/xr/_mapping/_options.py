@@ -18,7 +18,7 @@ Parameter = float | xarray.DataArray
 
 @dataclass(frozen=True)
 class MapOptions:
-    """The options of `map_observations`, which describes them, less those of reading."""
+    """The options of `map_observations`, less those of reading."""
 
     grid: Field | None = None
     resolution: float | None = None
@@ -56,8 +56,8 @@ class MapOptions:
         is_flat_only = self.norm == "hessian" or self.edge == "open" or self.uniform
         if self.three_d and (self.levels is None or is_flat_only):
             raise ValueError(
-                "`three_d` needs `levels`. It has the Laplacian norm, closed edges, and "
-                "no `uniform`."
+                "`three_d` needs `levels`. It has the Laplacian norm, closed edges, "
+                "and no `uniform`."
             )
         is_for_volumes = self.vertical_length is not None or self.solver == "multigrid"
         if is_for_volumes and not self.three_d:

@@ -127,8 +127,8 @@ def _with_depths(
 
 def _refuse_old(_: Path, name: Path, __: ReadingOptions) -> NoReturn:
     raise ValueError(
-        f"{name}: is an old DART file, with no obs_sequence line and no table of types. "
-        "Convert it with DART's obs_sequence_tool."
+        f"{name}: is an old DART file, with no obs_sequence line and no table of "
+        "types. Convert it with DART's obs_sequence_tool."
     )
 
 

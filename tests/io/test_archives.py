@@ -286,3 +286,31 @@ def test_observations_in_a_zarr_store(tmp_path):
 def test_an_old_dart_file_is_named():
     with pytest.raises(ValueError, match="is an old DART file"):
         read_departures(FILES / "old_header.final")
+
+
+def test_en4_checks_a_temperature_by_its_potential_temperature(tmp_path):
+    levels = "N_PROF", "N_LEVELS"
+    xarray.Dataset(
+        {
+            "LONGITUDE": ("N_PROF", [-30.25]),
+            "LATITUDE": ("N_PROF", [40.75]),
+            "DATA_MODE": ("N_PROF", [b"D"]),
+            "DEPH_CORRECTED": (levels, [[5.0, 50]], {"units": "metre"}),
+            "TEMP": (levels, [[15.0, 35]]),
+            "POTM_CORRECTED": (levels, [[15.0, 35]]),
+            "POTM_CORRECTED_QC": (levels, [[b"1", b"4"]]),
+            "QC_FLAGS_LEVELS": (levels, [[0, 2048]]),
+        }
+    ).to_netcdf(tmp_path / "en4.nc")
+    data = load_observations(tmp_path / "en4.nc", "TEMP", ReadingOptions())
+    assert_array_equal(data.given_status, [Status.USED, Status.REJECTED])
+    assert_array_equal(data.metadata.depth, [5, 50])
+
+
+def test_a_value_outside_its_valid_range_is_not_used():
+    mooring = xarray.Dataset(
+        {"TEMP": ("TIME", [20.0, 19, 55], {"valid_min": -2.5, "valid_max": 40.0})},
+        {"lon": 150.0, "lat": -34.0},
+    )
+    data = load_observations(mooring, "TEMP", ReadingOptions())
+    assert_array_equal(data.given_status == Status.USED, [True, True, False])

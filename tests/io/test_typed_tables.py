@@ -130,6 +130,16 @@ def test_departures_take_their_times_from_parts():
         ("lon,lat,lon_end,lat_end|5.5,40.5,6,41", 5.5, 40.5),
         ("lon,lat,lon_min,lon_max|5.5,40.5,5,6", 5.5, 40.5),
         ("lon,lat,lon_deg,lon_min,lat_deg,lat_min|5.5,40.5,5,30,40,30", 5.5, 40.5),
+        ("Lon [ºW],Lat [ºS]|64.5,32.25", -64.5, -32.25),
+        ("Longitude Ouest,Latitude Sud|64.5,32.25", -64.5, -32.25),
+        ("lon (positive west),lat (S+)|64.5,-32.25", -64.5, 32.25),
+        ("lon (east negative),lat (north negative)|64.5,32.25", -64.5, -32.25),
+        ("lon (-W),lat (- = S)|64.5,32.25", 64.5, 32.25),
+        ("lon (west is negative),lat (S<0)|64.5,32.25", 64.5, 32.25),
+        ("LATD,LATM,LOND,LONM|32,15,-64,30", -64.5, 32.25),
+        ("Lat grados,Lat minutos,Lon grados,Lon minutos|32,15,-64,30", -64.5, 32.25),
+        ("lat_d,lat_m,lat_s,lon_d,lon_m,lon_s|32,15,36,-64,30,0", -64.5, 32.26),
+        ("lon (ddd.mmss),lat (dd.mmss)|-64.3000,32.1536", -64.5, 32.26),
         ("Start Longitude,Start Latitude|5.5,40.5", 5.5, 40.5),
     ],
 )
@@ -146,6 +156,13 @@ def test_a_header_of_three_rows(tmp_path):
     data = load_observations(path, "v", ReadingOptions())
     assert (data.positions["lon"], data.attributes["units"]) == (-25.5, "PSU")
     assert_allclose(data.metadata.depth, 30.48)
+
+
+def test_units_in_a_comment_under_the_header(tmp_path):
+    path = tmp_path / "buoy.csv"
+    path.write_text("#lon,lat,depth,v\n#degW,degN,ft,degC\n64.75,31.75,100,20\n")
+    data = load_observations(path, "v", ReadingOptions())
+    assert_allclose([data.positions["lon"], data.metadata.depth], [[-64.75], [30.48]])
 
 
 def test_minutes_that_pass_for_decimals_are_noticed(read):
@@ -174,7 +191,7 @@ def test_minutes_that_pass_for_decimals_are_noticed(read):
         ("date,hour,minute,second|2024-01-13,14,30,15", "2024-01-13T14:30:15"),
         ("date,hr,min|2024-01-13,14,30", "2024-01-13T14:30"),
         ("date,UTC|2024-01-13,14:30", "2024-01-13T14:30"),
-        ("date,time_local,time_utc|2024-01-13,09:30,14:30", "2024-01-13T14:30"),
+        ("date_utc,time_local,time_utc|2024-01-13,09:30,14:30", "2024-01-13T14:30"),
         ("date,time,timezone|2024-01-13,14:30,UTC-3", "2024-01-13T17:30"),
         ("date,time,utc_offset|2024-01-13,14:30,5.5", "2024-01-13T09:00"),
         ("time (Australia/Sydney)|2024-01-13 14:30", "2024-01-13T03:30"),
@@ -193,6 +210,12 @@ def test_minutes_that_pass_for_decimals_are_noticed(read):
         ("date_ddmmyy|010224", "2024-02-01"),
         ("date [yyyyddd]|2024013", "2024-01-13"),
         ("eventDate|2024-01-13T14:30+01:00", "2024-01-13T13:30"),
+        ("date,time,AM/PM|2024-01-13,2:30,PM", "2024-01-13T14:30"),
+        ("date,time (hh.mm)|2024-01-13,14.30", "2024-01-13T14:30"),
+        ("time [Etc/GMT+5]|2024-01-13 09:30", "2024-01-13T14:30"),
+        ("Jahr,Monat,Tag,Stunde|2024,1,13,14", "2024-01-13T14"),
+        ("time [months since 2000-01-15]|1", "2000-02-15"),
+        ("time [days since 2020-01-01 UTC+10]|1", "2020-01-01T14"),
         ("sampled|13Jan2024", "2024-01-13"),
         ("date,date_analysed|2024-01-13,2024-06-01", "2024-01-13"),
         ("date,year,month,Mn,Mo|2024-01-13,2024,1,0.3,5", "2024-01-13"),
@@ -210,6 +233,9 @@ def test_times(read, text, expected):
         ("depth|-50", 50),
         ("Depth (feet)|100", 30.48),
         ("depth_ft|100", 30.48),
+        ("Depth in feet|100", 30.48),
+        ("depth,depth_units|100,ft", 30.48),
+        ("absolute pressure [dbar]|60.1325", 49.6),
         ("depth [fathoms]|10", 18.288),
         ("Sample Depth (m),Bottom Depth (m)|50,2500", 50),
         ("water_depth,depth|2500,50", 50),
@@ -424,6 +450,13 @@ def test_a_doubt_names_the_option_that_settles_it(
         ("lon,lat,date,time|5,40,2024-01-13,1475", "'time', line 2: 1475 cannot be"),
         ("lon,lat,date,time|5,40,2024-01-13,25:10", "'time', line 2: '25:10' is not"),
         ("lon,lat,date,minute|5,40,2024-01-13,5", "'minute': .* no hour"),
+        ("Longitud (O),lat|64.5,40", "O may be east or west"),
+        ("Lat,,Lon,|31,30,-64,30", "it may be the minutes of"),
+        ("lon,lat,date,TimeEST|5,40,2024-01-13,09:30", "may be local"),
+        ("lon,lat,Date.Time..GMT.04.00|5,40,2024-01-13 09:30", "may be local"),
+        ("lon,lat,date_local,time_utc|5,40,2024-01-13,09:30", "is local"),
+        ("lon,lat,date,time_local,time_utc|5,40,2024-01-13,0:30,14:30", "or of UTC"),
+        ("lon,lat,Niskin depth|5,40,10", "may be the depth of the samples"),
         ("lon,lat,time|5,40,14:30", "'time': it could not be read"),
         ("lon,lat,depth|5,40,10|5,40,20|5,40,-30", "'depth', line 4: -30 cannot be"),
     ],

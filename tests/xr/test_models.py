@@ -197,3 +197,38 @@ def test_a_velocity_on_the_faces_takes_its_floor_and_mask_from_the_centres():
     departures = xr.collocate(points, [history, grid], "u", model_epoch="2000-01-01")
     assert_array_equal(departures.status, [Status.USED, Status.ON_LAND, Status.ON_LAND])
     assert departures.bottom_depth[0] == 140
+
+
+def test_depths_whose_levels_were_cut_away_are_outside():
+    history, grid = roms(2)
+    points = pandas.DataFrame({"lon": 3, "lat": 41, "depth": [2, 300], "salt": 31.0})
+    for kept in (slice(-3, None), [-1], -1):
+        model = [history.isel(s_rho=kept), grid]
+        departures = xr.collocate(points, model, "salt", model_epoch="2000-01-01")
+        assert_array_equal(departures.status, [Status.USED, Status.OUTSIDE])
+
+
+def test_files_with_other_terrain_levels_are_not_joined():
+    history, grid = roms(2)
+    later = history.assign(hc=200.0).assign_coords(time=history.time.copy(data=[2e5]))
+    points = pandas.DataFrame({"lon": [3], "lat": 41, "depth": 50, "salt": 31.0})
+    with pytest.raises(ValueError, match="`depth` differs"):
+        xr.collocate(points, [history, later, grid], "salt", model_epoch="2000-01-01")
+
+
+def test_a_mesh_mask_with_more_levels_and_other_names_than_the_output():
+    lon, lat = np.meshgrid(np.arange(4.0), np.arange(3.0))
+    is_sea, dims = np.array([lon < 9, lon < 3, lon < 2]), ("y_grid_T", "x_grid_T")
+    model = xarray.Dataset(
+        {"so": (("deptht", *dims), 35.0 * is_sea[1:])},
+        {"deptht": [50.0, 90], "nav_lon": (dims, lon), "nav_lat": (dims, lat)},
+    )
+    mesh = xarray.Dataset(
+        {
+            "tmask": (("t", "z", "y", "x"), 1 * is_sea[None]),
+            "gdept_1d": (("t", "z"), [[5.0, 50, 90]]),
+        }
+    )
+    points = pandas.DataFrame({"lon": 2.2, "lat": 1, "depth": [50, 70], "so": 35.1})
+    departures = xr.collocate(points, [model, mesh], "so")
+    assert_allclose(departures.background, [35, np.nan])

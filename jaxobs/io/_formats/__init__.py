@@ -5,6 +5,7 @@ from jaxobs.io._formats._cchdo import CCHDO
 from jaxobs.io._formats._dart import DART, OLD_DART, rewrite_dart
 from jaxobs.io._formats._diva import read_data, read_parameters
 from jaxobs.io._formats._diva_case import UNUSED_FILES, case_files, case_grid
+from jaxobs.io._formats._en4 import EN4
 from jaxobs.io._formats._format import Format
 from jaxobs.io._formats._gsi import BINARY_GSI, GSI, paired
 from jaxobs.io._formats._ioda import IODA
@@ -23,6 +24,7 @@ __all__ = [
     "BINARY_GSI",
     "CCHDO",
     "DART",
+    "EN4",
     "GSI",
     "IODA",
     "NCCSV",

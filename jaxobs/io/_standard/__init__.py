@@ -41,6 +41,7 @@ from jaxobs.io._standard._names import (
     plain,
 )
 from jaxobs.io._standard._options import ColumnMap, DateOrder, ReadingOptions
+from jaxobs.io._standard._pressure import depth_of
 from jaxobs.io._standard._quality import describe_counts, has_our_statuses
 from jaxobs.io._standard._roles import VALUES, VERTICALS, named_role
 from jaxobs.io._standard._standardise import Standardised, standard_places, standardise
@@ -60,7 +61,6 @@ from jaxobs.io._standard._units import (
     size_in,
 )
 from jaxobs.io._standard._values import likely_variables, observed_column
-from jaxobs.io._standard._vertical import depth_of
 
 __all__ = [
     "AXIS_ATTRIBUTES",

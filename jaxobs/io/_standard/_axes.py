@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import xarray
@@ -38,7 +39,8 @@ _CF_KEYS = {
     "T": "time",
 }
 _CF_ATTRIBUTES = ("standard_name", "units", "axis", "positive", "long_name")
-_MINUTES = r"min(ute)?s?|sec(ond)?s?|hem\w*|dir|direction|ew|ns|we|sn"
+MINUTES, SECONDS = r"(dec)?min\w*|mn|m|'", r'se[cg]\w*|"'
+_HEMISPHERE = r"hem\w*|dir|direction|ew|ns|we|sn"
 
 
 def declared_axes(dataset: xarray.Dataset) -> dict[str, str]:
@@ -68,12 +70,19 @@ def declared_axes(dataset: xarray.Dataset) -> dict[str, str]:
     return axes
 
 
+def words_and_units(name: str, units: str) -> set[str]:
+    """Return the words of a name, and its units. "m" is minutes only as in lat_m."""
+    words = set(words_of(re.sub(r"(?i)^(lon|lat)(m)$", r"\1_\2", name)))
+    return (words - {"m"} if len(words) == 1 else words) | (
+        {units.lower().strip(".")} - {"m"}
+    )
+
+
 def is_part_of_an_angle(name: str, attributes: Mapping[Any, Any]) -> bool:
     """Say whether a position's column holds only its minutes, seconds or hemisphere."""
-    units = str(attributes.get("units", "")).lower().strip(".")
-    words = {*words_of(name), units}
+    words = words_and_units(name, str(attributes.get("units", "")))
     in_degrees = any(word.startswith("deg") for word in words_of(name))
-    is_part = any(re.fullmatch(rf"{_MINUTES}|['\"]", word) for word in words)
+    is_part = any(re.fullmatch(f"{MINUTES}|{SECONDS}|{_HEMISPHERE}", x) for x in words)
     return (is_part and not in_degrees) or words >= {"e", "w"} or words >= {"n", "s"}
 
 
@@ -87,7 +96,8 @@ def likeness(
     role, sureness = named_role(name)
     if str(attributes.get("standard_name")).startswith("grid_l"):
         return 0
-    if is_part_of_an_angle(name, attributes) or is_about_another_column(name):
+    is_part = axis in ("lon", "lat") and is_part_of_an_angle(name, attributes)
+    if is_part or is_about_another_column(name):
         return 0
     if plain(name) in (axis, FULL_NAMES[axis]):
         return 6 + (name == axis)
@@ -167,6 +177,13 @@ def positions_if_any(
             for name in names
             if name in circle
         }
+        for minutes, name in pairwise(names):  # After lat_m, lat_s is seconds.
+            if (
+                name in scores
+                and words_of(minutes)[-1:] == ("m",)
+                and words_of(name)[-1:] == ("s",)
+            ):
+                scores[name] = 0
         best = max(scores.values(), default=0)
         return [name for name, score in scores.items() if score == best > 0]
 

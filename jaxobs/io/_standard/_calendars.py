@@ -24,6 +24,7 @@ from jaxobs.io._standard._units import size_in
 
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _UNITS = re.compile(r"\s*(\w+)\s+(?:since|from|after)\s+(.+)", re.IGNORECASE)
+_FIRST_JULIAN_DAY = r"^-471[23]-(0?1-0?1|11-24)"  # In the Julian or Gregorian calendar.
 _JULIAN_DAY_OF_1970 = 2_440_588
 
 
@@ -110,28 +111,36 @@ def decimal_years(years: NDArray) -> NDArray:
 
 def _counts_julian_days(epoch: str) -> bool:
     """SeaDataNet counts days from 4713 BC, which are real days whatever their names."""
-    return epoch.startswith(("-4713", "-4712"))
+    return re.match(_FIRST_JULIAN_DAY, epoch) is not None
+
+
+def _epoch(text: str) -> np.datetime64:
+    """Read the epoch of some units, whose zone may follow its date with no clock."""
+    with_clock = re.sub(r"^([\d-]+)[ ,]+(?=[A-Za-z+])", r"\1 00:00 ", text)
+    if (start := parse_time(with_clock)) is None:
+        raise ValueError(f"{text[:40]!r} is not a date, or its zone is not like UTC+10")
+    return start
 
 
 def _counted(values: NDArray, step: str, epoch: str, calendar: str) -> NDArray:
-    if step.startswith(("month", "year")) and (
-        start := re.match(r"(\d+)-(\d+)", epoch)
-    ):
+    start = re.match(r"(\d+)-(\d+)(?:-(\d+))?", epoch)
+    if step.startswith(("month", "year")) and start:
         months = 12 * (int(start[1]) - 1970) + int(start[2]) - 1
-        return _between(months + values * (12 if step.startswith("year") else 1), "M")
+        times = _between(months + values * (12 if step.startswith("year") else 1), "M")
+        return times + np.timedelta64(max(int(start[3] or 1) - 1, 0), "D")
     if not (seconds := size_in("s", step)):
         raise ValueError(f"{step!r} is not a unit of time")
     if _counts_julian_days(epoch):
-        start = parse_time(f"1970{epoch[5:]}") or np.datetime64("1970", "s")
+        start = _epoch(re.sub(_FIRST_JULIAN_DAY, "1970-01-01", epoch))
         return times_after(start, values * seconds - 86400.0 * _JULIAN_DAY_OF_1970)
     # From before the Gregorian reform, days are counted in the Julian calendar.
-    is_modern = re.match(r"(1[6-9]|[2-9]\d)\d\d", epoch)
-    if (
-        calendar in _REAL_CALENDARS
-        and is_modern
-        and (start := parse_time(epoch)) is not None
-    ):
-        return times_after(start, values * seconds)
+    if calendar in _REAL_CALENDARS and re.match(r"(1[6-9]|[2-9]\d)\d\d", epoch):
+        with suppress(ValueError):
+            return times_after(_epoch(epoch), values * seconds)
+        if re.search(r"[A-Za-z]{3}", epoch.replace("UTC", "")):
+            _epoch(
+                epoch
+            )  # cftime reads odder dates, but would pass over a zone's name.
     codes, distinct = pandas.factorize(values.ravel())
     dates = cftime.num2date(distinct * seconds, f"seconds since {epoch}", calendar)
     return np.array([*map(_same_date, np.ravel(dates)), NO_TIME])[codes].reshape(

@@ -16,7 +16,7 @@ from jaxobs.io._standard._table import Table
 from jaxobs.io._standard._units import size_in
 from jaxobs.io._standard._zones import says_utc
 
-_DAY = 86400
+_NOON, _DAY = 43200, 86400
 
 
 def read_clock(
@@ -49,6 +49,14 @@ def read_clock(
             seconds + np.nan_to_num(table.between(part, 0, 60, f"a {role}")) * size
         )
         origins.append(part)
+    for name in filter(table.holds_text, table.free):
+        cells = table.first_cells(name)
+        if cells and all(re.fullmatch(r"(?i)[ap]\.?m\.?", cell) for cell in cells):
+            halves = pandas.Series(table.text(name), dtype=object).str[:1].str.lower()
+            seconds = np.where(
+                halves == "", seconds, seconds % _NOON + _NOON * (halves == "p")
+            )
+            origins.append(name)
     return np.nan_to_num(seconds), origins
 
 
@@ -117,7 +125,7 @@ def _form_of_numbers(
     table: Table, name: str, values: NDArray, is_hour: bool
 ) -> str | float:
     """Return how a clock's digits are packed, or else the seconds in its unit."""
-    heading = re.sub(r"[^a-z.]", "", table.heading(name).lower())
+    heading = re.sub(r"[^a-z.:]", "", table.heading(name).lower())
     unit = size_in("s", re.sub(r"(?i)decimal|utc|gmt", "", table.units(name)).strip())
     digits = table.raw.variables[name].encoding.get("digits", 0)
     if table.holds_text(name):
@@ -130,6 +138,11 @@ def _form_of_numbers(
         return "hhmmss"
     if are_whole and unit in (None, 3600) and (largest >= 100 or digits == 4):
         return "hhmm"
+    if ":" in heading and not are_whole and largest:
+        unit, is_hour = (
+            None,
+            False,
+        )  # 14.30 and a spreadsheet's 0.6 both come so headed.
     if not (unit or is_hour or largest == 0):
         table.refuse(
             name,

@@ -23,7 +23,7 @@ _MONTHS = {name: number for number, name in enumerate(_MONTH_NAMES.split(), 1)}
 # parts of a time only where they follow another part. mm is both month and minute.
 _AFTER = {
     "year": {"mo": "month", "mm": "month", "dy": "day"},
-    "month": {"dy": "day"},
+    "month": dict.fromkeys(("dy", "da", "tag"), "day"),
     "day": {"mo": "month", "mm": "month"},
     "hour": dict.fromkeys(("mm", "mn", "mi", "min"), "minute"),
     "time": dict.fromkeys(("mm", "mn", "mi"), "minute"),
@@ -60,6 +60,13 @@ def days_in_parts(table: Table, parts: PartColumns) -> Days | None:
     if year is None or not table.first_cells(year):
         return None
     day = parts["day"] or (table.only("day", table.named("date")) if month else None)
+    if (
+        month
+        and day_of_year
+        and not day
+        and not (table.numbers(day_of_year) > 31).any()
+    ):
+        day = day_of_year  # As DayNo. In January the two readings are the same.
     if not (month and day) and not day_of_year:
         _refuse_stray_parts(table, month, day)
     if not (month or day_of_year):
@@ -120,7 +127,12 @@ def _days_into(
     days = table.numbers(name)
     possible = (days >= 1) & (days < np.nan_to_num(lengths, nan=366) + 1)
     what = "a day of its year" if period == "Y" else "a day of its month"
-    return times_after(starts, (table.within(name, days, possible, what) - 1) * 86400)
+    remedy = (
+        "If it counts from 0, give its `units`, as in "
+        f"--units {name + '=days since 2024-01-01'!r}."
+    )
+    days = table.within(name, days, possible, what, remedy if (days < 1).any() else "")
+    return times_after(starts, (days - 1) * 86400)
 
 
 def _months(table: Table, name: str) -> NDArray:

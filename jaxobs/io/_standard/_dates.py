@@ -137,12 +137,11 @@ def clock_seconds(text: NDArray) -> NDArray:
 
 def zone_seconds(zone: str) -> float | None:
     """Return how far a zone such as "UTC+10" is ahead of UTC, if it is written so."""
-    match = re.fullmatch(
-        r"(?i)(Z|UTC?|GMT)?\s*(?:([+-])\s*(\d\d?):?(\d\d)?)?", zone.strip()
-    )
-    if not match or int(match[3] or 0) > 14:
+    pattern = r"(?i)(Z|UTC?|GMT)?\s*(?:([+-])\s*(\d\d?(?:\.\d+)?)(?::?(\d\d))?)?"
+    match = re.fullmatch(pattern, zone.strip())
+    if not match or float(match[3] or 0) > 14:
         return None
-    seconds = 3600 * int(match[3] or 0) + 60 * int(match[4] or 0)
+    seconds = 3600 * float(match[3] or 0) + 60 * int(match[4] or 0)
     return -seconds if match[2] == "-" else seconds
 
 

@@ -8,7 +8,7 @@ import pandas
 from numpy.typing import NDArray
 
 _HUGE = 1e10  # Anything larger is suspect too.
-_MACHINE_FILLS = (32767, 32768, 1e9, 2**31 - 1, 2**31, 9.99e9, _HUGE)
+_MACHINE_FILLS = (32767, 32768, 65535, 1e9, 2**31 - 1, 2**31, 9.99e9, _HUGE)
 _SEA_BIRD_FILL = 9.99e-29
 # Rows of nines from 99 up with the point anywhere, and rows of sevens and eights.
 _LARGE_FILLS = np.array(

@@ -4,16 +4,18 @@ import re
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from jaxobs.io._standard._flag_schemes import are_verdicts, scheme_by_meanings
 from jaxobs.io._standard._names import SYNONYMS, family, plain, words_of
 from jaxobs.io._standard._roles import SURE, named_role
 from jaxobs.io._standard._table import Table
 
 _FLAG_WORDS = (
-    r"qc|qf|qv|qa|q?flags?|qcflags?|flg|quality|qual|qartod|wod(profile)?flag|origflag"
+    r"qc\d*|qf|qv|qa|qaqc|q?flags?|flagged|qcflags?|flg|qualit\w*|qual|qartod|origflag"
+    r"|wod(profile)?flag"
 )
+_WHOLE_NAMES = r"(is_)?(bad|good|valid|invalid|suspect|rejected)"
+# These end or begin a flag's name, as in salinityf or TAO's QT_5020.
+_SHORT_NAMES = r"q_?(\w+?)(?:_5\d{3})?|(\w+?)_?(?:f|q|qc|status)"
 # These words may stand beside those, and say nothing of what is flagged.
 _FILLERS = (
     r"control|code|level|value|w|q|agg|aggregate|woce|seadatanet|sdn|argo|odv|wod|gtspp"
@@ -128,16 +130,23 @@ def _subject_of(table: Table, name: str) -> list[str] | None:
             for x in words_of(name)
             if not re.fullmatch(f"{_FLAG_WORDS}|{_FILLERS}", x)
         ]
+    if re.fullmatch(_WHOLE_NAMES, plain(name)):
+        return []
     if plain(name) == "status" and table.holds_text(name):
         return [] if are_verdicts(set(table.text(name)) - {""}) else None
-    # GLODAP's salinityf, and Q_temp, are flags if the file has the column they name.
-    short = re.fullmatch(r"q_?(\w+)|(\w+?)_?[fq]", plain(name))
+    # A short form is a flag only if it holds codes, and names a column of the file.
+    short = re.fullmatch(_SHORT_NAMES, plain(name))
     subject = short and (short[1] or short[2])
-    if subject and table.holds_numbers(name) and subject in map(plain, table.names):
-        codes = table.numbers(name)
-        if np.isin(codes[np.isfinite(codes)], range(10)).all():
-            return subject.split("_")
-    return None
+    if not subject:
+        return None
+    is_loose = plain(name).endswith("qc") or re.search(r"_5\d{3}$", plain(name))
+    names = [plain(x) for x in table.names if x != name]
+    names_one = subject in names or (
+        is_loose and any(x.startswith(subject) for x in names)
+    )
+    cells = table.first_cells(name) if names_one else []
+    are_codes = bool(cells) and all(re.fullmatch(r"\d", cell) for cell in cells)
+    return subject.split("_") if are_codes or are_verdicts(cells) else None
 
 
 def _columns_called(table: Table, flag: str, words: list[str]) -> list[str]:

@@ -94,9 +94,8 @@ def evident_scheme(counts: Mapping[str, int]) -> Scheme | None:
         return _scheme("0")
     if codes == {"1"} and counts.get("", 0) > counts["1"]:
         return None  # Only the rows that are marked may be the bad ones.
-    if counts.get("3", 0) + counts.get("5", 0) > counts.get("1", 0) + counts.get(
-        "2", 0
-    ):
+    high = ("3", "4", "5") if "5" in codes else ("3",)
+    if sum(counts.get(x, 0) for x in high) > counts.get("1", 0) + counts.get("2", 0):
         return None
     if (codes <= set("1234589") and codes & set("124")) or codes <= {"9"}:
         return ARGO

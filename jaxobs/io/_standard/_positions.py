@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._standard._angles import LIMITS, read_degrees, without_remote_fills
+from jaxobs.io._standard._angles import read_degrees, without_remote_fills
 from jaxobs.io._standard._axes import (
     AXIS_ATTRIBUTES,
     FULL_NAMES,
@@ -16,6 +16,7 @@ from jaxobs.io._standard._axes import (
     positions_if_any,
 )
 from jaxobs.io._standard._fills import is_usual_fill
+from jaxobs.io._standard._hemispheres import LIMITS
 from jaxobs.io._standard._roles import POSITIONS
 from jaxobs.io._standard._table import Part, Table
 from jaxobs.io._tables import place

@@ -1,7 +1,7 @@
 """Each row's status, from a system's own column of them or from the quality flags."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from jaxobs.io._standard._flag_schemes import (
     declared_scheme,
     evident_scheme,
 )
-from jaxobs.io._standard._names import family, find_variable, listed
+from jaxobs.io._standard._names import family, find_variable, listed, plain
 from jaxobs.io._standard._table import Table
 
 _YES = ("true", "t", "yes", "y", "used", "active", "assimilated", "ok", "good")
@@ -47,11 +47,11 @@ def read_quality(table: Table, variable: str, has_value: NDArray) -> Verdict:
     status = _statuses(table, *column) if column else np.zeros(table.count, np.int8)
     if options.flag == "none" or (column and options.flag is None):
         return Verdict(status, {}, is_final=bool(column))
+    status[_beyond_the_valid_range(table, variable)] = Status.REJECTED
 
     flags = _flags_that_apply(table, variable)
     if options.accept is not None and not flags:
         raise ValueError("`accept` needs `flag`, the column that holds the flags.")
-    has_its_own = any(flag.kind == "value" for flag in flags)
     uses, shared = {}, None
     for flag in flags:
         index, codes = _codes(table, flag)
@@ -59,9 +59,12 @@ def read_quality(table: Table, variable: str, has_value: NDArray) -> Verdict:
         counts = dict(
             sorted((x, int(n)) for x, n in zip(codes, tally, strict=True) if n)
         )
-        scheme = _scheme_of(table, flag, counts, has_its_own, shared)
+        scheme = _scheme_of(table, flag, counts, flags, shared)
         if scheme is None:
             continue
+        others = [x for x in flags if x.kind == "value" and x != flag]
+        if flag.kind == "value" and others and set(counts) <= {"", *scheme.neutral}:
+            continue  # It checked nothing, and another flag did.
         is_declared = _declared(table, flag) is not None
         if flag.kind == "value" and (is_declared or set(counts) - {"0", "1", ""}):
             shared = scheme
@@ -74,6 +77,32 @@ def read_quality(table: Table, variable: str, has_value: NDArray) -> Verdict:
         status[~np.isin(codes, [*passing, *blank])[index]] = Status.REJECTED
         uses[flag.name] = FlagUse(counts, sorted(passing))
     return Verdict(status, uses, is_final=bool(column))
+
+
+def _beyond_the_valid_range(table: Table, variable: str) -> NDArray:
+    """Mark the values that CF's `valid_range` rules out, unless most are."""
+    attributes, encoding = (
+        table.attributes(variable),
+        table.raw.variables[variable].encoding,
+    )
+    ends = attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)
+    ends = np.ravel(attributes.get("valid_range", ends))
+    is_stated = ends.size == 2 and ends.dtype.kind in "fiu" and np.isfinite(ends).any()
+    # The range of packed values may be in either their stored units or their real ones.
+    if (
+        not (is_stated and table.holds_numbers(variable))
+        or encoding.get("scale_factor", 1) != 1
+    ):
+        return np.zeros(table.count, bool)
+    values = table.values(variable)
+    beyond = (values < ends[0]) | (values > ends[1])
+    if not 0 < 2 * beyond.sum() < np.isfinite(values).sum():
+        return np.zeros(table.count, bool)
+    table.notes.append(
+        f"Values of {variable!r} outside its valid range, {ends[0]:g} to {ends[1]:g}, "
+        f"are rejected ({beyond.sum():,} in all). To keep them, give `flag` as none."
+    )
+    return beyond
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:
@@ -145,7 +174,10 @@ def _flags_that_apply(table: Table, variable: str) -> list[Flag]:
             continue  # It is an originator's flag, or the results of single tests.
         if flag.kind != "stray":
             applying.append(flag)
-        elif not has_its_own and len(pandas.unique(table.values(flag.name))) > 1:
+        elif (
+            not (has_its_own or (explained and not table.is_typed))
+            and len(pandas.unique(table.values(flag.name))) > 1
+        ):
             table.refuse(
                 flag.name,
                 "it looks like a quality flag. If it is this variable's, give it as "
@@ -180,6 +212,10 @@ def _codes(table: Table, flag: Flag) -> tuple[NDArray, NDArray]:
     numbers, codes = pandas.factorize(
         np.append(np.where(is_blank, "", as_codes(stored)), "")
     )
+    fill = table.raw.variables[flag.name].encoding.get("_FillValue")
+    stated = np.ravel(table.attributes(flag.name).get("flag_values", []))
+    if stated.dtype.kind in "iu" and fill in stated:  # SeaDataNet's 9 is both.
+        numbers[-1], codes = len(codes), np.append(codes, as_codes(np.array([fill])))
     if flag.kind == "place" and flag.owner in table.names:
         # A file may give a pressure in some rows, and a depth in the others.
         index = np.where(pandas.isna(table.values(flag.owner)), -1, index)
@@ -190,23 +226,28 @@ def _scheme_of(
     table: Table,
     flag: Flag,
     counts: Mapping[str, int],
-    has_its_own: bool,
+    flags: Sequence[Flag],
     shared: Scheme | None,
 ) -> Scheme | None:
     """Return a flag's scheme, or None if it may go unread. Refuse an unknown one.
 
-    `has_its_own` says whether the variable has a flag of its own. `shared` is that
-    flag's scheme, which the flags of its coordinates may be taken to follow.
+    `flags` are all that apply. `shared` is the scheme of the variable's own flag, which
+    the flags of its coordinates may be taken to follow.
     """
+    has_its_own = any(other.kind == "value" for other in flags)
+    is_alone = sum(other.kind != "place" for other in flags) == 1
     options, attributes = table.options, table.attributes(flag.name)
     accepted = None
     if options.accept is not None:
         accepted = Scheme(frozenset(labels(np.array(list(options.accept), object))))
     is_main = flag.kind == "value" or (flag.kind == "row" and not has_its_own)
-    if scheme := (is_main and accepted) or _declared(table, flag):
+    # The user's codes may be meant for another flag, if this one has none of them.
+    is_meant = accepted and (is_alone or not accepted.good.isdisjoint(counts))
+    if scheme := (is_main and is_meant and accepted) or _declared(table, flag):
         return scheme
     # These say that the codes are not the usual ones, without saying what they are.
     is_foreign = "flag_scheme" in attributes or "flag_masks" in attributes
+    is_foreign |= plain(flag.name) == "quality_level"  # GHRSST's, in which 5 is best.
     if not is_foreign or set(counts) <= {"", "0"}:
         scheme = evident_scheme(counts)
     if not scheme and not is_foreign and flag.kind == "place":

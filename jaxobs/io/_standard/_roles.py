@@ -37,13 +37,15 @@ ROLES = (
 
 # In these patterns "_" parts two words.
 _PATTERNS = {
-    "lon": r"(geo|nav|t|u|decimal|gps|s|x)?(lon|long|longitude?)s?(deg|dd|e|w)?|lng"
+    "lon": r"(geo|nav|t|u|decimal|gps|s|x)?(lon|long|longitude?)s?(deg|dd?|m|e|w)?|lng"
     r"|glam[tuvf]",
-    "lat": r"(geo|nav|t|u|decimal|gps|y)?(lat|latitude?)s?(deg|dd|n)?|slat|gphi[tuvf]",
+    "lat": r"(geo|nav|t|u|decimal|gps|y)?(lat|latitude?)s?(deg|dd?|m|n)?"
+    r"|slat|gphi[tuvf]",
     "x": r"x(_position)?",
     "y": r"y(_position)?",
     "depth": r"depth[stuvwm]?|dep|deph|dpth|ctddep(th)?|dep_?[sf][mf]?|z|z_[tlw]|lev"
-    r"|olevel|st_ocean|tiefe|profondeur|profundidad",
+    r"|olevel|st_ocean|depth(ft|cm)|tiefe|prof|profondeur|profundidade?"
+    r"|immersion",
     "pressure": r"pres|press|pressure|prs|ctdprs|ctdpres(sure)?|pr_?[ds]?_?[me]|dbars?",
     "height": r"height|altitude",
     "time": r"time|date_?time|time_?stamp|juld|time_counter|clock|time_(of_)?day"
@@ -53,11 +55,11 @@ _PATTERNS = {
     r"|year_(dec|decimal|frac|fraction)|jahr|ann[eé]e|a[ñn]o",
     "month": r"month|mon|mth|mo|monat|mois|mes",
     "week": r"week",
-    "day": r"day|dd|dy|dom|day_(of_)?month|jour|d[ií]a",
+    "day": r"day|dd|dy|da|tag|dom|day_(of_)?month|jour|d[ií]a",
     "day_of_year": r"doy|day_?(of_?)?year|year_?day|yr?day|j_?day|jd"
-    r"|julian(_?day|_date)?"
+    r"|julian(_?day|_date)?|mjd|datenum"
     r"|jul_?day|ordinal_day|day_(no|num|number)",
-    "hour": r"hours?|hrs?|hh",
+    "hour": r"hours?|hrs?|hh|stunde",
     "minute": r"minutes?|mins?|mn|mi",
     "second": r"seconds?|secs?|ss",
     "zone": r"tz|time_?zone|(utc|gmt)_offset",
@@ -68,7 +70,7 @@ _OF_ANY = (
 )
 _OF_POSITIONS = (
     r"deg|degs|degrees?|dec|decimal|dd|ddd|e|w|n|s|east|west|north|south|gps|nmea|nav"
-    r"|geo|wgs|wgs84|84|station|stn|ship|rho|psi|[tuvcqf]|rad|radians|d+m+|m+"
+    r"|geo|wgs|wgs84|84|station|stn|ship|rho|psi|[tuvcqf]|rad|radians|d+m+|m+|d|grad\w*"
 )
 _OF_VERTICALS = (
     r"m|meters?|metres?|cm|km|ft|feet|fathoms?|db|dbars?|decibars?|hpa|pa|kpa|mb|mbar"
@@ -115,7 +117,7 @@ def named_role(name: str) -> tuple[str | None, int]:
         run, others = "_".join(words[start:stop]), words[:start] + words[stop:]
         for role, pattern in _PATTERNS.items():
             if re.fullmatch(pattern, run):
-                sureness = _sureness(role, run, others)
+                sureness = _sureness(role, run, others, is_first=start == 0)
                 best = max(best, (role, sureness), key=lambda match: match[1])
     return best
 
@@ -126,15 +128,15 @@ def is_about_another_column(name: str) -> bool:
     return is_about and named_role(name)[1] != SURE
 
 
-def _sureness(role: str, run: str, others: tuple[str, ...]) -> int:
+def _sureness(role: str, run: str, others: tuple[str, ...], *, is_first: bool) -> int:
     excluded = f"{_ABOUT}|{_NOT_OF_THE_SAMPLE.get(role, _ABOUT)}"
     if any(re.fullmatch(excluded, word) for word in others):
         return 0
     harmless = f"{_OF_ANY}|{_HARMLESS.get(role, _OF_TIMES)}"
-    if role == "pressure":
-        harmless += "|water"
-    if (role, run, others) == ("depth", "depth", ("water",)):
-        return LOOSE  # It is the sample's in some archives, and the bottom's in others.
+    if role in ("depth", "pressure"):
+        harmless += "|water|abs|absolute"
+    if (role, run, others) == ("depth", "depth", ("water",)) and not is_first:
+        return LOOSE  # "Depth water" is PANGAEA's sample depth, unlike this.
     if all(re.fullmatch(harmless, word) for word in others):
         return SURE
     # A short word is too likely to be there by chance, as in `z_score`.

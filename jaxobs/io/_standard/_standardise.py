@@ -22,13 +22,14 @@ from jaxobs.io._standard._fills import is_usual_fill, without_fills
 from jaxobs.io._standard._names import on_near_twins
 from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.io._standard._positions import read_positions
+from jaxobs.io._standard._pressure import PlainPressure
 from jaxobs.io._standard._quality import FlagUse, has_our_statuses, read_quality
 from jaxobs.io._standard._roles import LABELS
 from jaxobs.io._standard._sampling import is_of_the_layout
 from jaxobs.io._standard._table import Table, source_of
 from jaxobs.io._standard._time import read_time
 from jaxobs.io._standard._values import checked_deviations, read_values
-from jaxobs.io._standard._vertical import PlainPressure, read_vertical
+from jaxobs.io._standard._vertical import read_vertical
 
 # Later steps look for these columns in lower case.
 _KEYS = r"type|platform|station|cruise|track|pass|channel|year|month|season"
@@ -113,7 +114,7 @@ def standardise(
     lat = positions.columns["lat"].values if "lat" in positions.columns else None
     readers = {
         "time": lambda: read_time(table, name),
-        "depth": lambda: read_vertical(table, lat, plain_pressure),
+        "depth": lambda: read_vertical(table, name, lat, plain_pressure),
     }
     parts, unread = [positions], []
     for key, read in readers.items():

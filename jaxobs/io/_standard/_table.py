@@ -93,7 +93,8 @@ class Table:
         variable = self.raw.variables[name]
         in_name = NAME_AND_UNITS.fullmatch(name[:500])
         units = (variable.encoding | variable.attrs).get("units")
-        return str(units or (in_name[2] if in_name else "")).strip().removeprefix("-")
+        units = str(units or (in_name[2] if in_name else "")).strip()
+        return "" if units == "-" else units
 
     def has_given_units(self, name: str) -> bool:
         return bool(self.raw.variables[name].encoding.get("units_are_given"))

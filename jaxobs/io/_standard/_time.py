@@ -36,6 +36,13 @@ def read_time(table: Table, of: str | None) -> Part:
     if days is None:
         for name in (*table.named("time"), *table.named("date")):
             whole_dates(table, name, required=True)
+        for name in table.named("day_of_year"):
+            if table.holds_numbers(name) and (table.numbers(name) > 1000).any():
+                table.refuse(
+                    name,
+                    "it counts days from a date that it does not name. Give its "
+                    f"`units`, as in --units {name + '=days since 1858-11-17'!r}.",
+                )
         return Part({}, {})
 
     times, origins = days.times, list(days.origins)
@@ -72,6 +79,7 @@ def _in_a_likely_column(
     attached = [*named_coordinates(table.raw[of]), *table.raw[of].dims] if of else []
     declared = [name for name in table.free if table.declared.get(name) == "time"]
     counted = [name for name in table.free if holds_times(table.raw.variables[name])]
+    given += [name for name in counted if table.has_given_units(name)]
     has_a_day = bool(table.named("date") or parts["year"])
     clocks = table.named("time") if has_a_day else []
     for names in (

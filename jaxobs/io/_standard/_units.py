@@ -7,10 +7,12 @@ from typing import Any
 
 import cf_units
 
-# UDUNITS takes db and mb for areas, C for a charge, and has no practical salinity.
+# UDUNITS takes db and mb for areas, fm for a femtometre,
+# C for a charge, and has no practical salinity.
 _ALIASES = {
     r"db|dbars?|decibars?": "dbar",
     r"mb|mbars?|millibars?": "mbar",
+    r"fms?": "fathom",
     r"hpa": "hPa",
     r"kpa": "kPa",
     r"pa": "Pa",

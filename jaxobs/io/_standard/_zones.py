@@ -9,19 +9,28 @@ from numpy.typing import NDArray
 
 from jaxobs.io._standard._calendars import counts_time
 from jaxobs.io._standard._dates import states_a_zone, zone_seconds
+from jaxobs.io._standard._names import plain, words_of
+from jaxobs.io._standard._roles import named_role
 from jaxobs.io._standard._table import Table
+from jaxobs.io._standard._units import size_in
 
 _UTC = r"(?i)(?<![a-z])(utc|gmt|ut|z|zulu)(?![a-z])"
-_OFFSET = r"(?i)(?:utc|gmt)\s*[+-]\s*\d\d?(?::?\d\d)?|(?<![\w-])[+-]\d\d:?\d\d(?!\d)"
+_OFFSET = (
+    r"(?i)(?:utc|gmt)\s*[+-]\s*\d\d?(?:\.\d+|:?\d\d)?|(?<![\w-])[+-]\d\d:?\d\d(?!\d)"
+)
 # An abbreviation is not read, because one such as IST or CST names several zones.
 _LOCAL = (
     r"(?i)(?<![a-z])(local|lt|ship|solar|[ecmpahnibjkl][sd]t|(a[ecwk]|nz|[cew]e|sa)[sd]t"
     r"|[cew]et|mes?z|(utc|gmt) ?\d+)(?![a-z])"
 )
+_OF_A_FORMAT = (
+    r"(?i)[dmyhstz]+|mon|day|yr|iso|utc|gmt|am|pm|decimal|dec|fraction|of|time|date|text"
+    r"|unitless|none|string|clock|hour|excel"
+)
 
 
 def says_utc(table: Table, name: str) -> bool:
-    heading = table.heading(name).replace("_", " ")
+    heading = re.sub(r"[_.]", " ", table.heading(name))
     is_shifted = re.search(_OFFSET, heading) or re.search(_LOCAL, heading)
     return bool(re.search(_UTC, heading) and not is_shifted)
 
@@ -43,28 +52,62 @@ def in_utc(
         if zone := _zone_in(table.heading(name)):
             return np.where(is_zoned(), times, _from_zone(times, zone)), []
         if says_utc(table, name):
+            if name != origins[0] and not given:
+                _refuse_a_local_date(table, origins[0], name)
             return times, []
-    for name in table.named("zone") if table.is_typed else ():
+    if not table.is_typed:
+        return times, []
+    beside = [
+        x for x in table.free if plain(x) == "zone" and table.before(x) in origins
+    ]
+    for name in (*table.named("zone"), *beside):
         return np.where(is_zoned(), times, _from_zones(table, name, times)), [name]
-    for name in origins if table.is_typed else ():
-        if (
-            re.search(_LOCAL, table.heading(name).replace("_", " "))
-            and not is_zoned().all()
-        ):
+    for name in origins:
+        if _may_be_local(table, name) and not is_zoned().all():
             table.refuse(
                 name,
-                "its times are local. Give their zone with `units` "
-                f"(--units {name + '=UTC+10'!r}, or Australia/Sydney).",
+                "its times may be local. Give their zone with `units` "
+                f"(--units {name + '=UTC+10'!r}, or Australia/Sydney, or UTC).",
             )
     return times, []
 
 
+def _refuse_a_local_date(table: Table, date: str, clock: str) -> None:
+    """A clock in UTC may belong to another day than a date that is local."""
+    if _may_be_local(table, date):
+        table.refuse(clock, f"it is UTC, and the date in {date!r} is local.")
+    others = [name for name in table.named("time") if name != clock]
+    if not says_utc(table, date) and any(_may_be_local(table, x) for x in others):
+        table.refuse(
+            date,
+            "it may be the date of the local time or of UTC. If it is UTC's, give the "
+            f"clock's `units` (--units {clock + '=UTC'!r}).",
+        )
+
+
 def _zone_in(text: str) -> str | None:
     """Find an offset such as UTC+10, or a place such as Europe/Paris."""
-    if offset := re.search(_OFFSET, text):
-        return offset[0] if zone_seconds(offset[0]) is not None else None
-    places = re.findall(r"[A-Z][A-Za-z]+/[A-Z][\w/-]+", text)
-    return next((x for x in places if x in zoneinfo.available_timezones()), None)
+    # A place comes first, because Etc/GMT+5 is five hours behind UTC.
+    for place in re.findall(r"[A-Z][A-Za-z]+/[A-Z][\w/+-]+", text):
+        if place in zoneinfo.available_timezones():
+            return place
+    offset = re.search(_OFFSET, text)
+    return offset[0] if offset and zone_seconds(offset[0]) is not None else None
+
+
+def _may_be_local(table: Table, name: str) -> bool:
+    """Say whether a column's header has a word that may name another zone than UTC."""
+    if re.search(
+        _LOCAL, " ".join([table.heading(name), *words_of(name)]).replace("_", " ")
+    ):
+        return True
+    words = re.findall(r"[^\W\d_]{2,}", table.units(name))
+    is_a_clock = named_role(name)[0] in ("time", "hour") and not counts_time(
+        table.units(name)
+    )
+    return is_a_clock and any(
+        not (re.fullmatch(_OF_A_FORMAT, x) or size_in("s", x)) for x in words
+    )
 
 
 def _from_zone(times: NDArray, zone: str) -> NDArray:
@@ -84,9 +127,9 @@ def _from_zones(table: Table, name: str, times: NDArray) -> NDArray:
     for k, zone in enumerate(zones):
         rows = codes == k
         # At sea, zone +10 is ten hours behind UTC. So a bare number must be an offset.
-        is_offset = re.fullmatch(r"-?\d\d?(\.\d+)?", zone) and "offset" in name.lower()
-        if is_offset and abs(float(zone)) <= 14:
-            moved[rows] -= np.timedelta64(round(3600 * float(zone)), "s")
+        ahead = zone_seconds(f"+{zone}".replace("+-", "-"))
+        if ahead is not None and "offset" in name.lower():
+            moved[rows] -= np.timedelta64(int(ahead), "s")
         elif known := _zone_in(zone):
             moved[rows] = _from_zone(times[rows], known)
         elif zone not in ("", "0") and not re.fullmatch(_UTC, zone):

@@ -21,7 +21,7 @@ ANGLE = re.compile(
     rf"(?P<before>[NSEW])?\s*(?P<sign>[+-])?\s*(?P<degrees>{_PART})"
     rf"(?:[\s°º˚d:*-]+(?P<minutes>{_PART})"
     rf"(?:[\s'\u2032\u2019\u00b4m:-]+(?P<seconds>{_PART}))?)?"
-    r"[\s°º˚'\"\u2032\u2033\u2019\u201d\u00b4]*(?P<after>[NSEW])?",
+    r"[\s°º˚'\"\u2032\u2033\u2019\u201d\u00b4]*(?P<after>north|south|east|west|[NSEW])?",
     re.IGNORECASE,
 )
 _MARK_OF_AN_ANGLE = re.compile(r"[NSEW°º˚']|^-?\d{1,3} \d\d?(\.\d+| \d\d?(\.\d+)?)$")

@@ -44,6 +44,7 @@ def odv_header(cells: list[str]) -> list[str]:
     for cell in cells:
         if flag := _FLAG.fullmatch(cell):
             owner = flag[2] or latest
+            owner = _stem(owner) if stems.count(_stem(owner)) == 1 else owner
             owner = "sample" if owner.lower() == "sample" else owner
             names.append(f"{re.sub(r'[][()]', '', owner)}_qc")
         elif cell == "STANDARD_DEV":

@@ -129,10 +129,17 @@ def _as_dataset(start: _Start, given: Sequence[str] | None) -> xarray.Dataset:
             page.file.line_count - header_line - len(page.comments), len(cells)
         )
     below = rows_under_header(top) if header_line else []
+    rows = top[len(below) :]
+    if header_line and rows and not below:  # Units may be in a comment, as NDBC's are.
+        said = [
+            x
+            for x in page.comments
+            if x[0] == header_line + 1 and len(x[1]) == len(cells)
+        ]
+        below = rows_under_header(said + rows)[: len(said)]
     headings = odv_header(cells) if odv else cells
     described = described_columns((header_line, headings), [row for _, row in below])
 
-    rows = top[len(below) :]
     if (
         page.file
         and not ragged

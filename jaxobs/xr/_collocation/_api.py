@@ -209,7 +209,10 @@ def _assembled(
         added["unconverted"] = "obs", rows["observed"].values, about
     rest = rows.drop_vars(["observed", "longitude", "latitude"])
     clashes = {*_TAKEN, *added} & set(map(str, rest.variables))
-    rest = rest.rename({name: f"input_{name}" for name in clashes}).assign(added)
+    prefix = "input_"
+    while any(prefix + name in rest.variables for name in clashes):
+        prefix += "input_"
+    rest = rest.rename({name: prefix + name for name in clashes}).assign(added)
     if "type" not in rest:
         rest["type"] = "obs", repeated(rows.attrs["variable"], status.size)
     return departures_dataset(values, status, positions, rest, units)

@@ -150,7 +150,7 @@ def _layouts(
                 member_dim,
                 name,
                 epoch=epoch,
-                with_sea=first is None,
+                with_mask=first is None,
             )
         layouts.append(layout)
         first = first or grid

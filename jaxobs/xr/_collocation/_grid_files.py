@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import xarray
 from numpy.typing import NDArray
 
@@ -14,7 +15,7 @@ from jaxobs.xr._collocation._terrain import STAGGERED, at_nodes
 _MASKS = r"mask_(rho|u|v|psi)|wet(_[uvc])?|[tuv]mask(util)?"
 _OF_A_GRID = (
     rf"{_MASKS}|h|hc|Cs_\w+|Vtransform|geol(on|at)(_\w)?|(lon|lat)_(rho|u|v|psi)"
-    r"|(glam|gphi)[tuv]"
+    r"|(glam|gphi)[tuv]|gdept_1d"
 )
 _NEMO_POINTS = "tuv"
 
@@ -27,7 +28,8 @@ def grid_variables(dataset: xarray.Dataset) -> dict[str, xarray.Variable]:
     clocks = {
         dim for x in dataset.variables.values() if holds_times(x) for dim in x.dims
     }
-    if any(
+    # NEMO's mesh_mask may have a dated record, and many more variables on it.
+    if "tmask" not in names and any(
         x.ndim > 2 and clocks & set(x.dims)
         for k, x in dataset.variables.items()
         if k not in names
@@ -36,7 +38,8 @@ def grid_variables(dataset: xarray.Dataset) -> dict[str, xarray.Variable]:
     grid = {}
     for name in names:
         variable = dataset.variables[name]
-        records = [dim for dim in variable.dims[:-2] if variable.sizes[dim] == 1]
+        leading = variable.dims[: -1 if name == "gdept_1d" else -2]
+        records = [dim for dim in leading if variable.sizes[dim] == 1]
         grid[name] = variable.isel(dict.fromkeys(records, 0)).compute()
     return grid
 
@@ -62,7 +65,7 @@ def with_grid(
 
 
 def sea_mask(
-    dataset: xarray.Dataset, name: str, horizontal: Sequence[str], levels: int
+    dataset: xarray.Dataset, name: str, horizontal: Sequence[str], depth: NDArray | None
 ) -> NDArray | None:
     """Return where a variable is at sea, on (level, node), if the model has a mask.
 
@@ -74,21 +77,34 @@ def sea_mask(
     said = " ".join([*map(str, field.dims), str(dataset.attrs.get("description", ""))])
     stated = re.search(r"depth([uv])|ocean ([UV]) grid", said)
     point = (stated[1] or stated[2]).lower() if stated else "t"
+    shape = {dim: field.sizes[dim] for dim in horizontal}
+
+    def fits(label: str, mask: xarray.Variable) -> bool:
+        if label[0] not in _NEMO_POINTS:
+            return set(mask.dims[-2:]) == set(horizontal)
+        # Its output may call x x_grid_T, though its mesh_mask does not.
+        is_named_alike = set(mask.dims[-2:]) == set(horizontal)
+        is_shaped_alike = mask.shape[-2:] == tuple(shape.values())
+        return label[0] == point and (is_named_alike or is_shaped_alike)
+
     masks = [
         variable
         for label, variable in dataset.variables.items()
         if re.fullmatch(_MASKS, str(label))
         and label != name
-        and set(variable.dims[-2:]) == set(horizontal)
-        and not (str(label)[0] in _NEMO_POINTS and str(label)[0] != point)
+        and fits(str(label), variable)
     ]
     is_on_faces = any(re.fullmatch(STAGGERED, dim) for dim in horizontal)
     if not masks and is_on_faces and "mask_rho" in dataset.variables:
         # CROCO writes only the centres' mask. A face is open between two wet centres.
-        shape = {dim: field.sizes[dim] for dim in horizontal}
         return at_nodes(dataset.variables["mask_rho"], shape, name).reshape(1, -1) > 0.9
     if not masks:
         return None
-    mask = max(masks, key=lambda variable: variable.ndim).transpose(..., *horizontal)
-    sea = mask.values.reshape(-1, math.prod(mask.shape[-2:])) > 0.5
-    return sea if len(sea) == levels else sea[:1]
+    mask = max(masks, key=lambda variable: variable.ndim)
+    mask = mask.transpose(..., *horizontal, missing_dims="ignore")
+    sea = mask.values.reshape(-1, math.prod(shape.values())) > 0.5
+    if depth is None or len(sea) < depth.size:
+        return sea[:1]
+    if len(sea) > depth.size and "gdept_1d" in dataset.variables:
+        return sea[np.abs(dataset["gdept_1d"].values - depth[:, None]).argmin(axis=1)]
+    return sea[: depth.size]  # A file with fewer levels usually has the top ones.

@@ -22,7 +22,7 @@ from jaxobs.io._standard import (
     size_in,
 )
 from jaxobs.xr._collocation._grid_files import sea_mask
-from jaxobs.xr._collocation._terrain import Terrain, follows_terrain, terrain_of
+from jaxobs.xr._collocation._terrain import Terrain, terrain_coordinate, terrain_of
 
 _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
 
@@ -36,14 +36,16 @@ class ModelGrid:
     mask: NDArray | None = None  # True at sea, on (level, node) or (1, node).
 
     def differs(self, other: "ModelGrid") -> str | None:
-        """The first coordinate in which the two do."""
+        """Return the first coordinate in which the two differ, if there is one."""
         for name in ("lon", "lat", "depth"):
-            own, theirs = (np.asarray(getattr(x, name), float) for x in (self, other))
-            if own.shape != theirs.shape or not np.allclose(
-                own, theirs, rtol=1e-6, atol=1e-4, equal_nan=True
+            a, b = (np.asarray(getattr(x, name), float) for x in (self, other))
+            if a.shape != b.shape or not np.allclose(
+                a, b, rtol=1e-6, atol=1e-4, equal_nan=True
             ):
                 return name
-        return None
+        if self.terrain is None or other.terrain is None:
+            return None if self.terrain is other.terrain else "depth"
+        return "depth" if self.terrain.differs(other.terrain) else None
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,9 @@ def layout_of(
     source: str,
     *,
     epoch: str | None,
-    with_sea: bool,
+    with_mask: bool,
 ) -> tuple[Layout, ModelGrid]:
-    """Describe the variable `name`. Its mask and terrain are read only `with_sea`."""
+    """Describe the variable `name`. Its mask is read only `with_mask`."""
     field = dataset[name]
     if field.dtype.kind not in "fiu":
         raise ValueError(f"{source}: {name!r} does not hold numbers.")
@@ -87,10 +89,12 @@ def layout_of(
         if np.isnat(times).any():
             raise ValueError(f"{source}: {time!r} has missing values.")
     rest = [dim for dim in rest if dim != time_dim]
-    following = [dim for dim in rest if follows_terrain(dataset, dim)]
-    if following:
-        depth_dim, depth = following[0], None
+    if following := terrain_coordinate(dataset, name):
+        shape = {dim: field.sizes[dim] for dim in horizontal}
+        terrain = terrain_of(dataset, following, shape, source)
+        depth_dim, depth = following if following in rest else None, None
     else:
+        terrain = None
         depth_dim, depth = _vertical(dataset, field, rest, lat, source)
     if stray := [dim for dim in rest if dim != depth_dim and field.sizes[dim] > 1]:
         raise ValueError(
@@ -100,13 +104,7 @@ def layout_of(
     notes = _on_what_is_absent(dataset, field, time, flat=lon.ndim == 1)
     dims = member, time_dim, depth_dim, *horizontal
     layout = Layout(name, dims, members, times, bounds, dict(field.attrs), notes)
-    if not with_sea:
-        return layout, ModelGrid(lon, lat, depth)
-    shape = {dim: field.sizes[dim] for dim in horizontal}
-    terrain = terrain_of(dataset, following[0], shape, source) if following else None
-    mask = sea_mask(
-        dataset, name, horizontal, field.sizes[depth_dim] if depth_dim else 1
-    )
+    mask = sea_mask(dataset, name, horizontal, depth) if with_mask else None
     return layout, ModelGrid(lon, lat, depth, terrain, mask)
 
 

@@ -10,9 +10,9 @@ from jaxobs.geometry import Status
 from jaxobs.geometry._locate import Bracket, Corners, bracket, corners, sea_twins
 from jaxobs.io._standard import SWAPPED
 from jaxobs.xr._collocation._archive import Archive
+from jaxobs.xr._collocation._terrain import NEAR_A_LEVEL
 from jaxobs.xr._common import in_seconds
 
-_SURFACE = 10.0  # Metres from a model's only level that still count as that level.
 _AT_THE_TOP = "The observations have no depth, and are taken at the top."
 _GAP = 1.6  # Times a neighbouring step, beyond which a file is taken to be missing.
 
@@ -40,7 +40,9 @@ def stencil(
     if archive.grid.terrain is None:
         down, no_depth = _levels(rows, archive.grid.depth, notes)
     else:
-        down, no_depth = _first(lon.size), np.isnan(depth)
+        is_cut_off = archive.grid.terrain.lacks(across.nodes[0], depth)
+        down = _first(lon.size)._replace(share=np.where(is_cut_off, np.nan, 0))
+        no_depth = np.isnan(depth)
         notes += [] if "depth" in rows else [_AT_THE_TOP]
     when, no_time = _steps(rows, archive, nearest_time, notes)
     absent = ~np.isfinite(rows["observed"].values + lon + lat) | no_depth | no_time
@@ -84,13 +86,13 @@ def _levels(
     if levels.size > 1:
         top, second = np.sort(levels)[:2]
         # The top level stands for the water above it, unless it is a cut from the deep.
-        above = top < _SURFACE or top <= second - top
+        above = top < NEAR_A_LEVEL or top <= second - top
         return bracket(levels, np.maximum(depth, top * above)), np.isnan(depth)
-    far = np.abs(depth - levels[0]) > _SURFACE
+    far = np.abs(depth - levels[0]) > NEAR_A_LEVEL
     if far.any():
         notes.append(
             f"The model has one level, so the {far.sum():,} observations over "
-            f"{_SURFACE:g} m from it are outside."
+            f"{NEAR_A_LEVEL:g} m from it are outside."
         )
     return _first(size)._replace(share=np.where(far, np.nan, 0)), np.zeros(size, bool)
 
@@ -134,14 +136,15 @@ def _steps(
             "The observations give only their year, and are taken at its middle. Name "
             "the other columns `month` and `day`, or average the model over years."
         )
-    own = np.clip(np.searchsorted(start, at, "right") - 1, 0, None)
-    held = np.where((at >= start[own]) & (at <= end[own]), 0.0, np.nan)
+    period = np.clip(np.searchsorted(start, at, "right") - 1, 0, None)
+    is_held = (at >= start[period]) & (at <= end[period])
+    in_period = Bracket(period, period, np.where(is_held, 0.0, np.nan))
     if nearest:
-        return Bracket(own, own, held), np.isnan(at)
+        return in_period, np.isnan(at)
     first, second, share = bracket(steps, at)
     between = np.isfinite(share) & ~(np.r_[gap, False][first] & (first != second))
-    found = zip((first, second, share), (own, own, held), strict=True)
-    return Bracket(*(np.where(between, *each) for each in found)), np.isnan(at)
+    choices = zip((first, second, share), in_period, strict=True)
+    return Bracket(*(np.where(between, *pair) for pair in choices)), np.isnan(at)
 
 
 def _no_overlap(rows: xarray.Dataset, archive: Archive, what: str) -> str:
@@ -152,6 +155,11 @@ def _no_overlap(rows: xarray.Dataset, archive: Archive, what: str) -> str:
             "0" if values is None else f"{np.nanmin(values):g} to {np.nanmax(values):g}"
         )
 
+    if what == "depth" and archive.grid.terrain is not None:
+        return (
+            f"No overlap in depth: {archive.label} has only some of its levels, and no "
+            f"observation of {rows.attrs['source']} is among them."
+        )
     if what == "space":
         theirs, model = (
             f"longitudes {span(lon)} and latitudes {span(lat)}"
@@ -161,8 +169,8 @@ def _no_overlap(rows: xarray.Dataset, archive: Archive, what: str) -> str:
             )
         )
     else:
-        own = archive.times if what == "time" else archive.grid.depth
-        theirs, model = span(rows[what].values), span(own)
+        axis = archive.times if what == "time" else archive.grid.depth
+        theirs, model = span(rows[what].values), span(axis)
     return (
         f"No overlap in {what}: {rows.attrs['source']} spans {theirs}, and "
         f"{archive.label} {model}."

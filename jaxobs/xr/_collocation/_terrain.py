@@ -10,7 +10,7 @@ and the critical depth hc, that fraction is
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from jaxobs.geometry._locate import Bracket
 
 STAGGERED = r"xi_(u|psi)|eta_(v|psi)"  # The dimensions of the cells' faces.
+NEAR_A_LEVEL = 10.0  # Metres from a model's last level that still count as that level.
 
 _TRANSFORMS = {
     "ocean_sigma_coordinate": 1,
@@ -46,12 +47,27 @@ class Terrain:
     floor: NDArray  # h at each node of the flattened grid.
     surface: str | None  # The variable that holds zeta, if the files have it.
 
-    def bracket(self, nodes: NDArray, depth: NDArray, surface: Any = 0.0) -> Bracket:
-        """Return the levels above and below some depths at some nodes.
+    def differs(self, other: "Terrain") -> bool:
+        """Say whether the two put their levels at different depths."""
+        pairs = zip(astuple(self)[:-1], astuple(other)[:-1], strict=True)
+        return not all(
+            np.shape(a) == np.shape(b) and np.allclose(a, b, atol=1e-6, equal_nan=True)
+            for a, b in pairs
+        )
 
-        The top level stands for the water above it, and the lowest for that down to the
-        floor. Below the floor the share is NaN.
-        """
+    def lacks(self, nodes: NDArray, depth: NDArray) -> NDArray:
+        """Mark the depths in water whose levels were left out of the model's files."""
+        s = np.sort(self.s)
+        # A level lies half a step from the surface or the floor, if it is the last.
+        lowest_step, top_step = np.diff(s)[[0, -1]] if s.size > 1 else (0.1, 0.1)
+        floor = self.floor[nodes]
+        levels = self._fractions(nodes) * floor
+        is_above = (-s[-1] > top_step) & (depth < levels[0] - NEAR_A_LEVEL)
+        is_below = (1 + s[0] > lowest_step) & (depth > levels[-1] + NEAR_A_LEVEL)
+        return is_above | (is_below & (depth <= floor))
+
+    def _fractions(self, nodes: NDArray) -> NDArray:
+        """Return the share of the water that is above each level, from the top down."""
         order = np.argsort(-self.s)
         s, C = (
             x[order].reshape(-1, *[1] * nodes.ndim) for x in (self.s, self.stretching)
@@ -59,24 +75,41 @@ class Terrain:
         h, hc = self.floor[nodes], self.critical_depth
         with np.errstate(divide="ignore", invalid="ignore"):  # On land, h may be 0.
             if self.transform == 1:
-                levels = -(hc * s + (h - hc) * C) / h
-            else:
-                levels = -(hc * s + h * C) / (hc + h)
+                return -(hc * s + (h - hc) * C) / h
+            return -(hc * s + h * C) / (hc + h)
+
+    def bracket(self, nodes: NDArray, depth: NDArray, surface: Any = 0.0) -> Bracket:
+        """Return the levels above and below some depths at some nodes.
+
+        The top level stands for the water above it, and the lowest for that down to the
+        floor. Below the floor the share is NaN.
+        """
+        order, last = np.argsort(-self.s), self.s.size - 1
+        levels, h = self._fractions(nodes), self.floor[nodes]
+        with np.errstate(divide="ignore", invalid="ignore"):
             fraction = depth / (h + surface)
-            upper = ((levels <= fraction).sum(axis=0) - 1).clip(0, max(s.size - 2, 0))
-            lower = np.minimum(upper + 1, s.size - 1)
+            upper = ((levels <= fraction).sum(axis=0) - 1).clip(0, max(last - 1, 0))
+            lower = np.minimum(upper + 1, last)
             top, bottom = (
                 np.take_along_axis(levels, x[None], 0)[0] for x in (upper, lower)
             )
-            share = np.where(upper == lower, 0, (fraction - top) / (bottom - top)).clip(
-                0, 1
-            )
+            share = np.where(upper == lower, 0, (fraction - top) / (bottom - top))
         is_wet = (fraction <= 1) & (h + surface > 0)
-        return Bracket(order[upper], order[lower], np.where(is_wet, share, np.nan))
+        return Bracket(
+            order[upper], order[lower], np.where(is_wet, share.clip(0, 1), np.nan)
+        )
 
 
-def follows_terrain(dataset: xarray.Dataset, dim: str) -> bool:
-    return dim in _USUAL_TERMS or _standard_name(dataset, dim) in _TRANSFORMS
+def terrain_coordinate(dataset: xarray.Dataset, name: str) -> str | None:
+    """Return the coordinate of a variable's levels, if they follow the sea floor."""
+    field = dataset[name]
+    # A level that was cut out stays as a scalar, which xarray gives to every variable.
+    is_flat = re.fullmatch("zeta|[uv]bar", name)
+    scalars = [] if is_flat else [k for k, x in field.coords.items() if x.ndim == 0]
+    for dim in map(str, [*field.dims, *scalars]):
+        if dim in _USUAL_TERMS or _standard_name(dataset, dim) in _TRANSFORMS:
+            return dim
+    return None
 
 
 def terrain_of(
@@ -103,7 +136,7 @@ def terrain_of(
                 "the model's grid file too."
             )
         values = dataset[name] if name in dataset.variables else dataset.attrs[name]
-        return np.asarray(values, np.float64)
+        return np.atleast_1d(np.asarray(values, np.float64))
 
     kind, s = _standard_name(dataset, dim), values_of("s")
     is_sigma = kind == "ocean_sigma_coordinate"
@@ -111,10 +144,11 @@ def terrain_of(
         stretching = _song_haidvogel(s, values_of("a"), values_of("b"))
     else:
         stretching = s if is_sigma else values_of("C")
-    if not (s.shape == stretching.shape == (dataset.sizes[dim],) and (s <= 0).all()):
+    count = dataset.sizes.get(dim, 1)
+    if not (s.shape == stretching.shape == (count,) and (s <= 0).all()):
         raise ValueError(
             f"{source}: its coordinate and its stretching do not fit the "
-            f"{dataset.sizes[dim]} levels along {dim!r}."
+            f"{count} levels along {dim!r}."
         )
     values_of("depth")
     floor = at_nodes(dataset.variables[name_of("depth")], shape, source)

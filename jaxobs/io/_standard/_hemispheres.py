@@ -1,0 +1,158 @@
+"""The sign of a longitude or a latitude, from its cell, its header or its neighbour."""
+
+import re
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas
+from numpy.typing import NDArray
+
+from jaxobs.io._standard._fills import is_usual_fill
+from jaxobs.io._standard._names import plain
+from jaxobs.io._standard._roles import named_role
+from jaxobs.io._standard._table import Table
+
+LIMITS = {"lon": 720.001, "lat": 90.001}
+
+# The positive hemisphere comes first. O is east in German, and west in French.
+_NAMES = {"lon": ("east", "west"), "lat": ("north", "south")}
+_WORDS = {
+    "lon": (r"o?e|east(ern)?|este?|leste|ost", r"o?w|west(ern)?|ouest|oeste|ovest"),
+    "lat": (r"o?n|north(ern)?|nord|norte", r"o?s|south(ern)?|s[uü]d|sur|sul"),
+}
+_COLUMN = r"(\w+_)?(hem\w*|quadrant|e_?w|w_?e|n_?s|s_?n|east_west|north_south)"
+_SIGN_WORDS = {r"neg\w*|minus|<|-": -1, r"pos\w*|plus|>|\+": 1}
+
+
+def sign_of(axis: str, word: str) -> int:
+    """Return 1 for a word such as E or east, -1 for W or west, and 0 for any other."""
+    forwards, backwards = (bool(re.fullmatch(x, word.lower())) for x in _WORDS[axis])
+    return forwards - backwards
+
+
+def signed(
+    table: Table, axis: str, origins: list[str], values: NDArray, signs: NDArray
+) -> tuple[NDArray, list[str]]:
+    """Give the values the sign of their hemisphere, and return any column that it took.
+
+    `origins` are the columns of the values, and `signs` what their own cells say.
+    """
+    column = _hemisphere_column(table, axis, origins)
+    if column:
+        signs = np.where(signs == 0, _signs_in(table, axis, column), signs)
+    name, (direction, is_stated) = origins[0], _direction(table, axis, origins)
+    if direction >= 0 and not signs.any():
+        return values, []
+    is_a_place = ~(is_usual_fill(values) & (np.abs(values) > LIMITS[axis]))
+    matters = table.counted & is_a_place
+    if (clash := matters & (signs > 0) & (values < 0)).any():
+        where = table.where(name, clash.argmax())
+        raise ValueError(f"{where}: it is negative, and marked {_letters(axis)[0]}.")
+
+    positive, negative = (matters & (signs == 0) & x for x in (values > 0, values < 0))
+    if direction < 0:
+        if positive.any() and negative.any() and not is_stated:
+            _refuse(table, axis, name, f"it is {_NAMES[axis][1]}, with signs.")
+        if is_stated or not negative.any():  # Else it has its signs already.
+            values = np.where((signs == 0) & is_a_place, -values, values)
+    elif positive.any() and (signs < 0).any() and not direction:
+        cause = "it has no hemisphere, and other rows do."
+        _refuse(table, axis, name, cause, positive.argmax())
+    values = np.where((signs < 0) & is_a_place, -np.abs(values), values)
+    return values, [column] if column else []
+
+
+def _refuse(
+    table: Table, axis: str, name: str, cause: str, index: Any = None
+) -> NoReturn:
+    forwards, backwards = _NAMES[axis]
+    raise ValueError(
+        f"{table.where(name, index)}: {cause} Say which way it counts with `units` "
+        f"(--units {f'{name}=degrees_{forwards}'!r}, or degrees_{backwards})."
+    )
+
+
+def _letters(axis: str) -> list[str]:
+    return [word[0].upper() for word in _NAMES[axis]]
+
+
+def _direction(table: Table, axis: str, origins: list[str]) -> tuple[int, bool]:
+    """Return the way that the header says a position counts, or 0 if it does not say.
+
+    Also return whether it states that of the signs, as "west positive" does, and not
+    only of the region, as Lon_W does.
+    """
+    name = origins[0]
+    heading = " ".join(map(table.heading, origins[:2])).replace("'s ", " ")
+    # Words may be run together, as in degW and lonW. A hyphen between two is no sign.
+    parted = re.sub(r"(?i)(?<=\w)-(?=[a-z]{2})|(?<=[a-z]{2})-(?=\w)", " ", heading)
+    parted = re.sub(
+        r"(?i)º|deg(rees?)?|lon(gitude?|g)?|lat(itude?)?|[-+]?\d+", " ", parted
+    )
+    words = re.findall(r"[^\W\d_]+|[-+<>]", parted.lower())
+    hemispheres = [sign for word in words if (sign := sign_of(axis, word))]
+    signs = [
+        x
+        for word in words
+        for pattern, x in _SIGN_WORDS.items()
+        if re.fullmatch(pattern, word)
+    ]
+    if axis == "lon" and "o" in words and not hemispheres:
+        _refuse(table, axis, name, "O may be east or west.")
+    if signs and len(signs) == len(hemispheres):
+        directions = {a * b for a, b in zip(hemispheres, signs, strict=True)}
+        if len(directions) > 1:
+            _refuse(table, axis, name, "its header is unclear about its signs.")
+        return directions.pop(), True
+    is_one_way = len(set(hemispheres)) == 1 and not signs
+    return hemispheres[0] if is_one_way else 0, table.has_given_units(name)
+
+
+def _hemisphere_column(table: Table, axis: str, origins: list[str]) -> str | None:
+    """Return the column of E and W, or of N and S, that goes with a position."""
+    role = named_role(origins[0])[0]
+    for name in table.free:
+        is_named = re.fullmatch(_COLUMN, plain(name)) is not None
+        is_sibling = role is not None and named_role(name)[0] == role
+        is_beside = table.before(name) == origins[-1]
+        if name in origins or not (is_named or is_sibling or is_beside):
+            continue
+        cells = table.first_cells(name)
+        signs = [sign_of(axis, _part_of(axis, x) if is_named else x) for x in cells]
+        if any(signs) and (is_named or is_sibling):
+            return name
+        if signs and all(signs):
+            if re.fullmatch(r"column_\d+|dir|direction|[nsewh]", plain(name)):
+                return name
+            if -1 in signs:
+                remedy = f"If so, name it {''.join(_letters(axis))}."
+                table.refuse(
+                    name, f"it may be the hemisphere of {origins[0]!r}. {remedy}"
+                )
+        is_the_others = any(sign_of(x, cell) for x in _NAMES for cell in cells)
+        if (
+            cells
+            and is_named
+            and (is_beside or "hem" in plain(name))
+            and not is_the_others
+        ):
+            table.refuse(
+                name, "it looks like a hemisphere, and must hold N, S, E or W."
+            )
+    return None
+
+
+def _part_of(axis: str, cell: str) -> str:
+    """Return one axis's letter of a quadrant such as SW, or else the whole cell."""
+    is_a_quadrant = re.fullmatch("[ns][ew]", cell.lower())
+    return cell[axis == "lon"] if is_a_quadrant else cell
+
+
+def _signs_in(table: Table, axis: str, name: str) -> NDArray:
+    codes, cells = pandas.factorize(table.text(name))
+    signs = np.array([sign_of(axis, _part_of(axis, cell)) for cell in cells], np.int8)
+    if (unread := ((signs == 0) & (cells != ""))[codes] & table.counted).any():
+        index = unread.argmax()
+        cause = f"{cells[codes[index]][:40]!r} is not {' or '.join(_letters(axis))}."
+        table.refuse(name, cause, index)
+    return signs[codes]

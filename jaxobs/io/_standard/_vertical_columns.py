@@ -1,0 +1,149 @@
+"""Which columns may be a depth, a pressure or a height, and the units of each."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxobs.io._standard._fills import far_from_the_rest, looks_like_a_fill
+from jaxobs.io._standard._names import plain, words_of
+from jaxobs.io._standard._roles import (
+    LOOSE,
+    SURE,
+    VERTICALS,
+    is_about_another_column,
+    named_role,
+)
+from jaxobs.io._standard._table import Table
+from jaxobs.io._standard._units import are_units, size_in
+
+DEEPEST = 11_500  # Metres or decibars.
+ABOVE_THE_SURFACE = 5  # A sensor at the surface may read as low as minus this.
+
+_BOTTOM = r"bottom|sea.?floor|sea.?bed|sounding|bathymetr"
+# Sea-Bird's names say their units, and keep them when a cast is saved as a table.
+_UNITS_BY_NAME = {r"dep_?[sf]f": "ft", r"pr_?[ds]_?e": "psi"}
+
+
+class Level(NamedTuple):
+    """A column of depths, pressures or heights, in our units."""
+
+    name: str
+    values: NDArray
+
+
+def vertical_columns(table: Table, of: str) -> dict[str, list[str]]:
+    """Return the likeliest columns of each kind, for the variable `of`."""
+    given = {name: role for role, name in table.given.items() if role in VERTICALS}
+    scores: dict[str, dict[str, int]] = {role: {} for role in VERTICALS}
+    for name in (*table.free, *given):
+        role, score = (given[name], 9) if name in given else _likeness(table, name, of)
+        if role == "depth" and size_in("dbar", table.units(name)):
+            role = "pressure"
+        if role and (name in given or table.first_cells(name)):
+            scores[role][name] = score
+    return {
+        role: [name for name, score in named.items() if score == max(named.values())]
+        for role, named in scores.items()
+    }
+
+
+def refuse_loose_names(table: Table) -> None:
+    """Refuse a column that may be the samples' level, if no other clearly is."""
+    in_decibars = [x for x in table.free if are_units(table.units(x), "dbar")]
+    for role in ("depth", "pressure"):
+        names = table.named(role, LOOSE)
+        if role == "pressure":
+            names += [name for name in in_decibars if plain(name).isalpha()]
+        for name in names:
+            if table.holds_numbers(name) and "standard_name" not in table.attributes(
+                name
+            ):
+                table.refuse(
+                    name,
+                    f"it may be the {role} of the samples. If so, give `columns` "
+                    f"(--column {role}={name!r}).",
+                )
+
+
+def units_of(table: Table, name: str, target: str) -> str:
+    """Return a column's units, from its header, its name or a column beside it."""
+    if (units := table.units(name)) not in ("", "1"):
+        return units
+    for pattern, units in _UNITS_BY_NAME.items():
+        if re.fullmatch(pattern, plain(name)):
+            return units
+    for other in table.free:
+        if re.fullmatch(f"{re.escape(plain(name))}_?units?", plain(other)):
+            stated = set(table.text(other)[table.counted]) - {""}
+            if len(stated) > 1:
+                table.refuse(
+                    other, f"it gives {name!r} several units. Convert them to one."
+                )
+            return next(iter(stated), "")
+    words = re.sub("^(depth|pressure|pres)", " ", plain(name)).replace("_", " ").split()
+    # A lone letter of a name, as in z_t, is seldom a unit.
+    is_clear = [
+        word for word in words if len(word) > 1 and named_role(word)[0] != "depth"
+    ]
+    # The last, because "in" is not inches in "depth in feet".
+    return next((word for word in is_clear[::-1] if size_in(target, word)), "")
+
+
+def levels_in(
+    table: Table, name: str, target: str, units: str
+) -> tuple[NDArray, float]:
+    """Return a column without its fills, and the size of its unit in the `target`."""
+    size = size_in(target, units) if units else 1
+    counts_levels = "_coordinate" in str(table.attributes(name).get("standard_name"))
+    if size is None or counts_levels:
+        table.refuse(
+            name,
+            f"{units or 'a level'!r} is not a known unit of depth or pressure. Give "
+            f"its `units` (--units {name + '=' + target!r}).",
+        )
+    values = table.numbers(name)
+    suspect = looks_like_a_fill(values)
+    rest = values[~suspect & np.isfinite(values)]
+    fills = far_from_the_rest(values, suspect & (np.abs(values) > 9000))
+    fills |= suspect & (np.abs(values) > 1e9)
+    if rest.size == 0 or rest.min() >= 0:
+        fills |= suspect & (values < 0 if rest.size else values <= -999)
+    return table.within(name, values, ~fills, "a level"), size
+
+
+def median_of(values: NDArray) -> float:
+    """Return the median of the values that are known, or 0 if none is."""
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if known.size else 0.0
+
+
+def _likeness(table: Table, name: str, of: str) -> tuple[str | None, int]:
+    """Return which vertical a column is, if any, and a score for how surely."""
+    attributes, (role, sureness) = table.attributes(name), named_role(name)
+    standard_name = str(attributes.get("standard_name", ""))
+    said = f"{standard_name} {attributes.get('long_name', '')}".lower()
+    is_declared = table.declared.get(name) == "vertical" or "sea_water_pres" in said
+    is_called_p = role == "pressure" or plain(name) in ("p", "pr")
+    if is_about_another_column(name) or re.search(_BOTTOM, said):
+        return None, 0
+    # IMOS's PRES includes the atmosphere. Adjusted values go with adjusted pressures.
+    is_adjusted_too = all("adjusted" in words_of(x) for x in (name, of))
+    if standard_name.endswith("due_to_sea_water") or (
+        is_adjusted_too and role == "pressure"
+    ):
+        role, score = "pressure", 5
+    elif role in VERTICALS and sureness == SURE:
+        score = 4 if plain(name) == role else 3
+    elif is_declared:
+        role, score = "depth", 2
+    elif is_called_p and are_units(table.units(name), "dbar"):
+        role, score = "pressure", 1
+    else:
+        return None, 0
+    points_up = str(attributes.get("positive")).lower() == "up"
+    if role == "depth" and points_up and "depth" not in said + plain(name):
+        is_above = table.holds_numbers(name) and median_of(table.numbers(name)) > 0
+        role = "height" if is_above else role
+    return role, score

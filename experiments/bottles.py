@@ -43,25 +43,27 @@ def rms(values):
 
 
 def scores(result):
-    rows = (
-        result["obs"]
-        .to_dataset(inherit=False)
-        .drop_dims(list(result.dims), errors="ignore")
-    )
-    rows = rows.to_dataframe().dropna(subset="withheld_score")
+    rows = result["obs"].to_dataset(inherit=False).to_dataframe()
+    rows = rows.dropna(subset="withheld_score")
     rows["kriged"] = np.nan
-    for _, own in rows.groupby("observation_depth"):
-        rows.loc[own.index, "kriged"] = kriged(own)
+    for _, level in rows.groupby("observation_depth"):
+        rows.loc[level.index, "kriged"] = kriged(level)
     return [
         {
             "depth": depth,
-            "count": len(own),
-            "spread of the scores": f"{rms(own.withheld_score):.2f}",
-            "rms": f"{rms(own.withheld_residual):.3f}",
-            "kriging's": f"{rms(own.kriged):.3f}",
+            "count": len(level),
+            "spread of the scores": f"{rms(level.withheld_score):.2f}",
+            "rms": f"{rms(level.withheld_residual):.3f}",
+            "kriging's": f"{rms(level.kriged):.3f}",
         }
-        for depth, own in [*rows.groupby("observation_depth"), ("all", rows)]
+        for depth, level in [*rows.groupby("observation_depth"), ("all", rows)]
     ]
+
+
+def by_season(result):
+    rows = result["obs"].to_dataset(inherit=False).to_dataframe()
+    scores = rows.dropna(subset="withheld_score").groupby("observation_season").withheld_score
+    return [{"season": season, "count": len(x), "spread": f"{rms(x):.2f}"} for season, x in scores]
 
 
 def main():
@@ -81,6 +83,7 @@ def main():
             cross_validate="cruise",
         )
     report.print_table(f"{options.var}, with whole cruises withheld", scores(result))
+    report.print_table("The spread of the scores in each season", by_season(result))
     report.save(plot.analysis_map(result), options.out, "bottles")
 
 

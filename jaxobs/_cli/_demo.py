@@ -35,7 +35,7 @@ def demo(
         )
         result.attrs["observations"] = _CREDIT
         report("Writing")
-        save(result, files[1], files[2], "analysis_map")
+        save(result, files[1], {"analysis_map": files[2]})
         with written_whole(files[0]) as scratch:
             table = stations.to_csv(index=False, lineterminator="\n")
             scratch.write_text(f"# {_CREDIT}\n{table}")

@@ -101,7 +101,7 @@ def diagnose_command(
         from jaxobs._cli._saving import check_names, save
         from jaxobs.xr import diagnose
 
-        check_names(out, plot, files)
+        check_names(out, [plot], files)
         result = diagnose(
             files,
             by=by,
@@ -123,7 +123,9 @@ def diagnose_command(
                 missing, column, units, ignore, date_order, sheet, flag, accept
             ),
         )
-        save(result, out, plot, "diagnosis" if "group" in result.dims else "error_maps")
+        save(
+            result, out, {"diagnosis" if "group" in result.dims else "error_maps": plot}
+        )
     if not as_json:
         print_reading(result.encoding)
     print_diagnosis(result, as_json=as_json)

@@ -1,7 +1,9 @@
 """`jaxobs map`."""
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -51,6 +53,9 @@ def map_command(
             metavar="STEP", help="That default grid's spacing, in degrees of latitude."
         ),
     ] = None,
+    box: Annotated[
+        str | None, Option(metavar="W,E,S,N", help="That default grid's edges.")
+    ] = None,
     missing: Missing = None,
     column: Column = None,
     units: Units = None,
@@ -59,6 +64,15 @@ def map_command(
     sheet: Sheet = None,
     flag: Flag = None,
     accept: Accept = None,
+    years: Annotated[
+        str | None, _data("Use only these years.", metavar="FIRST-LAST")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None,
+        _data(
+            "A column or a field that the map is linear in.", metavar="NAME|FILE:VAR"
+        ),
+    ] = None,
     log: Annotated[bool, _data("Analyse the logarithm.", "--log")] = False,
     drop_outliers: Annotated[
         float | None,
@@ -81,14 +95,22 @@ def map_command(
         float | None,
         _levels("The longest gap in a profile to interpolate across.", metavar="M"),
     ] = None,
+    pool_depths: Annotated[
+        bool, _levels("Make one map of all depths.", "--pool-depths")
+    ] = False,
     by: Annotated[
-        str | None, _levels("season, month or columns to map apart.", metavar="KEY,...")
+        str | None,
+        _levels("season, month or columns that each get a map.", metavar="KEY,..."),
+    ] = None,
+    seasons: Annotated[
+        str | None,
+        _levels("Your own, as JFM,JAS or wet=11-4,dry=5-10.", metavar="MONTHS,..."),
     ] = None,
     three_d: Annotated[
         bool, _levels("Analyse the levels together.", "--three-d")
     ] = False,
     vertical_length: Annotated[
-        float | None, _levels("For --three-d. Else fitted.", metavar="M")
+        str | None, _levels("For --three-d. Else fitted.", metavar="M")
     ] = None,
     solver: Annotated[
         Literal["auto", "direct", "multigrid"], _levels("For --three-d.")
@@ -96,12 +118,13 @@ def map_command(
     length: Annotated[
         str | None,
         _model(
-            "Correlation length in km, or one for each axis. Else fitted.",
+            "Correlation length in km, or one for each axis. Else fitted. Any "
+            "parameter may be given by level, as DEPTH:VALUE,...",
             metavar="L|X,Y",
         ),
     ] = None,
     variance: Annotated[
-        float | None,
+        str | None,
         _model("Background variance in open water. Else fitted.", metavar="V"),
     ] = None,
     noise: Annotated[
@@ -109,12 +132,12 @@ def map_command(
         _model("Observation error variance. Else fitted.", metavar="V|COLUMN"),
     ] = None,
     offset_variance: Annotated[
-        float | None, _model("Of the shared errors. Else fitted.", metavar="V")
+        str | None, _model("Of the shared errors. Else fitted.", metavar="V")
     ] = None,
     background: Annotated[
         str | None,
         _model(
-            "zero, plane, a netCDF FILE[:VARIABLE], or by default mean.",
+            "zero, mean, plane or a netCDF FILE[:VARIABLE]. Else a broad trend.",
             metavar="WHICH",
         ),
     ] = None,
@@ -128,8 +151,19 @@ def map_command(
     ] = None,
     uniform: Annotated[
         bool,
-        _model("Keep the background variance uniform up to the coast.", "--uniform"),
+        _model("Keep a given variance uniform up to the coast.", "--uniform"),
     ] = False,
+    stationary: Annotated[
+        bool, _model("Fit one length, one variance and one noise.", "--stationary")
+    ] = False,
+    without: Annotated[
+        str | None,
+        _model(
+            "Switch off any of variation, tails, sites, offsets, trend, uniform, "
+            "mean-error and doubt; or all.",
+            metavar="PART,...",
+        ),
+    ] = None,
     anisotropic: Annotated[
         bool, _model("Fit one length for each axis.", "--anisotropic")
     ] = False,
@@ -158,11 +192,31 @@ def map_command(
         float,
         _output("For almost-exact: pseudo-points to a length.", "--alpha", metavar="A"),
     ] = 3.0,
+    at: Annotated[
+        Path | None,
+        _output("A table of places at which to give the map.", metavar="FILE"),
+    ] = None,
+    attribute: Annotated[
+        list[str] | None,
+        _output("One of your own for the file, as title=Med.", metavar="NAME=TEXT"),
+    ] = None,
     out: Annotated[
         Path | None, _output("Write the map here.", metavar="FILE.nc")
     ] = None,
     plot: Annotated[
         Path | None, _output("Draw the map here.", metavar="FILE.png")
+    ] = None,
+    colours: Annotated[
+        str | None, _output("Its colour map, such as RdBu_r.", metavar="NAME")
+    ] = None,
+    limits: Annotated[
+        str | None, _output("The ends of its colour scale.", metavar="LOW,HIGH")
+    ] = None,
+    plot_parameters: Annotated[
+        Path | None, _output("Draw the fitted fields here.", metavar="FILE.png")
+    ] = None,
+    plot_check: Annotated[
+        Path | None, _output("Draw residuals against their errors.", metavar="FILE.png")
     ] = None,
     as_json: Annotated[bool, _output("Print the summary as JSON.", "--json")] = False,
 ) -> None:
@@ -176,29 +230,57 @@ def map_command(
         from jaxobs.xr._mapping import is_case
 
         sources = expanded(observations)
-        fields = [split_reference(each)[0] for each in (grid, background) if each]
+        fields = [
+            split_reference(x)[0] for x in (grid, background, *(covariate or ())) if x
+        ]
         folders = [x for x in (*sources, *fields[: bool(grid)]) if is_case(x)]
-        cases = [path for each in folders for path in case_files(each).values()]
-        check_names(out, plot, [*sources, *fields, *cases])
-        lengths = _numbers("--length", length)
+        cases = [path for x in folders for path in case_files(x).values()]
+        figures = {
+            "analysis_map": plot,
+            "map_parameters": plot_parameters,
+            "map_check": plot_check,
+        }
+        check_names(
+            out, figures.values(), [*sources, *fields, *cases, *filter(None, [at])]
+        )
+        style = {"colours": colours, "limits": _numbers("--limits", limits)}
+        if colours or limits:
+            from jaxobs.plot._sea import check_colours
+
+            check_colours(**style)
+        if plot_parameters and (
+            stationary or three_d or (length and variance and noise)
+        ):
+            from jaxobs.plot._map_parameters import NO_FIELDS
+
+            raise ValueError(NO_FIELDS)
         result = map_observations(
             sources if sources[1:] else sources[0],
             var,
             grid=grid,
             resolution=resolution,
             levels=_numbers("--levels", levels),
+            box=_numbers("--box", box),
+            years=_years(years),
+            at=at,
+            covariate=covariate or (),
+            pool_depths=pool_depths,
+            seasons=seasons,
+            stationary=stationary,
+            without=without or (),
+            attributes=_attributes(attribute or ()),
             max_gap=max_gap,
             by=by,
             offset_by=offset_by,
-            offset_variance=offset_variance,
+            offset_variance=_parameter("--offset-variance", offset_variance),
             cross_validate=cross_validate,
             three_d=three_d,
-            vertical_length=vertical_length,
+            vertical_length=_parameter("--vertical-length", vertical_length),
             solver=solver,
             log=log,
             drop_outliers=drop_outliers,
-            length=lengths[0] if lengths and len(lengths) == 1 else lengths,
-            variance=variance,
+            length=_parameter("--length", length),
+            variance=_parameter("--variance", variance),
             noise=_number_or_name(noise),
             background=background,
             norm=norm,
@@ -213,18 +295,16 @@ def map_command(
                 missing, column, units, ignore, date_order, sheet, flag, accept
             ),
         )
-        if out or plot:
+        if written := [str(path) for path in (out, *figures.values()) if path]:
             report("Writing")
-            save(result, out, plot, "analysis_map")
+            save(result, out, figures, **style)
     mention_missing_kernel()
     if not as_json:
         print_reading(result.encoding)
     print_summary(result, as_json=as_json)
     if not as_json:
-        written = " and ".join(str(path) for path in (out, plot) if path)
-        typer.echo(
-            f"Wrote {written}." if written else "Give --out or --plot to keep the map."
-        )
+        kept = f"Wrote {' and '.join(written)}."
+        typer.echo(kept if written else "Give --out or --plot to keep the map.")
 
 
 def _numbers(option: str, text: str | None) -> list[float] | None:
@@ -236,8 +316,34 @@ def _numbers(option: str, text: str | None) -> list[float] | None:
         ) from None
 
 
-def _number_or_name(text: str | None) -> float | str | None:
+def _parameter(option: str, text: str | None) -> Any:
+    """Read one number, one for each axis, or pairs of a depth and a value."""
+    if text is None or ":" not in text:
+        numbers = _numbers(option, text)
+        return numbers[0] if numbers and len(numbers) == 1 else numbers
+    pairs = [_numbers(option, pair.replace(":", ",")) or () for pair in text.split(",")]
+    if any(len(pair) != 2 for pair in pairs):
+        raise ValueError(f"{option} by level takes DEPTH:VALUE,...; got {text!r}.")
+    return {pair[0]: pair[1] for pair in pairs}
+
+
+def _number_or_name(text: str | None) -> Any:
     try:
-        return None if text is None else float(text)
+        return _parameter("--noise", text)
     except ValueError:
         return text
+
+
+def _years(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (years := re.fullmatch(r"(\d{4})(?:[-,/:](\d{4}))?", text.strip())):
+        raise ValueError(f"--years takes a range such as 1991-2020, got {text!r}.")
+    return int(years[1]), int(years[2] or years[1])
+
+
+def _attributes(words: Iterable[str]) -> dict[str, str]:
+    parts = [word.partition("=") for word in words]
+    if not all(sign for _, sign, _ in parts):
+        raise ValueError("--attribute takes NAME=TEXT, such as license=CC-BY-4.0.")
+    return {name: text for name, _, text in parts}

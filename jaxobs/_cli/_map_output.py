@@ -11,7 +11,7 @@ from jaxobs._cli._running import print_columns, printable
 from jaxobs._status import count_dropped, describe_dropped
 from jaxobs.io._datasets import as_key
 
-_OUTLIER_SCORE = 4
+_OUTLIER_SCORE, _MOST_SLOPES = 4, 12
 _NAMES = ("length", "vertical_length", "variance", "noise", "offset_variance")
 
 
@@ -31,11 +31,15 @@ def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:
     if as_json:
         groups = []
         for place in np.ndindex(counts.shape):
-            own = dict(zip(counts.dims, place, strict=True))
-            level = parameters.isel(own, missing_dims="ignore")
-            key = {name: as_key(root[name].values[k]) for name, k in own.items()}
+            chosen = dict(zip(counts.dims, place, strict=True))
+            level = parameters.isel(chosen, missing_dims="ignore")
+            key = {name: as_key(root[name].values[k]) for name, k in chosen.items()}
             entries = {name: _entry(level, name) for name in names}
-            groups.append({"key": key, "count": int(counts[place])} | entries)
+            groups.append(
+                {"key": key, "count": int(counts[place])}
+                | entries
+                | _coefficients(level)
+            )
         summary = {"groups": groups, "dropped": dropped, "warnings": notes}
         typer.echo(json.dumps(summary, allow_nan=False))
         return
@@ -46,16 +50,22 @@ def print_summary(result: xarray.DataTree, *, as_json: bool) -> None:
         f"The logarithm of {name}" if parameters.attrs["transform"] == "log" else name
     )
     typer.echo(f"{name} on {nodes:,} sea nodes: {count:,} observations used{lost}")
-    if "solver" in (attributes := parameters.attrs):
-        shared = printable(attributes["offset_by"])
-        typer.echo(
-            f"Solver: {attributes['solver']}. Error: {attributes['error_method']}. "
-            f"Offsets: {shared if shared == 'none' else f'by {shared}'}."
-        )
+    attributes = parameters.attrs
+    shared = printable(attributes["offset_by"])
+    typer.echo(
+        f"Solver: {attributes['solver']}. Error: {attributes['error_method']}. "
+        f"Offsets: {shared if shared == 'none' else f'by {shared}'}."
+    )
     if "depth" in root.dims:
         _print_levels(root, parameters, names)
     else:
         _print_parameters(parameters, names)
+    _print_variation(parameters)
+    _print_coefficients(parameters)
+    if "at" in result.children:
+        status = result["at/status"]
+        lost = f" ({describe_dropped(status)})" if status.any() else ""
+        typer.echo(f"The group `at` has the map at {status.size:,} places{lost}.")
     _print_residuals("Leave-one-out", obs, "loo_residual", "outlier_score")
     if "fold" in obs:
         title = f"With each {printable(attributes['cross_validate'])} withheld,"
@@ -72,27 +82,72 @@ def _print_parameters(parameters: xarray.Dataset, names: list[str]) -> None:
                 if axis is None
                 else f"{name} {'xy'[axis]}"
             )
-            own = parameters if axis is None else parameters.isel(axis=axis)
-            typer.echo(f"  {label:<10}{_described(own, name)}")
+            chosen = parameters if axis is None else parameters.isel(axis=axis)
+            typer.echo(f"  {label:<10}{_described(chosen, name)}")
 
 
 def _print_levels(
     root: xarray.Dataset, parameters: xarray.Dataset, names: list[str]
 ) -> None:
-    def cell(own: xarray.Dataset, name: str) -> str:
-        keys = [key for key in (name, f"{name}_low", f"{name}_high") if key in own]
-        value, *ends = (f"{float(f'{own[key].item():.3g}'):g}" for key in keys)
+    def cell(chosen: xarray.Dataset, name: str) -> str:
+        keys = [key for key in (name, f"{name}_low", f"{name}_high") if key in chosen]
+        value, *ends = (f"{float(f'{chosen[key].item():.3g}'):g}" for key in keys)
         return f"{value} ({'-'.join(ends)})" if ends else value
 
     rows = [["depth", "count", *(name.replace("_", " ") for name in names)]]
     for k, depth in enumerate(root["depth"].values):
-        count, own = int(root["count"].isel(depth=k).sum()), parameters.isel(depth=k)
-        rows.append([f"{depth:g}", f"{count:,}", *(cell(own, name) for name in names)])
+        count, chosen = int(root["count"].isel(depth=k).sum()), parameters.isel(depth=k)
+        rows.append(
+            [f"{depth:g}", f"{count:,}", *(cell(chosen, name) for name in names)]
+        )
     print_columns(list(zip(*rows, strict=True)))
 
 
+def _print_variation(parameters: xarray.Dataset) -> None:
+    """Say how far the fitted fields range, at the level where they range the most."""
+    ranges = []
+    for name in ("length", "aspect", "variance", "noise"):
+        if (field := parameters.get(f"{name}_field")) is not None:
+            across = [dim for dim in field.dims if dim != "depth"]
+            if (factor := (field.max(across) / field.min(across)).max().item()) > 1.01:
+                ranges.append(f"{name} {float(f'{factor:.2g}'):g}")
+    if ranges:
+        typer.echo(
+            f"These are typical values. They vary in space by factors of: {', '.join(ranges)}."
+        )
+
+
+def _print_coefficients(parameters: xarray.Dataset) -> None:
+    if "coefficient" not in parameters:
+        return
+    parts = [parameters[f"coefficient{end}"] for end in ("", "_low", "_high")]
+    keys, lines = [dim for dim in parts[0].dims[:-1] if dim != "depth"], []
+    if all((parts[0] == parts[0].isel({key: 0})).all() for key in keys):
+        parts = [x.isel(dict.fromkeys(keys, 0)) for x in parts]
+    for place in np.ndindex(parts[0].shape):
+        value, low, high = (f"{x[place].item():.4g}" for x in parts)
+        name = printable(str(parameters["covariate"].values[place[-1]]))
+        where = f" in map {', '.join(map(str, place[:-1]))}" * (len(place) > 1)
+        lines.append(f"  slope on {name}{where}: {value}, 95% interval {low} to {high}")
+    is_few = len(lines) <= _MOST_SLOPES
+    typer.echo(
+        "\n".join(lines) if is_few else "The slopes are in the group `parameters`."
+    )
+
+
+def _coefficients(level: xarray.Dataset) -> dict[str, Any]:
+    if "coefficient" not in level:
+        return {}
+    names = level["covariate"].values.tolist()
+    entries = (
+        _entry(level.isel(covariate=k), "coefficient") for k in range(len(names))
+    )
+    return {"coefficients": dict(zip(names, entries, strict=True))}
+
+
 def _print_residuals(title: str, obs: xarray.Dataset, *names: str) -> None:
-    residual, score = (obs[name].values for name in names)
+    is_used = obs["status"].values == 0
+    residual, score = (obs[name].values[is_used] for name in names)
     if np.isfinite(residual).any():
         text = f"{title} residuals: rms {np.sqrt(np.nanmean(residual**2)):.3g}"
         if np.isfinite(score).any():

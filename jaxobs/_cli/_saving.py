@@ -1,8 +1,9 @@
-"""A result and its figure, on disk."""
+"""A result and its figures, on disk."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import xarray
 
@@ -12,24 +13,35 @@ from jaxobs.io._files import check_outputs, written_whole
 _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-def check_names(out: Path | None, figure: Path | None, inputs: Iterable[Path]) -> None:
-    check_outputs([path for path in (out, figure) if path], inputs)
-    if figure and figure.suffix.lower() not in _FIGURE_TYPES:
-        raise ValueError(
-            f"{figure}: a figure's name must end in {', '.join(_FIGURE_TYPES)}."
-        )
+def check_names(
+    out: Path | None, figures: Iterable[Path | None], inputs: Iterable[Path]
+) -> None:
+    figures = list(filter(None, figures))
+    check_outputs([*filter(None, [out]), *figures], inputs)
+    for figure in figures:
+        if figure.suffix.lower() not in _FIGURE_TYPES:
+            raise ValueError(
+                f"{figure}: a figure's name must end in {', '.join(_FIGURE_TYPES)}."
+            )
 
 
 def save(
-    result: xarray.DataTree, out: Path | None, figure: Path | None, drawing: str
+    result: xarray.DataTree,
+    out: Path | None,
+    figures: Mapping[str, Path | None],
+    **options: Any,
 ) -> None:
-    """Write both, or neither. `drawing` names a function of `plot`."""
-    with ExitStack() as stack:
-        if figure:
-            from jaxobs import plot
+    """Write all, or none. `figures` are by the names of the functions of `plot`.
 
-            getattr(plot, drawing)(result).savefig(
-                stack.enter_context(written_whole(figure))
-            )
+    The `options` go to the first of those functions.
+    """
+    with ExitStack() as stack:
+        for drawing, path in figures.items():
+            if path:
+                from jaxobs import plot
+
+                figure = getattr(plot, drawing)(result, **options)
+                figure.savefig(stack.enter_context(written_whole(path)))
+            options = {}
         if out:
             write(result, out)

@@ -3,6 +3,8 @@
 from jaxobs.plot._diagnosis import diagnosis
 from jaxobs.plot._error_maps import error_maps
 from jaxobs.plot._map import analysis_map
+from jaxobs.plot._map_check import map_check
+from jaxobs.plot._map_parameters import map_parameters
 from jaxobs.plot._match import covariance_match
 from jaxobs.plot._verification import verification
 
@@ -11,5 +13,7 @@ __all__ = [
     "covariance_match",
     "diagnosis",
     "error_maps",
+    "map_check",
+    "map_parameters",
     "verification",
 ]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from numpy.typing import NDArray
 
-_LAND, _COAST = "0.88", "0.3"
+LAND, COAST = "0.88", "0.3"
 
 
 def selected(fields: xarray.Dataset, select: Mapping[str, Any] | None) -> Any:
@@ -26,7 +26,7 @@ def selected(fields: xarray.Dataset, select: Mapping[str, Any] | None) -> Any:
 def draw_land(panel: Axes, x: NDArray, y: NDArray, land: NDArray) -> None:
     if land.any():
         grey = np.ma.masked_array(land, ~land)
-        panel.pcolormesh(x, y, grey, cmap=ListedColormap([_LAND]), rasterized=True)
+        panel.pcolormesh(x, y, grey, cmap=ListedColormap([LAND]), rasterized=True)
         _draw_coast(panel, x, y, land)
 
 
@@ -34,7 +34,7 @@ def _draw_coast(panel: Axes, x: NDArray, y: NDArray, land: NDArray) -> None:
     """The faces between land and sea cells."""
     xs, ys = (np.convolve(np.pad(a, 1, "edge"), [0.5, 0.5], "valid") for a in (x, y))
     style: dict[str, Any] = {
-        "colors": _COAST,
+        "colors": COAST,
         "linewidths": 0.35,
         "capstyle": "projecting",
     }

@@ -51,4 +51,5 @@ def write(
             elif variable.ndim and variable.dtype.kind in "fiu":
                 encoding.update(zlib=True, complevel=1)
     with written_whole(Path(path)) as scratch, interrupt_deferred():
-        result.to_netcdf(scratch, engine="netcdf4")
+        unlimited = {"/": result.encoding.get("unlimited_dims", ())}
+        result.to_netcdf(scratch, engine="netcdf4", unlimited_dims=unlimited)

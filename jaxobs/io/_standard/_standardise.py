@@ -251,7 +251,11 @@ def text_of(values: NDArray) -> NDArray:
 
 
 def standard_places(
-    raw: xarray.Dataset, options: ReadingOptions, variables: Sequence[str] = ()
+    raw: xarray.Dataset,
+    options: ReadingOptions,
+    variables: Sequence[str] = (),
+    *,
+    unneeded: Collection[Literal["time", "depth"]] = (),
 ) -> Standardised:
     """Standardise rows that need have no value, such as planned observations.
 
@@ -277,6 +281,6 @@ def standard_places(
         blank = xarray.Variable(tuple(sizes), np.zeros(tuple(sizes.values())))
     marked = raw.assign({_ROW: blank})
     marked.encoding = raw.encoding
-    rows = standardise(marked, {"observed": [_ROW]}, options)
+    rows = standardise(marked, {"observed": [_ROW]}, options, unneeded=unneeded)
     del rows.origins["observed"]
     return rows

@@ -28,6 +28,7 @@ from jaxobs.io._standard import (
     find_variable,
     observed_column,
     parsed_units,
+    plain,
     source_of,
     standard_places,
     standardise,
@@ -146,11 +147,35 @@ def load_observations(
     return observations
 
 
-def load_places(source: Source) -> Observations:
-    """Read rows that need have no value, such as planned observations."""
-    options = ReadingOptions(missing=[np.nan], flag="none")
+def load_places(
+    source: Source,
+    like: ReadingOptions | None = None,
+    unneeded: Collection[Literal["time", "depth"]] = (),
+) -> Observations:
+    """Read rows that need have no value, such as planned observations.
+
+    The options in `like` are another file's, and apply to the columns that this has too.
+    """
+    like = like or ReadingOptions()
+    options = ReadingOptions(missing=[np.nan], date_order=like.date_order, flag="none")
     raw = raw_of(source, options)
-    places = _as_observations(standard_places(raw, options))
+
+    def has(name: Any) -> bool:
+        return isinstance(name, str) and plain(name) in map(
+            plain, map(str, raw.variables)
+        )
+
+    options = dataclasses.replace(
+        options,
+        columns={
+            ours: its
+            for ours, its in (like.columns or {}).items()
+            if has(its) and ours != "observed"
+        },
+        units={name: x for name, x in (like.units or {}).items() if has(name)},
+        ignore=list(filter(has, like.ignore)),
+    )
+    places = _as_observations(standard_places(raw, options, unneeded=unneeded))
     return dataclasses.replace(places, name=raw.attrs.get("variable"))
 
 

@@ -46,7 +46,7 @@ def read_case(folder: Path, given: MapOptions) -> Case:
         "length": length,
         "variance": parameters.varbak or 1.0,
         "background": ("zero", "mean", "plane")[int(parameters.ireg)],
-        "grid": None if given.resolution else folder,
+        "grid": None if given.resolution or given.box else folder,
     }
     settings |= {k: x for k in settings if (x := getattr(given, k)) is not None}
     noise = given.noise

@@ -1,5 +1,6 @@
 """The grid of a map: the user's, or one built round the observations."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,10 +37,14 @@ class Domain(NamedTuple):
     placed: Placed
     used: NDArray[np.bool_]
     notes: list[str]
+    notes_on_small_basins: list[str]
 
 
 def make_domain(
-    observations: Observations, field: Field | None, resolution: float | None
+    observations: Observations,
+    field: Field | None,
+    resolution: float | None,
+    box: Sequence[float] | None = None,
 ) -> Domain:
     positions, source = observations.positions, observations.source
     present = np.isfinite([observations.values, *positions.values()]).all(axis=0)
@@ -49,10 +54,8 @@ def make_domain(
         raise ValueError(f"{source}: no usable observation: {present.size} missing.")
     if field is None:
         sea = _sea_round(
-            {k: v[present] for k, v in positions.items()}, resolution, source
+            {k: v[present] for k, v in positions.items()}, resolution, box, source
         )
-    elif resolution is not None:
-        raise ValueError("`resolution` is for the automatic grid: give it or `grid`.")
     else:
         sea = load_field(field, "grid", MASK_NAMES)
         sea = sea.copy(data=sea_of(sea))
@@ -65,10 +68,14 @@ def make_domain(
     grid = make_grid(sea, sea.values)
     placed = Placed(grid, positions.values())
     used = present & (placed.status == Status.USED)
+    # The user's own box is meant to leave some rows out.
+    is_counted = present & (
+        (placed.status != Status.OUTSIDE) | (box is None) | ~used.any()
+    )
     notes = _on_losses(
         grid if field is not None else None,
         positions,
-        np.where(present, placed.status, Status.MISSING),
+        np.where(is_counted, placed.status, Status.MISSING),
         source,
     )
 
@@ -83,12 +90,15 @@ def make_domain(
             "background."
         )
     sizes = np.bincount(basin[np.asarray(grid.mask)])
+    on_small = []
     if tiny := np.count_nonzero((sizes > 0) & (sizes < _TINY_BASIN_NODES)):
-        notes.append(
+        on_small.append(
             f"{tiny} basins have fewer than {_TINY_BASIN_NODES} nodes. The background "
             "variance in them is far above the open water's."
         )
-    return Domain(sea.copy(data=np.asarray(grid.mask)), grid, placed, used, notes)
+    return Domain(
+        sea.copy(data=np.asarray(grid.mask)), grid, placed, used, notes, on_small
+    )
 
 
 def _on_losses(
@@ -138,14 +148,20 @@ def _basins(grid: Grid) -> NDArray:
 
 
 def _sea_round(
-    positions: dict[str, NDArray], resolution: float | None, source: str
+    positions: dict[str, NDArray],
+    resolution: float | None,
+    box: Sequence[float] | None,
+    source: str,
 ) -> xarray.DataArray:
     if resolution is not None and not 0 < resolution < np.inf:
         raise ValueError(f"`resolution` must be positive, got {resolution}.")
+    bounds = None if box is None else _checked_box(box, positions)
     if "lon" in positions:
-        lon, lat = _geographic_axes(
-            positions["lon"], positions["lat"], resolution, source
-        )
+        if bounds is None:
+            bounds = _geographic_bounds(positions["lon"], positions["lat"], source)
+        stretch = np.array([1 / np.cos(np.radians(bounds[1].mean())), 1])
+        lon, lat = _axes(bounds, stretch, resolution)
+        lon = lon[:-1] if np.ptp(bounds[0]) == 360 else lon
         sea = _data.sea_depth(lon, lat) > 0
         if not sea.any():
             raise ValueError(
@@ -153,22 +169,37 @@ def _sea_round(
                 f"lagoon, give a `grid` (--grid).{_on_swapping(None, positions, 0)}"
             )
         return xarray.DataArray(sea, {"lat": lat, "lon": lon}, dims=("lat", "lon"))
-    extent = max(np.ptp(each) for each in positions.values())
-    if extent == 0:
-        raise ValueError(
-            f"{source}: one position sets no scale. Give a `grid` (--grid)."
-        )
-    bounds = np.array([[p.min(), p.max()] for p in positions.values()])
-    bounds += _MARGIN * extent * np.array([-1, 1])
+    if bounds is None:
+        extent = max(map(np.ptp, positions.values()))
+        if extent == 0:
+            raise ValueError(
+                f"{source}: one position sets no scale. Give a `grid` or a `box`."
+            )
+        bounds = np.array([[x.min(), x.max()] for x in positions.values()])
+        bounds += _MARGIN * extent * np.array([-1, 1])
     axes = _axes(bounds, np.ones(len(bounds)), resolution)
     coordinates = dict(reversed(list(zip(positions, axes, strict=True))))
     shape = [axis.size for axis in coordinates.values()]
     return xarray.DataArray(np.ones(shape, bool), coordinates, dims=list(coordinates))
 
 
-def _geographic_axes(
-    lon: NDArray, lat: NDArray, resolution: float | None, source: str
-) -> list[NDArray]:
+def _checked_box(box: Sequence[float], positions: dict[str, NDArray]) -> NDArray:
+    """Return the box's ends along each axis. It may cross the date line."""
+    bounds = np.array(box, float).reshape(-1, 2)
+    if "lon" in positions and len(bounds) == 2:
+        bounds[0, 1] = bounds[0, 0] + (
+            np.diff(bounds[0])[0] % 360 or 360 * (box[0] != box[1])
+        )
+        bounds[1] = np.where(np.abs(bounds[1]) <= 90, bounds[1].clip(-89, 89), np.nan)
+    if len(bounds) != len(positions) or not (np.diff(bounds) > 0).all():
+        raise ValueError(
+            f"`box` must be the first and the last of {listed(positions)}, such as west, "
+            f"east, south and north; got {list(box)}."
+        )
+    return bounds
+
+
+def _geographic_bounds(lon: NDArray, lat: NDArray, source: str) -> NDArray:
     real = np.abs(lat) <= 90
     if 2 * real.sum() <= real.size:
         raise ValueError(
@@ -182,15 +213,12 @@ def _geographic_axes(
     margin = max(_MARGIN * max(span, np.ptp(lat)), _MIN_MARGIN_DEGREES)
     margin = min(margin, 5)
     is_global = gaps.max() < 6 * margin
-    bounds = np.array(
+    return np.array(
         [
             [-180, 180] if is_global else [west - margin, west + span + margin],
             np.clip([lat.min() - margin, lat.max() + margin], -89, 89),
         ]
     )
-    stretch = np.array([1 / np.cos(np.radians(bounds[1].mean())), 1])
-    lon, lat = _axes(bounds, stretch, resolution)
-    return [lon[:-1] if is_global else lon, lat]
 
 
 def _axes(bounds: NDArray, stretch: NDArray, spacing: float | None) -> list[NDArray]:

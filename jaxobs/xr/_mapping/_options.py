@@ -1,6 +1,6 @@
 """What a user asks of a map, checked before any file is read."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -9,11 +9,16 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._choices import check_choice
+from jaxobs.analysis._error_field import Method
 from jaxobs.io._datasets import GroupKeys
-from jaxobs.xr._common import Field
-from jaxobs.xr._mapping._errors import ErrorMethod
+from jaxobs.xr._common import Field, Source
 
-Parameter = float | xarray.DataArray
+# A number, a field, or the values at some depths.
+Parameter = float | xarray.DataArray | Mapping[float, float]
+ErrorMethod = Literal["auto", Method, "none"]
+Component = Literal[
+    "variation", "tails", "sites", "offsets", "trend", "uniform", "mean-error", "doubt"
+]
 
 
 @dataclass(frozen=True)
@@ -22,25 +27,32 @@ class MapOptions:
 
     grid: Field | None = None
     resolution: float | None = None
+    box: Sequence[float] | None = None
+    years: Sequence[int] | None = None
+    at: Source | None = None
     length: Parameter | Sequence[Parameter] | None = None
     variance: Parameter | None = None
-    noise: float | str | None = None
+    noise: Parameter | str | None = None
     background: Field | None = None
+    covariates: Sequence[Field] = ()
     levels: NDArray | None = None
     max_gap: float | None = None
+    pool_depths: bool = False
     by: GroupKeys | None = None
+    seasons: Mapping[str, Sequence[int]] | None = None
     offset_by: str | None = None
-    offset_variance: float | None = None
+    offset_variance: Parameter | None = None
     cross_validate: str | None = None
     three_d: bool = False
-    vertical_length: float | None = None
+    vertical_length: Parameter | None = None
     solver: Literal["auto", "direct", "multigrid"] = "auto"
     log: bool = False
     drop_outliers: float | None = None
     norm: Literal["hessian", "laplacian"] | None = None
     edge: Literal["open", "closed"] | None = None
-    velocity: Sequence[Parameter] | None = None
+    velocity: Sequence[float | xarray.DataArray] | None = None
     uniform: bool = False
+    without: Collection[str] = ()
     fit: Literal["likelihood", "cross-validation"] = "likelihood"
     anisotropic: bool = False
     error_method: ErrorMethod = "auto"
@@ -50,64 +62,121 @@ class MapOptions:
         check_choice("fit", self.fit, ("likelihood", "cross-validation"))
         check_choice("error_method", self.error_method, get_args(ErrorMethod))
         check_choice("solver", self.solver, ("auto", "direct", "multigrid"))
+        for name in self.without:
+            check_choice("without", name, (*get_args(Component), "all"))
         for name in ("alpha", "max_gap", "drop_outliers"):
-            if (size := getattr(self, name)) is not None:
-                _positive(name, size)
-        is_flat_only = self.norm == "hessian" or self.edge == "open" or self.uniform
-        if self.three_d and (self.levels is None or is_flat_only):
-            raise ValueError(
-                "`three_d` needs `levels`. It has the Laplacian norm, closed edges, "
-                "and no `uniform`."
-            )
-        is_for_volumes = self.vertical_length is not None or self.solver == "multigrid"
-        if is_for_volumes and not self.three_d:
-            raise ValueError(
-                "`vertical_length` and the multigrid `solver` need `three_d`."
-            )
-        is_for_one_map = self.velocity is not None or self.anisotropic
-        if not self.is_single and (is_for_one_map or self.fit != "likelihood"):
-            raise ValueError(
-                "`velocity`, `anisotropic` and `fit` are for a single map, with no "
-                "`levels`, `by` or groups."
-            )
+            _check_positive(name, getattr(self, name))
+        for name in (
+            "length",
+            "vertical_length",
+            "variance",
+            "noise",
+            "offset_variance",
+        ):
+            self._check_parameter(name, getattr(self, name))
+        for is_wrong, message in self._conflicts():
+            if is_wrong:
+                raise ValueError(message)
+
+    def _check_parameter(self, name: str, value: Any) -> None:
+        if isinstance(value, Mapping):
+            if self.levels is None or not value:
+                raise ValueError(f"`{name}` is given by depth, so it needs `levels`.")
+            value = list(value.values())
+        elif isinstance(value, tuple | list) and name != "length":
+            raise ValueError(f"`{name}` must be one number, or be given by depth.")
+        if isinstance(value, tuple | list):
+            for part in value:
+                self._check_parameter(name, part)
+        elif not isinstance(value, xarray.DataArray | str):
+            _check_positive(name, value)
+
+    def _conflicts(self) -> list[tuple[Any, str]]:
+        box, years = self.box, self.years
+        return [
+            (self.three_d and self.levels is None, "`three_d` needs `levels`."),
+            (
+                self.three_d and self.levels is not None and self.levels.size < 3,
+                "`three_d` needs three `levels` or more.",
+            ),
+            (
+                self.three_d and (self.norm == "hessian" or self.edge == "open"),
+                "A volume has the Laplacian `norm` and closed edges, and no others.",
+            ),
+            (
+                self.three_d and (self.velocity is not None or self.anisotropic),
+                "A volume has one horizontal length, so `three_d` takes no `velocity` "
+                "and is not `anisotropic`. Two lengths may be given as `length`.",
+            ),
+            (
+                not self.three_d
+                and (self.vertical_length or self.solver == "multigrid"),
+                "`vertical_length` and the multigrid `solver` need `three_d`.",
+            ),
+            (
+                self.anisotropic and self.length is not None,
+                "`anisotropic` fits the lengths, so give it or `length`.",
+            ),
+            (
+                self.pool_depths and self.levels is not None,
+                "`pool_depths` makes one map of all depths, so give it or `levels`.",
+            ),
+            (
+                self.grid is not None and (self.resolution, box) != (None, None),
+                f"`{'resolution' if box is None else 'box'}` is for the automatic "
+                "grid: give it or `grid`.",
+            ),
+            (
+                box is not None and not (len(box) in (2, 4) and np.isfinite(box).all()),
+                f"`box` must be west, east, south and north, got {box}.",
+            ),
+            (
+                years is not None and (len(years) != 2 or years[0] > years[1]),
+                f"`years` must be the first and the last, got {years}.",
+            ),
+        ]
 
     @property
-    def is_single(self) -> bool:
-        """Whether this is one map of all the data, with no levels or groups."""
-        has_offsets = self.offset_by not in (None, "none") or self.offset_variance
-        return self.levels is None and not (
-            self.by or self.cross_validate or has_offsets
-        )
+    def is_linear(self) -> bool:
+        """Whether the map is the paper's linear analysis, with the user's numbers."""
+        return all(x is not None for x in (self.length, self.variance, self.noise))
 
-    @property
-    def first_guess(self) -> Field:
-        return "mean" if self.background is None else self.background
+    def has(self, component: Component) -> bool:
+        """Say whether the model has a component that can be switched off."""
+        is_asked_for = {
+            "offsets": self.offset_by is not None or self.offset_variance is not None,
+            "uniform": self.uniform,
+            # An offset or a slope can be told from the mean only by fitting them as one.
+            "mean-error": bool(self.covariates)
+            or (self.is_linear and component == "mean-error" and self.has("offsets")),
+        }
+        is_ruled_out = {
+            "variation": self.fit != "likelihood",
+            "trend": component == "trend"
+            and (
+                self.background is not None or self.three_d or not self.has("variation")
+            ),
+            "uniform": self.variance is not None,
+            "doubt": self.fit != "likelihood",
+        }
+        if component == "offsets" and self.offset_by == "none":
+            return False
+        is_off = self.is_linear or {component, "all"} & set(self.without)
+        is_usual = not (is_off or is_ruled_out.get(component))
+        return is_usual or is_asked_for.get(component, False)
 
     @property
     def noise_column(self) -> str | None:
         return self.noise if isinstance(self.noise, str) else None
 
     @property
-    def given(self) -> dict[str, float]:
-        """The parameters of a climatology that are held at the user's values."""
-        held = {
-            "length": self.length,
-            "vertical_length": self.vertical_length,
-            "variance": self.variance,
-            "noise": None if self.noise_column else self.noise,
-            "offset_variance": self.offset_variance,
-        }
-        return {name: _positive(name, x) for name, x in held.items() if x is not None}
-
-    @property
-    def of_diva(self) -> dict[str, Any]:
-        """The options that go to `covariance.Diva`."""
-        return {"norm": self.norm, "edge": self.edge or "open", "uniform": self.uniform}
+    def of_norm(self) -> dict[str, Any]:
+        """The norm and the edge in effect."""
+        if self.three_d:
+            return {"norm": "laplacian", "edge": "closed"}
+        return {"norm": self.norm or "hessian", "edge": self.edge or "open"}
 
 
-def _positive(name: str, value: Any) -> float:
-    if np.ndim(value):
-        raise ValueError(f"With `levels`, `by` or groups, `{name}` must be one number.")
-    if not 0 < value < np.inf:
+def _check_positive(name: str, value: Any) -> None:
+    if value is not None and not np.all((np.asarray(value) > 0) & np.isfinite(value)):
         raise ValueError(f"`{name}` must be positive and finite, got {value}.")
-    return float(value)

@@ -7,12 +7,16 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.geometry import Grid, Interpolation, Status
+from jaxobs.geometry import Grid, Status
 from jaxobs.xr._common import round_size
 
-_GROUP_STEP = 4
 # Padding to one row for so many nodes costs little beside the work on the grid itself.
 _NODES_PER_ROW = 8
+
+
+def padded_size(grid: Grid, count: int) -> int:
+    fewest = int(grid.frame.footprint.sum()) // _NODES_PER_ROW
+    return round_size(max(count, fewest), base=2)
 
 
 class Placed:
@@ -21,13 +25,9 @@ class Placed:
     def __init__(self, grid: Grid, positions: Iterable[NDArray]) -> None:
         columns = np.array(list(positions))
         self.count = columns.shape[1]
-        fewest = int(grid.frame.footprint.sum()) // _NODES_PER_ROW
-        self.size = round_size(max(self.count + _GROUP_STEP, fewest), base=2)
+        self.size = padded_size(grid, self.count)
         self.H = grid.interpolation(*self.padded(columns))
-        self.real_H: Interpolation = jax.device_put(
-            jax.tree.map(lambda field: np.asarray(field)[: self.count], self.H)
-        )
-        self.status = np.asarray(self.real_H.status)
+        self.status = self.cut(self.H.status)
 
     def apply(self, field: NDArray) -> NDArray:
         """Return the field at the observations, and NaN where H does not reach."""
@@ -41,12 +41,6 @@ class Placed:
         margins = [(0, 0)] * (values.ndim - 1) + [(0, self.size - self.count)]
         return np.pad(values.astype(float), margins, constant_values=np.nan)
 
-    def padded_groups(self, group: NDArray) -> NDArray:
-        """Labels from 0 up, and empty groups that bring them to a round number."""
-        labels, group = np.unique(group, return_inverse=True)
-        spare = np.arange(labels.size - 1, labels.size + -labels.size % _GROUP_STEP)
-        return np.r_[group, np.resize(spare, self.size - self.count)]
-
     def cut(self, values: Any) -> NDArray:
         return np.asarray(values)[..., : self.count]
 
@@ -56,5 +50,5 @@ class Placed:
         return nodes[rows][weights[rows] > 0]
 
     def _corners(self) -> tuple[NDArray, NDArray]:
-        rows = self.real_H.rows
-        return np.asarray(rows.nodes), np.asarray(rows.coefficients)
+        rows = jax.device_get(self.H.rows)
+        return rows.nodes[: self.count], rows.coefficients[: self.count]

@@ -1,20 +1,18 @@
-"""The datasets that make up a map's result."""
+"""The root of a map's result, which has its fields, and its group `obs`."""
 
-from typing import Any
-
-import jax
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
 from jaxobs.analysis._result import is_known
-from jaxobs.estimate._diva import DivaFit
-from jaxobs.io._datasets import departures_dataset, describe, result_attributes
+from jaxobs.geometry import Status
+from jaxobs.io._datasets import AXES, departures_dataset, describe
 from jaxobs.io._standard import AXIS_ATTRIBUTES
+from jaxobs.mapping import Map
 from jaxobs.xr._common import Observations
-from jaxobs.xr._mapping._analysis import Analysed
 from jaxobs.xr._mapping._domain import Domain
-from jaxobs.xr._mapping._errors import MapErrors
+from jaxobs.xr._mapping._pipeline import Result
+from jaxobs.xr._mapping._problem import Problem
 
 _LONG_NAMES = {
     "analysis": "analysis",
@@ -23,84 +21,113 @@ _LONG_NAMES = {
     "error_std": "analysis error standard deviation",
     "background_variance": "background error variance",
     "relative_error_variance": "analysis error variance over background error variance",
-    "analysis_masked": "analysis where its relative error variance is at most one half",
+    "analysis_masked": "analysis where the data at least halve its error variance",
 }
 
 
-def root_attributes(data: Observations) -> dict[str, Any]:
-    return result_attributes(f"Diva analysis of {data.name}") | {
-        "observations": data.source,
-        "variable": data.name,
-    }
+def leading_axes(problem: Problem) -> dict[str, list]:
+    """Return the axes that come before the horizontal ones: the keys, and the depth."""
+    levels = problem.options.levels
+    return problem.keys.axes | ({} if levels is None else {"depth": levels.tolist()})
 
 
-def analysis_fields(
-    increment: NDArray,
-    background: NDArray,
-    errors: MapErrors | None,
-    data: Observations,
-    domain: Domain,
-    leading: tuple[str, ...] = (),
-) -> xarray.Dataset:
-    analysis = background + increment
-    fields = {"analysis": analysis, "background": background}
-    if errors:
-        error, prior = errors.variance, errors.background_variance
+def by_level(problem: Problem, arrays: list[NDArray]) -> NDArray:
+    """Join the layers' arrays, each on (season, *grid), along the result's axes."""
+    shape = *map(len, leading_axes(problem).values()), *problem.domain.sea.shape
+    return np.stack(arrays, axis=1).reshape(shape)
+
+
+def root_dataset(problem: Problem, result: Result) -> xarray.Dataset:
+    axes, sea, units = leading_axes(problem), problem.domain.sea, units_of(problem.data)
+    parts = zip(*(layer.maps for layer in result.layers), strict=True)
+    maps = Map._make(by_level(problem, list(part)) for part in parts)
+    fields = {"analysis": maps.analysis, "background": maps.background}
+    if result.error_method != "none":
+        error, relative = (
+            maps.error_variance,
+            maps.error_variance / maps.background_variance,
+        )
+        is_informed = is_known(relative)
+        if not problem.options.is_linear:
+            # A fitted variance may be far above the data's own, where the length is long.
+            scales = [
+                np.full(x.maps.analysis.shape, x.fitted.scale or np.inf)
+                for x in result.layers
+            ]
+            is_informed &= is_known(error / by_level(problem, scales))
         fields |= {
             "error_variance": error,
             "error_std": np.sqrt(error),
-            "background_variance": prior,
-            "relative_error_variance": error / prior,
-            "analysis_masked": np.where(is_known(error / prior), analysis, np.nan),
+            "background_variance": maps.background_variance,
+            "relative_error_variance": relative,
+            "analysis_masked": np.where(is_informed, maps.analysis, np.nan),
         }
-    sea, units = domain.sea, units_of(data)
-    dataset = xarray.Dataset(
+    dims = (*axes, *sea.dims)
+    root = xarray.Dataset(
         {
-            name: (
-                (*leading, *sea.dims),
-                field,
-                describe(name, _LONG_NAMES[name], units),
-            )
-            for name, field in fields.items()
+            name: (dims, x, describe(name, _LONG_NAMES[name], units))
+            for name, x in fields.items()
         },
         {
-            name: (name, axis, _axis_attributes(name, domain))
-            for name, axis in zip(data.positions, domain.grid.axes, strict=True)
+            name: (name, axis, _axis_attributes(name, problem.domain))
+            for name, axis in zip(
+                problem.data.positions, problem.domain.grid.axes, strict=True
+            )
         },
     )
-    if errors:
-        for name in ("error_variance", "error_std", "relative_error_variance"):
-            dataset[name].attrs["error_method"] = errors.method
-    if "standard_name" in data.attributes:
-        dataset["analysis"].attrs["standard_name"] = data.attributes["standard_name"]
-    dataset["mask"] = (sea.dims, sea.values.astype(np.int8))
-    dataset["mask"].attrs = {"standard_name": "sea_binary_mask", "units": "1"}
-    return dataset
+    for name in {"error_variance", "error_std", "relative_error_variance"} & set(
+        fields
+    ):
+        root[name].attrs["error_method"] = result.error_method
+    masks = problem.seas.masks if "depth" in axes else problem.seas.masks[0]
+    about = {"standard_name": "sea_binary_mask", "units": "1"}
+    root["mask"] = dims[-masks.ndim :], masks.astype(np.int8), about
+    counts = np.zeros((problem.keys.count, problem.seas.levels.size), int)
+    is_used = result.status == Status.USED
+    np.add.at(counts, (problem.points.season[is_used], problem.level[is_used]), 1)
+    counts = counts.reshape([len(values) for values in axes.values()])
+    root["count"] = tuple(axes), counts, {"long_name": "observations used"}
+    for name, values in axes.items():
+        values = np.array(values, object if isinstance(values[0], str) else None)
+        root.coords[name] = name, values, AXES.get(name, {"long_name": name})
+    return root
 
 
-def departures_of(
-    result: Analysed,
-    background: NDArray,
-    noise: Any,
-    data: Observations,
-    domain: Domain,
-) -> xarray.Dataset:
-    placed = domain.placed
-    first_guess = placed.apply(background)
-    padded = result.at_observations, result.left_out, result.status
-    points, left_out, status = jax.tree.map(placed.cut, padded)
-    values = {
-        "observed": data.values,
-        "background": first_guess,
-        "analysis": first_guess + points.increment,
-        "error_variance": points.error_variance,
-        "assigned_variance": placed.cut(np.full(placed.size, noise)),
-        "influence": left_out.influence,
-        "loo_residual": left_out.residual,
-        "outlier_score": left_out.outlier_score,
+def obs_dataset(problem: Problem, result: Result) -> xarray.Dataset:
+    data, layers = problem.data, result.layers
+    values = {"observed": result.values} | {
+        name: np.concatenate([layer.rows[name] for layer in layers])
+        for name in layers[0].rows
     }
-    positions = positions_of(data, domain)
-    return departures_dataset(values, status, positions, data.metadata, units_of(data))
+    if not (problem.options.has("tails") or problem.options.has("sites")):
+        del values["weight"]
+    positions = positions_of(data, problem.domain)
+    obs = departures_dataset(
+        values, result.status, positions, data.metadata, units_of(data)
+    )
+    keys, season = problem.keys, problem.points.season
+    places = np.unravel_index(season.clip(0), keys.shape) if keys.axes else ()
+    for (name, labels), place in zip(keys.axes.items(), places, strict=True):
+        if name not in obs or (name == "season" and keys.seasons):
+            obs = obs.rename({name: f"input_{name}"} if name in obs else {})
+            is_text = isinstance(labels[0], str)
+            column = np.array(
+                [*labels, "" if is_text else np.nan], object if is_text else float
+            )
+            obs[name] = (
+                "obs",
+                column[np.where(season < 0, -1, place)],
+                {"long_name": name},
+            )
+    return with_free_names(obs, problem, "observation")
+
+
+def with_free_names(
+    dataset: xarray.Dataset, problem: Problem, prefix: str
+) -> xarray.Dataset:
+    """A group inherits the root's axes, so its columns cannot have their names."""
+    taken = [name for name in leading_axes(problem) if name in dataset]
+    return dataset.rename({name: f"{prefix}_{name}" for name in taken})
 
 
 def positions_of(data: Observations, domain: Domain) -> dict[str, xarray.Variable]:
@@ -110,60 +137,17 @@ def positions_of(data: Observations, domain: Domain) -> dict[str, xarray.Variabl
     }
 
 
-def parameters_of(
-    found: DivaFit, fitted: list[str], data: Observations, domain: Domain
-) -> xarray.Dataset:
-    """Each parameter, as it was used, and the 95% interval of each that was fitted."""
-    first_axis = _axis_attributes(next(iter(data.positions)), domain)
-    length_units = "km" if domain.grid.frame.spherical else first_axis.get("units")
-    attributes = {
-        "length": describe("length", "correlation length", length_units),
-        "variance": describe(
-            "variance", "open-water background variance", units_of(data)
-        ),
-        "noise": describe("variance", "observation error variance", units_of(data)),
-        "velocity": describe("velocity", "advection constraint", length_units),
-    }
-
-    def variable(name: str, value: Any) -> tuple:
-        if isinstance(value, tuple):
-            value = np.stack(np.broadcast_arrays(*value))
-        value = np.asarray(value)
-        on_grid = value.shape[-domain.sea.ndim :] == domain.sea.shape and name in fields
-        dims = domain.sea.dims if on_grid else ()
-        return (
-            ("axis",) * (value.ndim - len(dims)) + dims,
-            value,
-            dict(attributes[name]),
-        )
-
-    fields = {"length", "variance", "velocity"} - set(fitted)
-    noise = domain.placed.cut(np.full(domain.placed.size, found.noise.value))
-    noise = noise[domain.used]
-    dataset = xarray.Dataset(
-        {
-            "length": variable("length", found.length.value),
-            "variance": variable("variance", found.variance.value),
-            "noise": variable("noise", noise.mean() if np.ptp(noise) else noise[0]),
-        }
-    )
-    if found.B.velocity is not None:
-        dataset["velocity"] = variable("velocity", found.B.velocity)
-    for name in fitted:
-        for end in ("low", "high"):
-            dataset[f"{name}_{end}"] = variable(
-                name, getattr(getattr(found, name), end)
-            )
-            dataset[f"{name}_{end}"].attrs["long_name"] += (
-                f", {end} end of 95% interval"
-            )
-    return dataset
-
-
 def units_of(data: Observations) -> str | None:
     return str(data.attributes.get("units", "")) or None
 
 
+def length_units(problem: Problem) -> str | None:
+    first_axis = _axis_attributes(next(iter(problem.data.positions)), problem.domain)
+    return "km" if problem.domain.grid.frame.spherical else first_axis.get("units")
+
+
 def _axis_attributes(name: str, domain: Domain) -> dict[str, str]:
-    own = domain.sea[name].attrs
-    return ({"units": own["units"]} if "units" in own else {}) | AXIS_ATTRIBUTES[name]
+    stated = domain.sea[name].attrs
+    return ({"units": stated["units"]} if "units" in stated else {}) | AXIS_ATTRIBUTES[
+        name
+    ]

@@ -2,14 +2,14 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._files import labels
-from jaxobs.io._standard import find_time, find_variable, plain
+from jaxobs.io._standard import find_time, plain
 from jaxobs.xr._common import Observations, numbered
 
 _TIMES = r"(date|time|date_?time|timestamp)(_?(utc|gmt))?|year|month|mon|day|doy|hour"
@@ -34,28 +34,28 @@ def checked_levels(levels: Any) -> NDArray:
     return np.unique(depths)
 
 
-def labels_of(data: Observations, column: str) -> NDArray:
-    """A number for each row's value of that column. Those that lack one share one."""
-    name = find_variable(data.metadata, column, data.source)
-    return np.unique(labels(data.metadata[name].values), return_inverse=True)[1]
-
-
 def nearest_level(data: Observations, levels: NDArray) -> Samples:
     middles = (levels[1:] + levels[:-1]) / 2
     return Samples(data, np.searchsorted(middles, data.metadata["depth"].values))
 
 
 def at_levels(
-    data: Observations, levels: NDArray, max_gap: float | None, apart: list[NDArray]
+    data: Observations,
+    levels: NDArray,
+    max_gap: float | None,
+    apart: list[NDArray],
+    carried: Sequence[str] = (),
 ) -> Samples:
     """A row for each level of each profile, level by level.
 
     A profile is the rows at one place and time, and with the same labels in `apart`.
+    The columns that are `carried` are interpolated as the values are.
     """
     metadata = data.metadata
     profile, first = numbered(*data.positions.values(), *_visits(metadata), *apart)
     gaps = 50 + 0.4 * levels if max_gap is None else np.full(levels.size, max_gap)
     columns = [data.values, *([] if data.noise is None else [data.noise])]
+    columns += [metadata[name].values for name in carried]
     values = _interpolated(
         profile, metadata["depth"].values, np.array(columns), levels, gaps
     )
@@ -65,7 +65,7 @@ def at_levels(
             f"{data.source}: no profile has a value at any of the `levels`. Its depths "
             f"run from {depth.min().item():g} to {depth.max().item():g} m."
         )
-    own = np.tile(first, levels.size)
+    origin = np.tile(first, levels.size)
     constant = [
         name
         for name, column in metadata.variables.items()
@@ -73,14 +73,20 @@ def at_levels(
         and numbered(profile, column.values)[1].size == first.size
     ]
     depth = xarray.Variable("obs", levels.repeat(first.size), metadata["depth"].attrs)
+    interpolated = {
+        name: xarray.Variable("obs", column.ravel(), metadata[name].attrs)
+        for name, column in zip(
+            carried, values[len(values) - len(carried) :], strict=True
+        )
+    }
     sampled = dataclasses.replace(
         data,
-        positions={axis: each[own] for axis, each in data.positions.items()},
+        positions={axis: x[origin] for axis, x in data.positions.items()},
         values=values[0].ravel(),
         noise=None if data.noise is None else values[1].ravel(),
         metadata=metadata[constant]
-        .isel(obs=own, missing_dims="ignore")
-        .assign(depth=depth),
+        .isel(obs=origin, missing_dims="ignore")
+        .assign(interpolated | {"depth": depth}),
     )
     notes = _on_unused(data, profile, levels)
     return Samples(sampled, np.arange(levels.size).repeat(first.size), notes)

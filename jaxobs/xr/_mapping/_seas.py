@@ -18,16 +18,6 @@ class Seas(NamedTuple):
     masks: NDArray  # On (level, y, x).
     levels: NDArray
 
-    def coarser(self, stride: int) -> "Seas":
-        frame = self.grid.frame
-        kept = thinned(frame, [stride] * len(frame.axes))
-        masks = self.masks[:, *np.ix_(*kept[::-1])]
-        if stride == 1 or not masks.any():
-            return self
-        return Seas(
-            Grid._from(coarse_frame(frame, kept, masks[0].copy())), masks, self.levels
-        )
-
 
 def seas_at(
     levels: NDArray | None, domain: Domain, field: Field | None

@@ -1,0 +1,157 @@
+"""The observations that a mapping model is given, and the places that it predicts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxobs._checks import as_array, as_float64, is_traced, on_host, require
+from jaxobs.geometry import Interpolation, Status
+
+
+class Places(eqx.Module):
+    """Points, with all that the model must know of them.
+
+    Args:
+        H: The points, from `Grid.interpolation`.
+        season: The number of the map that each belongs to, from 0.
+        cruise: The number of the offset that each shares, from 0. With -1, a point has
+            an offset that no other shares.
+        covariates: The covariates' values, on (point, covariate). By default they are
+            interpolated from the model's fields.
+        noise: A factor on the noise variance of each.
+        phase: The time from the middle of its season, in quarters of a year.
+        duration: The span about that time within which a new observation may fall, in
+            the same units.
+    """
+
+    H: Interpolation
+    season: Int[Array, " point"]
+    cruise: Int[Array, " point"]
+    covariates: Float[Array, "point covariate"] | None
+    noise: Float[Array, " point"]
+    phase: Float[Array, " point"]
+    duration: Float[Array, " point"]
+
+    def __init__(
+        self,
+        H: Interpolation,
+        *,
+        season: ArrayLike = 0,
+        cruise: ArrayLike = -1,
+        covariates: ArrayLike | None = None,
+        noise: ArrayLike = 1.0,
+        phase: ArrayLike = 0.0,
+        duration: ArrayLike = 0.0,
+    ) -> None:
+        if not isinstance(H, Interpolation):
+            raise TypeError("`H` must come from `Grid.interpolation`.")
+        self.H = H
+        self.season = _for_each("season", season, H, np.int32)
+        self.cruise = _for_each("cruise", cruise, H, np.int32)
+        self.noise = _for_each("noise", noise, H, np.float64)
+        self.phase = _for_each("phase", phase, H, np.float64)
+        self.duration = _for_each("duration", duration, H, np.float64)
+        self.covariates = None
+        if covariates is not None:
+            self.covariates = as_float64("covariates", covariates)
+            if self.covariates.shape[:-1] != H.status.shape:
+                raise ValueError(
+                    f"`covariates` needs shape ({H.status.size}, covariate), got "
+                    f"{self.covariates.shape}."
+                )
+        require({"`noise` must be positive.": ~(on_host(self.noise) <= 0)})
+
+    @property
+    def is_reached(self) -> Bool[Array, " point"]:
+        """Whether each is at sea, and has all that the model must know."""
+        is_known = (self.season >= 0) & jnp.isfinite(self.noise + self.phase)
+        if self.covariates is not None:
+            is_known &= jnp.isfinite(self.covariates).all(axis=1)
+        return is_known & (self.H.status == Status.USED)
+
+
+class Data(eqx.Module):
+    """Observed values at some places.
+
+    A row may be a visit: the mean of several samples that one cruise took at one site.
+    `find_visits` makes such rows, with their `site`, `count` and `scatter`.
+
+    Args:
+        places: `Places`, or just their H.
+        values: The observations. NaN means missing.
+        weights: A factor on the precision of each. A fit gives outliers small ones.
+        site: A number below the count of rows. Rows with the same one share a part of
+            their noise, and must have the same position and season.
+        count: How many samples each row is the mean of.
+        scatter: The variance of those samples about their mean.
+        limit: For a row that was below a detection limit, that limit, and else NaN.
+            The row's value is then only a first guess, which a fit replaces.
+        extra_noise: A known variance that is added to each row's noise.
+    """
+
+    places: Places
+    values: Float[Array, " obs"]
+    weights: Float[Array, " obs"]
+    site: Int[Array, " obs"]
+    count: Float[Array, " obs"]
+    scatter: Float[Array, " obs"]
+    limit: Float[Array, " obs"]
+    extra_noise: Float[Array, " obs"]
+
+    def __init__(
+        self,
+        places: Places | Interpolation,
+        values: Float[ArrayLike, " obs"],
+        *,
+        weights: ArrayLike = 1.0,
+        site: ArrayLike | None = None,
+        count: ArrayLike = 1.0,
+        scatter: ArrayLike = 0.0,
+        limit: ArrayLike = np.nan,
+        extra_noise: ArrayLike = 0.0,
+    ) -> None:
+        self.places = places if isinstance(places, Places) else Places(places)
+        H = self.places.H
+        self.values = _for_each("values", as_float64("values", values), H, np.float64)
+        site = np.arange(H.status.size) if site is None else site
+        self.site = _for_each("site", site, H, np.int32)
+        self.weights = _for_each("weights", weights, H, np.float64)
+        self.count = _for_each("count", count, H, np.float64)
+        self.scatter = _for_each("scatter", scatter, H, np.float64)
+        self.limit = _for_each("limit", limit, H, np.float64)
+        self.extra_noise = _for_each("extra_noise", extra_noise, H, np.float64)
+        sites, positive = on_host((self.site, (self.weights, self.count)))
+        require(
+            {
+                "`site` must lie from 0 to below the count of rows.": (sites >= 0)
+                & (sites < sites.size),
+                "`weights` and `count` must be positive.": (positive[0] > 0)
+                & (positive[1] > 0),
+            }
+        )
+
+    @property
+    def is_used(self) -> Bool[Array, " obs"]:
+        return self.places.is_reached & jnp.isfinite(self.values)
+
+    def replace(self, **columns: Any) -> "Data":
+        """Return a copy with other `values`, `weights` or the like."""
+
+        def chosen(data: Data) -> list:
+            return [getattr(data, name) for name in columns]
+
+        return eqx.tree_at(chosen, self, list(columns.values()))
+
+
+def _for_each(name: str, value: Any, H: Interpolation, dtype: type) -> Array:
+    """Return a number or an array as one entry for each point."""
+    if np.shape(value) not in ((), H.status.shape):
+        raise ValueError(
+            f"`{name}` must be a number or have shape {H.status.shape}, got "
+            f"{np.shape(value)}."
+        )
+    xp = jnp if is_traced(value) else np  # On the host, nothing is compiled.
+    return as_array(xp.broadcast_to(xp.asarray(value, dtype), H.status.shape).copy())

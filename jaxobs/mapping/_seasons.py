@@ -1,0 +1,52 @@
+"""How the maps of several seasons are made from a few independent fields."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import helmert
+
+# The annual harmonic's share of the seasonal variance. The half-yearly has the rest.
+_ANNUAL = 0.75
+
+
+class Mixing(NamedTuple):
+    """A season's map is the sum of the fields, each times its loading.
+
+    Attributes:
+        loadings: On (season, field).
+        shares: On (field, 2). A field's variance is the first times the variance that
+            lasts all year, plus the second times the variance that is seasonal.
+    """
+
+    loadings: NDArray
+    shares: NDArray
+
+
+def independent_anomalies(seasons: int) -> Mixing:
+    """Give each season a lasting field and an anomaly that is independent of the rest.
+
+    The lasting field cannot be told from the anomalies' mean, so one field is both.
+    The others are contrasts between the anomalies.
+    """
+    loadings = np.c_[np.ones(seasons), helmert(seasons).T]
+    return Mixing(loadings, np.array([[1, 1 / seasons], *[[0, 1]] * (seasons - 1)]))
+
+
+def harmonics(seasons: int) -> Mixing:
+    """Give seasons that divide a year evenly a lasting field and two harmonics."""
+    phase = 2 * np.pi * np.arange(seasons) / seasons
+    waves = [wave(k * phase) for k in (1, 2) for wave in (np.cos, np.sin)]
+    shares = [[1, 0], *[[0, _ANNUAL]] * 2, *[[0, 1 - _ANNUAL]] * 2]
+    return Mixing(np.column_stack([np.ones(seasons), *waves]), np.array(shares))
+
+
+def one_anomaly(seasons: int, season: int) -> Mixing:
+    """Give all seasons a lasting field, and one of them its anomaly."""
+    return Mixing(np.c_[np.ones(seasons), np.arange(seasons) == season], np.eye(2))
+
+
+def one_map(seasons: int, season: int, correlation: float) -> Mixing:
+    """Make one season's map the only field, with which the others are correlated."""
+    loadings = np.where(np.arange(seasons) == season, 1.0, correlation)
+    return Mixing(loadings[:, None], np.ones((1, 2)))

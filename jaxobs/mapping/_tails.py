@@ -1,0 +1,160 @@
+"""Noise with heavy tails, as a mixture of Gaussians whose precisions differ.
+
+The factors on the precision follow a gamma law, which makes the noise Student's t. A
+small share of gross errors of any size is added, so that one wrong value does not make
+all the others look heavy-tailed.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, ndtr
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxobs._jit import jit
+from jaxobs._linalg import dot
+from jaxobs.mapping._data import Data
+from jaxobs.mapping._model import Parameters, Tails
+
+if TYPE_CHECKING:
+    from jaxobs.mapping._posterior import LeftOut, Prediction
+
+# A fit weighs these degrees of freedom, of which the last is all but Gaussian.
+_FREEDOMS = np.array([2.5, 3, 4, 5, 7, 10, 15, 30, 100])
+_PRIOR_ODDS = np.array([1.0, 1, 1, 1, 1, 1, 1, 2, 9])
+# The least factor suits a value that is a million deviations off. Those near 1 are
+# close together, for the light tails.
+_LOG_FACTORS = 0.85 * np.sinh(np.linspace(-4.2, 1.75, 36))
+_FACTORS, _WIDTHS = np.exp(_LOG_FACTORS), np.gradient(_LOG_FACTORS)
+_GROSS_SHARES, _GROSS_ODDS = (
+    np.array([1e-3, 5e-3, 0.02, 0.06]),
+    np.array([20.0, 4, 2, 1]),
+)
+_GROSS = (_FACTORS < 0.01) / np.sum(_FACTORS < 0.01)
+# Wild values come with eddies and fronts, which the map misses too. So a prediction's
+# own error takes this power of the noise's factor.
+_IN_THE_FIELD = 0.5
+# Three points that integrate over a standard Gaussian, and their weights.
+_POINTS, _POINT_WEIGHTS = 3**0.5 * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
+
+
+def _student(freedom: ArrayLike) -> Float[Array, " factor"]:
+    """Return each factor's share under Student's law."""
+    half = jnp.minimum(freedom, 1000) / 2
+    return jax.nn.softmax(half * (_LOG_FACTORS - _FACTORS) + np.log(_WIDTHS))
+
+
+def _shares(tails: Tails) -> Float[Array, " factor"]:
+    return (1 - tails.gross_share) * _student(
+        tails.freedom
+    ) + tails.gross_share * _GROSS
+
+
+def _densities(left_out: "LeftOut", data: Data) -> Float[Array, "obs factor"]:
+    """Return how likely each residual is under each factor, relative to the best."""
+    counts = data.is_used & jnp.isnan(data.limit)
+    residual, variance, noise = (jnp.where(counts, x, 1)[:, None] for x in left_out[:3])
+    total = jnp.maximum(variance, 0) + noise / _FACTORS[None]
+    logs = -(jnp.log(total) + residual**2 / total) / 2
+    return jnp.where(counts[:, None], jnp.exp(logs - logs.max(1, keepdims=True)), 1)
+
+
+def updated_tails(tails: Tails, left_out: "LeftOut", data: Data, pace: Array) -> Tails:
+    """Go a share `pace` of the way to the tails that the residuals suggest."""
+    choices = Tails(*(x.ravel() for x in np.meshgrid(_FREEDOMS, _GROSS_SHARES)))
+    likelihoods = dot(_densities(left_out, data), jax.vmap(_shares)(choices).T)
+    prior = np.log(np.outer(_GROSS_ODDS, _PRIOR_ODDS)).ravel()
+    odds = jax.nn.softmax(jnp.log(likelihoods).sum(axis=0) + prior)
+    freedom = 1 / (pace * (odds / choices.freedom).sum() + (1 - pace) / tails.freedom)
+    updated = Tails(freedom, (odds * choices.gross_share).sum())
+    return jax.tree.map(partial(jnp.where, jnp.isinf(tails.freedom)), tails, updated)
+
+
+def reweighted(left_out: "LeftOut", data: Data, tails: Tails) -> Data:
+    """Return the data with the weights that their leave-one-out residuals call for.
+
+    A weight is the expected factor on a row's precision. A row below a detection limit
+    gets the value and the weight that inform the map as that fact does, which is a step
+    of expectation propagation.
+    """
+    odds = _densities(left_out, data) * _shares(tails)[None]
+    weights = dot(odds, jnp.asarray(_FACTORS)) / odds.sum(axis=1)
+    weights = jnp.where(jnp.isinf(tails.freedom), data.weights, weights)
+
+    is_below = data.is_used & jnp.isfinite(data.limit)
+    predicted = data.values - left_out.residual
+    std = jnp.sqrt(left_out.variance + left_out.noise)
+    z = jnp.clip((data.limit - predicted) / std, -30, 4)
+    hazard = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_ndtr(z))
+    pseudo_noise = std**2 / (hazard * (hazard + z)) - left_out.variance
+    weights = jnp.where(is_below, left_out.noise / pseudo_noise, weights)
+    values = jnp.where(is_below, predicted - std / (hazard + z), data.values)
+
+    # Neighbours judge each other all at once, so small changes are damped.
+    change = jnp.where(data.is_used, jnp.log(weights / data.weights), 0)
+    share = jnp.where(is_below, 0.5, jnp.where(jnp.abs(change) > 3, 1, 2 / 3))
+    return data.replace(
+        weights=data.weights * jnp.exp(share * change),
+        values=data.values + share * jnp.where(is_below, values - data.values, 0),
+    )
+
+
+def tail_factor(freedom: float) -> float:
+    """Return the variance of Student's noise over the square of its scale."""
+    return 1 / (1 - 2 / freedom)
+
+
+def predictive_quantiles(
+    prediction: "Prediction",
+    parameters: Parameters,
+    levels: Sequence[float] | ArrayLike,
+) -> Float[Array, "point level"]:
+    """Return quantiles of a new observation at each place of a `Prediction`.
+
+    They allow for the analysis's error, a new cruise's offset, the noise with its
+    tails, and doubt about the parameters.
+
+    Args:
+        prediction: From `Posterior.at`.
+        parameters: Those that the posterior was made with.
+        levels: The probabilities, such as 0.025 and 0.975.
+    """
+    levels = np.asarray(levels, float) if isinstance(levels, Sequence) else levels
+    return _quantiles(prediction, parameters.tails, parameters.doubt, levels)
+
+
+@jit
+def _quantiles(
+    prediction: "Prediction", tails: Tails, doubt: Array, levels: Array
+) -> Array:
+    # The error variance was inflated by the mean of the factor that `doubt` spreads.
+    gaussian = prediction.error_variance * jnp.exp(-(doubt**2) / 2)
+    total = gaussian + prediction.offset_variance + prediction.noise
+    # The shape of the distribution depends on the noise's share alone.
+    noise_shares = np.linspace(0, 1, 41)
+    factors = jnp.where(jnp.isinf(tails.freedom), 1, _FACTORS)
+    variances = np.outer(1 - noise_shares, 1) / factors[None] ** _IN_THE_FIELD
+    variances += noise_shares[:, None] / factors[None]
+    stds = jnp.sqrt(variances[:, :, None] * jnp.exp(doubt * _POINTS)[None, None])
+    odds = jnp.outer(_shares(tails), _POINT_WEIGHTS)[None]
+
+    def halve(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        middle = (bounds[0] + bounds[1]) / 2
+        below = jax.vmap(lambda x: (odds * ndtr(x[:, None, None] / stds)).sum((1, 2)))
+        is_low = below(jnp.sinh(middle)) < levels[:, None]
+        return (
+            jnp.where(is_low, middle, bounds[0]),
+            jnp.where(is_low, bounds[1], middle),
+        ), None
+
+    widest = jnp.full((levels.size, noise_shares.size), 16.0)
+    low, high = jax.lax.scan(halve, (-widest, widest), length=32)[0]
+    table = jnp.sinh((low + high) / 2)
+    scores = jax.vmap(lambda x: jnp.interp(prediction.noise / total, noise_shares, x))(
+        table
+    )
+    return prediction.analysis[:, None] + jnp.sqrt(total)[:, None] * scores.T

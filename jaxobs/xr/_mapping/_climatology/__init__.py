@@ -1,1 +1,0 @@
-"""The parts of `map_observations` for levels, seasons and cruises."""

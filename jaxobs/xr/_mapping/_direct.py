@@ -1,0 +1,118 @@
+"""Solving a layer with the direct solver, for all its seasons."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxobs._checks import as_array
+from jaxobs._jit import jit
+from jaxobs._stats import Estimate
+from jaxobs.mapping import Data, LeftOut, Map, Model, Parameters, Places, Prediction
+from jaxobs.mapping._in_turn import focused, row_sums
+from jaxobs.mapping._posterior import NOT_FINITE, posterior_of
+from jaxobs.mapping._prior import Prior, make_prior
+from jaxobs.mapping._tails import reweighted
+
+
+class Solved(NamedTuple):
+    """A layer's results, as NumPy arrays.
+
+    Attributes:
+        maps, coefficients: With a first axis of seasons.
+        left_out, precision: For each visit. The precision is what it counted with.
+        weights, values: Those that the visits' leave-one-out residuals call for.
+    """
+
+    maps: Map
+    coefficients: Estimate
+    at_places: Prediction
+    left_out: LeftOut
+    precision: NDArray
+    weights: NDArray
+    values: NDArray
+
+
+class Direct:
+    """A layer's model with its parameters, to be solved for any data."""
+
+    def __init__(self, model: Model, parameters: Parameters, seasons: str) -> None:
+        numbers = jax.tree.map(
+            lambda x: as_array(np.asarray(x), np.float64), parameters
+        )
+        self.prior, self.seasons = _prior(model, numbers), seasons
+
+    def __call__(self, data: Data, places: Places) -> Solved:
+        count = self.prior.model.seasons
+        if self.seasons == "together":
+            return self._solved(self.prior, data, places, np.arange(count))
+        is_apart = self.seasons == "apart"
+        sums = np.zeros((2, 1)) if is_apart else row_sums(self.prior, data)
+        of_visit, of_place, values = jax.device_get(
+            (data.places.season, places.season, data.values)
+        )
+        parts = []
+        for season in range(count):
+            prior, seen = focused(self.prior, data, season, sums, apart=is_apart)
+            if is_apart:
+                seen = seen.replace(
+                    values=as_array(np.where(of_visit == season, values, np.nan))
+                )
+            parts.append(self._solved(prior, seen, places, np.array([season])))
+        return joined(parts, of_place, of_visit)
+
+    @staticmethod
+    def _solved(prior: Prior, data: Data, places: Places, seasons: NDArray) -> Solved:
+        solved = jax.device_get(_solve(prior, data, places, seasons))
+        if np.isnan(solved.maps.analysis[:, np.asarray(prior.model.grid.mask)]).any():
+            raise ValueError(NOT_FINITE)
+        return solved
+
+
+def joined(parts: list[Solved], of_place: NDArray, of_visit: NDArray) -> Solved:
+    """Join the results of each season, given the season of each place and visit."""
+
+    def chosen(season: NDArray, trees: list) -> Any:
+        return jax.tree.map(
+            lambda *x: np.array(x)[season, np.arange(season.size)], *trees
+        )
+
+    by_season = jax.tree.map(
+        lambda *x: np.concatenate(x), *(part[:2] for part in parts)
+    )
+    by_visit = chosen(of_visit, [part[3:] for part in parts])
+    return Solved(*by_season, chosen(of_place, [x.at_places for x in parts]), *by_visit)
+
+
+_prior = jit(make_prior)
+
+
+@jit
+def _solve(prior: Prior, data: Data, places: Places, seasons: Array) -> Solved:
+    posterior = posterior_of(prior, data)
+    maps, at_places, left_out = posterior.summary(
+        seasons=seasons, places=places, left_out=True
+    )
+    assert left_out is not None
+    noise, updated = (
+        posterior.system.noise,
+        reweighted(left_out, data, prior.parameters.tails),
+    )
+    coefficients = jax.tree.map(
+        lambda x: jax.numpy.broadcast_to(x, (seasons.size, *x.shape)),
+        posterior.coefficients(),
+    )
+    precision = noise.precision * noise.shrinkage
+    return Solved._make(
+        (
+            maps,
+            coefficients,
+            at_places,
+            left_out,
+            precision,
+            updated.weights,
+            updated.values,
+        )
+    )

@@ -1,0 +1,261 @@
+"""From a posed problem to its numbers: fit, condition, predict and cross-validate."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxobs._checks import as_array
+from jaxobs._stats import Estimate
+from jaxobs.geometry import Status
+from jaxobs.mapping import Data, Map, Places, Prediction
+from jaxobs.mapping._tails import tail_factor
+from jaxobs.xr._common import Report
+from jaxobs.xr._mapping._data import copies, labels_of
+from jaxobs.xr._mapping._direct import Direct, Solved
+from jaxobs.xr._mapping._errors import approximate_errors
+from jaxobs.xr._mapping._first_guess import FirstGuess
+from jaxobs.xr._mapping._fitting import Fitted, fit_layers
+from jaxobs.xr._mapping._layers import Points
+from jaxobs.xr._mapping._multigrid import SAMPLED, Multigrid
+from jaxobs.xr._mapping._placed import Placed
+from jaxobs.xr._mapping._problem import Problem
+from jaxobs.xr._mapping._rows import Rows, layer_rows
+from jaxobs.xr._mapping._strategy import Strategy
+
+_MOST_SWEEPS, _MOST_FOLDS = 6, 10
+
+Solver = Callable[[Data, Places], Solved]
+
+
+class LayerResult(NamedTuple):
+    """One layer's numbers, with the first guess put back.
+
+    Attributes:
+        maps: On (season, *grid).
+        rows: By name, the columns of `obs`.
+        targets, target_status: For the places that the user asked about.
+    """
+
+    fitted: Fitted
+    maps: Map
+    coefficients: Estimate
+    rows: dict[str, NDArray]
+    targets: Prediction
+    target_status: NDArray
+
+
+class Result(NamedTuple):
+    values: NDArray
+    status: NDArray
+    layers: list[LayerResult]
+    error_method: str
+
+
+def run(
+    problem: Problem,
+    strategy: Strategy,
+    targets: Points,
+    report: Report,
+    values: NDArray,
+) -> Result:
+    """Map those `values` of the problem's rows, which may have more gaps than its own."""
+    options, given = problem.options, values
+    status = problem.status(values)
+    if options.has("sites"):
+        is_copy = copies(problem.data, problem.points.season) & (status == Status.USED)
+        status[is_copy] = Status.DUPLICATE
+    values = np.where(status == Status.USED, values, np.nan)
+    if np.isnan(values).all():
+        raise ValueError(
+            f"{problem.data.source}: no observation is at sea at its level."
+        )
+    is_estimated = strategy.estimates_background(problem)
+    guess = problem.first_guess(values, is_final=not is_estimated)
+    all_rows, size = layer_rows(problem, values, with_covariates=is_estimated)
+    all_data = [rows.data(rows.departures(values, guess), size) for rows in all_rows]
+    report.stage("Compiling")
+    all_fitted = fit_layers(problem, strategy, all_data, report)
+
+    usual = "exact" if strategy.model is not None else SAMPLED
+    error_method = options.error_method.replace("auto", usual)
+    folds = None
+    if options.cross_validate:
+        folds = _folds(
+            labels_of(problem.data, options.cross_validate), np.isfinite(values)
+        )
+    results = []
+    for done, (rows, fitted) in enumerate(zip(all_rows, all_fitted, strict=True)):
+        solver = _solver(problem, strategy, rows, fitted, error_method, report)
+        points = rows.points.of_the_map().then(targets)
+        placed = rows.layer.placed(points)
+        places = _places(rows, points, placed, is_estimated)
+        data, solved = _settled(solver, fitted.data, places)
+        report.stage("Analysing", done, len(all_rows))
+        if isinstance(solver, Direct) and error_method not in ("exact", "none"):
+            variances = approximate_errors(solver.prior, data, solved, options, report)
+            solved = solved._replace(
+                maps=solved.maps._replace(error_variance=variances)
+            )
+        fitted = fitted._replace(data=data)
+        result = _with_first_guess(rows, fitted, solved, guess, points, placed, given)
+        if folds is not None:
+            report.stage("Cross-validating", done, len(all_rows))
+            points = rows.points.then(targets)
+            task = (
+                problem,
+                rows,
+                fitted,
+                solver,
+                _places(rows, points, placed, is_estimated),
+            )
+            result.rows.update(_withheld(*task, values, folds, is_estimated))
+        results.append(result)
+    return Result(given, status, results, error_method)
+
+
+def _solver(
+    problem: Problem,
+    strategy: Strategy,
+    rows: Rows,
+    fitted: Fitted,
+    error_method: str,
+    report: Report,
+) -> Solver:
+    grid = rows.layer.grid
+    if strategy.model is not None:
+        return Direct(
+            strategy.model.restrict(grid.mask), fitted.parameters, strategy.seasons
+        )
+    options = {"uniform": problem.options.has("uniform"), "error_method": error_method}
+    return Multigrid(
+        grid, fitted.parameters, problem.keys.count, report=report, **options
+    )
+
+
+def _places(
+    rows: Rows, points: Points, placed: Placed, with_covariates: bool
+) -> Places:
+    layer = rows.layer
+    layer = (
+        layer if with_covariates else layer._replace(covariates=layer.covariates[:0])
+    )
+    return layer.places(points, placed)
+
+
+def _settled(solver: Solver, data: Data, places: Places) -> tuple[Data, Solved]:
+    """Solve until the weights hold. A fit on a thinned grid may have missed some rows."""
+    for _ in range(_MOST_SWEEPS - 1):
+        solved = solver(data, places)
+        change = np.abs(np.log(solved.weights / np.asarray(data.weights)))
+        is_used = solved.precision > 0
+        if (
+            change.max() < 1.5 + is_used.sum() / 2000
+            and change.sum() <= 0.1 * is_used.sum()
+        ):
+            return data, solved
+        values = np.where(is_used, solved.values, data.values)
+        data = data.replace(weights=as_array(solved.weights), values=as_array(values))
+    return data, solver(data, places)
+
+
+def _with_first_guess(
+    rows: Rows,
+    fitted: Fitted,
+    solved: Solved,
+    guess: FirstGuess,
+    points: Points,
+    placed: Placed,
+    values: NDArray,
+) -> LayerResult:
+    def shifted(result: Any, shift: NDArray) -> Any:
+        return result._replace(
+            analysis=result.analysis + shift, background=result.background + shift
+        )
+
+    at_points = Prediction._make(map(placed.cut, solved.at_places))
+    first_guess = rows.layer.guess_at(guess, points, placed)
+    at_points, count = shifted(at_points, first_guess), rows.placed.count
+    at_rows = Prediction._make(x[:count] for x in at_points)
+    columns = {
+        "background": at_rows.background,
+        "analysis": at_rows.analysis,
+        "error_variance": at_rows.error_variance,
+        "assigned_variance": at_rows.noise + at_rows.offset_variance,
+    }
+    departures = values[rows.layer.rows] - first_guess[:count]
+    columns |= _left_out(rows, fitted, solved, departures, at_rows)
+    return LayerResult(
+        fitted,
+        shifted(solved.maps, rows.layer.guess_on_grid(guess)),
+        solved.coefficients,
+        columns,
+        Prediction._make(x[count:] for x in at_points),
+        placed.status[count:],
+    )
+
+
+def _left_out(
+    rows: Rows, fitted: Fitted, solved: Solved, departures: NDArray, at_rows: Any
+) -> dict[str, NDArray]:
+    """Return each row's part in the map, and how it compares with the other visits."""
+    left_out = jax.tree.map(rows.of_visits, solved.left_out)
+    mean = rows.of_visits(fitted.data.values)
+    precision = np.nan_to_num(rows.weights / rows.points.noise)
+    share = precision / rows.of_visits(rows.visits.sum(precision))
+    residual = departures - (mean - left_out.residual)
+    variance = left_out.variance + left_out.sample_noise
+    alone = at_rows.noise + at_rows.offset_variance * (rows.points.cruise < 0)
+    return {
+        "influence": left_out.influence * share,
+        "loo_residual": residual,
+        "outlier_score": residual / np.sqrt(variance),
+        "weight": np.nan_to_num(rows.of_visits(solved.precision) * share * alone),
+    }
+
+
+def _withheld(
+    problem: Problem,
+    rows: Rows,
+    fitted: Fitted,
+    solver: Solver,
+    places: Places,
+    values: NDArray,
+    folds: NDArray,
+    is_estimated: bool,
+) -> dict[str, NDArray]:
+    """Predict each fold from the others. The parameters and the weights stay."""
+    fold, full = folds[rows.layer.rows], fitted.data
+    residual, variance = np.full((2, fold.size), np.nan)
+    for number in np.unique(fold[np.isfinite(values[rows.layer.rows])]):
+        kept = np.where(folds == number, np.nan, values)
+        guess = problem.first_guess(
+            values if is_estimated else kept, is_final=not is_estimated
+        )
+        data = rows.data(rows.departures(kept, guess), full.values.size)
+        imputed = np.where(np.isfinite(data.limit), full.values, data.values)
+        data = data.replace(weights=full.weights, values=as_array(imputed))
+        seen: Any = Prediction._make(
+            map(rows.placed.cut, solver(data, places).at_places)
+        )
+        noise = seen.noise * tail_factor(float(fitted.parameters.tails.freedom))
+        is_out = fold == number
+        residual[is_out] = (rows.departures(values, guess) - seen.analysis)[is_out]
+        variance[is_out] = (seen.error_variance + seen.offset_variance + noise)[is_out]
+    score = residual / np.sqrt(variance)
+    return {"fold": fold, "withheld_residual": residual, "withheld_score": score}
+
+
+def _folds(label: NDArray, is_known: NDArray) -> NDArray:
+    """Return folds of about equal size. Each group, from the largest, joins the least."""
+    sizes = np.bincount(label, is_known)
+    if np.count_nonzero(sizes) < 2:
+        raise ValueError("`cross_validate` needs a column with two values or more.")
+    totals = np.zeros(min(np.count_nonzero(sizes), _MOST_FOLDS))
+    fold = np.zeros(sizes.size, int)
+    for group in np.argsort(-sizes, kind="stable"):
+        fold[group] = totals.argmin()
+        totals[fold[group]] += sizes[group]
+    return fold[label]

@@ -1,0 +1,116 @@
+"""How a map is solved: which seasons go together, and by which solver."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray
+
+from jaxobs.mapping import Model
+from jaxobs.mapping._seasons import one_anomaly, one_map
+from jaxobs.xr._common import load_field, on_grid
+from jaxobs.xr._mapping._layers import Layer
+from jaxobs.xr._mapping._problem import Problem
+
+_MOST_TOGETHER = 4  # The work grows as the cube of their number.
+_IN_VOLUMES = ("auto", "clever", "poor", "randomised", "none")
+
+
+class Strategy(NamedTuple):
+    """The way that every layer of a map is solved.
+
+    Attributes:
+        seasons: "together" is exact. "in turn" maps each with the others' data made
+            less precise. "apart" maps each from its own data alone.
+        model: That of the first layer. Multigrid has none.
+    """
+
+    seasons: Literal["together", "in turn", "apart"]
+    model: Model | None
+
+    @property
+    def solver(self) -> str:
+        return "multigrid" if self.model is None else "direct"
+
+    def estimates_background(self, problem: Problem) -> bool:
+        return self.model is not None and problem.options.has("mean-error")
+
+
+def choose_strategy(problem: Problem) -> Strategy:
+    """Take the most exact way that the memory allows."""
+    options, count = problem.options, problem.keys.count
+    ways: list[tuple[Any, Any]] = [("apart", one_map(count, 0, 0.0))]
+    if count > 1 and not options.is_linear:
+        ways = [("in turn", one_map(count, 0, 0.0))]
+        if not options.three_d:
+            ways.insert(0, ("in turn", one_anomaly(count, 0)))
+            if count <= _MOST_TOGETHER or problem.keys.are_months:
+                ways.insert(0, ("together", count))
+    for way, seasons in ways * (options.solver != "multigrid"):
+        try:
+            model = make_model(
+                problem, problem.layers[0], seasons, is_apart=way == "apart"
+            )
+            model.plan.require_memory(factors=2)
+        except MemoryError:
+            can_iterate = options.three_d and options.solver == "auto"
+            if seasons is ways[-1][1] and not can_iterate:
+                raise
+        else:
+            return _checked(Strategy(way, model), problem)
+    return _checked(Strategy("apart", None), problem)
+
+
+def make_model(
+    problem: Problem, layer: Layer, seasons: Any, *, is_apart: bool
+) -> Model:
+    options = problem.options
+    is_estimated = options.has("mean-error")
+    velocity = options.velocity and tuple(
+        as_array(problem, "velocity", x) for x in options.velocity
+    )
+    sampled = np.unique(problem.level[np.isfinite(problem.data.values)])
+    return Model(
+        layer.grid,
+        seasons=seasons,
+        cyclic=problem.keys.are_months,
+        cruises=problem.cruises,
+        mean=is_estimated and problem.has_mean,
+        season_means=is_estimated and not is_apart,
+        rates=bool(problem.points.phase.any()),
+        knots=problem.seas.levels[sampled] if layer.is_volume else None,
+        trend=options.has("trend") and is_estimated,
+        covariates=layer.covariates if is_estimated else None,
+        uniform=options.has("uniform"),
+        velocity=velocity,
+        **options.of_norm,
+    )
+
+
+def as_array(problem: Problem, name: str, value: Any) -> Any:
+    """Return a number as it is, and a field on the map's grid."""
+    if not isinstance(value, xarray.DataArray):
+        return np.asarray(value, np.float64)
+    field = load_field(value, name, ())
+    return on_grid(field, problem.domain.grid, tuple(problem.data.positions))
+
+
+def _checked(strategy: Strategy, problem: Problem) -> Strategy:
+    options, is_direct = problem.options, strategy.model is not None
+    if options.three_d and options.error_method not in (
+        *_IN_VOLUMES,
+        *["exact"] * is_direct,
+    ):
+        raise ValueError(
+            f"In three dimensions the {strategy.solver} solver has no "
+            f"{options.error_method} error. Leave `error_method` as auto."
+        )
+    if not is_direct and options.drop_outliers:
+        raise ValueError(
+            "`drop_outliers` needs scores, which only the direct `solver` has."
+        )
+    if not is_direct and options.covariates:
+        raise ValueError(
+            "A `covariate` is fitted with the map, which only the direct `solver` can "
+            "do. Use a coarser grid, or fewer levels."
+        )
+    return strategy

@@ -2,7 +2,7 @@
 
 The profiles are simulated, on the Mediterranean grid, and the parameters are given. The
 baseline is the core's analysis of the surface, which has the most sea, once for each
-factorisation: 120 months, 10 annual maps, and B at each level.
+factorisation: 120 months, and B at each level.
 """
 
 import warnings
@@ -42,21 +42,20 @@ def monthly(scale):
         first, found = timed(mapped, 1)
     peak, warm = peak_bytes(), timed(mapped, 1)[0]
     B, H = covariance.Diva(grid, **given), grid.interpolation(lon, lat)
-    mean = values[np.asarray(H.status) == 0].mean()
-    annual = at_surface(values - mean)
-    annual[0] += mean
-    left = np.where(casts["batch"] == 0, values - H.apply(annual[0]), np.nan)
-    one, month = timed(lambda: at_surface(left), 5)
+    january = np.where(casts["batch"] == 0, values, np.nan)
+    mean = np.nanmean(january[np.asarray(H.status) == 0])
+    one, month = timed(lambda: at_surface(january - mean), 5)
+    month[0] += mean
     return Row(
         f"120 maps of {grid.mask.sum():,} sea nodes, with exact errors",
         first,
         warm,
         peak,
-        "140 single analyses",
-        140 * one,
-        checked(*np.nan_to_num([found, annual + month]), 1e-8),
-        140 * direct.arithmetic(B.mesh.plan),
-        note=f"compilations of the analysis: {compiled.count('jit(_analysis)')}",
+        "130 single analyses",
+        130 * one,
+        checked(*np.nan_to_num([found, month]), 1e-8),
+        130 * direct.arithmetic(B.mesh.plan),
+        note=f"compilations of the analysis: {compiled.count('jit(_solve)')}",
     )
 
 

@@ -159,8 +159,8 @@ def map_command(
     without: Annotated[
         str | None,
         _model(
-            "Switch off any of variation, tails, sites, offsets, trend, uniform, "
-            "mean-error and doubt; or all.",
+            "Switch off any of variation, tails, sites, offsets, trend, basins, "
+            "uniform, mean-error and doubt; or all.",
             metavar="PART,...",
         ),
     ] = None,

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxobs._checks import is_traced, on_host, require
 from jaxobs._choices import check_choice
 from jaxobs._stats import Estimate
+from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._guess import make_space
 from jaxobs.mapping._model import GAUSSIAN, Model, Parameters, Tails
@@ -159,7 +160,7 @@ def _is_done(state: Progress) -> Array:
     return converged | (steps >= _MOST_STEPS)
 
 
-@partial(jax.jit, static_argnames="method")
+@jit_lightly(0, "method")
 def _results(
     model: Model,
     space: Space,

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxobs._checks import as_array, is_traced, on_host
-from jaxobs._jit import jit
 from jaxobs._linalg import dot
 from jaxobs.geometry._frame import Frame
+from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._lattice import make_lattice
 from jaxobs.mapping._model import GAUSSIAN, Model, Parameters
@@ -75,7 +75,7 @@ def make_space(
         "trend_variance": len(model.trends) > 0,
         "seasonal_share": model.fields > 1,
     }
-    is_free["offset_variance"] &= has_offsets
+    is_free["offset_variance"] &= model.cruises > 0
     may_vary = np.array([is_free[name] for name in NAMES[:FIELDS]])
     may_vary[ASPECT] = lengths[-1] is None and ndim > 1
     may_vary[LENGTH] &= ndim < 3
@@ -102,7 +102,7 @@ def _with_no_gaps(value: Any) -> Array:
     return as_array(xp.where(xp.isnan(value), 1.0, xp.asarray(value, float)))
 
 
-@jit
+@jit_lightly(0)
 def first_guess(model: Model, data: Data) -> Parameters:
     """Return parameters with one length for each axis. In a volume they vary in depth."""
     frame, count = model.grid.frame, jnp.maximum(data.is_used.sum(), 1)

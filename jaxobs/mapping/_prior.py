@@ -79,8 +79,9 @@ class Prior(eqx.Module):
         model, design, noise = self.model, self.design(data.places), self.noise(data)
         is_flat = flat_effects(model)
         is_seen = design.effects.squared().transpose(noise.precision, is_flat.size) > 0
-        # An effect that no row sees, as at a level with no data, is as large as a field.
-        unseen = 1 / at_sea(model, self.parameters.variance).mean(where=model.grid.mask)
+        # An effect that no row sees, as at a level with no data, is as large as the rest.
+        variance = at_sea(model, self.parameters.variance).mean(where=model.grid.mask)
+        unseen = 1 / (variance + self.parameters.trend_variance)
         precision = jnp.where(is_flat, jnp.where(is_seen, 0, unseen), 1)
         return factorise(model.plan, self._all_terms(), design, noise, precision)
 
@@ -135,7 +136,7 @@ class Prior(eqx.Module):
 
     def _effect_rows(self, places: Places) -> Effects:
         model, H = self.model, places.H
-        trends = _fields_at(model, model.trends, H) * self._trend_std()
+        trends = _fields_at(model, model.trends, H)
         dense = jnp.hstack([covariates_at(model, places), trends])
         knots, shares = between_knots(model, H)
         # Each part is some sparse columns, and the coefficients in them.
@@ -157,7 +158,8 @@ class Prior(eqx.Module):
         columns, values = map(jnp.hstack, zip(*parts, strict=True))
         is_reached = places.is_reached[:, None]
         sparse = Rows(columns, jnp.where(is_reached, values, 0), ())
-        return Effects(jnp.where(is_reached, dense, 0), sparse)
+        scales = jnp.ones(dense.shape[1]).at[len(model.covariates) :].set(self._trend_std())
+        return Effects(jnp.where(is_reached, dense, 0), scales, sparse)
 
     def _trend_std(self) -> Float[Array, ""]:
         return root_or_zero(jnp.asarray(self.parameters.trend_variance, float))

@@ -15,13 +15,14 @@ hand, so its expectation is still zero at the true parameters.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
 from jaxobs._linalg import Factor, dot, gram_product
 from jaxobs.mapping._data import Data
@@ -29,7 +30,7 @@ from jaxobs.mapping._model import Model
 from jaxobs.mapping._noise import scatter_information, scatter_loss
 from jaxobs.mapping._posterior import LeftOut, leave_out, observed, posterior_of
 from jaxobs.mapping._prior import Prior, flat_effects, norm_terms
-from jaxobs.mapping._space import CONSTANTS, VARIANCE, Point, Space
+from jaxobs.mapping._space import CONSTANTS, NAMES, VARIANCE, Point, Space
 from jaxobs.mapping._system import AT_ONCE, State, System
 
 PriorAt = Callable[[Point], Prior]
@@ -158,12 +159,13 @@ def _average_information(
     mean: State,
     factor: Factor,
 ) -> Float[Array, "9 9 obs"]:
-    """With x and b for the posterior mean, (dC) w is the sum of dD x, dZ b, dR w,
+    """Return the average information on the constants, row by row.
 
+    With x and b for the posterior mean, (dC) w is the sum of dD x, dZ b, dR w,
     D Q^-1 (dD' w - dQ x), and Z dZ' w over the effects that have a prior.
     """
     model, weights = prior_at(point).model, system.weights(observed(data), mean)
-    unknowns = model.unknowns[:-1].T
+    unknowns, present = model.unknowns[:-1].T, _present(model)
 
     def by_design(constants: Array) -> tuple[Array, State]:
         prior = prior_at(point._replace(constants=constants))
@@ -179,26 +181,31 @@ def _average_information(
         terms = prior_at(point._replace(constants=constants)).terms
         return jax.vmap(lambda x: gram_product(terms, x))(mean.fields[unknowns])
 
-    def derivatives(function: Callable, at: Array) -> Array:
-        return jax.vmap(lambda x: jax.jvp(function, (at,), (x,))[1])(jnp.eye(at.size))
+    def derivatives(function: Callable, at: Array, directions: NDArray) -> Any:
+        return jax.vmap(lambda x: jax.jvp(function, (at,), (x,))[1])(directions)
 
-    direct, pulls = derivatives(by_design, point.constants)
-    forcing = pulls.fields[:, unknowns]
-    forcing = forcing.at[:in_norm].add(-derivatives(by_norm, point.constants[:in_norm]))
-    solved = factor.solve
-    by_field = jax.vmap(solved)(forcing.reshape(-1, factor.plan.size))
-    fields = (
-        jnp.zeros_like(pulls.fields)
-        .at[:, unknowns]
-        .set(by_field.reshape(forcing.shape))
-    )
-    effects = pulls.effects * ~flat_effects(model)[None]
-    changes = (
-        direct + jax.vmap(system.design.apply)(State(fields, effects))
-    ) * data.is_used[None]
+    direct, pulls = derivatives(by_design, point.constants, present)
+    of_norm = derivatives(by_norm, point.constants[:in_norm], np.eye(in_norm))
+    forcing = pulls.fields[:, unknowns].at[:in_norm].add(-of_norm)
+    by_field = jax.vmap(factor.solve)(forcing.reshape(-1, factor.plan.size))
+    fields = pulls.fields.at[:, unknowns].set(by_field.reshape(forcing.shape))
+    spread = State(fields, pulls.effects * ~flat_effects(model)[None])
+    changes = (direct + jax.vmap(system.design.apply)(spread)) * data.is_used[None]
     divided = jax.vmap(lambda u: system.weights(u, system.solve(u)))(changes)
+    changes, divided = (dot(jnp.asarray(present.T), x) for x in (changes, divided))
     information = (_outer(changes, divided) + _outer(divided, changes)) / 4
     return information + _information_in_scatter(prior_at, point, data)
+
+
+def _present(model: Model) -> NDArray:
+    """Return a unit vector for each constant that has any effect on the model."""
+    is_absent = {
+        "mean_variance": not model.season_means,
+        "trend_variance": not len(model.trends),
+        "seasonal_share": model.fields == 1,
+        "offset_variance": not model.cruises,
+    }
+    return np.eye(CONSTANTS)[[not is_absent.get(name) for name in NAMES]]
 
 
 def _information_in_scatter(prior_at: PriorAt, point: Point, data: Data) -> Array:

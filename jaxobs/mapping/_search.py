@@ -20,7 +20,8 @@ from jaxobs.mapping._space import CONSTANTS, FIELDS, LENGTH, Point, Space, as_po
 _LONGEST_STEP = 1.5  # In any logarithm.
 _WIDEST_RANGE = 14.0  # Of a constant, from its guess.
 _SIGNIFICANT = 4.0  # Standard deviations of the score test.
-_FIRST_AMPLITUDES, _USUAL_AMPLITUDE = (0.15, 0.6), 0.5
+_FIRST_AMPLITUDES, _USUAL_AMPLITUDE = (0.15, 0.9), 0.5
+_GROWTH, _STILL = 1.6, 0.08  # An amplitude's most in a step, and at convergence.
 _PROBES = 8
 
 
@@ -142,8 +143,8 @@ def advance(
     moved = _within_limits(point, as_point(step), space)
 
     updated = _updated_amplitudes(amplitudes, moved.controls, root, space)
-    is_still = jnp.abs(updated - amplitudes) <= 0.05 * jnp.maximum(amplitudes, 0.3)
-    tolerance = jnp.where(varies.any(), 0.5 + count / 1000.0, 0.02)
+    is_still = jnp.abs(updated - amplitudes) <= _STILL * jnp.maximum(amplitudes, 0.3)
+    tolerance = jnp.where(varies.any(), 0.5 + count / 400, 0.02)
     return Search(
         point=moved,
         step=moved.flat() - point.flat(),
@@ -246,7 +247,7 @@ def _updated_amplitudes(
     determined = jnp.maximum(lattice.size - traces / safe**2, 0)
     squares = (controls * dot(controls, lattice.precision)).sum(axis=1)
     wanted = jnp.sqrt(squares / (determined + safe / _USUAL_AMPLITUDE))
-    return jnp.clip(wanted, jnp.maximum(safe / 2, 0.02), safe * 1.4) * (amplitudes > 0)
+    return jnp.clip(wanted, jnp.maximum(safe / 2, 0.02), safe * _GROWTH) * (amplitudes > 0)
 
 
 def _bounds(space: Space) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ share, a change of its log odds. The first four may also vary in space, by a smo
 field that is added to them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -64,26 +65,25 @@ class Space(eqx.Module):
         is_coupled = self.is_free[LENGTH] & self.is_free[VARIANCE]
         return jnp.eye(CONSTANTS).at[VARIANCE, LENGTH].set(2.0 * is_coupled)
 
-    def log_fields(self, point: Point) -> Float[Array, " 4 *grid"]:
+    def log_fields(self, point: Point) -> tuple[Array, ...]:
         """Return the logarithms of the factors on the four parameters that vary."""
-        fields = jax.vmap(self.lattice.field)(
-            point.controls + point.constants[:FIELDS, None]
-        )
+        smooth = jax.vmap(self.lattice.field)(point.controls)
+        fields = [field + point.constants[k] for k, field in enumerate(smooth)]
         length = jnp.clip(fields[LENGTH], *self.length_limits)
         variance = fields[VARIANCE] + self.to_logs[VARIANCE, LENGTH] * length
-        return jnp.stack([length, fields[ASPECT], variance, fields[NOISE]])
+        return length, fields[ASPECT], variance, fields[NOISE]
 
     def parameters(self, point: Point) -> Parameters:
         logs, others = self.log_fields(point), point.constants[FIELDS:]
         parameters = self.scaled(logs, others)
         if self.guess.coastal_length is None:
             return parameters
-        usual = self.scaled(logs.reshape(FIELDS, -1).mean(axis=1), others)
+        usual = self.scaled([x.mean() for x in logs], others)
         return parameters._replace(coastal_length=usual.length)
 
-    def scaled(self, logs: Array, others: Array) -> Parameters:
+    def scaled(self, logs: Sequence[Array], others: Array) -> Parameters:
         """Return the guess, changed by four `logs` and by the `others`."""
-        guess, (length, aspect, variance, noise) = self.guess, jnp.exp(logs)
+        guess, (length, aspect, variance, noise) = self.guess, map(jnp.exp, logs)
         # In a volume, the aspect is that of the vertical to the horizontal.
         stretches = [[1], [aspect**0.5, aspect**-0.5], [1, 1, aspect]]
         pairs = zip(guess.length, stretches[len(guess.length) - 1], strict=True)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxobs._linalg import Factor
 from jaxobs.mapping import _search
+from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._lattice import Lattice
 from jaxobs.mapping._model import Model, Tails
@@ -33,7 +34,7 @@ class Progress(NamedTuple):
     tails: Tails
 
 
-@partial(jax.jit, static_argnames="method")
+@jit_lightly(1, "method")
 def step(model: Model, space: Space, state: Progress, method: str) -> Progress:
     search, data = state.search, state.data
     prior, factor = prior_at(model, space, search.point, search)

@@ -32,21 +32,24 @@ class State(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """The matrix Z: some dense columns, and then sparse ones."""
+    """The matrix Z: some dense columns, each times its scale, and then sparse ones."""
 
     dense: Float[Array, "point column"]
+    scales: Float[Array, " column"]
     sparse: Rows
 
     def apply(self, effects: Float[Array, " effect"]) -> Float[Array, " point"]:
-        first, rest = jnp.split(effects, [self.dense.shape[1]])
-        return dot(self.dense, first) + (self.sparse.apply(rest) if rest.size else 0)
+        first, rest = jnp.split(effects, [self.scales.size])
+        of_dense = dot(self.dense, self.scales * first)
+        return of_dense + self.sparse.apply(rest) if rest.size else of_dense
 
     def transpose(self, values: Array, size: int) -> Float[Array, " effect"]:
-        rest = self.sparse.transpose(values, size - self.dense.shape[1])
-        return jnp.concatenate([dot(values, self.dense), rest])
+        rest = self.sparse.transpose(values, size - self.scales.size)
+        return jnp.concatenate([self.scales * dot(values, self.dense), rest])
 
     def squared(self) -> "Effects":
-        return Effects(self.dense**2, self.sparse.scaled(self.sparse.coefficients))
+        sparse = self.sparse.scaled(self.sparse.coefficients)
+        return Effects(self.dense**2, self.scales**2, sparse)
 
 
 class Design(NamedTuple):

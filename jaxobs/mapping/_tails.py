@@ -15,8 +15,8 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._jit import jit
 from jaxobs._linalg import dot
+from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._model import Parameters, Tails
 
@@ -127,7 +127,7 @@ def predictive_quantiles(
     return _quantiles(prediction, parameters.tails, parameters.doubt, levels)
 
 
-@jit
+@jit_lightly(1)
 def _quantiles(
     prediction: "Prediction", tails: Tails, doubt: Array, levels: Array
 ) -> Array:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxobs._jit import jit
 from jaxobs._linalg import dot
 from jaxobs._stats import Z_95, Estimate, Flag, flagged
+from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.mapping._model import Model
 from jaxobs.mapping._posterior import posterior_of
@@ -21,7 +21,7 @@ from jaxobs.mapping._step import Progress, prior_at
 RESOLVED_CELLS = 2
 
 
-@jit
+@jit_lightly(0)
 def inflation_and_doubt(
     model: Model, space: Space, state: Progress
 ) -> tuple[Float[Array, "*grid"], Float[Array, ""]]:

@@ -138,7 +138,8 @@ def map_observations(
         uniform: Hold a given variance up to the coast, as a fitted one is.
         stationary: Fit one length, one variance and one noise, and no trend.
         without: Components to switch off: "variation", "tails", "sites", "offsets",
-            "trend", "uniform", "mean-error" or "doubt". "all" gives the paper's fit.
+            "trend", "basins", "uniform", "mean-error" or "doubt". "all" gives the
+            paper's plain fit.
         fit, anisotropic: The `method` and `anisotropic` of `mapping.fit`.
         error_method: "auto" is "exact", or with multigrid an unbiased estimate.
             "none" leaves the error fields out. The others are the approximations of

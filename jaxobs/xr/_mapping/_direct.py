@@ -8,9 +8,9 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxobs._checks import as_array
-from jaxobs._jit import jit
 from jaxobs._stats import Estimate
 from jaxobs.mapping import Data, LeftOut, Map, Model, Parameters, Places, Prediction
+from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._in_turn import focused, row_sums
 from jaxobs.mapping._posterior import NOT_FINITE, posterior_of
 from jaxobs.mapping._prior import Prior, make_prior
@@ -36,12 +36,16 @@ class Solved(NamedTuple):
 
 
 class Direct:
-    """A layer's model with its parameters, to be solved for any data."""
+    """A layer's model with its parameters, to be solved for any data.
 
-    def __init__(self, model: Model, parameters: Parameters, seasons: str) -> None:
+    If it `is_reused`, for many maps or folds, its program is worth optimising.
+    """
+
+    def __init__(self, model: Model, parameters: Parameters, seasons: str, *, is_reused: bool) -> None:
         numbers = jax.tree.map(
             lambda x: as_array(np.asarray(x), np.float64), parameters
         )
+        self.solve = _SOLVE_OFTEN if is_reused else _SOLVE_ONCE
         self.prior, self.seasons = _prior(model, numbers), seasons
 
     def __call__(self, data: Data, places: Places) -> Solved:
@@ -63,9 +67,8 @@ class Direct:
             parts.append(self._solved(prior, seen, places, np.array([season])))
         return joined(parts, of_place, of_visit)
 
-    @staticmethod
-    def _solved(prior: Prior, data: Data, places: Places, seasons: NDArray) -> Solved:
-        solved = jax.device_get(_solve(prior, data, places, seasons))
+    def _solved(self, prior: Prior, data: Data, places: Places, seasons: NDArray) -> Solved:
+        solved = jax.device_get(self.solve(prior, data, places, seasons))
         if np.isnan(solved.maps.analysis[:, np.asarray(prior.model.grid.mask)]).any():
             raise ValueError(NOT_FINITE)
         return solved
@@ -86,10 +89,9 @@ def joined(parts: list[Solved], of_place: NDArray, of_visit: NDArray) -> Solved:
     return Solved(*by_season, chosen(of_place, [x.at_places for x in parts]), *by_visit)
 
 
-_prior = jit(make_prior)
+_prior = jit_lightly(0)(make_prior)
 
 
-@jit
 def _solve(prior: Prior, data: Data, places: Places, seasons: Array) -> Solved:
     posterior = posterior_of(prior, data)
     maps, at_places, left_out = posterior.summary(
@@ -116,3 +118,6 @@ def _solve(prior: Prior, data: Data, places: Places, seasons: Array) -> Solved:
             updated.values,
         )
     )
+
+
+_SOLVE_ONCE, _SOLVE_OFTEN = jit_lightly(0)(_solve), jit_lightly(1)(_solve)

@@ -79,7 +79,7 @@ def make_domain(
         source,
     )
 
-    basin = _basins(grid)
+    basin = basins(grid)
     informed = np.isin(basin, basin.ravel()[placed.nodes(used)])
     if field is None:
         grid = make_grid(sea, informed)
@@ -132,7 +132,7 @@ def _on_swapping(grid: Grid | None, positions: dict[str, NDArray], used: int) ->
     return " Are x and y swapped? If so, give `columns` (--column x=y --column y=x)."
 
 
-def _basins(grid: Grid) -> NDArray:
+def basins(grid: Grid) -> NDArray:
     """A label for each body of water, and 0 on land."""
     labels = np.zeros(grid.shape, int)
     ndimage.label(np.asarray(grid.mask), output=labels)

@@ -22,7 +22,9 @@ from jaxobs.xr._mapping._strategy import Strategy, as_array, make_model
 
 # A fit's grid is thinned until it has so many unknowns, in a plane and in a volume.
 _UNKNOWNS = {False: 16_000, True: 6000}
-_NODES_PER_VISIT, _RESOLVED_CELLS = 2, 3
+_NODES_PER_VISIT = 2
+# A length of fewer cells is fitted again on a finer grid. With seasons that costs more.
+_RESOLVED_CELLS, _WITH_SEASONS = 3.0, 1.25
 _FEWEST_TO_FIT, _ENOUGH_FOR_A_SCALE = 3, 20
 
 
@@ -124,8 +126,7 @@ def _fit_layer(
 ) -> Fit:
     options, whole = problem.options, data
     if strategy.seasons == "together":
-        assert strategy.model is not None
-        model = strategy.model.restrict(layer.grid.mask)
+        model = strategy.model_of(layer)
     else:
         most = 1 if strategy.seasons == "apart" else 2 if layer.is_volume else 4
         data, count = _largest_seasons(data, most)
@@ -146,9 +147,8 @@ def _fit_layer(
             np.asarray(result.estimates["lengths"].value)[:2]
             / cell_widths(layer.grid.frame)[:2]
         )
-        is_resolved = (
-            cells.min() > _RESOLVED_CELLS * stride or options.length is not None
-        )
+        fewest = _RESOLVED_CELLS if model.fields == 1 else _WITH_SEASONS
+        is_resolved = cells.min() > fewest * stride or options.length is not None
         if stride == 1 or is_resolved or layer.is_volume:
             break
         stride //= 2

@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Grid
 from jaxobs.geometry._frame import Frame
 from jaxobs.mapping import Places
+from jaxobs.xr._mapping._domain import basins
 from jaxobs.xr._mapping._first_guess import FirstGuess
 from jaxobs.xr._mapping._placed import Placed
 from jaxobs.xr._mapping._seas import Seas
+
+_MOST_BASINS, _BASIN_STEP = 16, 4
 
 
 class Points(NamedTuple):
@@ -136,4 +139,26 @@ def layers_of(
             covariates,
         )
         for k, mask in enumerate(seas.masks)
+    ]
+
+
+def with_basin_means(layers: list[Layer], placed: list[Placed], is_known: NDArray) -> list[Layer]:
+    """Add a covariate that is 1 in each basin with data, but for the best observed.
+
+    Water that land or a sill cuts off may differ by any amount from the rest. Without
+    a mean of its own, its few observations would pass for outliers.
+    """
+    indicators = []
+    for layer, rows in zip(layers, placed, strict=True):
+        label = basins(layer.grid)
+        counts = np.bincount(label.ravel()[rows.nodes(is_known[layer.rows])], minlength=1)
+        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        indicators.append(label == order[1 : 1 + _MOST_BASINS].reshape(-1, *[1] * label.ndim))
+    most = max(map(len, indicators))
+    most += -most % _BASIN_STEP  # All layers have as many, and so share their programs.
+    return [
+        layer._replace(
+            covariates=np.concatenate([layer.covariates, fields, np.zeros((most - len(fields), *layer.grid.shape))])
+        )
+        for layer, fields in zip(layers, indicators, strict=True)
     ]

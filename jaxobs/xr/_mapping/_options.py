@@ -17,7 +17,7 @@ from jaxobs.xr._common import Field, Source
 Parameter = float | xarray.DataArray | Mapping[float, float]
 ErrorMethod = Literal["auto", Method, "none"]
 Component = Literal[
-    "variation", "tails", "sites", "offsets", "trend", "uniform", "mean-error", "doubt"
+    "variation", "tails", "sites", "offsets", "trend", "basins", "uniform", "mean-error", "doubt"
 ]
 
 
@@ -156,6 +156,7 @@ class MapOptions:
             and (
                 self.background is not None or self.three_d or not self.has("variation")
             ),
+            "basins": self.background is not None or self.three_d,
             "uniform": self.variance is not None,
             "doubt": self.fit != "likelihood",
         }

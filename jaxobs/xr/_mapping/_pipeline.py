@@ -127,7 +127,7 @@ def _solver(
     grid = rows.layer.grid
     if strategy.model is not None:
         return Direct(
-            strategy.model.restrict(grid.mask), fitted.parameters, strategy.seasons
+            strategy.model_of(rows.layer), fitted.parameters, strategy.seasons, is_reused=bool(problem.options.cross_validate or problem.keys.axes or problem.layers[1:])
         )
     options = {"uniform": problem.options.has("uniform"), "error_method": error_method}
     return Multigrid(

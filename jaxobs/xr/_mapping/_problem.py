@@ -19,7 +19,7 @@ from jaxobs.xr._mapping._first_guess import (
     ramps,
 )
 from jaxobs.xr._mapping._keys import Keys, keys_for
-from jaxobs.xr._mapping._layers import Layer, Points, layers_of
+from jaxobs.xr._mapping._layers import Layer, Points, layers_of, with_basin_means
 from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._placed import Placed
 from jaxobs.xr._mapping._seas import Seas, seas_at
@@ -175,6 +175,8 @@ def pose(data: Observations, options: MapOptions, report: Report) -> Problem:
         points = points._replace(noise=data.noise)
     layers = layers_of(seas, data.values.size, fields, three_d=options.three_d)
     placed = [layer.placed(points.only(layer.rows)) for layer in layers]
+    if options.has("basins"):
+        layers = with_basin_means(layers, placed, np.isfinite(data.values))
     return Problem(
         *(options, data, points, samples.level, domain, seas, keys, layers, placed),
         *(offset_by, cruises, covariates, background, name, planes),

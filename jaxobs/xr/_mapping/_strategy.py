@@ -2,6 +2,8 @@
 
 from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 import xarray
 
@@ -30,6 +32,13 @@ class Strategy(NamedTuple):
     @property
     def solver(self) -> str:
         return "multigrid" if self.model is None else "direct"
+
+    def model_of(self, layer: Layer) -> Model:
+        """Return the model on a layer's sea, with its covariates."""
+        assert self.model is not None
+        model = self.model.restrict(layer.grid.mask)
+        fields = jax.device_put(layer.covariates[: len(model.covariates)])
+        return eqx.tree_at(lambda model: model.covariates, model, fields)
 
     def estimates_background(self, problem: Problem) -> bool:
         return self.model is not None and problem.options.has("mean-error")

@@ -20,6 +20,7 @@ EXPERIMENTS = {
     "beckers_error_fields": ["--salinity", DATA / "diva" / "med_salinity_30m.csv"],
     "nmc": [],
     "interval_coverage": [],
+    "mapping_defaults": [],
     "bottles": [DATA / "diva" / "med_bottles.csv"],
     "desroziers_circle": [],
     "desroziers_1dvar": [],

@@ -62,8 +62,15 @@ def scores(result):
 
 def by_season(result):
     rows = result["obs"].to_dataset(inherit=False).to_dataframe()
-    scores = rows.dropna(subset="withheld_score").groupby("observation_season").withheld_score
-    return [{"season": season, "count": len(x), "spread": f"{rms(x):.2f}"} for season, x in scores]
+    scores = (
+        rows.dropna(subset="withheld_score")
+        .groupby("observation_season")
+        .withheld_score
+    )
+    return [
+        {"season": season, "count": len(x), "spread": f"{rms(x):.2f}"}
+        for season, x in scores
+    ]
 
 
 def main():

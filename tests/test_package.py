@@ -34,7 +34,10 @@ PUBLIC = {
         "ErrorModel Match basis fit fit_nonlinear green_functions reduced_transition "
         "resolution"
     ),
-    "plot": "analysis_map covariance_match diagnosis error_maps verification",
+    "mapping": "Data Fit LeftOut Map Model Parameters Places Posterior Prediction "
+    "Tails Visits condition find_visits fit predictive_quantiles",
+    "plot": "analysis_map covariance_match diagnosis error_maps map_check "
+    "map_parameters verification",
     "xr": (
         "assigned_variance assimilate collocate diagnose export forcing_modes "
         "map_observations match_covariances perturb_forcing prepare run_departures "

@@ -77,7 +77,11 @@ def test_a_new_result_follows_cf_and_holds_all_that_its_format_did(kind, tmp_pat
     stored.write(kind, path := tmp_path / "result.nc")
     assert_follows_cf(path)
     sample = read_result(stored.DATA / f"format_{FORMAT_VERSION}" / f"{kind}.nc")
-    assert layout(sample) <= layout(read_result(path))
+    # A climatology no longer has a first analysis, with parameters of its own.
+    kept = {
+        x for x in layout(sample) if x[0] != "/parameters" or "background" not in x[1]
+    }
+    assert kept <= layout(read_result(path))
 
 
 def test_a_table_in_psu_follows_cf(tmp_path):

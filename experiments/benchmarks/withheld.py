@@ -49,7 +49,9 @@ def gpboost_quantiles(train, test, smoothness):
         return np.c_[np.cos(lon) * np.cos(lat), np.sin(lon) * np.cos(lat), np.sin(lat)]
 
     is_global = np.ptp(train.lon) > 180
-    known, wanted = (on_sphere(x) if is_global else x[["lon", "lat"]].values for x in (train, test))
+    known, wanted = (
+        on_sphere(x) if is_global else x[["lon", "lat"]].values for x in (train, test)
+    )
     model = gpboost.GPModel(
         gp_coords=known,
         cov_function="matern",
@@ -58,12 +60,17 @@ def gpboost_quantiles(train, test, smoothness):
         num_neighbors=20,
     )
     model.fit(y=train.value.values, X=np.ones((len(train), 1)))
-    predicted = model.predict(gp_coords_pred=wanted, X_pred=np.ones((len(test), 1)), predict_var=True)
+    predicted = model.predict(
+        gp_coords_pred=wanted, X_pred=np.ones((len(test), 1)), predict_var=True
+    )
     return predicted["mu"][:, None] + np.sqrt(predicted["var"])[:, None] * ndtri(LEVELS)
 
 
 def compared(name, every):
-    tables = [pandas.read_csv(FOLDER / f"{name}_{x}.csv.gz")[::every] for x in ("train", "test")]
+    tables = [
+        pandas.read_csv(FOLDER / f"{name}_{x}.csv.gz")[::every]
+        for x in ("train", "test")
+    ]
     grid = ["--grid", FOLDER / "modis_grid.nc"] * (name == "modis")
     with tempfile.TemporaryDirectory() as folder:
         for table, file in zip(tables, ("train.csv", "test.csv"), strict=True):
@@ -71,12 +78,16 @@ def compared(name, every):
         command = [sys.executable, "-m", "jaxobs", "map", "train.csv", "--var", "value"]
         command += [*grid, "--at", "test.csv", "--out", "map.nc"]
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-        run = partial(subprocess.run, command, cwd=folder, env=environment, capture_output=True)
+        run = partial(
+            subprocess.run, command, cwd=folder, env=environment, capture_output=True
+        )
         first, ended = timed(run, 1)
         if ended.returncode:
             raise RuntimeError(ended.stderr.decode())
         peak, warm = peak_bytes(resource.RUSAGE_CHILDREN), timed(run, 1)[0]
-        ours = xarray.load_dataset(Path(folder, "map.nc"), group="at").predictive_quantile.values
+        ours = xarray.load_dataset(
+            Path(folder, "map.nc"), group="at"
+        ).predictive_quantile.values
 
     # Both are scored where we predict. Our grid may put a place on land.
     is_at_sea = np.isfinite(ours[:, 0])
@@ -87,7 +98,9 @@ def compared(name, every):
         seconds, theirs = runs[best]
         peer += f" at smoothness {best} ({described(theirs[is_at_sea], truth)})"
     work = f"`jaxobs map`, {name}, at {truth.size:,} of {is_at_sea.size:,} places"
-    return Row(work, first, warm, peak, peer, seconds, note=described(ours[is_at_sea], truth))
+    return Row(
+        work, first, warm, peak, peer, seconds, note=described(ours[is_at_sea], truth)
+    )
 
 
 def cases(small):

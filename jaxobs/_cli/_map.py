@@ -321,7 +321,7 @@ def _parameter(option: str, text: str | None) -> Any:
     if text is None or ":" not in text:
         numbers = _numbers(option, text)
         return numbers[0] if numbers and len(numbers) == 1 else numbers
-    pairs = [_numbers(option, pair.replace(":", ",")) or () for pair in text.split(",")]
+    pairs = [_numbers(option, pair.replace(":", ",")) or [] for pair in text.split(",")]
     if any(len(pair) != 2 for pair in pairs):
         raise ValueError(f"{option} by level takes DEPTH:VALUE,...; got {text!r}.")
     return {pair[0]: pair[1] for pair in pairs}

@@ -113,7 +113,8 @@ def _print_variation(parameters: xarray.Dataset) -> None:
                 ranges.append(f"{name} {float(f'{factor:.2g}'):g}")
     if ranges:
         typer.echo(
-            f"These are typical values. They vary in space by factors of: {', '.join(ranges)}."
+            "These are typical values. They vary in space by factors of: "
+            f"{', '.join(ranges)}."
         )
 
 

@@ -16,9 +16,9 @@ _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 def check_names(
     out: Path | None, figures: Iterable[Path | None], inputs: Iterable[Path]
 ) -> None:
-    figures = list(filter(None, figures))
-    check_outputs([*filter(None, [out]), *figures], inputs)
-    for figure in figures:
+    drawn = [figure for figure in figures if figure]
+    check_outputs([out, *drawn] if out else drawn, inputs)
+    for figure in drawn:
         if figure.suffix.lower() not in _FIGURE_TYPES:
             raise ValueError(
                 f"{figure}: a figure's name must end in {', '.join(_FIGURE_TYPES)}."

@@ -28,7 +28,9 @@ def jit_lightly(level: int, *static: str) -> Callable[[Function], Function]:
         def call(*arguments: Any, **keywords: Any) -> Any:
             # JAX takes such options only for an outermost program.
             is_outermost = not (is_staged() or is_traced(arguments))
-            return (light if is_outermost and is_native() else usual)(*arguments, **keywords)
+            return (light if is_outermost and is_native() else usual)(
+                *arguments, **keywords
+            )
 
         return cast(Function, call)
 

@@ -1,8 +1,9 @@
 """The observations that a mapping model is given, and the places that it predicts."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -73,6 +74,17 @@ class Places(eqx.Module):
         return is_known & (self.H.status == Status.USED)
 
 
+class Learnt(NamedTuple):
+    """The columns of the `Data` that a fit changes.
+
+    A row below a detection limit stands for that fact by a value and an added noise.
+    """
+
+    weights: Any
+    values: Any
+    limit_noise: Any
+
+
 class Data(eqx.Module):
     """Observed values at some places.
 
@@ -99,6 +111,7 @@ class Data(eqx.Module):
     count: Float[Array, " obs"]
     scatter: Float[Array, " obs"]
     limit: Float[Array, " obs"]
+    limit_noise: Float[Array, " obs"]
     extra_noise: Float[Array, " obs"]
 
     def __init__(
@@ -122,6 +135,7 @@ class Data(eqx.Module):
         self.count = _for_each("count", count, H, np.float64)
         self.scatter = _for_each("scatter", scatter, H, np.float64)
         self.limit = _for_each("limit", limit, H, np.float64)
+        self.limit_noise = _for_each("limit_noise", 0.0, H, np.float64)
         self.extra_noise = _for_each("extra_noise", extra_noise, H, np.float64)
         sites, positive = on_host((self.site, (self.weights, self.count)))
         require(
@@ -136,6 +150,13 @@ class Data(eqx.Module):
     @property
     def is_used(self) -> Bool[Array, " obs"]:
         return self.places.is_reached & jnp.isfinite(self.values)
+
+    @property
+    def learnt(self) -> Learnt:
+        return Learnt(self.weights, self.values, self.limit_noise)
+
+    def with_learnt(self, learnt: Learnt) -> "Data":
+        return self.replace(**jax.tree.map(as_array, learnt)._asdict())
 
     def replace(self, **columns: Any) -> "Data":
         """Return a copy with other `values`, `weights` or the like."""

@@ -130,24 +130,12 @@ def fit(
             state = advance(state)
             if progress:
                 progress(int(state.search.steps))
-            import os
-
-            if os.environ.get("SHOW"):
-                s = state.search
-                print(
-                    int(s.steps),
-                    "gain %.2f" % s.gain,
-                    np.round(np.asarray(s.point.constants), 2),
-                    np.round(np.asarray(s.amplitudes), 2),
-                    "nu %.1f" % state.tails.freedom,
-                    flush=True,
-                )
         require({NOT_FINITE: np.isfinite(on_host(state.search.gain))})
 
     doubt = None
     if inflate and method == "likelihood":
         doubt = *inflation_and_doubt(coarse, coarse_space, state), coarse.grid.mask
-    data = data.replace(weights=state.data.weights, values=state.data.values)
+    data = data.with_learnt(state.data.learnt)
     state, search = state._replace(data=data), state.search
     parameters, estimates = _results(model, space, state, doubt, thinning, method)
     return Fit(

@@ -1,4 +1,4 @@
-"""Where a fit starts: parameters of about the size that the data and the grid suggest."""
+"""Where a fit starts: parameters of the size that the data and the grid suggest."""
 
 from typing import Any
 
@@ -104,7 +104,7 @@ def _with_no_gaps(value: Any) -> Array:
 
 @jit_lightly(0)
 def first_guess(model: Model, data: Data) -> Parameters:
-    """Return parameters with one length for each axis. In a volume they vary in depth."""
+    """Return parameters with a length for each axis. A volume's vary in depth."""
     frame, count = model.grid.frame, jnp.maximum(data.is_used.sum(), 1)
     cells = cell_widths(frame)[:2]
     extent = np.exp(np.mean(np.log(cells * [x.size for x in frame.axes[:2]])))

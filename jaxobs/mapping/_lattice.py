@@ -64,7 +64,7 @@ def along_axes(matrices: Sequence[Array | NDArray], array: Array) -> Array:
 
 
 def make_lattice(frame: Frame, count: int) -> Lattice:
-    """Spread about `count` controls over a grid. In a volume they vary in depth only."""
+    """Spread about `count` controls over a grid, or in a volume over its depth."""
     axes, periods = list(frame.axes), frame.periods
     if len(axes) == 3:
         axes[2] = np.arange(axes[2].size, dtype=float)

@@ -74,9 +74,12 @@ def noise_of(
     # A site's only row keeps the shared part to itself, so that its weight scales it.
     is_shared = rows > 1
     shared = is_shared * site_share * site_sum(variance) / _or_one(rows)
-    nominal = level_at_site(data, within) / data.count + ~is_shared * site_share * variance
+    nominal = (
+        level_at_site(data, within) / data.count + ~is_shared * site_share * variance
+    )
     nominal += lone_offset + data.extra_noise
-    return Noise(is_used * data.weights / nominal, shared, nominal, within, data.site)
+    precision = is_used / (nominal / data.weights + data.limit_noise)
+    return Noise(precision, shared, nominal, within, data.site)
 
 
 def level_at_site(data: Data, within: Array) -> Float[Array, " obs"]:

@@ -258,7 +258,9 @@ def leave_out(
     kept = jnp.maximum(1 - influence, 1e-9)
     residual = noise.unshared(observed(data) - system.design.apply(state))
     of_sample = noise.nominal + level_at_site(data, noise.within) * (1 - 1 / data.count)
-    return LeftOut(residual / kept, variance / kept, noise.nominal, of_sample, influence)
+    return LeftOut(
+        residual / kept, variance / kept, noise.nominal, of_sample, influence
+    )
 
 
 def _maps(prior: Prior, state: State, seasons: Array) -> tuple[Array, Array]:

@@ -62,7 +62,7 @@ class Prior(eqx.Module):
         return jnp.where(self._is_in_a_cruise(places), 0, variance)
 
     def within_season(self, places: Places, squares: Array) -> Float[Array, " point"]:
-        """Return the variance over each place's `duration`, from the effects' squares."""
+        """Return the variance over each `duration`, from the effects' squares."""
         model = self.model
         if not model.rates:
             return jnp.zeros(places.season.size)
@@ -79,7 +79,7 @@ class Prior(eqx.Module):
         model, design, noise = self.model, self.design(data.places), self.noise(data)
         is_flat = flat_effects(model)
         is_seen = design.effects.squared().transpose(noise.precision, is_flat.size) > 0
-        # An effect that no row sees, as at a level with no data, is as large as the rest.
+        # An effect that no row sees, as at an empty level, is as large as the rest.
         variance = at_sea(model, self.parameters.variance).mean(where=model.grid.mask)
         unseen = 1 / (variance + self.parameters.trend_variance)
         precision = jnp.where(is_flat, jnp.where(is_seen, 0, unseen), 1)
@@ -149,7 +149,9 @@ class Prior(eqx.Module):
             start += model.seasons * model.knots.size
         if model.rates:
             columns = start + model.knots.size * places.season[:, None] + knots
-            parts.append((columns, places.phase[:, None] * shares * self._mean_std()[knots]))
+            parts.append(
+                (columns, places.phase[:, None] * shares * self._mean_std()[knots])
+            )
             start += model.seasons * model.knots.size
         if model.cruises:
             std = root_or_zero(at_places(model, self.parameters.offset_variance, H))
@@ -158,7 +160,9 @@ class Prior(eqx.Module):
         columns, values = map(jnp.hstack, zip(*parts, strict=True))
         is_reached = places.is_reached[:, None]
         sparse = Rows(columns, jnp.where(is_reached, values, 0), ())
-        scales = jnp.ones(dense.shape[1]).at[len(model.covariates) :].set(self._trend_std())
+        scales = (
+            jnp.ones(dense.shape[1]).at[len(model.covariates) :].set(self._trend_std())
+        )
         return Effects(jnp.where(is_reached, dense, 0), scales, sparse)
 
     def _trend_std(self) -> Float[Array, ""]:

@@ -49,7 +49,7 @@ class Visits(NamedTuple):
         return np.bincount(self.of_sample + 1, values, self.site.size + 1)[1:]
 
     def sample_weights(self, values: NDArray) -> NDArray:
-        """Return 1 for each sample, less for one that is far from its visit's others."""
+        """Return 1 for each sample, or less if it is far from its visit's others."""
         is_known = np.isfinite(values) & (self.of_sample >= 0)
         visit, weights = self.of_sample[is_known], np.zeros(values.size)
         off = np.abs(values[is_known] - _medians(visit, values[is_known]))
@@ -82,7 +82,9 @@ class Visits(NamedTuple):
             size: Pad the rows to so many, with missing ones.
         """
         values = np.asarray(values, float)
-        noise, phase, limit = (np.broadcast_to(x, values.shape) for x in (noise, phase, limit))
+        noise, phase, limit = (
+            np.broadcast_to(x, values.shape) for x in (noise, phase, limit)
+        )
         weights = (
             self.sample_weights(values) if sample_weights is None else sample_weights
         )
@@ -102,7 +104,7 @@ class Visits(NamedTuple):
 
         if covariates is not None:
             columns = [self.mean(x, precision) for x in np.asarray(covariates).T]
-            covariates = padded(np.reshape(columns, (-1, count.size)).T, 0)
+            covariates = padded(np.reshape(columns, (len(columns), count.size)).T, 0)
         places = Places(
             grid.interpolation(*padded(self.positions.T, np.nan).T),
             season=padded(self.season, 0),
@@ -176,8 +178,8 @@ def _sites(grid: Grid, points: NDArray, season: NDArray) -> NDArray:
     # A copy whose position was rounded may have fallen across a border.
     centres = np.array([np.bincount(site, x) / np.bincount(site) for x in in_cells])
     centres = np.c_[centres.T, season[first]]
-    distances, neighbours = KDTree(centres).query(centres, [2, 3])
-    nearest, (apart, to_next) = neighbours[:, 0], distances.T
+    distances, neighbours = KDTree(centres).query(centres, 3)
+    nearest, (_, apart, to_next) = np.asarray(neighbours)[:, 1], np.transpose(distances)
     numbers = np.arange(first.size)
     are_twins = (nearest[nearest] == numbers) & (apart < _TWINS)
     are_twins &= _ALONE * apart < np.minimum(to_next, to_next[nearest])
@@ -187,7 +189,7 @@ def _sites(grid: Grid, points: NDArray, season: NDArray) -> NDArray:
 
 
 def _centres(grid: Grid, points: NDArray, site: NDArray) -> NDArray:
-    """Return each site's mean position, or its first sample's if the mean is on land."""
+    """Return each site's mean position, or its first sample's if that is on land."""
     first = points[:, _numbered(site)[1]]
     apart = points - first[:, site]
     for axis, period in enumerate(grid.frame.periods):

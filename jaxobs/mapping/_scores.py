@@ -45,7 +45,7 @@ class Scores(NamedTuple):
 def likelihood_scores(
     prior: Prior, factor: Factor, space: Space, point: Point, data: Data
 ) -> Scores:
-    """Return the scores at a point, given the prior there and the factor of its norm."""
+    """Return the scores at a point, given the prior there and its norm's factor."""
     model, prior_at = prior.model, _holding_the_rescaling(prior, space)
     system = prior.system(data)
     mean = system.solve(observed(data))
@@ -75,9 +75,7 @@ def likelihood_scores(
     added = (seen**2).sum(axis=0)
     if len(system.whitening) > AT_ONCE:  # It is an estimate, and must not take all.
         alone = leave_out(data, system, mean, variance, 0 * added).influence
-        added = jnp.minimum(
-            added, 0.9 * (1 - alone) * system.noise.nominal / data.weights
-        )
+        added = jnp.minimum(added, 0.9 * (1 - alone) / system.noise.precision)
     return Scores(
         jax.grad(expected_loss)(point),
         _average_information(prior_at, point, data, system, mean, factor),
@@ -94,7 +92,8 @@ def cross_validation_scores(
     def predicted(constants: Array) -> tuple[tuple[Array, ...], LeftOut]:
         posterior = posterior_of(prior_at(point._replace(constants=constants)), data)
         left_out = jax.tree.map(jnp.nan_to_num, posterior.left_out())
-        variance = left_out.variance + left_out.noise / data.weights + ~data.is_used
+        variance = left_out.variance + left_out.noise / data.weights + data.limit_noise
+        variance += ~data.is_used
         losses = jnp.log(variance) + left_out.residual**2 / variance
         loss = losses.sum() / 2 + scatter_loss(data, posterior.system.noise)
         return (loss, left_out.residual, jnp.log(variance)), left_out
@@ -140,7 +139,7 @@ def _errors_of_effects(system: System) -> State:
 def _stencil_moments(
     model: Model, inverse: Array, states: Float[Array, "state unknown"]
 ) -> Float[Array, "node offset"]:
-    """Sum the inverse and the states' outer products over the fields, on the stencil."""
+    """On the stencil, sum the inverse and the states' products over the fields."""
     unknowns, neighbours = model.unknowns[:-1], model.B.mesh.plan.neighbours
     moments = inverse[:, :: model.fields][unknowns].sum(axis=1)
     values = states.T[unknowns].reshape(len(unknowns), -1)

@@ -22,7 +22,7 @@ _WIDEST_RANGE = 14.0  # Of a constant, from its guess.
 _SIGNIFICANT = 4.0  # Standard deviations of the score test.
 _FIRST_AMPLITUDES, _USUAL_AMPLITUDE = (0.15, 0.9), 0.5
 _GROWTH, _STILL = 1.6, 0.08  # An amplitude's most in a step, and at convergence.
-_PROBES = 8
+_LARGEST, _PROBES = 3.0, 8
 
 
 class Curvature(NamedTuple):
@@ -65,19 +65,21 @@ class Search(NamedTuple):
 
 def begin(space: Space) -> Search:
     zeros = np.zeros(CONSTANTS + FIELDS * space.lattice.size)
-    search = Search(
-        point=as_point(zeros),  # pyright: ignore[reportArgumentType]
-        step=zeros,
-        amplitudes=np.zeros(FIELDS),
-        slope=zeros,
-        damping=zeros + 1,
-        root=np.eye(zeros.size),
-        covariance=np.eye(CONSTANTS),
-        gain=np.float64(np.inf),
-        steps=np.int32(0),
-        converged=np.False_,
-    )
-    return jax.device_put(search)
+    start = {
+        "point": Point._make(
+            (zeros[:CONSTANTS], zeros[CONSTANTS:].reshape(FIELDS, -1))
+        ),
+        "step": zeros,
+        "amplitudes": np.zeros(FIELDS),
+        "slope": zeros,
+        "damping": zeros + 1,
+        "root": np.eye(zeros.size),
+        "covariance": np.eye(CONSTANTS),
+        "gain": np.float64(np.inf),
+        "steps": np.int32(0),
+        "converged": np.False_,
+    }
+    return Search(**jax.device_put(start))
 
 
 def advance(
@@ -236,7 +238,7 @@ def _wanted_amplitudes(
 def _updated_amplitudes(
     amplitudes: Array, controls: Array, root: Array, space: Space
 ) -> Float[Array, " 4"]:
-    """Set each to its field's size, over how many of its controls the data determine."""
+    """Set each to its field's size, over the number of its determined controls."""
     lattice, safe = space.lattice, jnp.where(amplitudes > 0, amplitudes, 1)
     # Random probes of the prior's precision give its trace with the covariance.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (lattice.size, _PROBES))
@@ -247,7 +249,9 @@ def _updated_amplitudes(
     determined = jnp.maximum(lattice.size - traces / safe**2, 0)
     squares = (controls * dot(controls, lattice.precision)).sum(axis=1)
     wanted = jnp.sqrt(squares / (determined + safe / _USUAL_AMPLITUDE))
-    return jnp.clip(wanted, jnp.maximum(safe / 2, 0.02), safe * _GROWTH) * (amplitudes > 0)
+    return jnp.clip(
+        wanted, jnp.maximum(safe / 2, 0.02), jnp.minimum(safe * _GROWTH, _LARGEST)
+    ) * (amplitudes > 0)
 
 
 def _bounds(space: Space) -> tuple[Array, Array]:

@@ -1,9 +1,8 @@
 """How the maps of several seasons are made from a few independent fields."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import helmert
 
 # The annual harmonic's share of the seasonal variance. The half-yearly has the rest.
@@ -19,8 +18,8 @@ class Mixing(NamedTuple):
             lasts all year, plus the second times the variance that is seasonal.
     """
 
-    loadings: NDArray
-    shares: NDArray
+    loadings: Any
+    shares: Any
 
 
 def independent_anomalies(seasons: int) -> Mixing:

@@ -23,6 +23,9 @@ NAMES = (
 )
 CONSTANTS, FIELDS = len(NAMES), 4
 LENGTH, ASPECT, VARIANCE, NOISE = range(FIELDS)
+# The most that a logarithm varies in space. Where data are constant, as under ice, the
+# variances would otherwise fall without end.
+_WIDEST = 9.0
 
 
 class Point(NamedTuple):
@@ -44,7 +47,7 @@ class Space(eqx.Module):
         guess: The parameters at the origin, with one length for each axis.
         is_free: Which constants are fitted.
         may_vary: Which of the first four may vary in space.
-        prior_std: The standard deviations of the parameters' logarithms about the guess.
+        prior_std: The standard deviations of their logarithms about the guess.
         length_limits: The least and the greatest that the length's logarithm may be.
     """
 
@@ -68,6 +71,7 @@ class Space(eqx.Module):
     def log_fields(self, point: Point) -> tuple[Array, ...]:
         """Return the logarithms of the factors on the four parameters that vary."""
         smooth = jax.vmap(self.lattice.field)(point.controls)
+        smooth = _WIDEST * jnp.tanh(smooth / _WIDEST)
         fields = [field + point.constants[k] for k, field in enumerate(smooth)]
         length = jnp.clip(fields[LENGTH], *self.length_limits)
         variance = fields[VARIANCE] + self.to_logs[VARIANCE, LENGTH] * length

@@ -20,7 +20,7 @@ from jaxobs.mapping._prior import Prior, at_sea, coastal_rescaling, unscaled_pri
 from jaxobs.mapping._scores import cross_validation_scores, likelihood_scores
 from jaxobs.mapping._search import Curvature, Search
 from jaxobs.mapping._space import CONSTANTS, Point, Space
-from jaxobs.mapping._tails import reweighted, updated_tails
+from jaxobs.mapping._tails import relearnt, updated_tails
 
 SCORES = {"likelihood": likelihood_scores, "cross-validation": cross_validation_scores}
 _MOST_WAITS = 3
@@ -42,8 +42,8 @@ def step(model: Model, space: Space, state: Progress, method: str) -> Progress:
     # Undamped, the tails and the noise's scale would swing against each other.
     pace = (4 + search.steps) ** -0.5
     tails = updated_tails(state.tails, scores.left_out, data, pace)
-    weighted = reweighted(scores.left_out, data, tails)
-    change, count = jnp.log(weighted.weights / data.weights), data.is_used.sum()
+    learnt, change = relearnt(scores.left_out, data, tails)
+    count = data.is_used.sum()
 
     curvature = _curvature(scores.information, data, space.lattice)
     advanced = _search.advance(search, space, scores.slope, curvature, count)
@@ -55,7 +55,9 @@ def step(model: Model, space: Space, state: Progress, method: str) -> Progress:
     excess = jnp.expm1(-change).clip(0).sum()
     must_wait = (search.steps < _MOST_WAITS) & (excess > 50 + count)
     waiting = search._replace(steps=search.steps + 1)
-    moved = Progress(_choose(must_wait, waiting, advanced), weighted, tails)
+    moved = Progress(
+        _choose(must_wait, waiting, advanced), data.with_learnt(learnt), tails
+    )
     is_finite = jnp.isfinite(advanced.point.flat()).all() & jnp.isfinite(change).all()
     return _choose(is_finite, moved, state._replace(search=_search.retreat(search)))
 

@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxobs._checks import as_array
 from jaxobs._linalg import dot
 from jaxobs.mapping._compiling import jit_lightly
-from jaxobs.mapping._data import Data
+from jaxobs.mapping._data import Data, Learnt
 from jaxobs.mapping._model import Parameters, Tails
 
 if TYPE_CHECKING:
@@ -56,11 +58,23 @@ def _shares(tails: Tails) -> Float[Array, " factor"]:
 
 def _densities(left_out: "LeftOut", data: Data) -> Float[Array, "obs factor"]:
     """Return how likely each residual is under each factor, relative to the best."""
-    counts = data.is_used & jnp.isnan(data.limit)
-    residual, variance, noise = (jnp.where(counts, x, 1)[:, None] for x in left_out[:3])
+    columns = (*left_out[:3], data.limit - data.values)
+    residual, variance, noise, to_limit = (
+        jnp.where(data.is_used, x, 1)[:, None] for x in columns
+    )
     total = jnp.maximum(variance, 0) + noise / _FACTORS[None]
     logs = -(jnp.log(total) + residual**2 / total) / 2
-    return jnp.where(counts[:, None], jnp.exp(logs - logs.max(1, keepdims=True)), 1)
+    # The normal distribution function is slow, and most tables have no limits.
+    logs = lax.cond(
+        jnp.isfinite(data.limit).any(),
+        lambda: jnp.where(
+            jnp.isnan(to_limit), logs, log_ndtr((to_limit + residual) / total**0.5)
+        ),
+        lambda: logs,
+    )
+    return jnp.where(
+        data.is_used[:, None], jnp.exp(logs - logs.max(1, keepdims=True)), 1
+    )
 
 
 def updated_tails(tails: Tails, left_out: "LeftOut", data: Data, pace: Array) -> Tails:
@@ -74,33 +88,33 @@ def updated_tails(tails: Tails, left_out: "LeftOut", data: Data, pace: Array) ->
     return jax.tree.map(partial(jnp.where, jnp.isinf(tails.freedom)), tails, updated)
 
 
-def reweighted(left_out: "LeftOut", data: Data, tails: Tails) -> Data:
-    """Return the data with the weights that their leave-one-out residuals call for.
+def relearnt(left_out: "LeftOut", data: Data, tails: Tails) -> tuple[Learnt, Array]:
+    """Return what the residuals call for, and the change in each log precision.
 
     A weight is the expected factor on a row's precision. A row below a detection limit
-    gets the value and the weight that inform the map as that fact does, which is a step
-    of expectation propagation.
+    also gets the value and the noise that inform the map as that fact does, which is a
+    step of expectation propagation.
     """
     odds = _densities(left_out, data) * _shares(tails)[None]
-    weights = dot(odds, jnp.asarray(_FACTORS)) / odds.sum(axis=1)
-    weights = jnp.where(jnp.isinf(tails.freedom), data.weights, weights)
-
-    is_below = data.is_used & jnp.isfinite(data.limit)
-    predicted = data.values - left_out.residual
-    std = jnp.sqrt(left_out.variance + left_out.noise)
-    z = jnp.clip((data.limit - predicted) / std, -30, 4)
-    hazard = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_ndtr(z))
-    pseudo_noise = std**2 / (hazard * (hazard + z)) - left_out.variance
-    weights = jnp.where(is_below, left_out.noise / pseudo_noise, weights)
-    values = jnp.where(is_below, predicted - std / (hazard + z), data.values)
-
+    expected = dot(odds, jnp.asarray(_FACTORS)) / odds.sum(axis=1)
+    is_weighed = data.is_used & jnp.isfinite(tails.freedom)
+    change = jnp.where(is_weighed, jnp.log(expected / data.weights), 0)
     # Neighbours judge each other all at once, so small changes are damped.
-    change = jnp.where(data.is_used, jnp.log(weights / data.weights), 0)
-    share = jnp.where(is_below, 0.5, jnp.where(jnp.abs(change) > 3, 1, 2 / 3))
-    return data.replace(
-        weights=data.weights * jnp.exp(share * change),
-        values=data.values + share * jnp.where(is_below, values - data.values, 0),
+    weights = data.weights * jnp.exp(change * jnp.where(jnp.abs(change) > 3, 1, 2 / 3))
+
+    predicted, noise = data.values - left_out.residual, left_out.noise / weights
+    std = jnp.sqrt(left_out.variance + noise)
+    z = jnp.clip((data.limit - predicted) / std, -30, 3)
+    hazard = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_ndtr(z))
+    wanted = predicted - std / (hazard + z), std**2 * (1 / (hazard * (hazard + z)) - 1)
+    is_below = data.is_used & jnp.isfinite(data.limit)
+    values, limit_noise = (
+        jnp.where(is_below, (old + new) / 2, old)
+        for old, new in zip((data.values, data.limit_noise), wanted, strict=True)
     )
+    before = left_out.noise / data.weights + data.limit_noise
+    change = jnp.where(data.is_used, jnp.log(before / (noise + limit_noise)), 0)
+    return Learnt(weights, values, limit_noise), change
 
 
 def tail_factor(freedom: float) -> float:
@@ -123,7 +137,9 @@ def predictive_quantiles(
         parameters: Those that the posterior was made with.
         levels: The probabilities, such as 0.025 and 0.975.
     """
-    levels = np.asarray(levels, float) if isinstance(levels, Sequence) else levels
+    levels = as_array(
+        np.array(levels) if isinstance(levels, Sequence) else levels, float
+    )
     return _quantiles(prediction, parameters.tails, parameters.doubt, levels)
 
 
@@ -140,7 +156,7 @@ def _quantiles(
     variances = np.outer(1 - noise_shares, 1) / factors[None] ** _IN_THE_FIELD
     variances += noise_shares[:, None] / factors[None]
     stds = jnp.sqrt(variances[:, :, None] * jnp.exp(doubt * _POINTS)[None, None])
-    odds = jnp.outer(_shares(tails), _POINT_WEIGHTS)[None]
+    odds = jnp.outer(_shares(tails), jnp.asarray(_POINT_WEIGHTS))[None]
 
     def halve(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         middle = (bounds[0] + bounds[1]) / 2

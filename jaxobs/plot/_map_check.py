@@ -31,8 +31,8 @@ def map_check(
     """Draw a map's residuals against their stated errors: in space, and by size.
 
     The residuals are those withheld by `cross_validate`, or else leave-one-out ones,
-    which flatter a map of clustered data. A score is a residual over its stated standard
-    deviation. `select` chooses one level or season, as `{"depth": 10}`.
+    which flatter a map of clustered data. A score is a residual over its stated
+    standard deviation. `select` chooses one level or season, as `{"depth": 10}`.
     """
     fields, obs = selected(result.to_dataset(), select), used_rows(result)
     obs = rows_of(obs, fields, np.ravel(result.to_dataset().get("depth", 0)))

@@ -39,7 +39,7 @@ def map_parameters(
 ) -> Figure:
     """Draw the length, aspect ratio, variance and noise that a map's fit has learnt.
 
-    Each level, up to four, has a row. `select` chooses others, as `{"depth": [10, 50]}`.
+    Up to four levels each have a row. `select` chooses others, as `{"depth": [10]}`.
     Dots mark the observations, away from which the fields tend to their typical values.
     """
     parameters = result.children["parameters"].to_dataset()

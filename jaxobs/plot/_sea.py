@@ -1,4 +1,4 @@
-"""What the figures of a map share: its rows, its colours, and the land round its sea."""
+"""What a map's figures share: its rows, its colours, and the land round its sea."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -77,7 +77,7 @@ def colour_scale(
 ) -> dict[str, Any]:
     """Return the `cmap` and the `norm` for some values."""
     check_colours(colours, limits)
-    norm = robust_range(*arrays) if limits is None else Normalize(*limits)
+    norm = robust_range(*arrays) if limits is None else Normalize(limits[0], limits[1])
     is_positive = log and (norm.vmin or 0) > 0
     return {
         "cmap": colours,

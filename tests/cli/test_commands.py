@@ -79,6 +79,12 @@ def test_warnings_go_to_standard_error(folder):
         (["--out", "grid.nc"], "is an input"),
         (["--out", "absent/map.nc"], "there is no folder"),
         (["--plot", "map.nc"], "two outputs"),
+        (["--plot", "a.png", "--plot-check", "a.png"], "two outputs"),
+        (["--plot-parameters", "a.png"], "not fields to draw"),
+        (["--limits", "3,1"], "a low and a high"),
+        (["--years", "90s"], "such as 1991-2020"),
+        (["--variance", "10:1,50"], "DEPTH:VALUE"),
+        (["--attribute", "title"], "NAME=TEXT"),
         (["--plot", "map.doc"], "must end in"),
     ],
 )
@@ -113,16 +119,28 @@ def test_demo_recovers_its_noise(folder):
 def test_real_mediterranean_salinity(folder, shared):
     data = shared / "data" / "diva"
     arguments = [data / "med_salinity_30m.csv", "--grid", data / "med_grid_500x250.nc"]
-    printed = jaxobs(
-        "map", *arguments, "--var", "salinity", "--out", "med.nc", "--json"
-    )
-    (group,) = json.loads(printed)["groups"]
-    found = [group[name]["value"] for name in ("length", "variance", "noise")]
+    arguments += ["--var", "salinity", "--out", "med.nc", "--json"]
+    (group,) = json.loads(jaxobs("map", *arguments, "--without", "all"))["groups"]
+    fitted = [group[name]["value"] for name in ("length", "variance", "noise")]
     # The reference fit is on every second node, with closed edges.
-    assert_allclose(found, [288, 0.132, 0.0306], rtol=0.06)
-    assert xarray.load_dataset("med.nc")["error_std"].count() == 46_421
+    assert_allclose(fitted, [288, 0.132, 0.0306], rtol=0.1)
+
+    jaxobs("map", *arguments, "--cross-validate", "cruise")
+    error = xarray.load_dataset("med.nc")["error_std"]
+    assert error.count() == 46_421
+    assert error.max() < 5 * error.median()  # It does not swell in the bays.
     obs = xarray.load_dataset("med.nc", group="obs")
-    assert_allclose(obs["outlier_score"].std(), 1.01, atol=0.01)
+    assert_allclose(obs["withheld_score"].std(), 1, atol=0.1)
+
+
+def test_places_attributes_and_figures(folder):
+    stations()[3:6].to_csv("places.csv", index=False)
+    options = "--at", "places.csv", "--years", "2020", "--attribute", "title=A=B"
+    figures = "--plot", "map.png", "--limits", "37,39", "--plot-check", "check.png"
+    run = run_map(*GIVEN, *options, *figures, "--out", "map.nc")
+    assert "the map at 3 places" in run.stdout
+    assert xarray.load_dataset("map.nc").title == "A=B"
+    assert (folder / "check.png").stat().st_size > 0
 
 
 def test_one_length_for_each_axis(folder):

@@ -28,10 +28,20 @@ def observations():
     season, cruise = rng.integers(0, SEASONS, ROWS), rng.integers(0, CRUISES, ROWS)
     site, values = np.arange(ROWS), rng.normal(38, 1, ROWS)
     x[:3], y[:3], season[:3], site[:3], cruise[4:6], values[3] = 2, 1, 1, 0, -1, np.nan
-    places = mapping.Places(GRID.interpolation(x, y), season=season, cruise=cruise, phase=rng.uniform(-0.5, 0.5, ROWS))
+    places = mapping.Places(
+        GRID.interpolation(x, y),
+        season=season,
+        cruise=cruise,
+        phase=rng.uniform(-0.5, 0.5, ROWS),
+    )
     count = rng.choice([1.0, 1, 4], ROWS)
     return mapping.Data(
-        places, values, weights=rng.uniform(0.2, 1.2, ROWS), site=site, count=count, scatter=0.3
+        places,
+        values,
+        weights=rng.uniform(0.2, 1.2, ROWS),
+        site=site,
+        count=count,
+        scatter=0.3,
     )
 
 
@@ -44,7 +54,7 @@ def full_model(**options):
 
 
 def dense(model, parameters, data):
-    """Return what the sum of the components gives, with a vast variance for flat ones."""
+    """Return what universal kriging gives, for the sum of the components."""
     p, used = parameters, np.isfinite(data.values)
     B = np.asarray(hessian_covariance(MASK, 1.0, 1.0, p.length, 1.0))
     B = p.variance * B / np.sqrt(np.outer(np.diag(B), np.diag(B)))
@@ -57,7 +67,9 @@ def dense(model, parameters, data):
 
     nodes = np.eye(MASK.size)[MASK.ravel()].reshape(-1, *MASK.shape)
     H = np.array([data.places.H.apply(node) for node in nodes]).T
-    H = (same[np.asarray(data.places.season)][:, :, None] * H[:, None]).reshape(ROWS, -1)
+    H = (same[np.asarray(data.places.season)][:, :, None] * H[:, None]).reshape(
+        ROWS, -1
+    )
     cruise, site, count = map(np.asarray, (data.places.cruise, data.site, data.count))
     shares = site[:, None] == site
     is_shared = shares.sum(axis=1) > 1
@@ -84,7 +96,8 @@ def dense(model, parameters, data):
         "slope": (effects[1], of_flat[1, 1] ** 0.5),
         "residual": projected @ y / np.diag(projected),
         "residual_variance": 1 / np.diag(projected),
-        "log_likelihood": -(y @ projected @ y + logs + (y.size - 2) * np.log(2 * np.pi)) / 2,
+        "log_likelihood": -(y @ projected @ y + logs + (y.size - 2) * np.log(2 * np.pi))
+        / 2,
         "H": H,
     }
 
@@ -113,8 +126,12 @@ def test_predictions_at_places(posterior, expected):
     used, H = np.isfinite(DATA.values), expected["H"]
     seen = posterior.at(mapping.Places(DATA.places.H, season=DATA.places.season))
     assert_allclose(seen.analysis[used], H @ expected["mean"])
-    assert_allclose(seen.error_variance[used], np.diag(H @ expected["covariance"] @ H.T))
-    assert_allclose([seen.noise, seen.offset_variance], np.outer([0.2, 0.15], np.ones(ROWS)))
+    assert_allclose(
+        seen.error_variance[used], np.diag(H @ expected["covariance"] @ H.T)
+    )
+    assert_allclose(
+        [seen.noise, seen.offset_variance], np.outer([0.2, 0.15], np.ones(ROWS))
+    )
 
 
 def test_leave_one_out_residuals(posterior, expected):
@@ -129,7 +146,9 @@ def test_the_likelihood_and_its_gradient():
     model, data = full_model(), DATA.replace(count=jnp.ones(ROWS))
 
     def likelihood(numbers):
-        return mapping.condition(model, mapping.Parameters(*numbers), data).log_likelihood()
+        return mapping.condition(
+            model, mapping.Parameters(*numbers), data
+        ).log_likelihood()
 
     def of_dense(numbers):
         return dense(model, mapping.Parameters(*numbers), data)["log_likelihood"]
@@ -137,7 +156,9 @@ def test_the_likelihood_and_its_gradient():
     numbers = np.array(PARAMETERS[:8])
     value, gradient = jax.jit(jax.value_and_grad(likelihood))(numbers)
     assert_allclose(value, of_dense(numbers))
-    differences = [(of_dense(numbers + x) - of_dense(numbers - x)) / 2e-5 for x in 1e-5 * np.eye(8)]
+    differences = [
+        (of_dense(numbers + x) - of_dense(numbers - x)) / 2e-5 for x in 1e-5 * np.eye(8)
+    ]
     assert_allclose(gradient, differences, rtol=1e-4, atol=1e-5)
 
 
@@ -146,13 +167,17 @@ def test_the_fits_slope_is_the_likelihoods():
     model = mapping.Model(GRID, seasons=SEASONS, cruises=CRUISES, uniform=False)
     data = DATA
     given = dict.fromkeys(("length", "variance", "noise", "offset_variance"))
-    space = make_space(model, data, given, None, stationary=False, anisotropic=True, stride=1)
+    space = make_space(
+        model, data, given, None, stationary=False, anisotropic=True, stride=1
+    )
     flat = np.random.default_rng(1).normal(0, 0.2, 9 + 4 * space.lattice.size)
 
     @jax.jit
     def both(point):
         def loss(point):
-            return -mapping.condition(model, space.parameters(point), data).log_likelihood()
+            return -mapping.condition(
+                model, space.parameters(point), data
+            ).log_likelihood()
 
         prior = _prior.unscaled_prior(model, space.parameters(point))
         slope = _scores.likelihood_scores(*prior, space, point, data).slope
@@ -167,7 +192,9 @@ def test_the_plainest_model_is_the_papers_analysis():
 
     def maps(values):
         data = mapping.Data(H, values)
-        return mapping.condition(model, mapping.Parameters(2.5, 1.3, 0.2), data).on_grid()
+        return mapping.condition(
+            model, mapping.Parameters(2.5, 1.3, 0.2), data
+        ).on_grid()
 
     ours = jax.jit(jax.vmap(maps))(departures)
     B = covariance.Diva(GRID, length=2.5, variance=1.3)
@@ -179,13 +206,17 @@ def test_the_plainest_model_is_the_papers_analysis():
 
 def test_more_offsets_than_one_sweep_takes(expected):
     maps = mapping.condition(full_model(cruises=40), PARAMETERS, DATA).on_grid()
-    assert_allclose(maps.error_variance[:, MASK].ravel(), np.diag(expected["covariance"]), rtol=1e-7)
+    assert_allclose(
+        maps.error_variance[:, MASK].ravel(), np.diag(expected["covariance"]), rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("mixing", [one_anomaly(SEASONS, 0), one_map(SEASONS, 0, 0.0)])
 def test_a_season_in_its_turn_never_claims_too_much(mixing, expected):
     prior = _prior.make_prior(full_model(seasons=mixing), PARAMETERS)
-    prior, data = _in_turn.focused(prior, DATA, 1, _in_turn.row_sums(prior, DATA), apart=False)
+    prior, data = _in_turn.focused(
+        prior, DATA, 1, _in_turn.row_sums(prior, DATA), apart=False
+    )
     maps = mapping.condition(prior.model, PARAMETERS, data).on_grid()
     exact = np.diag(expected["covariance"]).reshape(SEASONS, -1)[1]
     ratio = maps.error_variance[1][MASK] / exact
@@ -215,12 +246,17 @@ def test_quantiles_of_gaussian_and_of_heavy_tailed_noise():
     ("call", "message"),
     [
         (lambda: mapping.condition(mapping.Model(GRID), PARAMETERS, DATA), "`season`"),
-        (lambda: mapping.condition(full_model(cruises=2), PARAMETERS, DATA), "`cruise`"),
+        (
+            lambda: mapping.condition(full_model(cruises=2), PARAMETERS, DATA),
+            "`cruise`",
+        ),
         (lambda: mapping.Data(DATA.places, np.ones(3)), "`values` must"),
         (lambda: mapping.Data(DATA.places, DATA.values, weights=0), "must be positive"),
         (lambda: mapping.Model(GRID, covariates=COVARIATE), "first axis"),
         (
-            lambda: mapping.condition(full_model(), PARAMETERS._replace(length=-1.0), DATA),
+            lambda: mapping.condition(
+                full_model(), PARAMETERS._replace(length=-1.0), DATA
+            ),
             "cannot be computed",
         ),
     ],

@@ -7,17 +7,17 @@ import numpy as np
 import pandas
 import pytest
 import xarray
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs import _memory, analysis, covariance, geometry, io, plot, xr
 from jaxobs._cli._map_output import print_summary
 from jaxobs.geometry import Status
 from jaxobs.io._standard._options import ReadingOptions
-from jaxobs.plot._climatology import climatology
 from jaxobs.xr._common._observations import load_observations
-from jaxobs.xr._mapping._climatology._map import _offset_column
-from jaxobs.xr._mapping._climatology._samples import _interpolated, at_levels
-from jaxobs.xr._mapping._climatology._volume import Volume
+from jaxobs.xr._mapping import _pipeline
+from jaxobs.xr._mapping._data import offset_column
+from jaxobs.xr._mapping._options import MapOptions
+from jaxobs.xr._mapping._samples import _interpolated, at_levels
 
 AXIS = np.arange(0.0, 101, 5)
 BOTTOM = xarray.DataArray(
@@ -55,9 +55,14 @@ def read(table):
     return load_observations(table, "t", ReadingOptions())
 
 
+PLACES = pandas.DataFrame(
+    {"x": [50.0, 50, 50, 10, 50, 50], "y": 50.0, "depth": [0, 50, 25, 100, 900, 0]}
+).assign(season=["JJA"] * 5 + ["monsoon"])
+
+
 @pytest.fixture(scope="module")
 def seasons():
-    return mapped(by="season", cross_validate="cruise")
+    return mapped(by="season", cross_validate="cruise", at=PLACES)
 
 
 def test_the_fields_and_their_seas(seasons):
@@ -69,13 +74,31 @@ def test_the_fields_and_their_seas(seasons):
     assert (seasons["obs/status"] == Status.ON_LAND).sum() > 50
 
 
-def test_what_has_no_data_keeps_the_background(seasons):
+def test_what_has_no_data_has_large_errors_and_is_masked(seasons):
     assert "No data for season SON; 300 m" in seasons.attrs["warnings"]
-    for empty in (seasons.dataset.sel(season="SON"), seasons.dataset.sel(depth=300)):
-        assert_allclose(empty.analysis, empty.background)
-        assert_allclose(empty.error_variance, empty.background_variance)
-    masked = seasons["analysis_masked"].sel(season="SON")
-    assert masked[0].notnull().mean() > 0.2 > masked[3].notnull().mean()
+    error, root = seasons["error_std"].median(["x", "y"]), seasons.dataset
+    assert (error.sel(season="SON")[:3] > 2 * error.sel(season="JJA")[:3]).all()
+    assert_allclose(root.analysis.sel(depth=300), root.background.sel(depth=300))
+    is_kept = seasons["analysis_masked"].notnull().mean(["x", "y"])
+    assert is_kept.sel(season="JJA", depth=0) > 0.9
+    assert is_kept.sel(season="SON").max() == is_kept.sel(depth=300).max() == 0
+
+
+def test_places_at_and_between_levels(seasons):
+    at, summer = seasons["at"], seasons["analysis"].sel(season="JJA", x=50, y=50)
+    assert_array_equal(
+        at["status"], [0, 0, 0, Status.ON_LAND, Status.OUTSIDE, Status.MISSING]
+    )
+    assert_allclose(at["analysis"][:3], summer.interp(depth=[0, 50, 25]))
+    # A new observation has a new cruise's offset of 0.2, and a noise of 0.1.
+    width = at["predictive_quantile"][0, -1] - at["predictive_quantile"][0, 0]
+    assert_allclose(width / 3.92, 0.25, rtol=0.3)
+
+
+def test_cross_validation_does_not_change_the_map(seasons):
+    plain = mapped(by="season", at=PLACES)
+    for name in ("analysis", "error_variance", "parameters/noise", "obs/weight"):
+        assert_allclose(plain[name], seasons[name], rtol=1e-9)
 
 
 def test_the_errors_hold_for_withheld_cruises(seasons):
@@ -86,19 +109,74 @@ def test_the_errors_hold_for_withheld_cruises(seasons):
     assert (folds.nunique() == 1).all()
 
 
-def test_the_background_is_the_cores_analysis_of_all_seasons(seasons):
-    own, rows = seasons["parameters"].dataset.sel(depth=100), TABLE[TABLE.depth == 100]
+def test_with_all_given_each_map_is_the_papers_analysis_of_its_own_data():
+    by_level = {"length": {0: 20, 100: 45}, "variance": 1.0, "noise": 0.05}
+    result = mapped(seasons="warm=6-9,cold=10-5", levels=[0, 50, 100], **by_level)
+    assert_allclose(result["parameters/length"], [20, 30, 45])
+    rows = TABLE[(TABLE.depth == 100) & (TABLE.cruise % 3 < 2)]
     grid = geometry.Grid.cartesian(AXIS, AXIS, mask=BOTTOM >= 100)
-    H = grid.interpolation(rows.x, rows.y)
-    length, variance, noise, offset = (
-        own[f"background_{name}"].item()
-        for name in ("length", "variance", "noise", "offset_variance")
+    H, B = (
+        grid.interpolation(rows.x, rows.y),
+        covariance.Diva(grid, length=45.0, edge="closed"),
     )
-    B = covariance.Diva(grid, length=length, variance=variance, edge="closed")
-    R = covariance.SharedOffset(rows.cruise, variance=noise, offset_variance=offset)
     mean = rows.t[np.asarray(H.status) == 0].mean()
-    expected = mean + analysis.analyse(B, H, rows.t.to_numpy() - mean, R).increment
-    assert_allclose(seasons["background"].sel(depth=100)[0], expected)
+    expected = analysis.analyse(B, H, rows.t.to_numpy() - mean, 0.05)
+    cold = result.dataset.sel(season="cold", depth=100)
+    assert_allclose(cold.analysis, mean + expected.increment)
+    assert_allclose(cold.error_variance, expected.error_variance())
+    assert result["climatology_bounds"].values.astype("M8[M]").astype(str).tolist() == [
+        ["2001-06", "2001-10"],
+        ["2001-10", "2002-06"],
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by", ["season", "month", "year"])
+def test_each_season_has_its_own_mean(by):
+    """Months are solved as harmonics, and many years each in its turn."""
+    rng, number = np.random.default_rng(0), np.arange(300) % 6
+    dates = {
+        "season": np.array(
+            ["2000-01-15", "2000-04-15", "2000-07-15", "2000-10-15"] * 2
+        )[:6],
+        "month": np.array([f"2000-{month:02}-15" for month in range(1, 13, 2)]),
+        "year": np.array([f"200{k}-06-01" for k in range(6)]),
+    }[by]
+    means = np.array([13.0, 16, 24, 19, 13, 16])
+    x, y = rng.uniform(0, 100, (2, 300))
+    table = pandas.DataFrame(
+        {"x": x, "y": y, "date": dates[number], "cruise": np.arange(300) % 24}
+    )
+    table["t"] = means[number] + np.sin(x / 20) + rng.normal(0, 0.3, 300)
+    result = mapped(table, levels=None, by=by, grid=BOTTOM[::2, ::2])
+    maps = result.dataset.isel({by: result["count"].values > 0})
+    misses = maps.analysis - np.sin(maps.x / 20) - means[: maps.sizes[by], None, None]
+    assert abs(misses.mean(["x", "y"])).max() < 0.12
+    assert (abs(misses) < 1.96 * maps.error_std).mean() > 0.9
+    assert result["parameters"].seasons_solved == (
+        "in turn" if by == "year" else "together"
+    )
+
+
+@pytest.mark.slow
+def test_a_season_that_is_sampled_early_is_mapped_at_its_middle():
+    """Most cruises sail early in their season, and some run on from the last."""
+    rng, cruise = np.random.default_rng(0), np.arange(400) % 40
+    start = 59 + 91.3 * (np.arange(40) % 4) + 90 * rng.uniform(size=40) ** 3
+    day = start[cruise] + rng.uniform(-6, 6, 400)
+    x, y = rng.uniform(0, 100, (2, 400))
+    table = pandas.DataFrame({"x": x, "y": y, "cruise": cruise})
+    table["date"] = np.datetime64("2001-01-01") + day.astype("m8[D]")
+
+    def cycle(day):
+        return 18 - 6 * np.cos(2 * np.pi * (day - 40) / 365)
+
+    table["t"] = cycle(day) + np.sin(x / 20) + rng.normal(0, 0.2, 400)
+    maps = mapped(table, levels=None, by="season", grid=BOTTOM[::2, ::2]).dataset
+    wanted = [cycle(first + np.arange(91)).mean() for first in (-31, 59, 151, 243)]
+    misses = (maps.analysis - np.sin(maps.x / 20)).mean(["x", "y"]) - wanted
+    raw = (table.t - np.sin(x / 20)).groupby(table.date.dt.month % 12 // 3).mean()
+    assert np.abs(misses).max() < np.abs(raw - wanted).max() / 2
 
 
 def test_the_file_the_summary_and_the_figure(seasons, tmp_path, capsys):
@@ -113,13 +191,20 @@ def test_the_file_the_summary_and_the_figure(seasons, tmp_path, capsys):
     print_summary(seasons, as_json=False)
     assert "With each cruise withheld" in capsys.readouterr().out
     titles = {axes.get_title("left") for axes in plot.analysis_map(seasons).axes}
-    assert "season JJA, 50 m" in titles
+    assert {"season JJA, 50 m", "Error, season JJA, 50 m"} <= titles
+    with xarray.open_datatree(tmp_path / "map.nc") as reopened:
+        assert reopened.sel(season="JJA")["time"].dt.month == 7
+        assert reopened["time"].climatology == "climatology_bounds"
+        assert "season" in reopened.encoding["unlimited_dims"]
+        dots = plot.map_check(reopened, select={"depth": 50}).axes[0].collections[0]
+        assert len(dots.get_offsets()) == 400
+        assert len(plot.map_parameters(reopened).axes) == 16
 
 
 def test_the_section_of_a_coarse_grid_goes_through_the_data(seasons):
-    fields = seasons.to_dataset().isel(season=0, depth=[0, 1], y=slice(None, None, 5))
-    obs = xarray.Dataset({"y_position": ("obs", [65.0])})
-    figure = climatology(fields, obs, "t")
+    coarse = seasons.isel(y=slice(None, None, 5)).copy()
+    coarse["obs/y_position"].values[:] = 65
+    figure = plot.analysis_map(coarse, select={"season": "JJA", "depth": [0, 50]})
     assert "y 75" in {axes.get_title("left") for axes in figure.axes}
 
 
@@ -187,9 +272,13 @@ def test_samples_that_reach_no_level_are_not_lost_in_silence():
 
 def test_argo_floats_share_errors_and_other_stations_do_not():
     table = TABLE.rename(columns={"cruise": "station"})
-    assert _offset_column(read(table), None)[0] is None
+    assert offset_column(read(table), MapOptions()) is None
     argo = table.assign(cycle_number=1, data_mode="D")
-    assert _offset_column(read(argo), None)[0] == "station"
+    assert offset_column(read(argo), MapOptions()) == "station"
+    floats = TABLE.assign(cruise=np.arange(len(TABLE)) // 2).rename(
+        columns={"cruise": "WMO id"}
+    )
+    assert offset_column(read(floats), MapOptions()) == "WMO id"
 
 
 def test_the_background_of_a_volume_follows_a_thermocline():
@@ -216,6 +305,8 @@ def test_multigrid_gives_the_direct_solvers_errors_with_no_warning():
         "levels": [0, 25, 50, 100],
         "grid": BOTTOM[::2, ::2],
         "offset_variance": 0.04,
+        "table": TABLE.assign(t=TABLE.t - 17),
+        "background": "zero",
     }
     direct = mapped(three_d=True, **given, **options)
     iterated = mapped(three_d=True, solver="multigrid", **given, **options)
@@ -232,11 +323,11 @@ def test_auto_turns_to_multigrid_only_when_the_factor_does_not_fit(monkeypatch):
         monkeypatch.setattr(_memory, "available_bytes", lambda *_: available)
         levels, chosen = [0, 25, 50, 100 + available / 1e12], []
 
-        def stop(self, *_):
-            chosen.append(self.solver)
+        def stop(_, strategy, *__):
+            chosen.append(strategy.solver)
             raise StopIteration
 
-        monkeypatch.setattr(Volume, "fit", stop)
+        monkeypatch.setattr(_pipeline, "fit_layers", stop)
         with pytest.raises(StopIteration):
             mapped(three_d=True, levels=levels)
         return chosen
@@ -269,7 +360,17 @@ def test_a_background_is_in_the_datas_units_with_a_logarithm():
         ({"three_d": True, "levels": [0, 50]}, "three `levels` or more"),
         ({"three_d": True, "solver": "multigrid", "drop_outliers": 5}, "needs scores"),
         ({"vertical_length": 50}, "need `three_d`"),
-        ({"length": (10, 20)}, "must be one number"),
+        ({"variance": (10, 20)}, "must be one number"),
+        ({"pool_depths": True}, "give it or `levels`"),
+        ({"at": TABLE[["x", "y"]]}, "needs a `depth`"),
+        (
+            {"cross_validate": "t2", "table": TABLE.assign(t2=TABLE.depth)},
+            "within a profile",
+        ),
+        (
+            {"three_d": True, "solver": "multigrid", "covariate": "cruise"},
+            "only the direct",
+        ),
         ({"table": TABLE.assign(t=-1), "log": True}, "needs positive values"),
     ],
 )

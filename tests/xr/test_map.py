@@ -181,10 +181,6 @@ def test_a_line():
         ({"table": stations().iloc[np.arange(150) % 120]}, "repeat another's"),
         ({"length": 2.5}, "below the grid's resolution.*km"),
         ({"noise": 1e-4, "variance": 1e-2}, "errors are too small"),
-        (
-            {"table": stations().assign(depth=np.arange(150)), "var": "salinity"},
-            "as one",
-        ),
     ],
 )
 def test_doubts_are_warned_of_and_stored(options, message):
@@ -228,6 +224,23 @@ def test_declared_fill_value_is_missing():
         ({"anisotropic": True}, "give it or `length`"),
         ({"resolution": 0.1}, "give it or `grid`"),
         ({"error_method": "guess"}, "'auto', 'exact', 'almost-exact'"),
+        (
+            {"table": stations().assign(depth=np.arange(150)), "var": "salinity"},
+            "149 m, which is not one level.*--levels.*--pool-depths",
+        ),
+        ({"box": (0, 1, 40, 41)}, "give it or `grid`"),
+        ({"grid": None, "box": (0, 4, 44, 41)}, "west, east, south and north"),
+        ({"years": (1990, 2000)}, "no value is of the years.*from 2020 to 2020"),
+        ({"without": "noise"}, "'variation', 'tails'"),
+        ({"covariate": "ice"}, "neither a file nor a column"),
+        ({"covariate": "cruise"}, "must hold numbers"),
+        ({"covariate": 0 * SEA + 1.0}, "does not vary"),
+        ({"length": {10: 100}}, "needs `levels`"),
+        ({"seasons": "J"}, "cannot tell which months 'J'"),
+        ({"seasons": "DJF,2-4"}, "a month or a name twice"),
+        ({"attributes": {"jaxobs_format": 9}}, "cannot be one of your"),
+        ({"attributes": {"oxygen:units": "1"}}, "has no 'oxygen'"),
+        ({"at": pandas.DataFrame({"x": [1.0], "y": [2.0]})}, "needs the positions"),
         ({"alpha": 0}, "`alpha` must be positive"),
     ],
 )
@@ -268,3 +281,92 @@ def test_grid_cut_at_greenwich_and_a_result_as_the_next_input(result):
     assert_allclose(
         mapped(grid=result, background=result)["background"], result["analysis"]
     )
+
+
+def test_places_come_back_in_their_order_with_gaussian_quantiles(result):
+    table = stations()
+    at = mapped(at=table.drop(columns="salinity"))["at"]
+    assert_array_equal(at["status"][:4], [0, 3, 2, 0])
+    assert at["predictive_quantile"].dims == ("point", "quantile")
+    assert np.isnan(at["predictive_quantile"][1:3]).all()
+    for name in ("analysis", "error_variance"):
+        assert_allclose(at[name][3:], result["obs"][name][3:])
+    half_width = 1.959964 * np.sqrt(at["error_variance"] + PARAMETERS["noise"])
+    top = at["predictive_quantile"].sel(quantile=0.975)
+    assert_allclose(top, at["analysis"] + half_width, rtol=1e-7)
+
+
+def test_depths_are_pooled_on_request_and_close_ones_are_one_level(result):
+    for depth, options in (
+        (np.arange(150), {"pool_depths": True}),
+        (np.arange(150) % 8, {}),
+    ):
+        pooled = mapped(stations().assign(depth=depth), var="salinity", **options)
+        assert_allclose(pooled["analysis"], result["analysis"])
+
+
+def test_a_range_of_years_keeps_the_other_rows_as_outside():
+    table = stations().assign(
+        date=np.where(np.arange(150) < 50, "1989-12-31", "1990-01-01")
+    )
+    chosen = mapped(table, years=(1990, 1999))
+    assert_allclose(chosen["analysis"], mapped(table[50:])["analysis"])
+    assert_array_equal(chosen["obs/status"][3:50], geometry.Status.OUTSIDE)
+    assert_array_equal(chosen["obs/observed"], table.salinity)
+
+
+@misfit
+def test_a_box_across_the_date_line():
+    table = stations()[3:]
+    table = table.assign(lon=(table.lon + 360) % 360 - 180, lat=table.lat - 60)
+    boxed = mapped(table, grid=None, box=(178, -177, -19, -16), resolution=0.5)
+    ends = [boxed[name].values[[0, -1]] for name in ("lon", "lat")]
+    assert_allclose(ends, [[178, 183], [-19, -16]])
+
+
+def test_a_logarithm_has_the_moments_of_its_draws(result):
+    table = stations().assign(salinity=lambda x: np.exp(x.salinity - 38))
+    exponential = mapped(table, log=True, at=table[3:5])
+    node = {"lon": 0, "lat": 0}
+    mean, std = (result[name][node].item() for name in ("analysis", "error_std"))
+    draws = np.exp(np.random.default_rng(0).normal(mean - 38, std, 400_000))
+    names = "analysis", "analysis_mean", "error_variance", "analysis_high"
+    wanted = np.median(draws), draws.mean(), draws.var(), np.quantile(draws, 0.975)
+    assert_allclose([exponential[name][node] for name in names], wanted, rtol=0.01)
+    assert "median" in exponential["analysis"].long_name
+    assert "logarithm" in exponential["obs/observed"].long_name
+    at = exponential["at"]
+    assert_allclose(
+        at["predictive_quantile"].sel(quantile=0.5), at["analysis"], rtol=1e-6
+    )
+    scale = plot.analysis_map(exponential).axes[1].collections[0].norm
+    assert type(scale).__name__ == "LogNorm"
+
+
+def test_the_file_is_described_for_others(tmp_path):
+    stations().to_csv(tmp_path / "obs.csv", index=False)
+    attributes_given = {
+        "license": "CC-BY-4.0",
+        "analysis:long_name": "Salinity in a bay",
+    }
+    described = mapped(tmp_path / "obs.csv", attributes=attributes_given)
+    assert (described.observations, described.license) == ("obs.csv", "CC-BY-4.0")
+    assert described["analysis"].attrs == {
+        "long_name": "Salinity in a bay",
+        "standard_name": "sea_water_practical_salinity",
+        "units": "1",
+        "ancillary_variables": "error_std relative_error_variance",
+    }
+
+
+def test_the_figures_colours_and_limits(result):
+    mesh = (
+        plot.analysis_map(result, colours="RdBu_r", limits=(36, 40))
+        .axes[1]
+        .collections[0]
+    )
+    assert (mesh.cmap.name, mesh.norm.vmin, mesh.norm.vmax) == ("RdBu_r", 36, 40)
+    with pytest.raises(ValueError, match="must name a colour map"):
+        plot.analysis_map(result, colours="sea")
+    with pytest.raises(ValueError, match="not fields to draw"):
+        plot.map_parameters(result)

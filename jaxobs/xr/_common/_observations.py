@@ -154,7 +154,7 @@ def load_places(
 ) -> Observations:
     """Read rows that need have no value, such as planned observations.
 
-    The options in `like` are another file's, and apply to the columns that this has too.
+    The options in `like` are another file's, and apply to the columns that both have.
     """
     like = like or ReadingOptions()
     options = ReadingOptions(missing=[np.nan], date_order=like.date_order, flag="none")

@@ -92,7 +92,7 @@ def map_observations(
 ) -> xarray.DataTree:
     """Map observations, with errors, and fit the parameters that are not given.
 
-    With `length`, `variance` and `noise` all given, this is the paper's linear analysis.
+    With `length`, `variance` and `noise` all given, it is the paper's linear analysis.
     Each of those three, `offset_variance` and `vertical_length` may be a number, a
     field, or a dictionary of its values at some depths.
 
@@ -159,11 +159,12 @@ def map_observations(
     keys = by.split(",") if isinstance(by, str) else list(by or ())
     keys = ["season"] * (seasons is not None and "season" not in keys) + keys
     switched_off = without.split(",") if isinstance(without, str) else list(without)
+    covariates: Any = covariate if isinstance(covariate, list | tuple) else [covariate]
     options = MapOptions(
         levels=None if levels is None else checked_levels(levels),
         by=GroupKeys.parse(keys) if keys else None,
         seasons=None if seasons is None else parse_seasons(seasons),
-        covariates=covariate if isinstance(covariate, list | tuple) else [covariate],
+        covariates=covariates,
         without=[name.strip() for name in switched_off] + ["variation"] * stationary,
         box=box,
         years=years,

@@ -112,7 +112,7 @@ def copies(data: Observations, season: NDArray) -> NDArray:
 
 
 def labels_of(data: Observations, column: str) -> NDArray:
-    """Number the rows by their value of a column. Those that lack one share a number."""
+    """Number the rows by their value of a column. All the blanks share a number."""
     name = find_variable(data.metadata, column, data.source)
     return pandas.factorize(labels(data.metadata[name].values), sort=True)[0]
 

@@ -32,7 +32,7 @@ _TIME_ENCODING = {
 
 
 def with_usual_names(data: Observations) -> Observations:
-    """Give a temperature or a salinity its standard name, if its values are the sea's."""
+    """Give a temperature or a salinity of the sea's range its standard name."""
     attributes, known = data.attributes, data.values[np.isfinite(data.values)]
     name = re.sub(r"\s*[\[(].*", "", data.name).lower()
     for pattern, (standard_name, units, (low, high)) in _USUAL.items():
@@ -56,8 +56,8 @@ def check_attributes(attributes: Mapping[str, Any]) -> None:
             r"([A-Za-z]\w*:)?[A-Za-z]\w*", name, re.ASCII
         ):
             raise ValueError(
-                f"{name!r} cannot be one of your `attributes`. A name is a word such as "
-                f"title or analysis:long_name, and not one of {', '.join(_OURS)}."
+                f"{name!r} cannot be one of your `attributes`. A name is a word such "
+                f"as title or analysis:long_name, and not one of {', '.join(_OURS)}."
             )
 
 

@@ -1,8 +1,10 @@
 """Solving a layer with the direct solver, for all its seasons."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
@@ -11,10 +13,11 @@ from jaxobs._checks import as_array
 from jaxobs._stats import Estimate
 from jaxobs.mapping import Data, LeftOut, Map, Model, Parameters, Places, Prediction
 from jaxobs.mapping._compiling import jit_lightly
+from jaxobs.mapping._data import Learnt
 from jaxobs.mapping._in_turn import focused, row_sums
 from jaxobs.mapping._posterior import NOT_FINITE, posterior_of
 from jaxobs.mapping._prior import Prior, make_prior
-from jaxobs.mapping._tails import reweighted
+from jaxobs.mapping._tails import relearnt
 
 
 class Solved(NamedTuple):
@@ -23,7 +26,8 @@ class Solved(NamedTuple):
     Attributes:
         maps, coefficients: With a first axis of seasons.
         left_out, precision: For each visit. The precision is what it counted with.
-        weights, values: Those that the visits' leave-one-out residuals call for.
+        learnt, change: What the visits' leave-one-out residuals call for, and how
+            much that would change the logarithms of their precisions.
     """
 
     maps: Map
@@ -31,8 +35,11 @@ class Solved(NamedTuple):
     at_places: Prediction
     left_out: LeftOut
     precision: NDArray
-    weights: NDArray
-    values: NDArray
+    learnt: Learnt
+    change: NDArray
+
+
+Solver = Callable[[Data, Places], Solved]
 
 
 class Direct:
@@ -41,7 +48,9 @@ class Direct:
     If it `is_reused`, for many maps or folds, its program is worth optimising.
     """
 
-    def __init__(self, model: Model, parameters: Parameters, seasons: str, *, is_reused: bool) -> None:
+    def __init__(
+        self, model: Model, parameters: Parameters, seasons: str, *, is_reused: bool
+    ) -> None:
         numbers = jax.tree.map(
             lambda x: as_array(np.asarray(x), np.float64), parameters
         )
@@ -67,8 +76,10 @@ class Direct:
             parts.append(self._solved(prior, seen, places, np.array([season])))
         return joined(parts, of_place, of_visit)
 
-    def _solved(self, prior: Prior, data: Data, places: Places, seasons: NDArray) -> Solved:
-        solved = jax.device_get(self.solve(prior, data, places, seasons))
+    def _solved(
+        self, prior: Prior, data: Data, places: Places, seasons: NDArray
+    ) -> Solved:
+        solved = jax.device_get(self.solve(prior, data, places, as_array(seasons)))
         if np.isnan(solved.maps.analysis[:, np.asarray(prior.model.grid.mask)]).any():
             raise ValueError(NOT_FINITE)
         return solved
@@ -86,7 +97,8 @@ def joined(parts: list[Solved], of_place: NDArray, of_visit: NDArray) -> Solved:
         lambda *x: np.concatenate(x), *(part[:2] for part in parts)
     )
     by_visit = chosen(of_visit, [part[3:] for part in parts])
-    return Solved(*by_season, chosen(of_place, [x.at_places for x in parts]), *by_visit)
+    at_places = chosen(of_place, [part.at_places for part in parts])
+    return Solved._make((*by_season, at_places, *by_visit))
 
 
 _prior = jit_lightly(0)(make_prior)
@@ -98,26 +110,16 @@ def _solve(prior: Prior, data: Data, places: Places, seasons: Array) -> Solved:
         seasons=seasons, places=places, left_out=True
     )
     assert left_out is not None
-    noise, updated = (
-        posterior.system.noise,
-        reweighted(left_out, data, prior.parameters.tails),
-    )
     coefficients = jax.tree.map(
-        lambda x: jax.numpy.broadcast_to(x, (seasons.size, *x.shape)),
+        lambda x: jnp.broadcast_to(x, (seasons.size, *x.shape)),
         posterior.coefficients(),
     )
-    precision = noise.precision * noise.shrinkage
-    return Solved._make(
-        (
-            maps,
-            coefficients,
-            at_places,
-            left_out,
-            precision,
-            updated.weights,
-            updated.values,
-        )
+    noise, learning = (
+        posterior.system.noise,
+        relearnt(left_out, data, prior.parameters.tails),
     )
+    by_visit = left_out, noise.precision * noise.shrinkage, *learning
+    return Solved._make((maps, coefficients, at_places, *by_visit))
 
 
 _SOLVE_ONCE, _SOLVE_OFTEN = jit_lightly(0)(_solve), jit_lightly(1)(_solve)

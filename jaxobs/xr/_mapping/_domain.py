@@ -193,8 +193,8 @@ def _checked_box(box: Sequence[float], positions: dict[str, NDArray]) -> NDArray
         bounds[1] = np.where(np.abs(bounds[1]) <= 90, bounds[1].clip(-89, 89), np.nan)
     if len(bounds) != len(positions) or not (np.diff(bounds) > 0).all():
         raise ValueError(
-            f"`box` must be the first and the last of {listed(positions)}, such as west, "
-            f"east, south and north; got {list(box)}."
+            f"`box` must be the first and the last of {listed(positions)}, such as "
+            f"west, east, south and north; got {list(box)}."
         )
     return bounds
 

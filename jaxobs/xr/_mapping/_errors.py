@@ -55,7 +55,7 @@ def approximate_errors(
         field = error_field(
             B,
             H,
-            solved.values[chosen],
+            solved.learnt.values[chosen],
             1 / solved.precision[chosen],
             key=jax.random.key(0),
             **arguments,

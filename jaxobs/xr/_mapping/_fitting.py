@@ -1,7 +1,6 @@
 """The parameters of each layer of a map: the user's, and the fit of the rest."""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,16 +8,16 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs._checks import as_array as on_device
+from jaxobs._checks import as_array
 from jaxobs._stats import Estimate
-from jaxobs.covariance import Diva
 from jaxobs.mapping import Data, Fit, Model, Parameters, fit
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.mapping._thinning import Thinning
 from jaxobs.xr._common import Report
+from jaxobs.xr._mapping._given import given_parameters
 from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
-from jaxobs.xr._mapping._strategy import Strategy, as_array, make_model
+from jaxobs.xr._mapping._strategy import Strategy, make_model
 
 # A fit's grid is thinned until it has so many unknowns, in a plane and in a volume.
 _UNKNOWNS = {False: 16_000, True: 6000}
@@ -40,38 +39,6 @@ class Fitted(NamedTuple):
     data: Data
     estimates: dict[str, Estimate]
     scale: float
-
-
-def given_parameters(problem: Problem, layer: Layer) -> dict[str, Any]:
-    """Return the user's parameters on a layer's grid, with None for those not given."""
-    options, levels = problem.options, problem.seas.levels[layer.levels]
-
-    def on_layer(name: str, value: Any) -> Any:
-        if isinstance(value, Mapping):
-            depths, values = np.array(sorted(value.items()), float).T
-            profile = np.exp(np.interp(levels, depths, np.log(values)))
-            return profile[:, None, None] if layer.is_volume else profile[0]
-        return None if value is None else as_array(problem, name, value)
-
-    length, across = options.length, len(problem.data.positions)
-    lengths = length if isinstance(length, tuple | list) else [length] * across
-    if len(lengths) != across:
-        raise ValueError(
-            f"`length` needs one entry for each of the grid's {across} axes, got "
-            f"{len(lengths)}."
-        )
-    lengths = [*lengths, *[options.vertical_length] * layer.is_volume]
-    given = {
-        "length": tuple(on_layer("length", x) for x in lengths),
-        "variance": on_layer("variance", options.variance),
-        "noise": on_layer("noise", 1.0 if options.noise_column else options.noise),
-        "offset_variance": on_layer("offset_variance", options.offset_variance),
-    }
-    if not layer.is_volume:  # This raises an error that names a value in wrong units.
-        usual = dict(length=tuple(cell_widths(layer.grid.frame)), variance=1.0)
-        known = {k: given[k] for k in usual if getattr(options, k) is not None}
-        Diva(layer.grid, **usual | known, edge=options.of_norm["edge"])
-    return given
 
 
 def fit_layers(
@@ -162,12 +129,12 @@ def _fit_layer(
     if strategy.seasons == "in turn":  # The seasons of the fit may happen to be alike.
         between = np.maximum(parameters.mean_variance, _variance_of_means(whole))
         parameters = parameters._replace(mean_variance=between)
-    whole = whole.replace(weights=result.data.weights, values=result.data.values)
+    whole = whole.with_learnt(result.data.learnt)
     return result._replace(parameters=parameters, data=whole)
 
 
 def _stride(model: Model, visits: int) -> int:
-    """Return how much to thin the grid. Dense data keep theirs, as they can resolve it."""
+    """Return how much to thin the grid. Data that can resolve it keep it whole."""
     nodes, ndim = int(model.grid.frame.footprint.sum()), len(model.grid.shape)
     stride = math.ceil(
         (nodes * model.fields / _UNKNOWNS[ndim == 3]) ** (1 / min(ndim, 2))
@@ -185,9 +152,9 @@ def _largest_seasons(data: Data, most: int) -> tuple[Data, int]:
     season, values = jax.device_get((data.places.season, data.values))
     sizes = np.bincount(season, np.isfinite(values))
     rank = np.argsort(np.argsort(-sizes, kind="stable"))
-    count = min(most, max(np.count_nonzero(sizes), 1))
+    count = min(most, max(int(np.count_nonzero(sizes)), 1))
     kept = np.where(rank < count, rank, -1)[season].astype(np.int32)
-    return eqx.tree_at(lambda x: x.places.season, data, on_device(kept)), count
+    return eqx.tree_at(lambda x: x.places.season, data, as_array(kept)), count
 
 
 def _thinned(layer: Layer, data: Data, arguments: dict) -> tuple[Layer, Data, dict]:

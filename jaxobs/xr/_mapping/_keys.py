@@ -41,7 +41,7 @@ class Keys(NamedTuple):
         return tuple(map(len, self.axes.values()))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return math.prod(self.shape)
 
     @property
@@ -59,14 +59,18 @@ class Keys(NamedTuple):
         return np.array([numbers.get(key, -1) for key in keys])[rows]
 
     def months(self) -> list[Sequence[int]] | None:
-        """Return the months of each map, if the maps are by season or by month alone."""
+        """Return each map's months, if the maps are by season or by month alone."""
         if self.are_months:
             return [[month] for month in _MONTHS]
-        return list(self.seasons.values()) if self.seasons and len(self.axes) == 1 else None
+        return (
+            list(self.seasons.values())
+            if self.seasons and len(self.axes) == 1
+            else None
+        )
 
     def durations(self, number: NDArray) -> NDArray:
         """Return the length of each row's season, in quarters of a year."""
-        months = self.months() or [[]] * self.count
+        months = self.months() or [[]] * self.size
         return np.array([len(x) / 3 for x in months])[number]
 
     def phases(self, metadata: xarray.Dataset, number: NDArray) -> NDArray:
@@ -78,8 +82,15 @@ class Keys(NamedTuple):
         if months is None or times is None:
             return np.zeros(number.size)
         start = times.astype("M8[M]")
-        month = start.astype(int) % 12 + (times - start) / ((start + 1).astype("M8[s]") - start)
-        middles = np.array([np.angle(np.exp(2j * np.pi * (np.array(x) - 0.5) / 12).sum()) for x in months])
+        month = start.astype(int) % 12 + (times - start) / (
+            (start + 1).astype("M8[s]") - start
+        )
+        middles = np.array(
+            [
+                np.angle(np.exp(2j * np.pi * (np.array(x) - 0.5) / 12).sum())
+                for x in months
+            ]
+        )
         phase = np.nan_to_num((month - middles[number] * 6 / np.pi + 6) % 12 - 6) / 3
         spread = pandas.Series(phase).groupby(number).transform("std").to_numpy()
         return np.where(spread > _LEAST_SPREAD * self.durations(number), phase, 0)
@@ -115,9 +126,9 @@ def keys_for(
     if "month" in by and set(axes["month"]) <= set(_MONTHS):
         axes["month"] = _MONTHS
     result = Keys(by, axes, seasons)
-    if not 0 < result.count <= _MOST_SETS:
+    if not 0 < result.size <= _MOST_SETS:
         raise ValueError(
-            f"{source}: `by` gives {result.count:,} maps, and must give 1 to "
+            f"{source}: `by` gives {result.size:,} maps, and must give 1 to "
             f"{_MOST_SETS}."
         )
     return result
@@ -127,18 +138,16 @@ def _keys_in(
     metadata: xarray.Dataset, by: GroupKeys, seasons: Seasons | None, source: str
 ) -> tuple[NDArray, list[tuple]]:
     metadata = metadata.assign_attrs(source=source)
-    if seasons:
-        # A table of places may name the seasons, and have no times.
-        if "season" not in metadata or {"time", "month"} & set(metadata):
-            check_present(
-                GroupKeys.parse("month" if "season" in metadata else "season"), metadata
-            )
-            month = np.nan_to_num(columns_of(metadata, {"month": ""})[0].astype(float))
-            names = {
-                month: name for name, months in seasons.items() for month in months
-            }
-            named = np.array([names.get(k) for k in range(13)], object)
-            metadata = metadata.assign(season=("obs", named[month.astype(int)]))
+    # A table of places may name the seasons, and have no times.
+    is_named = "season" in metadata and not {"time", "month"} & set(metadata)
+    if seasons and not is_named:
+        check_present(
+            GroupKeys.parse("month" if "month" in metadata else "season"), metadata
+        )
+        month = columns_of(metadata, {"month": ""})[0]
+        names = {month: name for name, months in seasons.items() for month in months}
+        named = pandas.Series(month).map(names).to_numpy(object)
+        metadata = metadata.assign(season=("obs", named))
     check_present(by, metadata)
     return keys_of(metadata, by)
 
@@ -172,8 +181,9 @@ def _months(text: str) -> list[int]:
         starts = [k for k in range(12) if (2 * _INITIALS).startswith(text.upper(), k)]
         if len(starts) != 1 or len(text) > 12:
             raise ValueError(
-                f"`seasons` cannot tell which months {text!r} means. Give initials such "
-                "as DJF, or numbers such as 12-2, with a name if you like: winter=12-2."
+                f"`seasons` cannot tell which months {text!r} means. Give initials "
+                "such as DJF, or numbers such as 12-2, with a name if you like: "
+                "winter=12-2."
             )
         first, count = starts[0] + 1, len(text)
     return [(first - 1 + k) % 12 + 1 for k in range(count)]

@@ -142,7 +142,9 @@ def layers_of(
     ]
 
 
-def with_basin_means(layers: list[Layer], placed: list[Placed], is_known: NDArray) -> list[Layer]:
+def with_basin_means(
+    layers: list[Layer], placed: list[Placed], is_known: NDArray
+) -> list[Layer]:
     """Add a covariate that is 1 in each basin with data, but for the best observed.
 
     Water that land or a sill cuts off may differ by any amount from the rest. Without
@@ -151,14 +153,24 @@ def with_basin_means(layers: list[Layer], placed: list[Placed], is_known: NDArra
     indicators = []
     for layer, rows in zip(layers, placed, strict=True):
         label = basins(layer.grid)
-        counts = np.bincount(label.ravel()[rows.nodes(is_known[layer.rows])], minlength=1)
+        counts = np.bincount(
+            label.ravel()[rows.nodes(is_known[layer.rows])], minlength=1
+        )
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-        indicators.append(label == order[1 : 1 + _MOST_BASINS].reshape(-1, *[1] * label.ndim))
+        indicators.append(
+            label == order[1 : 1 + _MOST_BASINS].reshape(-1, *[1] * label.ndim)
+        )
     most = max(map(len, indicators))
     most += -most % _BASIN_STEP  # All layers have as many, and so share their programs.
     return [
         layer._replace(
-            covariates=np.concatenate([layer.covariates, fields, np.zeros((most - len(fields), *layer.grid.shape))])
+            covariates=np.concatenate(
+                [
+                    layer.covariates,
+                    fields,
+                    np.zeros((most - len(fields), *layer.grid.shape)),
+                ]
+            )
         )
         for layer, fields in zip(layers, indicators, strict=True)
     ]

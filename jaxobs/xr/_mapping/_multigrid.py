@@ -94,7 +94,8 @@ class Multigrid:
             prediction,
             LeftOut._make(np.full((5, precision.size), np.nan)),
             precision,
-            *jax.device_get((data.weights, data.values)),
+            jax.device_get(data.learnt),
+            0 * precision,
         )
 
     def _analysed(self, arguments: tuple) -> tuple[NDArray, NDArray]:

@@ -17,7 +17,15 @@ from jaxobs.xr._common import Field, Source
 Parameter = float | xarray.DataArray | Mapping[float, float]
 ErrorMethod = Literal["auto", Method, "none"]
 Component = Literal[
-    "variation", "tails", "sites", "offsets", "trend", "basins", "uniform", "mean-error", "doubt"
+    "variation",
+    "tails",
+    "sites",
+    "offsets",
+    "trend",
+    "basins",
+    "uniform",
+    "mean-error",
+    "doubt",
 ]
 
 
@@ -146,7 +154,7 @@ class MapOptions:
         is_asked_for = {
             "offsets": self.offset_by is not None or self.offset_variance is not None,
             "uniform": self.uniform,
-            # An offset or a slope can be told from the mean only by fitting them as one.
+            # An offset or a slope can be told from the mean only in a joint fit.
             "mean-error": bool(self.covariates)
             or (self.is_linear and component == "mean-error" and self.has("offsets")),
         }

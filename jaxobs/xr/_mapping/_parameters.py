@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Status
 from jaxobs.io._datasets import describe
 from jaxobs.xr._mapping._fitting import Fitted
+from jaxobs.xr._mapping._given import on_map_grid
 from jaxobs.xr._mapping._pipeline import Result
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._result import leading_axes, length_units, units_of
-from jaxobs.xr._mapping._strategy import Strategy, as_array
+from jaxobs.xr._mapping._strategy import Strategy
 
 _LONG_NAMES = {
     "length": "correlation length",
@@ -74,7 +75,7 @@ def parameters_dataset(
         "cross_validate": options.cross_validate or "none",
         "transform": "log" if options.log else "none",
     }
-    if problem.keys.count > 1:
+    if problem.keys.size > 1:
         dataset.attrs["seasons_solved"] = strategy.seasons
     if result.error_method == "almost-exact":
         dataset.attrs["alpha"] = options.alpha
@@ -94,7 +95,7 @@ def _attributes(problem: Problem, name: str) -> dict[str, str]:
 def _as_given(problem: Problem, name: str, value: Any) -> tuple:
     """Return a parameter that the user gave as a field, or for each axis."""
     is_per_axis = isinstance(value, tuple | list)
-    parts = [as_array(problem, name, x) for x in (value if is_per_axis else [value])]
+    parts = [on_map_grid(problem, name, x) for x in (value if is_per_axis else [value])]
     values = np.array(np.broadcast_arrays(*parts))
     dims = ("axis", *problem.domain.sea.dims[: values.ndim - 1])
     attributes = _attributes(problem, name)
@@ -126,10 +127,9 @@ def _typical(
         )
         yield name, ("depth", total / np.where(rows, rows, np.nan), attributes)
         return
-    parts = [
-        _with_interval(layer.fitted, name, is_per_axis, options.three_d)
-        for layer in result.layers
-    ]
+    layers = [layer.fitted for layer in result.layers]
+    layers = layers if is_fitted else [x._replace(estimates={}) for x in layers]
+    parts = [_with_interval(x, name, is_per_axis, options.three_d) for x in layers]
     value, *ends = np.concatenate(parts, axis=1)
     value = np.broadcast_to(value, (problem.seas.levels.size, *value.shape[1:])).copy()
     dims = ("depth", "axis")[: value.ndim]
@@ -200,9 +200,9 @@ def _fields(
 
 
 def _coefficients(problem: Problem, result: Result) -> xarray.Dataset:
-    """Return the slope on each covariate. Maps that are solved together share theirs."""
+    """Return the slope on each covariate. Maps solved together share theirs."""
     covariates, axes = problem.covariates, leading_axes(problem)
-    shape = problem.keys.count, problem.seas.levels.size, len(covariates)
+    shape = problem.keys.size, problem.seas.levels.size, len(covariates)
     dataset = xarray.Dataset(
         coords={"covariate": np.array([x.name for x in covariates], object)}
     )

@@ -1,20 +1,17 @@
 """From a posed problem to its numbers: fit, condition, predict and cross-validate."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs._checks import as_array
 from jaxobs._stats import Estimate
 from jaxobs.geometry import Status
 from jaxobs.mapping import Data, Map, Places, Prediction
-from jaxobs.mapping._tails import tail_factor
 from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._data import copies, labels_of
-from jaxobs.xr._mapping._direct import Direct, Solved
+from jaxobs.xr._mapping._direct import Direct, Solved, Solver
 from jaxobs.xr._mapping._errors import approximate_errors
 from jaxobs.xr._mapping._first_guess import FirstGuess
 from jaxobs.xr._mapping._fitting import Fitted, fit_layers
@@ -24,10 +21,9 @@ from jaxobs.xr._mapping._placed import Placed
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._rows import Rows, layer_rows
 from jaxobs.xr._mapping._strategy import Strategy
+from jaxobs.xr._mapping._validation import folds_of, withheld
 
-_MOST_SWEEPS, _MOST_FOLDS = 6, 10
-
-Solver = Callable[[Data, Places], Solved]
+_MOST_SWEEPS = 6
 
 
 class LayerResult(NamedTuple):
@@ -61,7 +57,7 @@ def run(
     report: Report,
     values: NDArray,
 ) -> Result:
-    """Map those `values` of the problem's rows, which may have more gaps than its own."""
+    """Map those `values` of the problem's rows, some of which may be left out."""
     options, given = problem.options, values
     status = problem.status(values)
     if options.has("sites"):
@@ -83,7 +79,7 @@ def run(
     error_method = options.error_method.replace("auto", usual)
     folds = None
     if options.cross_validate:
-        folds = _folds(
+        folds = folds_of(
             labels_of(problem.data, options.cross_validate), np.isfinite(values)
         )
     results = []
@@ -111,7 +107,7 @@ def run(
                 solver,
                 _places(rows, points, placed, is_estimated),
             )
-            result.rows.update(_withheld(*task, values, folds, is_estimated))
+            result.rows.update(withheld(*task, values, folds, is_estimated))
         results.append(result)
     return Result(given, status, results, error_method)
 
@@ -127,11 +123,18 @@ def _solver(
     grid = rows.layer.grid
     if strategy.model is not None:
         return Direct(
-            strategy.model_of(rows.layer), fitted.parameters, strategy.seasons, is_reused=bool(problem.options.cross_validate or problem.keys.axes or problem.layers[1:])
+            strategy.model_of(rows.layer),
+            fitted.parameters,
+            strategy.seasons,
+            is_reused=bool(
+                problem.options.cross_validate
+                or problem.keys.axes
+                or problem.layers[1:]
+            ),
         )
     options = {"uniform": problem.options.has("uniform"), "error_method": error_method}
     return Multigrid(
-        grid, fitted.parameters, problem.keys.count, report=report, **options
+        grid, fitted.parameters, problem.keys.size, report=report, **options
     )
 
 
@@ -146,18 +149,13 @@ def _places(
 
 
 def _settled(solver: Solver, data: Data, places: Places) -> tuple[Data, Solved]:
-    """Solve until the weights hold. A fit on a thinned grid may have missed some rows."""
+    """Solve until the weights hold. A fit on a thinned grid may have missed rows."""
     for _ in range(_MOST_SWEEPS - 1):
         solved = solver(data, places)
-        change = np.abs(np.log(solved.weights / np.asarray(data.weights)))
-        is_used = solved.precision > 0
-        if (
-            change.max() < 1.5 + is_used.sum() / 2000
-            and change.sum() <= 0.1 * is_used.sum()
-        ):
+        change, count = np.abs(solved.change), np.count_nonzero(solved.precision)
+        if change.max() < 1 + count / 3000 and change.sum() <= 0.07 * count:
             return data, solved
-        values = np.where(is_used, solved.values, data.values)
-        data = data.replace(weights=as_array(solved.weights), values=as_array(values))
+        data = data.with_learnt(solved.learnt)
     return data, solver(data, places)
 
 
@@ -179,11 +177,13 @@ def _with_first_guess(
     first_guess = rows.layer.guess_at(guess, points, placed)
     at_points, count = shifted(at_points, first_guess), rows.placed.count
     at_rows = Prediction._make(x[:count] for x in at_points)
+    assigned = at_rows.noise + at_rows.offset_variance
+    off_the_grid = np.nanmedian(fitted.parameters.noise) * rows.points.noise
     columns = {
         "background": at_rows.background,
         "analysis": at_rows.analysis,
         "error_variance": at_rows.error_variance,
-        "assigned_variance": at_rows.noise + at_rows.offset_variance,
+        "assigned_variance": np.where(np.isnan(assigned), off_the_grid, assigned),
     }
     departures = values[rows.layer.rows] - first_guess[:count]
     columns |= _left_out(rows, fitted, solved, departures, at_rows)
@@ -214,48 +214,3 @@ def _left_out(
         "outlier_score": residual / np.sqrt(variance),
         "weight": np.nan_to_num(rows.of_visits(solved.precision) * share * alone),
     }
-
-
-def _withheld(
-    problem: Problem,
-    rows: Rows,
-    fitted: Fitted,
-    solver: Solver,
-    places: Places,
-    values: NDArray,
-    folds: NDArray,
-    is_estimated: bool,
-) -> dict[str, NDArray]:
-    """Predict each fold from the others. The parameters and the weights stay."""
-    fold, full = folds[rows.layer.rows], fitted.data
-    residual, variance = np.full((2, fold.size), np.nan)
-    for number in np.unique(fold[np.isfinite(values[rows.layer.rows])]):
-        kept = np.where(folds == number, np.nan, values)
-        guess = problem.first_guess(
-            values if is_estimated else kept, is_final=not is_estimated
-        )
-        data = rows.data(rows.departures(kept, guess), full.values.size)
-        imputed = np.where(np.isfinite(data.limit), full.values, data.values)
-        data = data.replace(weights=full.weights, values=as_array(imputed))
-        seen: Any = Prediction._make(
-            map(rows.placed.cut, solver(data, places).at_places)
-        )
-        noise = seen.noise * tail_factor(float(fitted.parameters.tails.freedom))
-        is_out = fold == number
-        residual[is_out] = (rows.departures(values, guess) - seen.analysis)[is_out]
-        variance[is_out] = (seen.error_variance + seen.offset_variance + noise)[is_out]
-    score = residual / np.sqrt(variance)
-    return {"fold": fold, "withheld_residual": residual, "withheld_score": score}
-
-
-def _folds(label: NDArray, is_known: NDArray) -> NDArray:
-    """Return folds of about equal size. Each group, from the largest, joins the least."""
-    sizes = np.bincount(label, is_known)
-    if np.count_nonzero(sizes) < 2:
-        raise ValueError("`cross_validate` needs a column with two values or more.")
-    totals = np.zeros(min(np.count_nonzero(sizes), _MOST_FOLDS))
-    fold = np.zeros(sizes.size, int)
-    for group in np.argsort(-sizes, kind="stable"):
-        fold[group] = totals.argmin()
-        totals[fold[group]] += sizes[group]
-    return fold[label]

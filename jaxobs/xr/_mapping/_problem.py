@@ -77,7 +77,7 @@ class Problem:
         """
         levels, points, is_known = self.seas.levels, self.points, np.isfinite(values)
         fields = np.zeros(self.seas.masks.shape)
-        means = np.zeros((self.keys.count, levels.size))
+        means = np.zeros((self.keys.size, levels.size))
         if not self.has_mean:
             return FirstGuess(
                 means, fields + (0 if self.background is None else self.background)

@@ -14,6 +14,7 @@ from jaxobs.xr._mapping._domain import Domain
 from jaxobs.xr._mapping._pipeline import Result
 from jaxobs.xr._mapping._problem import Problem
 
+_ABOVE_USUAL = 1.25
 _LONG_NAMES = {
     "analysis": "analysis",
     "background": "background",
@@ -49,12 +50,10 @@ def root_dataset(problem: Problem, result: Result) -> xarray.Dataset:
         )
         is_informed = is_known(relative)
         if not problem.options.is_linear:
-            # A fitted variance may be far above the data's own, where the length is long.
-            scales = [
-                np.full(x.maps.analysis.shape, x.fitted.scale or np.inf)
-                for x in result.layers
+            ceilings = [
+                _ceiling(layer.maps, layer.fitted.scale) for layer in result.layers
             ]
-            is_informed &= is_known(error / by_level(problem, scales))
+            is_informed &= is_known(error / by_level(problem, ceilings))
         fields |= {
             "error_variance": error,
             "error_std": np.sqrt(error),
@@ -82,7 +81,7 @@ def root_dataset(problem: Problem, result: Result) -> xarray.Dataset:
     masks = problem.seas.masks if "depth" in axes else problem.seas.masks[0]
     about = {"standard_name": "sea_binary_mask", "units": "1"}
     root["mask"] = dims[-masks.ndim :], masks.astype(np.int8), about
-    counts = np.zeros((problem.keys.count, problem.seas.levels.size), int)
+    counts = np.zeros((problem.keys.size, problem.seas.levels.size), int)
     is_used = result.status == Status.USED
     np.add.at(counts, (problem.points.season[is_used], problem.level[is_used]), 1)
     counts = counts.reshape([len(values) for values in axes.values()])
@@ -91,6 +90,19 @@ def root_dataset(problem: Problem, result: Result) -> xarray.Dataset:
         values = np.array(values, object if isinstance(values[0], str) else None)
         root.coords[name] = name, values, AXES.get(name, {"long_name": name})
     return root
+
+
+def _ceiling(maps: Map, scale: float) -> NDArray:
+    """Return the most that the background's variance may count as, for the mask.
+
+    A fitted variance may be far above its usual value, or the data's own `scale`.
+    Halving it then leaves the map all but unknown.
+    """
+    is_informed = is_known(maps.error_variance / maps.background_variance)
+    informed = np.ma.masked_array(maps.background_variance, ~is_informed)
+    usual = np.ma.median(informed, tuple(range(informed.ndim))[1:][-2:], keepdims=True)
+    ceiling = np.minimum(_ABOVE_USUAL * usual.filled(np.inf), scale or np.inf)
+    return np.broadcast_to(ceiling, informed.shape)
 
 
 def obs_dataset(problem: Problem, result: Result) -> xarray.Dataset:

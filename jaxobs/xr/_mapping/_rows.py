@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxobs.mapping import Data, Visits, find_visits
 from jaxobs.xr._mapping._first_guess import FirstGuess
@@ -49,16 +49,16 @@ class Rows(NamedTuple):
             size=size,
         )
 
-    def of_visits(self, column: NDArray) -> NDArray:
-        """Return each row's entry of a column of the visits, or NaN if it is in none."""
+    def of_visits(self, column: ArrayLike) -> NDArray:
+        """Return each row's entry of a visits' column, or NaN if it is in none."""
         visit = self.visits.of_sample
-        return np.where(visit >= 0, np.asarray(column)[visit], np.nan)
+        return np.append(column, np.nan)[visit]
 
 
 def layer_rows(
     problem: Problem, values: NDArray, *, with_covariates: bool
 ) -> tuple[list[Rows], int]:
-    """Return the rows of each layer, and a size to which all their visits are padded."""
+    """Return the rows of each layer, and the size to which visits are padded."""
     options, all_rows = problem.options, []
     below = problem.data.metadata.get(BELOW_LIMIT)
     is_below = np.zeros(values.size, bool)
@@ -74,7 +74,7 @@ def layer_rows(
             *layer.coordinates(points),
             season=np.where(is_known, points.season, -1),
             cruise=points.cruise,
-            apart=points.columns,
+            apart=list(points.columns),
             merge=options.has("sites"),
         )
         weights = (

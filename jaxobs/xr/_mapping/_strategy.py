@@ -5,11 +5,10 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-import xarray
 
 from jaxobs.mapping import Model
 from jaxobs.mapping._seasons import one_anomaly, one_map
-from jaxobs.xr._common import load_field, on_grid
+from jaxobs.xr._mapping._given import on_map_grid
 from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
 
@@ -46,7 +45,7 @@ class Strategy(NamedTuple):
 
 def choose_strategy(problem: Problem) -> Strategy:
     """Take the most exact way that the memory allows."""
-    options, count = problem.options, problem.keys.count
+    options, count = problem.options, problem.keys.size
     ways: list[tuple[Any, Any]] = [("apart", one_map(count, 0, 0.0))]
     if count > 1 and not options.is_linear:
         ways = [("in turn", one_map(count, 0, 0.0))]
@@ -74,8 +73,8 @@ def make_model(
 ) -> Model:
     options = problem.options
     is_estimated = options.has("mean-error")
-    velocity = options.velocity and tuple(
-        as_array(problem, "velocity", x) for x in options.velocity
+    velocity = tuple(
+        on_map_grid(problem, "velocity", x) for x in options.velocity or ()
     )
     sampled = np.unique(problem.level[np.isfinite(problem.data.values)])
     return Model(
@@ -90,17 +89,9 @@ def make_model(
         trend=options.has("trend") and is_estimated,
         covariates=layer.covariates if is_estimated else None,
         uniform=options.has("uniform"),
-        velocity=velocity,
+        velocity=velocity or None,
         **options.of_norm,
     )
-
-
-def as_array(problem: Problem, name: str, value: Any) -> Any:
-    """Return a number as it is, and a field on the map's grid."""
-    if not isinstance(value, xarray.DataArray):
-        return np.asarray(value, np.float64)
-    field = load_field(value, name, ())
-    return on_grid(field, problem.domain.grid, tuple(problem.data.positions))
 
 
 def _checked(strategy: Strategy, problem: Problem) -> Strategy:

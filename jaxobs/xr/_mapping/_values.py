@@ -38,8 +38,8 @@ def in_logarithms(data: Observations, report: Report) -> Observations:
         values = np.where(is_below, least / 2, values)
         report.note(
             "log",
-            f"{is_below.sum():,} values of {data.name!r} are not positive, and are taken "
-            f"to lie somewhere below {least:g}, the least that was measured.",
+            f"{is_below.sum():,} values of {data.name!r} are not positive, and are "
+            f"taken to lie somewhere below {least:g}, the least that was measured.",
         )
     if (is_below | is_stated).any():
         about = {"long_name": "whether the value was below a detection limit"}

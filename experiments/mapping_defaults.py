@@ -74,10 +74,11 @@ def spoiled_tables(trials):
         for name, table in spoiled(rng, field).items():
             scores.setdefault(name, []).append(squares_and_cover(mapped(table), field))
     means = {name: np.mean(x, axis=(0, 2, 3)) for name, x in scores.items()}
+    clean = means["nothing"][0]
     return [
         {
             "what is wrong": name,
-            "rms error over the clean table's": f"{(square / means['nothing'][0]) ** 0.5:.2f}",
+            "rms error, over the clean one's": f"{(square / clean) ** 0.5:.2f}",
             "in the 95% interval": f"{cover:.1%}",
         }
         for name, (square, cover) in means.items()

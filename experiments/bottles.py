@@ -4,6 +4,7 @@ The peer is GSTools' ordinary kriging of each level, on the same folds. Both met
 their parameters once, to all the data. The bottles are those of Fourrier et al. (2020).
 """
 
+import time
 import warnings
 from pathlib import Path
 
@@ -79,6 +80,7 @@ def main():
     parser.add_argument("--var", default="salinity")
     parser.add_argument("--offset-by", default="cruise")
     options = parser.parse_args()
+    start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         result = xr.map_observations(
             options.bottles,
@@ -89,6 +91,7 @@ def main():
             offset_by=options.offset_by,
             cross_validate="cruise",
         )
+    print(f"The climatology and its folds took {time.perf_counter() - start:.0f} s.")
     report.print_table(f"{options.var}, with whole cruises withheld", scores(result))
     report.print_table("The spread of the scores in each season", by_season(result))
     report.save(plot.analysis_map(result), options.out, "bottles")

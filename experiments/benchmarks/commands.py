@@ -30,11 +30,16 @@ np.save("result.npy", [result.increment, result.error_variance()])
 """
 MAP = "-m", "jaxobs", "map", "obs.csv", "--grid", "grid.nc", "--out", "map.nc"
 GIVEN = "--length", "288", "--variance", "0.132", "--noise", "0.0306"
+FITS = [
+    ("with the fit", (), 2000),
+    ("with `--stationary`", ("--stationary",), 2000),
+    ("with the fit, of 20,000 observations", (), 20_000),
+]
 
 
-def write_case(folder, scale, *, netcdf):
+def write_case(folder, scale, count, *, netcdf):
     grid = diva.mediterranean(scale)
-    (lon, lat), (x, y, noise) = grid.axes, diva.simulated(grid)
+    (lon, lat), (x, y, noise) = grid.axes, diva.simulated(grid, count)
     values = np.sin(x / 3) * np.cos(y / 2) / 2 + diva.NOISE**0.5 * noise
     arrays = {"lon": lon, "lat": lat, "mask": grid.mask, "x": x, "y": y}
     np.savez(folder / "case.npz", departures=values, **arrays)
@@ -49,11 +54,11 @@ def write_case(folder, scale, *, netcdf):
         mask.astype("i1").to_netcdf(folder / "grid.nc")
 
 
-def process(work, arguments, scale=None):
+def process(work, arguments, scale=None, count=2000):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if scale:
-            write_case(folder, scale, netcdf="map" in arguments)
+            write_case(folder, scale, count, netcdf="map" in arguments)
         environment = os.environ | {
             "JAX_COMPILATION_CACHE_DIR": str(folder / "cache"),
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
@@ -84,6 +89,8 @@ def cases(small):
             process, f"a script: Diva with exact error, {size}", ["-c", SCRIPT], scale
         ),
         partial(process, f"`jaxobs map`, {size}, given parameters", MAP + GIVEN, scale),
-        *[partial(process, f"`jaxobs map`, {size}, with the fit", MAP, scale)]
-        * (not small),
+        *[
+            partial(process, f"`jaxobs map`, {size}, {work}", MAP + options, 1, count)
+            for work, options, count in FITS * (not small)
+        ],
     ]

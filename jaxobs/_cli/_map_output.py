@@ -91,6 +91,7 @@ def _print_levels(
 ) -> None:
     def cell(chosen: xarray.Dataset, name: str) -> str:
         keys = [key for key in (name, f"{name}_low", f"{name}_high") if key in chosen]
+        keys = keys[:1] + [key for key in keys[1:] if chosen[key].notnull()]
         value, *ends = (f"{float(f'{chosen[key].item():.3g}'):g}" for key in keys)
         return f"{value} ({'-'.join(ends)})" if ends else value
 

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from numpy.typing import NDArray
 
 from jaxobs._checks import as_array, as_float64, is_traced, on_host, require
 from jaxobs.geometry import Interpolation, Status
+from jaxobs.mapping._neighbours import NEIGHBOURS, nearest_rows
 
 
 class Places(eqx.Module):
@@ -78,11 +80,13 @@ class Learnt(NamedTuple):
     """The columns of the `Data` that a fit changes.
 
     A row below a detection limit stands for that fact by a value and an added noise.
+    An offset's weight is a factor on its prior precision, which all its rows hold.
     """
 
     weights: Any
     values: Any
     limit_noise: Any
+    offset_weights: Any
 
 
 class Data(eqx.Module):
@@ -113,6 +117,8 @@ class Data(eqx.Module):
     limit: Float[Array, " obs"]
     limit_noise: Float[Array, " obs"]
     extra_noise: Float[Array, " obs"]
+    offset_weights: Float[Array, " obs"]
+    neighbours: Int[Array, "obs neighbour"]
 
     def __init__(
         self,
@@ -137,6 +143,8 @@ class Data(eqx.Module):
         self.limit = _for_each("limit", limit, H, np.float64)
         self.limit_noise = _for_each("limit_noise", 0.0, H, np.float64)
         self.extra_noise = _for_each("extra_noise", extra_noise, H, np.float64)
+        self.offset_weights = _for_each("offset_weights", 1.0, H, np.float64)
+        self.neighbours = as_array(_neighbours(self.places, self.values))
         sites, positive = on_host((self.site, (self.weights, self.count)))
         require(
             {
@@ -153,7 +161,7 @@ class Data(eqx.Module):
 
     @property
     def learnt(self) -> Learnt:
-        return Learnt(self.weights, self.values, self.limit_noise)
+        return Learnt(self.weights, self.values, self.limit_noise, self.offset_weights)
 
     def with_learnt(self, learnt: Learnt) -> "Data":
         return self.replace(**jax.tree.map(as_array, learnt)._asdict())
@@ -165,6 +173,16 @@ class Data(eqx.Module):
             return [getattr(data, name) for name in columns]
 
         return eqx.tree_at(chosen, self, list(columns.values()))
+
+
+def _neighbours(places: Places, values: Array) -> NDArray:
+    """They are found on the host, so places that are traced have none."""
+    H, season = places.H, places.season
+    if is_traced(H, season):
+        return np.full((season.size, NEIGHBOURS), -1, np.int32)
+    is_used = np.asarray(H.status) == Status.USED
+    is_used &= is_traced(values) or np.isfinite(np.asarray(values))
+    return nearest_rows(H.frame, np.asarray(H.positions), np.asarray(season), is_used)
 
 
 def _for_each(name: str, value: Any, H: Interpolation, dtype: type) -> Array:

@@ -22,6 +22,7 @@ from jaxobs.mapping._space import ASPECT, FIELDS, LENGTH, NAMES, Space
 _FIELD, _NOISE, _OFFSET, _LEAST_MEAN, _TREND = 0.7, 0.15, 0.05, 0.1, 0.1
 # The lengths that a fit may reach, in cells. Rounding grows as the fourth power.
 SHORTEST, LONGEST = 0.25, 250.0
+_LEAST = 1e-6  # Of a variance, as a share of its guess.
 _ROWS_PER_CONTROL, _CONTROLS = 32, (36, 400)
 # How far the logarithm of each constant may be from a guess that only the data's own
 # variance informs. Parameters that are given as a start are trusted more.
@@ -51,7 +52,7 @@ def make_space(
         raise ValueError(
             "`anisotropic` fits the lengths of a plane, so give it or `length`."
         )
-    guess = on_host(first_guess(model, data))
+    guess, rounding = on_host(first_guess(model, data))
     if start is not None:  # The seasons' means differ too much from level to level.
         guess = on_host(start._replace(mean_variance=guess.mean_variance))
     guessed = (
@@ -86,6 +87,13 @@ def make_space(
         xp = jnp if is_traced(typical) else np
         reach = np.array([SHORTEST * stride * cells.max(), LONGEST * cells.min()])
         limits = xp.log(reach / typical)
+    xp = jnp if is_traced(guess, rounding) else np
+    floors = [
+        xp.log(_LEAST + rounding / (xp.nanmax(getattr(guess, name)) + 1e-300))
+        if is_free[name]
+        else -np.inf
+        for name in ("variance", "noise")
+    ]
     return Space(
         jax.tree.map(_with_no_gaps, guess._replace(tails=GAUSSIAN)),
         make_lattice(frame, 1 if stationary else controls),
@@ -93,6 +101,7 @@ def make_space(
         as_array(may_vary & (not stationary)),
         as_array(_PRIOR_STD * (1 if start is None else _FROM_A_START)),
         as_array(limits),
+        as_array(xp.array(floors)),
     )
 
 
@@ -103,8 +112,11 @@ def _with_no_gaps(value: Any) -> Array:
 
 
 @jit_lightly(0)
-def first_guess(model: Model, data: Data) -> Parameters:
-    """Return parameters with a length for each axis. A volume's vary in depth."""
+def first_guess(model: Model, data: Data) -> tuple[Parameters, Float[Array, ""]]:
+    """Return parameters with a length for each axis. A volume's vary in depth.
+
+    Also return the variance of the values' rounding.
+    """
     frame, count = model.grid.frame, jnp.maximum(data.is_used.sum(), 1)
     cells = cell_widths(frame)[:2]
     extent = np.exp(np.mean(np.log(cells * [x.size for x in frame.axes[:2]])))
@@ -118,7 +130,7 @@ def first_guess(model: Model, data: Data) -> Parameters:
         variance = jnp.exp(jnp.interp(frame.axes[2], model.knots, jnp.log(within)))
         vertical = np.maximum(2 * np.abs(np.gradient(depths)), np.ptp(depths) / 20)
         lengths, variance = (*lengths, vertical[:, None, None]), variance[:, None, None]
-    return Parameters(
+    parameters = Parameters(
         length=lengths,
         variance=_FIELD * variance,
         noise=_NOISE * variance,
@@ -126,6 +138,15 @@ def first_guess(model: Model, data: Data) -> Parameters:
         mean_variance=between + _LEAST_MEAN * within,
         trend_variance=_TREND * within[0],
     )
+    return parameters, _rounding(data)
+
+
+def _rounding(data: Data) -> Float[Array, ""]:
+    """Values that often tie are known no better than the usual step between them."""
+    gaps = jnp.diff(jnp.sort(jnp.where(data.is_used, data.values, jnp.nan)))
+    ties = (gaps == 0).sum() / jnp.maximum(data.is_used.sum(), 1)
+    steps = jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))
+    return jnp.nan_to_num(ties * steps[(gaps > 0).sum() // 2] ** 2 / 12, posinf=0)
 
 
 def cell_widths(frame: Frame) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
 _MOST_IN_DEPTH = 6
 _BROAD_MODES, _BROAD_CONTROLS = 11, 64
 # The controls' correlation falls by e over this share of the lattice's extent.
-_RANGE = 0.25
+_RANGE, _RANGE_IN_DEPTH = 0.25, 1.0
 
 
 class Lattice(eqx.Module):
@@ -68,7 +68,7 @@ def make_lattice(frame: Frame, count: int) -> Lattice:
     axes, periods = list(frame.axes), frame.periods
     if len(axes) == 3:
         axes[2] = np.arange(axes[2].size, dtype=float)
-        sizes = [1, 1, min(count, axes[2].size, _MOST_IN_DEPTH)]
+        sizes = [1, 1, min(count, (axes[2].size + 1) // 2, _MOST_IN_DEPTH)]
     else:
         spans = np.array(
             [np.median(frame.widths(k)) * x.size for k, x in enumerate(axes)]
@@ -84,7 +84,8 @@ def make_lattice(frame: Frame, count: int) -> Lattice:
         points = EARTH_RADIUS_KM * np.array(points)
     points = np.reshape(points, (len(points), -1))
     apart = np.linalg.norm(points[:, :, None] - points[:, None, :], axis=0)
-    correlation = np.exp(-apart / (_RANGE * (apart.max() or 1)))
+    reach = _RANGE_IN_DEPTH if len(axes) == 3 else _RANGE
+    correlation = np.exp(-apart / (reach * (apart.max() or 1)))
     correlation += 1e-3 * np.eye(len(apart))  # Controls may coincide, as at a pole.
     matrices = correlation, np.linalg.inv(correlation)
     return Lattice(tuple(map(as_array, splines[::-1])), *map(as_array, matrices))

@@ -17,7 +17,7 @@ from jaxobs.covariance._mesh import make_mesh
 from jaxobs.geometry import Grid
 from jaxobs.geometry._frame import Frame
 from jaxobs.mapping._lattice import broad_modes
-from jaxobs.mapping._seasons import Mixing, harmonics, independent_anomalies
+from jaxobs.mapping._seasons import Mixing, independent_anomalies
 
 
 class Tails(NamedTuple):
@@ -83,8 +83,6 @@ class Model(eqx.Module):
         grid: The grid of the map.
         seasons: How many maps there are. A season is any set of observations that has
             a map of its own. The work grows as the cube of their number.
-        cyclic: Whether the seasons divide a year evenly, as months do. Five fields then
-            serve any number of them: a lasting one, and two harmonics.
         cruises: How many offsets there are.
         mean: Whether the background has a constant, which is estimated from the data.
         season_means: Whether each season departs from it by a constant of its own.
@@ -119,7 +117,6 @@ class Model(eqx.Module):
         grid: Grid,
         *,
         seasons: int | Mixing = 1,
-        cyclic: bool = False,
         cruises: int = 0,
         mean: bool = True,
         season_means: bool = True,
@@ -137,8 +134,7 @@ class Model(eqx.Module):
                 raise ValueError(
                     "`seasons` must be 1 or more, and `cruises` 0 or more."
                 )
-            is_smooth = cyclic and seasons > 5
-            seasons = (harmonics if is_smooth else independent_anomalies)(seasons)
+            seasons = independent_anomalies(seasons)
         cells = tuple(np.median(grid.frame.widths(k)) for k in range(len(grid.axes)))
         self.B = Diva(grid, length=cells, norm=norm, edge=edge, velocity=velocity)
         self.plan, self.unknowns = _plan_for(grid.frame, edge, len(seasons.shares))

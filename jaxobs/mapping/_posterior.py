@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxobs._checks import on_host, require
 from jaxobs._jit import jit
-from jaxobs._linalg import cholesky, dot, gram_product, keeping_inverses
+from jaxobs._linalg import cholesky, dot, gram_product, keeping_inverses, root_or_zero
 from jaxobs._stats import Estimate
 from jaxobs._stats._estimate import normal_estimate
 from jaxobs.geometry import Interpolation
@@ -76,6 +76,9 @@ class LeftOut(NamedTuple):
         noise: The variance of the row's own noise, whatever its weight.
         sample_noise: That of one of the samples that the row is the mean of.
         influence: The row's weight in the estimate at its own place, from 0 to 1.
+        offset, offset_error_variance: How far its cruise reads above the others, with
+            no prior to hold that back. They are 0 and infinite for a row in none.
+        offset_variance: The prior variance of that offset.
     """
 
     residual: Array
@@ -83,6 +86,9 @@ class LeftOut(NamedTuple):
     noise: Array
     sample_noise: Array
     influence: Array
+    offset: Array
+    offset_error_variance: Array
+    offset_variance: Array
 
 
 class Summary(NamedTuple):
@@ -135,21 +141,18 @@ class Posterior(eqx.Module):
         prior, system, model = self.prior, self.system, self.prior.model
         residuals = observed(self.data) - system.design.apply(self.state)
         fields = self.state.fields[model.unknowns[:-1].T]
+        precision, is_flat = prior.effect_precision(self.data), flat_effects(model)
         squares = (
             dot(residuals, system.noise.solve(residuals))
             + jax.vmap(lambda x: dot(x, gram_product(prior.terms, x)))(fields).sum()
-            + (self.state.effects**2 * ~flat_effects(model)).sum()
+            + dot(precision, self.state.effects**2)
         )
-        of_one_field = cholesky(model.B.mesh.plan, prior.terms).log_det()
-        log_det = (
-            system.log_det() - model.fields * of_one_field + system.noise.log_det()
-        )
-        constant = (self.data.is_used.sum() - flat_effects(model).sum()) * math.log(
-            2 * math.pi
-        )
-        return -(squares + log_det + constant) / 2 - scatter_loss(
-            self.data, system.noise
-        )
+        of_prior = model.fields * cholesky(model.B.mesh.plan, prior.terms).log_det()
+        of_prior += jnp.log(precision + is_flat).sum()
+        log_det = system.log_det() - of_prior + system.noise.log_det()
+        constant = (self.data.is_used.sum() - is_flat.sum()) * math.log(2 * math.pi)
+        loss = (squares + log_det + constant) / 2
+        return -loss - scatter_loss(self.data, system.noise)
 
     def summary(
         self,
@@ -191,7 +194,7 @@ class Posterior(eqx.Module):
             summary = summary._replace(at_places=Prediction(*known))
         if left_out:
             variance = system.design.fields.quadratic(prior.model.plan, inverse)
-            rows = leave_out(self.data, system, self.state, variance, added[2])
+            rows = leave_out(prior, self.data, system, self.state, variance, added[2])
             known = (jnp.where(self.data.is_used, x, jnp.nan) for x in rows)
             summary = summary._replace(left_out=LeftOut(*known))
         return summary
@@ -242,7 +245,12 @@ def observed(data: Data) -> Float[Array, " obs"]:
 
 
 def leave_out(
-    data: Data, system: System, state: State, of_fields: Array, of_effects: Array
+    prior: Prior,
+    data: Data,
+    system: System,
+    state: State,
+    of_fields: Array,
+    of_effects: Array,
 ) -> LeftOut:
     """Return the leave-one-out residuals, from the two parts of the error variance.
 
@@ -258,9 +266,27 @@ def leave_out(
     kept = jnp.maximum(1 - influence, 1e-9)
     residual = noise.unshared(observed(data) - system.design.apply(state))
     of_sample = noise.nominal + level_at_site(data, noise.within) * (1 - 1 / data.count)
-    return LeftOut(
-        residual / kept, variance / kept, noise.nominal, of_sample, influence
+    columns = residual / kept, variance / kept, noise.nominal, of_sample, influence
+    return LeftOut(*columns, *_offsets_alone(prior, data, system, state))
+
+
+def _offsets_alone(
+    prior: Prior, data: Data, system: System, state: State
+) -> tuple[Array, Array, Array]:
+    """Take the prior back out of the posterior of each row's offset."""
+    model, cruise = prior.model, data.places.cruise
+    variance = at_places(model, prior.parameters.offset_variance, data.places.H)
+    if not model.cruises:
+        return 0 * variance, jnp.full(cruise.size, jnp.inf), variance
+    parts = (
+        state.effects,
+        (system.whitening**2).sum(axis=0),
+        prior.effect_precision(data),
     )
+    mean, spread, precision = (split_effects(model, x).offsets[cruise] for x in parts)
+    from_data = jnp.maximum(1 / spread - precision, 1e-12)
+    offset = (cruise >= 0) * root_or_zero(variance) * mean / (spread * from_data)
+    return offset, jnp.where(cruise >= 0, variance / from_data, jnp.inf), variance
 
 
 def _maps(prior: Prior, state: State, seasons: Array) -> tuple[Array, Array]:

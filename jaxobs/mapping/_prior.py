@@ -75,14 +75,32 @@ class Prior(eqx.Module):
         variance, lone = self.sample_noise(data.places), self.lone_offset(data.places)
         return noise_of(data, variance, self.parameters.site_share, lone)
 
+    def effect_precision(self, data: Data) -> Float[Array, " effect"]:
+        """Return the effects' prior precision: 0 if flat, 1, or an offset's weight."""
+        model, is_in = self.model, data.is_used & self._is_in_a_cruise(data.places)
+        precision = jnp.asarray(~flat_effects(model), float)
+        if not model.cruises:
+            return precision
+        rows, total = (
+            jnp.zeros(model.cruises).at[data.places.cruise].add(is_in * x)
+            for x in (1.0, data.offset_weights)
+        )
+        weights = jnp.where(rows > 0, total / jnp.maximum(rows, 1), 1)
+        return precision.at[-model.cruises :].set(weights)
+
     def system(self, data: Data) -> System:
         model, design, noise = self.model, self.design(data.places), self.noise(data)
         is_flat = flat_effects(model)
         is_seen = design.effects.squared().transpose(noise.precision, is_flat.size) > 0
         # An effect that no row sees, as at an empty level, is as large as the rest.
         variance = at_sea(model, self.parameters.variance).mean(where=model.grid.mask)
-        unseen = 1 / (variance + self.parameters.trend_variance)
-        precision = jnp.where(is_flat, jnp.where(is_seen, 0, unseen), 1)
+        parameters = self.parameters
+        unseen = 1 / (
+            variance + parameters.trend_variance + jnp.max(parameters.mean_variance)
+        )
+        precision = jnp.where(
+            is_flat, jnp.where(is_seen, 0, unseen), self.effect_precision(data)
+        )
         return factorise(model.plan, self._all_terms(), design, noise, precision)
 
     def fields_on_grid(self, state: State) -> Float[Array, " field *grid"]:

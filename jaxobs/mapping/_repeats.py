@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
 from jaxobs.geometry import Grid, Status
-from jaxobs.geometry._interpolation import _locate
 from jaxobs.mapping._data import Data, Places
+from jaxobs.mapping._neighbours import in_cells
 
 _PARTS = 2  # Of a cell, along each axis.
 # Two sites are one if they are within so many cells, and the next is so much farther.
@@ -168,15 +168,13 @@ def _is_at_sea(grid: Grid, points: NDArray) -> NDArray:
 
 
 def _sites(grid: Grid, points: NDArray, season: NDArray) -> NDArray:
-    in_cells = np.array(
-        [np.add(*_locate(np, grid.frame, k, x)[:2]) for k, x in enumerate(points)]  # pyright: ignore[reportArgumentType]
-    )
-    parts = np.floor(_PARTS * in_cells + 1e-6).astype(int)
+    cells = in_cells(grid.frame, points)
+    parts = np.floor(_PARTS * cells + 1e-6).astype(int)
     site, first = _numbered(season, *parts)
     if first.size < 2:
         return site
     # A copy whose position was rounded may have fallen across a border.
-    centres = np.array([np.bincount(site, x) / np.bincount(site) for x in in_cells])
+    centres = np.array([np.bincount(site, x) / np.bincount(site) for x in cells])
     centres = np.c_[centres.T, season[first]]
     distances, neighbours = KDTree(centres).query(centres, 3)
     nearest, (_, apart, to_next) = np.asarray(neighbours)[:, 1], np.transpose(distances)

@@ -74,12 +74,12 @@ def likelihood_scores(
     seen = jax.vmap(lambda x: system.noise.unshared(system.design.apply(x)))(errors)
     added = (seen**2).sum(axis=0)
     if len(system.whitening) > AT_ONCE:  # It is an estimate, and must not take all.
-        alone = leave_out(data, system, mean, variance, 0 * added).influence
+        alone = leave_out(prior, data, system, mean, variance, 0 * added).influence
         added = jnp.minimum(added, 0.9 * (1 - alone) / system.noise.precision)
     return Scores(
         jax.grad(expected_loss)(point),
         _average_information(prior_at, point, data, system, mean, factor),
-        leave_out(data, system, mean, variance, added),
+        leave_out(prior, data, system, mean, variance, added),
     )
 
 
@@ -91,7 +91,9 @@ def cross_validation_scores(
 
     def predicted(constants: Array) -> tuple[tuple[Array, ...], LeftOut]:
         posterior = posterior_of(prior_at(point._replace(constants=constants)), data)
-        left_out = jax.tree.map(jnp.nan_to_num, posterior.left_out())
+        left_out = jax.tree.map(
+            lambda x: jnp.where(data.is_used, x, 0), posterior.left_out()
+        )
         variance = left_out.variance + left_out.noise / data.weights + data.limit_noise
         variance += ~data.is_used
         losses = jnp.log(variance) + left_out.residual**2 / variance
@@ -188,7 +190,9 @@ def _average_information(
     forcing = pulls.fields[:, unknowns].at[:in_norm].add(-of_norm)
     by_field = jax.vmap(factor.solve)(forcing.reshape(-1, factor.plan.size))
     fields = pulls.fields.at[:, unknowns].set(by_field.reshape(forcing.shape))
-    spread = State(fields, pulls.effects * ~flat_effects(model)[None])
+    is_flat = flat_effects(model)
+    of_effects = ~is_flat / (prior_at(point).effect_precision(data) + is_flat)
+    spread = State(fields, pulls.effects * of_effects[None])
     changes = (direct + jax.vmap(system.design.apply)(spread)) * data.is_used[None]
     divided = jax.vmap(lambda u: system.weights(u, system.solve(u)))(changes)
     changes, divided = (dot(jnp.asarray(present.T), x) for x in (changes, divided))

@@ -89,7 +89,7 @@ def advance(
     point, lattice = search.point, space.lattice
     roots = _local_roots(curvature.local, space)
     # Variation can be judged only once the constants are about right.
-    is_ready = search.gain < 0.3 + count / 200
+    is_ready = search.gain < patience(search) * (0.3 + count / 200)
     wanted = _wanted_amplitudes(slope.controls, roots, curvature, space)
     is_new = is_ready & space.may_vary & (search.amplitudes == 0) & (wanted > 0)
     amplitudes = jnp.where(is_new, wanted, search.amplitudes)
@@ -145,7 +145,9 @@ def advance(
     moved = _within_limits(point, as_point(step), space)
 
     updated = _updated_amplitudes(amplitudes, moved.controls, root, space)
-    is_still = jnp.abs(updated - amplitudes) <= _STILL * jnp.maximum(amplitudes, 0.3)
+    is_still = jnp.abs(updated - amplitudes) <= patience(search) * _STILL * jnp.maximum(
+        amplitudes, 0.3
+    )
     tolerance = jnp.where(varies.any(), 0.5 + count / 400, 0.02)
     return Search(
         point=moved,
@@ -157,8 +159,16 @@ def advance(
         covariance=jnp.linalg.inv(constants_alone) * jnp.outer(is_free, is_free),
         gain=gain,
         steps=search.steps + 1,
-        converged=is_ready & ~is_new.any() & is_still.all() & (gain < tolerance),
+        converged=is_ready
+        & ~is_new.any()
+        & is_still.all()
+        & (gain < patience(search) * tolerance),
     )
+
+
+def patience(search: Search) -> Float[Array, ""]:
+    """Return a factor on the tolerances. A long fit ends by dithering among weights."""
+    return 1 + (search.steps / 18) ** 4
 
 
 def retreat(search: Search) -> Search:

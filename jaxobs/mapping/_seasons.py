@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import helmert
 
-# The annual harmonic's share of the seasonal variance. The half-yearly has the rest.
-_ANNUAL = 0.75
-
 
 class Mixing(NamedTuple):
     """A season's map is the sum of the fields, each times its loading.
@@ -30,14 +27,6 @@ def independent_anomalies(seasons: int) -> Mixing:
     """
     loadings = np.c_[np.ones(seasons), helmert(seasons).T]
     return Mixing(loadings, np.array([[1, 1 / seasons], *[[0, 1]] * (seasons - 1)]))
-
-
-def harmonics(seasons: int) -> Mixing:
-    """Give seasons that divide a year evenly a lasting field and two harmonics."""
-    phase = 2 * np.pi * np.arange(seasons) / seasons
-    waves = [wave(k * phase) for k in (1, 2) for wave in (np.cos, np.sin)]
-    shares = [[1, 0], *[[0, _ANNUAL]] * 2, *[[0, 1 - _ANNUAL]] * 2]
-    return Mixing(np.column_stack([np.ones(seasons), *waves]), np.array(shares))
 
 
 def one_anomaly(seasons: int, season: int) -> Mixing:

@@ -23,9 +23,7 @@ NAMES = (
 )
 CONSTANTS, FIELDS = len(NAMES), 4
 LENGTH, ASPECT, VARIANCE, NOISE = range(FIELDS)
-# The most that a logarithm varies in space. Where data are constant, as under ice, the
-# variances would otherwise fall without end.
-_WIDEST = 9.0
+_WIDEST = 9.0  # The most that a logarithm varies in space.
 
 
 class Point(NamedTuple):
@@ -49,6 +47,8 @@ class Space(eqx.Module):
         may_vary: Which of the first four may vary in space.
         prior_std: The standard deviations of their logarithms about the guess.
         length_limits: The least and the greatest that the length's logarithm may be.
+        floors: The least logarithms of the variance and the noise. Where data are
+            constant, as under ice, those would fall without end.
     """
 
     guess: Parameters
@@ -57,6 +57,7 @@ class Space(eqx.Module):
     may_vary: Bool[Array, " 4"]
     prior_std: Float[Array, " 9"]
     length_limits: Float[Array, " 2"]
+    floors: Float[Array, " 2"]
 
     @property
     def to_logs(self) -> Float[Array, "9 9"]:
@@ -75,7 +76,11 @@ class Space(eqx.Module):
         fields = [field + point.constants[k] for k, field in enumerate(smooth)]
         length = jnp.clip(fields[LENGTH], *self.length_limits)
         variance = fields[VARIANCE] + self.to_logs[VARIANCE, LENGTH] * length
-        return length, fields[ASPECT], variance, fields[NOISE]
+        variance, noise = (
+            jnp.logaddexp(x, floor)
+            for x, floor in zip((variance, fields[NOISE]), self.floors, strict=True)
+        )
+        return length, fields[ASPECT], variance, noise
 
     def parameters(self, point: Point) -> Parameters:
         logs, others = self.log_fields(point), point.constants[FIELDS:]

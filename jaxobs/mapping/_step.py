@@ -47,7 +47,7 @@ def step(model: Model, space: Space, state: Progress, method: str) -> Progress:
 
     curvature = _curvature(scores.information, data, space.lattice)
     advanced = _search.advance(search, space, scores.slope, curvature, count)
-    sizes = jnp.abs(change)
+    sizes = jnp.abs(change) / _search.patience(search)
     is_settled = (sizes.sum() < 0.02 * count) & (sizes.max() < 2 + count / 1000)
     advanced = advanced._replace(converged=advanced.converged & is_settled)
 

@@ -21,6 +21,7 @@ from jaxobs._linalg import dot
 from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data, Learnt
 from jaxobs.mapping._model import Parameters, Tails
+from jaxobs.mapping._neighbours import NEIGHBOURS
 
 if TYPE_CHECKING:
     from jaxobs.mapping._posterior import LeftOut, Prediction
@@ -39,7 +40,9 @@ _GROSS_SHARES, _GROSS_ODDS = (
 _GROSS = (_FACTORS < 0.01) / np.sum(_FACTORS < 0.01)
 # Wild values come with eddies and fronts, which the map misses too. So a prediction's
 # own error takes this power of the noise's factor.
-_IN_THE_FIELD = 0.5
+_IN_THE_FIELD = 0.75
+_OF_OFFSETS = Tails(20.0, 0.03)
+_ORDINARY = 2.0  # A score that several neighbours may have by chance.
 # Three points that integrate over a standard Gaussian, and their weights.
 _POINTS, _POINT_WEIGHTS = 3**0.5 * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 
@@ -56,19 +59,27 @@ def _shares(tails: Tails) -> Float[Array, " factor"]:
     ) + tails.gross_share * _GROSS
 
 
-def _densities(left_out: "LeftOut", data: Data) -> Float[Array, "obs factor"]:
+def _densities(
+    left_out: "LeftOut", data: Data, *, beside_neighbours: bool
+) -> Float[Array, "obs factor"]:
     """Return how likely each residual is under each factor, relative to the best."""
     columns = (*left_out[:3], data.limit - data.values)
     residual, variance, noise, to_limit = (
-        jnp.where(data.is_used, x, 1)[:, None] for x in columns
+        jnp.where(data.is_used, x, 1) for x in columns
     )
-    total = jnp.maximum(variance, 0) + noise / _FACTORS[None]
-    logs = -(jnp.log(total) + residual**2 / total) / 2
+    variance, is_below = jnp.maximum(variance, 0), jnp.isfinite(to_limit)
+    # Below a limit, only a prediction that is above it misses.
+    residual = jnp.where(is_below, to_limit + residual, residual)
+    size = jnp.abs(jnp.where(is_below, jnp.minimum(residual, 0), residual))
+    if beside_neighbours:
+        residual /= _local_excess(size / jnp.sqrt(variance + noise), data)
+    total = variance[:, None] + noise[:, None] / _FACTORS[None]
+    logs = _log_density(residual[:, None], total)
     # The normal distribution function is slow, and most tables have no limits.
     logs = lax.cond(
         jnp.isfinite(data.limit).any(),
         lambda: jnp.where(
-            jnp.isnan(to_limit), logs, log_ndtr((to_limit + residual) / total**0.5)
+            is_below[:, None], log_ndtr(residual[:, None] / total**0.5), logs
         ),
         lambda: logs,
     )
@@ -77,10 +88,43 @@ def _densities(left_out: "LeftOut", data: Data) -> Float[Array, "obs factor"]:
     )
 
 
+def _log_density(residual: Array, variance: Array) -> Array:
+    return -(jnp.log(variance) + residual**2 / variance) / 2
+
+
+def _local_excess(scores: Array, data: Data) -> Float[Array, " obs"]:
+    """Return by how much the scores round each row are larger than they should be.
+
+    Wrong values lie apart. Where neighbours all miss, as at a front or an ice edge, the
+    model is wrong, and they must keep their weight for the fit to mend it.
+    """
+    near = jnp.append(scores * data.is_used, 0)[data.neighbours]
+    of_half = jnp.sort(near, axis=1)[:, NEIGHBOURS // 2]
+    return jnp.maximum(jnp.maximum(of_half, near[:, :2].min(axis=1)) / _ORDINARY, 1)
+
+
+def _offset_weights(left_out: "LeftOut", data: Data) -> Float[Array, " obs"]:
+    """Return the expected factor on each offset's precision, were a few of them gross.
+
+    A cruise with most of the rows is what the others are measured against.
+    """
+    cruise = data.places.cruise
+    is_in = data.is_used & (cruise >= 0) & (left_out.offset_variance > 0)
+    offset, error, usual = (jnp.where(is_in, x, 1)[:, None] for x in left_out[-3:])
+    logs = _log_density(offset, error + usual / _FACTORS[None])
+    odds = jax.nn.softmax(logs + jnp.log(_shares(_OF_OFFSETS))[None], axis=1)
+    rows = jnp.zeros(cruise.size).at[cruise].add(1.0 * is_in)[cruise]
+    is_weighed = is_in & (2 * rows <= data.is_used.sum())
+    return jnp.where(is_weighed, dot(odds, jnp.asarray(_FACTORS)), 1)
+
+
 def updated_tails(tails: Tails, left_out: "LeftOut", data: Data, pace: Array) -> Tails:
     """Go a share `pace` of the way to the tails that the residuals suggest."""
     choices = Tails(*(x.ravel() for x in np.meshgrid(_FREEDOMS, _GROSS_SHARES)))
-    likelihoods = dot(_densities(left_out, data), jax.vmap(_shares)(choices).T)
+    likelihoods = dot(
+        _densities(left_out, data, beside_neighbours=False),
+        jax.vmap(_shares)(choices).T,
+    )
     prior = np.log(np.outer(_GROSS_ODDS, _PRIOR_ODDS)).ravel()
     odds = jax.nn.softmax(jnp.log(likelihoods).sum(axis=0) + prior)
     freedom = 1 / (pace * (odds / choices.freedom).sum() + (1 - pace) / tails.freedom)
@@ -95,7 +139,7 @@ def relearnt(left_out: "LeftOut", data: Data, tails: Tails) -> tuple[Learnt, Arr
     also gets the value and the noise that inform the map as that fact does, which is a
     step of expectation propagation.
     """
-    odds = _densities(left_out, data) * _shares(tails)[None]
+    odds = _densities(left_out, data, beside_neighbours=True) * _shares(tails)[None]
     expected = dot(odds, jnp.asarray(_FACTORS)) / odds.sum(axis=1)
     is_weighed = data.is_used & jnp.isfinite(tails.freedom)
     change = jnp.where(is_weighed, jnp.log(expected / data.weights), 0)
@@ -114,7 +158,9 @@ def relearnt(left_out: "LeftOut", data: Data, tails: Tails) -> tuple[Learnt, Arr
     )
     before = left_out.noise / data.weights + data.limit_noise
     change = jnp.where(data.is_used, jnp.log(before / (noise + limit_noise)), 0)
-    return Learnt(weights, values, limit_noise), change
+    of_offsets = jnp.where(is_weighed, _offset_weights(left_out, data), 1)
+    change += jnp.where(data.is_used, jnp.log(of_offsets / data.offset_weights), 0)
+    return Learnt(weights, values, limit_noise, of_offsets), change
 
 
 def tail_factor(freedom: float) -> float:

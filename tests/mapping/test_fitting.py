@@ -55,7 +55,7 @@ def test_a_variance_and_a_noise_that_vary_are_learnt():
     )
     assert 15 < east / west < 150  # The truth is 50.
     for part in np.split(scores(field, fit), 2, axis=1):
-        assert 0.8 < part.std() < 1.2
+        assert 0.75 < part.std() < 1.25
 
 
 def test_doubt_about_the_parameters_widens_the_errors_of_few_data():

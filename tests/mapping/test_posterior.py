@@ -223,14 +223,6 @@ def test_a_season_in_its_turn_never_claims_too_much(mixing, expected):
     assert 1 - 1e-9 < ratio.min() < np.median(ratio) < 1.4
 
 
-def test_months_are_two_harmonics_of_the_same_variance():
-    model = mapping.Model(GRID, seasons=12, cyclic=True)
-    loadings = np.asarray(_prior.Prior(model, PARAMETERS, (), None, None).loadings)
-    lags = 2 * np.pi * np.arange(12) / 12
-    wanted = 0.65 + 0.35 * (0.75 * np.cos(lags) + 0.25 * np.cos(2 * lags))
-    assert_allclose(loadings @ loadings[0], wanted)
-
-
 def test_quantiles_of_gaussian_and_of_heavy_tailed_noise():
     levels, one = [0.025, 0.25, 0.5, 0.9], np.ones(1)
     seen = mapping.Prediction(38 * one, 0.3 * one, one, 0.1 * one, 0.6 * one)

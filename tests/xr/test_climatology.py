@@ -84,6 +84,17 @@ def test_what_has_no_data_has_large_errors_and_is_masked(seasons):
     assert is_kept.sel(season="SON").max() == is_kept.sel(depth=300).max() == 0
 
 
+def test_a_level_with_no_data_is_as_uncertain_as_the_levels_differ(seasons):
+    assert seasons["error_std"].sel(depth=300).min() > 4
+
+
+def test_a_level_of_constant_values_is_mapped_as_that():
+    result = mapped(
+        TABLE.assign(t=TABLE.t.where(TABLE.depth > 0, 0)), by="season", at=PLACES
+    )
+    assert_allclose(result["analysis"].sel(depth=0), 0, atol=1e-9)
+
+
 def test_places_at_and_between_levels(seasons):
     at, summer = seasons["at"], seasons["analysis"].sel(season="JJA", x=50, y=50)
     assert_array_equal(
@@ -133,7 +144,7 @@ def test_with_all_given_each_map_is_the_papers_analysis_of_its_own_data():
 @pytest.mark.slow
 @pytest.mark.parametrize("by", ["season", "month", "year"])
 def test_each_season_has_its_own_mean(by):
-    """Months are solved as harmonics, and many years each in its turn."""
+    """Four seasons are solved together, and more each in its turn."""
     rng, number = np.random.default_rng(0), np.arange(300) % 6
     dates = {
         "season": np.array(
@@ -154,7 +165,7 @@ def test_each_season_has_its_own_mean(by):
     assert abs(misses.mean(["x", "y"])).max() < 0.12
     assert (abs(misses) < 1.96 * maps.error_std).mean() > 0.9
     assert result["parameters"].seasons_solved == (
-        "in turn" if by == "year" else "together"
+        "together" if by == "season" else "in turn"
     )
 
 

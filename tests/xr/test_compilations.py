@@ -81,6 +81,7 @@ def assimilate(sizes):
 
 
 def mapped(sizes, **options):
+    options = options or {"pool_depths": True}
     sea = xarray.ones_like(ENSEMBLE[0, 0], bool).drop_vars("depth")
     given = {"grid": sea, "edge": "closed", "length": 900, "variance": 1, "noise": 1}
     for size in sizes:

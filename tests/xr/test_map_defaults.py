@@ -177,3 +177,23 @@ def test_without_any_component_the_fit_is_the_papers(fit):
         [papers.variance.value, papers.noise.value],
         rtol=0.05,
     )
+
+
+def test_an_active_region_beside_a_quiet_one_is_no_outlier():
+    def beside_ice(lat):
+        return np.maximum(-1.8, -1.8 + 6 * (38.45 - lat))
+
+    noise = np.random.default_rng(0).normal(0, 0.01, 240)
+    result = mapped(CLEAN.assign(v=beside_ice(CLEAN.lat) + noise))
+    missed = result["analysis"] - beside_ice(SEA.lat)
+    assert rms(missed[:2]) < 0.4  # The open water is up to 2.7 above the ice.
+    assert (abs(missed) < 3 * result["error_std"]).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_one_cruise_that_is_far_off_does_not_shift_the_map(clean):
+    cruise = CLEAN.index % 24
+    result = mapped(CLEAN.assign(v=CLEAN.v + 8 * (cruise == 3), cruise=cruise))
+    assert rms(misses(result)) < 1.25 * rms(misses(clean))
+    assert_allclose(result["obs/offset"][3], 8, atol=0.1)
+    assert "'3' by +" in result.attrs["warnings"]

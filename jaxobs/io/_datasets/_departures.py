@@ -40,6 +40,7 @@ _LONG_NAMES = {
     "influence": "weight of the observation in the analysis at its own place",
     "loo_residual": "observation minus the analysis made without it",
     "outlier_score": "leave-one-out residual over its expected standard deviation",
+    "offset": "how far its cruise reads above the others",
     "weight": "precision that it counted with, over that of an ordinary observation",
     "fold": "which set of groups it was withheld with",
     "withheld_residual": "observation minus the analysis made without its fold",

@@ -123,7 +123,8 @@ def _with_limits(table: Table, name: str) -> dict[str, NDArray]:
     first = below.argmax()
     table.notes.append(
         f"Values of {name!r} below a detection limit are taken at half of it, so that "
-        f"{text[first]!r} is {numbers[first] / 2:g} ({below.sum():,} in all). To leave "
+        f"{text[first]!r} is {numbers[first] / 2:g} ({below.sum():,} in all). A fitted "
+        "map of the logarithm takes them only as below it. To leave "
         f"them out, give `missing` (--missing {text[first]!r})."
     )
     return {

@@ -211,7 +211,7 @@ def map_observations(
     if case and case.is_relative:
         report.note("errors", *notes_on_relative_errors(datasets["obs"], datasets["/"]))
     else:
-        report.note("errors", *_notes.notes_on_residuals(datasets["obs"]))
+        report.note("errors", *_notes.notes_on_residuals(datasets["obs"], options))
     root = datasets["/"] = described(datasets["/"], data, attributes or {})
     root.attrs["warnings"], root.encoding["reading"] = report.finish(), data.reading
     return xarray.DataTree.from_dict(datasets)
@@ -255,6 +255,7 @@ def _map(
             "outliers",
             *_notes.notes_on_outliers(datasets["obs"], in_logarithms=options.log),
         )
+    report.note("offsets", *_notes.notes_on_cruises(problem, result))
     report.note("gaps", *_notes.notes_on_gaps(problem, datasets["/"]["count"]))
     report.note("fit", *_notes.notes_on_fit(problem, result))
     if options.levels is None or options.three_d:

@@ -42,16 +42,24 @@ class Fitted(NamedTuple):
 
 
 def fit_layers(
-    problem: Problem, strategy: Strategy, all_data: list[Data], report: Report
+    problem: Problem,
+    strategy: Strategy,
+    all_data: list[Data],
+    between_levels: float,
+    report: Report,
 ) -> list[Fitted]:
-    """Fit the layer with the most data first. Each other starts from its neighbour."""
+    """Fit the layer with the most data first. Each other starts from its neighbour.
+
+    `between_levels` is the square of the range of the levels' means.
+    """
     summaries = list(map(_count_and_scale, all_data))
-    first = int(np.argmax([count for count, _ in summaries]))
+    first = int(np.argmax([count * (scale > 0) for count, scale in summaries]))
     order = [*range(first, len(all_data)), *range(first - 1, -1, -1)]
     fitted: dict[int, Fitted] = {}
     for done, k in enumerate(order):
         layer, data, (count, scale) = problem.layers[k], all_data[k], summaries[k]
         given, start = given_parameters(problem, layer), None
+        can_be_fitted = count >= _FEWEST_TO_FIT and scale > 0
         if k != first:
             neighbour = fitted[k + 1 if k < first else k - 1]
             scale = scale if count >= _ENOUGH_FOR_A_SCALE and scale else neighbour.scale
@@ -64,7 +72,11 @@ def fit_layers(
         ):
             held = {name: x for name, x in given.items() if x is not None}
             fitted[k] = Fitted(Parameters(**held, seasonal_share=1.0), data, {}, scale)
-        elif start is not None and count < _FEWEST_TO_FIT:
+        elif start is not None and not can_be_fitted:
+            # A level with no data has a mean that is as uncertain as the levels differ.
+            start = start._replace(
+                mean_variance=start.mean_variance + (not count) * between_levels
+            )
             held = {name: x for name, x in given.items() if jax.tree.leaves(x)}
             fitted[k] = Fitted(start._replace(**held), data, {}, scale)
         else:

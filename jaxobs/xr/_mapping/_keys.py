@@ -44,10 +44,6 @@ class Keys(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def are_months(self) -> bool:
-        return self.axes == {"month": _MONTHS}
-
     def numbers(self, metadata: xarray.Dataset, size: int, source: str) -> NDArray:
         """Return the number of each row's map, or -1 if it belongs to none."""
         if not self.by:
@@ -60,7 +56,7 @@ class Keys(NamedTuple):
 
     def months(self) -> list[Sequence[int]] | None:
         """Return each map's months, if the maps are by season or by month alone."""
-        if self.are_months:
+        if self.axes == {"month": _MONTHS}:
             return [[month] for month in _MONTHS]
         return (
             list(self.seasons.values())

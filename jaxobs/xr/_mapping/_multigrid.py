@@ -92,7 +92,7 @@ class Multigrid:
             Map._make(field[None] for field in fields),
             Estimate._make([np.zeros((1, 0))] * 4 + [np.zeros(1), np.zeros((1, 0))]),
             prediction,
-            LeftOut._make(np.full((5, precision.size), np.nan)),
+            LeftOut._make(np.full((len(LeftOut._fields), precision.size), np.nan)),
             precision,
             jax.device_get(data.learnt),
             0 * precision,

@@ -7,13 +7,16 @@ import xarray
 from jaxobs._stats import Flag
 from jaxobs.geometry import Status
 from jaxobs.io._datasets import POSITION_NAMES
+from jaxobs.io._files import labels
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.mapping._uncertainty import RESOLVED_CELLS
 from jaxobs.xr._common import Observations, name_groups, numbered
+from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._pipeline import Result
 from jaxobs.xr._mapping._problem import Problem
 
 _GROSS_SCORE, _NAMED, _CROWD = 6, 3, 100
+_GROSS_WEIGHT, _FEW_PLACES = 0.05, 10
 
 
 def notes_on_data(problem: Problem, result: Result) -> list[str]:
@@ -32,6 +35,12 @@ def notes_on_data(problem: Problem, result: Result) -> list[str]:
     is_used = result.status == Status.USED
     positions = [x[is_used] for x in data.positions.values()]
     place, first = numbered(*positions, problem.level[is_used])
+    if first.size < _FEW_PLACES and not problem.options.is_linear:
+        notes.append(
+            f"Only {first.size} places have data. The parameters are then mostly a "
+            "guess, and the errors may be too small. Give `length`, `variance` and "
+            "`noise` if you know them."
+        )
     if not problem.options.has("sites"):
         # A few coincide by chance, where a station is revisited and values are rounded.
         repeats = pandas.Series(numbered(place, result.values[is_used])[0]).duplicated()
@@ -75,6 +84,31 @@ def notes_on_outliers(obs: xarray.Dataset, *, in_logarithms: bool) -> list[str]:
     ]
 
 
+def notes_on_cruises(problem: Problem, result: Result) -> list[str]:
+    """Name the cruises whose offsets are so large that they count as gross errors."""
+    offset, weight = (
+        np.concatenate([x.rows[name] for x in result.layers])
+        for name in ("offset", "offset_weight")
+    )
+    rows = np.flatnonzero((weight < _GROSS_WEIGHT) & np.isfinite(offset))
+    if problem.offset_by is None or not rows.size:
+        return []
+    rows = rows[np.argsort(weight[rows], kind="stable")]
+    names = pandas.Series(labels(problem.data.metadata[problem.offset_by].values[rows]))
+    worst = [
+        f"{name!r} by {offset[rows[k]]:+.3g}"
+        + f" at {problem.points.depth[rows[k]]:g} m"
+        * (problem.options.levels is not None)
+        for k, name in zip(
+            names.drop_duplicates().index.tolist(), names.unique(), strict=True
+        )
+    ]
+    return [
+        f"Some values of {problem.offset_by!r} read far from the others, and do not "
+        f"set the map's level: {'; '.join(worst[:_NAMED])}."
+    ]
+
+
 def notes_on_gaps(problem: Problem, counts: xarray.DataArray) -> list[str]:
     options, seasons = problem.options, problem.keys.labels()
     levels = [""] if options.levels is None else [f"{x:g} m" for x in options.levels]
@@ -85,8 +119,8 @@ def notes_on_gaps(problem: Problem, counts: xarray.DataArray) -> list[str]:
     if not (chosen := np.r_[no_season, no_level, rest.ravel()]).any():
         return []
     return [
-        f"No data for {name_groups(names, chosen)}: there the map is only a guess from "
-        "the others, with a large error."
+        f"No data for {name_groups(names, chosen)}: there the map is only "
+        f"{'what the levels beside it tell' if options.three_d else 'a background'}."
     ]
 
 
@@ -141,23 +175,30 @@ def notes_on_fit(problem: Problem, result: Result) -> list[str]:
     return notes
 
 
-def notes_on_residuals(obs: xarray.Dataset) -> list[str]:
+def notes_on_residuals(obs: xarray.Dataset, options: MapOptions) -> list[str]:
     is_withheld = "withheld_score" in obs
     scores = obs["withheld_score" if is_withheld else "outlier_score"].values
     is_scored = np.isfinite(scores) & (obs["status"].values == Status.USED)
     if not is_scored.any():
         return []
     scores, weights = scores[is_scored], None
-    if "weight" in obs:  # The model expects a few wild values.
-        scores, weights = scores.clip(-4, 4), obs["weight"].values[is_scored]
+    if "weight" in obs:  # The model expects a few wild values, and crowded places.
+        place = numbered(
+            *(obs[x].values[is_scored] for x in POSITION_NAMES.values() if x in obs)
+        )[0]
+        scores, weights = scores.clip(-4, 4), 1 / np.bincount(place)[place]
     spread = np.sqrt(np.average(scores**2, weights=weights))
     tolerance = max(1.5, np.exp(3 / np.sqrt(scores.size)))
     # A background fitted to a handful of data leaves them next to no residual.
     if spread < tolerance and (spread > 1 / tolerance or scores.size < 10):
         return []
+    remedy = (
+        "Give `variance` and `noise` in the data's units squared, or have them fitted."
+    )
+    if options.variance is None and options.noise is None:
+        remedy = "The figure of --plot-check shows where."
     return [
         f"{'Withheld' if is_withheld else 'Leave-one-out'} residuals are {spread:.2g} "
         "times the size that the parameters imply, so the errors are too "
-        f"{'small' if spread > 1 else 'large'}. Give `variance` and `noise` in the "
-        "data's units squared, or have them fitted."
+        f"{'small' if spread > 1 else 'large'}. {remedy}"
     ]

@@ -73,7 +73,9 @@ def run(
     all_rows, size = layer_rows(problem, values, with_covariates=is_estimated)
     all_data = [rows.data(rows.departures(values, guess), size) for rows in all_rows]
     report.stage("Compiling")
-    all_fitted = fit_layers(problem, strategy, all_data, report)
+    all_fitted = fit_layers(
+        problem, strategy, all_data, np.ptp(guess.means[0]) ** 2, report
+    )
 
     usual = "exact" if strategy.model is not None else SAMPLED
     error_method = options.error_method.replace("auto", usual)
@@ -210,6 +212,8 @@ def _left_out(
     alone = at_rows.noise + at_rows.offset_variance * (rows.points.cruise < 0)
     return {
         "influence": left_out.influence * share,
+        "offset": np.where(rows.points.cruise < 0, np.nan, left_out.offset),
+        "offset_weight": rows.of_visits(fitted.data.offset_weights),
         "loo_residual": residual,
         "outlier_score": residual / np.sqrt(variance),
         "weight": np.nan_to_num(rows.of_visits(solved.precision) * share * alone),

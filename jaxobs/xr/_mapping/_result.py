@@ -113,6 +113,9 @@ def obs_dataset(problem: Problem, result: Result) -> xarray.Dataset:
     }
     if not (problem.options.has("tails") or problem.options.has("sites")):
         del values["weight"]
+    del values["offset_weight"]
+    if not problem.cruises:
+        del values["offset"]
     positions = positions_of(data, problem.domain)
     obs = departures_dataset(
         values, result.status, positions, data.metadata, units_of(data)

@@ -51,7 +51,7 @@ def choose_strategy(problem: Problem) -> Strategy:
         ways = [("in turn", one_map(count, 0, 0.0))]
         if not options.three_d:
             ways.insert(0, ("in turn", one_anomaly(count, 0)))
-            if count <= _MOST_TOGETHER or problem.keys.are_months:
+            if count <= _MOST_TOGETHER:
                 ways.insert(0, ("together", count))
     for way, seasons in ways * (options.solver != "multigrid"):
         try:
@@ -80,7 +80,6 @@ def make_model(
     return Model(
         layer.grid,
         seasons=seasons,
-        cyclic=problem.keys.are_months,
         cruises=problem.cruises,
         mean=is_estimated and problem.has_mean,
         season_means=is_estimated and not is_apart,

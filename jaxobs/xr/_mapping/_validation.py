@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxobs.mapping import Places, Prediction
-from jaxobs.mapping._data import Learnt
 from jaxobs.mapping._tails import tail_factor
 from jaxobs.xr._mapping._direct import Solver
 from jaxobs.xr._mapping._fitting import Fitted
@@ -37,8 +36,9 @@ def withheld(
         data = rows.data(rows.departures(kept, guess), full.values.size)
         is_below = np.isfinite(data.limit)
         imputed = np.where(is_below, full.values, data.values)
+        limit_noise = is_below * np.asarray(full.limit_noise)
         data = data.with_learnt(
-            Learnt(full.weights, imputed, is_below * np.asarray(full.limit_noise))
+            full.learnt._replace(values=imputed, limit_noise=limit_noise)
         )
         seen: Any = Prediction._make(
             map(rows.placed.cut, solver(data, places).at_places)

@@ -81,13 +81,12 @@ def make_space(
     may_vary[ASPECT] = lengths[-1] is None and ndim > 1
     may_vary[LENGTH] &= ndim < 3
     controls = int(np.clip(data.values.size // _ROWS_PER_CONTROL, *_CONTROLS))
+    xp = jnp if is_traced(guess, rounding) else np
     limits = np.array([-np.inf, np.inf])
     if is_free["length"]:
-        cells, typical = cell_widths(frame)[:2], guess.length[0].mean()
-        xp = jnp if is_traced(typical) else np
+        cells = cell_widths(frame)[:2]
         reach = np.array([SHORTEST * stride * cells.max(), LONGEST * cells.min()])
-        limits = xp.log(reach / typical)
-    xp = jnp if is_traced(guess, rounding) else np
+        limits = xp.log(reach / xp.mean(guess.length[0]))
     floors = [
         xp.log(_LEAST + rounding / (xp.nanmax(getattr(guess, name)) + 1e-300))
         if is_free[name]

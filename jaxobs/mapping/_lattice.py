@@ -13,7 +13,6 @@ from jaxobs._checks import as_array
 from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
 
 _MOST_IN_DEPTH = 6
-_BROAD_MODES, _BROAD_CONTROLS = 11, 64
 # The controls' correlation falls by e over this share of the lattice's extent.
 _RANGE, _RANGE_IN_DEPTH = 0.25, 1.0
 
@@ -91,12 +90,12 @@ def make_lattice(frame: Frame, count: int) -> Lattice:
     return Lattice(tuple(map(as_array, splines[::-1])), *map(as_array, matrices))
 
 
-def broad_modes(frame: Frame) -> NDArray:
+def broad_modes(frame: Frame, count: int) -> NDArray:
     """Return the broadest shapes of a smooth field of unit variance, less its mean."""
-    lattice = jax.device_get(make_lattice(frame, _BROAD_CONTROLS))
+    lattice = jax.device_get(make_lattice(frame, max(64, 3 * count)))
     centring = np.eye(lattice.size) - 1 / lattice.size
     variances, modes = np.linalg.eigh(centring @ lattice.correlation @ centring)
-    modes = (modes * variances.clip(0) ** 0.5).T[::-1][:_BROAD_MODES]
+    modes = (modes * variances.clip(0) ** 0.5).T[::-1][:count]
     modes /= np.sqrt((modes**2).sum() / lattice.size)
     fields = modes.reshape(len(modes), *(matrix.shape[1] for matrix in lattice.splines))
     for matrix in lattice.splines:

@@ -90,8 +90,8 @@ class Model(eqx.Module):
             `phase` shows. Its map is then that of its middle.
         knots: On a grid with depths, those between which the constants are linear in
             depth. By default they are all the levels.
-        trend: Whether the background has a broad, smooth shape, made of a dozen modes
-            that span the grid and take no notice of coasts. A volume has none.
+        trend: How many smooth modes make up the background's broad shape, such as 11.
+            They span the grid and take no notice of coasts. A volume has none.
         covariates: Fields on (covariate, *grid) that the background is linear in.
         uniform: Whether `variance` holds up to the coast. If not, it is open water's,
             and the variance grows in bays as in the paper.
@@ -122,7 +122,7 @@ class Model(eqx.Module):
         season_means: bool = True,
         rates: bool = False,
         knots: Sequence[float] | ArrayLike | None = None,
-        trend: bool = False,
+        trend: int = 0,
         covariates: ArrayLike | None = None,
         uniform: bool = True,
         norm: Literal["hessian", "laplacian"] | None = None,
@@ -150,7 +150,7 @@ class Model(eqx.Module):
             )
         has_trend = trend and len(grid.shape) < 3
         self.trends = as_array(
-            broad_modes(grid.frame) if has_trend else np.zeros((0, *grid.shape))
+            broad_modes(grid.frame, trend) if has_trend else np.zeros((0, *grid.shape))
         )
         self.cruises, self.mean, self.uniform = int(cruises), bool(mean), bool(uniform)
         self.season_means = season_means and self.seasons > 1

@@ -70,6 +70,15 @@ def test_doubt_about_the_parameters_widens_the_errors_of_few_data():
     assert inflations[0] > 1.15 > 1.03 > inflations[1] >= 1
 
 
+def test_a_start_of_plain_numbers_leads_to_the_same_fit():
+    model, data = mapping.Model(GRID), simulated(0)[1]
+    starts = None, mapping.Parameters(6.0, 2.0, 0.1)
+    noises = [
+        mapping.fit(model, data, start=x).estimates["noise"].value for x in starts
+    ]
+    assert_allclose(*noises, rtol=0.05)
+
+
 def test_what_is_given_is_held():
     fit = mapping.fit(
         mapping.Model(GRID), simulated(0)[1], length=(3.0, 5.0), noise=0.1

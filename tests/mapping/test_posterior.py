@@ -50,7 +50,7 @@ DATA = observations()
 
 def full_model(**options):
     usual = {"seasons": SEASONS, "cruises": CRUISES, "covariates": COVARIATE[None]}
-    return mapping.Model(GRID, edge="closed", trend=True, rates=True, **usual | options)
+    return mapping.Model(GRID, edge="closed", trend=11, rates=True, **usual | options)
 
 
 def dense(model, parameters, data):

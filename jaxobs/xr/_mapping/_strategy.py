@@ -13,6 +13,8 @@ from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
 
 _MOST_TOGETHER = 4  # The work grows as the cube of their number.
+# Each mode of the trend costs a solve, and only many rows can tell the finer ones.
+_MODES, _MANY_ROWS = (11, 47), 50_000
 _IN_VOLUMES = ("auto", "clever", "poor", "randomised", "none")
 
 
@@ -77,6 +79,7 @@ def make_model(
         on_map_grid(problem, "velocity", x) for x in options.velocity or ()
     )
     sampled = np.unique(problem.level[np.isfinite(problem.data.values)])
+    modes = _MODES[int(problem.placed[0].count >= _MANY_ROWS)]
     return Model(
         layer.grid,
         seasons=seasons,
@@ -85,7 +88,7 @@ def make_model(
         season_means=is_estimated and not is_apart,
         rates=bool(problem.points.phase.any()),
         knots=problem.seas.levels[sampled] if layer.is_volume else None,
-        trend=options.has("trend") and is_estimated,
+        trend=modes * (options.has("trend") and is_estimated),
         covariates=layer.covariates if is_estimated else None,
         uniform=options.has("uniform"),
         velocity=velocity or None,

@@ -22,6 +22,8 @@ EXPERIMENTS = {
     "interval_coverage": [],
     "mapping_defaults": [],
     "bottles": [DATA / "diva" / "med_bottles.csv"],
+    "mapping_components": [],
+    "two_variables": [DATA / "diva" / "med_bottles.csv"],
     "desroziers_circle": [],
     "desroziers_1dvar": [],
     "desroziers_density": [],

@@ -19,9 +19,9 @@ SEA = xarray.DataArray(np.ones(GRID.shape, bool), {"y": Y, "x": X}, name="mask")
 MIDDLES = np.array(["2000-01-15", "2000-04-15", "2000-07-15", "2000-10-15"], "M8[D]")
 
 
-def mapped(table, **options):
+def mapped(table, var="value", **options):
     with warnings.catch_warnings(action="ignore"):
-        return xr.map_observations(table, "value", grid=SEA, **options)
+        return xr.map_observations(table, var, **{"grid": SEA} | options)
 
 
 def random_field(rng, length):

@@ -35,9 +35,9 @@ PUBLIC = {
         "resolution"
     ),
     "mapping": "Data Fit LeftOut Map Model Parameters Places Posterior Prediction "
-    "Tails Visits condition find_visits fit predictive_quantiles",
+    "Tails Timeline Visits at_time condition find_visits fit predictive_quantiles",
     "plot": "analysis_map covariance_match diagnosis error_maps map_check "
-    "map_parameters verification",
+    "map_parameters map_products verification",
     "xr": (
         "assigned_variance assimilate collocate diagnose export forcing_modes "
         "map_observations match_covariances perturb_forcing prepare run_departures "

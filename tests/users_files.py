@@ -17,6 +17,11 @@ def write_all(folder):
     _in_the_red_sea(profiles(60)).to_csv(folder / "bottles.csv", index=False)
     axes = {"lat": np.linspace(16, 27, 11), "lon": np.linspace(34, 43, 12)}
     bathymetry().assign_coords(axes).to_netcdf(folder / "bathymetry.nc")
+    _bent(bathymetry().assign_coords(axes)).to_netcdf(folder / "roms_grid.nc")
+    drifters = _in_the_red_sea(stations()).rename(columns={"salinity": "u"})
+    drifters.assign(u=drifters.u - 38, v=0.1).to_csv(
+        folder / "drifters.csv", index=False
+    )
     profiles(300).to_csv(folder / "profiles.csv", index=False)
     write_odv(_in_the_red_sea(profiles(60)), folder / "cruise_odv.txt")
     casts = stations().assign(
@@ -61,6 +66,14 @@ def bathymetry():
     axes = {"lat": np.linspace(38, 42, 11), "lon": np.linspace(4, 9, 12)}
     depth = xarray.DataArray(np.full((11, 12), 2000.0), axes, name="bathymetry")
     return depth.where(depth.lon < 8.5, -10).assign_attrs(positive="down", units="m")
+
+
+def _bent(depth):
+    """A grid as ROMS writes it, turned a little."""
+    lon, lat = np.meshgrid(depth.lon, depth.lat)
+    fields = {"lon_rho": lon - (lat - 21) / 9, "lat_rho": lat + (lon - 38) / 10}
+    fields |= {"h": abs(depth.values), "mask_rho": 1.0 * (depth.values > 0)}
+    return xarray.Dataset({k: (("eta_rho", "xi_rho"), x) for k, x in fields.items()})
 
 
 def profiles(count):

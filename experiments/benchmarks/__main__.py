@@ -14,7 +14,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from experiments.benchmarks.timing import Row, alone, machine
 
 CORE = "diva", "solver", "volume", "spectral", "pairs", "matching", "lorenz96", "enkf"
-WITH_FILES = "commands", "maps", "boxes", "archive", "dart", "tables", "withheld"
+WITH_FILES = (
+    "commands",
+    "maps",
+    "series",
+    "boxes",
+    "archive",
+    "dart",
+    "tables",
+    "withheld",
+)
 COLUMNS = "work", "first call", "warm", "peak memory", "peer", "ratio", "difference"
 
 

@@ -1,7 +1,8 @@
 """The whole `jaxobs map` command with no options, on real data with a withheld part.
 
 The peer is GPBoost's Vecchia approximation with 20 neighbours, at whichever of two
-Matérn smoothnesses scores better. Its time is that of its fit and its prediction alone.
+Matérn smoothnesses scores better, or in time at the first.
+Its time is that of its fit and its prediction alone.
 The score is the weighted interval score, twice the mean pinball loss of five quantiles,
 which ranks forecasts as the CRPS does. The tables are in the folder `data/withheld` of
 JAXOBS_DATA.
@@ -41,7 +42,7 @@ def described(quantiles, truth):
     return ", ".join(f"{name} {x:.3f}" for name, x in scores(quantiles, truth).items())
 
 
-def gpboost_quantiles(train, test, smoothness):
+def gpboost_quantiles(train, test, smoothness, in_time):
     import gpboost
 
     def on_sphere(table):
@@ -52,9 +53,17 @@ def gpboost_quantiles(train, test, smoothness):
     known, wanted = (
         on_sphere(x) if is_global else x[["lon", "lat"]].values for x in (train, test)
     )
+    if in_time:
+        days = (
+            pandas.to_datetime(x.time) - pandas.Timestamp("2016") for x in (train, test)
+        )
+        known, wanted = (
+            np.c_[since / pandas.Timedelta(days=1), x]
+            for since, x in zip(days, (known, wanted), strict=True)
+        )
     model = gpboost.GPModel(
         gp_coords=known,
-        cov_function="matern",
+        cov_function="matern_space_time" if in_time else "matern",
         cov_fct_shape=smoothness,
         gp_approx="vecchia",
         num_neighbors=20,
@@ -66,7 +75,7 @@ def gpboost_quantiles(train, test, smoothness):
     return predicted["mu"][:, None] + np.sqrt(predicted["var"])[:, None] * ndtri(LEVELS)
 
 
-def compared(name, every):
+def compared(name, every, times=None):
     tables = [
         pandas.read_csv(FOLDER / f"{name}_{x}.csv.gz")[::every]
         for x in ("train", "test")
@@ -77,6 +86,7 @@ def compared(name, every):
             table.to_csv(Path(folder, file), index=False)
         command = [sys.executable, "-m", "jaxobs", "map", "train.csv", "--var", "value"]
         command += [*grid, "--at", "test.csv", "--out", "map.nc"]
+        command += ["--times", times] if times else []
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
         run = partial(
             subprocess.run, command, cwd=folder, env=environment, capture_output=True
@@ -93,10 +103,14 @@ def compared(name, every):
     is_at_sea = np.isfinite(ours[:, 0])
     truth, peer, seconds = tables[1].value.values[is_at_sea], "GPBoost", None
     if has("gpboost"):
-        runs = {x: timed(partial(gpboost_quantiles, *tables, x), 1) for x in (0.5, 1.5)}
+        runs = {
+            x: timed(partial(gpboost_quantiles, *tables, x, bool(times)), 1)
+            for x in ((0.5,) if times else (0.5, 1.5))
+        }
         best = min(runs, key=lambda x: scores(runs[x][1][is_at_sea], truth)["score"])
         seconds, theirs = runs[best]
         peer += f" at smoothness {best} ({described(theirs[is_at_sea], truth)})"
+    name += " in time" if times else ""
     work = f"`jaxobs map`, {name}, at {truth.size:,} of {is_at_sea.size:,} places"
     return Row(
         work, first, warm, peak, peer, seconds, note=described(ours[is_at_sea], truth)
@@ -109,4 +123,5 @@ def cases(small):
         return []
     if small:
         return [partial(compared, "argo", 20)]
-    return [partial(compared, name, 1) for name in ("argo", "modis")]
+    in_time = partial(compared, "argo", 1, "2016-01-15/2016-03-15/1M")
+    return [partial(compared, "argo", 1), in_time, partial(compared, "modis", 1)]

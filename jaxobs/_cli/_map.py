@@ -24,7 +24,8 @@ from jaxobs._cli._reading import (
 from jaxobs._cli._running import mention_missing_kernel, running, staging
 
 _model, _output = panel("Error model"), panel("Output")
-_levels, _data = panel("Levels and seasons"), panel("Data")
+_levels, _data = panel("Levels, seasons and times"), panel("Data")
+_products = panel("Products")
 
 
 def map_command(
@@ -37,14 +38,30 @@ def map_command(
         ),
     ],
     var: Annotated[
-        str | None, Option(metavar="NAME", help="The variable to map.")
+        list[str] | None,
+        Option(
+            metavar="NAME", help="The variable to map. Give two to map them together."
+        ),
+    ] = None,
+    vector: Annotated[
+        str | None,
+        Option(
+            metavar="U,V",
+            help="Map these eastward and northward velocities as a current.",
+        ),
+    ] = None,
+    bearing: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN", help="Map a current from speeds along these directions."
+        ),
     ] = None,
     grid: Annotated[
         str | None,
         Option(
             metavar="FILE[:VARIABLE]",
-            help="A netCDF sea mask or bathymetry, or a DIVA folder. By default, "
-            "ETOPO5 round the data.",
+            help="A netCDF sea mask or bathymetry, a model's grid file, or a DIVA "
+            "folder. By default, ETOPO5 round the data.",
         ),
     ] = None,
     resolution: Annotated[
@@ -54,7 +71,7 @@ def map_command(
         ),
     ] = None,
     box: Annotated[
-        str | None, Option(metavar="W,E,S,N", help="That default grid's edges.")
+        str | None, Option(metavar="W,E,S,N", help="Map only within these edges.")
     ] = None,
     missing: Missing = None,
     column: Column = None,
@@ -74,6 +91,12 @@ def map_command(
         ),
     ] = None,
     log: Annotated[bool, _data("Analyse the logarithm.", "--log")] = False,
+    minimum: Annotated[
+        float | None, _data("The least that the variable can be.", "--min", metavar="V")
+    ] = None,
+    maximum: Annotated[
+        float | None, _data("The most that it can be.", "--max", metavar="V")
+    ] = None,
     drop_outliers: Annotated[
         float | None,
         _data("Map again without scores beyond this, such as 5.", metavar="SCORE"),
@@ -106,6 +129,17 @@ def map_command(
         str | None,
         _levels("Your own, as JFM,JAS or wet=11-4,dry=5-10.", metavar="MONTHS,..."),
     ] = None,
+    times: Annotated[
+        str | None,
+        _levels(
+            "Dates that each get a map, or 2016-01-15/2016-12-15/1M.",
+            metavar="T,...|A/B/STEP",
+        ),
+    ] = None,
+    time_length: Annotated[
+        float | None,
+        _levels("How long the field remembers. Else fitted.", metavar="DAYS"),
+    ] = None,
     three_d: Annotated[
         bool, _levels("Analyse the levels together.", "--three-d")
     ] = False,
@@ -119,7 +153,8 @@ def map_command(
         str | None,
         _model(
             "Correlation length in km, or one for each axis. Else fitted. Any "
-            "parameter may be given by level, as DEPTH:VALUE,...",
+            "parameter may be given by level, as DEPTH:VALUE,..., or as a field, "
+            "FILE:VARIABLE.",
             metavar="L|X,Y",
         ),
     ] = None,
@@ -148,6 +183,20 @@ def map_command(
     edge: Annotated[
         Literal["open", "closed"] | None,
         _model("Whether the sea goes on past the box, as by default."),
+    ] = None,
+    velocity: Annotated[
+        str | None,
+        _model(
+            "Stretch correlations along this flow: two numbers or fields.",
+            metavar="U,V",
+        ),
+    ] = None,
+    advection_time: Annotated[
+        float | None,
+        _model(
+            "How long a flow in m/s carries the field. Else it is in km.",
+            metavar="DAYS",
+        ),
     ] = None,
     uniform: Annotated[
         bool,
@@ -196,6 +245,22 @@ def map_command(
         Path | None,
         _output("A table of places at which to give the map.", metavar="FILE"),
     ] = None,
+    average: Annotated[
+        list[str] | None,
+        _products("A region's mean, with its error.", metavar="all|W,E,S,N|FILE:VAR"),
+    ] = None,
+    section: Annotated[
+        str | None, _products("Cut the levels along this line.", metavar="LON,LAT,...")
+    ] = None,
+    sea_floor: Annotated[
+        bool, _products("The map at each node's deepest level.", "--sea-floor")
+    ] = False,
+    draws: Annotated[
+        int, _products("Random draws from the posterior.", metavar="COUNT")
+    ] = 0,
+    plot_products: Annotated[
+        Path | None, _products("Draw them, and any trend, here.", metavar="FILE.png")
+    ] = None,
     attribute: Annotated[
         list[str] | None,
         _output("One of your own for the file, as title=Med.", metavar="NAME=TEXT"),
@@ -230,15 +295,17 @@ def map_command(
         from jaxobs.xr._mapping import is_case
 
         sources = expanded(observations)
-        fields = [
-            split_reference(x)[0] for x in (grid, background, *(covariate or ())) if x
-        ]
+        named = [grid, background, *(covariate or ()), *(average or ())]
+        for text in filter(None, (length, variance, noise, offset_variance, velocity)):
+            named += text.split(",")
+        fields = [split_reference(x)[0] for x in named if x]
         folders = [x for x in (*sources, *fields[: bool(grid)]) if is_case(x)]
         cases = [path for x in folders for path in case_files(x).values()]
         figures = {
             "analysis_map": plot,
             "map_parameters": plot_parameters,
             "map_check": plot_check,
+            "map_products": plot_products,
         }
         check_names(
             out, figures.values(), [*sources, *fields, *cases, *filter(None, [at])]
@@ -254,9 +321,27 @@ def map_command(
             from jaxobs.plot._map_parameters import NO_FIELDS
 
             raise ValueError(NO_FIELDS)
+        if plot_products and not (
+            times or average or section or sea_floor or by == "year"
+        ):
+            from jaxobs.plot._map_products import NO_PRODUCTS
+
+            raise ValueError(NO_PRODUCTS)
         result = map_observations(
             sources if sources[1:] else sources[0],
             var,
+            vector=vector,
+            bearing=bearing,
+            times=times,
+            time_length=time_length,
+            minimum=minimum,
+            maximum=maximum,
+            velocity=_velocity(velocity),
+            advection_time=advection_time,
+            average=average or (),
+            section=_numbers("--section", section),
+            sea_floor=sea_floor,
+            draws=draws,
             grid=grid,
             resolution=resolution,
             levels=_numbers("--levels", levels),
@@ -317,7 +402,12 @@ def _numbers(option: str, text: str | None) -> list[float] | None:
 
 
 def _parameter(option: str, text: str | None) -> Any:
-    """Read one number, one for each axis, or pairs of a depth and a value."""
+    """Read a number or a field, one for each axis, or pairs of a depth and a value."""
+    if text is not None and any(map(_is_a_field, text.split(","))):
+        parts = [
+            x if _is_a_field(x) else _parameter(option, x) for x in text.split(",")
+        ]
+        return parts if parts[1:] else parts[0]
     if text is None or ":" not in text:
         numbers = _numbers(option, text)
         return numbers[0] if numbers and len(numbers) == 1 else numbers
@@ -325,6 +415,22 @@ def _parameter(option: str, text: str | None) -> Any:
     if any(len(pair) != 2 for pair in pairs):
         raise ValueError(f"{option} by level takes DEPTH:VALUE,...; got {text!r}.")
     return {pair[0]: pair[1] for pair in pairs}
+
+
+def _is_a_field(text: str) -> bool:
+    return (
+        bool(re.search(r"\.(nc4?|cdf|zarr)/?(:|$)", text))
+        or Path(text.rpartition(":")[0] or text).is_file()
+    )
+
+
+def _velocity(text: str | None) -> list | None:
+    velocity = _parameter("--velocity", text)
+    if text is not None and not isinstance(velocity, list):
+        raise ValueError(
+            f"--velocity takes two numbers or fields, as U,V; got {text!r}."
+        )
+    return velocity
 
 
 def _number_or_name(text: str | None) -> Any:

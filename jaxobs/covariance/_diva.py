@@ -219,7 +219,7 @@ def _terms(B: Diva) -> tuple[Rows, ...]:
     norm = Norm(B.mesh, B.mesh.spread(B.grid.mask), lengths, variance)
     frame = B.grid.frame
     if B.norm == "hessian":
-        terms = norm.hessian(spherical=frame.spherical)
+        terms = norm.hessian(bent_axes=2 if frame.curved else int(frame.spherical))
     else:
         terms = norm.laplacian()
     if B.velocity is not None:

@@ -94,6 +94,8 @@ class _Line(eqx.Module):
 
     def __init__(self, grid: Grid, axis: int, length: Array, passes: int) -> None:
         frame = grid.frame
+        if frame.curved:
+            raise ValueError("A recursive filter needs a grid with straight axes.")
 
         def by_line(values: np.ndarray) -> np.ndarray:
             lines = np.moveaxis(values, -1 - axis, 0).reshape(frame.axes[axis].size, -1)

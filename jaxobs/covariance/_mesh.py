@@ -55,25 +55,28 @@ class _Extension(NamedTuple):
     steps: NDArray
 
 
-def make_mesh(frame: Frame, edge: str) -> Mesh:
-    """Return the mesh of a grid. The last few are kept, since planning is slow."""
-    mesh = _build(frame, edge)
+def make_mesh(frame: Frame, edge: str, derivatives: int = 2) -> Mesh:
+    """Return the mesh for a norm of so many derivatives, or of three in a volume.
+
+    The last few are kept, since planning is slow.
+    """
+    mesh = _build(frame, edge, max(derivatives, len(frame.axes)))
     # Inside `jit` these arrays are constants, which XLA would spend seconds folding.
     return lax.optimization_barrier(mesh) if is_staged() else mesh
 
 
 @functools.lru_cache(maxsize=4)
-def _build(frame: Frame, edge: str) -> Mesh:
+def _build(frame: Frame, edge: str, reach: int) -> Mesh:
     axes = [_extend(frame, axis, edge) for axis in range(len(frame.axes))]
     extended = frame.footprint[np.ix_(*(axis.nearest for axis in reversed(axes)))]
     periodic = tuple(period is not None for period in reversed(frame.periods))
-    plan = make_plan(extended, reach=max(extended.ndim, 2), periodic=periodic)
+    plan = make_plan(extended, reach=reach, periodic=periodic)
 
     at = np.unravel_index(np.asarray(plan.sites), extended.shape)[::-1]
     source = tuple(axis.nearest[i] for axis, i in zip(axes, at, strict=True))[::-1]
     widths = [frame.widths(k)[source] * a.widths[at[k]] for k, a in enumerate(axes)]
     steps = [frame.steps(k)[source] * a.steps[at[k]] for k, a in enumerate(axes)]
-    if frame.spherical:  # Meridians go on converging in the halo.
+    if frame.has_lon_lat_axes:  # Meridians go on converging in the halo.
         cosine = np.cos(np.radians(axes[1].coordinates))
         shrink = cosine[at[1]] / cosine[axes[1].before + source[-2]]
         widths[0], steps[0] = shrink * widths[0], shrink * steps[0]
@@ -97,7 +100,7 @@ def _extend(frame: Frame, axis: int, edge: str) -> _Extension:
     room = np.full(2, np.inf)
     if edge == "closed" or axis == 2 or frame.periods[axis] is not None:
         room[:] = 0
-    elif frame.spherical:  # Half-way round the globe, or as far as the pole.
+    elif frame.has_lon_lat_axes:  # Half-way round the globe, or as far as the pole.
         room = np.abs(
             180 / outwards if axis == 0 else (90 * np.sign(outwards) - ends) / outwards
         )

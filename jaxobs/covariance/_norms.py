@@ -47,22 +47,28 @@ class Norm:
         self.volume = mesh.widths.prod(axis=0)
         self.weight = self.volume * self.density
 
-    def hessian(self, *, spherical: bool) -> list[Rows]:
-        """The paper's norm. A derivative counts only where all its nodes are sea."""
+    def hessian(self, *, bent_axes: int) -> list[Rows]:
+        """The paper's norm. A derivative counts only where all its nodes are sea.
+
+        The lines along the first `bent_axes` axes are not straight, as parallels.
+        """
         terms = [self._rows({self.here: self.sea}, self.weight, hold_land=True)]
         for axis in self.axes:
             ahead, length = self._step(axis, 1), self.lengths[axis]
             section = self.weight * length**2 / self.mesh.widths[axis]
             weight = 2 * self._mean(section, [ahead]) * self.mesh.steps[axis]
             terms.append(self._rows(self._slope(axis, 1), weight))
-            curvature = self._curvature(axis, converging=spherical and axis == 0)
+            curvature = self._curvature(axis, is_bent=axis < bent_axes)
             terms.append(self._rows(curvature, self.weight * length**4))
         if len(self.axes) == 2:
-            terms.append(self._twist())
+            terms.append(self._twist(is_bent=bent_axes == 2))
         return terms
 
-    def laplacian(self) -> list[Rows]:
-        """DIVAnd's norm: no flux through the coast."""
+    def laplacian(self, *, is_smoother: bool = False) -> list[Rows]:
+        """DIVAnd's norm: no flux through the coast.
+
+        In a volume, or if it `is_smoother`, it has a third derivative.
+        """
         parts: list = [(1, {self.here: self.sea})]
         for axis in self.axes:
             for side in (-1, 1):
@@ -70,7 +76,7 @@ class Norm:
                 parts.append((flux, {self.here: 1, self._step(axis, side): -1}))
         helmholtz = _combine(parts)
         terms = [self._rows(helmholtz, self.weight, hold_land=True)]
-        if len(self.axes) < 3:
+        if len(self.axes) < 3 and not is_smoother:
             return terms
         root = _combine([(jnp.sqrt(self.density), helmholtz)])
         for axis in self.axes:
@@ -108,21 +114,21 @@ class Norm:
         rate = side * self._joined([offset]) / self._distance(axis, side)
         return {self.here: -rate, offset: rate}
 
-    def _curvature(self, axis: int, *, converging: bool) -> Difference:
+    def _curvature(self, axis: int, *, is_bent: bool) -> Difference:
         both = self._joined([self._step(axis, -1), self._step(axis, 1)])
         rate = 2 * both / (self._distance(axis, -1) + self._distance(axis, 1))
         parts = [(side * rate, self._slope(axis, side)) for side in (-1, 1)]
-        if converging:
-            # Parallels are not straight: f_xx gains -tan(lat) f_y / radius.
-            width = self.mesh.widths[0]
-            faces = sum(1.0 * self._joined([self._step(1, side)]) for side in (-1, 1))
+        if is_bent:
+            # Along a parallel, for example, f_xx gains -tan(lat) f_y / radius.
+            width, across = self.mesh.widths[axis], 1 - axis
+            faces = sum(1.0 * self._joined([self._step(across, k)]) for k in (-1, 1))
             for side in (-1, 1):
-                slope = self._slope(1, side)
+                slope = self._slope(across, side)
                 bend = sum(c * self._at(width, offset) for offset, c in slope.items())
                 parts.append((both * bend / width / jnp.maximum(faces, 1), slope))
         return _combine(parts)
 
-    def _twist(self) -> Rows:
+    def _twist(self, *, is_bent: bool) -> Rows:
         """The term 2 f_xy^2, on the cell ahead of each node."""
         east, north, far = corners = [(0, 1), (1, 0), (1, 1)]
         dx, dy = self.mesh.steps
@@ -131,6 +137,10 @@ class Norm:
         stiffness = self.density * (self.lengths[0] * self.lengths[1]) ** 2
         weight = 2 * self._mean(stiffness, corners) * self._mean(dx, [north]) * dy
         difference = {self.here: lower, east: -lower, north: -upper, far: upper}
+        if is_bent:  # Where rows spread apart, f_xy gains -f_y times that rate.
+            rate = -lower * jnp.log(self._at(dy, east) / dy) / 2
+            rise = {self.here: -1, east: -1, north: 1, far: 1}
+            difference = _combine([(1, difference), (rate, rise)])
         return self._rows(difference, weight)
 
     def _rows(

@@ -58,6 +58,8 @@ class Spectral(Gridded, FromRoot):
         truncation: int | None = None,
     ) -> None:
         self._set_scales(grid, length, variance)
+        if grid.frame.curved:
+            raise ValueError("`Spectral` needs a grid with straight axes.")
         if grid.frame.spherical:
             check_one_length(length)
             if padding is not None:

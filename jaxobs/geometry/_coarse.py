@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxobs.geometry._curved import Curved
 from jaxobs.geometry._frame import Frame
 
 _FEWEST = 8  # Nodes on an axis that is thinned.
@@ -21,5 +22,8 @@ def thinned(frame: Frame, strides: Sequence[int]) -> list[NDArray]:
 
 
 def coarse_frame(frame: Frame, kept: Sequence[NDArray], footprint: NDArray) -> Frame:
-    axes = tuple(axis[own] for axis, own in zip(frame.axes, kept, strict=True))
-    return Frame(axes, frame.periods, footprint, spherical=frame.spherical)
+    axes = tuple(axis[nodes] for axis, nodes in zip(frame.axes, kept, strict=True))
+    curved = frame.curved and Curved(*(x[np.ix_(*kept[1::-1])] for x in frame.curved))
+    return Frame(
+        axes, frame.periods, footprint, spherical=frame.spherical, curved=curved
+    )

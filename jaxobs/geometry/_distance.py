@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jaxobs._linalg import root_or_zero
-from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
+from jaxobs.geometry._curved import EARTH_RADIUS_KM
+from jaxobs.geometry._frame import Frame
 
 
 def node_positions(frame: Frame) -> Float[NDArray, "node axis"]:
@@ -23,7 +24,7 @@ def node_positions(frame: Frame) -> Float[NDArray, "node axis"]:
         raise ValueError(
             "This works with distances on a 1-D or 2-D grid, and the grid has 3 axes."
         )
-    return np.stack([axis.ravel() for axis in np.meshgrid(*frame.axes)], axis=1)
+    return np.stack([axis.ravel() for axis in frame.positions()], axis=1)
 
 
 def on_sphere(positions: Any) -> Any:

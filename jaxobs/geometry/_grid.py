@@ -1,4 +1,4 @@
-"""Rectilinear grids with a land mask."""
+"""Grids with a land mask."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,16 +10,17 @@ from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from jaxobs._checks import as_array, is_traced, known_false, on_host
+from jaxobs.geometry._curved import Curved, filled
 from jaxobs.geometry._frame import Floats, Frame
 from jaxobs.geometry._interpolation import Interpolation, interpolate
 
 
 class Grid(eqx.Module):
-    """A rectilinear grid whose `mask` is true at sea.
+    """A grid whose `mask` is true at sea.
 
-    Fields are indexed [y, x], or [depth, y, x]. Build one with `Grid.cartesian` or
-    `Grid.spherical`, outside `jit`. Axes may be unevenly spaced, and may ascend
-    or descend.
+    Fields are indexed [y, x], or [depth, y, x]. Build one with `Grid.cartesian`,
+    `Grid.spherical` or `Grid.curvilinear`, outside `jit`. Axes may be unevenly spaced,
+    and may ascend or descend.
 
     >>> grid = Grid.cartesian([0.0, 1.0, 2.0], [0.0, 10.0])
     >>> grid.shape
@@ -96,6 +97,44 @@ class Grid(eqx.Module):
         off_pole = np.abs(axes[1])[:, None] < 90 - 1e-4
         footprint = _footprint(mask, axes) & off_pole
         return cls._from(Frame(axes, periods, footprint, spherical=True))
+
+    @classmethod
+    def curvilinear(
+        cls,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        depth: ArrayLike | None = None,
+        *,
+        mask: ArrayLike | None = None,
+    ) -> "Grid":
+        """Build a grid from each node's longitude and latitude, on (y, x).
+
+        Its lines must cross at right angles, as those of ocean models do. It may cover
+        a pole, and is periodic in x if its last column lies beside its first. Lengths
+        are in km, and a pair of them is along the grid's own x and y. `axes` only
+        numbers the nodes. Points are located on the host, so they cannot be traced.
+        """
+        lon, lat = np.array(lon, np.float64), np.array(lat, np.float64)
+        if lon.ndim != 2 or lon.shape != lat.shape or min(lon.shape) < 2:
+            raise ValueError(
+                f"`lon` and `lat` need one shape (y, x), got {lon.shape} and "
+                f"{lat.shape}."
+            )
+        axes = tuple(np.arange(size, dtype=np.float64) for size in lon.shape[::-1])
+        axes += () if depth is None else (_axis("depth", depth),)
+        footprint = _footprint(mask, axes)
+        sea = footprint.reshape(-1, *lon.shape).sum(axis=0) > 0
+        is_known = np.isfinite(lon) & (np.abs(lat) <= 90 + 1e-4)
+        if (sea & ~is_known).any():
+            raise ValueError(
+                "Every sea node needs a `lon`, and a `lat` between -90 and 90. Are "
+                "longitude and latitude swapped?"
+            )
+        curved = Curved(filled(lon, is_known), filled(lat, is_known))
+        curved.check(sea)
+        period = float(lon.shape[1]) if curved.goes_round() else None
+        periods = (period, None, None)[: len(axes)]
+        return cls._from(Frame(axes, periods, footprint, spherical=True, curved=curved))
 
     @classmethod
     def _from(cls, frame: Frame) -> "Grid":

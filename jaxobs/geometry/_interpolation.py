@@ -9,18 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from numpy.typing import NDArray
 
 from jaxobs._checks import as_array, is_traced
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows
 from jaxobs._status import Status
 from jaxobs.geometry._frame import Frame
+from jaxobs.geometry._locate import in_curved_cells
 
 
 class Interpolation(eqx.Module):
     """The observation operator H, from `Grid.interpolation`.
 
     `status` says which points it reaches, and `positions` are their coordinates.
+    `in_nodes` has the same positions as fractional numbers of the nodes on each axis.
 
     >>> from jaxobs.geometry import Grid
     >>> H = Grid.cartesian([0.0, 1.0, 2.0]).interpolation([0.5, 3.0])
@@ -33,6 +36,7 @@ class Interpolation(eqx.Module):
     rows: Rows  # Over the flattened grid.
     status: Int[Array, " obs"]
     positions: Float[Array, "obs axis"]
+    in_nodes: Float[Array, "obs axis"]
     frame: Frame = eqx.field(static=True)
 
     def apply(self, field: Float[ArrayLike, "*grid"]) -> Float[Array, " obs"]:
@@ -75,25 +79,45 @@ def interpolate(
 
     Points that lie on the host are located there, which spares a compilation.
     """
+    on_axes = coordinates
+    if frame.curved:
+        if is_traced(coordinates):
+            raise TypeError("On a curvilinear grid, locate the points outside `jit`.")
+        coordinates = tuple(map(np.asarray, coordinates))
+        on_axes = *_on_curved_axes(frame, *coordinates[:2]), *coordinates[2:]
     if is_traced(mask) or any(isinstance(x, jax.Array) for x in coordinates):
-        return _compiled(jnp, frame, mask, coordinates)
-    with np.errstate(
-        over="ignore", invalid="ignore"
-    ):  # A fill value is simply outside.
-        return jax.device_put(_multilinear(np, frame, np.asarray(mask), coordinates))
+        return _compiled(jnp, frame, mask, coordinates, on_axes)
+    with np.errstate(over="ignore", invalid="ignore"):  # A fill is simply outside.
+        H = _multilinear(np, frame, np.asarray(mask), coordinates, on_axes)
+    return jax.device_put(H)
+
+
+def _on_curved_axes(frame: Frame, lon: NDArray, lat: NDArray) -> list[NDArray]:
+    """Return positions on a curvilinear grid's axes, and -1 for those outside it."""
+    assert frame.curved is not None
+    lon = np.where(np.abs(lat) <= 90, lon, np.nan)
+    with np.errstate(invalid="ignore"):
+        brackets = in_curved_cells(*frame.curved, lon, lat)
+    positions = []
+    for axis, period, cell in zip(frame.axes, frame.periods, brackets, strict=False):
+        nodes = np.append(axis, period or np.nan)
+        between = nodes[cell.first] + cell.share * np.diff(nodes)[cell.first]
+        positions.append(np.nan_to_num(between, nan=-1))
+    return positions
 
 
 def _multilinear(
-    xp: ModuleType, frame: Frame, mask: Any, coordinates: tuple[Any, ...]
+    xp: ModuleType, frame: Frame, mask: Any, coordinates: tuple, on_axes: tuple
 ) -> Interpolation:
     """Compute H with the array library `xp`, which is NumPy or `jax.numpy`."""
     positions = xp.column_stack(coordinates)
     known = xp.isfinite(positions).all(axis=1)
-    points = xp.where(known[:, None], positions, 0)
+    points = xp.where(known[:, None], xp.column_stack(on_axes), 0)
     offsets = tuple(itertools.product((0, 1), repeat=mask.ndim))
-    sites, weights, inside, stride = 0, 1, known, 1
+    sites, weights, inside, stride, in_nodes = 0, 1, known, 1, []
     for axis, size in enumerate(reversed(mask.shape)):
         cell, fraction, within = _locate(xp, frame, axis, points[:, axis])
+        in_nodes.append(cell + fraction.clip(0, 1))
         far = np.array(offsets, np.int32)[None, :, -1 - axis]
         sites += stride * ((cell[:, None] + far) % size)
         weights *= xp.where(far, fraction[:, None], 1 - fraction[:, None])
@@ -116,7 +140,8 @@ def _multilinear(
         Status.USED,
     )
     rows = Rows(xp.asarray(sites, np.int32), weights, offsets)
-    return Interpolation(rows, status.astype(xp.int8), positions, frame)
+    in_nodes = xp.column_stack(in_nodes).astype(positions.dtype)
+    return Interpolation(rows, status.astype(xp.int8), positions, in_nodes, frame)
 
 
 _compiled = jax.jit(_multilinear, static_argnums=(0, 1))
@@ -132,7 +157,7 @@ def _locate(
     slack = 1e-9 * np.diff(nodes).min().item()
     if period := frame.periods[axis]:
         nodes = np.append(nodes, period)
-    if period := (360.0 if frame.spherical and axis == 0 else period):
+    if period := (360.0 if frame.has_lon_lat_axes and axis == 0 else period):
         along -= period * xp.floor((along + slack) / period)
     nodes = xp.asarray(nodes, points.dtype)
     cell = xp.clip(xp.searchsorted(nodes, along, side="right") - 1, 0, nodes.size - 2)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from jaxobs.geometry._curved import Curved
 from jaxobs.geometry._distance import on_sphere
 
 _EDGE = 1e-4  # Of a cell: single-precision coordinates miss by that much.
@@ -68,7 +69,7 @@ def corners(lon: NDArray, lat: NDArray, x: NDArray, y: NDArray) -> Corners:
         nodes = np.arange(lat.size * lon.size).reshape(lat.size, lon.size)
     else:
         nodes = _across_the_fold(lon, lat)
-        along, up = _in_curved_cells(lon.ravel()[nodes], lat.ravel()[nodes], x, y)
+        along, up = in_curved_cells(lon.ravel()[nodes], lat.ravel()[nodes], x, y)
 
     def near_then_far(axis: Bracket) -> list[tuple[NDArray, NDArray]]:
         far, swap = np.minimum(axis.share, 1 - axis.share), axis.share > 0.5
@@ -125,13 +126,14 @@ def _across_the_fold(lon: NDArray, lat: NDArray) -> NDArray:
     return nodes
 
 
-def _in_curved_cells(
+def in_curved_cells(
     lon: NDArray, lat: NDArray, x: NDArray, y: NDArray
 ) -> tuple[Bracket, Bracket]:
     """Try the cells whose centres are nearest, until one holds the point."""
     width = lon.shape[1]
     nodes = on_sphere(np.c_[lon.ravel(), lat.ravel()]).reshape(*lon.shape, 3)
-    row, column = np.indices((len(lon) - 1, width - 1 + _closes(nodes))).reshape(2, -1)
+    shape = len(lon) - 1, width - 1 + Curved(lon, lat).goes_round()
+    row, column = np.indices(shape).reshape(2, -1)
     cells = np.array(
         [(row + j) * width + (column + i) % width for j in (0, 1) for i in (0, 1)]
     )
@@ -159,12 +161,6 @@ def _in_curved_cells(
         Bracket(column, (column + 1) % width, shares[0]),
         Bracket(row, row + 1, shares[1]),
     )
-
-
-def _closes(nodes: NDArray) -> bool:
-    """Whether the last column lies beside the first."""
-    gap, step = (np.linalg.norm(nodes[:, -1] - nodes[:, k], axis=1) for k in (0, -2))
-    return nodes.shape[1] > 3 and bool(np.mean(gap < 1.5 * step) > 0.5)
 
 
 def _offsets(lon: NDArray, lat: NDArray, x: NDArray, y: NDArray) -> NDArray:

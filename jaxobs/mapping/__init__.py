@@ -16,7 +16,9 @@ from jaxobs.mapping._posterior import (
     condition,
 )
 from jaxobs.mapping._repeats import Visits, find_visits
+from jaxobs.mapping._series import at_time
 from jaxobs.mapping._tails import predictive_quantiles
+from jaxobs.mapping._timeline import Timeline
 
 __all__ = [
     "Data",
@@ -29,7 +31,9 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Tails",
+    "Timeline",
     "Visits",
+    "at_time",
     "condition",
     "find_visits",
     "fit",

@@ -28,6 +28,11 @@ class Places(eqx.Module):
         phase: The time from the middle of its season, in quarters of a year.
         duration: The span about that time within which a new observation may fall, in
             the same units.
+        time: For a model with a timeline, the time in days.
+        component: For a pair, 0 or 1 for the variable. For a vector, 0 for the eastward
+            velocity and 1 for the northward.
+        bearing: For a vector, in place of `component`: the direction of the speed that
+            is measured, in degrees clockwise from north, or from the y axis.
     """
 
     H: Interpolation
@@ -37,6 +42,9 @@ class Places(eqx.Module):
     noise: Float[Array, " point"]
     phase: Float[Array, " point"]
     duration: Float[Array, " point"]
+    time: Float[Array, " point"]
+    component: Int[Array, " point"]
+    bearing: Float[Array, " point"]
 
     def __init__(
         self,
@@ -48,6 +56,9 @@ class Places(eqx.Module):
         noise: ArrayLike = 1.0,
         phase: ArrayLike = 0.0,
         duration: ArrayLike = 0.0,
+        time: ArrayLike = 0.0,
+        component: ArrayLike = 0,
+        bearing: ArrayLike | None = None,
     ) -> None:
         if not isinstance(H, Interpolation):
             raise TypeError("`H` must come from `Grid.interpolation`.")
@@ -57,6 +68,10 @@ class Places(eqx.Module):
         self.noise = _for_each("noise", noise, H, np.float64)
         self.phase = _for_each("phase", phase, H, np.float64)
         self.duration = _for_each("duration", duration, H, np.float64)
+        self.time = _for_each("time", time, H, np.float64)
+        self.component = _for_each("component", component, H, np.int32)
+        bearing = 90 - 90 * on_host(self.component) if bearing is None else bearing
+        self.bearing = _for_each("bearing", bearing, H, np.float64)
         self.covariates = None
         if covariates is not None:
             self.covariates = as_float64("covariates", covariates)
@@ -65,12 +80,19 @@ class Places(eqx.Module):
                     f"`covariates` needs shape ({H.status.size}, covariate), got "
                     f"{self.covariates.shape}."
                 )
-        require({"`noise` must be positive.": ~(on_host(self.noise) <= 0)})
+        noises, components = on_host((self.noise, self.component))
+        require(
+            {
+                "`noise` must be positive.": ~(noises <= 0),
+                "`component` must be 0 or 1.": (components == 0) | (components == 1),
+            }
+        )
 
     @property
     def is_reached(self) -> Bool[Array, " point"]:
         """Whether each is at sea, and has all that the model must know."""
-        is_known = (self.season >= 0) & jnp.isfinite(self.noise + self.phase)
+        numbers = self.noise + self.phase + self.time + self.bearing
+        is_known = (self.season >= 0) & jnp.isfinite(numbers)
         if self.covariates is not None:
             is_known &= jnp.isfinite(self.covariates).all(axis=1)
         return is_known & (self.H.status == Status.USED)
@@ -79,7 +101,7 @@ class Places(eqx.Module):
 class Learnt(NamedTuple):
     """The columns of the `Data` that a fit changes.
 
-    A row below a detection limit stands for that fact by a value and an added noise.
+    A row beyond a limit stands for that fact by a value and an added noise.
     An offset's weight is a factor on its prior precision, which all its rows hold.
     """
 
@@ -100,11 +122,13 @@ class Data(eqx.Module):
         values: The observations. NaN means missing.
         weights: A factor on the precision of each. A fit gives outliers small ones.
         site: A number below the count of rows. Rows with the same one share a part of
-            their noise, and must have the same position and season.
+            their noise, and must have the same place: its position, season, time,
+            component and bearing.
         count: How many samples each row is the mean of.
         scatter: The variance of those samples about their mean.
         limit: For a row that was below a detection limit, that limit, and else NaN.
             The row's value is then only a first guess, which a fit replaces.
+        is_above: Marks the rows that were above their `limit` instead.
         extra_noise: A known variance that is added to each row's noise.
     """
 
@@ -115,6 +139,7 @@ class Data(eqx.Module):
     count: Float[Array, " obs"]
     scatter: Float[Array, " obs"]
     limit: Float[Array, " obs"]
+    is_above: Bool[Array, " obs"]
     limit_noise: Float[Array, " obs"]
     extra_noise: Float[Array, " obs"]
     offset_weights: Float[Array, " obs"]
@@ -130,6 +155,7 @@ class Data(eqx.Module):
         count: ArrayLike = 1.0,
         scatter: ArrayLike = 0.0,
         limit: ArrayLike = np.nan,
+        is_above: ArrayLike = False,
         extra_noise: ArrayLike = 0.0,
     ) -> None:
         self.places = places if isinstance(places, Places) else Places(places)
@@ -141,6 +167,7 @@ class Data(eqx.Module):
         self.count = _for_each("count", count, H, np.float64)
         self.scatter = _for_each("scatter", scatter, H, np.float64)
         self.limit = _for_each("limit", limit, H, np.float64)
+        self.is_above = _for_each("is_above", is_above, H, np.bool_)
         self.limit_noise = _for_each("limit_noise", 0.0, H, np.float64)
         self.extra_noise = _for_each("extra_noise", extra_noise, H, np.float64)
         self.offset_weights = _for_each("offset_weights", 1.0, H, np.float64)
@@ -182,7 +209,7 @@ def _neighbours(places: Places, values: Array) -> NDArray:
         return np.full((season.size, NEIGHBOURS), -1, np.int32)
     is_used = np.asarray(H.status) == Status.USED
     is_used &= is_traced(values) or np.isfinite(np.asarray(values))
-    return nearest_rows(H.frame, np.asarray(H.positions), np.asarray(season), is_used)
+    return nearest_rows(np.asarray(H.in_nodes), np.asarray(season), is_used)
 
 
 def _for_each(name: str, value: Any, H: Interpolation, dtype: type) -> Array:

@@ -16,6 +16,7 @@ from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._guess import make_space
 from jaxobs.mapping._model import GAUSSIAN, Model, Parameters, Tails
+from jaxobs.mapping._nearby import RENEWALS, with_nearby
 from jaxobs.mapping._posterior import NOT_FINITE, check_data
 from jaxobs.mapping._search import begin
 from jaxobs.mapping._space import Space
@@ -64,6 +65,7 @@ def fit(
     variance: Any = None,
     noise: Any = None,
     offset_variance: Any = None,
+    time_length: Any = None,
     stationary: bool = False,
     anisotropic: bool = False,
     heavy_tails: bool = True,
@@ -79,6 +81,8 @@ def fit(
         model, data: As for `condition`.
         length, variance, noise, offset_variance: Values to hold, as `Parameters` takes
             them. In a volume, `length` is a tuple in which None marks what to fit.
+        time_length: Likewise, for a model with a timeline. Such a model is fitted to
+            each row's density given a few rows near it in space and time.
         stationary: Fit constants. By default the length, the aspect ratio, the variance
             and the noise vary in space if the data show that they do. In a volume they
             vary only in depth.
@@ -95,11 +99,14 @@ def fit(
     """
     check_choice("method", method, tuple(SCORES))
     check_data(model, data)
+    if model.timeline and (method != "likelihood" or stride > 1):
+        raise ValueError("A timeline is fitted by its likelihood, on the whole grid.")
     given = {
         "length": length,
         "variance": variance,
         "noise": noise,
         "offset_variance": offset_variance,
+        "time_length": time_length,
     }
     is_constant = stationary or method != "likelihood"
     space = make_space(
@@ -118,7 +125,10 @@ def fit(
     if stride > 1:
         coarse, coarse_space = thinning.model(model), thinning.space(space)
         coarse_data = thinning.data(data, coarse.grid)
-    coarse.plan.require_memory(factors=2 + (method != "likelihood"))
+    if model.timeline:
+        coarse_space = with_nearby(model, space, data, begin(space).point)
+    else:
+        coarse.plan.require_memory(factors=2 + (method != "likelihood"))
 
     advance = partial(step, coarse, coarse_space, method=method)
     tails = Tails(*np.array(_FIRST_TAILS if heavy_tails else GAUSSIAN))
@@ -127,7 +137,9 @@ def fit(
         state = lax.while_loop(lambda state: ~_is_done(state), advance, state)
     else:
         while not _is_done(state):
-            state = advance(state)
+            state = step(coarse, coarse_space, state, method=method)
+            if model.timeline and state.search.steps in RENEWALS:
+                coarse_space = with_nearby(model, space, data, state.search.point)
             if progress:
                 progress(int(state.search.steps))
         require({NOT_FINITE: np.isfinite(on_host(state.search.gain))})

@@ -12,21 +12,29 @@ from jaxobs._linalg import dot
 from jaxobs.geometry._frame import Frame
 from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
+from jaxobs.mapping._effects import between_knots
 from jaxobs.mapping._lattice import make_lattice
 from jaxobs.mapping._model import GAUSSIAN, Model, Parameters
 from jaxobs.mapping._posterior import observed
-from jaxobs.mapping._prior import between_knots
-from jaxobs.mapping._space import ASPECT, FIELDS, LENGTH, NAMES, Space
+from jaxobs.mapping._space import ASPECT, FIELDS, LENGTH, NAMES, Space, present
 
 # The shares of the anomalies' variance at which the components start.
 _FIELD, _NOISE, _OFFSET, _LEAST_MEAN, _TREND = 0.7, 0.15, 0.05, 0.1, 0.1
 # The lengths that a fit may reach, in cells. Rounding grows as the fourth power.
 SHORTEST, LONGEST = 0.25, 250.0
+_LONGEST_CURRENTS = 40.0  # Their norm's grows as the sixth.
 _LEAST = 1e-6  # Of a variance, as a share of its guess.
 _ROWS_PER_CONTROL, _CONTROLS = 32, (36, 400)
 # How far the logarithm of each constant may be from a guess that only the data's own
 # variance informs. Parameters that are given as a start are trusted more.
-_PRIOR_STD, _FROM_A_START = np.array([1.2, 1.0, 1.3, 2.2, 2.0, 1.5, 2.0, 2.0, 2.5]), 0.6
+_PRIOR_STDS = {"length": 1.2, "aspect": 1.0, "variance": 1.3, "noise": 2.2}
+_PRIOR_STDS |= {"mean_variance": 1.5, "site_share": 2.5, "correlation": 1.0}
+_PRIOR_STD, _FROM_A_START = np.array([_PRIOR_STDS.get(x, 2.0) for x in NAMES]), 0.6
+# These differ too much from level to level to be taken from a start.
+_FROM_THE_DATA = (
+    *("mean_variance", "cycle_variance"),
+    *("variance_ratio", "noise_ratio", "offset_ratio"),
+)
 
 
 def make_space(
@@ -53,8 +61,10 @@ def make_space(
             "`anisotropic` fits the lengths of a plane, so give it or `length`."
         )
     guess, rounding = on_host(first_guess(model, data))
-    if start is not None:  # The seasons' means differ too much from level to level.
-        guess = on_host(start._replace(mean_variance=guess.mean_variance))
+    if start is not None:
+        guess = on_host(
+            start._replace(**{x: getattr(guess, x) for x in _FROM_THE_DATA})
+        )
     guessed = (
         guess.length if isinstance(guess.length, tuple) else (guess.length,) * ndim
     )
@@ -65,18 +75,19 @@ def make_space(
         ),
         offset_variance=guess.offset_variance * has_offsets,
         # `Space.parameters` fills this in.
-        coastal_length=() if model.uniform and ndim < 3 else None,
+        coastal_length=()
+        if model.uniform and ndim < 3 and not model.timeline
+        else None,
         inflation=1.0,
         doubt=0.0,
     )._replace(**{name: x for name, x in given.items() if x is not None})
-    is_free = {name: given.get(name) is None for name in NAMES} | {
+    is_free = {
+        name: is_present and given.get(name) is None
+        for name, is_present in zip(NAMES, present(model), strict=True)
+    } | {
         "length": lengths[0] is None,
         "aspect": lengths[-1] is None and (anisotropic or ndim == 3),
-        "mean_variance": model.season_means,
-        "trend_variance": len(model.trends) > 0,
-        "seasonal_share": model.fields > 1,
     }
-    is_free["offset_variance"] &= model.cruises > 0
     may_vary = np.array([is_free[name] for name in NAMES[:FIELDS]])
     may_vary[ASPECT] = lengths[-1] is None and ndim > 1
     may_vary[LENGTH] &= ndim < 3
@@ -85,7 +96,8 @@ def make_space(
     limits = np.array([-np.inf, np.inf])
     if is_free["length"]:
         cells = cell_widths(frame)[:2]
-        reach = np.array([SHORTEST * stride * cells.max(), LONGEST * cells.min()])
+        longest = _LONGEST_CURRENTS if model.currents else LONGEST
+        reach = np.array([SHORTEST * stride * cells.max(), longest * cells.min()])
         limits = xp.log(reach / xp.mean(guess.length[0]))
     floors = [
         xp.log(_LEAST + rounding / (xp.nanmax(getattr(guess, name)) + 1e-300))
@@ -121,8 +133,16 @@ def first_guess(model: Model, data: Data) -> tuple[Parameters, Float[Array, ""]]
     extent = np.exp(np.mean(np.log(cells * [x.size for x in frame.axes[:2]])))
     # It lies midway, in the logarithm, between the data's spacing and their extent.
     length = extent * jnp.minimum(count ** (-1 / (2 * cells.size)), 0.2)
-    length = jnp.clip(length, 2 * cells.max(), LONGEST / 4 * cells.min())
-    within, between = anomaly_variances(model, data)
+    longest = _LONGEST_CURRENTS if model.currents else LONGEST
+    length = jnp.clip(length, 2 * cells.max(), longest / 4 * cells.min())
+    by_variable = [
+        data.replace(values=jnp.where(data.places.component == k, data.values, jnp.nan))
+        for k in range(2 * (model.variables > 1))
+    ] or [data]
+    variances = [anomaly_variances(model, rows) for rows in by_variable]
+    within, between = variances[0]
+    ratio = (variances[-1][0] / within).mean()
+    ratio = jnp.where((ratio > 0) & jnp.isfinite(ratio), ratio, 1)
     lengths, variance = (length,) * cells.size, within[0]
     if len(frame.axes) == 3:
         depths = np.abs(frame.axes[2])
@@ -136,8 +156,22 @@ def first_guess(model: Model, data: Data) -> tuple[Parameters, Float[Array, ""]]
         offset_variance=_OFFSET * variance,
         mean_variance=between + _LEAST_MEAN * within,
         trend_variance=_TREND * within[0],
+        time_length=_time_length(model, data),
+        cycle_variance=2 * (within[0] + between[0]),
+        variance_ratio=ratio,
+        noise_ratio=ratio,
+        offset_ratio=ratio,
     )
-    return parameters, _rounding(data)
+    return parameters, _rounding(by_variable[0])
+
+
+def _time_length(model: Model, data: Data) -> Float[Array, ""]:
+    """Return a tenth of the record, or if that is more, the usual step of its times."""
+    if model.timeline is None:
+        return jnp.ones(())
+    gaps = jnp.diff(jnp.sort(jnp.where(data.is_used, data.places.time, jnp.nan)))
+    span = jnp.nansum(gaps)
+    return jnp.where(span > 0, span / jnp.clip((gaps > 0).sum(), 1, 10), 1)
 
 
 def _rounding(data: Data) -> Float[Array, ""]:

@@ -17,6 +17,7 @@ from jaxobs._checks import as_array, on_host
 from jaxobs._jit import jit
 from jaxobs._linalg import cholesky
 from jaxobs.mapping._data import Data
+from jaxobs.mapping._effects import ratio_at
 from jaxobs.mapping._prior import Prior
 from jaxobs.mapping._seasons import Mixing, one_anomaly, one_map
 
@@ -28,10 +29,13 @@ def row_sums(prior: Prior, data: Data) -> Float[Array, "2 obs"]:
     rows = mesh.renumber(H.scaled(H.gather(prior.scale.ravel())))
     factor = cholesky(mesh.plan, prior.terms)
 
+    # Two variables count as if they were one, each in its own units.
+    ratio = ratio_at(prior.model, prior.parameters.variance_ratio, data.places)
+
     def add(sums: Array, season: Array) -> tuple[Array, None]:
         is_in = data.is_used & (data.places.season == season)
         forcing = rows.transpose(1.0 * is_in, mesh.plan.size)
-        covariances = jnp.abs(rows.apply(factor.solve(forcing)))
+        covariances = ratio * jnp.abs(rows.apply(factor.solve(forcing)))
         return sums + jnp.stack([is_in * covariances, covariances]), None
 
     nothing = jnp.zeros((2, data.values.size))
@@ -49,7 +53,7 @@ def focused(
     seasonal = 1.0 if apart else float(prior.parameters.seasonal_share)
     (in_season, in_all), is_other = on_host(sums), on_host(data.places.season) != season
     mixing, extra = one_anomaly(model.seasons, season), seasonal * in_season
-    if model.fields == 1:
+    if model.fields == model.variables:
         # What the others see of this season's own anomaly is an error that all share.
         mixing = one_map(model.seasons, season, 1 - seasonal)
         extra = extra + seasonal * (1 - seasonal) * in_all

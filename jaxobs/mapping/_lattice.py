@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
+from scipy.ndimage import map_coordinates
 
 from jaxobs._checks import as_array
-from jaxobs.geometry._frame import EARTH_RADIUS_KM, Frame
+from jaxobs.geometry._curved import up_east_north
+from jaxobs.geometry._frame import Frame
 
 _MOST_IN_DEPTH = 6
 # The controls' correlation falls by e over this share of the lattice's extent.
@@ -77,10 +79,12 @@ def make_lattice(frame: Frame, count: int) -> Lattice:
         sizes = sizes.astype(int).tolist()
     splines, centres = zip(*map(_splines, axes, sizes, periods), strict=True)
     points = np.meshgrid(*centres[::-1], indexing="ij")[::-1]
-    if frame.spherical and len(axes) == 2:
-        lon, lat = np.radians(points)
-        points = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-        points = EARTH_RADIUS_KM * np.array(points)
+    if frame.curved and len(axes) == 2:
+        nodes = [np.interp(points[k], axes[k], np.arange(axes[k].size)) for k in (1, 0)]
+        parts = np.moveaxis(frame.curved.points(), -1, 0)
+        points = [map_coordinates(x, nodes, order=1, mode="nearest") for x in parts]
+    elif frame.spherical and len(axes) == 2:
+        points = np.moveaxis(up_east_north(*points)[0], -1, 0)
     points = np.reshape(points, (len(points), -1))
     apart = np.linalg.norm(points[:, :, None] - points[:, None, :], axis=0)
     reach = _RANGE_IN_DEPTH if len(axes) == 3 else _RANGE

@@ -2,22 +2,28 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxobs._checks import as_array, as_float64
+from jaxobs._checks import as_array, as_float64, is_traced
+from jaxobs._choices import check_choice
 from jaxobs._linalg import Plan, make_plan
 from jaxobs.covariance import Diva
 from jaxobs.covariance._gridded import PerAxis
 from jaxobs.covariance._mesh import make_mesh
-from jaxobs.geometry import Grid
+from jaxobs.geometry import Grid, Interpolation
 from jaxobs.geometry._frame import Frame
+from jaxobs.mapping._currents import Currents, land_sizes, without_land
 from jaxobs.mapping._lattice import broad_modes
 from jaxobs.mapping._seasons import Mixing, independent_anomalies
+from jaxobs.mapping._timeline import Timeline
+
+Quantity = Literal["scalar", "pair", "vector"]
 
 
 class Tails(NamedTuple):
@@ -49,8 +55,9 @@ class Parameters(NamedTuple):
         offset_variance: The variance of the offset that a cruise shares.
         mean_variance: The variance of the seasons' means about their common mean, and
             of their rates. It is a number, or one for each of the model's `knots`.
+            For a timeline with a span, it is that of the background's slow waves.
         trend_variance: The variance of the background's trend.
-        seasonal_share: The share of `variance` that does not last all year.
+        seasonal_share: The share of `variance` that differs from map to map.
         site_share: The share of `noise` that all samples at a site have in common.
         tails: The shape of the noise's distribution.
         coastal_length: For a `uniform` model whose parameters vary in space: a tuple of
@@ -60,6 +67,13 @@ class Parameters(NamedTuple):
             variance.
         doubt: The standard deviation that this doubt gives to the logarithm of a
             predicted variance.
+        time_length: For a timeline: the days over which the correlation of the
+            changing share falls by e.
+        cycle_variance: That of the background's line in time, and of its annual cycle.
+        divergent_share: For a vector: the share of `variance` that the potential gives.
+        correlation: For a pair: that between the two variables' fields.
+        variance_ratio, noise_ratio, offset_ratio: The second variable's variances over
+            the first's.
     """
 
     length: Any
@@ -74,6 +88,13 @@ class Parameters(NamedTuple):
     coastal_length: Any = None
     inflation: Any = 1.0
     doubt: Any = 0.0
+    time_length: Any = 1.0
+    cycle_variance: Any = 0.0
+    divergent_share: Any = 0.2
+    correlation: Any = 0.0
+    variance_ratio: Any = 1.0
+    noise_ratio: Any = 1.0
+    offset_ratio: Any = 1.0
 
 
 class Model(eqx.Module):
@@ -95,17 +116,26 @@ class Model(eqx.Module):
         covariates: Fields on (covariate, *grid) that the background is linear in.
         uniform: Whether `variance` holds up to the coast. If not, it is open water's,
             and the variance grows in bays as in the paper.
+        quantity: "pair" maps two variables together, and "vector" maps currents. Each
+            season then has two maps: the first and the second variable, or the
+            eastward and the northward velocity. Currents have no background.
+        timeline: Makes a scalar field change in time, in place of by season.
         norm, edge, velocity: As for `covariance.Diva`.
     """
 
     B: Diva  # Only its mesh and its options matter.
     plan: Plan = eqx.field(repr=False)
-    # Each field's unknown at each node of the mesh, and then at the node that is none.
-    unknowns: Int[Array, "node field"] = eqx.field(repr=False)
+    # The fields are copies of one, whose prior is on `norm_plan`. This has the unknown
+    # of `plan` for each of that plan's in each copy, and last for the one that is none.
+    unknowns: Int[Array, "unknown field"] = eqx.field(repr=False)
+    currents: Currents | None = eqx.field(repr=False)
+    timeline: Timeline | None
     mixing: Mixing
     knots: Float[Array, " knot"]
     covariates: Float[Array, " covariate *grid"]
     trends: Float[Array, " mode *grid"]
+    seasons: int = eqx.field(static=True)
+    quantity: Quantity = eqx.field(static=True)
     cruises: int = eqx.field(static=True)
     mean: bool = eqx.field(static=True)
     season_means: bool = eqx.field(static=True)
@@ -125,6 +155,8 @@ class Model(eqx.Module):
         trend: int = 0,
         covariates: ArrayLike | None = None,
         uniform: bool = True,
+        quantity: Quantity = "scalar",
+        timeline: Timeline | None = None,
         norm: Literal["hessian", "laplacian"] | None = None,
         edge: Literal["open", "closed"] = "open",
         velocity: PerAxis | None = None,
@@ -135,9 +167,29 @@ class Model(eqx.Module):
                     "`seasons` must be 1 or more, and `cruises` 0 or more."
                 )
             seasons = independent_anomalies(seasons)
+        check_choice("quantity", quantity, get_args(Quantity))
+        self.quantity, self.timeline, self.currents = quantity, timeline, None
+        self.seasons = len(seasons.loadings)
+        _check_components(grid, quantity, timeline, len(seasons.shares))
         cells = tuple(np.median(grid.frame.widths(k)) for k in range(len(grid.axes)))
         self.B = Diva(grid, length=cells, norm=norm, edge=edge, velocity=velocity)
-        self.plan, self.unknowns = _plan_for(grid.frame, edge, len(seasons.shares))
+        if quantity == "vector":
+            frame = without_land(grid.frame)
+            self.plan, unknowns = _plan_for(frame, "open", 2, derivatives=3)
+            self.currents = Currents(frame, unknowns, grid.frame.footprint)
+            self.unknowns = as_array(np.arange(self.plan.size + 1)[:, None], np.int32)
+            mean, season_means, trend, covariates, uniform = (
+                False,
+                False,
+                0,
+                None,
+                False,
+            )
+        else:
+            fields = timeline.fields if timeline else len(seasons.shares)
+            self.plan, self.unknowns = _plan_for(
+                grid.frame, edge, fields * self.variables
+            )
         self.mixing = Mixing(*(as_array(part, np.float64) for part in seasons))
         depths = grid.axes[2] if len(grid.axes) == 3 else np.zeros(1)
         self.knots = as_array(np.sort(depths if knots is None else knots), np.float64)
@@ -161,27 +213,66 @@ class Model(eqx.Module):
         return self.B.grid
 
     @property
-    def seasons(self) -> int:
-        return self.mixing.loadings.shape[0]
+    def fields(self) -> int:
+        return self.unknowns.shape[1]
 
     @property
-    def fields(self) -> int:
-        return self.mixing.loadings.shape[1]
+    def norm_plan(self) -> Plan:
+        """The plan of one field's prior, or for currents, of both fields'."""
+        return self.plan if self.currents else self.B.mesh.plan
+
+    @property
+    def variables(self) -> int:
+        """How many variables have a background and parameters of their own."""
+        return 1 + (self.quantity == "pair")
+
+    @property
+    def components(self) -> int:
+        """How many maps each season has."""
+        return 1 + (self.quantity != "scalar")
 
     def restrict(self, mask: ArrayLike) -> "Model":
         """Return this model with land added wherever `mask` is false."""
-        return eqx.tree_at(lambda model: model.B.grid, self, self.grid.restrict(mask))
+        model = eqx.tree_at(lambda model: model.B.grid, self, self.grid.restrict(mask))
+        if self.currents is None or is_traced(model.grid):
+            return model
+        sizes = land_sizes(self.currents.frame, np.asarray(model.grid.mask))
+        return eqx.tree_at(lambda model: model.currents.land_sizes, model, sizes)
+
+
+def at_sea(model: Model, value: Any) -> Float[Array, "*grid"]:
+    """Return a number or an array at every node, with 1 on land."""
+    mask = model.grid.mask
+    return jnp.where(mask, jnp.broadcast_to(jnp.asarray(value, float), mask.shape), 1)
+
+
+def at_places(model: Model, value: Any, H: Interpolation) -> Float[Array, " point"]:
+    """Return a number or an array at each point, and 0 where H does not reach."""
+    if not jnp.ndim(value):
+        return jnp.full(H.status.shape, value, float)
+    return H.rows.apply(at_sea(model, value).ravel())
+
+
+def _check_components(
+    grid: Grid, quantity: Quantity, timeline: Timeline | None, fields: int
+) -> None:
+    if timeline and (quantity != "scalar" or len(grid.shape) == 3):
+        raise ValueError("A `timeline` is for a scalar, on a line or a plane.")
+    if quantity == "vector" and (len(grid.shape) != 2 or fields > 1):
+        raise ValueError("Currents need a grid of two axes, and one season at a time.")
 
 
 @functools.lru_cache(maxsize=4)
-def _plan_for(frame: Frame, edge: str, fields: int) -> tuple[Plan, Array]:
+def _plan_for(
+    frame: Frame, edge: str, fields: int, derivatives: int = 2
+) -> tuple[Plan, Array]:
     """Plan the factorisation for so many unknowns at each node of a grid's mesh."""
     with jax.ensure_compile_time_eval():
-        plan = single = make_mesh(frame, edge).plan
+        plan = single = make_mesh(frame, edge, derivatives).plan
         if fields > 1:
             is_node = np.asarray(single.numbers) < single.size
             periodic = tuple(period is not None for period in reversed(frame.periods))
-            reach = max(is_node.ndim, 2)
+            reach = max(is_node.ndim, derivatives)
             plan = make_plan(is_node, reach=reach, periodic=periodic, per_node=fields)
         unknowns = np.asarray(plan.numbers).reshape(-1, fields)[
             np.asarray(single.sites)

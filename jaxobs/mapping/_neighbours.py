@@ -4,26 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from jaxobs.geometry._frame import Frame
-from jaxobs.geometry._interpolation import _locate
-
 NEIGHBOURS = 6
 
 
-def in_cells(frame: Frame, positions: NDArray) -> NDArray:
-    """Return positions on (axis, point) as fractional numbers of the grid's nodes."""
-    located = (_locate(np, frame, k, x) for k, x in enumerate(positions))  # pyright: ignore[reportArgumentType]
-    return np.array([cell + fraction for cell, fraction, _ in located])
-
-
-def nearest_rows(
-    frame: Frame, positions: NDArray, season: NDArray, is_used: NDArray
-) -> NDArray:
+def nearest_rows(in_nodes: NDArray, season: NDArray, is_used: NDArray) -> NDArray:
     """Return the nearest used rows of each row's season, in order, or -1 for none."""
     neighbours = np.full((season.size, NEIGHBOURS), -1, np.int32)
     for number in np.unique(season[is_used]):
         rows = np.flatnonzero(is_used & (season == number))
-        points = in_cells(frame, positions[rows].T).T
+        points = in_nodes[rows]
         nearest = np.asarray(KDTree(points).query(points, NEIGHBOURS + 1)[1])
         # Among rows at one place, a row itself need not come first.
         is_itself = nearest == np.arange(rows.size)[:, None]

@@ -15,16 +15,15 @@ from jaxobs._stats import Estimate
 from jaxobs._stats._estimate import normal_estimate
 from jaxobs.geometry import Interpolation
 from jaxobs.mapping._data import Data, Places
-from jaxobs.mapping._model import Model, Parameters
-from jaxobs.mapping._noise import level_at_site, scatter_loss
-from jaxobs.mapping._prior import (
-    Prior,
-    at_places,
-    at_sea,
+from jaxobs.mapping._effects import (
     flat_effects,
-    make_prior,
+    offset_variance_at,
     split_effects,
+    variance_within_season,
 )
+from jaxobs.mapping._model import Model, Parameters, at_places, at_sea
+from jaxobs.mapping._noise import level_at_site, scatter_loss
+from jaxobs.mapping._prior import Prior, make_prior
 from jaxobs.mapping._system import State, System
 
 NOT_FINITE = (
@@ -34,7 +33,9 @@ NOT_FINITE = (
 
 
 class Map(NamedTuple):
-    """Fields on (season, *grid), which are NaN on land.
+    """Fields on (map, *grid), which are NaN on land.
+
+    Each season has one map, or for a pair or a vector, two in turn.
 
     Attributes:
         analysis, error_variance: The posterior mean and variance.
@@ -110,7 +111,7 @@ class Posterior(eqx.Module):
     @jit
     def on_grid(self) -> Map:
         """Return each season's map, with its errors."""
-        return self.summary(seasons=jnp.arange(self.prior.model.seasons)).on_grid  # pyright: ignore[reportReturnType]
+        return self.summary(seasons=self._or_all(None)).on_grid  # pyright: ignore[reportReturnType]
 
     def at(self, places: Places | Interpolation) -> Prediction:
         """Return the analysis and its errors at any places."""
@@ -127,13 +128,68 @@ class Posterior(eqx.Module):
 
     @jit
     def coefficients(self) -> Estimate:
-        """Return the slope on each covariate, with its 95% interval."""
+        """Return each variable's slopes on the covariates, with 95% intervals."""
         variances = (self.system.whitening**2).sum(axis=0)
         slopes, variances = (
             split_effects(self.prior.model, x).slopes
             for x in (self.state.effects, variances)
         )
         return normal_estimate(slopes, jnp.sqrt(variances), self.data.is_used.sum())
+
+    @jit
+    def average(
+        self, weights: Float[Array, " region *grid"], seasons: Array | None = None
+    ) -> tuple[Float[Array, "map region"], Float[Array, "map region"]]:
+        """Return each map's weighted means over regions, and their error variances.
+
+        A region's weights are such as its cells' areas, and are 0 outside it.
+        `seasons` chooses among the maps.
+        """
+        prior, system, seasons = self.prior, self.system, self._or_all(seasons)
+        weights = jnp.where(prior.model.grid.mask[None], weights, 0)
+        weights = weights.reshape(len(weights), -1)
+        weights /= weights.sum(axis=1, keepdims=True) + 1e-300
+
+        def means(fields: Array) -> Array:
+            return dot(fields.reshape(len(fields), -1), weights.T)
+
+        def errors(state: State) -> Array:
+            return means(self._inflated(state, seasons))
+
+        rows = jax.jacrev(lambda x: errors(self.state._replace(fields=x)))(
+            self.state.fields
+        )
+        of_fields = jnp.vectorize(
+            lambda row: dot(row, system.factor.solve(row)), signature="(n)->()"
+        )(rows)
+        variances = of_fields + system.variance_from_effects(errors)
+        return means(prior.maps(self.state, seasons)[0]), variances
+
+    @jit
+    def draw(
+        self, key: Array, seasons: Array | None = None
+    ) -> Float[Array, " map *grid"]:
+        """Return one random draw of the maps from the posterior. `vmap` gives more."""
+        prior, system, seasons = self.prior, self.system, self._or_all(seasons)
+        sizes = system.factor.noise_size, len(system.whitening)
+        white = jax.random.normal(key, (sum(sizes),), self.state.fields.dtype)
+        error = State(system.factor.colour(white[: sizes[0]]), jnp.zeros(sizes[1]))
+        if sizes[1]:
+            change = system.response(dot(white[sizes[0] :], system.whitening))
+            error = State(error.fields + change.fields, change.effects)
+        maps = prior.maps(self.state, seasons)[0] + self._inflated(error, seasons)
+        return jnp.where(prior.model.grid.mask[None], maps, jnp.nan)
+
+    def _inflated(self, error: State, seasons: Array) -> Array:
+        """Return the maps' error, with what doubt about the parameters adds."""
+        inflation = at_sea(self.prior.model, self.prior.parameters.inflation)
+        return self.prior.maps(error, seasons)[0] * jnp.sqrt(inflation)[None]
+
+    def _or_all(self, seasons: Array | None) -> Array:
+        model = self.prior.model
+        if seasons is None and model.timeline and model.seasons > 1:
+            raise ValueError("A timeline's map is of one season. Use `summary`.")
+        return jnp.arange(model.seasons) if seasons is None else seasons
 
     @jit
     def log_likelihood(self) -> Float[Array, ""]:
@@ -147,7 +203,7 @@ class Posterior(eqx.Module):
             + jax.vmap(lambda x: dot(x, gram_product(prior.terms, x)))(fields).sum()
             + dot(precision, self.state.effects**2)
         )
-        of_prior = model.fields * cholesky(model.B.mesh.plan, prior.terms).log_det()
+        of_prior = model.fields * cholesky(model.norm_plan, prior.terms).log_det()
         of_prior += jnp.log(precision + is_flat).sum()
         log_det = system.log_det() - of_prior + system.noise.log_det()
         constant = (self.data.is_used.sum() - is_flat.sum()) * math.log(2 * math.pi)
@@ -167,7 +223,7 @@ class Posterior(eqx.Module):
 
         def observe(state: State) -> tuple:
             return (
-                None if seasons is None else _maps(prior, state, seasons),
+                None if seasons is None else prior.maps(state, seasons),
                 None if design is None else design.apply(state),
                 system.noise.unshared(system.design.apply(state)) if left_out else None,
             )
@@ -182,12 +238,14 @@ class Posterior(eqx.Module):
         if places is not None and design is not None:
             model, parameters = prior.model, prior.parameters
             variance = design.fields.quadratic(model.plan, inverse) + added[1]
+            variance += prior.between_knots(places)
             squares = self.state.effects**2 + (system.whitening**2).sum(axis=0)
             columns = (
                 means[1],
                 variance * at_places(model, parameters.inflation, places.H),
                 means[1] - design.fields.apply(self.state.fields),
-                prior.lone_offset(places) + prior.within_season(places, squares),
+                prior.lone_offset(places)
+                + variance_within_season(model, parameters, places, squares),
                 prior.sample_noise(places),
             )
             known = (jnp.where(places.is_reached, x, jnp.nan) for x in columns)
@@ -275,7 +333,7 @@ def _offsets_alone(
 ) -> tuple[Array, Array, Array]:
     """Take the prior back out of the posterior of each row's offset."""
     model, cruise = prior.model, data.places.cruise
-    variance = at_places(model, prior.parameters.offset_variance, data.places.H)
+    variance = offset_variance_at(model, prior.parameters, data.places)
     if not model.cruises:
         return 0 * variance, jnp.full(cruise.size, jnp.inf), variance
     parts = (
@@ -289,28 +347,11 @@ def _offsets_alone(
     return offset, jnp.where(cruise >= 0, variance / from_data, jnp.inf), variance
 
 
-def _maps(prior: Prior, state: State, seasons: Array) -> tuple[Array, Array]:
-    """Return the analysis and the background of some seasons."""
-    fields, background = prior.fields_on_grid(state), prior.background_on_grid(state)
-    mixed = dot(prior.loadings[seasons], fields.reshape(len(fields), -1))
-    return background[seasons] + mixed.reshape(-1, *fields.shape[1:]), background[
-        seasons
-    ]
-
-
 def _with_errors(
     prior: Prior, seasons: Array, inverse: Array, means: tuple, added: tuple
 ) -> Map:
-    model, loadings = prior.model, prior.loadings[seasons]
-    plan, count = model.plan, model.fields
-    # The slots that couple a node's fields follow its diagonal, and run round them.
-    within_nodes = inverse[:, plan.diagonal_slot : plan.diagonal_slot + count]
-    covariances = within_nodes[model.unknowns[:-1]].reshape(-1, count**2)
-    pairs = jnp.stack([loadings * jnp.roll(loadings, -k, 1) for k in range(count)], 2)
-    by_node = dot(pairs.reshape(-1, count**2), covariances.T)
-    variance = jax.vmap(model.B.mesh.on_grid)(by_node) * prior.scale[None] ** 2
-    uninformed = jax.vmap(lambda x: (x**2).sum() * prior.norm_variance)(loadings)
-    uninformed *= prior.scale[None] ** 2
+    model, variance = prior.model, prior.variances(inverse, seasons)
+    uninformed = prior.uninformed_variances(seasons)
     inflation = at_sea(model, prior.parameters.inflation)[None]
     error = (variance + added[0]) * inflation
     fields = (

@@ -1,22 +1,27 @@
 """A model with its parameters put in: the matrices Q, D, Z and R of its system."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
-from numpy.typing import NDArray
+from jaxtyping import Array, Float
 
 from jaxobs._linalg import Factor, Rows, cholesky, dot, root_or_zero
 from jaxobs.covariance._diva import precision_terms, with_parameters
-from jaxobs.geometry import Interpolation
 from jaxobs.mapping._data import Data, Places
-from jaxobs.mapping._model import Model, Parameters
+from jaxobs.mapping._effects import (
+    background_on_grid,
+    effect_rows,
+    flat_effects,
+    is_in_a_cruise,
+    offset_variance_at,
+    ratio_at,
+)
+from jaxobs.mapping._model import Model, Parameters, at_places, at_sea
 from jaxobs.mapping._noise import Noise, noise_of
-from jaxobs.mapping._system import Design, Effects, State, System, factorise
+from jaxobs.mapping._system import Design, State, System, factorise
 
 
 class Prior(eqx.Module):
@@ -24,7 +29,8 @@ class Prior(eqx.Module):
 
     Attributes:
         terms: Rows whose D'D sum to one field's precision.
-        norm_variance: The variance that this precision gives to each node.
+        norm_variance: The variance that this precision gives to each node. For currents
+            it has a first axis, for the two components.
         rescaling: The factor on that variance which takes the coasts' effect out.
     """
 
@@ -41,35 +47,35 @@ class Prior(eqx.Module):
         variance = 1.0 if _norm_has_variance(model, parameters) else parameters.variance
         return jnp.sqrt(at_sea(model, variance) * self.rescaling)
 
-    @property
-    def loadings(self) -> Float[Array, "season field"]:
-        loadings, shares = self.model.mixing
-        seasonal = self.parameters.seasonal_share
-        variances = shares[:, 0] * (1 - seasonal) + shares[:, 1] * seasonal
-        return loadings * root_or_zero(variances)[None]
+    def loadings(self, places: Places) -> Float[Array, "point field"]:
+        """Return how much of each field there is at some places."""
+        time = jnp.nan_to_num(places.time)
+        return self._loadings(places.season, places.component, time)
 
     def design(self, places: Places) -> Design:
-        return Design(self._field_rows(places), self._effect_rows(places))
+        effects = effect_rows(self.model, self.parameters, places)
+        return Design(self._field_rows(places), effects)
 
     def sample_noise(self, places: Places) -> Float[Array, " point"]:
         """Return the noise variance of one sample at each place."""
-        noise = at_places(self.model, self.parameters.noise, places.H) * places.noise
+        model, parameters = self.model, self.parameters
+        noise = at_places(model, parameters.noise, places.H) * places.noise
+        noise *= ratio_at(model, parameters.noise_ratio, places)
         return jnp.where(places.is_reached, noise, 1)
 
     def lone_offset(self, places: Places) -> Float[Array, " point"]:
         """Return the offset's variance at places that are in none of the cruises."""
-        variance = at_places(self.model, self.parameters.offset_variance, places.H)
-        return jnp.where(self._is_in_a_cruise(places), 0, variance)
+        variance = offset_variance_at(self.model, self.parameters, places)
+        return jnp.where(is_in_a_cruise(self.model, places), 0, variance)
 
-    def within_season(self, places: Places, squares: Array) -> Float[Array, " point"]:
-        """Return the variance over each `duration`, from the effects' squares."""
-        model = self.model
-        if not model.rates:
-            return jnp.zeros(places.season.size)
-        rates = split_effects(model, squares).rates.reshape(model.seasons, -1)
-        knots, shares = between_knots(model, places.H)
-        at_knots = (rates * self._mean_std()[None] ** 2)[places.season[:, None], knots]
-        return (shares * at_knots).sum(axis=1) * places.duration**2 / 12
+    def between_knots(self, places: Places) -> Float[Array, " point"]:
+        """Return the field's variance that a timeline's knots leave out, if any."""
+        timeline, parameters = self.model.timeline, self.parameters
+        if timeline is None:
+            return jnp.zeros(places.time.size)
+        variance = at_places(self.model, self.norm_variance * self.scale**2, places.H)
+        share = timeline.remainder(jnp.nan_to_num(places.time), parameters.time_length)
+        return variance * parameters.seasonal_share * share
 
     def noise(self, data: Data) -> Noise:
         variance, lone = self.sample_noise(data.places), self.lone_offset(data.places)
@@ -77,7 +83,10 @@ class Prior(eqx.Module):
 
     def effect_precision(self, data: Data) -> Float[Array, " effect"]:
         """Return the effects' prior precision: 0 if flat, 1, or an offset's weight."""
-        model, is_in = self.model, data.is_used & self._is_in_a_cruise(data.places)
+        model, is_in = (
+            self.model,
+            data.is_used & is_in_a_cruise(self.model, data.places),
+        )
         precision = jnp.asarray(~flat_effects(model), float)
         if not model.cruises:
             return precision
@@ -95,36 +104,75 @@ class Prior(eqx.Module):
         # An effect that no row sees, as at an empty level, is as large as the rest.
         variance = at_sea(model, self.parameters.variance).mean(where=model.grid.mask)
         parameters = self.parameters
-        unseen = 1 / (
-            variance + parameters.trend_variance + jnp.max(parameters.mean_variance)
-        )
+        variance += parameters.trend_variance + jnp.max(parameters.mean_variance)
+        unseen = 1 / (variance * jnp.maximum(parameters.variance_ratio, 1))
         precision = jnp.where(
             is_flat, jnp.where(is_seen, 0, unseen), self.effect_precision(data)
         )
         return factorise(model.plan, self._all_terms(), design, noise, precision)
 
-    def fields_on_grid(self, state: State) -> Float[Array, " field *grid"]:
-        by_node = state.fields.at[self.model.unknowns.T].get(mode="clip")
-        return jax.vmap(self.model.B.mesh.on_grid)(by_node) * self.scale[None]
+    def maps(self, state: State, seasons: Array) -> tuple[Array, Array]:
+        """Return the analysis and the background of some seasons, on (map, *grid)."""
+        model, shape = self.model, self.model.grid.shape
+        if model.currents:
+            speeds = jnp.stack([rows.apply(state.fields) for rows in self._at_nodes()])
+            return speeds.reshape(2, *shape), jnp.zeros((2, *shape))
+        by_node = state.fields.at[model.unknowns.T].get(mode="clip")
+        mixed = jax.vmap(model.B.mesh.on_grid)(dot(self._of_maps(seasons), by_node))
+        background = background_on_grid(model, self.parameters, state.effects)
+        background = background[seasons].reshape(mixed.shape)
+        return background + mixed * self.scale[None], background
 
-    def background_on_grid(self, state: State) -> Float[Array, " season *grid"]:
-        model, grid = self.model, self.model.grid
-        effects = split_effects(model, state.effects)
-        profiles = jnp.zeros((model.seasons, model.knots.size))
-        if model.mean:
-            profiles += effects.mean[None]
-        if model.season_means:
-            profiles += effects.seasons.reshape(profiles.shape) * self._mean_std()[None]
-        if len(grid.shape) == 3:
-            depths = jnp.asarray(grid.axes[2])
-            profiles = jax.vmap(lambda x: jnp.interp(depths, model.knots, x))(profiles)
-        profiles = profiles.reshape(model.seasons, -1, *[1] * (len(grid.shape) - 1))
-        fields = jnp.where(
-            grid.mask[None], jnp.concatenate([model.covariates, model.trends]), 0
-        )
-        slopes = jnp.concatenate([effects.slopes, effects.trends * self._trend_std()])
-        linear = dot(slopes, fields.reshape(slopes.size, grid.mask.size))
-        return profiles + linear.reshape(1, *grid.shape)
+    def variances(self, inverse: Array, seasons: Array) -> Float[Array, " map *grid"]:
+        """Return the variance of the maps' fields, from the selected inverse."""
+        model, plan, count = self.model, self.model.plan, self.model.fields
+        if model.currents:
+            variances = [rows.quadratic(plan, inverse) for rows in self._at_nodes()]
+            return jnp.stack(variances).reshape(2, *model.grid.shape)
+        # The slots that couple a node's fields follow its diagonal, and run round them.
+        within_nodes = inverse[:, plan.diagonal_slot : plan.diagonal_slot + count]
+        covariances = within_nodes[model.unknowns[:-1]].reshape(-1, count**2)
+        loadings = self._of_maps(seasons)
+        pairs = [loadings * jnp.roll(loadings, -k, 1) for k in range(count)]
+        by_node = dot(jnp.stack(pairs, 2).reshape(-1, count**2), covariances.T)
+        return jax.vmap(model.B.mesh.on_grid)(by_node) * self.scale[None] ** 2
+
+    def uninformed_variances(self, seasons: Array) -> Float[Array, " map *grid"]:
+        """Return the variance that the maps' fields have with no data."""
+        if self.model.currents:
+            return self.norm_variance
+        variance = self.norm_variance * self.scale**2
+        return jax.vmap(lambda x: (x**2).sum() * variance)(self._of_maps(seasons))
+
+    def _loadings(self, season: Array, component: Array, time: Array) -> Array:
+        model, parameters = self.model, self.parameters
+        changing = parameters.seasonal_share
+        if model.timeline:
+            return model.timeline.loadings(time, parameters.time_length, changing)
+        loadings, shares = model.mixing
+        variances = shares[:, 0] * (1 - changing) + shares[:, 1] * changing
+        loadings = (loadings * root_or_zero(variances)[None])[season]
+        if model.variables == 1:
+            return loadings
+        correlation = jnp.asarray(parameters.correlation, float)
+        second = jnp.stack([correlation, root_or_zero(1 - correlation**2)])
+        second *= jnp.sqrt(parameters.variance_ratio)
+        of_variables = jnp.stack([jnp.array([1.0, 0]), second])[component]
+        return (loadings[:, :, None] * of_variables[:, None]).reshape(len(loadings), -1)
+
+    def _of_maps(self, seasons: Array) -> Float[Array, "map field"]:
+        timeline, count = self.model.timeline, self.model.components
+        if timeline and timeline.trend:
+            return jnp.array([[0, timeline.yearly_slope]])
+        time = jnp.full(seasons.size, timeline.knots[0] if timeline else 0)
+        component = jnp.tile(jnp.arange(count), seasons.size)
+        return self._loadings(jnp.repeat(seasons, count), component, time)
+
+    def _at_nodes(self) -> list[Rows]:
+        """Return the rows of the eastward and the northward velocity."""
+        currents, divergent = self.model.currents, self.parameters.divergent_share
+        assert currents is not None
+        return [currents.at_nodes(bearing, divergent) for bearing in (90.0, 0.0)]
 
     def _all_terms(self) -> tuple[Rows, ...]:
         """Return the terms for all the fields, on the model's plan."""
@@ -140,9 +188,17 @@ class Prior(eqx.Module):
         )
 
     def _field_rows(self, places: Places) -> Rows:
-        model, H = self.model, places.H.rows
+        model, H, is_reached = self.model, places.H.rows, places.is_reached[:, None]
+        if model.currents:
+            bearing, divergent = (
+                jnp.nan_to_num(places.bearing),
+                self.parameters.divergent_share,
+            )
+            return model.currents.at_points(places.H, bearing, divergent).scaled(
+                is_reached
+            )
         rows = model.B.mesh.renumber(H.scaled(H.gather(self.scale.ravel())))
-        loadings = self.loadings[places.season] * places.is_reached[:, None]
+        loadings = self.loadings(places) * is_reached
         if model.fields == 1:
             return rows.scaled(loadings)
         coefficients = rows.coefficients[:, :, None] * loadings[:, None, :]
@@ -151,47 +207,6 @@ class Prior(eqx.Module):
             coefficients.reshape(len(loadings), -1),
             tuple((*step, k) for step in rows.offsets for k in range(model.fields)),
         )
-
-    def _effect_rows(self, places: Places) -> Effects:
-        model, H = self.model, places.H
-        trends = _fields_at(model, model.trends, H)
-        dense = jnp.hstack([covariates_at(model, places), trends])
-        knots, shares = between_knots(model, H)
-        # Each part is some sparse columns, and the coefficients in them.
-        parts, start = [(knots[:, :0], shares[:, :0])], 0
-        if model.mean:
-            parts, start = [(knots, shares)], model.knots.size
-        if model.season_means:
-            columns = start + model.knots.size * places.season[:, None] + knots
-            parts.append((columns, shares * self._mean_std()[knots]))
-            start += model.seasons * model.knots.size
-        if model.rates:
-            columns = start + model.knots.size * places.season[:, None] + knots
-            parts.append(
-                (columns, places.phase[:, None] * shares * self._mean_std()[knots])
-            )
-            start += model.seasons * model.knots.size
-        if model.cruises:
-            std = root_or_zero(at_places(model, self.parameters.offset_variance, H))
-            std *= self._is_in_a_cruise(places)
-            parts.append((start + places.cruise.clip(0)[:, None], std[:, None]))
-        columns, values = map(jnp.hstack, zip(*parts, strict=True))
-        is_reached = places.is_reached[:, None]
-        sparse = Rows(columns, jnp.where(is_reached, values, 0), ())
-        scales = (
-            jnp.ones(dense.shape[1]).at[len(model.covariates) :].set(self._trend_std())
-        )
-        return Effects(jnp.where(is_reached, dense, 0), scales, sparse)
-
-    def _trend_std(self) -> Float[Array, ""]:
-        return root_or_zero(jnp.asarray(self.parameters.trend_variance, float))
-
-    def _mean_std(self) -> Float[Array, " knot"]:
-        variance = jnp.asarray(self.parameters.mean_variance, float)
-        return jnp.broadcast_to(root_or_zero(variance), self.model.knots.shape)
-
-    def _is_in_a_cruise(self, places: Places) -> Array:
-        return (places.cruise >= 0) & (places.cruise < self.model.cruises)
 
 
 def make_prior(model: Model, parameters: Parameters) -> Prior:
@@ -211,11 +226,19 @@ def coastal_rescaling(model: Model, length: Any) -> Float[Array, "*grid"]:
 
 def unscaled_prior(model: Model, parameters: Parameters) -> tuple[Prior, Factor]:
     """Return the prior with the coasts' effect left in, and the factor of its norm."""
-    factor = cholesky(model.B.mesh.plan, norm_terms(model, parameters))
-    variance = at_sea(model, model.B.mesh.on_grid(factor.inverse_diagonal()))
-    return Prior(
-        model, parameters, factor.terms, variance, jnp.ones_like(variance)
-    ), factor
+    factor = cholesky(model.norm_plan, norm_terms(model, parameters))
+    prior = dataclasses.replace(without_norm(model, parameters), terms=factor.terms)
+    if model.currents:
+        variance = prior.variances(factor.selected_inverse(), jnp.zeros(1, int))
+    else:
+        variance = at_sea(model, model.B.mesh.on_grid(factor.inverse_diagonal()))
+    return dataclasses.replace(prior, norm_variance=variance), factor
+
+
+def without_norm(model: Model, parameters: Parameters) -> Prior:
+    """Return a prior that knows its noise and its effects, and not yet its fields."""
+    ones = jnp.ones(model.grid.shape)
+    return Prior(model, parameters, (), ones, ones)
 
 
 def norm_terms(model: Model, parameters: Parameters) -> tuple[Rows, ...]:
@@ -223,6 +246,9 @@ def norm_terms(model: Model, parameters: Parameters) -> tuple[Rows, ...]:
         return at_sea(model, value) if jnp.ndim(value) else jnp.asarray(value, float)
 
     length = parameters.length
+    if model.currents:
+        lengths = length if isinstance(length, tuple) else (length, length)
+        return model.currents.terms(model.grid.mask, lengths, parameters.variance)
     length = (
         tuple(map(as_field, length)) if isinstance(length, tuple) else as_field(length)
     )
@@ -240,76 +266,3 @@ def _norm_has_variance(model: Model, parameters: Parameters) -> bool:
     """
     is_exactly_uniform = model.uniform and parameters.coastal_length is None
     return len(model.grid.shape) < 3 and not is_exactly_uniform
-
-
-def at_sea(model: Model, value: Any) -> Float[Array, "*grid"]:
-    """Return a number or an array at every node, with 1 on land."""
-    mask = model.grid.mask
-    return jnp.where(mask, jnp.broadcast_to(jnp.asarray(value, float), mask.shape), 1)
-
-
-def at_places(model: Model, value: Any, H: Interpolation) -> Float[Array, " point"]:
-    """Return a number or an array at each point, and 0 where H does not reach."""
-    if not jnp.ndim(value):
-        return jnp.full(H.status.shape, value, float)
-    return H.rows.apply(at_sea(model, value).ravel())
-
-
-def _fields_at(model: Model, fields: Array, H: Interpolation) -> Array:
-    return jax.vmap(lambda field: at_places(model, field, H), out_axes=1)(fields)
-
-
-def covariates_at(model: Model, places: Places) -> Float[Array, "point covariate"]:
-    if places.covariates is None:
-        return _fields_at(model, model.covariates, places.H)
-    if places.covariates.shape[1] != len(model.covariates):
-        raise ValueError(
-            f"The places have {places.covariates.shape[1]} covariates, and the model "
-            f"has {len(model.covariates)}."
-        )
-    return places.covariates
-
-
-def between_knots(
-    model: Model, H: Interpolation
-) -> tuple[Int[Array, "point end"], Float[Array, "point end"]]:
-    """Return the knots above and below each point, and its share of each."""
-    count, knots = H.status.size, model.knots
-    if knots.size == 1:
-        return jnp.zeros((count, 1), jnp.int32), jnp.ones((count, 1))
-    depth = jnp.nan_to_num(H.positions[:, 2])
-    place = jnp.interp(depth, knots, jnp.arange(knots.size, dtype=float))
-    upper = jnp.minimum(place.astype(jnp.int32), knots.size - 2)
-    share = place - upper
-    return jnp.column_stack([upper, upper + 1]), jnp.column_stack([1 - share, share])
-
-
-class EffectParts(NamedTuple):
-    """The effects by kind, in their order."""
-
-    slopes: Any  # On the covariates.
-    trends: Any
-    mean: Any
-    seasons: Any
-    rates: Any
-    offsets: Any
-
-
-def _sizes(model: Model) -> EffectParts:
-    return EffectParts(
-        slopes=len(model.covariates),
-        trends=len(model.trends),
-        mean=model.mean * model.knots.size,
-        seasons=model.season_means * model.seasons * model.knots.size,
-        rates=model.rates * model.seasons * model.knots.size,
-        offsets=model.cruises,
-    )
-
-
-def flat_effects(model: Model) -> NDArray:
-    """Return which effects have a flat prior."""
-    return np.repeat(EffectParts(True, False, True, False, False, False), _sizes(model))
-
-
-def split_effects(model: Model, effects: Array) -> EffectParts:
-    return EffectParts(*jnp.split(effects, np.cumsum(_sizes(model))[:-1]))

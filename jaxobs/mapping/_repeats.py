@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 
 from jaxobs.geometry import Grid, Status
 from jaxobs.mapping._data import Data, Places
-from jaxobs.mapping._neighbours import in_cells
 
 _PARTS = 2  # Of a cell, along each axis.
 # Two sites are one if they are within so many cells, and the next is so much farther.
@@ -68,7 +67,11 @@ class Visits(NamedTuple):
         noise: ArrayLike = 1.0,
         covariates: ArrayLike | None = None,
         phase: ArrayLike = 0.0,
+        time: ArrayLike = 0.0,
+        component: ArrayLike = 0,
+        bearing: ArrayLike | None = None,
         limit: ArrayLike = np.nan,
+        is_above: ArrayLike = False,
         sample_weights: NDArray | None = None,
         size: int | None = None,
     ) -> Data:
@@ -76,8 +79,9 @@ class Visits(NamedTuple):
 
         Args:
             grid: The grid that the visits were found on.
-            values, noise, covariates, phase, limit: Those of the samples, as `Places`
-                and `Data` take them. A visit is below a limit if all its samples are.
+            values, noise, covariates, phase, time, component, bearing: Those of the
+                samples, as `Places` and `Data` take them.
+            limit, is_above: Likewise. A visit is beyond a limit if all its samples are.
             sample_weights: By default, those that `sample_weights` gives.
             size: Pad the rows to so many, with missing ones.
         """
@@ -102,6 +106,15 @@ class Visits(NamedTuple):
             )
             return np.pad(column, margins, constant_values=fill)
 
+        def of_sites(column: ArrayLike) -> NDArray:
+            samples = np.where(self.of_sample < 0, 0, column)
+            counts = self.sum(np.ones(samples.size))
+            sums, counts = (
+                np.bincount(self.site, x) for x in (self.sum(samples), counts)
+            )
+            return padded((sums / counts)[self.site], 0)
+
+        above = self.mean(np.broadcast_to(is_above, values.shape), precision)
         if covariates is not None:
             columns = [self.mean(x, precision) for x in np.asarray(covariates).T]
             covariates = padded(np.reshape(columns, (len(columns), count.size)).T, 0)
@@ -112,6 +125,9 @@ class Visits(NamedTuple):
             covariates=covariates,
             noise=padded(self.mean(noise, precision), 1),
             phase=padded(self.mean(phase, precision), 0),
+            time=of_sites(time),
+            component=of_sites(component).round(),
+            bearing=None if bearing is None else of_sites(bearing),
         )
         return Data(
             places,
@@ -119,7 +135,10 @@ class Visits(NamedTuple):
             site=padded(self.site, 0),
             count=padded(np.maximum(count, 1), 1),
             scatter=padded(squares * count / np.maximum(count - 1, 0.5), 0),
-            limit=padded(self.mean(limit, precision), np.nan),
+            limit=padded(
+                np.where(above % 1, np.nan, self.mean(limit, precision)), np.nan
+            ),
+            is_above=padded(above, 0) == 1,
         )
 
 
@@ -129,6 +148,7 @@ def find_visits(
     season: ArrayLike = 0,
     cruise: ArrayLike = -1,
     apart: Sequence[ArrayLike] = (),
+    kind: ArrayLike = 0,
     merge: bool = True,
 ) -> Visits:
     """Group samples into visits.
@@ -137,6 +157,8 @@ def find_visits(
         grid, positions: As for `Grid.interpolation`.
         season, cruise: Those of each sample, as `Places` takes them.
         apart: Columns, such as covariates, in which a visit's samples must be alike.
+        kind: A whole number that a site's samples must share, such as their component
+            or their day.
         merge: If false, every sample is a site of its own.
 
     >>> grid = Grid.cartesian([0.0, 10, 20])
@@ -146,9 +168,14 @@ def find_visits(
     """
     points = np.array(positions, float)
     season, cruise = (np.broadcast_to(x, points[0].shape) for x in (season, cruise))
-    is_placed = _is_at_sea(grid, points) & (season >= 0)
+    H = grid.interpolation(*points)
+    is_placed = (np.asarray(H.status) == Status.USED) & (season >= 0)
     points, season, cruise = points[:, is_placed], season[is_placed], cruise[is_placed]
-    site = _sites(grid, points, season) if merge else np.arange(season.size)
+    site = np.arange(season.size)
+    if merge:
+        kind = np.broadcast_to(kind, is_placed.shape)[is_placed]
+        cells = np.asarray(H.in_nodes).T[:, is_placed]
+        site = _sites(cells, _numbered(season, kind)[0])
     bins = [_binned(np.asarray(column, float)[is_placed]) for column in apart]
     visit, first = _numbered(site, cruise, *bins)
     of_sample = np.full(is_placed.size, -1)
@@ -167,8 +194,7 @@ def _is_at_sea(grid: Grid, points: NDArray) -> NDArray:
     return np.asarray(grid.interpolation(*points).status) == Status.USED
 
 
-def _sites(grid: Grid, points: NDArray, season: NDArray) -> NDArray:
-    cells = in_cells(grid.frame, points)
+def _sites(cells: NDArray, season: NDArray) -> NDArray:
     parts = np.floor(_PARTS * cells + 1e-6).astype(int)
     site, first = _numbered(season, *parts)
     if first.size < 2:
@@ -200,7 +226,7 @@ def _centres(grid: Grid, points: NDArray, site: NDArray) -> NDArray:
 def _numbered(*columns: NDArray) -> tuple[NDArray, NDArray]:
     """Return a number for each distinct row of the columns, and a row that has it."""
     order = np.lexsort(columns[::-1])
-    is_new = np.diff(np.array(columns)[:, order], prepend=-2).any(axis=0)
+    is_new = np.diff(np.array(columns)[:, order], prepend=-np.inf).any(axis=0)
     numbers = np.empty(order.size, int)
     numbers[order] = is_new.cumsum() - 1
     return numbers, order[is_new]

@@ -26,19 +26,22 @@ from numpy.typing import NDArray
 
 from jaxobs._linalg import Factor, dot, gram_product
 from jaxobs.mapping._data import Data
+from jaxobs.mapping._effects import flat_effects
 from jaxobs.mapping._model import Model
 from jaxobs.mapping._noise import scatter_information, scatter_loss
 from jaxobs.mapping._posterior import LeftOut, leave_out, observed, posterior_of
-from jaxobs.mapping._prior import Prior, flat_effects, norm_terms
-from jaxobs.mapping._space import CONSTANTS, NAMES, VARIANCE, Point, Space
+from jaxobs.mapping._prior import Prior, norm_terms
+from jaxobs.mapping._space import CONSTANTS, VARIANCE, Point, Space, present
 from jaxobs.mapping._system import AT_ONCE, State, System
 
 PriorAt = Callable[[Point], Prior]
 
 
 class Scores(NamedTuple):
+    """The information is among the constants that are present in the model."""
+
     slope: Point
-    information: Float[Array, "9 9 obs"]
+    information: Float[Array, "present present obs"]
     left_out: LeftOut
 
 
@@ -88,6 +91,7 @@ def cross_validation_scores(
 ) -> Scores:
     """Return the scores of each row's density given the others, for the constants."""
     prior_at = _holding_the_rescaling(prior, space)
+    directions = jnp.asarray(directions_of(prior.model))
 
     def predicted(constants: Array) -> tuple[tuple[Array, ...], LeftOut]:
         posterior = posterior_of(prior_at(point._replace(constants=constants)), data)
@@ -103,13 +107,14 @@ def cross_validation_scores(
     def along(direction: Array) -> tuple:
         return jax.jvp(predicted, (point.constants,), (direction,), has_aux=True)
 
-    values, (slope, of_mean, of_log), left_out = lax.map(along, jnp.eye(CONSTANTS))
+    values, (slope, of_mean, of_log), left_out = lax.map(along, directions)
     information = (
-        _outer(of_mean, of_mean / jnp.exp(values[2])) + _outer(of_log, of_log) / 2
+        outer_by_row(of_mean, of_mean / jnp.exp(values[2]))
+        + outer_by_row(of_log, of_log) / 2
     )
     return Scores(
-        Point(slope, jnp.zeros_like(point.controls)),
-        information + _information_in_scatter(prior_at, point, data),
+        Point(dot(slope, directions), jnp.zeros_like(point.controls)),
+        information + information_in_scatter(prior_at, point, data),
         jax.tree.map(lambda x: x[0], left_out),
     )
 
@@ -142,7 +147,7 @@ def _stencil_moments(
     model: Model, inverse: Array, states: Float[Array, "state unknown"]
 ) -> Float[Array, "node offset"]:
     """On the stencil, sum the inverse and the states' products over the fields."""
-    unknowns, neighbours = model.unknowns[:-1], model.B.mesh.plan.neighbours
+    unknowns, neighbours = model.unknowns[:-1], model.norm_plan.neighbours
     moments = inverse[:, :: model.fields][unknowns].sum(axis=1)
     values = states.T[unknowns].reshape(len(unknowns), -1)
 
@@ -159,14 +164,14 @@ def _average_information(
     system: System,
     mean: State,
     factor: Factor,
-) -> Float[Array, "9 9 obs"]:
+) -> Float[Array, "present present obs"]:
     """Return the average information on the constants, row by row.
 
     With x and b for the posterior mean, (dC) w is the sum of dD x, dZ b, dR w,
     D Q^-1 (dD' w - dQ x), and Z dZ' w over the effects that have a prior.
     """
     model, weights = prior_at(point).model, system.weights(observed(data), mean)
-    unknowns, present = model.unknowns[:-1].T, _present(model)
+    unknowns = model.unknowns[:-1].T
 
     def by_design(constants: Array) -> tuple[Array, State]:
         prior = prior_at(point._replace(constants=constants))
@@ -182,10 +187,7 @@ def _average_information(
         terms = prior_at(point._replace(constants=constants)).terms
         return jax.vmap(lambda x: gram_product(terms, x))(mean.fields[unknowns])
 
-    def derivatives(function: Callable, at: Array, directions: NDArray) -> Any:
-        return jax.vmap(lambda x: jax.jvp(function, (at,), (x,))[1])(directions)
-
-    direct, pulls = derivatives(by_design, point.constants, present)
+    direct, pulls = derivatives(by_design, point.constants, directions_of(model))
     of_norm = derivatives(by_norm, point.constants[:in_norm], np.eye(in_norm))
     forcing = pulls.fields[:, unknowns].at[:in_norm].add(-of_norm)
     by_field = jax.vmap(factor.solve)(forcing.reshape(-1, factor.plan.size))
@@ -195,29 +197,27 @@ def _average_information(
     spread = State(fields, pulls.effects * of_effects[None])
     changes = (direct + jax.vmap(system.design.apply)(spread)) * data.is_used[None]
     divided = jax.vmap(lambda u: system.weights(u, system.solve(u)))(changes)
-    changes, divided = (dot(jnp.asarray(present.T), x) for x in (changes, divided))
-    information = (_outer(changes, divided) + _outer(divided, changes)) / 4
-    return information + _information_in_scatter(prior_at, point, data)
+    information = (outer_by_row(changes, divided) + outer_by_row(divided, changes)) / 4
+    return information + information_in_scatter(prior_at, point, data)
 
 
-def _present(model: Model) -> NDArray:
+def directions_of(model: Model) -> NDArray:
     """Return a unit vector for each constant that has any effect on the model."""
-    is_absent = {
-        "mean_variance": not model.season_means,
-        "trend_variance": not len(model.trends),
-        "seasonal_share": model.fields == 1,
-        "offset_variance": not model.cruises,
-    }
-    return np.eye(CONSTANTS)[[not is_absent.get(name) for name in NAMES]]
+    return np.eye(CONSTANTS)[present(model)]
 
 
-def _information_in_scatter(prior_at: PriorAt, point: Point, data: Data) -> Array:
+def derivatives(function: Callable, at: Array, directions: NDArray) -> Any:
+    return jax.vmap(lambda x: jax.jvp(function, (at,), (x,))[1])(directions)
+
+
+def information_in_scatter(prior_at: PriorAt, point: Point, data: Data) -> Array:
     def log_within(constants: Array) -> Array:
         return jnp.log(prior_at(point._replace(constants=constants)).noise(data).within)
 
-    slopes = jax.jacfwd(log_within)(point.constants).T
-    return _outer(slopes, slopes * scatter_information(data)[None])
+    directions = directions_of(prior_at(point).model)
+    slopes = derivatives(log_within, point.constants, directions)
+    return outer_by_row(slopes, slopes * scatter_information(data)[None])
 
 
-def _outer(first: Array, second: Array) -> Float[Array, "9 9 obs"]:
+def outer_by_row(first: Array, second: Array) -> Float[Array, "present present obs"]:
     return first[:, None] * second[None]

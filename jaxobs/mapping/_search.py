@@ -34,8 +34,8 @@ class Curvature(NamedTuple):
         overlap: How far the rows near one control are those near another, from 0 to 1.
     """
 
-    total: Float[Array, "9 9"]
-    local: Float[Array, "control 9 9"]
+    total: Float[Array, "constant constant"]
+    local: Float[Array, "control constant constant"]
     overlap: Float[Array, "control control"]
 
 
@@ -57,7 +57,7 @@ class Search(NamedTuple):
     slope: Float[Array, " coordinate"]
     damping: Float[Array, " coordinate"]
     root: Float[Array, "coordinate coordinate"]
-    covariance: Float[Array, "9 9"]
+    covariance: Float[Array, "constant constant"]
     gain: Float[Array, ""]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -204,7 +204,9 @@ def _among(chosen: Array, matrix: Array) -> Array:
     return jnp.where(jnp.outer(chosen, chosen), matrix, jnp.eye(chosen.size))
 
 
-def _local_roots(local: Array, space: Space) -> Float[Array, "control 9 9"]:
+def _local_roots(
+    local: Array, space: Space
+) -> Float[Array, "control constant constant"]:
     """A few rows' average information need not be positive, so its size is taken."""
     matters = space.is_free.at[:FIELDS].max(space.may_vary)
     values, vectors = jnp.linalg.eigh(local * jnp.outer(matters, matters)[None])

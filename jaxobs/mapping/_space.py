@@ -1,33 +1,54 @@
 """The coordinates in which a fit searches, and the parameters that they stand for.
 
-There are nine constants. Each is the logarithm of a factor on a first guess, or for a
-share, a change of its log odds. The first four may also vary in space, by a smooth
-field that is added to them.
+Each constant is the logarithm of a factor on a first guess. For a share it is a change
+of the log odds, and for a correlation, of its inverse hyperbolic tangent. The first
+four may also vary in space, by a smooth field that is added to them.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import NDArray
 
 from jaxobs.mapping._lattice import Lattice
-from jaxobs.mapping._model import Parameters
+from jaxobs.mapping._model import Model, Parameters
 
-NAMES = (
-    *("length", "aspect", "variance", "noise"),
-    *("offset_variance", "mean_variance", "trend_variance"),
-    *("seasonal_share", "site_share"),
+if TYPE_CHECKING:
+    from jaxobs.mapping._nearby import Nearby
+
+_FACTORS = (
+    *("offset_variance", "mean_variance", "trend_variance", "time_length"),
+    *("variance_ratio", "noise_ratio", "offset_ratio"),
 )
+_SHARES = "seasonal_share", "site_share", "divergent_share"
+NAMES = "length", "aspect", "variance", "noise", *_FACTORS, *_SHARES, "correlation"
 CONSTANTS, FIELDS = len(NAMES), 4
 LENGTH, ASPECT, VARIANCE, NOISE = range(FIELDS)
 _WIDEST = 9.0  # The most that a logarithm varies in space.
 
 
+def present(model: Model) -> NDArray:
+    """Return which constants have any effect on a model."""
+    is_pair, timeline = model.variables > 1, model.timeline
+    is_present = {
+        "offset_variance": model.cruises,
+        "mean_variance": model.season_means or (timeline and timeline.modes),
+        "trend_variance": len(model.trends),
+        "time_length": timeline,
+        "seasonal_share": model.fields > model.variables,
+        "divergent_share": model.currents,
+        "offset_ratio": is_pair and model.cruises,
+    } | dict.fromkeys(("variance_ratio", "noise_ratio", "correlation"), is_pair)
+    return np.array([bool(is_present.get(name, True)) for name in NAMES])
+
+
 class Point(NamedTuple):
-    constants: Float[Array, " 9"]
+    constants: Float[Array, " constant"]
     controls: Float[Array, "4 control"]
 
     def flat(self) -> Float[Array, " coordinate"]:
@@ -49,18 +70,20 @@ class Space(eqx.Module):
         length_limits: The least and the greatest that the length's logarithm may be.
         floors: The least logarithms of the variance and the noise. Where data are
             constant, as under ice, those would fall without end.
+        nearby: For a timeline, the rows that each row is compared with.
     """
 
     guess: Parameters
     lattice: Lattice
-    is_free: Bool[Array, " 9"]
+    is_free: Bool[Array, " constant"]
     may_vary: Bool[Array, " 4"]
-    prior_std: Float[Array, " 9"]
+    prior_std: Float[Array, " constant"]
     length_limits: Float[Array, " 2"]
     floors: Float[Array, " 2"]
+    nearby: "Nearby | None" = None
 
     @property
-    def to_logs(self) -> Float[Array, "9 9"]:
+    def to_logs(self) -> Float[Array, "constant constant"]:
         """The matrix that turns coordinates into the parameters' own logarithms.
 
         Data fix the variance over the square of the length far better than either. So
@@ -96,16 +119,18 @@ class Space(eqx.Module):
         # In a volume, the aspect is that of the vertical to the horizontal.
         stretches = [[1], [aspect**0.5, aspect**-0.5], [1, 1, aspect]]
         pairs = zip(guess.length, stretches[len(guess.length) - 1], strict=True)
-        offset, mean, trend, seasonal, site = jnp.exp(others)
+        changes = dict(zip(NAMES[FIELDS:], others, strict=True))
+        changed = {x: getattr(guess, x) * jnp.exp(changes[x]) for x in _FACTORS}
+        for name in _SHARES:
+            changed[name] = _with_odds(getattr(guess, name), jnp.exp(changes[name]))
         return guess._replace(
             length=tuple(x * length * stretch for x, stretch in pairs),
             variance=guess.variance * variance,
             noise=guess.noise * noise,
-            offset_variance=guess.offset_variance * offset,
-            mean_variance=guess.mean_variance * mean,
-            trend_variance=guess.trend_variance * trend,
-            seasonal_share=_with_odds(guess.seasonal_share, seasonal),
-            site_share=_with_odds(guess.site_share, site),
+            correlation=jnp.tanh(
+                jnp.arctanh(guess.correlation) + changes["correlation"]
+            ),
+            **changed,
         )
 
 

@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxobs._linalg import Factor
 from jaxobs.mapping import _search
 from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._lattice import Lattice
-from jaxobs.mapping._model import Model, Tails
-from jaxobs.mapping._prior import Prior, at_sea, coastal_rescaling, unscaled_prior
+from jaxobs.mapping._model import Model, Tails, at_sea
+from jaxobs.mapping._nearby import nearby_scores
+from jaxobs.mapping._prior import Prior, coastal_rescaling, unscaled_prior
 from jaxobs.mapping._scores import cross_validation_scores, likelihood_scores
 from jaxobs.mapping._search import Curvature, Search
-from jaxobs.mapping._space import CONSTANTS, Point, Space
+from jaxobs.mapping._space import CONSTANTS, Point, Space, present
 from jaxobs.mapping._tails import relearnt, updated_tails
 
 SCORES = {"likelihood": likelihood_scores, "cross-validation": cross_validation_scores}
@@ -37,15 +38,18 @@ class Progress(NamedTuple):
 @jit_lightly(1, "method")
 def step(model: Model, space: Space, state: Progress, method: str) -> Progress:
     search, data = state.search, state.data
-    prior, factor = prior_at(model, space, search.point, search)
-    scores = SCORES[method](prior, factor, space, search.point, data)
+    if model.timeline:
+        scores = nearby_scores(model, space, search.point, data)
+    else:
+        prior, factor = prior_at(model, space, search.point, search)
+        scores = SCORES[method](prior, factor, space, search.point, data)
     # Undamped, the tails and the noise's scale would swing against each other.
     pace = (4 + search.steps) ** -0.5
     tails = updated_tails(state.tails, scores.left_out, data, pace)
     learnt, change = relearnt(scores.left_out, data, tails)
     count = data.is_used.sum()
 
-    curvature = _curvature(scores.information, data, space.lattice)
+    curvature = _curvature(model, scores.information, data, space.lattice)
     advanced = _search.advance(search, space, scores.slope, curvature, count)
     sizes = jnp.abs(change) / _search.patience(search)
     is_settled = (sizes.sum() < 0.02 * count) & (sizes.max() < 2 + count / 1000)
@@ -82,12 +86,13 @@ def prior_at(
 
 
 def _curvature(
-    information: Float[Array, "9 9 obs"], data: Data, lattice: Lattice
+    model: Model, information: Array, data: Data, lattice: Lattice
 ) -> Curvature:
-    H, upper = data.places.H, np.triu_indices(CONSTANTS)
+    H, upper = data.places.H, np.triu_indices(len(information))
     sums = lax.map(lambda x: lattice.gather(H.transpose(x)), information[upper]).T
+    rows, columns = np.flatnonzero(present(model))[np.array(upper)]
     local = jnp.zeros((lattice.size, CONSTANTS, CONSTANTS))
-    local = local.at[:, *upper].set(sums).at[:, *upper[::-1]].set(sums)
+    local = local.at[:, rows, columns].set(sums).at[:, columns, rows].set(sums)
     overlap = lattice.overlap(H.transpose(1.0 * data.is_used))
     sizes = jnp.sqrt(jnp.maximum(overlap.sum(axis=1), 1e-9))
     return Curvature(local.sum(axis=0), local, overlap / jnp.outer(sizes, sizes))

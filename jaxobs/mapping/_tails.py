@@ -69,7 +69,7 @@ def _densities(
     )
     variance, is_below = jnp.maximum(variance, 0), jnp.isfinite(to_limit)
     # Below a limit, only a prediction that is above it misses.
-    residual = jnp.where(is_below, to_limit + residual, residual)
+    residual = jnp.where(is_below, _sides(data) * (to_limit + residual), residual)
     size = jnp.abs(jnp.where(is_below, jnp.minimum(residual, 0), residual))
     if beside_neighbours:
         residual /= _local_excess(size / jnp.sqrt(variance + noise), data)
@@ -86,6 +86,11 @@ def _densities(
     return jnp.where(
         data.is_used[:, None], jnp.exp(logs - logs.max(1, keepdims=True)), 1
     )
+
+
+def _sides(data: Data) -> Float[Array, " obs"]:
+    """Return -1 for a row above its limit, which mirrors one below it, and else 1."""
+    return jnp.where(data.is_above, -1.0, 1.0)
 
 
 def _log_density(residual: Array, variance: Array) -> Array:
@@ -135,7 +140,7 @@ def updated_tails(tails: Tails, left_out: "LeftOut", data: Data, pace: Array) ->
 def relearnt(left_out: "LeftOut", data: Data, tails: Tails) -> tuple[Learnt, Array]:
     """Return what the residuals call for, and the change in each log precision.
 
-    A weight is the expected factor on a row's precision. A row below a detection limit
+    A weight is the expected factor on a row's precision. A row beyond a limit
     also gets the value and the noise that inform the map as that fact does, which is a
     step of expectation propagation.
     """
@@ -148,9 +153,12 @@ def relearnt(left_out: "LeftOut", data: Data, tails: Tails) -> tuple[Learnt, Arr
 
     predicted, noise = data.values - left_out.residual, left_out.noise / weights
     std = jnp.sqrt(left_out.variance + noise)
-    z = jnp.clip((data.limit - predicted) / std, -30, 3)
+    z = jnp.clip(_sides(data) * (data.limit - predicted) / std, -30, 3)
     hazard = jnp.exp(jax.scipy.stats.norm.logpdf(z) - log_ndtr(z))
-    wanted = predicted - std / (hazard + z), std**2 * (1 / (hazard * (hazard + z)) - 1)
+    wanted = (
+        predicted - _sides(data) * std / (hazard + z),
+        std**2 * (1 / (hazard * (hazard + z)) - 1),
+    )
     is_below = data.is_used & jnp.isfinite(data.limit)
     values, limit_noise = (
         jnp.where(is_below, (old + new) / 2, old)
@@ -158,6 +166,9 @@ def relearnt(left_out: "LeftOut", data: Data, tails: Tails) -> tuple[Learnt, Arr
     )
     before = left_out.noise / data.weights + data.limit_noise
     change = jnp.where(data.is_used, jnp.log(before / (noise + limit_noise)), 0)
+    change += jnp.where(
+        is_below, jnp.sign(change) * jnp.abs(values - data.values) / std, 0
+    )
     of_offsets = jnp.where(is_weighed, _offset_weights(left_out, data), 1)
     change += jnp.where(data.is_used, jnp.log(of_offsets / data.offset_weights), 0)
     return Learnt(weights, values, limit_noise, of_offsets), change

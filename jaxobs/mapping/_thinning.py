@@ -57,6 +57,7 @@ class Thinning(NamedTuple):
             knots=model.knots,
             covariates=self.array(model.covariates),
             uniform=model.uniform,
+            quantity=model.quantity,
             **{"norm": B.norm, "edge": B.edge, "velocity": velocity},
         )
         coarse = eqx.tree_at(

@@ -14,11 +14,12 @@ from jaxobs.plot._panels import draw_land, robust_range
 from jaxobs.plot._sea import (
     colour_bar,
     finish_panel,
+    hatch,
     height_over_width,
     positions_on,
     rows_of,
 )
-from jaxobs.plot._text import degrees, plain
+from jaxobs.plot._text import degrees, key_label, plain
 
 _MOST_LEVELS, _MOST_SEASONS = 4, 4
 
@@ -62,9 +63,7 @@ def climatology(
     )
     panels = figure.subplots(down, across, squeeze=False, sharex=True, sharey="row")
     for block, row in zip(panels.reshape(len(rows), kinds, -1), rows, strict=True):
-        names = [
-            ", ".join(plain(f"{key} {x[key].values}") for key in keys) for x in row
-        ]
+        names = [", ".join(key_label(x[key]) for key in keys) for x in row]
         _draw_analyses(block[0], row, names, label, scale)
         if kinds > 1:
             _draw_errors(block[1], row, names, [rows_of(obs, x, levels) for x in row])
@@ -100,12 +99,8 @@ def _draw_analyses(
     for panel, fields, name in zip(panels, row, names, strict=True):
         mesh = _draw(panel, fields, "analysis", name, colours)
         if "analysis_masked" in fields:
-            axes = (fields[dim].values for dim in fields["analysis"].dims[::-1])
-            unknown = fields["analysis_masked"].isnull().where(fields["mask"])
-            hatch = panel.contourf(
-                *axes, unknown, [0.5, 2], colors="none", hatches=["////"]
-            )
-            hatch.set(edgecolor="0.8", linewidth=0, hatch_linewidth=0.4)
+            unknown = fields["analysis_masked"].isnull().where(fields["mask"] == 1)
+            hatch(panel, unknown, "0.8", 0.4)
     colour_bar(panels[-1], mesh, label, *arrays)
 
 
@@ -147,7 +142,7 @@ def _draw(
 
 def _finish_section(panel: Axes, fields: xarray.Dataset, name: str) -> None:
     depth, x = (fields[dim].values for dim in fields["mask"].dims)
-    draw_land(panel, x, depth, fields["mask"].values == 0)
+    draw_land(panel, x, depth, fields["mask"].values != 1)
     if "lat" in fields:
         where = degrees("SN")(round(fields["lat"].item(), 1), None)
         panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 10]))

@@ -11,15 +11,19 @@ from matplotlib.figure import Figure
 
 from jaxobs.io._datasets import POSITION_NAMES
 from jaxobs.plot._climatology import Scale, climatology
+from jaxobs.plot._currents import currents
 from jaxobs.plot._panels import robust_range, selected
 from jaxobs.plot._sea import (
     colour_bar,
     colour_scale,
     finish_panel,
+    hatch,
     height_over_width,
     positions_on,
     used_rows,
+    with_map_numbers,
 )
+from jaxobs.plot._straightened import straightened
 from jaxobs.plot._text import plain
 
 
@@ -34,7 +38,7 @@ def analysis_map(
 
     Hatching marks where `analysis_masked` has no value. Save the figure with its
     `savefig`. A climatology gets panels for up to four levels and four seasons, their
-    errors with the stations, and sections.
+    errors with the stations, and sections. A current gets arrows over its speed.
 
     Args:
         result: The map.
@@ -42,7 +46,8 @@ def analysis_map(
         colours: The name of a colour map of Matplotlib's.
         limits: The values at the ends of the colour scale.
     """
-    root, obs = result.to_dataset(), used_rows(result)
+    result = straightened(result)
+    root, obs = with_map_numbers(result), used_rows(result)
     fields, is_log = (
         selected(root, select),
         result["parameters"].attrs.get("transform") == "log",
@@ -52,6 +57,11 @@ def analysis_map(
     label = plain(fields.attrs["variable"])
     if (units := fields["analysis"].attrs.get("units", "1")) != "1":
         label += f" ({plain(units)})"
+    if "component" in fields.dims:
+        speed = np.hypot(*fields["analysis"].values)
+        limits = limits or (0, np.nanpercentile(speed, 99))
+        of_speed = colour_scale([speed], colours or "YlGnBu", limits=limits)
+        return currents(fields, obs, np.ravel(root.get("depth", 0)), of_speed)
     colours = colours or ("plasma" if "temp" in label.lower() else "viridis")
     scale = partial(colour_scale, colours=colours, limits=limits, log=is_log)
     if "count" in root and root["count"].ndim:
@@ -89,12 +99,9 @@ def _panels(
         if obs.sizes["obs"] < fields["mask"].sum() / 4:  # More would hide the errors.
             panels[2].scatter(*stations, size / 8, "black", linewidths=0, zorder=3)
         titles.append(f"Error standard deviation{_approximation(fields)}")
-        is_unknown = fields["analysis_masked"].isnull().where(fields["mask"])
+        is_unknown = fields["analysis_masked"].isnull().where(fields["mask"] == 1)
         if is_unknown.mean() > 0.003:  # Fewer nodes would not show.
-            hatch = panels[1].contourf(
-                x, y, is_unknown, [0.5, 2], colors="none", hatches=["////"]
-            )
-            hatch.set(edgecolor="0.55", linewidth=0, hatch_linewidth=0.7)
+            hatch(panels[1], is_unknown)
             figure.supxlabel(
                 "Hatched: data do not halve the error variance", fontsize=8
             )

@@ -19,7 +19,9 @@ from jaxobs.plot._sea import (
     positions_on,
     rows_of,
     used_rows,
+    with_map_numbers,
 )
+from jaxobs.plot._straightened import straightened
 from jaxobs.plot._text import plain
 
 _MOST_BINS, _ROWS_A_BIN, _MOST_CURVES = 10, 40, 6
@@ -34,7 +36,8 @@ def map_check(
     which flatter a map of clustered data. A score is a residual over its stated
     standard deviation. `select` chooses one level or season, as `{"depth": 10}`.
     """
-    fields, obs = selected(result.to_dataset(), select), used_rows(result)
+    result = straightened(result)
+    fields, obs = selected(with_map_numbers(result), select), used_rows(result)
     obs = rows_of(obs, fields, np.ravel(result.to_dataset().get("depth", 0)))
     is_withheld = "withheld_score" in obs
     names = (
@@ -59,7 +62,14 @@ def map_check(
         panels["a"].plot(obs["x_position"], score, "k.", markersize=3)
         panels["a"].set(xlabel="x", ylabel="score")
     _draw_calibration(
-        panels["b"], obs, score, [str(x) for x in fields["analysis"].dims[:-2]]
+        panels["b"],
+        obs,
+        score,
+        [
+            str(x)
+            for x in fields["analysis"].dims[:-2]
+            if x not in ("time", "component")
+        ],
     )
     _draw_by_size(panels["c"], residual, residual / score)
     group = result["parameters"].attrs.get("cross_validate", "group")

@@ -18,6 +18,7 @@ from jaxobs.plot._sea import (
     rows_of,
     used_rows,
 )
+from jaxobs.plot._straightened import straightened
 from jaxobs.plot._text import plain
 
 NO_FIELDS = (
@@ -42,6 +43,7 @@ def map_parameters(
     Up to four levels each have a row. `select` chooses others, as `{"depth": [10]}`.
     Dots mark the observations, away from which the fields tend to their typical values.
     """
+    result = straightened(result)
     parameters = result.children["parameters"].to_dataset()
     names = [name for name in _PANELS if name in parameters]
     if (

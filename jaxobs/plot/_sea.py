@@ -20,8 +20,10 @@ from numpy.typing import NDArray
 
 from jaxobs import _data
 from jaxobs.geometry import Status
+from jaxobs.geometry._stereographic import from_stereographic, to_stereographic
 from jaxobs.io._datasets import POSITION_NAMES
 from jaxobs.plot._panels import COAST, LAND, draw_land, robust_range
+from jaxobs.plot._straightened import IS_POLAR
 from jaxobs.plot._text import degrees
 
 _UNMAPPED_SEA = "#f3f7fb"
@@ -33,6 +35,14 @@ def used_rows(result: xarray.DataTree) -> xarray.Dataset:
     return obs.isel(obs=obs["status"].values == Status.USED)
 
 
+def with_map_numbers(result: xarray.DataTree) -> xarray.Dataset:
+    """Return the root. In a series, `rows_of` finds a map's rows by its number."""
+    root = result.to_dataset()
+    if "time" not in root.dims:
+        return root
+    return root.assign_coords(map_number=("time", np.arange(root.sizes["time"])))
+
+
 def rows_of(
     obs: xarray.Dataset, one_map: xarray.Dataset, levels: NDArray
 ) -> xarray.Dataset:
@@ -40,7 +50,9 @@ def rows_of(
     is_kept = np.ones(obs.sizes["obs"], bool)
     for name, value in one_map.coords.items():
         column = obs.get(f"observation_{name}")
-        if column is None or value.ndim:
+        if name == "map_number" and not value.ndim:
+            is_kept &= obs["nearest_map"].values == value.values
+        if column is None or value.ndim or name in ("time", "component"):
             continue
         if name == "depth":
             nearest = np.abs(column.values[:, None] - levels).argmin(axis=1)
@@ -121,13 +133,29 @@ def label_plainly(axis: Axis, low: Any, high: Any) -> None:
     axis.set_minor_locator(NullLocator())
 
 
+def hatch(
+    panel: Axes, is_hatched: xarray.DataArray, grey: str = "0.55", width: float = 0.7
+) -> None:
+    """Hatch the nodes of a field that are true. It is NaN on land."""
+    # Each node becomes three, so that the outline follows the cells up to the coast.
+    axes = (is_hatched[dim].values for dim in is_hatched.dims[::-1])
+    x, y = (
+        np.interp(np.arange(-1, 3 * a.size - 1) / 3, range(a.size), a) for a in axes
+    )
+    cells = is_hatched.fillna(0).values.astype(float).repeat(3, 0).repeat(3, 1)
+    lines = panel.contourf(x, y, cells, [0.5, 2], colors="none", hatches=["////"])
+    lines.set(edgecolor=grey, linewidth=0, hatch_linewidth=width)
+
+
 def finish_panel(
     panel: Axes, fields: xarray.Dataset, title: str, ticks: int = 5
 ) -> None:
     """Draw the land on a panel of one level, and label it."""
     y, x = (fields[name] for name in fields["mask"].dims)
     is_sea = fields["mask"].values == 1
-    if not (x.name == "lon" and _draw_real_coast(panel, x.values, y.values, is_sea)):
+    if IS_POLAR in x.attrs:
+        _draw_arctic(panel, x.values, y.values, is_sea)
+    elif not (x.name == "lon" and _draw_real_coast(panel, x.values, y.values, is_sea)):
         draw_land(panel, x.values, y.values, ~is_sea)
     panel.set_title(title, loc="left", fontsize=9)
     panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
@@ -136,9 +164,35 @@ def finish_panel(
         for axis, sides, most in ((panel.xaxis, "WE", ticks), (panel.yaxis, "SN", 5)):
             axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 3, 5, 10]))
             axis.set_major_formatter(FuncFormatter(degrees(sides)))
+    elif IS_POLAR in x.attrs:
+        panel.set(xticks=[], yticks=[])
     else:
         panel.set(xlabel=x.name, ylabel=y.name)
     panel.label_outer()
+
+
+def _draw_arctic(panel: Axes, x: NDArray, y: NDArray, is_sea: NDArray) -> None:
+    """Draw ETOPO5's land outside the map's sea, with parallels and meridians."""
+    panel.set_facecolor(_UNMAPPED_SEA)
+    is_land = _data.sea_depth_at(*from_stereographic(*np.meshgrid(x, y))) == 0
+    draw_land(panel, x, y, is_land & ~is_sea)
+    style: dict[str, Any] = {"color": "0.4", "linewidth": 0.3, "zorder": 2.5}
+    words: dict[str, Any] = {
+        "fontsize": 6,
+        "color": "0.2",
+        "clip_on": True,
+        "in_layout": False,
+    }
+    for lat in range(40, 90, 10):
+        panel.plot(*to_stereographic(np.arange(361.0), np.full(361, lat)), **style)
+        panel.text(
+            0,
+            to_stereographic(np.zeros(1), np.array([lat]))[1][0],
+            f" {lat}°N, 0°E",
+            **words,
+        )
+    for lon in range(0, 360, 45):
+        panel.plot(*to_stereographic(np.full(2, lon), np.array([30, 90])), **style)
 
 
 def _draw_real_coast(panel: Axes, lon: NDArray, lat: NDArray, is_sea: NDArray) -> bool:

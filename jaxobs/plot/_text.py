@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+import xarray
+
 _LONGEST = 120
 
 
@@ -20,3 +23,14 @@ def degrees(sides: str) -> Any:
         return f"{abs(value):g}°" + (sides[int(value > 0)] if value % 180 else "")
 
     return label
+
+
+def key_label(key: xarray.DataArray) -> str:
+    """Name one value of a key, as in "season DJF", "100 m" or "2016-01-15"."""
+    if key.dtype.kind == "M":
+        return str(np.datetime_as_string(key.values, "auto")).replace("T", " ")
+    return (
+        f"{key.item():g} m"
+        if key.name == "depth"
+        else plain(f"{key.name} {key.values}")
+    )

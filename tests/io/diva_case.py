@@ -28,10 +28,15 @@ def write_case(folder, data=DATA, coast=COAST, **changes):
 
 
 def write_topography(folder, order="<", kind="f4"):
-    depth = np.where(SEA, 100, -5).astype(order + kind)
+    depth = np.where(SEA, 100, -5)
     depth[3, 4] = 9999
-    header = struct.pack(f"{order}5if", 8, 7, 1, depth.itemsize, 20, 9999)
-    body = (x.tobytes() for x in np.split(depth.ravel(), [20, 40]))
+    write_field(folder, "topo.grd", "TopoInfo.dat", depth, order, kind)
+
+
+def write_field(folder, name, info, values, order="<", kind="f4"):
+    values = np.broadcast_to(values, SEA.shape).astype(order + kind)
+    header = struct.pack(f"{order}5if", 8, 7, 1, values.itemsize, 20, 9999)
+    body = (x.tobytes() for x in np.split(values.ravel(), [20, 40]))
     records = (as_record(x, order) for x in [*[b""] * 10, header, *body])
-    (folder / "topo.grd").write_bytes(b"".join(records))
-    (folder / "TopoInfo.dat").write_text("0\n40\n0.5\n0.5\n8\n7\n")
+    (folder / name).write_bytes(b"".join(records))
+    (folder / info).write_text("0\n40\n0.5\n0.5\n8\n7\n")

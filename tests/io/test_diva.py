@@ -19,7 +19,7 @@ def settings(case):
 
 
 def test_a_case_gives_every_setting(tmp_path):
-    (write_case(tmp_path / "input") / "constraint.dat").touch()
+    (write_case(tmp_path / "input") / "contour.depth").touch()
     case = read(tmp_path)
     assert settings(case) == (
         tmp_path,
@@ -31,7 +31,7 @@ def test_a_case_gives_every_setting(tmp_path):
     )
     assert_array_equal(case.data.noise, [0.5, 0.25, 0.5])
     assert_array_equal(case.data.time, ["1995-03-18", "1995-03-19", ""])
-    assert "'constraint.dat' is not used" in case.notes[0]
+    assert "contour.depth is not used" in case.notes[0]
     assert_array_equal(case_grid(tmp_path)["mask"], SEA)
 
 

@@ -70,10 +70,9 @@ def test_projected_axes():
     assert load_field(field, "grid", ()).dims == ("y", "x")
 
 
-def test_what_is_no_rectilinear_grid_is_refused():
+def test_a_curved_grid_keeps_its_positions_and_needs_true_ones():
     curved = meshed().assign(nav_lon=lambda x: x.nav_lon + 0.1 * x.nav_lat)
-    with pytest.raises(ValueError, match="regridded"):
-        load_field(curved, "grid", ())
+    assert_array_equal(load_field(curved, "grid", ()).lon, curved.nav_lon)
     names = ({"standard_name": f"grid_{x}"} for x in ("longitude", "latitude"))
     with pytest.raises(ValueError, match="no positions"):
         load_field(called("lon", "lat", *names), "grid", ())

@@ -170,7 +170,9 @@ def test_the_fits_slope_is_the_likelihoods():
     space = make_space(
         model, data, given, None, stationary=False, anisotropic=True, stride=1
     )
-    flat = np.random.default_rng(1).normal(0, 0.2, 9 + 4 * space.lattice.size)
+    flat = np.random.default_rng(1).normal(
+        0, 0.2, _space.CONSTANTS + 4 * space.lattice.size
+    )
 
     @jax.jit
     def both(point):

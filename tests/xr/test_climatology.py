@@ -165,7 +165,7 @@ def test_each_season_has_its_own_mean(by):
     assert abs(misses.mean(["x", "y"])).max() < 0.12
     assert (abs(misses) < 1.96 * maps.error_std).mean() > 0.9
     assert result["parameters"].seasons_solved == (
-        "together" if by == "season" else "in turn"
+        "together" if by == "season" else "in time"
     )
 
 

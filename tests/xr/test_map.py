@@ -228,7 +228,7 @@ def test_declared_fill_value_is_missing():
             {"table": stations().assign(depth=np.arange(150)), "var": "salinity"},
             "149 m, which is not one level.*--levels.*--pool-depths",
         ),
-        ({"box": (0, 1, 40, 41)}, "give it or `grid`"),
+        ({"box": (100, 101, 40, 41)}, "holds none of the grid"),
         ({"grid": None, "box": (0, 4, 44, 41)}, "west, east, south and north"),
         ({"years": (1990, 2000)}, "no value is of the years.*from 2020 to 2020"),
         ({"without": "noise"}, "'variation', 'tails'"),

@@ -3,8 +3,14 @@
 from jaxobs.io._formats._argo import ARGO_PROFILES
 from jaxobs.io._formats._cchdo import CCHDO
 from jaxobs.io._formats._dart import DART, OLD_DART, rewrite_dart
-from jaxobs.io._formats._diva import read_data, read_parameters
-from jaxobs.io._formats._diva_case import UNUSED_FILES, case_files, case_grid
+from jaxobs.io._formats._diva import (
+    read_constraint,
+    read_data,
+    read_gridded,
+    read_parameters,
+    read_points,
+)
+from jaxobs.io._formats._diva_case import case_files, case_grid
 from jaxobs.io._formats._en4 import EN4
 from jaxobs.io._formats._format import Format
 from jaxobs.io._formats._gsi import BINARY_GSI, GSI, paired
@@ -36,7 +42,6 @@ __all__ = [
     "SAVED",
     "SEABIRD",
     "TEXT",
-    "UNUSED_FILES",
     "WORKBOOK",
     "ZARR",
     "Format",
@@ -48,8 +53,11 @@ __all__ = [
     "is_collocated",
     "jedi_error_lines",
     "paired",
+    "read_constraint",
     "read_data",
+    "read_gridded",
     "read_parameters",
+    "read_points",
     "rewrite_dart",
     "rewrite_roms",
     "write_jedi",

@@ -155,8 +155,35 @@ def read_contours(path: Path) -> list[NDArray]:
     return contours
 
 
-def read_topography(path: Path, info: Path) -> xarray.DataArray:
-    """topo.grd on the axes (y, x) of TopoInfo.dat: positive at sea, NaN if unknown."""
+def read_constraint(path: Path) -> float:
+    """Return the advection's weight in constraint.dat, and refuse its other terms."""
+    with naming(path):
+        given = [value for _, values in _numbers(path) for value in values]
+        if not 1 <= len(given) <= 3 or given[0] < 0:
+            raise ValueError("needs a weight of 0 or more, a diffusion, and any decay.")
+        if given[0] and any(given[1:]):
+            raise ValueError(
+                "has a diffusion or a decay, and jaxobs has only advection. Set them "
+                "to 0 to map without them."
+            )
+    return given[0]
+
+
+def read_points(path: Path, parameters: Parameters) -> xarray.Dataset:
+    """Return the positions in valatxy.coord. Its other columns mean nothing."""
+    with naming(path):
+        rows = list(_numbers(path))
+        for line in (line for line, values in rows if len(values) < 2):
+            raise ValueError(f"line {line} should be a point's x and y.")
+    columns = np.reshape([values[:2] for _, values in rows], (-1, 2)).T
+    pairs = zip(parameters.axis_names, columns, strict=True)
+    points = xarray.Dataset({name: ("obs", column) for name, column in pairs})
+    points.encoding["source"] = str(path)
+    return points
+
+
+def read_gridded(path: Path, info: Path) -> xarray.DataArray:
+    """Return a binary field on the axes (y, x) of its info file, and NaN if unknown."""
     with naming(info):
         given = [value for _, values in _numbers(info) for value in values]
         if len(given) != 6 or not (given[2] > 0 and given[3] > 0):

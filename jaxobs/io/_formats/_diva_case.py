@@ -7,10 +7,13 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.io._files import MOST_NODES
-from jaxobs.io._formats._diva import read_contours, read_parameters, read_topography
+from jaxobs.io._formats._diva import read_contours, read_gridded, read_parameters
 
-_FILES = ("data.dat", "param.par", "coast.cont", "topo.grd", "TopoInfo.dat")
-UNUSED_FILES = ("constraint.dat", "RL.dat", "valatxy.coord", "contour.depth")
+_FILES = (
+    *("data.dat", "param.par", "coast.cont", "topo.grd", "TopoInfo.dat"),
+    *("constraint.dat", "Uvel.dat", "Vvel.dat", "UVinfo.dat", "sources.dat"),
+    *("RL.dat", "RLinfo.dat", "valatxy.coord", "contour.depth"),
+)
 
 
 def case_files(folder: Path) -> dict[str, Path]:
@@ -18,9 +21,8 @@ def case_files(folder: Path) -> dict[str, Path]:
     for place in (folder, folder / "input"):
         there = {x.name.lower(): x for x in place.glob("*") if x.is_file()}
         if "param.par" in there:
-            names = (*_FILES, *UNUSED_FILES)
             return {
-                name: there[name.lower()] for name in names if name.lower() in there
+                name: there[name.lower()] for name in _FILES if name.lower() in there
             }
     raise ValueError(
         f"{folder}: is a folder with no param.par, so not a DIVA case. Name a file, or "
@@ -44,7 +46,7 @@ def case_grid(folder: Path) -> xarray.Dataset:
     if source := files.get("coast.cont"):
         name, values, attributes = "mask", _inside(read_contours(source), x, y), {}
     elif (source := files.get("topo.grd")) and "TopoInfo.dat" in files:
-        depth = read_topography(source, files["TopoInfo.dat"])
+        depth = read_gridded(source, files["TopoInfo.dat"])
         for axis, nodes in {"x": x, "y": y}.items():
             step = np.diff(depth[axis]).max(initial=0)
             depth = depth.reindex({axis: nodes}, method="nearest", tolerance=step)

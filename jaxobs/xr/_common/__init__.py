@@ -2,8 +2,11 @@
 
 from jaxobs.xr._common._chunks import in_batches, reduced
 from jaxobs.xr._common._fields import (
+    DEPTH_NAMES,
+    HAS_HALO,
     MASK_NAMES,
     Field,
+    axis_names,
     in_one_piece,
     load_field,
     make_grid,
@@ -37,6 +40,8 @@ from jaxobs.xr._common._report import Report, name_groups
 from jaxobs.xr._common._series import fu_of_series
 
 __all__ = [
+    "DEPTH_NAMES",
+    "HAS_HALO",
     "MASK_NAMES",
     "USUAL_KEYS",
     "Field",
@@ -44,6 +49,7 @@ __all__ = [
     "Report",
     "Source",
     "as_rows",
+    "axis_names",
     "by_row",
     "check_present",
     "columns_of",

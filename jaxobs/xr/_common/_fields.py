@@ -18,7 +18,13 @@ from jaxobs.io._standard import find_positions, find_variable, listed
 
 Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset | xarray.DataTree
 
-MASK_NAMES = ("mask", "mask_rho", "elevation", "bathymetry", "depth")
+# After the plain names come those of ROMS and CROCO, of NEMO, and of MOM6.
+_MASKS = "mask", "mask_rho", "tmaskutil", "top_level", "wet"
+DEPTH_NAMES = "elevation", "bathymetry", "depth", "h", "bathy_metry", "deptho"
+MASK_NAMES = *_MASKS, *DEPTH_NAMES
+HAS_HALO = (
+    "has_halo"  # A field's encoding says so if its repeated columns were dropped.
+)
 
 
 def split_reference(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -32,11 +38,12 @@ def split_reference(reference: str | os.PathLike[str]) -> tuple[Path, str | None
 def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.DataArray:
     """A variable on (lat, lon), (y, x) or (x), whose `source` encoding names it.
 
-    Of a file, only that variable is read.
+    On a curvilinear grid it keeps its own two dimensions, and has `lon` and `lat` on
+    them. Of a file, only that variable is read.
     """
     name, source = None, f"`{role}`"
     if isinstance(field, xarray.DataArray):
-        name = str(field.name or role)
+        name, source = str(field.name or role), field.encoding.get("source", source)
         field = field.to_dataset(name=name)
     elif isinstance(field, xarray.DataTree):
         field = field.to_dataset()
@@ -62,14 +69,21 @@ def _field_in(
             f"{source}: has {nodes:,} nodes, and may have {MOST_NODES:,}. Cut it down "
             "to the region, or use a coarser grid."
         )
-    lines = {axis: _as_axis(field[each].variable) for axis, each in axes.items()}
+    positions = {axis: field[each].variable.squeeze() for axis, each in axes.items()}
+    lines = {axis: _as_axis(position) for axis, position in positions.items()}
+    if any(line.ndim == 2 for line in lines.values()):
+        lines = positions
     dims = [each.dims for each in lines.values()]
-    if any(len(each) != 1 for each in dims) or len(set(dims)) < len(dims):
+    is_curved = "lon" in axes and len(dims[0]) == 2 and set(dims[0]) == set(dims[1])
+    if is_curved:
+        dims = list(dims[0][::-1])
+    elif any(len(each) != 1 for each in dims) or len(set(dims)) < len(dims):
         raise ValueError(
-            f"{source}: {listed(axes.values())} must be one-dimensional axes, each "
-            "along a dimension of its own. A curved grid must be regridded first."
+            f"{source}: {listed(axes.values())} must be axes along a dimension each, "
+            "or else a longitude and a latitude on the same two dimensions."
         )
-    dims = [each[0] for each in dims]
+    else:
+        dims = [each[0] for each in dims]
     if not name:
         gridded = [
             str(each)
@@ -92,10 +106,16 @@ def _field_in(
     if set(variable.dims) != set(dims) or variable.dtype.kind not in "fiub":
         raise ValueError(
             f"{source}: {name!r} must be numbers on the axes {listed(axes.values())} "
-            f"alone, and has dimensions {dict(variable.sizes)}."
+            f"alone, and has dimensions {dict(variable.sizes)}. Save one level or "
+            "time of it, or name another variable as FILE:VARIABLE."
         )
+    variable = variable.transpose(*dims[::-1]).astype(np.float64)
+    if is_curved:
+        array = _on_curved_grid(variable, lines).rename(name)
+        array.encoding["source"] = source
+        return array
     array = xarray.DataArray(
-        variable.transpose(*dims[::-1]).values.astype(np.float64),
+        variable.values,
         {
             axis: (axis, _decimal(each.values), each.attrs)
             for axis, each in lines.items()
@@ -110,10 +130,40 @@ def _field_in(
     return array
 
 
+def _on_curved_grid(
+    variable: xarray.Variable, positions: Mapping[str, xarray.Variable]
+) -> xarray.DataArray:
+    dims = [f"{dim}_index" if dim in positions else dim for dim in variable.dims]
+    lon, lat = (
+        position.transpose(*variable.dims).values.astype(np.float64)
+        for position in positions.values()
+    )
+    coordinates = {"lon": (dims, lon), "lat": (dims, lat)}
+    array = xarray.DataArray(variable.values, coordinates, dims, attrs=variable.attrs)
+    # NEMO repeats a column at each end of a grid that goes round the globe.
+    apart = np.abs((lon[:, :2] - lon[:, -2:] + 180) % 360 - 180)
+    if (
+        lon.shape[1] > 6
+        and np.mean(apart + np.abs(lat[:, :2] - lat[:, -2:]) < 1e-3) > 0.5
+    ):
+        array = array[:, 1:-1]
+        array.encoding[HAS_HALO] = True
+    return array
+
+
+def axis_names(field: xarray.DataArray) -> tuple[str, ...]:
+    """Return the names of a loaded field's positions, in the order x, y."""
+    return (
+        ("lon", "lat") if "lon" in field.coords else tuple(map(str, field.dims[::-1]))
+    )
+
+
 def make_grid(like: xarray.DataArray, mask: NDArray) -> Grid:
-    axes = [like[dim].values for dim in reversed(like.dims)]
+    axes = [like[name].values for name in axis_names(like)]
     try:
-        build = Grid.spherical if "lon" in like.dims else Grid.cartesian
+        if "lon" not in like.coords:
+            return Grid.cartesian(*axes, mask=mask)
+        build = Grid.spherical if axes[0].ndim == 1 else Grid.curvilinear
         return build(*axes, mask=mask)
     except ValueError as error:
         raise ValueError(f"{like.encoding.get('source', 'grid')}: {error}") from None
@@ -155,29 +205,37 @@ def _code_of_sea(attributes: Mapping[Any, Any]) -> int:
     return 0 if attributes.get("standard_name") == "land_binary_mask" else 1
 
 
-def on_grid(field: xarray.DataArray, grid: Grid, axes: tuple[str, ...]) -> NDArray:
-    """`field` at the nodes of `grid`, interpolated if its own axes differ."""
-    source = field.encoding["source"]
-    if field.dims[::-1] != axes:
+def on_grid(
+    field: xarray.DataArray, grid: Grid, axes: tuple[str, ...], fill: float = np.nan
+) -> NDArray:
+    """Return `field` at the nodes of `grid`, interpolated if its own nodes differ.
+
+    Where it has no value at sea, it is `fill`. If that is NaN, a gap is an error.
+    """
+    source, frame = field.encoding["source"], grid.frame
+    if axis_names(field) != axes:
         raise ValueError(
-            f"{source}: needs the axes {listed(axes)}, got {field.dims[::-1]}."
+            f"{source}: needs the axes {listed(axes)}, got {axis_names(field)}."
         )
-    own = make_grid(field, np.isfinite(field.values))
-    if own.shape == grid.shape and all(
-        np.allclose(a, b, rtol=0, atol=1e-3 * np.abs(np.diff(b)).min())
-        for a, b in zip(own.axes, grid.axes, strict=True)
+    nodes, sea = frame.positions(), np.asarray(grid.mask)
+    given = [
+        field[name].broadcast_like(field).transpose(*field.dims).values for name in axes
+    ]
+    # A thousandth of a cell is the same place.
+    cell = min(np.abs(np.diff(x, axis=-1 - k)).mean() for k, x in enumerate(nodes))
+    if field.shape == grid.shape and all(
+        np.allclose(a[sea], b[sea], rtol=0, atol=1e-3 * cell)
+        for a, b in zip(given, nodes, strict=True)
     ):
         values = field.values
     else:
-        nodes = [each.ravel() for each in np.meshgrid(*grid.axes)]
-        values = np.asarray(own.interpolation(*nodes).apply(field.values))
-        values = values.reshape(grid.shape)
-    sea = np.asarray(grid.mask)
-    if (gaps := sea & ~np.isfinite(values)).any():
-        index = np.argwhere(gaps)[0][::-1]
-        place = ", ".join(
-            f"{axis[i]:g}" for axis, i in zip(grid.axes, index, strict=True)
+        H = make_grid(field, np.isfinite(field.values)).interpolation(
+            *map(np.ravel, nodes)
         )
+        values = np.asarray(H.apply(field.values)).reshape(grid.shape)
+    values = np.where(np.isfinite(values), values, fill)
+    if (gaps := sea & np.isnan(values)).any():
+        place = ", ".join(f"{x[gaps][0]:g}" for x in nodes)
         raise ValueError(
             f"{source}: {field.name!r} has no value at {gaps.sum()} sea nodes of the "
             f"grid, the first at ({place}). Extend it to cover the sea."

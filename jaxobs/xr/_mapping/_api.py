@@ -1,51 +1,33 @@
 """From scattered observations to a map with its error field."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import jax
-import numpy as np
 import xarray
 
-from jaxobs.geometry import Status
 from jaxobs.io._datasets import GroupKeys
-from jaxobs.io._standard import ColumnMap, DateOrder, ReadingOptions, on_near_twins
-from jaxobs.xr._common import Field, Observations, Report, Source
-from jaxobs.xr._mapping import _notes, _pipeline
-from jaxobs.xr._mapping._data import (
-    notes_on_rows_set_aside,
-    read_map_data,
-    with_rows_set_aside,
-)
-from jaxobs.xr._mapping._description import (
-    check_attributes,
-    described,
-    with_time_axis,
-    with_usual_names,
-)
+from jaxobs.io._standard import ColumnMap, DateOrder, ReadingOptions
+from jaxobs.xr._common import Field, Report, Source
+from jaxobs.xr._mapping import _notes
+from jaxobs.xr._mapping._assembly import make_map
+from jaxobs.xr._mapping._components import read_components
+from jaxobs.xr._mapping._description import check_attributes
 from jaxobs.xr._mapping._diva_case import is_case, notes_on_relative_errors, read_case
+from jaxobs.xr._mapping._given import loaded
 from jaxobs.xr._mapping._keys import Seasons, parse_seasons
 from jaxobs.xr._mapping._options import ErrorMethod, MapOptions, Parameter
-from jaxobs.xr._mapping._parameters import parameters_dataset
-from jaxobs.xr._mapping._problem import pose
-from jaxobs.xr._mapping._result import obs_dataset, root_dataset, units_of
 from jaxobs.xr._mapping._samples import checked_levels
-from jaxobs.xr._mapping._strategy import choose_strategy
-from jaxobs.xr._mapping._targets import at_dataset, read_targets
-from jaxobs.xr._mapping._values import (
-    from_logarithms,
-    in_logarithms,
-    named_as_logarithms,
-    without_outliers,
-)
+from jaxobs.xr._mapping._times import parse_times
 
 
 def map_observations(
     observations: Source | Sequence[Source],
-    var: str | None = None,
+    var: str | Sequence[str] | None = None,
     *,
+    vector: str | Sequence[str] | None = None,
+    bearing: str | None = None,
     grid: Field | None = None,
     resolution: float | None = None,
     box: Sequence[float] | None = None,
@@ -61,6 +43,8 @@ def map_observations(
     pool_depths: bool = False,
     by: str | Sequence[str] | None = None,
     seasons: str | Sequence[str] | Seasons | None = None,
+    times: str | Sequence[Any] | None = None,
+    time_length: float | None = None,
     offset_by: str | None = None,
     offset_variance: Parameter | None = None,
     cross_validate: str | None = None,
@@ -68,10 +52,13 @@ def map_observations(
     vertical_length: Parameter | None = None,
     solver: Literal["auto", "direct", "multigrid"] = "auto",
     log: bool = False,
+    minimum: float | None = None,
+    maximum: float | None = None,
     drop_outliers: float | None = None,
     norm: Literal["hessian", "laplacian"] | None = None,
     edge: Literal["open", "closed"] | None = None,
-    velocity: Sequence[float | xarray.DataArray] | None = None,
+    velocity: Sequence[float | Field] | None = None,
+    advection_time: float | None = None,
     uniform: bool = False,
     stationary: bool = False,
     without: str | Collection[str] = (),
@@ -79,6 +66,10 @@ def map_observations(
     anisotropic: bool = False,
     error_method: ErrorMethod = "auto",
     alpha: float = 3.0,
+    average: Field | Sequence[Field | Sequence[float]] = (),
+    section: Sequence[float] | None = None,
+    sea_floor: bool = False,
+    draws: int = 0,
     attributes: Mapping[str, Any] | None = None,
     missing: Sequence[float | str] = (),
     columns: ColumnMap | None = None,
@@ -94,17 +85,21 @@ def map_observations(
 
     With `length`, `variance` and `noise` all given, it is the paper's linear analysis.
     Each of those three, `offset_variance` and `vertical_length` may be a number, a
-    field, or a dictionary of its values at some depths.
+    field given as `grid` is, or a dictionary of its values at some depths.
 
     Args:
         observations: A file, dataset or data frame with `lon`, `lat` or `x`, `y`;
             several of them, or a pattern; or the folder of a DIVA case, which gives
             the grid, the background and the parameters unless you do.
-        var: The variable to map, if there is more than one.
+        var: The variable to map, if there is more than one; or two, to map together.
+        vector: The eastward and the northward velocity, to map as one current.
+        bearing: The column of directions along which `var` is a current's speed, in
+            degrees clockwise from north.
         grid: A sea mask or a bathymetry: an array, a dataset, or "FILE[:VARIABLE]".
-            By default, one is built round the data from ETOPO5.
+            It may be a model's curvilinear one. By default, one is built round the
+            data from ETOPO5.
         resolution: That grid's spacing, in degrees of latitude or the units of x and y.
-        box: That grid's west, east, south and north.
+        box: The west, east, south and north within which to map.
         years: The first and the last year whose observations are used.
         at: A table of places at which to give the analysis, its error, and quantiles of
             a new observation.
@@ -123,6 +118,10 @@ def map_observations(
         by: Keys that each get a map, such as "season", "month" or a column. The maps
             have means of their own, and share a lasting field.
         seasons: Seasons of your own, such as "JFM,AMJ,JAS,OND" or "wet=11-4,dry=5-10".
+        times: Dates that each get a map, which the data before and after inform; or
+            text such as "2016-01-15/2016-12-15/1M".
+        time_length: The days over which the changing part of the field loses its
+            correlation by e, for `times` and for maps by month or year.
         offset_by, offset_variance: The column, such as a cruise's name, whose values
             each share an error; and that error's variance. A usual name is found,
             unless this is "none".
@@ -133,8 +132,11 @@ def map_observations(
             "multigrid" needs less memory, but is slower, and estimates its errors by
             sampling. "auto" is "direct" wherever the memory allows it.
         log: Analyse the logarithm. The parameters and `obs` are then of that.
+        minimum, maximum: Bounds that the variable cannot pass, but may be at.
         drop_outliers: Map again without those whose score is beyond this, such as 5.
-        norm, edge, velocity: See `covariance.Diva`.
+        norm, edge, velocity: See `covariance.Diva`. The `velocity` is eastward and
+            northward, as a length.
+        advection_time: The days that turn a `velocity` in m/s into that length.
         uniform: Hold a given variance up to the coast, as a fitted one is.
         stationary: Fit one length, one variance and one noise, and no trend.
         without: Components to switch off: "variation", "tails", "sites", "offsets",
@@ -145,6 +147,12 @@ def map_observations(
             "none" leaves the error fields out. The others are the approximations of
             `analysis.error_field`.
         alpha: For "almost-exact", pseudo-points to a length.
+        average: Regions whose means are wanted, with their errors: "all", a box as
+            (west, east, south, north), or a mask given as `grid` is.
+        section: The longitude and latitude of two points or more, in turn, along which
+            to cut the `levels`.
+        sea_floor: Also give the map at the deepest level of each node.
+        draws: How many random draws from the posterior to give.
         attributes: Your own, such as a title or a license. A name such as
             "analysis:long_name" sets a variable's.
         missing, columns, units, ignore, sheet, date_order, flag, accept: These settle
@@ -153,14 +161,30 @@ def map_observations(
 
     Returns:
         The fields at the root, the departures dataset in `obs`, the values used with
-        their intervals in `parameters`, and any places in `at`. Doubts are raised as
+        their intervals in `parameters`, and any places in `at`. Products are in the
+        groups of their names, and a second variable in `second`. Doubts are raised as
         warnings, and kept in the attribute `warnings`, one a line.
     """
     keys = by.split(",") if isinstance(by, str) else list(by or ())
     keys = ["season"] * (seasons is not None and "season" not in keys) + keys
     switched_off = without.split(",") if isinstance(without, str) else list(without)
     covariates: Any = covariate if isinstance(covariate, list | tuple) else [covariate]
+    names = _names(var, vector, bearing)
+    is_vector = vector is not None or bearing is not None
+    regions: Any = average if isinstance(average, list | tuple) else [average]
+    is_one_box = bool(regions) and all(isinstance(x, int | float) for x in regions)
     options = MapOptions(
+        quantity="vector" if is_vector else "pair" if names[1:] else "scalar",
+        bearing=bearing,
+        times=None if times is None else parse_times(times),
+        time_length=time_length,
+        minimum=minimum,
+        maximum=maximum,
+        averages=[regions] if is_one_box else regions,
+        section=section,
+        sea_floor=sea_floor,
+        draws=draws,
+        advection_time=advection_time,
         levels=None if levels is None else checked_levels(levels),
         by=GroupKeys.parse(keys) if keys else None,
         seasons=None if seasons is None else parse_seasons(seasons),
@@ -172,13 +196,13 @@ def map_observations(
         pool_depths=pool_depths,
         grid=grid,
         resolution=resolution,
-        length=length,
-        variance=variance,
-        noise=noise,
+        length=loaded("length", length),
+        variance=loaded("variance", variance),
+        noise=loaded("noise", noise),
         background=background,
         max_gap=max_gap,
         offset_by=offset_by,
-        offset_variance=offset_variance,
+        offset_variance=loaded("offset_variance", offset_variance),
         cross_validate=cross_validate,
         three_d=three_d,
         vertical_length=vertical_length,
@@ -187,7 +211,7 @@ def map_observations(
         drop_outliers=drop_outliers,
         norm=norm,
         edge=edge,
-        velocity=velocity,
+        velocity=loaded("velocity", velocity),
         uniform=uniform,
         fit=fit,
         anisotropic=anisotropic,
@@ -204,70 +228,38 @@ def map_observations(
     if case:
         observations, options = case.data, case.options
         report.note("reading", *case.notes)
-    data = with_usual_names(read_map_data(observations, var, options, reading))
-    report.note("reading", *data.notes)
+    parts = read_components(observations, names, options, reading)
     with jax.enable_x64(True):
-        datasets = _map(data, options, reading, report)
+        datasets = make_map(parts, options, reading, attributes or {}, report)
     if case and case.is_relative:
         report.note("errors", *notes_on_relative_errors(datasets["obs"], datasets["/"]))
     else:
         report.note("errors", *_notes.notes_on_residuals(datasets["obs"], options))
-    root = datasets["/"] = described(datasets["/"], data, attributes or {})
-    root.attrs["warnings"], root.encoding["reading"] = report.finish(), data.reading
+    root = datasets["/"]
+    root.attrs["warnings"], root.encoding["reading"] = report.finish(), parts[0].reading
     return xarray.DataTree.from_dict(datasets)
 
 
-def _map(
-    given: Observations, options: MapOptions, reading: ReadingOptions, report: Report
-) -> dict[str, xarray.Dataset]:
-    """Return the result's datasets, by their paths."""
-    problem = pose(
-        in_logarithms(given, report) if options.log else given, options, report
+def _names(
+    var: str | Sequence[str] | None,
+    vector: str | Sequence[str] | None,
+    bearing: str | None,
+) -> list[str | None]:
+    """Return the names of the one or two columns that hold the values."""
+    names: list[Any] = (
+        [var] if var is None or isinstance(var, str) else list(var) or [None]
     )
-    labels = {*(options.by or ()), problem.offset_by, options.cross_validate}
-    for name in sorted(labels & set(given.metadata), key=str):
-        report.note("reading", *on_near_twins(given.metadata[name].values, str(name)))
-    table, targets = read_targets(problem, reading, report)
-    strategy = choose_strategy(problem)
-    run, values = (
-        partial(_pipeline.run, problem, strategy, targets, report),
-        problem.data.values,
-    )
-    if options.drop_outliers is None:
-        result = run(values)
-    else:
-        result, is_dropped = without_outliers(
-            run, values, options.drop_outliers, report
-        )
-        status = np.where(is_dropped, Status.OUTLIER, result.status)
-        result = result._replace(values=values, status=status)
-
-    datasets = {
-        "/": root_dataset(problem, result),
-        "obs": obs_dataset(problem, result),
-        "parameters": parameters_dataset(problem, strategy, result),
-    }
-    if table is not None:
-        datasets["at"] = at_dataset(problem, result, table, targets)
-    report.note("data", *_notes.notes_on_data(problem, result))
-    if options.has("tails"):
-        report.note(
-            "outliers",
-            *_notes.notes_on_outliers(datasets["obs"], in_logarithms=options.log),
-        )
-    report.note("offsets", *_notes.notes_on_cruises(problem, result))
-    report.note("gaps", *_notes.notes_on_gaps(problem, datasets["/"]["count"]))
-    report.note("fit", *_notes.notes_on_fit(problem, result))
-    if options.levels is None or options.three_d:
-        datasets["obs"] = with_rows_set_aside(
-            datasets["obs"], given, in_logarithms=options.log
-        )
-    else:
-        report.note("reading", *notes_on_rows_set_aside(given))
-    if options.log:
-        for path in {"/", "at"} & set(datasets):
-            datasets[path] = from_logarithms(datasets[path], units_of(given))
-        datasets["obs"] = named_as_logarithms(datasets["obs"])
-        report.note("overshoot", *_notes.notes_on_overshoot(datasets["/"], given))
-    datasets["/"] = with_time_axis(datasets["/"], problem, result.status)
-    return datasets
+    if vector is not None:
+        if names != [None] or bearing is not None:
+            raise ValueError(
+                "`vector` names the values, so give it, or `var` and `bearing`."
+            )
+        names = [
+            x.strip()
+            for x in (vector.split(",") if isinstance(vector, str) else vector)
+        ]
+        if len(names) != 2:
+            raise ValueError(f"`vector` takes two columns, as U,V; got {vector!r}.")
+    if len(names) > 2 - (bearing is not None):
+        raise ValueError("`var` takes one variable, or with no `bearing`, two.")
+    return names

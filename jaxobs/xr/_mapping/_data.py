@@ -22,6 +22,8 @@ from jaxobs.xr._common import (
 )
 from jaxobs.xr._mapping._options import MapOptions
 
+# The columns that tell the rows of two variables, or of a current, apart.
+COMPONENT, BEARING = "component", "bearing"
 _CRUISES = (
     r"(cruise|float|platform|expedition|mooring|buoy|drifter|glider)"
     r"(_?(id|name|no|number|code))?|expocode|wmo(_?(id|number))?"
@@ -54,6 +56,7 @@ def read_map_data(
 
 def unneeded(options: MapOptions) -> list[Literal["time", "depth"]]:
     needs_time = options.years or (options.by and options.by.needs_time)
+    needs_time = needs_time or options.times is not None
     return [*["depth"] * (options.levels is None), *["time"] * (not needs_time)]  # pyright: ignore[reportReturnType]
 
 
@@ -99,11 +102,11 @@ def set_aside(data: Observations, chosen: NDArray, status: Status) -> Observatio
     )
 
 
-def copies(data: Observations, season: NDArray) -> NDArray:
-    """Mark the rows that repeat an earlier one's place, depth, time and value."""
+def copies(data: Observations, *kinds: NDArray) -> NDArray:
+    """Mark the rows that repeat an earlier one's place, time, kinds and value."""
     metadata, is_known = data.metadata, np.isfinite(data.values)
     when = [metadata[name].values for name in ("depth", "time") if name in metadata]
-    place = numbered(*data.positions.values(), season, *when)[0]
+    place = numbered(*data.positions.values(), *kinds, *when)[0]
     row, first = numbered(place, data.values)
     is_copy = is_known & (first[row] != np.arange(row.size))
     # A series whose times are missing or rounded repeats its values by chance.
@@ -140,15 +143,22 @@ def offset_column(data: Observations, options: MapOptions) -> str | None:
 def with_rows_set_aside(
     obs: xarray.Dataset, data: Observations, *, in_logarithms: bool
 ) -> xarray.Dataset:
-    """Give back their values and their status to the rows that were set aside."""
+    """Give back their values and their status to the rows that were set aside.
+
+    A value that was moved to a bound gets its own back too.
+    """
     values = data.given_values
     if in_logarithms:  # A bad value need not have a logarithm.
         values = np.log(np.maximum(values, np.finfo(float).tiny))
+    is_restored = data.is_set_aside | (np.isfinite(data.values) & (not in_logarithms))
     restored = {
         name: obs[name].copy(
-            data=np.where(data.is_set_aside, given, obs[name]).astype(obs[name].dtype)
+            data=np.where(rows, given, obs[name]).astype(obs[name].dtype)
         )
-        for name, given in {"observed": values, "status": data.given_status}.items()
+        for name, rows, given in (
+            ("observed", is_restored, values),
+            ("status", data.is_set_aside, data.given_status),
+        )
     }
     return obs.assign(restored)
 

@@ -95,8 +95,14 @@ def described(
 def with_time_axis(
     root: xarray.Dataset, problem: Problem, status: np.ndarray
 ) -> xarray.Dataset:
-    """Date maps by season, month or year, as the CF conventions do."""
+    """Date maps by time, season, month or year, as the CF conventions do."""
     keys, times = problem.keys, times_of(problem.data.metadata)
+    if problem.options.times is not None:
+        about = {"standard_name": "time", "long_name": "time", "axis": "T"}
+        root = root.assign_coords(time=("time", problem.options.times, about))
+        root["time"].encoding = dict(_TIME_ENCODING)
+        root.encoding["unlimited_dims"] = {"time"}
+        return root
     name, values = next(iter(keys.axes.items()), ("", []))
     months, is_yearly = keys.months(), list(keys.axes) == ["year"]
     if not is_yearly and (months is None or times is None):

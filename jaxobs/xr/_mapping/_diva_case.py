@@ -8,10 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray
 
-from jaxobs.geometry._frame import EARTH_RADIUS_KM
+from jaxobs.geometry._curved import EARTH_RADIUS_KM, filled
 from jaxobs.io._files import is_zarr
-from jaxobs.io._formats import UNUSED_FILES, case_files, read_data, read_parameters
-from jaxobs.io._standard import listed
+from jaxobs.io._formats import (
+    case_files,
+    read_constraint,
+    read_data,
+    read_gridded,
+    read_parameters,
+    read_points,
+)
 from jaxobs.xr._mapping._options import MapOptions
 
 _KM_A_DEGREE = np.pi * EARTH_RADIUS_KM / 180
@@ -49,6 +55,25 @@ def read_case(folder: Path, given: MapOptions) -> Case:
         "grid": None if given.resolution or given.box else folder,
     }
     settings |= {k: x for k in settings if (x := getattr(given, k)) is not None}
+    if "sources.dat" in files:
+        raise ValueError(
+            f"{files['sources.dat']}: jaxobs has no sources. Move it away to map "
+            "without them."
+        )
+    if "constraint.dat" in files and given.velocity is None:
+        settings["velocity"] = _advection(
+            files, parameters.axis_names, settings["length"]
+        )
+    if "RL.dat" in files:
+        relative = _field(files, "RL.dat", "RLinfo.dat", parameters.axis_names)
+        relative.values = filled(relative.values, relative.values > 0)
+        lengths = _scaled([relative] * 2, settings["length"], "RL.dat")
+        settings["length"] = (
+            lengths if isinstance(settings["length"], tuple) else lengths[0]
+        )
+    if "valatxy.coord" in files and given.at is None:
+        points = read_points(files["valatxy.coord"], parameters)
+        settings["at"] = points if points.sizes["obs"] else None
     noise = given.noise
     if noise is None:
         noise = float(np.nanmean(settings["variance"])) / parameters.snr
@@ -68,11 +93,53 @@ def read_case(folder: Path, given: MapOptions) -> Case:
             f"{folder}: `drop_outliers` needs the data's variance, which `varbak` is "
             "not. Give `variance`."
         )
-    unused = [name for name in UNUSED_FILES if name in files]
-    notes = [f"Of DIVA's files, {listed(unused)} is not used."] if unused else []
+    notes = ["The case is one level, so its contour.depth is not used."]
+    notes *= "contour.depth" in files
     data.encoding["format"] = "DIVA case"
     options = dataclasses.replace(given, noise=noise, **settings)
     return Case(data, options, is_relative, notes)
+
+
+def _advection(
+    files: dict[str, Path], axes: tuple[str, str], length: Any
+) -> tuple | None:
+    """DIVA weighs the squared slope along the flow, in units of L and its speed."""
+    if not (weight := read_constraint(files["constraint.dat"])):
+        return None
+    flow = [
+        _field(files, name, "UVinfo.dat", axes) for name in ("Uvel.dat", "Vvel.dat")
+    ]
+    speed = np.sqrt(np.nanmean(flow[0].values ** 2 + flow[1].values ** 2))
+    if not speed > 0:
+        raise ValueError(
+            f"{files['Uvel.dat']}: the flow is zero or missing everywhere."
+        )
+    for part in flow:
+        part.values = part.values * weight**0.5 / speed
+    return _scaled(flow, length, "constraint.dat")
+
+
+def _scaled(fields: list[xarray.DataArray], length: Any, name: str) -> tuple:
+    """Return two fields, each times the length along its axis."""
+    lengths = length if isinstance(length, tuple) else (length, length)
+    if not all(isinstance(x, int | float) for x in lengths):
+        raise ValueError(
+            f"The case's {name} is relative to a `length` that is a number."
+        )
+    return tuple(
+        x.copy(data=x.values * size) for x, size in zip(fields, lengths, strict=True)
+    )
+
+
+def _field(
+    files: dict[str, Path], name: str, info: str, axes: tuple[str, str]
+) -> xarray.DataArray:
+    for needed in {name, info} - files.keys():
+        raise ValueError(f"{files['param.par'].parent}: the case also needs {needed}.")
+    field = read_gridded(files[name], files[info]).astype(float).rename(name)
+    field = field.rename(dict(zip("xy", axes, strict=True)))
+    field.encoding["source"] = str(files[name])
+    return field
 
 
 def notes_on_relative_errors(obs: xarray.Dataset, root: xarray.Dataset) -> list[str]:

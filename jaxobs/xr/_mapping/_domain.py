@@ -14,18 +14,21 @@ from jaxobs import _data
 from jaxobs._linalg import require_plan_memory
 from jaxobs._status import describe_dropped
 from jaxobs.geometry import Grid, Status
+from jaxobs.geometry._frame import Frame
 from jaxobs.io._standard import SWAPPED, listed
 from jaxobs.xr._common import (
     MASK_NAMES,
     Field,
     Observations,
+    axis_names,
     load_field,
     make_grid,
     sea_of,
 )
 from jaxobs.xr._mapping._placed import Placed
+from jaxobs.xr._mapping._polar import is_polar, polar_sea
 
-_DEFAULT_NODES = {1: 500, 2: 40_000}
+_LINE_NODES, USUAL_NODES = 500, 40_000
 _MARGIN = 0.1
 _MIN_MARGIN_DEGREES = 0.25
 _TINY_BASIN_NODES = 10
@@ -45,7 +48,9 @@ def make_domain(
     field: Field | None,
     resolution: float | None,
     box: Sequence[float] | None = None,
+    nodes: int = USUAL_NODES,
 ) -> Domain:
+    """Return the user's grid within the `box`, or else one of about so many `nodes`."""
     positions, source = observations.positions, observations.source
     present = np.isfinite([observations.values, *positions.values()]).all(axis=0)
     if observations.noise is not None:
@@ -53,18 +58,19 @@ def make_domain(
     if not present.any():
         raise ValueError(f"{source}: no usable observation: {present.size} missing.")
     if field is None:
-        sea = _sea_round(
-            {k: v[present] for k, v in positions.items()}, resolution, box, source
-        )
+        known = {name: x[present] for name, x in positions.items()}
+        sea = _sea_round(known, resolution, box, nodes, source)
     else:
         sea = load_field(field, "grid", MASK_NAMES)
         sea = sea.copy(data=sea_of(sea))
-        require_plan_memory(int(sea.values.sum()), sea.ndim, reach=2)
-        if sea.dims[::-1] != tuple(positions):
+        if axis_names(sea) != tuple(positions):
             raise ValueError(
                 f"{source} has positions {listed(positions)}, but "
-                f"{sea.encoding['source']} has axes {listed(map(str, sea.dims[::-1]))}."
+                f"{sea.encoding['source']} has axes {listed(axis_names(sea))}."
             )
+        if box is not None:
+            sea = _within(sea, box)
+        require_plan_memory(int(sea.values.sum()), sea.ndim, reach=2)
     grid = make_grid(sea, sea.values)
     placed = Placed(grid, positions.values())
     used = present & (placed.status == Status.USED)
@@ -151,24 +157,35 @@ def _sea_round(
     positions: dict[str, NDArray],
     resolution: float | None,
     box: Sequence[float] | None,
+    nodes: int,
     source: str,
 ) -> xarray.DataArray:
     if resolution is not None and not 0 < resolution < np.inf:
         raise ValueError(f"`resolution` must be positive, got {resolution}.")
-    bounds = None if box is None else _checked_box(box, positions)
+    bounds = None if box is None else _checked_box(box, tuple(positions), "box")
     if "lon" in positions:
         if bounds is None:
             bounds = _geographic_bounds(positions["lon"], positions["lat"], source)
-        stretch = np.array([1 / np.cos(np.radians(bounds[1].mean())), 1])
-        lon, lat = _axes(bounds, stretch, resolution)
-        lon = lon[:-1] if np.ptp(bounds[0]) == 360 else lon
-        sea = _data.sea_depth(lon, lat) > 0
+        if is_polar(bounds):
+            sea = polar_sea(
+                positions, None if box is None else bounds, resolution, nodes
+            )
+            sea = sea if box is None else _within(sea, box)
+        else:
+            if np.ptp(bounds[0]) < 360:  # Cells are slivers at a pole that is a corner.
+                bounds[1] = bounds[1].clip(-89, 89)
+            stretch = np.array([1 / np.cos(np.radians(bounds[1].mean())), 1])
+            lon, lat = _axes(bounds, stretch, resolution, nodes)
+            lon = lon[:-1] if np.ptp(bounds[0]) == 360 else lon
+            sea = xarray.DataArray(
+                _data.sea_depth(lon, lat) > 0, {"lat": lat, "lon": lon}
+            )
         if not sea.any():
             raise ValueError(
                 f"{source}: no usable observation: all are on land. For a lake or a "
                 f"lagoon, give a `grid` (--grid).{_on_swapping(None, positions, 0)}"
             )
-        return xarray.DataArray(sea, {"lat": lat, "lon": lon}, dims=("lat", "lon"))
+        return sea
     if bounds is None:
         extent = max(map(np.ptp, positions.values()))
         if extent == 0:
@@ -177,26 +194,53 @@ def _sea_round(
             )
         bounds = np.array([[x.min(), x.max()] for x in positions.values()])
         bounds += _MARGIN * extent * np.array([-1, 1])
-    axes = _axes(bounds, np.ones(len(bounds)), resolution)
+    axes = _axes(bounds, np.ones(len(bounds)), resolution, nodes)
     coordinates = dict(reversed(list(zip(positions, axes, strict=True))))
     shape = [axis.size for axis in coordinates.values()]
     return xarray.DataArray(np.ones(shape, bool), coordinates, dims=list(coordinates))
 
 
-def _checked_box(box: Sequence[float], positions: dict[str, NDArray]) -> NDArray:
+def _checked_box(box: Sequence[float], axes: tuple[str, ...], option: str) -> NDArray:
     """Return the box's ends along each axis. It may cross the date line."""
-    bounds = np.array(box, float).reshape(-1, 2)
-    if "lon" in positions and len(bounds) == 2:
+    bounds = np.array(box[: len(box) // 2 * 2], float).reshape(-1, 2)
+    if "lon" in axes and len(bounds) == 2:
         bounds[0, 1] = bounds[0, 0] + (
             np.diff(bounds[0])[0] % 360 or 360 * (box[0] != box[1])
         )
-        bounds[1] = np.where(np.abs(bounds[1]) <= 90, bounds[1].clip(-89, 89), np.nan)
-    if len(bounds) != len(positions) or not (np.diff(bounds) > 0).all():
+        bounds[1] = np.where(np.abs(bounds[1]) <= 90, bounds[1], np.nan)
+    if len(box) != 2 * len(axes) or not (np.diff(bounds) > 0).all():
         raise ValueError(
-            f"`box` must be the first and the last of {listed(positions)}, such as "
+            f"`{option}` must be the first and the last of {listed(axes)}, such as "
             f"west, east, south and north; got {list(box)}."
         )
     return bounds
+
+
+def within_box(frame: Frame, box: Sequence[float], option: str) -> NDArray:
+    """Return which nodes of a grid lie in a box."""
+    axes = ("lon", "lat") if frame.spherical else ("x", "y")[: len(frame.axes)]
+    return _are_within(dict(zip(axes, frame.positions(), strict=True)), box, option)
+
+
+def _within(sea: xarray.DataArray, box: Sequence[float]) -> xarray.DataArray:
+    positions = {
+        name: sea[name].broadcast_like(sea).transpose(*sea.dims).values
+        for name in axis_names(sea)
+    }
+    is_kept = sea.values & _are_within(positions, box, "box")
+    if not is_kept.any():
+        raise ValueError(f"The `box` {list(box)} holds none of the grid's sea.")
+    return sea.copy(data=is_kept)
+
+
+def _are_within(
+    positions: dict[str, NDArray], box: Sequence[float], option: str
+) -> NDArray:
+    bounds, tests = _checked_box(box, tuple(positions), option), []
+    for (name, x), (first, last) in zip(positions.items(), bounds, strict=True):
+        beyond = (x - first + 1e-9) % 360 if name == "lon" else x - first + 1e-9
+        tests.append((beyond >= 0) & (beyond <= last - first + 2e-9))
+    return np.all(tests, axis=0)
 
 
 def _geographic_bounds(lon: NDArray, lat: NDArray, source: str) -> NDArray:
@@ -216,16 +260,19 @@ def _geographic_bounds(lon: NDArray, lat: NDArray, source: str) -> NDArray:
     return np.array(
         [
             [-180, 180] if is_global else [west - margin, west + span + margin],
-            np.clip([lat.min() - margin, lat.max() + margin], -89, 89),
+            np.clip([lat.min() - margin, lat.max() + margin], -90, 90),
         ]
     )
 
 
-def _axes(bounds: NDArray, stretch: NDArray, spacing: float | None) -> list[NDArray]:
+def _axes(
+    bounds: NDArray, stretch: NDArray, spacing: float | None, nodes: int
+) -> list[NDArray]:
     """Even axes within `bounds`, each with about its `stretch` times the `spacing`."""
     extents = np.ptp(bounds, axis=1) / stretch
     if spacing is None:
-        spacing = (extents.prod() / _DEFAULT_NODES[len(bounds)]) ** (1 / len(bounds))
+        nodes = nodes if len(bounds) == 2 else _LINE_NODES
+        spacing = (extents.prod() / nodes) ** (1 / len(bounds))
     sizes = np.maximum(np.ceil(extents / spacing), 5) + 1
     require_plan_memory(int(sizes.prod()), len(sizes), reach=2)
     return [

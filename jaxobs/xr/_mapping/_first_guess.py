@@ -22,7 +22,7 @@ _MIN_SPREAD = 0.04
 class FirstGuess(NamedTuple):
     """The sum of a constant for each map, and a field for each level."""
 
-    means: NDArray  # On (season, level).
+    means: NDArray  # On (season, component, level).
     fields: NDArray  # On (level, y, x).
 
 

@@ -17,7 +17,7 @@ from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._given import given_parameters
 from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
-from jaxobs.xr._mapping._strategy import Strategy, make_model
+from jaxobs.xr._mapping._strategy import Strategy, make_model, model_with, timeline_of
 
 # A fit's grid is thinned until it has so many unknowns, in a plane and in a volume.
 _UNKNOWNS = {False: 16_000, True: 6000}
@@ -67,6 +67,7 @@ def fit_layers(
         is_complete = all(
             x is not None for x in (*given["length"], given["variance"], given["noise"])
         )
+        is_complete &= problem.clock is None or given["time_length"] is not None
         if is_complete and (
             given["offset_variance"] is not None or not problem.cruises
         ):
@@ -106,8 +107,11 @@ def _fit_layer(
     options, whole = problem.options, data
     if strategy.seasons == "together":
         model = strategy.model_of(layer)
+    elif strategy.seasons == "in time":
+        model = whole_model(problem, layer)
     else:
-        most = 1 if strategy.seasons == "apart" else 2 if layer.is_volume else 4
+        most = 4 // (problem.components + layer.is_volume)
+        most = 1 if strategy.seasons == "apart" else most
         data, count = _largest_seasons(data, most)
         if strategy.model is None:
             layer, data, arguments = _thinned(layer, data, arguments)
@@ -119,14 +123,14 @@ def _fit_layer(
         "inflate": options.has("doubt"),
         "method": options.fit,
     }
-    stride = _stride(model, _count_and_scale(data)[0])
+    stride = 1 if model.timeline else _stride(model, _count_and_scale(data)[0])
     while True:
         result = fit(model, data, stride=stride, **arguments)
         cells = (
             np.asarray(result.estimates["lengths"].value)[:2]
             / cell_widths(layer.grid.frame)[:2]
         )
-        fewest = _RESOLVED_CELLS if model.fields == 1 else _WITH_SEASONS
+        fewest = _RESOLVED_CELLS if model.fields == model.variables else _WITH_SEASONS
         is_resolved = cells.min() > fewest * stride or options.length is not None
         if stride == 1 or is_resolved or layer.is_volume:
             break
@@ -145,9 +149,16 @@ def _fit_layer(
     return result._replace(parameters=parameters, data=whole)
 
 
+def whole_model(problem: Problem, layer: Layer) -> Model:
+    """Return the model in time that has every cruise. It is never factorised."""
+    return model_with(problem, layer, timeline_of(problem, [0]), problem.cruises)
+
+
 def _stride(model: Model, visits: int) -> int:
     """Return how much to thin the grid. Data that can resolve it keep it whole."""
     nodes, ndim = int(model.grid.frame.footprint.sum()), len(model.grid.shape)
+    if model.currents:  # Their two fields cover the land too.
+        nodes = 2 * model.grid.mask.size
     stride = math.ceil(
         (nodes * model.fields / _UNKNOWNS[ndim == 3]) ** (1 / min(ndim, 2))
     )
@@ -243,4 +254,5 @@ def _variance_of_means(data: Data) -> float:
 def _known(data: Data) -> tuple[NDArray, NDArray]:
     season, values = jax.device_get((data.places.season, data.values))
     is_known = np.isfinite(values) & (season >= 0)
+    is_known &= np.asarray(data.places.component) == 0  # The first variable's.
     return season[is_known], values[is_known]

@@ -1,6 +1,6 @@
 """The parts of a map that are solved apart: each level, or else the whole volume."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ class Points(NamedTuple):
     Attributes:
         positions: The horizontal ones.
         columns: On (covariate, point): the values of covariates that are columns.
-        noise, phase, duration: As `Places` takes them.
+        noise, phase, duration, time, component, bearing: As `Places` takes them.
     """
 
     positions: NDArray
@@ -33,6 +33,9 @@ class Points(NamedTuple):
     noise: NDArray
     phase: NDArray
     duration: NDArray
+    time: NDArray
+    component: NDArray
+    bearing: NDArray
 
     def only(self, chosen: NDArray | slice) -> "Points":
         return Points(*(part[..., chosen] for part in self))
@@ -92,21 +95,27 @@ class Layer(NamedTuple):
             noise=placed.padded(points.noise),
             phase=placed.padded(points.phase),
             duration=placed.padded(points.duration),
+            time=placed.padded(points.time),
+            component=np.nan_to_num(placed.padded(points.component)),
+            bearing=placed.padded(points.bearing),
         )
 
     def guess_on_grid(self, guess: FirstGuess) -> NDArray:
-        """Return the first guess on (season, *grid)."""
-        fields, means = guess.fields[self.levels], guess.means[:, self.levels]
+        """Return the first guess on (map, *grid)."""
+        fields, means = (
+            guess.fields[self.levels],
+            np.concatenate(guess.means)[:, self.levels],
+        )
         total = fields + means.reshape(*means.shape, *[1] * (fields.ndim - 1))
         return total.reshape(len(means), *self.grid.shape)
 
     def guess_at(self, guess: FirstGuess, points: Points, placed: Placed) -> NDArray:
         """A sample below its column's last level takes the mean of its own depth."""
-        means = guess.means[:, self.levels]
+        means = guess.means[..., self.levels]
         at_points = placed.apply(guess.fields[self.levels].reshape(self.grid.shape))
         if not self.is_volume:
-            return at_points + means[points.season, 0]
-        for season, profile in enumerate(means):
+            return at_points + means[points.season, points.component, 0]
+        for season, profile in enumerate(means[:, 0]):
             chosen = points.season == season
             at_points[chosen] += np.interp(
                 points.depth[chosen], self.grid.axes[2], profile
@@ -125,7 +134,8 @@ def layers_of(
     if three_d:
         flat = seas.grid.frame
         axes, periods = (*flat.axes, seas.levels.copy()), (*flat.periods, None)
-        frame = Frame(axes, periods, seas.masks.copy(), spherical=flat.spherical)
+        kind: Any = {"spherical": flat.spherical, "curved": flat.curved}
+        frame = Frame(axes, periods, seas.masks.copy(), **kind)
         fields = np.broadcast_to(
             covariates[:, None], (len(covariates), *seas.masks.shape)
         )

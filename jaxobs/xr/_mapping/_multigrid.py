@@ -50,7 +50,8 @@ class Multigrid:
             self.norm_variance if uniform else 1
         )
 
-    def __call__(self, data: Data, places: Places) -> Solved:
+    def __call__(self, data: Data, places: Places, wanted: Any = None) -> Solved:
+        assert wanted is None
         of_visit, of_place = jax.device_get((data.places.season, places.season))
         parts = [self._season(data, places, of_visit == k) for k in range(self.seasons)]
         return joined(parts, of_place, of_visit)
@@ -91,6 +92,7 @@ class Multigrid:
         return Solved(
             Map._make(field[None] for field in fields),
             Estimate._make([np.zeros((1, 0))] * 4 + [np.zeros(1), np.zeros((1, 0))]),
+            None,
             prediction,
             LeftOut._make(np.full((len(LeftOut._fields), precision.size), np.nan)),
             precision,

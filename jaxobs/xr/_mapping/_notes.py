@@ -41,9 +41,12 @@ def notes_on_data(problem: Problem, result: Result) -> list[str]:
             "guess, and the errors may be too small. Give `length`, `variance` and "
             "`noise` if you know them."
         )
+    if problem.options.quantity == "vector" or problem.options.times is not None:
+        return notes  # Rows at one place are then expected.
     if not problem.options.has("sites"):
         # A few coincide by chance, where a station is revisited and values are rounded.
-        repeats = pandas.Series(numbered(place, result.values[is_used])[0]).duplicated()
+        columns = place, problem.points.depth[is_used], result.values[is_used]
+        repeats = pandas.Series(numbered(*columns)[0]).duplicated()
         if repeats.mean() > 0.05:
             notes.append(
                 f"{repeats.sum()} observations repeat another's position and value. If "
@@ -63,8 +66,6 @@ def notes_on_outliers(obs: xarray.Dataset, *, in_logarithms: bool) -> list[str]:
     size = np.abs(obs["outlier_score"].fillna(0).values) * (
         obs["status"].values == Status.USED
     )
-    if "below_limit" in obs:
-        size *= obs["below_limit"].values < 0.999
     if not (count := np.count_nonzero(size > _GROSS_SCORE)):
         return []
 
@@ -111,6 +112,8 @@ def notes_on_cruises(problem: Problem, result: Result) -> list[str]:
 
 def notes_on_gaps(problem: Problem, counts: xarray.DataArray) -> list[str]:
     options, seasons = problem.options, problem.keys.labels()
+    if options.times is not None:  # A time with no data has those before and after it.
+        counts = counts.sum("time")
     levels = [""] if options.levels is None else [f"{x:g} m" for x in options.levels]
     is_empty = counts.values.reshape(len(seasons), len(levels)) == 0
     no_season, no_level = is_empty.all(axis=1), is_empty.all(axis=0)
@@ -118,9 +121,11 @@ def notes_on_gaps(problem: Problem, counts: xarray.DataArray) -> list[str]:
     names = [*seasons, *levels, *(f"{a} at {b}" for a in seasons for b in levels)]
     if not (chosen := np.r_[no_season, no_level, rest.ravel()]).any():
         return []
+    source = "what the levels beside it tell" if options.three_d else "a background"
+    if problem.clock and not no_level.any():
+        source = "what the other times tell"
     return [
-        f"No data for {name_groups(names, chosen)}: there the map is only "
-        f"{'what the levels beside it tell' if options.three_d else 'a background'}."
+        f"No data for {name_groups(names, chosen)}: there the map is only {source}."
     ]
 
 

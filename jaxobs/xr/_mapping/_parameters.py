@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Status
 from jaxobs.io._datasets import describe
 from jaxobs.xr._mapping._fitting import Fitted
-from jaxobs.xr._mapping._given import on_map_grid
+from jaxobs.xr._mapping._given import advection, on_map_grid
 from jaxobs.xr._mapping._pipeline import Result
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._result import leading_axes, length_units, units_of
@@ -24,6 +24,9 @@ _LONG_NAMES = {
     "noise": "variance of an observation's noise",
     "offset_variance": "variance of the offset that a cruise or float shares",
     "velocity": "advection constraint",
+    "time_length": "time over which the changing part's correlation falls by e",
+    "correlation": "correlation between the two variables' fields",
+    "divergent_share": "share of the current's variance that is divergent",
     "seasonal_share": "share of the field's variance that differs from map to map",
     "site_share": "share of the noise variance that a site's samples have in common",
     "degrees_of_freedom": "degrees of freedom of the noise, which is Student's t",
@@ -37,12 +40,18 @@ def parameters_dataset(
     options, layers = problem.options, [layer.fitted for layer in result.layers]
     names = ["length", *["vertical_length"] * options.three_d, "variance", "noise"]
     names += ["offset_variance"] * (problem.cruises > 0)
-    fitted = [name for name in names if getattr(options, name) is None]
+    names += ["time_length"] * (problem.clock is not None)
+    names += {"pair": ["correlation"], "vector": ["divergent_share"]}.get(
+        options.quantity, []
+    )
+    fitted = [name for name in names if getattr(options, name, None) is None]
+    if options.is_linear and options.quantity == "vector":
+        fitted.remove("divergent_share")
     dataset = xarray.Dataset()
     for name in names:
         dataset.update(dict(_typical(problem, result, name, name in fitted)))
     if options.velocity is not None:
-        dataset["velocity"] = _as_given(problem, "velocity", options.velocity)
+        dataset["velocity"] = _as_given(problem, "velocity", advection(problem))
     is_learnt = {
         "seasonal_share": strategy.seasons != "apart",
         "site_share": options.has("sites"),
@@ -75,7 +84,9 @@ def parameters_dataset(
         "cross_validate": options.cross_validate or "none",
         "transform": "log" if options.log else "none",
     }
-    if problem.keys.size > 1:
+    bounds = {"minimum": options.minimum, "maximum": options.maximum}
+    dataset.attrs |= {name: x for name, x in bounds.items() if x is not None}
+    if problem.keys.size > 1 or problem.clock:
         dataset.attrs["seasons_solved"] = strategy.seasons
     if result.error_method == "almost-exact":
         dataset.attrs["alpha"] = options.alpha
@@ -85,7 +96,8 @@ def parameters_dataset(
 
 
 def _attributes(problem: Problem, name: str) -> dict[str, str]:
-    units = {"vertical_length": "m", "aspect": "1"}
+    units = {"vertical_length": "m", "time_length": "days"}
+    units |= dict.fromkeys(("aspect", "correlation", "divergent_share"), "1")
     units |= dict.fromkeys(("length", "velocity"), length_units(problem))
     if name in units:
         return describe(name, _LONG_NAMES[name], units[name])
@@ -109,7 +121,7 @@ def _typical(
 ) -> Iterator[tuple[str, tuple]]:
     """Yield a parameter at each level, and if it was fitted, its interval."""
     options, attributes = problem.options, _attributes(problem, name)
-    given = getattr(options, name)
+    given = getattr(options, name, None)
     is_per_axis = name == "length" and (
         options.anisotropic or isinstance(given, tuple | list)
     )
@@ -202,7 +214,7 @@ def _fields(
 def _coefficients(problem: Problem, result: Result) -> xarray.Dataset:
     """Return the slope on each covariate. Maps solved together share theirs."""
     covariates, axes = problem.covariates, leading_axes(problem)
-    shape = problem.keys.size, problem.seas.levels.size, len(covariates)
+    shape = problem.map_count, problem.seas.levels.size, len(covariates)
     dataset = xarray.Dataset(
         coords={"covariate": np.array([x.name for x in covariates], object)}
     )

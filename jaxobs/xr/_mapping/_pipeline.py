@@ -8,29 +8,32 @@ from numpy.typing import NDArray
 
 from jaxobs._stats import Estimate
 from jaxobs.geometry import Status
-from jaxobs.mapping import Data, Map, Places, Prediction
+from jaxobs.mapping import Data, Map, Places, Prediction, Timeline
 from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._data import copies, labels_of
 from jaxobs.xr._mapping._direct import Direct, Solved, Solver
 from jaxobs.xr._mapping._errors import approximate_errors
 from jaxobs.xr._mapping._first_guess import FirstGuess
-from jaxobs.xr._mapping._fitting import Fitted, fit_layers
+from jaxobs.xr._mapping._fitting import Fitted, fit_layers, whole_model
 from jaxobs.xr._mapping._layers import Points
 from jaxobs.xr._mapping._multigrid import SAMPLED, Multigrid
 from jaxobs.xr._mapping._placed import Placed
 from jaxobs.xr._mapping._problem import Problem
+from jaxobs.xr._mapping._products import Products, Wanted, regions_of, wanted_of
 from jaxobs.xr._mapping._rows import Rows, layer_rows
-from jaxobs.xr._mapping._strategy import Strategy
+from jaxobs.xr._mapping._series import Series
+from jaxobs.xr._mapping._strategy import Strategy, model_with
 from jaxobs.xr._mapping._validation import folds_of, withheld
 
-_MOST_SWEEPS = 6
+_MOST_SWEEPS, _WITH_LIMITS = 6, 30
 
 
 class LayerResult(NamedTuple):
     """One layer's numbers, with the first guess put back.
 
     Attributes:
-        maps: On (season, *grid).
+        maps: On (map, *grid).
+        trend: For maps in time, the change in a year, on (1, *grid).
         rows: By name, the columns of `obs`.
         targets, target_status: For the places that the user asked about.
     """
@@ -41,6 +44,8 @@ class LayerResult(NamedTuple):
     rows: dict[str, NDArray]
     targets: Prediction
     target_status: NDArray
+    products: Products | None
+    trend: Map | None = None
 
 
 class Result(NamedTuple):
@@ -48,6 +53,7 @@ class Result(NamedTuple):
     status: NDArray
     layers: list[LayerResult]
     error_method: str
+    regions: dict[str, NDArray]  # The mask of each that is averaged, by its name.
 
 
 def run(
@@ -58,10 +64,11 @@ def run(
     values: NDArray,
 ) -> Result:
     """Map those `values` of the problem's rows, some of which may be left out."""
-    options, given = problem.options, values
+    options, given, regions = problem.options, values, regions_of(problem)
     status = problem.status(values)
     if options.has("sites"):
-        is_copy = copies(problem.data, problem.points.season) & (status == Status.USED)
+        kinds = problem.points.season, problem.points.component, problem.points.bearing
+        is_copy = copies(problem.data, *kinds) & (status == Status.USED)
         status[is_copy] = Status.DUPLICATE
     values = np.where(status == Status.USED, values, np.nan)
     if np.isnan(values).all():
@@ -74,7 +81,7 @@ def run(
     all_data = [rows.data(rows.departures(values, guess), size) for rows in all_rows]
     report.stage("Compiling")
     all_fitted = fit_layers(
-        problem, strategy, all_data, np.ptp(guess.means[0]) ** 2, report
+        problem, strategy, all_data, np.ptp(guess.means[0, 0]) ** 2, report
     )
 
     usual = "exact" if strategy.model is not None else SAMPLED
@@ -86,19 +93,22 @@ def run(
         )
     results = []
     for done, (rows, fitted) in enumerate(zip(all_rows, all_fitted, strict=True)):
-        solver = _solver(problem, strategy, rows, fitted, error_method, report)
+        solver = _solver(problem, strategy, rows, fitted, targets, error_method, report)
         points = rows.points.of_the_map().then(targets)
         placed = rows.layer.placed(points)
         places = _places(rows, points, placed, is_estimated)
-        data, solved = _settled(solver, fitted.data, places)
+        wanted = wanted_of(problem, regions, done, rows.layer.guess_on_grid(guess))
+        data, solved = _settled(solver, fitted.data, places, wanted)
         report.stage("Analysing", done, len(all_rows))
-        if isinstance(solver, Direct) and error_method not in ("exact", "none"):
+        if isinstance(solver, Direct) and options.is_approximate:
             variances = approximate_errors(solver.prior, data, solved, options, report)
             solved = solved._replace(
                 maps=solved.maps._replace(error_variance=variances)
             )
         fitted = fitted._replace(data=data)
         result = _with_first_guess(rows, fitted, solved, guess, points, placed, given)
+        if isinstance(solver, Series):
+            result = result._replace(trend=_trend(problem, solver, rows, fitted))
         if folds is not None:
             report.stage("Cross-validating", done, len(all_rows))
             points = rows.points.then(targets)
@@ -111,7 +121,7 @@ def run(
             )
             result.rows.update(withheld(*task, values, folds, is_estimated))
         results.append(result)
-    return Result(given, status, results, error_method)
+    return Result(given, status, results, error_method, regions)
 
 
 def _solver(
@@ -119,10 +129,17 @@ def _solver(
     strategy: Strategy,
     rows: Rows,
     fitted: Fitted,
+    targets: Points,
     error_method: str,
     report: Report,
 ) -> Solver:
     grid = rows.layer.grid
+    if problem.clock:
+        models = strategy.model_of(rows.layer), whole_model(problem, rows.layer)
+        asked = targets.time if problem.clock.is_continuous else np.zeros(0)
+        return Series(
+            *models, fitted.parameters, fitted.data, problem.clock, asked, report
+        )
     if strategy.model is not None:
         return Direct(
             strategy.model_of(rows.layer),
@@ -140,6 +157,16 @@ def _solver(
     )
 
 
+def _trend(problem: Problem, solver: Series, rows: Rows, fitted: Fitted) -> Map | None:
+    """Months have no trend. Nor have years whose own means were taken out first."""
+    clock = solver.clock
+    if clock.period or not (clock.is_continuous or problem.options.has("mean-error")):
+        return None
+    model = model_with(problem, rows.layer, Timeline(span=clock.span, trend=True))
+    variance = fitted.scale + float(np.max(fitted.parameters.mean_variance))
+    return solver.trend(model, fitted.data, 2 * variance)
+
+
 def _places(
     rows: Rows, points: Points, placed: Placed, with_covariates: bool
 ) -> Places:
@@ -150,15 +177,18 @@ def _places(
     return layer.places(points, placed)
 
 
-def _settled(solver: Solver, data: Data, places: Places) -> tuple[Data, Solved]:
+def _settled(
+    solver: Solver, data: Data, places: Places, wanted: Wanted | None
+) -> tuple[Data, Solved]:
     """Solve until the weights hold. A fit on a thinned grid may have missed rows."""
-    for _ in range(_MOST_SWEEPS - 1):
-        solved = solver(data, places)
+    has_limits = np.isfinite(jax.device_get(data.limit)).any()
+    for _ in range((_WITH_LIMITS if has_limits else _MOST_SWEEPS) - 1):
+        solved = solver(data, places, wanted)
         change, count = np.abs(solved.change), np.count_nonzero(solved.precision)
         if change.max() < 1 + count / 3000 and change.sum() <= 0.07 * count:
             return data, solved
         data = data.with_learnt(solved.learnt)
-    return data, solver(data, places)
+    return data, solver(data, places, wanted)
 
 
 def _with_first_guess(
@@ -189,13 +219,15 @@ def _with_first_guess(
     }
     departures = values[rows.layer.rows] - first_guess[:count]
     columns |= _left_out(rows, fitted, solved, departures, at_rows)
+    on_grid, products = rows.layer.guess_on_grid(guess), solved.products
     return LayerResult(
         fitted,
-        shifted(solved.maps, rows.layer.guess_on_grid(guess)),
+        shifted(solved.maps, on_grid),
         solved.coefficients,
         columns,
         Prediction._make(x[count:] for x in at_points),
         placed.status[count:],
+        products and products._replace(draws=products.draws + on_grid[:, None]),
     )
 
 
@@ -215,6 +247,8 @@ def _left_out(
         "offset": np.where(rows.points.cruise < 0, np.nan, left_out.offset),
         "offset_weight": rows.of_visits(fitted.data.offset_weights),
         "loo_residual": residual,
-        "outlier_score": residual / np.sqrt(variance),
+        # A row beyond a limit is no sample of the field.
+        "outlier_score": np.where(np.isnan(rows.to_limit), residual, np.nan)
+        / np.sqrt(variance),
         "weight": np.nan_to_num(rows.of_visits(solved.precision) * share * alone),
     }

@@ -1,5 +1,6 @@
 """All that a map is made from: its sea, its rows, and the parts of its background."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,8 @@ from jaxobs.geometry import Status
 from jaxobs.xr._common import Observations, Report
 from jaxobs.xr._mapping import _samples
 from jaxobs.xr._mapping._covariates import Covariate, load_covariate
-from jaxobs.xr._mapping._data import labels_of, offset_column
-from jaxobs.xr._mapping._domain import Domain, make_domain
+from jaxobs.xr._mapping._data import BEARING, COMPONENT, labels_of, offset_column
+from jaxobs.xr._mapping._domain import USUAL_NODES, Domain, make_domain
 from jaxobs.xr._mapping._first_guess import (
     FirstGuess,
     given_field,
@@ -23,10 +24,13 @@ from jaxobs.xr._mapping._layers import Layer, Points, layers_of, with_basin_mean
 from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._placed import Placed
 from jaxobs.xr._mapping._seas import Seas, seas_at
-from jaxobs.xr._mapping._values import BELOW_LIMIT
+from jaxobs.xr._mapping._times import AnnualCycle, Clock, annual_cycle, clock_for
+from jaxobs.xr._mapping._values import ABOVE_LIMIT, BELOW_LIMIT
 
 # Each offset costs a solve at every step. Smaller cruises beyond these count as noise.
 _MOST_CRUISES, _CRUISE_STEP = 4096, 8
+# Models of several fields cost more, so their grids are no finer than the data ask.
+_FEWEST_NODES, _NODES_PER_ROW = 12_000, 2
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Problem:
         cruises: How many offsets the model has, which is a round number.
         background: The user's field, if there is one.
         planes: The shapes whose sum is the background's plane, if it has one.
+        clock: The maps' times, if each borrows from its neighbours in time.
+        cycle: For maps by year, the covariates that follow those and the planes.
     """
 
     options: MapOptions
@@ -57,6 +63,22 @@ class Problem:
     background: NDArray | None
     background_name: str
     planes: NDArray
+    clock: Clock | None
+    cycle: AnnualCycle | None
+
+    @property
+    def components(self) -> int:
+        return 1 + (self.options.quantity != "scalar")
+
+    @property
+    def map_axes(self) -> dict[str, list]:
+        """The values of the keys, or else the times, that each get a map."""
+        times = self.options.times
+        return self.keys.axes if times is None else {"time": list(times)}
+
+    @property
+    def map_count(self) -> int:
+        return math.prod(map(len, self.map_axes.values()))
 
     @property
     def has_mean(self) -> bool:
@@ -65,7 +87,10 @@ class Problem:
     def status(self, values: NDArray) -> NDArray:
         status = np.concatenate([placed.status for placed in self.placed])
         points = self.points
-        is_known = np.isfinite(values + points.noise + points.columns.sum(axis=0))
+        numbers = (
+            points.noise + points.time + points.bearing + points.columns.sum(axis=0)
+        )
+        is_known = np.isfinite(values + numbers)
         return np.where(is_known & (points.season >= 0), status, Status.MISSING).astype(
             np.int8
         )
@@ -77,7 +102,7 @@ class Problem:
         """
         levels, points, is_known = self.seas.levels, self.points, np.isfinite(values)
         fields = np.zeros(self.seas.masks.shape)
-        means = np.zeros((self.keys.size, levels.size))
+        means = np.zeros((self.keys.size, self.components, levels.size))
         if not self.has_mean:
             return FirstGuess(
                 means, fields + (0 if self.background is None else self.background)
@@ -90,8 +115,11 @@ class Problem:
         def at_rows(profile: NDArray) -> NDArray:
             return np.interp(points.depth, levels, profile)
 
-        common = means_of(values, is_known)
-        means, anomalies = means + common, values - at_rows(common)
+        anomalies = values.copy()
+        for component in np.unique(points.component[is_known]):
+            chosen = is_known & (points.component == component)
+            means[:, component] = common = means_of(values, chosen)
+            anomalies[chosen] -= at_rows(common)[chosen]
         if not is_final:
             return FirstGuess(means, fields)
         for season in np.unique(points.season[is_known]):
@@ -115,12 +143,18 @@ class Problem:
 
 def pose(data: Observations, options: MapOptions, report: Report) -> Problem:
     """Build the grid round the data, and bring the data to its levels."""
-    domain = make_domain(data, options.grid, options.resolution, options.box)
+    nodes = USUAL_NODES
+    if options.times is not None or options.quantity == "vector":
+        nodes = int(np.clip(_NODES_PER_ROW * data.values.size, _FEWEST_NODES, nodes))
+    domain = make_domain(data, options.grid, options.resolution, options.box, nodes)
     seas, notes = seas_at(options.levels, domain, options.grid)
     report.note("grid", *domain.notes, *notes)
-    if not options.has("uniform"):
+    if options.sea_floor and np.isinf(seas.bottom).any():
+        raise ValueError("The `sea_floor` needs a bathymetry as `grid`.")
+    if not options.has("uniform") and options.quantity != "vector":
         report.note("grid", *domain.notes_on_small_basins)
-    background, name = given_field(options.background, data, domain, log=options.log)
+    choice = "zero" if options.quantity == "vector" else options.background
+    background, name = given_field(choice, data, domain, log=options.log)
     if background is not None and seas.levels.size > 1:
         raise ValueError(
             "A field has no depths, so with several `levels`, `background` is zero, "
@@ -161,11 +195,21 @@ def pose(data: Observations, options: MapOptions, report: Report) -> Problem:
         seas.levels[samples.level] if not options.three_d else None,
     )
     points = points._replace(phase=keys.phases(data.metadata, points.season))
+    if cycle := annual_cycle(data, keys, options):
+        points = with_cycle(points, cycle, data, len(fields))
+        fields = np.concatenate(
+            [fields, np.zeros((len(cycle.directions), *domain.sea.shape))]
+        )
+    if clock := clock_for(data, keys, options):
+        points = points._replace(time=clock.of_rows(data, points.season))
+    if options.quantity == "pair":
+        points = points._replace(component=data.metadata[COMPONENT].values)
+    if options.quantity == "vector":
+        points = points._replace(bearing=data.metadata[BEARING].values)
     cruises = 0
     if offset_by:
-        cruise, cruises = _cruise_numbers(
-            labels_of(data, offset_by), data.values, report
-        )
+        label = 2 * labels_of(data, offset_by) + points.component
+        cruise, cruises = _cruise_numbers(label, data.values, report)
         points = points._replace(cruise=cruise)
     if data.noise is not None:
         if (data.noise <= 0).any():
@@ -179,7 +223,7 @@ def pose(data: Observations, options: MapOptions, report: Report) -> Problem:
         layers = with_basin_means(layers, placed, np.isfinite(data.values))
     return Problem(
         *(options, data, points, samples.level, domain, seas, keys, layers, placed),
-        *(offset_by, cruises, covariates, background, name, planes),
+        *(offset_by, cruises, covariates, background, name, planes, clock, cycle),
     )
 
 
@@ -204,7 +248,18 @@ def points_of(
         noise=np.ones(size),
         phase=np.zeros(size),
         duration=np.zeros(size),
+        time=np.zeros(size),
+        component=np.zeros(size, int),
+        bearing=np.full(size, 90.0),
     )
+
+
+def with_cycle(
+    points: Points, cycle: AnnualCycle, rows: Observations, after: int
+) -> Points:
+    """Add the cycle's columns, `after` so many covariates."""
+    others = np.pad(points.columns, ((0, after - len(points.columns)), (0, 0)))
+    return points._replace(columns=np.vstack([others, cycle.columns(rows)]))
 
 
 def _planes(domain: Domain, report: Report) -> NDArray:
@@ -233,7 +288,9 @@ def _sampled(
         return _samples.nearest_level(data, options.levels)
     apart = [keys.numbers(data.metadata, data.values.size, data.source)]
     apart += [labels_of(data, offset_by)] if offset_by else []
-    carried = [*columns, *[BELOW_LIMIT] * (BELOW_LIMIT in data.metadata)]
+    if kind := {"pair": COMPONENT, "vector": BEARING}.get(options.quantity):
+        apart.append(data.metadata[kind].values)
+    carried = [*columns, *(x for x in (BELOW_LIMIT, ABOVE_LIMIT) if x in data.metadata)]
     samples = _samples.at_levels(data, options.levels, options.max_gap, apart, carried)
     name = options.cross_validate
     if name is not None:

@@ -12,6 +12,7 @@ from jaxobs.mapping import Map
 from jaxobs.xr._common import Observations
 from jaxobs.xr._mapping._domain import Domain
 from jaxobs.xr._mapping._pipeline import Result
+from jaxobs.xr._mapping._polar import PROJECTION
 from jaxobs.xr._mapping._problem import Problem
 
 _ABOVE_USUAL = 1.25
@@ -29,11 +30,11 @@ _LONG_NAMES = {
 def leading_axes(problem: Problem) -> dict[str, list]:
     """Return the axes that come before the horizontal ones: the keys, and the depth."""
     levels = problem.options.levels
-    return problem.keys.axes | ({} if levels is None else {"depth": levels.tolist()})
+    return problem.map_axes | ({} if levels is None else {"depth": levels.tolist()})
 
 
 def by_level(problem: Problem, arrays: list[NDArray]) -> NDArray:
-    """Join the layers' arrays, each on (season, *grid), along the result's axes."""
+    """Join the layers' arrays, each on (map, *grid), along the result's axes."""
     shape = *map(len, leading_axes(problem).values()), *problem.domain.sea.shape
     return np.stack(arrays, axis=1).reshape(shape)
 
@@ -67,12 +68,7 @@ def root_dataset(problem: Problem, result: Result) -> xarray.Dataset:
             name: (dims, x, describe(name, _LONG_NAMES[name], units))
             for name, x in fields.items()
         },
-        {
-            name: (name, axis, _axis_attributes(name, problem.domain))
-            for name, axis in zip(
-                problem.data.positions, problem.domain.grid.axes, strict=True
-            )
-        },
+        grid_coordinates(problem),
     )
     for name in {"error_variance", "error_std", "relative_error_variance"} & set(
         fields
@@ -81,15 +77,72 @@ def root_dataset(problem: Problem, result: Result) -> xarray.Dataset:
     masks = problem.seas.masks if "depth" in axes else problem.seas.masks[0]
     about = {"standard_name": "sea_binary_mask", "units": "1"}
     root["mask"] = dims[-masks.ndim :], masks.astype(np.int8), about
-    counts = np.zeros((problem.keys.size, problem.seas.levels.size), int)
-    is_used = result.status == Status.USED
-    np.add.at(counts, (problem.points.season[is_used], problem.level[is_used]), 1)
+    counts = np.zeros((problem.map_count, problem.seas.levels.size), int)
+    number = map_of_rows(problem)
+    is_used = (result.status == Status.USED) & (number >= 0)
+    np.add.at(counts, (number[is_used], problem.level[is_used]), 1)
     counts = counts.reshape([len(values) for values in axes.values()])
     root["count"] = tuple(axes), counts, {"long_name": "observations used"}
     for name, values in axes.items():
         values = np.array(values, object if isinstance(values[0], str) else None)
         root.coords[name] = name, values, AXES.get(name, {"long_name": name})
+    if result.layers[0].trend is not None:
+        root.update(_trends(problem, result))
+    if "x" in sea.coords and "lon" in sea.coords:
+        for field in root.data_vars.values():
+            field.attrs |= {"grid_mapping": "projection"} if "x" in field.dims else {}
+        root["projection"] = (), np.int32(0), PROJECTION
     return root
+
+
+def map_of_rows(problem: Problem) -> NDArray:
+    """Return the number of the map that each row is of, or is nearest to, or -1."""
+    clock, points = problem.clock, problem.points
+    return (
+        clock.nearest_map(points.time)
+        if clock and clock.is_continuous
+        else points.season
+    )
+
+
+def grid_coordinates(problem: Problem) -> dict[str, tuple]:
+    domain, names = problem.domain, tuple(problem.data.positions)
+    if not domain.grid.frame.curved:
+        pairs = zip(names, domain.grid.axes, strict=True)
+        return {
+            name: (name, axis, _axis_attributes(name, domain)) for name, axis in pairs
+        }
+    return {
+        str(name): (
+            x.dims,
+            x.values,
+            AXIS_ATTRIBUTES[str(name)] if name in names else x.attrs,
+        )
+        for name, x in domain.sea.coords.items()
+    }
+
+
+def _trends(problem: Problem, result: Result) -> dict[str, tuple]:
+    options, sea = problem.options, problem.domain.sea
+    dims = (*["depth"] * (options.levels is not None), *sea.dims)
+    trends = np.concatenate(
+        [np.array(layer.trend)[:2] for layer in result.layers], axis=1
+    )
+    trends = trends if options.levels is not None else trends[:, 0]
+    of_what = "logarithm" if options.log else "field"
+    if options.minimum is not None or options.maximum is not None:
+        of_what = "field, before its bounds,"
+    units = "1" if options.log else units_of(problem.data)
+    per_year = units and ("year-1" if units == "1" else f"({units}) year-1")
+    title = f"change of the {of_what} in a year"
+    return {
+        "trend": (dims, trends[0], describe("trend", title, per_year)),
+        "trend_error_std": (
+            dims,
+            np.sqrt(trends[1]),
+            describe("trend", "error standard deviation of the trend", per_year),
+        ),
+    }
 
 
 def _ceiling(maps: Map, scale: float) -> NDArray:
@@ -114,7 +167,7 @@ def obs_dataset(problem: Problem, result: Result) -> xarray.Dataset:
     if not (problem.options.has("tails") or problem.options.has("sites")):
         del values["weight"]
     del values["offset_weight"]
-    if not problem.cruises:
+    if not problem.cruises or problem.clock:
         del values["offset"]
     positions = positions_of(data, problem.domain)
     obs = departures_dataset(
@@ -134,6 +187,9 @@ def obs_dataset(problem: Problem, result: Result) -> xarray.Dataset:
                 column[np.where(season < 0, -1, place)],
                 {"long_name": name},
             )
+    if problem.options.times is not None:
+        about = {"long_name": "number of the map that is nearest in time, or -1"}
+        obs["nearest_map"] = "obs", map_of_rows(problem).astype(np.int32), about
     return with_free_names(obs, problem, "observation")
 
 
@@ -141,7 +197,9 @@ def with_free_names(
     dataset: xarray.Dataset, problem: Problem, prefix: str
 ) -> xarray.Dataset:
     """A group inherits the root's axes, so its columns cannot have their names."""
-    taken = [name for name in leading_axes(problem) if name in dataset]
+    axes = *leading_axes(problem), *problem.domain.sea.dims
+    axes += ("component",) * (problem.options.quantity == "vector")
+    taken = [name for name in axes if name in dataset]
     return dataset.rename({name: f"{prefix}_{name}" for name in taken})
 
 

@@ -10,7 +10,10 @@ from jaxobs.xr._mapping._first_guess import FirstGuess
 from jaxobs.xr._mapping._layers import Layer, Points
 from jaxobs.xr._mapping._placed import Placed, padded_size
 from jaxobs.xr._mapping._problem import Problem
-from jaxobs.xr._mapping._values import BELOW_LIMIT
+from jaxobs.xr._mapping._values import ABOVE_LIMIT, BELOW_LIMIT, Scale
+
+_DEGREES = 2.0  # Bearings within so many are one.
+_PARTS_OF_A_STEP, _PARTS_OF_THE_SPAN = 4, 400  # Times within so much are one.
 
 
 class Rows(NamedTuple):
@@ -18,7 +21,9 @@ class Rows(NamedTuple):
 
     Attributes:
         weights: How much each row counts within its visit.
-        is_below: Which rows were below a detection limit, and hold half of it.
+        to_limit: For a row that is known only to be beyond a limit, how far that is
+            above its value. It is NaN for the others.
+        is_above: Which of them are above their limit, and not below.
         covariates: On (row, covariate), or None if the model has none.
     """
 
@@ -27,7 +32,8 @@ class Rows(NamedTuple):
     placed: Placed
     visits: Visits
     weights: NDArray
-    is_below: NDArray
+    to_limit: NDArray
+    is_above: NDArray
     covariates: NDArray | None
 
     def departures(self, values: NDArray, guess: FirstGuess) -> NDArray:
@@ -44,7 +50,11 @@ class Rows(NamedTuple):
             noise=self.points.noise,
             covariates=self.covariates,
             phase=self.points.phase,
-            limit=np.where(self.is_below, departures + np.log(2), np.nan),
+            time=self.points.time,
+            component=self.points.component,
+            bearing=self.points.bearing,
+            limit=departures + self.to_limit,
+            is_above=self.is_above,
             sample_weights=self.weights,
             size=size,
         )
@@ -60,10 +70,7 @@ def layer_rows(
 ) -> tuple[list[Rows], int]:
     """Return the rows of each layer, and the size to which visits are padded."""
     options, all_rows = problem.options, []
-    below = problem.data.metadata.get(BELOW_LIMIT)
-    is_below = np.zeros(values.size, bool)
-    if below is not None and not options.is_linear:
-        is_below = below.values > 0.999
+    to_limit, is_above = _limits(problem)
     for layer, placed in zip(problem.layers, problem.placed, strict=True):
         points, is_known = (
             problem.points.only(layer.rows),
@@ -75,6 +82,7 @@ def layer_rows(
             season=np.where(is_known, points.season, -1),
             cruise=points.cruise,
             apart=list(points.columns),
+            kind=_kinds(problem, points),
             merge=options.has("sites"),
         )
         weights = (
@@ -83,10 +91,36 @@ def layer_rows(
             else 1.0 * is_known
         )
         covariates = layer.covariates_at(points, placed) if with_covariates else None
+        limits = to_limit[layer.rows], is_above[layer.rows]
         all_rows.append(
-            Rows(
-                layer, points, placed, visits, weights, is_below[layer.rows], covariates
-            )
+            Rows(layer, points, placed, visits, weights, *limits, covariates)
         )
     most = max(rows.visits.site.size for rows in all_rows)
     return all_rows, padded_size(problem.seas.grid, most)
+
+
+def _limits(problem: Problem) -> tuple[NDArray, NDArray]:
+    """Return the `to_limit` and the `is_above` of all the rows."""
+    scale, metadata = Scale.of(problem.options), problem.data.metadata
+    is_used = scale.is_bounded or (scale.is_log and not problem.options.is_linear)
+    is_below, is_above = (
+        metadata[name].values > 0.999
+        if is_used and name in metadata
+        else np.zeros(problem.level.size, bool)
+        for name in (BELOW_LIMIT, ABOVE_LIMIT)
+    )
+    # A logarithm's row holds half of its detection limit.
+    return np.where(is_below | is_above, np.log(2) * scale.is_log, np.nan), is_above
+
+
+def _kinds(problem: Problem, points: Points) -> NDArray:
+    """Number the rows by what a site's samples must share, beside their place."""
+    clock, options = problem.clock, problem.options
+    if options.quantity == "vector":
+        return np.nan_to_num(points.bearing // _DEGREES)
+    if clock is None or not clock.is_continuous:
+        return points.component
+    step = min(clock.step, options.time_length or np.inf) / _PARTS_OF_A_STEP
+    return np.nan_to_num(
+        points.time // min(step, np.ptp(clock.span) / _PARTS_OF_THE_SPAN)
+    )

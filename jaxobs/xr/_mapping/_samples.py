@@ -53,7 +53,7 @@ def at_levels(
     """
     metadata = data.metadata
     profile, first = numbered(*data.positions.values(), *_visits(metadata), *apart)
-    gaps = 50 + 0.4 * levels if max_gap is None else np.full(levels.size, max_gap)
+    gaps = usual_gaps(levels, max_gap)
     columns = [data.values, *([] if data.noise is None else [data.noise])]
     columns += [metadata[name].values for name in carried]
     values = _interpolated(
@@ -90,6 +90,11 @@ def at_levels(
     )
     notes = _on_unused(data, profile, levels)
     return Samples(sampled, np.arange(levels.size).repeat(first.size), notes)
+
+
+def usual_gaps(depths: NDArray, max_gap: float | None) -> NDArray:
+    """Return the most metres that may be bridged at some depths."""
+    return 50 + 0.4 * depths if max_gap is None else np.full(depths.shape, max_gap)
 
 
 def _visits(metadata: xarray.Dataset) -> list[NDArray]:

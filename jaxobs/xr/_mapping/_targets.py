@@ -12,7 +12,7 @@ from jaxobs.xr._common import Observations, Report, load_places
 from jaxobs.xr._mapping._data import unneeded
 from jaxobs.xr._mapping._layers import Points, near_levels
 from jaxobs.xr._mapping._pipeline import LayerResult, Result
-from jaxobs.xr._mapping._problem import Problem, points_of
+from jaxobs.xr._mapping._problem import Problem, points_of, with_cycle
 from jaxobs.xr._mapping._result import positions_of, units_of, with_free_names
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -49,6 +49,16 @@ def read_targets(
         given = table.metadata.get(options.noise_column)
         noise = usual if given is None else np.where(given > 0, given, usual)
         points = points._replace(noise=noise)
+    if problem.cycle:
+        count = len(problem.covariates) + len(problem.planes)
+        points = with_cycle(points, problem.cycle, table, count)
+    if problem.clock:
+        points = points._replace(time=problem.clock.of_rows(table, points.season))
+    if problem.components > 1:
+        second = points._replace(
+            component=points.component + 1, bearing=0 * points.bearing
+        )
+        points = points.then(second)
     return table, points
 
 
@@ -56,7 +66,8 @@ def at_dataset(
     problem: Problem, result: Result, table: Observations, points: Points
 ) -> xarray.Dataset:
     """Return the group `at`. Between two levels, it is linear in depth."""
-    levels, size = problem.seas.levels, points.season.size
+    levels, size = problem.seas.levels, table.values.size
+    points = points.only(slice(size))  # The two components' are alike.
     status = np.array([layer.target_status for layer in result.layers])
     columns = np.array([_columns(layer) for layer in result.layers])
     place, index = np.zeros(size), np.arange(size)
@@ -73,8 +84,20 @@ def at_dataset(
     ).T
     status = np.maximum(status[upper, index], status[lower, index])
     status[~near_levels(points.depth, *levels[[0, -1]])] = Status.OUTSIDE
+    if problem.clock:
+        ends, margin = (
+            np.r_[problem.clock.span, problem.clock.maps],
+            problem.clock.step / 2,
+        )
+        first, last = ends.min(), ends.max()
+        status[(points.time < first - margin) | (points.time > last + margin)] = (
+            Status.OUTSIDE
+        )
     is_known = np.isfinite(
-        points.depth + points.positions.sum(axis=0) + points.columns.sum(axis=0)
+        points.depth
+        + points.time
+        + points.positions.sum(axis=0)
+        + points.columns.sum(axis=0)
     )
     status[~is_known | (points.season < 0)] = Status.MISSING
 

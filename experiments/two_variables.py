@@ -1,0 +1,76 @@
+"""Real Mediterranean salinities, mapped alone and with the temperatures.
+
+The salinities of four fifths of the cruises are withheld, and each fifth is kept in its
+turn. The bottles are those of Fourrier et al. (2020).
+"""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas
+
+from experiments import report
+from jaxobs import xr
+
+
+def mapped(table, var, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return xr.map_observations(table, var, **options)
+
+
+def at_level(bottles, level, options):
+    """Return each profile's temperature and salinity at a level."""
+    given = {"length": 300, "variance": 1, "noise": 1, "levels": [level]} | options
+    salinity, temperature = (
+        mapped(bottles, name, **given)["obs"].to_dataset(inherit=False).to_pandas()
+        for name in ("salinity", "temperature")
+    )
+    table = salinity[["longitude", "latitude", "cruise"]].assign(
+        salinity=salinity.observed, temperature=temperature.observed
+    )
+    return table[salinity.status == 0]
+
+
+def withheld_misses(table, level, folds, options):
+    """Return the misses of the two maps, and whether the joint one's interval held."""
+    fold, results = pandas.factorize(table.cruise, sort=True)[0] % 5, []
+    for kept in range(folds):
+        known = table.assign(salinity=table.salinity.where(fold == kept), depth=level)
+        withheld = table[fold != kept]
+        alone, together = (
+            mapped(known, var, at=withheld, levels=[level], **options)["at"]
+            for var in ("salinity", ["salinity", "temperature"])
+        )
+        truth, ends = withheld.salinity.values, together["predictive_quantile"].values
+        misses = [x["analysis"].values - truth for x in (alone, together)]
+        results.append([*misses, (ends[:, 0] < truth) & (truth < ends[:, -1])])
+    results = np.hstack(results)
+    return results[:, np.isfinite(results).all(axis=0)]
+
+
+def main():
+    parser = report.parser(__doc__)
+    parser.add_argument("bottles", type=Path)
+    options, rows = report.parse(parser), []
+    grid = {"resolution": 0.6 if options.small else 0.25}
+    for level in [300] if options.small else [100, 300, 1000]:
+        table = at_level(options.bottles, level, grid)
+        *misses, is_held = withheld_misses(
+            table, level, 1 if options.small else 5, grid
+        )
+        alone, together = np.sqrt(np.mean(np.square(misses), axis=1))
+        rows.append(
+            {
+                "depth": level,
+                "rms error, alone": f"{alone:.3f}",
+                "with temperature": f"{together:.3f}",
+                "in its 95% interval": f"{is_held.mean():.1%}",
+            }
+        )
+        assert together < alone or not options.small
+    report.print_table("Withheld salinities", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -42,6 +42,9 @@ def over_trials(function, *arrays):
 
 
 def covered(found, truth):
+    """Return the share of intervals that hold the truth, or NaN if none is given."""
+    if np.isnan(found.low).all():
+        return np.nan
     return float(np.mean((found.low < truth) & (truth < found.high)))
 
 
@@ -164,7 +167,7 @@ def main():
                 for name, share in method(twin):
                     row = {"interval": name, "data sets": trials}
                     row = table.setdefault(name, row | dict.fromkeys(kinds, ""))
-                    row[kind] = f"{share:.1%}"
+                    row[kind] = "none given" if np.isnan(share) else f"{share:.1%}"
                     if options.small and checked:
                         assert share > 0.86, name
     report.print_table("Intervals that hold the truth", list(table.values()))

@@ -231,6 +231,9 @@ SMOOTH = {
         PAIRS, s * TABLE[:, 0]
     ),
     "estimate.cost_test": lambda s: estimate.cost_test(*dense(s)),
+    "estimate.triple_collocation": lambda s: estimate.triple_collocation(
+        *(s * TABLE.T[:3])
+    ),
     "estimate.tune": lambda s: estimate.tune(*dense(s), steps=1),
     "estimate.VarianceEstimate": lambda s: estimate.VarianceEstimate(
         *[s * X] * 4, NODES, NODES

@@ -26,7 +26,7 @@ PUBLIC = {
         "CovarianceEstimate Estimate Flag VarianceEstimate cost_test "
         "desroziers desroziers_matrix diva fu fu_matrix hollingsworth_lonnberg "
         "hollingsworth_lonnberg_matrix karspeck karspeck_matrix karspeck_precision "
-        "likelihood pair_covariance tune"
+        "likelihood pair_covariance triple_collocation tune"
     ),
     "geometry": "Grid Interpolation Pairs Status",
     "io": "read_departures read_observations write",

@@ -13,6 +13,7 @@ from jaxobs.estimate._karspeck import karspeck
 from jaxobs.estimate._likelihood import likelihood
 from jaxobs.estimate._precision import karspeck_precision
 from jaxobs.estimate._results import CovarianceEstimate, VarianceEstimate
+from jaxobs.estimate._triple import triple_collocation
 
 __all__ = [
     "CovarianceEstimate",
@@ -32,5 +33,6 @@ __all__ = [
     "karspeck_precision",
     "likelihood",
     "pair_covariance",
+    "triple_collocation",
     "tune",
 ]

@@ -13,6 +13,7 @@ from jaxobs._stats import Flag, Moments, flagged, moments, ratio, t_quantile
 from jaxobs.estimate._results import CovarianceEstimate, VarianceEstimate, as_variance
 from jaxobs.estimate._samples import (
     Blocks,
+    as_values,
     block_table,
     into_blocks,
     numbered_blocks,
@@ -20,12 +21,15 @@ from jaxobs.estimate._samples import (
     only_group,
     vector,
 )
+from jaxobs.estimate._units import magnitudes, rescaled, unit_of
 
 Kind = TypeVar("Kind", VarianceEstimate, CovarianceEstimate)
 
 # Of the departures (O-B, O-A, A-B): the three estimates, then the three squares.
-_FIRST, _SECOND = np.array([1, 2, 2, 0, 1, 2]), np.array([0, 0, 1, 0, 1, 2])
+PRODUCTS = ((1, 0), (2, 0), (2, 1), (0, 0), (1, 1), (2, 2))
 _RUNS = 30  # Blocks of reports, where none are given.
+# Where O-A is less like O-B than this squared correlation, B has correlations.
+_UNCORRELATED_B = 0.95
 
 
 class Desroziers(NamedTuple, Generic[Kind]):
@@ -51,12 +55,13 @@ def desroziers(
     between what it assumed and the truth, and so may the intervals: see `tune`.
 
     Args:
-        background_departure: O-B. NaN means missing.
+        background_departure: O-B. A NaN or a masked value is missing.
         analysis_departure: O-A. Only observations with both are used.
         group: Each observation's, from 0, for one estimate a group. Negative is none.
         num_groups: How many there are. Needed if `group` is traced.
         block: Each observation's label, such as its cycle or a box several lengths
             wide. Intervals take blocks as independent; by default, observations.
+            Then H B H' gets no interval if the departures show that B has correlations.
         remove_mean: Take each group's mean from both departures first.
 
     >>> found = desroziers([2.0, -4.0], [1.0, -1.0])
@@ -85,16 +90,14 @@ def desroziers_matrix(
     `block` labels each report, and must not be traced. By default, the blocks are 30
     runs of consecutive reports.
     """
-    before, after = (
-        jnp.asarray(x) * 1.0 for x in (background_departure, analysis_departure)
-    )
+    before, after = as_values(background_departure), as_values(analysis_departure)
     if before.ndim != 2 or before.shape != after.shape:
         raise ValueError(
             "Both departures need one shape, (report, channel); got "
             f"{before.shape} and {after.shape}."
         )
-    parts = matrix_moments(before, after, block_table(block, len(before), _RUNS))
-    return matrices_from_moments(parts, remove_mean)
+    table = block_table(block, len(before), _RUNS)
+    return _of_reports(before, after, table, remove_mean)
 
 
 def factors(before: Any, after: Any) -> tuple[Any, Any]:
@@ -103,7 +106,16 @@ def factors(before: Any, after: Any) -> tuple[Any, Any]:
     known = library.isfinite(before) & library.isfinite(after)
     sides = library.stack([before, after, before - after], axis=-1)
     sides = library.where(known[..., None], sides, np.nan)
-    return sides[..., _FIRST], sides[..., _SECOND]
+    return _sides(sides, PRODUCTS, -1)
+
+
+def _sides(values: Any, products: tuple, axis: int) -> tuple[Any, Any]:
+    """Pick each product's two factors along an axis of (O-B, O-A, A-B)."""
+    library = values.__array_namespace__()
+    # An index array that outlived a call would keep that call's integer width.
+    kinds = library.unstack(values, axis=axis)
+    first, second = ([kinds[pair[side]] for pair in products] for side in (0, 1))
+    return library.stack(first, axis=axis), library.stack(second, axis=axis)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -114,7 +126,7 @@ def from_moments(
     squares = ratio(
         blocks.total(blocks.products(parts, remove_mean)), blocks.total(parts.size)
     )[:, 3:]
-    pairs = squares[:, _FIRST[:3]], squares[:, _SECOND[:3]]
+    pairs = _sides(squares, PRODUCTS[:3], 1)
     found = as_variance(
         blocks.mean_product(parts.take(..., slice(3)), pairs, remove_mean)
     )
@@ -157,7 +169,8 @@ def matrices_from_moments(
     means = blocks.mean(blocks.products(parts, remove_mean), parts.size)[0]
     R, B, A = jnp.diagonal(means[0], axis1=1, axis2=2)
     squares = jnp.stack([R + B, R - A, B - A])  # Of O-B, O-A and A-B.
-    pairs = squares[None, _FIRST[:3], :, None], squares[None, _SECOND[:3], None]
+    rows, columns = _sides(squares, PRODUCTS[:3], 0)
+    pairs = rows[None, :, :, None], columns[None, :, None]
     found = only_group(blocks.mean_product(parts, pairs, remove_mean))
     each = (CovarianceEstimate(*(x[k] for x in found)) for k in range(3))
     return Desroziers(*map(with_matrix_flags, each))
@@ -182,5 +195,34 @@ def _of_samples(
     count: int,
     remove_mean: bool,
 ) -> Desroziers[VarianceEstimate]:
-    each = moments.of_each(*factors(before, after))
-    return from_moments(*into_blocks(each, group, count, block), remove_mean)
+    groups = Blocks(group, count)
+    unit = groups.unit(jnp.maximum(magnitudes(before), magnitudes(before - after)))
+    samples = moments.of_each(
+        *factors(*(x / groups.own(unit) for x in (before, after)))
+    )
+    estimates = from_moments(*into_blocks(samples, group, count, block), remove_mean)
+    if block is None:
+        estimates = estimates._replace(background=_if_uncorrelated(estimates))
+    return Desroziers(*(rescaled(estimate, unit**2) for estimate in estimates))
+
+
+def _if_uncorrelated(estimates: Desroziers[VarianceEstimate]) -> VarianceEstimate:
+    """Return H B H' with no interval, where single values cannot be independent."""
+    R, B, A = (estimate.variance for estimate in estimates)
+    is_correlated = R**2 < _UNCORRELATED_B * (R + B) * (R - A)
+    background = estimates.background
+    unknown = {
+        name: jnp.where(is_correlated, jnp.nan, getattr(background, name))
+        for name in ("standard_error", "low", "high")
+    }
+    return background._replace(**unknown)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _of_reports(
+    before: Array, after: Array, table: Array, remove_mean: bool
+) -> Desroziers[CovarianceEstimate]:
+    unit = unit_of(before)
+    parts = matrix_moments(before / unit[None], after / unit[None], table)
+    matrices = matrices_from_moments(parts, remove_mean)
+    return Desroziers(*(rescaled(x, jnp.outer(unit, unit)) for x in matrices))

@@ -11,7 +11,8 @@ from jaxobs._linalg import dot
 from jaxobs._stats import Moments, moments, ratio, safe_root
 from jaxobs.estimate._desroziers import with_matrix_flags
 from jaxobs.estimate._results import CovarianceEstimate, summarised
-from jaxobs.estimate._samples import Blocks, block_table, only_group
+from jaxobs.estimate._samples import Blocks, as_values, block_table, only_group
+from jaxobs.estimate._units import rescaled, unit_of
 
 _RUNS = 12
 
@@ -37,7 +38,7 @@ def fu_matrix(
         block: Labels of independent sets of times, whose scatter gives the intervals.
             By default, 12 runs of consecutive times.
     """
-    y, m = jnp.asarray(observed) * 1.0, jnp.asarray(modelled) * 1.0
+    y, m = as_values(observed), as_values(modelled)
     if y.ndim != 2 or y.shape != m.shape or not y.size:
         raise ValueError(
             "`observed` and `modelled` need one shape, (time, place); got "
@@ -60,7 +61,7 @@ def karspeck_matrix(
         block: As for `fu_matrix`.
         remove_mean: As for `karspeck`, at each place.
     """
-    y, members = jnp.asarray(observed) * 1.0, jnp.asarray(members) * 1.0
+    y, members = as_values(observed), as_values(members)
     if y.ndim != 2 or members.shape[1:] != y.shape or len(members) < 2 or not y.size:
         raise ValueError(
             "`observed` needs shape (time, place), and `members` (2 or more, time, "
@@ -99,13 +100,15 @@ def _std(values: Array, about_mean: bool = True) -> Array:
 @jax.jit
 def _fu(y: Array, m: Array, table: Array) -> FuMatrices:
     blocks, known = _one_group(table), jnp.isfinite(y - m)
-    y, m = (jnp.where(known, x, jnp.nan) for x in (y, m))
+    unit = unit_of(y - m)
+    y, m = (jnp.where(known, x / unit[None], jnp.nan) for x in (y, m))
 
     def covariance(a: Array, d: Array) -> CovarianceEstimate:
         parts = _by_block(a, d, table)
         sums, scale = blocks.products(parts, True), jnp.outer(_std(a), _std(d))
         sums, scale = ((x + x.mT) / 2 for x in (sums, scale))
-        return _summary(sums, parts.size, scale, blocks, True)
+        matrix = _summary(sums, parts.size, scale, blocks, True)
+        return rescaled(matrix, jnp.outer(unit, unit))
 
     return FuMatrices(covariance(y, y - m), covariance(m, m - y))
 
@@ -116,7 +119,8 @@ def _karspeck(
 ) -> CovarianceEstimate:
     blocks, k = _one_group(table), len(members)
     known = jnp.isfinite(y) & jnp.isfinite(members).all(axis=0)
-    members = jnp.where(known[None], members, 0)
+    unit = unit_of(y - members[0])
+    y, members = y / unit[None], jnp.where(known[None], members / unit[None, None], 0)
     mean = members.mean(axis=0)
 
     def products(values: Array) -> Array:
@@ -130,4 +134,5 @@ def _karspeck(
     present = known.astype(sums.dtype).at[table].get(mode="fill", fill_value=0)
     std = _std(jnp.where(known, y - mean, jnp.nan), remove_mean)
     sizes = dot(present.mT, present)
-    return _summary(sums, sizes, jnp.outer(std, std), blocks, remove_mean)
+    matrix = _summary(sums, sizes, jnp.outer(std, std), blocks, remove_mean)
+    return rescaled(matrix, jnp.outer(unit, unit))

@@ -18,6 +18,9 @@ from jaxobs._stats import (
 )
 from jaxobs.estimate._results import FEWEST_VALUES, VarianceEstimate
 from jaxobs.estimate._samples import vector
+from jaxobs.estimate._units import rescaled, unit_of
+
+_LONGEST_MEMORY = 0.95  # As a correlation at a lag of one step.
 
 
 class Fu(NamedTuple):
@@ -49,10 +52,11 @@ def fu(
 
     R = cov(y, y - m) and P = cov(m, m - y), with the divisor N - 1. Both errors must be
     uncorrelated with the signal: a model that follows it with too small an amplitude
-    gives too large an R, and often a negative P.
+    gives too large an R, and often a negative P. Where P is clearly negative, R gets
+    the flag `WEAK_MODEL`.
 
     Args:
-        observed, modelled: y and m at regular times. NaN in either is a gap.
+        observed, modelled: y and m at regular times. A NaN or a masked value is a gap.
         lags: How many steps of serial correlation the intervals allow for. By default,
             twice the square root of the record's length, or a third of it if less.
 
@@ -90,6 +94,8 @@ def _of_series(observed: Array, modelled: Array, lags: Array | int | None) -> Fu
     present = jnp.isfinite(observed) & jnp.isfinite(modelled)
     y, m = (jnp.where(present, x, 0) for x in (observed, modelled))
     known = present.astype(jnp.result_type(y, m))
+    unit = unit_of(y - m)
+    y, m = y / unit, m / unit
     count, d = known.sum(), y - m
     if lags is None:
         span = (known.size - known[::-1].argmax() - known.argmax()).astype(known.dtype)
@@ -102,12 +108,40 @@ def _of_series(observed: Array, modelled: Array, lags: Array | int | None) -> Fu
     y, m, d = (known * (x - ratio(x.sum(), count)) for x in (y, m, d))
     bias = _mean(mean, d, record)
     squared = jnp.maximum(mean**2 - jnp.nan_to_num(bias.standard_error) ** 2, 0)
+    observation, model = _covariance(y, d, record), _covariance(m, -d, record)
+    flags = observation.flags | flagged({Flag.WEAK_MODEL: model.high < 0})
     return Fu(
-        _covariance(y, d, record),
-        _covariance(m, -d, record),
-        bias,
-        jnp.where(count > 1, squared, jnp.nan),
+        rescaled(observation._replace(flags=flags), unit**2),
+        rescaled(model, unit**2),
+        rescaled(bias, unit),
+        jnp.where(count > 1, squared * unit**2, jnp.nan),
     )
+
+
+def _long_memory(a: Array, d: Array, record: _Record) -> tuple[Array, Array]:
+    """Allow for a memory so long that the record's own correlations understate it.
+
+    Returns:
+        The most degrees of freedom that the covariance of `a` and `d` can have, and
+        the least share of it that is left once the means are removed.
+    """
+    count, neighbours = record.known.sum(), record.pairs[:1].sum()
+
+    def memory(x: Array, y: Array) -> Array:
+        lagged = (x[1:] * y[:-1] + y[1:] * x[:-1]).sum() / 2
+        sample = ratio(ratio(lagged, neighbours), ratio((x * y).sum(), count - 1))
+        # Kendall's correction, since a sample's correlation is too low.
+        return jnp.clip(ratio(count * sample + 1, count - 4), 0, _LONGEST_MEMORY)
+
+    both = memory(a, a) * memory(d, d)
+    longest = jnp.maximum(memory(d, d), memory(a, d))
+    longest += safe_root(ratio(1 - longest**2, count))
+    longest = jnp.clip(longest, 1e-3, _LONGEST_MEMORY)
+    lag = jnp.arange(1, a.size, dtype=a.dtype)
+    lost = ratio(2 * (record.pairs * longest**lag).sum(), count * (count - 1))
+    is_white = record.window.sum() == 0
+    freedom = (count - 1) * jnp.where(is_white, 1, (1 - both) / (1 + both))
+    return jnp.maximum(freedom, 1), jnp.where(is_white, 1, 1 - lost)
 
 
 def _covariance(a: Array, d: Array, record: _Record) -> VarianceEstimate:
@@ -125,10 +159,12 @@ def _covariance(a: Array, d: Array, record: _Record) -> VarianceEstimate:
     # and their margins add in quadrature.
     scale = safe_root(aa * dd)
     plus, minus = (scale + value) / 2, (scale - value) / 2
-    small, large = chi_square_quantiles(freedom)
+    most_freedom, share_left = _long_memory(a, d, record)
+    small, large = chi_square_quantiles(jnp.minimum(freedom, most_freedom))
     up, down = 1 / small - 1, 1 - 1 / large
     low = value - safe_root((plus * down) ** 2 + (minus * up) ** 2)
     high = value + safe_root((plus * up) ** 2 + (minus * down) ** 2)
+    high = jnp.maximum(high, ratio(high, share_left))
     # Two or three points lie near a line whatever the errors, and look precise.
     low, high = (jnp.where(count > 3, x, jnp.nan) for x in (low, high))
     fields = value, safe_root(white / freedom), low, high

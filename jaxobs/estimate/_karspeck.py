@@ -15,7 +15,14 @@ from jaxobs._stats import Flag, chi_square_quantiles, flagged, ratio, safe_root
 from jaxobs.covariance import Diagonal
 from jaxobs.estimate._precision import Precision
 from jaxobs.estimate._results import FEWEST_VALUES, VarianceEstimate
-from jaxobs.estimate._samples import Blocks, numbered_groups, only_group, vector
+from jaxobs.estimate._samples import (
+    Blocks,
+    as_values,
+    numbered_groups,
+    only_group,
+    vector,
+)
+from jaxobs.estimate._units import rescaled
 
 _CHUNK, _HALVINGS = 256, 60
 
@@ -51,7 +58,7 @@ def karspeck(
     error (eq. 10) and the interval allow for the correlations within the ensemble.
 
     Args:
-        observed: y. NaN here, or in any member, means missing.
+        observed: y. A NaN or a masked value, here or in any member, is missing.
         members: Each member's values at the observations.
         group, num_groups: As for `desroziers`.
         remove_mean: Take each group's mean from the departures and from each member's
@@ -64,7 +71,7 @@ def karspeck(
     >>> print(karspeck([4.0, -2.0], [[0.0, 0.0], [2.0, 2.0]]).variance)
     6.0
     """
-    observed, members = vector("observed", observed), jnp.asarray(members) * 1.0
+    observed, members = vector("observed", observed), as_values(members)
     if members.shape[1:] != observed.shape or len(members) < 2:
         raise ValueError(
             f"`members` needs shape (2 or more, {observed.size}), got {members.shape}. "
@@ -161,6 +168,9 @@ def _of_samples(
         departures -= known * groups.own(ratio(groups.total(departures), count))
         offsets = groups.own(ratio(groups.total(anomalies), count[:, None]))
         anomalies -= known[:, None] * offsets
+    unit = groups.unit(jnp.maximum(jnp.abs(departures), jnp.abs(anomalies).max(axis=1)))
+    departures /= groups.own(unit)
+    anomalies /= groups.own(unit)[:, None]
     gram = _gram(anomalies, groups) / (size - 1)
     trace = jnp.trace(gram, axis1=1, axis2=2)
     square_trace = trace_of_square(trace, (gram**2).sum(axis=(1, 2)), size)
@@ -170,7 +180,8 @@ def _of_samples(
     diagonal = groups.total((anomalies**2).sum(axis=1) ** 2) / (size**2 - 1)
     n, k = jnp.maximum(count - remove_mean, 0), jnp.asarray(size, count.dtype)
     traces = square_trace, diagonal
-    return Karspeck(*found, precision_from_sums(found.variance, n, trace, traces, k))
+    precision = precision_from_sums(found.variance, n, trace, traces, k)
+    return Karspeck(*rescaled(found, unit**2), precision._replace(unit=unit**2))
 
 
 def _gram(anomalies: Float[Array, "obs member"], groups: Blocks) -> Array:

@@ -19,10 +19,16 @@ class Precision(NamedTuple):
     effective_count: Array
     count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     members: Array
+    unit: Array | float = 1.0  # The variance in whose square the traces are given.
 
     @property
     def terms(self) -> Float[Array, "*group 3"]:
         """Var F due to the observation error, to both errors, and to the model's."""
+        unit = jnp.broadcast_to(self.unit, self._terms.shape[:-1])
+        return self._terms * unit[..., None] ** 2
+
+    @property
+    def _terms(self) -> Float[Array, "*group 3"]:
         c = 1 + 1 / self.members
         last = c**2 / (1 - 1 / self.members) * self.spread_square
         parts = jnp.broadcast_arrays(self.noise_square, 2 * c * self.product, last)
@@ -30,21 +36,22 @@ class Precision(NamedTuple):
 
     @property
     def shares(self) -> Float[Array, "*group 3"]:
-        return self.terms / self.terms.sum(axis=-1, keepdims=True)
+        return self._terms / self._terms.sum(axis=-1, keepdims=True)
 
     @property
     def standard_error(self) -> Array:
-        variance = self.terms.sum(axis=-1)
-        return safe_root(variance) + 0 * variance
+        variance = self._terms.sum(axis=-1)
+        return jnp.where(jnp.isnan(variance), jnp.nan, safe_root(variance) * self.unit)
 
     def observations_for(self, standard_error: ArrayLike) -> Array:
         """How many give that, in a longer record of the same density."""
-        return jnp.ceil(self.count * self.terms.sum(axis=-1) / standard_error**2)
+        return jnp.ceil(self.count * (self.standard_error / standard_error) ** 2)
 
     def members_for(self, standard_error: ArrayLike) -> Array:
         """How many give that. Infinite if only more observations can."""
         cross, own = 2 * self.product, self.spread_square
-        room = self.count * standard_error**2 / 2 - self.noise_square - cross - own
+        wanted = (standard_error / jnp.asarray(self.unit)) ** 2
+        room = self.count * wanted / 2 - self.noise_square - cross - own
         # The larger root of room k (k - 1) = cross (k - 1) + own (3 k + 1).
         linear = room + cross + 3 * own
         root = (linear + safe_root(linear**2 - 4 * room * (cross - own))) / (2 * room)

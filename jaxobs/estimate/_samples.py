@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 from jaxobs._checks import is_traced, known_false
 from jaxobs._stats import Moments, Scatter, block_scatter, moments, ratio, safe_root
 from jaxobs.estimate._results import CovarianceEstimate, summarised
+from jaxobs.estimate._units import magnitudes, unit_near
 from jaxobs.geometry._labels import group_numbers, members_by_group
 
 
@@ -22,6 +23,11 @@ class Blocks(eqx.Module):
 
     def total(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.group, self.count)
+
+    def unit(self, values: Array) -> Array:
+        """Return a unit for each group, near the size of its largest value."""
+        largest = jax.ops.segment_max(magnitudes(values), self.group, self.count)
+        return unit_near(largest)
 
     def own(self, values: Array) -> Array:
         """For each block, its group's entry."""
@@ -53,8 +59,17 @@ class Blocks(eqx.Module):
         return summarised(value, scatter, scale, count, fewest=1 + remove_mean)
 
 
+def as_values(values: ArrayLike | list) -> Array:
+    """Return an array of floats, in which a masked value is NaN."""
+    if isinstance(values, list | tuple) and any(map(np.ma.isMA, values)):
+        values = np.ma.stack(values)
+    if np.ma.isMA(values):
+        values = np.ma.filled(values * 1.0, np.nan)  # pyright: ignore
+    return jnp.asarray(values) * 1.0
+
+
 def vector(name: str, values: ArrayLike | list, like: Array | None = None) -> Array:
-    array = jnp.asarray(values) * 1.0
+    array = as_values(values)
     if array.ndim != 1 or (like is not None and array.shape != like.shape):
         wanted = "(obs,)" if like is None else like.shape
         raise ValueError(f"`{name}` needs shape {wanted}, got {array.shape}.")

@@ -56,6 +56,13 @@ def test_desroziers_by_group_with_gaps(remove_mean):
     assert np.isnan(found.observation.variance[2])
 
 
+def test_correlated_background_errors_have_an_interval_only_with_blocks():
+    assert np.isnan(estimate.desroziers(BEFORE, AFTER).background[1:4]).all()
+    assert np.isfinite(estimate.desroziers(BEFORE, AFTER).observation).all()
+    assert np.isfinite(estimate.desroziers(BEFORE, AFTER, block=BLOCK).background).all()
+    assert np.isfinite(estimate.desroziers(BEFORE, BEFORE / 2).background).all()
+
+
 def test_desroziers_under_jit_vmap_and_grad():
     def total(before, group, block):
         found = estimate.desroziers(

@@ -128,6 +128,21 @@ def test_fus_errors_allow_for_serial_correlation(memory, variance, model):
     assert 0.92 < np.mean((found.bias.low < 0) & (found.bias.high > 0)) < 0.99
 
 
+@pytest.mark.parametrize("months", [12, 48])
+def test_fus_intervals_hold_when_an_errors_memory_is_long(months):
+    noise = np.random.default_rng(0).normal(size=(3, 1000, 100 + months))
+    signal, red = lfilter([0.6], [1, -0.8], noise[:2])[..., 100:]
+    long, white = 2 * signal + red, 2 * signal + noise[2, :, 100:]
+    split = jax.vmap(estimate.fu)
+    for error in (split(long, white).observation, split(white, long).model):
+        assert np.mean((error.low < 1) & (error.high > 1)) > 0.9
+
+
+def test_fus_noise_is_flagged_where_the_model_is_too_weak():
+    assert estimate.fu(Y, 0.5 * Y + 0.1 * M).observation.flags & Flag.WEAK_MODEL
+    assert not estimate.fu(Y, M).observation.flags & Flag.WEAK_MODEL
+
+
 def test_fus_matrices():
     rng = np.random.default_rng(0)
     y, m = rng.normal(size=(60, 3)) + rng.normal(size=(2, 60, 3)) + 5

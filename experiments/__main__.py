@@ -27,6 +27,7 @@ EXPERIMENTS = {
     "desroziers_density": [],
     "channel_recovery": [],
     "estimator_coverage": [],
+    "recommended": [],
     "karspeck_monte_carlo": [],
     "karspeck_global": [],
     "matching_tables": [],

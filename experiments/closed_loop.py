@@ -1,6 +1,7 @@
 """Errors estimated from data make the analysis better: a twin of Leeuwenburgh (2007).
 
-R is estimated from a free run of the simulated ocean, by Karspeck's and Fu's methods.
+R is estimated from a free run of the simulated ocean, by Karspeck's and Fu's methods,
+and from one round of assimilation with the instruments' errors, by `diagnose`.
 The following years are assimilated with each R, scored on withheld data, and checked by
 Desroziers' method. The figures are the analogues of the paper's Figs 1 and 3-9.
 """
@@ -55,6 +56,7 @@ def experiment(seed=0, **size):
         "Karspeck, std doubled": 4 * karspeck,
         "Karspeck": karspeck,
         "Fu": estimated_fu(twin, free)[0],
+        "recommended": ocean_twin.recommended(twin, twin.run(twin.instrument)),
         "true": twin.true_variance,
     }
     found, verified = {}, {}
@@ -116,7 +118,7 @@ def draw(verified, folder):
 def check(found):
     error, ranks = found["sea level", "truth"], found["sea level", "ranks"]
     wrong = ranks[["instrument only", "Karspeck, std doubled"]]
-    for estimated in ("Karspeck", "Fu"):
+    for estimated in ("Karspeck", "Fu", "recommended"):
         assert error[estimated] < 1.1 * error["true"] < error["instrument only"]
         assert ranks[estimated] < 0.5 * wrong.min()
     assert error["true"] < 0.8 * error["control"]

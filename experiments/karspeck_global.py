@@ -110,7 +110,9 @@ def main():
     rows = [{"bias": name} | scores(maps) for name, maps in results.items()]
     report.print_table("Simulated profiles of 2006, by 5-degree box and layer", rows)
     maps = results["from 2005"]
-    report.save(plot.error_maps(maps), options.out, "karspeck_global")
+    report.save(
+        plot.error_maps(maps, estimator="karspeck"), options.out, "karspeck_global"
+    )
 
     figure = Figure((11, 2.8), layout="constrained")
     panels, layer = figure.subplots(1, 2, sharey=True), maps.to_dataset().isel(depth=1)

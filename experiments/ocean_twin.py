@@ -5,6 +5,8 @@ are strong in the west and in a band north of the equator. The filter has only a
 product with an error, and a second such product from which to judge that error.
 """
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -219,6 +221,19 @@ def estimated_fu(twin, free):
     split = jax.vmap(estimate.fu, 1)(free.observed[skip:], free.control[skip:])
     pooled = pandas.Series(split.observation.variance).groupby(boxes(twin))
     return np.maximum(pooled.transform("mean").to_numpy(), twin.instrument), split
+
+
+def recommended(twin, run):
+    """What `diagnose` recommends for each station, from a first period's run."""
+    columns = twin.stations[["type", "lon", "lat", "depth"]]
+    departures = xr.run_departures(run, time=twin.time[0], **columns)
+    by = f"type,depth,lon:{BOX[0]},lat:{BOX[1]}"
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = xr.diagnose(departures, by=by, start=twin.time[0][twin.cycles // 5])
+        variance = xr.assigned_variance(result, columns)
+    return np.where(
+        variance.isnull(), twin.instrument, variance
+    )  # Currents are withheld.
 
 
 def _forcing_error(products, dates, days):

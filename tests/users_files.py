@@ -18,6 +18,7 @@ def write_all(folder):
     axes = {"lat": np.linspace(16, 27, 11), "lon": np.linspace(34, 43, 12)}
     bathymetry().assign_coords(axes).to_netcdf(folder / "bathymetry.nc")
     profiles(300).to_csv(folder / "profiles.csv", index=False)
+    winds().to_csv(folder / "winds.csv", index=False)
     write_odv(_in_the_red_sea(profiles(60)), folder / "cruise_odv.txt")
     casts = stations().assign(
         lon=lambda x: x.lon / 2 - 1.5, lat=lambda x: x.lat / 2 + 21.5
@@ -55,6 +56,14 @@ def stations(count=80):
     rng = np.random.default_rng(0)
     table = pandas.DataFrame(_places(rng, count))
     return table.assign(salinity=_salinity(table) + rng.normal(0, 0.05, count))
+
+
+def winds(count=400):
+    """Three measurements of one wind."""
+    rng = np.random.default_rng(0)
+    table, wind = pandas.DataFrame(_places(rng, count)), rng.normal(0, 4, count)
+    errors = {"buoy": 1.0, "satellite": 0.7, "model": 1.5}
+    return table.assign(**{name: rng.normal(wind, std) for name, std in errors.items()})
 
 
 def bathymetry():

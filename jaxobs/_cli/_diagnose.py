@@ -41,6 +41,13 @@ def diagnose_command(
             "season. By default, type,platform,channel.",
         ),
     ] = None,
+    triple: Annotated[
+        str | None,
+        Option(
+            metavar="A,B,C",
+            help="Three columns that measure the same thing, for triple collocation.",
+        ),
+    ] = None,
     ensemble_size: Annotated[
         int | None, Option(metavar="K", help="The members behind the files' spread.")
     ] = None,
@@ -105,6 +112,7 @@ def diagnose_command(
         result = diagnose(
             files,
             by=by,
+            triple=triple,
             ensemble_size=ensemble_size,
             keep_mean=keep_mean,
             start=start,

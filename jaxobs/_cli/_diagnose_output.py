@@ -1,6 +1,7 @@
 """A diagnosis as a table for people, and as JSON for programs."""
 
 import json
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,21 @@ import xarray
 
 from jaxobs._cli._running import print_columns, printable
 from jaxobs.estimate import Flag
-from jaxobs.io._datasets import ESTIMATORS, FREE_RUN_ONLY, groups_of, key_names, keys_in
+from jaxobs.io._datasets import (
+    BASES,
+    ESTIMATORS,
+    FREE_RUN_ONLY,
+    describe_bases,
+    groups_of,
+    key_names,
+    keys_in,
+)
 from jaxobs.xr._common import in_order
 from jaxobs.xr._diagnosis import words_for
 
 _PLAIN = ("assigned_variance", "background_departure_mean", "analysis_departure_mean")
 _TITLES = ESTIMATORS | {"fu_model": "model, by Fu"}
-_MOST_BOXES = 40
+_MOST_BOXES, _LINE = 40, 100
 
 
 def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
@@ -28,7 +37,8 @@ def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
         typer.echo(json.dumps(summary, allow_nan=False))
         return
     lost = "".join(f", {n:,} {why.replace('_', ' ')}" for why, n in dropped.items())
-    typer.echo(f"{int(root['count'].sum()):,} observations used{lost}")
+    used = int(root["count"].sum()) // (3 if "calibration" in root else 1)
+    typer.echo(f"{used:,} observations used{lost}")
     mean = "removed" if root.attrs["mean_removed"] else "kept"
     means = (
         f"bias of {root.attrs['bias_period']} removed"
@@ -43,19 +53,16 @@ def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
     if "cost_per_observation" in root.attrs:
         cost = root.attrs["cost_per_observation"]
         typer.echo(f"\nThe system's own 2 Jmin / n is {cost:.2f}, and should be 1.")
-    if "desroziers_variance" in root:
-        typer.echo(
-            "\nFrom a wrong R, one Desroziers step falls short of the truth, and so "
-            "may its interval.\nAssign the estimate, run again, and repeat."
-        )
+    for sentence in describe_bases(root):
+        typer.echo(f"\n{textwrap.fill(sentence, _LINE)}")
 
 
 def _groups(root: xarray.Dataset) -> list[dict[str, Any]]:
     columns = {str(name): x.values for name, x in root.data_vars.items()}
-    names = [
-        n for n in ESTIMATORS if "free_run" in root.attrs or n not in FREE_RUN_ONLY
-    ]
-    names += ["fu_model"] * ("free_run" in root.attrs)
+    always = {*ESTIMATORS} - {*FREE_RUN_ONLY, "triple_collocation"}
+    if "free_run" in root.attrs:
+        always |= {*FREE_RUN_ONLY, "fu_model"}
+    names = [name for name in _TITLES if f"{name}_variance" in root or name in always]
     return [
         {"key": dict(zip(key_names(root), key, strict=True))}
         | _group(columns, k, names)
@@ -103,6 +110,9 @@ def _group(columns: dict[str, Any], index: int, names: list[str]) -> dict[str, A
         | {name: number(name) for name in _PLAIN}
         | {name: interval(name, "variance") for name in names}
         | {"cost_ratio": interval("cost_ratio", "value")}
+        | {"recommended_basis": list(BASES)[columns["recommended_basis"][index]]}
+        | {"recommended_factor": number("recommended_factor")}
+        | {x: interval(x, "value") for x in ("calibration",) if x in columns}
     )
 
 
@@ -118,14 +128,15 @@ def _columns(groups: list[dict[str, Any]]) -> list[list[str]]:
     ]
     cells = {
         "count": lambda g: f"{g['count']:,}",
-        "mean O-B": lambda g: _short(g["background_departure_mean"], "+"),
-        "mean O-A": lambda g: _short(g["analysis_departure_mean"], "+"),
         "assigned": lambda g: _std(g["assigned_variance"]),
         **{
             title: lambda g, n=name: _estimate(g.get(n))
             for name, title in _TITLES.items()
         },
         "2J/n": lambda g: _ratio(g["cost_ratio"]),
+        "calibration": lambda g: _ratio(g.get("calibration")),
+        "mean O-B": lambda g: _short(g["background_departure_mean"], "+"),
+        "mean O-A": lambda g: _short(g["analysis_departure_mean"], "+"),
     }
     columns += [[heading, *map(cell, groups)] for heading, cell in cells.items()]
     return [column for column in columns if any(column[1:])]

@@ -14,27 +14,38 @@ _matrix = panel("JEDI and GSI")
 
 def export_command(
     result: Annotated[Path, Argument(metavar="RESULT.nc", help="From diagnose --out.")],
-    to: Annotated[Literal["jedi", "gsi", "dart", "roms"], Option(help="The system.")],
+    to: Annotated[
+        Literal["jedi", "gsi", "errtable", "dart", "roms", "table"],
+        Option(
+            help="The system. errtable is GSI's, for conventional data; table is CSV."
+        ),
+    ],
     out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
     estimator: Annotated[
         str | None,
         Option(
             metavar="NAME",
-            help="desroziers, desroziers_ivanov, karspeck or hollingsworth_lonnberg. "
-            "By default, the first that the result has.",
+            help="By default, recommended. Or desroziers, desroziers_ivanov, karspeck, "
+            "hollingsworth_lonnberg or fu.",
         ),
     ] = None,
     template: Annotated[
         Path | None,
-        Option(metavar="FILE", help="For DART and ROMS: the observation file to copy."),
+        Option(metavar="FILE", help="For dart, roms and errtable: the file to copy."),
     ] = None,
     select: Annotated[
         list[str] | None,
         Option(metavar="KEY=VALUE,...", help="Only these groups. May be repeated."),
     ] = None,
     scale: Annotated[
-        bool, Option("--scale", help="Multiply the assigned errors, not replace them.")
-    ] = False,
+        bool | None,
+        Option(
+            "--scale/--replace",
+            help="Multiply the assigned errors, or replace them. By default, they are "
+            "multiplied where they vary.",
+            show_default=False,
+        ),
+    ] = None,
     force: Annotated[
         bool, Option("--force", help="Write flagged estimates too.")
     ] = False,

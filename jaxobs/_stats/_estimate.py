@@ -31,6 +31,8 @@ class Flag(enum.IntFlag):
     GROSS = 8192  # A few values make up most of the variance.
     NO_LEVELS = 16384  # Profiles have no vertical coordinate, and pass for one level.
     WEAK_MODEL = 32768  # A free run follows the signal with too small an amplitude.
+    PERTURBED = 65536  # The departures are from observations with noise added.
+    CONTRADICTED = 131072  # Another estimator's interval lies clearly apart.
 
 
 class Estimate(NamedTuple):

@@ -82,15 +82,14 @@ def karspeck(
     return only_group(found) if group is None else found
 
 
-def trace_of_square(trace: Any, squares: Any, members: int) -> Any:
+def trace_of_square(trace: Any, squares: Any, members: Any) -> Any:
     """tr(S S) for the true covariance S, from the sample's trace and sum of squares.
 
     The sample's own is several times too large. Two members cannot correct it.
     """
     m = members - 1
-    return (
-        m**2 * (squares - trace**2 / m) / ((m - 1) * (m + 2)) if m > 1 else squares / 3
-    )
+    corrected = m**2 * (squares - trace**2 / m) / jnp.maximum((m - 1) * (m + 2), 1)
+    return jnp.where(m > 1, corrected, squares / 3)
 
 
 def from_sums(
@@ -181,7 +180,7 @@ def _of_samples(
     n, k = jnp.maximum(count - remove_mean, 0), jnp.asarray(size, count.dtype)
     traces = square_trace, diagonal
     precision = precision_from_sums(found.variance, n, trace, traces, k)
-    return Karspeck(*rescaled(found, unit**2), precision._replace(unit=unit**2))
+    return Karspeck._make([*rescaled(found, unit**2), precision._replace(unit=unit**2)])
 
 
 def _gram(anomalies: Float[Array, "obs member"], groups: Blocks) -> Array:

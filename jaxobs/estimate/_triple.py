@@ -170,4 +170,4 @@ def from_moments(parts: Moments, blocks: Blocks) -> TripleCollocation:
 
     errors = along_series(error_variance)
     signal = along_series(lambda i: covariance(i, i)) - errors.variance
-    return TripleCollocation(*errors, along_series(calibration), signal)
+    return TripleCollocation._make([*errors, along_series(calibration), signal])

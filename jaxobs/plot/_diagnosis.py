@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxobs.covariance import correlation
-from jaxobs.io._datasets import ESTIMATORS, groups_of, key_at, label
+from jaxobs.io._datasets import ESTIMATORS, describe_bases, groups_of, key_at, label
 from jaxobs.plot._text import plain
 
 _MOST_PANELS, _MOST_LABELS, _COLUMNS = 6, 25, 3
@@ -47,12 +48,13 @@ def diagnosis(result: xarray.DataTree) -> Figure:
 
     columns = min(len(panels), _COLUMNS)
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(
-        (max(4.8 * columns, 6), 3.7 * rows + 0.4), dpi=130, layout="constrained"
-    )
-    figure.suptitle(
-        "Observation errors, with 95% intervals. Hollow marks are flagged.", fontsize=10
-    )
+    width = max(4.8 * columns, 6)
+    sentences = ["Observation errors, with 95% intervals. Hollow marks are flagged."]
+    sentences += describe_bases(root)
+    title = [x for text in sentences for x in textwrap.wrap(text, int(14 * width))]
+    size = width, 3.7 * rows + 0.2 + 0.17 * len(title)
+    figure = Figure(size, dpi=130, layout="constrained")
+    figure.suptitle("\n".join(title), fontsize=9)
     for place, (draw, *arguments) in enumerate(panels, 1):
         draw(figure.add_subplot(rows, columns, place), *arguments)
     return figure
@@ -103,7 +105,8 @@ def _errors(
         marks(
             places,
             assigned / unit,
-            "k|" if upright else "k_",
+            "|" if upright else "_",
+            color="0.5",
             markersize=12,
             label="assigned",
         )
@@ -118,18 +121,19 @@ def _errors(
             )
             along, colour = (
                 places + 0.14 * step * (present.index(name) - (len(present) - 1) / 2),
-                f"C{number}",
+                f"C{number - 1}" if number else "k",
             )
+            size = 4 if number else 6  # The first is the recommended one.
             (axes.hlines if upright else axes.vlines)(
-                along, low, high, colour, linewidth=1
+                along, low, high, colour, linewidth=1 if number else 2
             )
-            marks(along, value, f"{colour}o", markersize=4, label=title)
+            marks(along, value, f"{colour}o", markersize=size, label=title)
             flagged = own[f"{name}_flags"].values != 0
             marks(
                 along[flagged],
                 value[flagged],
                 f"{colour}o",
-                markersize=4,
+                markersize=size,
                 markerfacecolor="w",
             )
     quantity = "estimated / assigned" if relative else "standard deviation"
@@ -180,7 +184,8 @@ def _matrix(axes: Axes, between: xarray.Dataset) -> None:
 
 
 def _curve(axes: Axes, own: xarray.Dataset, title: str) -> None:
-    own = own.isel(bin=(own["pairs"] >= 100).values)
+    is_full = (own["pairs"] >= 100).values
+    own = own.isel(bin=is_full if is_full.sum() > 3 else (own["pairs"] >= 20).values)
     distance, value = own["distance"].values, own["departure_covariance"].values
     axes.vlines(
         distance, own["departure_low"], own["departure_high"], "0.4", linewidth=1

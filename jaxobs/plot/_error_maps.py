@@ -1,4 +1,4 @@
-"""The figure of a free run's maps, after Karspeck's Figs 2-6."""
+"""The figure of maps of the observation error, after Karspeck's Figs 2-6."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, StrMethodF
 from numpy.typing import NDArray
 
 from jaxobs._data import sea_depth
-from jaxobs.io._datasets import ESTIMATORS, Diagnosis, diagnosis_in
+from jaxobs.io._datasets import ESTIMATORS, Diagnosis, describe_bases, diagnosis_in
 from jaxobs.plot._panels import selected
 from jaxobs.plot._text import degrees, plain
 
@@ -29,21 +29,21 @@ def error_maps(
     latitudes: Sequence[float] = (0, 35),
     select: Mapping[str, Any] | None = None,
 ) -> Figure:
-    """Draw a free run's result of `xr.diagnose` by box.
+    """Draw a result of `xr.diagnose` by box.
 
     Each row of maps has the counts, the standard deviation and its uncertainty. Below
     them are sections, and what the variance of Karspeck's estimate is due to.
 
     Args:
         result: The result, or its file.
-        estimator: "karspeck", "fu", "fu_model" or "box_scatter": by default, the first.
+        estimator: By default "recommended". Or "karspeck", "fu_model" and so on.
         depths, latitudes: The layers to map and the sections, or the nearest with data.
         select: A value for each other key, such as `season`. By default, the fullest;
             or with no layers, a row for each of the first four.
     """
     maps = diagnosis_in(result).to_dataset()
     if "lon" not in maps.dims:
-        raise ValueError("Not maps. They come from `diagnose`, by box, of a free run.")
+        raise ValueError("Not maps. They come from `diagnose` by box.")
     titles = ESTIMATORS | {"fu_model": "Fu, for the model"}
     offered = [name for name in titles if f"{name}_variance" in maps]
     if (name := estimator or next(iter(offered), None)) not in offered:
@@ -80,11 +80,15 @@ def error_maps(
         _draw_sections(panels[-1], maps, vertical, latitudes)
     fixed = [_where(maps, str(k)) for k, x in maps.coords.items() if not x.ndim]
     what = ", ".join([plain(maps.attrs.get("variable", "")), *fixed]).strip(", ")
-    figure.suptitle(
-        f"Error by {titles[str(name)]}{': ' * bool(what)}{what}. White boxes have no "
-        "estimate, and dotted ones a negative one.",
-        fontsize=10,
-    )
+    subject = f": {what}" if what else ""
+    lines = [
+        f"Error by {titles[str(name)]}{subject}. White boxes have no estimate, and "
+        "dotted ones a negative one."
+    ]
+    if name == "recommended":
+        lines = [f"Recommended error{subject}. White boxes have no estimate."]
+        lines += describe_bases(maps)
+    figure.suptitle("\n".join(lines), fontsize=10)
     return figure
 
 
@@ -92,7 +96,7 @@ def _with_deviations(maps: xarray.Dataset, name: str) -> xarray.Dataset:
     value, low, high = (
         maps[f"{name}_{part}"].clip(0) ** 0.5 for part in ("variance", "low", "high")
     )
-    units = maps["background_departure_std"].attrs.get("units")
+    units = maps.get("background_departure_std", maps["count"]).attrs.get("units")
     maps = maps.assign_attrs(units=f" ({plain(units)})" if units else "")
     negative = maps[f"{name}_variance"] < 0
     return maps.assign(std=value, margin=(high - low) / 2, negative=negative)

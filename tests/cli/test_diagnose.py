@@ -55,21 +55,26 @@ def test_json_file_and_table_agree(diagnosed):
     assert any("No Karspeck estimate" in note for note in summary["warnings"])
     table = jaxobs("diagnose", *folder.glob("*.gz"), "--column", "analysis=final")
     assert f"{first['desroziers']['variance'] ** 0.5:.3g} (" in table.stdout
-    assert "falls short of the truth" in table.stdout
+    assert first["recommended_basis"] == "iterated"
+    assert table.stdout.index("recommended") < table.stdout.index("Desroziers")
+    assert "The recommended error is Desroziers' estimate carried" in table.stdout
     assert "warning: No Karspeck" in table.stderr
 
 
 def test_export_to_gsi_and_jedi(diagnosed):
     folder, summary = diagnosed
     variances = np.array(
-        [group["desroziers"]["variance"] for group in summary["groups"]]
+        [group["recommended"]["variance"] for group in summary["groups"]]
     )
     common = "export", folder / "errors.nc", "--to"
     printed = jaxobs(*common, "gsi", "--out", folder / "Rcov", "--total-channels", 15)
     rcov = read_rcov(folder / "Rcov")
     assert (rcov.channels.tolist(), rcov.total_channels) == ([4, 7, 9], 15)
     assert_allclose(np.diag(rcov.covariance), variances, rtol=1e-6)
-    assert_allclose(rcov.covariance, run.R, atol=0.15)
+    deviations = np.sqrt(np.diag(run.R) / variances)
+    assert_allclose(
+        rcov.covariance * np.outer(deviations, deviations), run.R, atol=0.15
+    )
     assert "sounder_1  2  0.0  1.0  sea  Rcov" in printed.stdout
 
     options = (
@@ -93,8 +98,12 @@ def test_export_to_gsi_and_jedi(diagnosed):
     ("arguments", "message"),
     [
         (["--to", "dart"], "`template` is the observation file"),
-        (["--to", "gsi", "--estimator", "karspeck"], "They have: desroziers"),
+        (
+            ["--to", "gsi", "--estimator", "karspeck"],
+            "They have: recommended, desroziers",
+        ),
         (["--to", "gsi", "--select", "channel=5"], "No group has channel 5"),
+        (["--to", "gsi"], "Give `total_channels`"),
         (["--to", "gsi", "--select", "5"], "NAME=VALUE"),
     ],
 )
@@ -115,6 +124,7 @@ def test_a_matrix_that_is_not_positive_definite_is_refused(diagnosed):
     changed["channels_1/desroziers_covariance"].values[0, 1] = 9
     io.write(changed, folder / "indefinite.nc")
     command = "export", folder / "indefinite.nc", "--to", "gsi", "--out", folder / "R"
+    command += "--total-channels", 15
     assert "positive definite" in jaxobs(*command, "--condition-number", "inf").stderr
     assert "inf before, 100 after" in jaxobs(*command).stdout
 
@@ -123,11 +133,11 @@ def test_flagged_channels_can_be_skipped(diagnosed):
     folder = diagnosed[0]
     with xarray.open_datatree(folder / "errors.nc") as saved:
         changed = saved.load().copy(deep=True)
-    changed["desroziers_flags"].values[1] = 64
+    changed["recommended_flags"].values[1] = 64
     io.write(changed, folder / "flagged.nc")
     command = "export", folder / "flagged.nc", "--to", "gsi", "--out", folder / "two"
     assert "channel 7: the estimate is flagged (biased)" in jaxobs(*command).stderr
-    assert jaxobs(*command, "--skip-flagged").exit_code == 0
+    assert jaxobs(*command, "--skip-flagged", "--total-channels", 3).exit_code == 0
     rcov = read_rcov(folder / "two")
     assert (rcov.channels.tolist(), rcov.total_channels) == ([4, 9], 3)
 
@@ -140,7 +150,7 @@ def test_a_file_given_twice(diagnosed):
 @pytest.mark.parametrize(
     ("name", "system", "group"),
     [
-        ("dart/aircraft_80members.final", "dart", "type=ACARS_TEMPERATURE"),
+        ("dart/aircraft_80members.final", "dart", "type=AIRCRAFT_TEMPERATURE"),
         ("roms/wc13_mod.nc", "roms", "platform=blended_SST"),
     ],
 )
@@ -170,10 +180,9 @@ def test_flagged_estimates_need_force_and_only_variances_change(
     key, value = group.split("=")
     (own,) = (each for each in summary["groups"] if each["key"][key] == value)
     old, new = io.read_departures(source), io.read_departures(out)
-    factor = np.where(
-        old[key] == value, own["desroziers"]["variance"] / own["assigned_variance"], 1
-    )
-    assert_allclose(
-        new["assigned_variance"], old["assigned_variance"] * factor, rtol=1e-6
-    )
+    is_chosen = (old[key] == value).values
+    before, after = (x["assigned_variance"].values for x in (old, new))
+    is_used = is_chosen & (old["status"] == 0).values
+    assert_allclose(after[is_used].mean(), own["recommended"]["variance"], rtol=1e-6)
+    assert_allclose(after[~is_chosen], before[~is_chosen], rtol=0)
     assert new.drop_vars("assigned_variance").equals(old.drop_vars("assigned_variance"))

@@ -1,21 +1,18 @@
 import json
-import re
 
 import netCDF4
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxobs.io._formats._jedi import jedi_error_lines, write_jedi
+from jaxobs.io._formats._jedi import JediFilter, jedi_filter_lines, write_jedi
 
 
 @pytest.mark.parametrize(
     ("key", "axis", "labels"),
     [("channels", "nchannels", [38, 16, 49]), ("variables", "nvars", ["u", "v", "q"])],
 )
-def test_the_file_and_the_lines_together_give_the_covariance(
-    tmp_path, key, axis, labels
-):
+def test_the_file_holds_the_covariance(tmp_path, key, axis, labels):
     root = np.random.default_rng(0).normal(size=(3, 9)) * [[1], [300], [1e-7]]
     path, covariance = tmp_path / "r.nc4", root @ root.T
     lines = write_jedi(path, covariance, **{key: labels})
@@ -29,26 +26,20 @@ def test_the_file_and_the_lines_together_give_the_covariance(
     assert correlation.dtype == np.float32
     assert_array_equal(correlation, correlation.T)
     assert_array_equal(correlation.diagonal(), 1)
-    std = np.array(re.findall(r"error parameter: (\d+\.\d+)\n", lines), float)
-    assert_allclose(correlation * np.outer(std, std), covariance, 1e-6)
-    assert_allclose(kept, std, 1e-6)
-    selected = re.findall(r'(?:channels: |name: ")(\d+|\w)\b', lines)
-    assert selected == list(map(str, labels))
+    assert_allclose(correlation * np.outer(kept, kept), covariance, 1e-6)
     assert lines == (
         "obs error:\n  covariance model: cross variable covariances\n"
         f'  input file: "{path}"\n'
-    ) + jedi_error_lines(covariance.diagonal(), **{key: labels})
+    )
 
 
 @pytest.mark.parametrize(
     "name", ["a: b # c", '"\\', "*alias", "{a}", "no", "température"]
 )
 def test_names_stay_text(name):
-    for lines in (
-        jedi_error_lines([1.0], variables=[name]),
-        jedi_error_lines([1.0], channels=[1], variable_name=name),
-    ):
-        assert json.loads(lines.splitlines()[3].removeprefix("  - name: ")) == name
+    lines = jedi_filter_lines([JediFilter(name, None, 1e-14)]).splitlines()
+    assert json.loads(lines[3].removeprefix("  - name: ")) == name
+    assert lines[6] == "    error parameter: 0.0000001"
 
 
 @pytest.mark.parametrize(
@@ -76,5 +67,5 @@ def test_what_ufo_cannot_use_is_not_written(tmp_path, covariance, options, messa
 
 @pytest.mark.parametrize("variance", [0, -1, np.nan, np.inf, 1e100])
 def test_an_unusable_variance_is_refused(variance):
-    with pytest.raises(ValueError, match="Variance 2 is"):
-        jedi_error_lines([1, variance], channels=[1, 2])
+    with pytest.raises(ValueError, match="variance of 'v' is"):
+        jedi_filter_lines([JediFilter("u", None, 1), JediFilter("v", None, variance)])

@@ -362,3 +362,55 @@ def test_an_unwritten_variable_of_enormous_size_is_refused(tmp_path):
         root.createVariable("ombg/t", "f4", ("Location",), chunksizes=(100,))
     with pytest.raises(ValueError, match="'t' claims the shape"):
         read_departures(tmp_path / "a.nc4")
+
+
+def test_gsi_tells_monitored_and_gross_rows_from_the_rejected(pair):
+    data = sample(0, 5)
+    columns = {
+        "Analysis_Use_Flag": np.r_[1, -1, -1, -1, -1.0],
+        "Prep_Use_Flag": np.r_[0, 100, 0, 101, 0.0],
+        "Errinv_Adjust": np.r_[1, 1, 1, 1, 0.0],
+        "Errinv_Final": np.r_[1, 1, 0, 1, 0.0],
+    }
+    rows = read_departures(constructed.gsi(pair[0], data, data.omb, **columns))
+    assert_array_equal(rows.status, [0, 4, 6, 5, 5])
+
+
+def test_gsi_ozone(tmp_path):
+    data = sample(0, 4)
+    columns = {
+        "Latitude": np.zeros(4),
+        "Longitude": np.zeros(4),
+        "Reference_Pressure": np.r_[10, 20, 40, 80.0],
+        "Analysis_Use_Flag": np.r_[1, 1, 1, -1],
+        "Observation": data.observed,
+        "Inverse_Observation_Error": np.r_[2, 2, 2, 0.0],
+    }
+    paths = [tmp_path / f"diag_ompsnp_npp_{x}.nc4" for x in ("ges", "anl")]
+    for path, departure, order in zip(
+        paths, (data.omb, data.oma), (1, -1), strict=True
+    ):
+        columns["Obs_Minus_Forecast_adjusted"] = departure
+        constructed.write_netcdf(
+            path, {k: ("nobs", x[::order]) for k, x in columns.items()}
+        )
+    rows = read_departures(paths[0], analysis=paths[1])
+    assert_array_equal(rows.status, [0, 0, 0, 5])
+    assert_allclose((rows.observed - rows.analysis)[:3], data.oma[:3])
+    assert (rows.type[0], rows.platform[0], rows.assigned_variance[0]) == (
+        "ozone",
+        "ompsnp_npp",
+        0.25,
+    )
+
+
+def test_roms_background_check_gives_outliers(tmp_path):
+    data = sample(0, 3)
+    check = {
+        "obs_scale": ("datum", [0, 0, 1.0]),
+        "BgError_value": ("datum", [0, 1, 1.0]),
+        "BgThresh_value": ("datum", [4, 4, 4.0]),
+    }
+    variables = constructed.roms_model(data) | constructed.roms_observations(data)
+    path = constructed.roms(tmp_path / "run_mod.nc", variables | check)
+    assert_array_equal(read_departures(path).status, [5, 6, 0])

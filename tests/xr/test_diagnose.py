@@ -9,12 +9,11 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs import estimate, io, plot
-from jaxobs._stats import Moments
 from jaxobs.estimate import Flag
 from jaxobs.io._datasets._diagnosis import key_at
 from jaxobs.io._datasets._maps import groups_of
 from jaxobs.xr import diagnose
-from jaxobs.xr._diagnosis._ledger import MOST_BLOCKS, Ledger
+from jaxobs.xr._diagnosis._accumulators._ledger import MOST_BLOCKS, Ledger
 from tests import run
 
 CYCLES = [run.cycle(number) for number in range(40)]
@@ -79,14 +78,11 @@ def test_file_order_and_channels_that_come_late_change_nothing():
 def test_ledger_keeps_few_blocks_and_every_value():
     ledger, rng = Ledger(), np.random.default_rng(0)
     values = rng.normal(size=(20, 100))
-    for own in values:
-        ledger.add(
-            np.arange(100) % 2,
-            rng.integers(0, 10**9, 100),
-            Moments(1 + 0 * own, own, own, 0 * own),
-        )
-    assert MOST_BLOCKS < ledger.group.size <= 2 * MOST_BLOCKS
-    assert_allclose(ledger.of(1).about(0, 0).sum(), (values[:, 1::2] ** 2).sum())
+    for row in values:
+        ledger.add(np.arange(100) % 2, rng.integers(0, 10**9, 100), (row, row))
+    cells = ledger.cells()
+    assert MOST_BLOCKS < cells.group.size <= 2 * MOST_BLOCKS
+    assert_allclose(cells.by_group(2).about(0, 0)[1], (values[:, 1::2] ** 2).sum())
 
 
 @pytest.mark.parametrize(

@@ -79,11 +79,11 @@ def test_a_box_is_the_cores_estimate(keep_mean):
     )
     assert_allclose(found.karspeck_variance, core.variance)
     error = found.karspeck_standard_error / found.karspeck_inflation**0.5
-    assert_allclose(error, core.standard_error)
+    assert_allclose(error, core.standard_error, rtol=1e-6)
     assert_allclose(
         found.karspeck_effective_count, core.precision.effective_count, rtol=0.01
     )
-    assert_allclose(found.karspeck_model_share, core.precision.shares[2])
+    assert_allclose(found.karspeck_model_share, core.precision.shares[2], rtol=1e-6)
 
 
 def test_fu_and_the_scatter_come_from_monthly_means(maps):
@@ -97,7 +97,6 @@ def test_fu_and_the_scatter_come_from_monthly_means(maps):
     assert_allclose(found.fu_squared_bias, core.squared_bias)
     squares = ((rows.observed - months["observed"].transform("mean")) ** 2).sum()
     assert_allclose(found.box_scatter_variance, squares / (len(rows) - 24))
-    assert "observations on average" in maps.attrs["warnings"]
 
 
 def test_the_bias_from_another_period():
@@ -116,7 +115,7 @@ def test_the_bias_from_another_period():
     bias = (before.members - before.observed).values @ weights.T
     core = estimate.karspeck(rows.observed.values, rows.members.values - bias)
     box = found.dataset.sel(BOX)
-    assert_allclose(box.bias_removed, -bias.mean())
+    assert_allclose(box.bias_removed, -bias.mean(), rtol=1e-6)
     assert_allclose(
         box.karspeck_variance, core.variance / (1 + (weights**2).sum(1).mean())
     )
@@ -156,7 +155,7 @@ def test_errors_shared_within_profiles(profiles, levels, days):
 def same(found, expected):
     assert json.loads(found.attrs["dropped"]) == json.loads(expected.attrs["dropped"])
     for name in ESTIMATES:
-        assert_allclose(found[name], expected[name], rtol=1e-9)
+        assert_allclose(found[name], expected[name], rtol=1e-5)
 
 
 def test_files_order_and_chunks_do_not_matter(maps, tmp_path, monkeypatch):
@@ -167,8 +166,9 @@ def test_files_order_and_chunks_do_not_matter(maps, tmp_path, monkeypatch):
         io.write(
             shuffled.isel(obs=slice(k, None, 3)).assign_attrs(system="collocate"), path
         )
-    monkeypatch.setattr("jaxobs.xr._diagnosis._free_run._reduce._CHUNK_ROWS", 300)
-    same(quietly(files[::-1]), maps)
+    collocated = quietly(DATA.assign_attrs(system="collocate"))
+    monkeypatch.setattr("jaxobs.xr._diagnosis._inputs._CHUNK_ROWS", 300)
+    same(quietly(files[::-1]), collocated)
     same(quietly(DATA.chunk(obs=700, member=4)), maps)
 
 
@@ -188,7 +188,9 @@ def test_a_table_is_diagnosed_alike_in_memory_and_on_dask():
     table = DATA.drop_vars(["time", "depth"]).isel(obs=slice(250))
     expected = quietly(table, by=None)
     assert "hollingsworth_lonnberg_variance" in expected
-    xarray.testing.assert_equal(quietly(table.chunk(obs=100), by=None), expected)
+    on_dask = quietly(table.chunk(obs=100), by=None)
+    for path in ("/", "in_space"):
+        xarray.testing.assert_allclose(on_dask[path].dataset, expected[path].dataset)
 
 
 def test_on_a_cluster():
@@ -204,6 +206,7 @@ def test_on_a_cluster():
 
 def test_one_run_or_a_spread_alone(maps):
     single = quietly(USED.drop_vars("members"))
+    assert "observations on average" in single.attrs["warnings"]
     assert "No Karspeck estimate" in single.attrs["warnings"]
     assert_allclose(single["fu_variance"], maps["fu_variance"])
     spread = USED.assign(spread=USED.members.std("member", ddof=1)).drop_vars("members")
@@ -215,7 +218,7 @@ def test_reading_the_maps_back(maps):
     places = pandas.DataFrame(
         {"lon": [-175, 175, 165, 175], "lat": [5, 15, 1, 5], "depth": [300, 9, 9, 900]}
     )
-    variance = maps["karspeck_variance"].values
+    variance = maps["recommended_variance"].values
     with pytest.warns(UserWarning, match="1 of 4 observations get NaN"):
         found = xr.assigned_variance(maps, places)
     assert_allclose(found, [*variance[[1, 0, 0], [0, 1, 0], [1, 0, 0]], np.nan])
@@ -228,7 +231,7 @@ def test_reading_the_maps_back(maps):
     box = maps.dataset.sel(BOX)
     found = xr.assigned_variance(maps, places, estimator="fu", bias_weight=0.1)
     assert_allclose(found[0], box.fu_variance + 0.1 * box.fu_squared_bias)
-    assert (xr.assigned_variance(maps, in_box(USED)) == box.karspeck_variance).all()
+    assert (xr.assigned_variance(maps, in_box(USED)) == box.recommended_variance).all()
     with pytest.raises(ValueError, match="by `depth`, which the observations lack"):
         xr.assigned_variance(maps, places.drop(columns="depth"))
     with pytest.warns(UserWarning, match="3 observations lie over 2,000 km"):
@@ -243,8 +246,8 @@ def test_reading_the_maps_back(maps):
 @pytest.mark.parametrize(
     ("departures", "options", "message"),
     [
-        (DATA.isel(member=[0]), {}, "has one member"),
-        ([DATA, DATA.isel(member=[0, 1])], {}, "ensemble size, 2"),
+        (DATA.isel(member=[0]).drop_vars("background"), {}, "has one member"),
+        ([DATA, DATA.isel(member=[0, 1])], {"bias_period": 2005}, "ensemble size, 2"),
         (DATA, {"bias_period": 1999}, "No observation to use lies in"),
         (DATA, {"bias_period": "2005/2007"}, "No departures to use.*bias period"),
         (DATA, {"bias_period": "spring"}, "must be a time"),

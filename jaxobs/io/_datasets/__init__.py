@@ -14,9 +14,11 @@ from jaxobs.io._datasets._departures import (
     describe,
 )
 from jaxobs.io._datasets._diagnosis import (
+    BASES,
     ESTIMATORS,
     FREE_RUN_ONLY,
     as_key,
+    describe_bases,
     key_at,
     key_names,
     keys_in,
@@ -46,6 +48,7 @@ from jaxobs.io._datasets._results import (
 
 __all__ = [
     "AXES",
+    "BASES",
     "CALENDAR_KEYS",
     "COLLOCATED",
     "ESTIMATORS",
@@ -65,6 +68,7 @@ __all__ = [
     "check_format",
     "departures_dataset",
     "describe",
+    "describe_bases",
     "diagnosis_in",
     "duration",
     "group_numbers",

@@ -11,14 +11,48 @@ from jaxobs.io._datasets._group_keys import GroupKeys
 
 # Of the observation error variance, by name and title.
 ESTIMATORS = {
+    "recommended": "recommended",
     "desroziers": "Desroziers",
     "desroziers_ivanov": "Desroziers-Ivanov",
     "karspeck": "Karspeck",
     "hollingsworth_lonnberg": "Hollingsworth-Lönnberg",
     "fu": "Fu",
     "box_scatter": "box scatter",
+    "triple_collocation": "triple collocation",
 }
 FREE_RUN_ONLY = ("fu", "box_scatter")
+# What the recommended estimate may rest on. Files store each one's place in this list.
+BASES = {
+    "none": "",
+    "desroziers": "Desroziers' estimate, which takes the system's B as right",
+    "iterated": "Desroziers' estimate carried to where iterating it would end, since "
+    "2J/n is not 1. That takes B as right, and the interval allows for B being off by "
+    "a factor of two",
+    "karspeck": "Karspeck's estimate, which takes the ensemble's variance as right. "
+    "Unless something confirms that, the interval allows for a factor of two in it",
+    "hollingsworth_lonnberg": "Hollingsworth-Lönnberg's fit, which takes observation "
+    "errors as uncorrelated in space",
+    "fu": "Fu's split, for one observation, which takes the model as a free run that "
+    "follows the signal at its full amplitude",
+    "triple_collocation": "triple collocation, which takes the three errors as "
+    "uncorrelated with each other and with the signal",
+}
+
+
+def describe_bases(groups: xarray.Dataset) -> list[str]:
+    """Return a sentence for each thing that the groups' recommended errors rest on."""
+    if "recommended_basis" not in groups:
+        return []
+    counts = np.bincount(
+        groups["recommended_basis"].values.ravel(), minlength=len(BASES)
+    )
+    used = [(n, x) for n, x in zip(counts, BASES.values(), strict=True) if n and x]
+    if len(used) == 1:
+        return [f"The recommended error is {used[0][1]}."]
+    return [
+        f"In {count:,} of the groups, the recommended error is {words}."
+        for count, words in used
+    ]
 
 
 def key_at(result: xarray.Dataset, index: int) -> dict[str, Any]:

@@ -65,6 +65,24 @@ class GroupKeys(dict[str, str]):
     def needs_time(self) -> bool:
         return not self.keys().isdisjoint(("time", *CALENDAR_KEYS))
 
+    @property
+    def has_boxes(self) -> bool:
+        return bool(self.get("lon") and self.get("lat"))
+
+    def bounds(self, name: str, middle: float) -> tuple[float, float]:
+        """Return the edges of the bin that is known by its `middle`."""
+        edges = bin_edges(name, self[name])
+        if edges.size == 1:
+            return round(middle - edges[0] / 2, 10), round(middle + edges[0] / 2, 10)
+        place = np.searchsorted(edges, middle)
+        return float(edges[place - 1]), float(edges[place])
+
+    def holds(self, name: str, middle: float, values: NDArray) -> NDArray:
+        """Say which values lie in that bin. The last of given edges is included."""
+        (low, high), edges = self.bounds(name, middle), bin_edges(name, self[name])
+        is_last = edges.size > 1 and high == edges[-1]
+        return (values >= low) & (values <= high if is_last else values < high)
+
     def edges(self, name: str) -> NDArray | None:
         """Return a numeric key's one width or all its edges, if it is binned."""
         return bin_edges(name, self[name]) if self[name] and name != "time" else None

@@ -66,7 +66,8 @@ def as_maps(
     what, remedy = f"Maps of shape {tuple(shape)}", "Use larger boxes, or fewer keys."
     require_bytes(8 * math.prod(shape) * len(table), what, remedy, in_host_memory=True)
     for name, column in table.data_vars.items():
-        values = np.full(shape, np.nan if column.dtype.kind == "f" else 0, column.dtype)
+        gap = {"f": np.nan, "O": ""}.get(column.dtype.kind, 0)
+        values = np.full(shape, gap, column.dtype)
         values[*places] = column.values
         maps[name] = names, values, column.attrs
     return table, maps

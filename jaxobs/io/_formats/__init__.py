@@ -6,10 +6,16 @@ from jaxobs.io._formats._dart import DART, OLD_DART, rewrite_dart
 from jaxobs.io._formats._diva import read_data, read_parameters
 from jaxobs.io._formats._diva_case import UNUSED_FILES, case_files, case_grid
 from jaxobs.io._formats._en4 import EN4
+from jaxobs.io._formats._errtable import ERRTABLE_COLUMNS, read_errtable, write_errtable
 from jaxobs.io._formats._format import Format
 from jaxobs.io._formats._gsi import BINARY_GSI, GSI, paired
 from jaxobs.io._formats._ioda import IODA
-from jaxobs.io._formats._jedi import jedi_error_lines, write_jedi
+from jaxobs.io._formats._jedi import (
+    JediFilter,
+    JediRange,
+    jedi_filter_lines,
+    write_jedi,
+)
 from jaxobs.io._formats._nccsv import NCCSV
 from jaxobs.io._formats._nemo import NEMO
 from jaxobs.io._formats._odb import ODB
@@ -25,6 +31,7 @@ __all__ = [
     "CCHDO",
     "DART",
     "EN4",
+    "ERRTABLE_COLUMNS",
     "GSI",
     "IODA",
     "NCCSV",
@@ -40,18 +47,22 @@ __all__ = [
     "WORKBOOK",
     "ZARR",
     "Format",
+    "JediFilter",
+    "JediRange",
     "Rcov",
     "anavinfo_lines",
     "as_raw",
     "case_files",
     "case_grid",
     "is_collocated",
-    "jedi_error_lines",
+    "jedi_filter_lines",
     "paired",
     "read_data",
+    "read_errtable",
     "read_parameters",
     "rewrite_dart",
     "rewrite_roms",
+    "write_errtable",
     "write_jedi",
     "write_rcov",
 ]

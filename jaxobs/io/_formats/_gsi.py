@@ -58,6 +58,7 @@ _IDENTITY = ("type", "platform", "channel", "lon", "lat", "time", "pressure", "s
 _SENTINEL = 9.9e8  # GSI declares no fill, and writes values such as 1e9 and -9.99e9.
 _NO_WEIGHT = 1e-7
 _GROSS_CHECK = 3
+_MONITORED = 100  # A larger usage means that the datum was bad when it was read.
 
 
 def _is_gsi(root: netCDF4.Dataset) -> bool:
@@ -127,14 +128,18 @@ def _read_rows(
         inverse = get("Inverse_Observation_Error")
         flag = get("QC_Flag", keep=True)
         rows |= _radiances(root, get("Channel_Index"), flag, inverse, name)
-        sensor = re.search(r"diag_(.+?)_(ges|anl|\d\d)\b", pair_name.name)
-        if platform := attribute(root, "Satellite_Sensor", sensor and sensor[1]):
-            rows["platform"] = repeated(str(platform).strip(), count)
+        rows |= _sensor(root, pair_name, count)
         types = {"": repeated("brightness_temperature", count)}
+    elif "Reference_Pressure" in root.variables:
+        inverse = get("Inverse_Observation_Error")
+        rows["status"] = _status(root, inverse, name)
+        # It tells a profile's layers apart, but its unit differs between versions.
+        rows["station"] = get("Reference_Pressure", keep=True)
+        rows |= _sensor(root, pair_name, count) | reports_by_place(rows)
+        types = {"": repeated("ozone", count)}
     else:
         inverse = get("Errinv_Final")
-        used = (get("Analysis_Use_Flag", keep=True) > 0) & (inverse > _NO_WEIGHT)
-        rows["status"] = np.where(used, Status.USED, Status.REJECTED)
+        rows["status"] = _status(root, inverse, name)
         if "Observation_Type" in root.variables:
             rows["platform"] = labels(get("Observation_Type", keep=True))
         if "Station_ID" in root.variables:
@@ -160,6 +165,35 @@ def _read_rows(
         others = carried(others_along(root, "nobs", taken, _SENTINEL))
         blocks = [block | others for block in blocks]
     return stacked(blocks)
+
+
+def _sensor(root: netCDF4.Dataset, pair_name: Path, count: int) -> Columns:
+    in_name = re.search(r"diag_(.+?)_(ges|anl|\d\d)\b", pair_name.name)
+    platform = attribute(root, "Satellite_Sensor", in_name and in_name[1])
+    return {"platform": repeated(str(platform).strip(), count)} if platform else {}
+
+
+def _status(root: netCDF4.Dataset, inverse: NDArray, name: Path) -> NDArray:
+    """Return the status of rows that are not radiances, by their `inverse` error."""
+
+    def optional(label: str) -> NDArray:
+        if label not in root.variables:
+            return np.zeros(inverse.size)
+        return numbers(root[label], inverse.shape, name, _SENTINEL)
+
+    flag = numbers(required(root, "Analysis_Use_Flag", name), inverse.shape, name)
+    has_weight, usage = inverse > _NO_WEIGHT, optional("Prep_Use_Flag")
+    # The gross check takes away a weight that the row had until then.
+    is_gross = (optional("Errinv_Adjust") > _NO_WEIGHT) & (usage < _MONITORED)
+    return np.select(
+        [
+            has_weight & (flag > 0),
+            has_weight & (usage <= _MONITORED),
+            ~has_weight & is_gross,
+        ],
+        [Status.USED, Status.PASSIVE, Status.OUTLIER],
+        Status.REJECTED,
+    )
 
 
 def _quantities(

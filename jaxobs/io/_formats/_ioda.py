@@ -1,8 +1,10 @@
 """JEDI's IODA files, versions 1 to 3."""
 
+import json
 import re
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -82,8 +84,40 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
             raise ValueError(
                 f"{name}: its variables differ in their number of members."
             )
+        attributes: dict[str, Any] = {"metadata_names": _vertical_names(groups)}
+        if source == "ombg" and _is_perturbed(groups, name):
+            attributes["perturbed_observations"] = 1
     rows = stacked(blocks)
-    return raw_columns(name, "IODA", rows, notes=[*dict.fromkeys(notes)])
+    return raw_columns(name, "IODA", rows, notes=[*dict.fromkeys(notes)], **attributes)
+
+
+def _vertical_names(groups: Groups) -> str:
+    """Return, as JSON, the file's name of each vertical coordinate, and its unit there.
+
+    A filter that selects by layer must name them so.
+    """
+    names, variables = {}, groups.get("MetaData", {})
+    for key in ("pressure", "height", "depth"):
+        if label := next((x for x in _COORDINATES[key] if x in variables), None):
+            is_pascals = (
+                key == "pressure" and attribute(variables[label], "units") != "hPa"
+            )
+            names[key] = label, 100 if is_pascals else 1
+    return json.dumps(names)
+
+
+def _is_perturbed(groups: Groups, name: Path) -> bool:
+    """Say whether the departures are from perturbed values, which OOPS then saves."""
+    observed = groups.get("ObsValue", {}) | groups.get("DerivedObsValue", {})
+    for label, variable in groups.get("EffectiveObsValue", {}).items():
+        if label not in observed:
+            return True
+        used, given = (
+            numbers(x, variable.shape, name) for x in (variable, observed[label])
+        )
+        if (np.abs(used - given) > 0).any():
+            return True
+    return False
 
 
 def _groups(root: netCDF4.Dataset) -> Groups:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
@@ -21,6 +21,29 @@ from jaxobs.io._formats._matrix import (
 
 _ASSIGN = "assign error", "error parameter"
 _INFLATE = "inflate error", "inflation factor"
+
+
+class JediRange(NamedTuple):
+    """The values of a variable of MetaData from `low` up to `high`."""
+
+    variable: str
+    low: float
+    high: float
+    includes_high: bool
+
+
+class JediFilter(NamedTuple):
+    """The error of a variable or channel, at the locations within all of `where`.
+
+    Attributes:
+        variance: The variance to assign, or with `is_factor` what to multiply it by.
+    """
+
+    variable: str
+    channel: int | None
+    variance: float
+    is_factor: bool = False
+    where: Sequence[JediRange] = ()
 
 
 class _Quoted(str):
@@ -51,11 +74,10 @@ def write_jedi(
     *,
     channels: ArrayLike | None = None,
     variables: Sequence[str] | None = None,
-    variable_name: str = "brightnessTemperature",
 ) -> str:
     """Write UFO's file of correlations between channels, or between variables.
 
-    UFO takes no standard deviations from the file, so use the lines returned. They are
+    UFO takes no standard deviations from the file, so filters must give those. They are
     kept in it too, as `obserror_standard_deviations`, which UFO does not read.
 
     Args:
@@ -63,10 +85,9 @@ def write_jedi(
         covariance: Symmetric, with correlations that are positive definite in float32.
         channels: The channel number of each row. Give this or `variables`.
         variables: The variable name of each row.
-        variable_name: The variable that `channels` belong to.
 
     Returns:
-        The `obs error` and `obs filters` entries of the observer's YAML configuration.
+        The `obs error` entry of the observer's YAML configuration.
     """
     path = Path(path)
     covariance = symmetric_covariance(path, covariance)
@@ -74,12 +95,10 @@ def write_jedi(
         "covariance model": "cross variable covariances",
         "input file": _printable(str(path)),
     }
-    lines = _as_yaml({"obs error": model}) + jedi_error_lines(
-        covariance.diagonal(),
-        channels=channels,
-        variables=variables,
-        variable_name=variable_name,
-    )
+    if (channels is None) == (variables is None):
+        raise ValueError("Give either `channels` or `variables`.")
+    if variables is not None:
+        _check_names(variables, len(covariance))
     std = np.sqrt(covariance.diagonal())
     correlation = definite_as(path, covariance / np.outer(std, std), np.float32)
     if channels is None:
@@ -97,27 +116,16 @@ def write_jedi(
             correlation
         )
         file.createVariable("obserror_standard_deviations", "f8", (axis,))[:] = std
-    return lines
+    return _as_yaml({"obs error": model})
 
 
-def jedi_error_lines(
-    variance: ArrayLike,
-    *,
-    channels: ArrayLike | None = None,
-    variables: Sequence[str] | None = None,
-    variable_name: str = "brightnessTemperature",
-    inflate: bool = False,
-) -> str:
-    """The YAML filters that give JEDI a diagonal R, as standard deviations.
+def jedi_filter_lines(filters: Sequence[JediFilter]) -> str:
+    """Return the YAML filters that give JEDI these errors, as standard deviations.
 
-    Args:
-        variance: One error variance for each channel or variable.
-        channels: Their channel numbers. Give this or `variables`.
-        variables: Their variable names.
-        variable_name: The variable that `channels` belong to.
-        inflate: Take `variance` as factors on the variances that JEDI already has.
+    They are deferred, because UFO would otherwise run them before every filter that
+    needs the model, and those would change the errors again.
 
-    >>> print(jedi_error_lines([0.25], channels=[7]), end="")
+    >>> print(jedi_filter_lines([JediFilter("brightnessTemperature", 7, 0.25)]), end="")
     obs filters:
     - filter: Perform Action
       filter variables:
@@ -126,50 +134,49 @@ def jedi_error_lines(
       action:
         name: assign error
         error parameter: 0.5
+      defer to post: true
     """
-    variance = np.asarray(variance, np.float64)
-    if variance.ndim != 1 or not variance.size:
-        raise ValueError(f"`variance` needs shape (1 or more,), got {variance.shape}.")
+    return _as_yaml({"obs filters": list(map(_entry, filters))})
+
+
+def _entry(error: JediFilter) -> dict[str, Any]:
     with np.errstate(over="ignore", invalid="ignore"):
-        stds = np.sqrt(variance).astype(np.float32)
-    if not (valid := np.isfinite(stds) & (stds > 0)).all():
-        row = np.argmin(valid)
+        std = np.float32(np.sqrt(error.variance))
+    if not 0 < std < np.inf:
         raise ValueError(
-            f"Variance {row + 1} is {variance[row]:g}. Its root must be positive and "
-            "finite in float32."
+            f"The variance of {error.variable!r} is {error.variance:g}. Its root must "
+            "be positive and finite in float32."
         )
-    selections = _selections(len(stds), channels, variables, variable_name)
-    action, parameter = _INFLATE if inflate else _ASSIGN
-    filters = [
-        {
-            "filter": "Perform Action",
-            "filter variables": [selection],
-            "action": {"name": action, parameter: float(str(std))},
-        }
-        for selection, std in zip(selections, stds, strict=True)
-    ]
-    return _as_yaml({"obs filters": filters})
+    variable: dict[str, Any] = {"name": _printable(error.variable)}
+    if error.channel is not None:
+        variable["channels"] = int(channel_numbers([error.channel], 1)[0])
+    entry: dict[str, Any] = {"filter": "Perform Action", "filter variables": [variable]}
+    if error.where:
+        entry["where"] = list(map(_condition, error.where))
+    action, parameter = _INFLATE if error.is_factor else _ASSIGN
+    return entry | {
+        "action": {"name": action, parameter: float(str(std))},
+        "defer to post": True,
+    }
 
 
-def _selections(
-    count: int,
-    channels: ArrayLike | None,
-    variables: Sequence[str] | None,
-    variable_name: str,
-) -> list[dict[str, Any]]:
-    """Return the entry of `filter variables` for each row."""
-    if channels is not None and variables is None:
-        return [
-            {"name": _printable(variable_name), "channels": int(channel)}
-            for channel in channel_numbers(channels, count)
-        ]
-    if channels is not None or variables is None:
-        raise ValueError("Give either `channels` or `variables`.")
+def _condition(extent: JediRange) -> dict[str, Any]:
+    condition = {
+        "variable": {"name": _printable(f"MetaData/{extent.variable}")},
+        "value": "is_valid",  # UFO takes a missing value as within any range.
+        "minvalue": float(extent.low),
+        "maxvalue": float(extent.high),
+    }
+    return condition if extent.includes_high else condition | {"max_exclusive": True}
+
+
+def _check_names(variables: Sequence[str], count: int) -> None:
     if isinstance(variables, str) or not len(variables) == len(set(variables)) == count:
         raise ValueError(
             f"`variables` needs {count} different names, got {variables!r}."
         )
-    return [{"name": _printable(variable)} for variable in variables]
+    for variable in variables:
+        _printable(variable)
 
 
 def _as_yaml(entries: dict[str, Any]) -> str:

@@ -68,6 +68,10 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
         if "obs_scale" in root.variables:
             used = numbers(root["obs_scale"], (count,), name) > 0
         rows["status"] = np.where(used, Status.USED, Status.REJECTED)
+        if {"BgThresh_value", "BgError_value"} <= set(root.variables):
+            # The run had a background check. A row outside the grid got no error.
+            is_inside = numbers(root["BgError_value"], (count,), name) > 0
+            rows["status"][~used & is_inside] = Status.OUTLIER
         notes: list[str] = []
         if "obs_value" in root.variables:
             rows |= _observations(root, name, notes)
@@ -170,6 +174,7 @@ def rewrite_roms(
         out: The file to write.
         new_variance: Given the observations as the departures dataset names them,
             with no background or status, returns each one's variance, or NaN to keep.
+            Their attribute `top_level` is the number of the surface's level.
 
     Returns:
         How many variances changed.
@@ -212,7 +217,17 @@ def _template(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
         stored = np.asarray(root["obs_error"][:])
         if stored.dtype.kind != "f" or "scale_factor" in root["obs_error"].ncattrs():
             raise ValueError(f"{name}: 'obs_error' is not stored as plain reals.")
-    return template_rows(raw_columns(name, "ROMS", rows), ReadingOptions()), stored
+        top_level = _top_level(root, rows)
+    raw = raw_columns(name, "ROMS", rows, top_level=top_level)
+    return template_rows(raw, ReadingOptions()), stored
+
+
+def _top_level(root: netCDF4.Dataset, rows: Columns) -> float:
+    """Return the surface's level: the grid's top one, or else the highest used."""
+    sizes = re.findall(r"\d+", str(attribute(root, "grid_Lm_Mm_N", "")))
+    if len(sizes) == 3:
+        return float(sizes[-1])
+    return float(np.ceil(np.fmax.reduce(rows.get("level", np.zeros(1)))))
 
 
 ROMS = Format("ROMS", _read, by_root=_is_roms, of_departures=True)

@@ -107,7 +107,8 @@ def departure_columns(
         raise ValueError(
             f"{source}: no departures were found. It needs `observed` and "
             "`background`, or `background_departure`; name its columns with `columns` "
-            f"(--column). It has {listed(names)}."
+            "(--column). If three columns measure the same thing, name them with "
+            f"`triple` (--triple). It has {listed(names)}."
         )
     lone = (
         ()

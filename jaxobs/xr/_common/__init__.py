@@ -32,7 +32,7 @@ from jaxobs.xr._common._observations import (
     load_observations,
     load_places,
 )
-from jaxobs.xr._common._padding import by_row, padded, round_size
+from jaxobs.xr._common._padding import by_row, by_set, padded, round_size, unpadded
 from jaxobs.xr._common._report import Report, name_groups
 from jaxobs.xr._common._series import fu_of_series
 
@@ -45,6 +45,7 @@ __all__ = [
     "Source",
     "as_rows",
     "by_row",
+    "by_set",
     "check_present",
     "columns_of",
     "describe_nothing",
@@ -70,4 +71,5 @@ __all__ = [
     "sources_of",
     "split_reference",
     "times_of",
+    "unpadded",
 ]

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxobs.estimate._samples import Blocks
+
 
 def round_size(size: int, base: int = 4) -> int:
     """The next power. One of four suits work that costs less than compiling it."""
@@ -24,8 +26,19 @@ def padded(arrays: Any, size: int, fill: float = 0) -> Any:
     return jax.tree.map(pad, arrays)
 
 
-def by_row(function: Callable, *columns: NDArray, fill: float = 0) -> Any:
+def unpadded(arrays: Any, size: int) -> Any:
+    """Return the first `size` rows of each array, in NumPy."""
+    return jax.tree.map(lambda array: np.asarray(array)[:size], arrays)
+
+
+def by_row(function: Callable, *columns: Any, fill: float = 0) -> Any:
     """A compiled `function` that treats each row on its own, at a round size."""
-    size = len(columns[0])
-    found = function(*padded(columns, round_size(size), fill))
-    return jax.tree.map(lambda field: np.asarray(field)[:size], found)
+    size = len(jax.tree.leaves(columns)[0])
+    return unpadded(function(*padded(columns, round_size(size), fill)), size)
+
+
+def by_set(function: Callable, sets: NDArray, *columns: Any) -> NDArray:
+    """Call a compiled `function` of some columns and the `Blocks` of their `sets`."""
+    size = round_size(sets.size)
+    blocks = Blocks(padded(sets, size, -1), round_size(int(sets.max()) + 1))
+    return unpadded(function(*padded(columns, size), blocks), sets.size)

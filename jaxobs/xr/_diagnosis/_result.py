@@ -1,232 +1,163 @@
-"""The datasets that make up a diagnosis."""
+"""From the accumulators to the datasets of a diagnosis."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
-from numpy.typing import NDArray
 
-from jaxobs.estimate import Flag, VarianceEstimate
+from jaxobs.estimate import Flag
 from jaxobs.io._datasets import (
-    ESTIMATORS,
+    VERTICAL_KEYS,
     GroupKeys,
+    as_maps,
+    groups_of,
     result_attributes,
     with_long_names,
 )
 from jaxobs.xr._common import in_order
-from jaxobs.xr._diagnosis import _curves
-from jaxobs.xr._diagnosis._tally import Tally
+from jaxobs.xr._diagnosis._accumulators import Accumulator, Estimates, Groups
+from jaxobs.xr._diagnosis._children import children
+from jaxobs.xr._diagnosis._notes import notes_on
+from jaxobs.xr._diagnosis._recommended import recommend
+from jaxobs.xr._diagnosis._source import Survey
+from jaxobs.xr._diagnosis._stream import Statistics
+from jaxobs.xr._diagnosis._variables import (
+    BASIS_ATTRIBUTES,
+    LONG_NAMES,
+    key_column,
+    units_of,
+    variables_of,
+)
 
-LONG_NAMES = {
-    "count": "observations used",
-    "outliers": "observations rejected for the size of their departure",
-    "blocks": "what the intervals take as independent",
-    "assigned_variance": "mean observation error variance assigned",
-    "spread_variance": "mean variance of the background ensemble",
-    "true_variance": "mean square of observation minus truth",
-    "signal_freedom": "degrees of freedom for signal, from the analyses' spread",
-    "background_departure_mean": "mean of O-B",
-    "background_departure_std": "standard deviation of O-B",
-    "analysis_departure_mean": "mean of O-A",
-    "analysis_departure_std": "standard deviation of O-A",
-    "cost_ratio": "share of 2 Jmin, for each observation: 1 if B and R are right",
-    "desroziers_background": "background error variance, by Desroziers",
-    "desroziers_analysis": "analysis error variance, by Desroziers",
-    "hollingsworth_lonnberg_background": "background error variance, by the fit",
-    "hollingsworth_lonnberg_length": "background error correlation length",
-    "hollingsworth_lonnberg_spread": "range of the models' observation error variances",
-    "hollingsworth_lonnberg_model": "correlation model that fits best",
-} | {
-    name: f"observation error variance, by {title}"
-    for name, title in ESTIMATORS.items()
-}
-_OTHER_NAMES = {
-    "row": "channel",
-    "column": "channel",
-    "distance": "mean distance of the bin's pairs",
-    "lag": "mean time between the bin's pairs",
-    "pairs": "pairs in the bin",
-    "upper_edge": "upper edge of the bin",
-    "model": "correlation model",
-    "observation_variance": "observation error variance, by each model",
-    "background_variance": "background error variance, by each model",
-    "length": "background error correlation length, by each model",
-} | {
-    f"{name}_{end}": f"{end} end of the 95% interval"
-    for name in ("departure", "desroziers", "observation")
-    for end in ("low", "high")
-}
-_FLAGS = {
-    "long_name": "reasons for doubt",
-    "flag_masks": np.array(list(Flag), np.int32),
-    "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
-}
 # Cutting this much off a normal distribution takes 8% of its variance.
 _MOST_OUTLIERS = 0.01
+_DIMENSIONS = ("group", "bin", "model", "row", "column", "octave")
+_NUMBER = "/number"  # Each group's number, while the groups are put in order.
+_KEPT_ATTRIBUTES = ("system", "variable", "metadata_names")
 
 
-def assemble(tally: Tally, remove_mean: bool) -> dict[str, xarray.Dataset]:
-    """The result's datasets, by their paths."""
-    keys, order = list(tally.groups), np.array(in_order(tally.groups))
-    fits = _curves.fitted_models(tally, remove_mean)
-    in_space, in_time = (
-        _curves.covariances(each, len(keys), remove_mean) if each else {}
-        for each in (tally.distances, tally.lags)
+def assemble(
+    statistics: Statistics, survey: Survey, kinds: Sequence[type[Accumulator]]
+) -> tuple[dict[str, xarray.Dataset], list[str]]:
+    """Return the result's datasets by their paths, and the notes on them."""
+    keys, bins = list(statistics.groups), survey.keys
+    _check_edges(keys, survey)
+    groups = Groups(keys, np.array([statistics.outliers[key] for key in keys]), survey)
+    estimates: Estimates = {"assigned_variance": np.full(groups.size, np.nan)}
+    for kind in filter(statistics.accumulators.__contains__, kinds):
+        estimates |= statistics.accumulators[kind].finish(groups, estimates)
+    if series := survey.options.triple:
+        keys = [(*key, name) for key in keys for name in series]
+        bins = GroupKeys(bins | {"series": ""})
+        estimates["assigned_variance"] = np.full(len(keys), np.nan)
+    estimates |= recommend(estimates, keys, bins)
+
+    table = _table(estimates, keys, bins, None if series else survey.units)
+    table.attrs |= _attributes(statistics, survey, "box_scatter" in estimates)
+    root = table = table.isel(group=in_order(keys))
+    if _is_a_map(table):
+        bins = GroupKeys.of(table)
+        root = as_maps(table, {name: bins.edges(name) for name in bins})[1]
+        table = groups_of(root)
+    order, names = table[_NUMBER].values, list(GroupKeys.of(table))
+    datasets = {"/": root.drop_vars(_NUMBER)} | children(
+        estimates, groups, order, names
     )
-    root = _root(tally, fits, in_space, remove_mean).isel(group=order)
-    names = [
-        name
-        for column, name in enumerate(tally.keys)
-        if any(key[column] is not None for key in keys)
-    ]
-    for name in names:
-        if name in root.variables or name in ("group", "bin", "model", "row", "column"):
-            raise ValueError(f"Cannot group by `{name}`: the result uses that name.")
-        column = list(tally.keys).index(name)
-        root[name] = "group", key_column([keys[group][column] for group in order])
-    root = root.set_coords(names).assign_attrs(
-        result_attributes("Error statistics from departures"),
-        by=str(GroupKeys({name: tally.keys[name] for name in names})),
-        mean_removed=int(remove_mean),
-        files=tally.files,
-        dropped=json.dumps(dict(tally.dropped)),
-    )
-    if "cost" in tally.attributes:
-        root.attrs["cost_per_observation"] = np.divide(*tally.attributes["cost"])
-
-    datasets = {"/": root}
-    if tally.distances and tally.geometry:
-        units = "km" if tally.geometry[0] else None
-        found = _curves.binned_dataset(
-            in_space, tally.distances.edges, order, "distance", units
-        )
-        if found is not None:
-            datasets["in_space"] = _curves.with_models(found, fits, order)
-    if found := _curves.binned_dataset(in_time, tally.lags.edges, order, "lag", "h"):
-        datasets["in_time"] = found
-    instruments = list(tally.instruments)
-    matrices = (
-        _matrices(tally, instruments[k], names, remove_mean)
-        for k in in_order(instruments)
-    )
-    datasets |= {f"channels_{k}": x for k, x in enumerate(filter(None, matrices), 1)}
-    return {path: with_long_names(x, _OTHER_NAMES) for path, x in datasets.items()}
+    return datasets, notes_on(table, survey, "has_too_many_boxes" in estimates)
 
 
-def _root(
-    tally: Tally, fits: dict[int, Any], in_space: _curves.Curves, remove_mean: bool
-) -> xarray.Dataset:
-    groups = range(len(tally.groups))
-    found = tally.variances.estimates(len(groups), remove_mean)
-    found["outliers"] = np.array([tally.outliers[key] for key in tally.groups])
-    doubts = (
-        found.pop("biased") * Flag.BIASED
-        + found.pop("gross") * Flag.GROSS
-        + found.pop("drifts") * Flag.DRIFT
-        + (found["outliers"] > _MOST_OUTLIERS * found["count"]) * Flag.TAILS_CUT
-    )
-
-    def fitted(pick: Any, none: Any = np.nan) -> NDArray:
-        return np.array(
-            [pick(fits[group]) if group in fits else none for group in groups]
-        )
-
-    def fitted_estimate(name: str) -> VarianceEstimate:
-        nothing = enumerate([np.nan] * 4 + [0, 0])
-        fields: Any = [
-            fitted(lambda fit, k=k: getattr(fit, name)[k], x) for k, x in nothing
-        ]
-        return VarianceEstimate(*fields)
-
-    observation, background, analysis = found["desroziers"]
-    alike = _curves.correlated(in_space, len(groups)) * Flag.SHAPES_ALIKE
-    separated = fitted_estimate("observation")
-    mixed = tally.cycles_guessed * Flag.SHAPES_ALIKE
-    mixed |= np.isin(groups, [*tally.without_levels & fits.keys()]) * Flag.NO_LEVELS
-    found |= {
-        "desroziers": observation._replace(flags=observation.flags | alike),
-        "desroziers_background": _widened(
-            background, fitted_estimate("background"), found["blocks"]
-        ),
-        "desroziers_analysis": analysis,
-        "hollingsworth_lonnberg": separated._replace(flags=separated.flags | mixed),
-        "hollingsworth_lonnberg_background": fitted_estimate("background"),
-        "hollingsworth_lonnberg_length": fitted_estimate("length"),
-        "hollingsworth_lonnberg_spread": fitted(lambda fit: fit.model_spread),
-    }
-    if fits:
-        found["hollingsworth_lonnberg_model"] = fitted(
-            lambda fit: _curves.MODELS[fit.best], ""
-        )
-    dataset = xarray.Dataset()
-    for name, long_name in LONG_NAMES.items():
-        if isinstance(values := found.get(name), VarianceEstimate):
-            flags = (values.flags | doubts) * np.isfinite(values.variance)
-            dataset.update(
-                variables_of(name, long_name, values._replace(flags=flags), ("group",))
+def _check_edges(keys: list[tuple], survey: Survey) -> None:
+    assert survey.first is not None
+    for word, names in (survey.options.by or GroupKeys()).words.items():
+        columns = [k for k, name in enumerate(survey.keys) if name in names]
+        has_edges = any("/" in bins for bins in names.values())
+        if has_edges and all(key[k] is None for key in keys for k in columns):
+            raise ValueError(
+                f"{survey.first.name}: no value lies within the edges of {word!r}. "
+                "Pressure is in hPa."
             )
+
+
+def _table(
+    estimates: Estimates, keys: list[tuple], bins: GroupKeys, units: str | None
+) -> xarray.Dataset:
+    variables: dict[str, Any] = {}
+    for name, long_name in LONG_NAMES.items():
+        if isinstance(values := estimates.get(name), tuple):
+            values = _with_doubts(name, values, estimates)
+            variables |= variables_of(name, long_name, values, ("group",), units)
         elif values is not None and (
-            values.dtype.kind != "f" or np.isfinite(values).any()
+            name == "assigned_variance" or pandas.notna(values).any()
         ):
-            dataset[name] = "group", values, {"long_name": long_name}
-    if "assigned_variance" not in dataset:
-        about = {"long_name": LONG_NAMES["assigned_variance"]}
-        dataset["assigned_variance"] = "group", found["assigned_variance"], about
-    return dataset
+            variables[name] = (
+                "group",
+                values,
+                {"long_name": long_name} | units_of(name, units),
+            )
+    table = xarray.Dataset(variables | {_NUMBER: ("group", np.arange(len(keys)))})
+    table["recommended_basis"].attrs |= BASIS_ATTRIBUTES
+
+    present = GroupKeys()
+    for (name, edges), values in zip(
+        bins.items(), zip(*keys, strict=True), strict=True
+    ):
+        if any(value is not None for value in values):
+            if name in table.variables or name in _DIMENSIONS:
+                raise ValueError(
+                    f"Cannot group by `{name}`: the result uses that name."
+                )
+            table.coords[name] = "group", key_column(list(values))
+            present[name] = edges
+    return with_long_names(table).assign_attrs(by=str(present))
 
 
-def _widened(own: VarianceEstimate, fitted: VarianceEstimate, blocks: NDArray) -> Any:
-    """A cycle's boxes share background errors, which only a model can allow for."""
-    shift, sound = own.variance - fitted.variance, blocks == "cycles"
-    wider = {
-        "standard_error": np.maximum(own.standard_error, fitted.standard_error),
-        "low": np.minimum(own.low, fitted.low + shift),
-        "high": np.maximum(own.high, fitted.high + shift),
+def _with_doubts(name: str, estimate: Any, estimates: Estimates) -> Any:
+    """Add the flags that a group's departures raise, whichever the estimator."""
+    flags = estimate.flags | estimates.get("doubts", 0)
+    if "is_drifting" in estimates and "fu" not in estimates:  # A free run has seasons.
+        flags = flags | estimates["is_drifting"] * Flag.DRIFT
+    if name == "desroziers_ivanov":
+        flags = flags | estimates["is_biased"] * Flag.BIASED
+    if name != "recommended" and "outliers" in estimates:  # That one corrects for it.
+        is_cut = estimates["outliers"] > _MOST_OUTLIERS * estimates["count"]
+        flags = flags | is_cut * Flag.TAILS_CUT
+    return estimate._replace(flags=flags * np.isfinite(estimate[0]))
+
+
+def _attributes(
+    statistics: Statistics, survey: Survey, is_free_run: bool
+) -> dict[str, Any]:
+    first = survey.first
+    assert first is not None
+    origin = "a free run" if first.is_collocated else "departures"
+    attributes: dict[str, Any] = {
+        **result_attributes(f"Error statistics from {origin}"),
+        "mean_removed": int(survey.options.removes_mean),
+        "files": survey.files,
+        "dropped": json.dumps(dict(statistics.dropped)),
     }
-    return own._replace(
-        **{k: np.where(sound, getattr(own, k), x) for k, x in wider.items()}
-    )
-
-
-def variables_of(
-    name: str, long_name: str, estimate: Any, dims: tuple
-) -> dict[str, tuple]:
-    value, error, low, high, count, flags = map(np.asarray, estimate)
-    if not np.isfinite(value).any():
-        return {}
-    kind = "" if name.endswith(("ratio", "length")) else "_" + estimate._fields[0]
-    return {
-        name + kind: (dims, value, {"long_name": long_name}),
-        f"{name}_standard_error": (dims, error, {"long_name": "standard error"}),
-        f"{name}_low": (dims, low, {"long_name": "low end of the 95% interval"}),
-        f"{name}_high": (dims, high, {"long_name": "high end of the 95% interval"}),
-        f"{name}_count": (dims, count, {"long_name": "values behind the estimate"}),
-        f"{name}_flags": (dims, flags.astype(np.int32), _FLAGS),
+    attributes |= {
+        k: str(x) for k, x in first.attributes.items() if k in _KEPT_ATTRIBUTES
     }
+    if is_free_run:
+        attributes["free_run"] = 1
+    if first.has("members") or first.has("spread"):
+        attributes["ensemble_size"] = first.ensemble_size
+    if survey.costs[1]:
+        attributes["cost_per_observation"] = survey.costs[0] / survey.costs[1]
+    if survey.total_channels:
+        attributes["total_channels"] = json.dumps(survey.total_channels)
+    if len(types := set(survey.types.values())) == 1 and not survey.has_mixed_types:
+        attributes["type"] = str(types.pop())
+    return attributes
 
 
-def _matrices(
-    tally: Tally, key: tuple, names: list[str], remove_mean: bool
-) -> xarray.Dataset | None:
-    instrument, dataset = tally.instruments[key], xarray.Dataset()
-    for name, found in instrument.estimates(remove_mean).items():
-        long_name = LONG_NAMES[name].replace("variance", "covariance")
-        dataset.update(variables_of(name, long_name, found, ("row", "column")))
-    if not dataset:
-        return None
-    own = dict(zip(tally.keys, key, strict=True))
-    dataset.attrs["key"] = json.dumps({n: own[n] for n in names if n != "channel"})
-    if total := tally.attributes.get("total_channels", {}).get(own.get("platform")):
-        dataset.attrs["total_channels"] = total
-    channels = key_column(instrument.channels.tolist())
-    return dataset.assign_coords(row=channels, column=channels)
-
-
-def key_column(values: list) -> NDArray:
-    if any(isinstance(value, str) for value in values):
-        return np.array(
-            ["" if value is None else str(value) for value in values], object
-        )
-    numbers = np.array(values, float)
-    return numbers.astype(int) if (numbers % 1 == 0).all() else numbers
+def _is_a_map(table: xarray.Dataset) -> bool:
+    """Say whether the groups are boxes, and all fit on one set of axes."""
+    bins = GroupKeys.of(table)
+    labels = [table[name].values for name in bins if not bins[name]]
+    has_gaps = any((pandas.isna(x) | (x.astype(object) == "")).any() for x in labels)
+    return bins.has_boxes and not has_gaps and len(bins.keys() & VERTICAL_KEYS) < 2

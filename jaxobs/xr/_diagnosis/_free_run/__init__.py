@@ -1,1 +1,0 @@
-"""The parts of `diagnose` for runs that assimilated nothing."""

@@ -124,6 +124,8 @@ def test_a_pattern_that_the_truth_lacks_is_flattened():
     )
     variance = xr.assigned_variance(xr.diagnose(dataset, by="box"), dataset)
     assert 0.25 < variance.min() < variance.max() < 1
+    collocated = xr.diagnose(dataset.assign_attrs(system="collocate"), by="box")
+    assert np.ptp(xr.assigned_variance(collocated, dataset).values) == 0
 
 
 def test_estimators_that_contradict_each_other_leave_the_choice_open(tmp_path):

@@ -116,6 +116,9 @@ def _by_layer(keys: list[tuple]) -> dict[tuple, tuple[NDArray, NDArray]]:
         if None not in key[-2:]:
             numbers.setdefault(key[:-2], []).append(number)
     return {
-        layer: (on_sphere(np.array([keys[k][-2:] for k in own], float)), np.array(own))
-        for layer, own in numbers.items()
+        layer: (
+            on_sphere(np.array([keys[k][-2:] for k in boxes], float)),
+            np.array(boxes),
+        )
+        for layer, boxes in numbers.items()
     }

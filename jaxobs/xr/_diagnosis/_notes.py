@@ -102,7 +102,7 @@ def notes_on(
     if "fu_variance" in table and "karspeck_variance" not in table:
         notes += _on_fu(table)
     needs = dict(_NEEDS)
-    if survey.first and survey.first.is_collocated:
+    if survey.is_collocated:
         needs = {"karspeck": needs["karspeck"], "fu": "times, in two months or more"}
     elif has_too_many_boxes:
         needs["hollingsworth_lonnberg"] = f"`max_distance`, in over {MOST_BOXES} boxes"

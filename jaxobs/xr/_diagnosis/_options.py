@@ -45,6 +45,8 @@ class Options:
         shapes_bias = self.bias_box != 2 or self.bias_smoothing or self.bias_by_season
         if self.bias_period is None and shapes_bias:
             raise ValueError("Options for the bias need `bias_period`.")
+        if self.triple and "series" in (self.by or ()):
+            raise ValueError("Cannot group by `series`: the result uses that name.")
         if self.triple and (self.bias_period or self.keep_mean):
             raise ValueError(
                 "Triple collocation removes each series' mean, so it takes neither "

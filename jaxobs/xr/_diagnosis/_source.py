@@ -80,6 +80,10 @@ class Survey:
     def has_mixed_types(self) -> bool:
         return _MIXED_TYPES in self.notes
 
+    @property
+    def is_collocated(self) -> bool:
+        return self.first is not None and self.first.is_collocated
+
     def admit(self, dataset: xarray.Dataset) -> Source | None:
         """Describe the next dataset, or return None if it has no rows."""
         self.files += 1

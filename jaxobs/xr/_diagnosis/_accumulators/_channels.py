@@ -59,12 +59,12 @@ class Instrument:
         if pairing and batch.positions is not None and first.size >= FEWEST_ROWS:
             everyone = np.arange(first.size)
             kept = thinned(0 * everyone, everyone, _MOST_PAIRED // self.channels.size)
-            own = first[kept]
+            sampled = first[kept]
             size = round_size(kept.size)
-            options = {"within": padded(batch.cycle[own], size)} | pairing
+            options = {"within": padded(batch.cycle[sampled], size)} | pairing
             if options["time"] is not None:
-                options["time"] = padded(options["time"][own], size, np.nan)
-            pairs = Pairs(padded(batch.positions[own], size, np.nan), **options)
+                options["time"] = padded(options["time"][sampled], size, np.nan)
+            pairs = Pairs(padded(batch.positions[sampled], size, np.nan), **options)
             parts, reports = _channels.bin_channels(
                 pairs, padded(before[kept], size, np.nan)
             )
@@ -74,11 +74,11 @@ class Instrument:
             )
 
     def estimates(self, remove_mean: bool) -> dict[str, CovarianceEstimate]:
-        found = {}
+        by_name = {}
         if self.products is not None:
             matrices = _desroziers.matrices_from_moments(self.products, remove_mean)
-            found["desroziers"] = matrices.observation
-            found["desroziers_background"] = matrices.background
+            by_name["desroziers"] = matrices.observation
+            by_name["desroziers_background"] = matrices.background
         if (
             self.pairs is not None
             and (self.reports[0, 1:] >= FEWEST_PAIRS).sum() >= FEWEST_BINS
@@ -88,9 +88,9 @@ class Instrument:
             split = _channels.from_bins(
                 self.pairs, self.reports, weights, model, remove_mean
             )
-            found["hollingsworth_lonnberg"] = split.observation
-            found["hollingsworth_lonnberg_background"] = split.background
-        return jax.device_get(found)
+            by_name["hollingsworth_lonnberg"] = split.observation
+            by_name["hollingsworth_lonnberg_background"] = split.background
+        return jax.device_get(by_name)
 
     def _admit(self, channels: NDArray) -> None:
         known, self.channels = self.channels, np.union1d(self.channels, channels)

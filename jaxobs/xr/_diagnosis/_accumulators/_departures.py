@@ -82,8 +82,7 @@ def _is_drifting(cycles: Cells, groups: Groups) -> NDArray:
     is_drifting = np.zeros(groups.size, bool)
     cycles = cycles.take(np.asarray(cycles.parts.size[:, 0] >= _FEWEST_IN_A_CYCLE))
     is_long = np.bincount(cycles.group, minlength=groups.size) >= _doubts.FEWEST_CYCLES
-    first = groups.survey.first
-    if is_long.any() and not (first and first.is_collocated):
+    if is_long.any() and not groups.survey.is_collocated:
         cycles = cycles.take(is_long[cycles.group])
         place = np.arange(cycles.group.size) - np.searchsorted(
             cycles.group, cycles.group

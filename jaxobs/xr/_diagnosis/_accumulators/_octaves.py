@@ -83,8 +83,12 @@ class Octaves(Accumulator):
             *(analysed, before, both, after),
         )
         count, mean, _, squares = map(np.asarray, whole.take(..., 0))
-        return {
-            "assigned_variance": np.where(count > 0, mean, np.nan),
+        estimates = {"assigned_variance": np.where(count > 0, mean, np.nan)}
+        if (
+            groups.survey.is_collocated
+        ):  # Those are the instruments' errors, a small part.
+            return estimates
+        return estimates | {
             "assigned_variation": np.sqrt(mean_of(squares, count * mean**2)),
             "octaves": table,
         }

@@ -47,17 +47,21 @@ class Separations:
         for rows in _chunks(cell, np.flatnonzero(usable)):
             size = round_size(rows.size)
 
-            def own(values: NDArray, rows: NDArray = rows, size: int = size) -> NDArray:
+            def of_rows(
+                values: NDArray, rows: NDArray = rows, size: int = size
+            ) -> NDArray:
                 return padded(1.0 * values[rows], size, np.nan)
 
             labels, times = (
                 padded(cell[rows], size),
-                None if time is None else own(time),
+                None if time is None else of_rows(time),
             )
             pairs = Pairs(
-                own(positions), self.edges, within=labels, time=times, **options
+                of_rows(positions), self.edges, within=labels, time=times, **options
             )
-            parts = _series(pairs, own(before), own(after)).take(slice(rows.size))
+            parts = _series(pairs, of_rows(before), of_rows(after)).take(
+                slice(rows.size)
+            )
             for ledger, code in zip(self.ledgers, codes, strict=True):
                 ledger.add_moments(batch.group[rows], code[rows], parts)
 
@@ -106,5 +110,5 @@ def _series(pairs: Pairs, before: Any, after: Any) -> Moments:
     mean = distances / np.maximum(parts.size, 1)
     apart = parts.size, mean, mean, 0 * mean
     return Moments._make(
-        np.stack(each, axis=1) for each in zip(parts, both, apart, strict=True)
+        np.stack(fields, axis=1) for fields in zip(parts, both, apart, strict=True)
     )

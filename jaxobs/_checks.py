@@ -1,12 +1,13 @@
 """Checks that the core makes of its arguments."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_jaxpr
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 
@@ -91,6 +92,55 @@ def require(checks: Mapping[str, Any]) -> None:
     for message, holds in checks.items():
         if known_false(holds):
             raise ValueError(message)
+
+
+def nan_unless(valid: Any, result: Any, *parameters: Any) -> Any:
+    """Return the `result`, whose floats and their derivatives are NaN unless `valid`.
+
+    A `where` would give a derivative of zero, which an optimiser takes for convergence.
+    The `parameters` get their NaN even if the result was computed from safe stand-ins.
+    """
+    factor = jnp.where(valid, 1.0, jnp.nan)
+    traced = [x for x in jax.tree.leaves(parameters) if is_traced(x) and _is_float(x)]
+    link = jnp.where(valid, 0, factor * sum(x.sum() for x in traced))
+
+    def spoilt(x: Any) -> Any:
+        if not _is_float(x):
+            return x
+        x = x * factor.astype(x.dtype)
+        return x + link.astype(x.dtype) if traced else x
+
+    return jax.tree.map(spoilt, result)
+
+
+def _is_float(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def without_slope(tree: Any) -> Any:
+    """Return `lax.stop_gradient(tree)`, but compile nothing for known values."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def with_closure(function: Callable[..., Any], *example: Any) -> Partial:
+    """Return the function as a pytree, with any traced values that it closes over.
+
+    A rule for a derivative can then reach them. The function must be called with
+    arguments of the same shapes and types as the `example`.
+    """
+    # JAX keeps the trace of a function that it has seen, along with its closure.
+    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+    closed, result = trace(*example)
+    if not is_traced(closed.consts):
+        return Partial(function)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(result)
+
+    def evaluate(constants: list[Array], *given: Any) -> Any:
+        return structure.unflatten(
+            eval_jaxpr(jaxpr, constants, *jax.tree.leaves(given))
+        )
+
+    return Partial(evaluate, closed.consts)
 
 
 def checked_key(key: Any) -> Array:

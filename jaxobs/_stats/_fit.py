@@ -12,9 +12,17 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxobs._checks import as_array, as_floats, is_traced, on_host
+from jaxobs._checks import as_array, as_floats, is_traced, on_host, without_slope
 from jaxobs._jit import jit
 from jaxobs._stats._estimate import Z_95, Estimate, Flag, held_estimate
+from jaxobs._stats._implicit import (
+    Arguments,
+    Minimum,
+    following,
+    newton_step,
+    slopes_from_probes,
+    spectral_inverse,
+)
 from jaxobs._stats._search import Scores, Search, advance, begin
 
 Parameters = dict[str, Any]
@@ -25,6 +33,7 @@ Progress = Callable[[int, float], None]
 _DISTANCE_TOLERANCE = 0.1
 _CENTRAL_PROBE, _FORWARD_PROBE = 5e-3, 5e-4
 _MIN_CURVATURE = 1e-3
+_LONGEST_LAST_STEP = 0.1
 
 
 class Fit(NamedTuple):
@@ -60,6 +69,10 @@ def fit(
     Outside `jit` and `vmap` the loop runs in Python, so that a single compiled
     gradient serves the search and the Hessian, and `progress(evaluations, loss)`
     can be called as it goes.
+
+    The result is differentiable in the `data` and the fixed parameters, so the loss
+    must not close over a traced value: see `with_closure`. A parameter at a limit has a
+    derivative of zero, and a fit that has not converged has NaN for each.
     """
     free = {name: as_floats(v) for name, v in start.items() if name not in fixed}
     held = {name: value for name, value in start.items() if name in fixed}
@@ -71,15 +84,18 @@ def fit(
             estimates, value, as_array(np.zeros((0, 0))), finite, as_array(0, np.int32)
         )
 
+    arguments = Arguments(without_slope(free), held, data)
+    constants = without_slope(arguments)
+
     def evaluate(search: Search, step: Array) -> Scores:
-        return _scores(loss, scores, search.point, step, free, held, data)
+        return _scores(loss, scores, search.point, step, constants)
 
     def iterate(search: Search) -> Search:
         return advance(search, evaluate(search, search.step))
 
     newton = scores is not None
-    search = _begin(free, limits or {}, newton)
-    if is_traced(search, held, data):
+    search = _begin(constants.like, without_slope(limits or {}), newton)
+    if is_traced(search, constants):
         search = lax.while_loop(lambda search: ~search.done, iterate, search)
         probes = _probes(search, newton)
         gradients = lax.map(lambda probe: evaluate(search, probe).gradient, probes)
@@ -91,12 +107,17 @@ def fit(
         probes = _probes(search, newton)
         gradients = np.array([evaluate(search, probe).gradient for probe in probes])
 
-    hessian, converged, fitted = _judge(search, probes, gradients, free, is_likelihood)
+    minimum = _minimum(search, probes, gradients)
+    if is_traced(arguments):
+        minimum = following(minimum, arguments, loss=loss)
+    fitted = _with_intervals(minimum, constants.like, is_likelihood)
     for name, (value, standard_error, low, high, flags) in fitted.items():
         estimates[name] = Estimate(
             value, standard_error, low, high, as_array(count), flags
         )
-    return Fit(estimates, search.loss, hessian, converged, search.evaluations)
+    return Fit(
+        estimates, minimum.loss, minimum.hessian, minimum.converged, search.evaluations
+    )
 
 
 @partial(jax.jit, static_argnums=2)
@@ -124,15 +145,13 @@ def _scores(
     scores: Callable[..., Scores] | None,
     point: Array,
     step: Array,
-    like: Parameters,
-    held: Parameters,
-    data: Any,
+    arguments: Arguments,
 ) -> Scores:
-    unravel, logs = ravel_pytree(like)[1], point + step
-    if scores is not None:
-        return scores(unravel(jnp.exp(logs)), held, *data)
-    both = jax.value_and_grad(lambda logs: loss(unravel(jnp.exp(logs)) | held, *data))
-    return Scores(*both(logs))
+    if scores is None:
+        both = jax.value_and_grad(partial(arguments.loss_at, loss))
+        return Scores(*both(point + step))
+    free = ravel_pytree(arguments.like)[1](jnp.exp(point + step))
+    return scores(free, arguments.held, *arguments.data)
 
 
 def _probes(search: Search, newton: bool) -> Any:
@@ -149,41 +168,52 @@ def _probes(search: Search, newton: bool) -> Any:
 
 
 @jit
-def _judge(
-    search: Search,
-    probes: Array,
-    gradients: Any,
-    like: Parameters,
-    is_likelihood: bool,
-) -> tuple[Array, Array, dict[str, list[Array]]]:
-    """Return the Hessian, convergence, and each value, error, interval and flag."""
-    # The probes are orthogonal and of one length, or are pairs of opposites that are.
-    changes = (gradients - search.gradient[None])[:, :, None] * probes[:, None, :]
-    hessian = changes.sum(axis=0) / (probes[:, 0] ** 2).sum()
+def _minimum(search: Search, probes: Array, gradients: Any) -> Minimum:
+    """Judge where the search ended, and take the step that the Hessian then allows."""
+    hessian = slopes_from_probes(probes, gradients - search.gradient[None])
     hessian = (hessian + hessian.T) / 2
     measured = jnp.isfinite(hessian).all() & jnp.isfinite(search.loss)
     moving = measured & jnp.outer(~search.pinned, ~search.pinned)
     curvature, vectors = jnp.linalg.eigh(jnp.where(moving, hessian, 0))
-    spread = vectors / jnp.sqrt(jnp.maximum(curvature, _MIN_CURVATURE))[None, :]
-    deviation = jnp.linalg.norm(spread, axis=1)
     # Along a flat direction there is no minimum to be near, only a slope to lose.
     slopes = (vectors * search.free_gradient()[:, None]).sum(axis=0)
     distance = jnp.linalg.norm(slopes / jnp.sqrt(jnp.maximum(curvature, 1)))
     converged = measured & (distance < _DISTANCE_TOLERANCE)
 
-    value = jnp.where(jnp.isfinite(search.loss), jnp.exp(search.point), jnp.nan)
-    unbounded = Z_95 * deviation > math.log(10)
-    flags = unbounded * Flag.NOT_IDENTIFIABLE + ~converged * Flag.NOT_CONVERGED
-    flags += search.pinned * Flag.AT_LIMIT
-    deviation = jnp.where(unbounded, jnp.inf, deviation)
-    deviation = jnp.where(is_likelihood, deviation, jnp.nan)
-    factor = jnp.exp(Z_95 * deviation)
+    # This step costs no evaluation, and makes the result a smooth function of the data.
+    step = newton_step(hessian, search.pinned, search.gradient)
+    step = jnp.where(converged & (jnp.abs(step).max() < _LONGEST_LAST_STEP), step, 0)
+    point = jnp.clip(search.point + step, *search.box)
+    loss = search.loss + (search.gradient * (point - search.point)).sum() / 2
+    return Minimum(point, loss, hessian, search.pinned, converged, probes)
 
+
+@jit
+def _with_intervals(
+    minimum: Minimum, like: Parameters, is_likelihood: bool
+) -> dict[str, list[Array]]:
+    """Return each parameter's value, standard error, interval and flags."""
+    is_finite, pinned = jnp.isfinite(minimum.loss), minimum.pinned
+    moving = jnp.isfinite(minimum.hessian).all() & is_finite
+    covariance = spectral_inverse(
+        jnp.where(moving & jnp.outer(~pinned, ~pinned), minimum.hessian, 0),
+        lambda curvature: 1 / jnp.maximum(curvature, _MIN_CURVATURE),
+    )
+    deviation = jnp.sqrt(jnp.diag(covariance))
+    unbounded = Z_95 * deviation > math.log(10)
+    flags = unbounded * Flag.NOT_IDENTIFIABLE + ~minimum.converged * Flag.NOT_CONVERGED
+    flags += pinned * Flag.AT_LIMIT
+
+    value = jnp.where(is_finite, jnp.exp(minimum.point), jnp.nan)
+    factor = jnp.exp(Z_95 * jnp.where(unbounded, 0, deviation))
+    if_bounded = value * deviation, value / factor, value * factor
+    columns = [value] + [
+        jnp.where(is_likelihood & is_finite, jnp.where(unbounded, end, x), jnp.nan)
+        for x, end in zip(if_bounded, (jnp.inf, 0, jnp.inf), strict=True)
+    ]
     unravel = ravel_pytree(like)[1]
-    columns = value, value * deviation, value / factor, value * factor
     numbers, flags = list(map(unravel, columns)), unravel(flags.astype(value.dtype))
-    fields = {
+    return {
         name: [*(column[name] for column in numbers), flags[name].astype(jnp.int32)]
         for name in like
     }
-    return hessian, converged, fields

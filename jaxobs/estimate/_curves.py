@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxobs._linalg import dot
-from jaxobs._stats import Flag, fit, ratio
+from jaxobs._stats import Flag, fit, ratio, safe_root
 from jaxobs.covariance._correlation import Correlation
 
 _REACH, _NODES = 32, 512  # Of the grid on which a correlation is convolved, in lengths.
@@ -78,7 +78,7 @@ def sampling_covariance(
     turns = [-1, 1] if dimensions == 1 else np.cos(np.pi * (np.arange(12) + 0.5) / 12)
     products = jnp.outer(r, r)[:, :, None] * jnp.asarray(turns, r.dtype)[None, None]
     squares = (r[:, None] ** 2 + r[None] ** 2)[:, :, None] - 2 * products
-    apart = jnp.sqrt(jnp.maximum(squares, 0))
+    apart = safe_root(squares)
     tables = [_self_convolution(model, min(dimensions, 2)) for model in curve.models]
     table = jnp.asarray(np.array(tables), r.dtype)[curve.model]
     overlap = jnp.interp(apart, jnp.linspace(0, _REACH, table.size), table).mean(axis=2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import as_array, as_float64, known_false, on_host
+from jaxobs._checks import as_array, as_float64, known_false, on_host, without_slope
 from jaxobs._choices import check_choice
 from jaxobs._stats import Estimate, Fit, Flag, Progress, fit, held_estimate
 from jaxobs.analysis import Analysis, analyse
@@ -76,7 +76,8 @@ def diva(
         progress: Called with the number of evaluations and the loss, as they go.
         **options: `norm`, `edge`, `velocity` and `uniform`, for `covariance.Diva`.
 
-    It runs under `jit` and `vmap`, without `progress`, and is not differentiable.
+    It runs under `jit` and `vmap`, without `progress`. It is differentiable in the
+    departures, their positions, the velocity and the parameters that are given.
     """
     check_choice("method", method, tuple(_LOSSES))
     check_interpolation(grid, H)
@@ -108,7 +109,8 @@ def diva(
             )
         # B's factor and P's; and a tangent for each derivative of an inverse.
         B.mesh.plan.require_memory(factors=2 + (method != "likelihood") + 2 * B.uniform)
-        start = first_guess(B, H, values, R, tuple(fixed), anisotropic) | fixed
+        problem = without_slope((B, H, values, R))
+        start = first_guess(*problem, tuple(fixed), anisotropic) | fixed
         limits = {"length": length_limits(B, anisotropic)} if length is None else {}
 
     fitted = fit(

@@ -90,7 +90,7 @@ def hollingsworth_lonnberg(
         block, remove_mean: As for `pair_covariance`.
 
     Each interval is the wider of two: that from the scatter between blocks, and that
-    which the fitted model implies. It runs under `jit` and `vmap`, but not `grad`.
+    which the fitted model implies. It runs under `jit`, `vmap` and `grad`.
     """
     binned = bin_pairs(pairs, departures, None, block)
     if weights is not None:

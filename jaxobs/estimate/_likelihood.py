@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import is_traced, require
+from jaxobs._checks import is_traced, require, with_closure, without_slope
 from jaxobs._linalg import dot, triangular_factors
 from jaxobs._stats import Estimate, Flag, Progress, fit, flagged
 from jaxobs.analysis import Analysis, analyse
@@ -63,7 +63,8 @@ def likelihood(
         fixed: Names to hold at their first guess.
         progress: Called with the number of evaluations and the loss, as they go.
 
-    It runs under `jit` and `vmap`, without `progress`, and is not differentiable.
+    It runs under `jit` and `vmap`, without `progress`. It is differentiable in the
+    departures, H, the fixed parameters, and whatever `build` closes over.
 
     >>> def build(parameters):
     ...     return jnp.ones(2), parameters["noise"]
@@ -93,16 +94,23 @@ def likelihood(
             return analyse(B, H, departures, R, solver=solver)
 
         if shared:
-            return _of_many(run(0 * batch[0]), batch)
+            return _of_many(
+                run(
+                    jnp.where(jnp.isfinite(batch[0]), jnp.zeros_like(batch[0]), jnp.nan)
+                ),
+                batch,
+            )
         return -jax.lax.map(lambda d: run(d).log_likelihood(), batch).sum()
 
     count = (known & problem.used[None]).sum()
-    found = fit(loss, guess, batch, count=count, fixed=fixed, progress=progress)
+    data = with_closure(loss, guess, batch), batch
+    found = fit(_called, guess, *data, count=count, fixed=fixed, progress=progress)
     message = (
         "The likelihood is not finite at `start`: H B H' + R cannot be factorised."
     )
     require({message: jnp.isfinite(found.loss)})
-    estimates, alike = found.estimates, _entangled(found.hessian) if free else None
+    estimates = found.estimates
+    alike = _entangled(without_slope(found.hessian)) if free else None
     for name in free:
         assert alike is not None
         own, alike = jnp.split(alike, [guess[name].size])
@@ -110,6 +118,10 @@ def likelihood(
         estimates[name] = estimates[name]._replace(flags=flags)
     B, R = build({name: each.value for name, each in estimates.items()})
     return Likelihood(estimates, B, R, found.loss, found.hessian, found.converged)
+
+
+def _called(parameters: dict[str, Array], loss: Callable, batch: Array) -> Array:
+    return loss(parameters, batch)
 
 
 def _of_many(empty: Analysis, batch: Array) -> Array:

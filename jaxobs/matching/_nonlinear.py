@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
-from jaxobs._checks import require
+from jaxobs._checks import require, with_closure
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._stats import Z_95, Estimate, Fit, Flag, fit, flagged
@@ -85,7 +85,8 @@ def fit_nonlinear(
             of a Kalman filter, which takes gaps and varying models as they come.
         key, **options: Those of `fit` that say what is matched, removed and simulated.
 
-    It runs under `jit` and `vmap`, and is not differentiable.
+    It runs under `jit` and `vmap`. It is differentiable in the departures, the fixed
+    parameters, and whatever `build` closes over.
     """
     check_choice("method", method, (*METHODS, "likelihood"))
     if isinstance(fixed, Mapping):
@@ -104,8 +105,8 @@ def fit_nonlinear(
             f"`build` must return an ErrorModel, got {type(model).__name__}."
         )
     record = as_record(model, departures)
-    builder = Builder(Partial(build), frozenset(signed) - set(fixed))
     guess = {name: value.astype(record.dtype) for name, value in guess.items()}
+    builder = Builder(with_closure(build, guess), frozenset(signed) - set(fixed))
     guess = builder.mapped(jnp.exp, guess)
     if method == "likelihood":
         if unused := sorted(set(options) - set(REMOVED)):
@@ -164,8 +165,15 @@ def _by_likelihood(
     found = fit(
         _unlikelihood, guess, builder, record, removal, count=count, fixed=fixed
     )
-    deviations = {n: e.standard_error / e.value for n, e in found.estimates.items()}
+    deviations = {n: _relative_error(e) for n, e in found.estimates.items()}
     return _result(builder, found, deviations, fixed, record, removal)
+
+
+def _relative_error(estimate: Estimate) -> Array:
+    error = estimate.standard_error
+    is_finite = jnp.isfinite(error)
+    divisor = jnp.where(is_finite, estimate.value, 1)
+    return jnp.where(is_finite, jnp.where(is_finite, error, 0) / divisor, error)
 
 
 class Target(NamedTuple):

@@ -32,6 +32,7 @@ EXPERIMENTS = {
     "matching_tables": [],
     "matching_error_models": [],
     "matching_sst": [DATA / "gridded" / "fosi_kaplan_annual.nc"],
+    "first_model_coverage": [],
     "lorenz96": [],
     "closed_loop": [],
     "stale_mean": [],

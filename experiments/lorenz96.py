@@ -22,20 +22,25 @@ class Case(NamedTuple):
     members: int
     inflation: float
     half_width: float | None
-    deterministic: bool
+    update: str
     reference: float
+    adaptive: bool = False
 
 
-# Without localisation, the scores that DAPPER lists or gives. With it, those of an
-# independent implementation in dense algebra.
+# The scores that DAPPER lists or gives. It has no localised perturbed filter, so those
+# are from an independent implementation in dense algebra. An adaptive factor starts at
+# 1, and its reference is the score of the tuned one.
 CASES = [
-    Case(40, 1.06, None, False, 0.22),
-    Case(28, 1.08, None, False, 0.24),
-    Case(40, 1.01, None, True, 0.18),
-    Case(20, 1.04, 10, False, 0.217),
-    Case(20, 1.04, 7, False, 0.227),
-    Case(10, 1.08, 5, False, 0.277),
-    Case(10, 1.08, None, False, 4.63),
+    Case(40, 1.06, None, "perturbed", 0.22),
+    Case(28, 1.08, None, "perturbed", 0.24),
+    Case(40, 1.01, None, "deterministic", 0.18),
+    Case(20, 1.04, 10, "perturbed", 0.217),
+    Case(20, 1.04, 7, "perturbed", 0.227),
+    Case(10, 1.08, 5, "perturbed", 0.277),
+    Case(10, 1.08, None, "perturbed", 4.63),
+    Case(24, 1.013, None, "transform", 0.18),
+    Case(7, 1.04, 7.28, "transform", 0.22),
+    Case(7, 1.0, 7.28, "transform", 0.22, adaptive=True),
 ]
 
 
@@ -78,7 +83,9 @@ def assimilate(case, observed, key, noise=1.0):
         *(step, observe, near_start(first, case.members), observed, noise, second),
         localisation=localisation,
         inflation=case.inflation,
-        deterministic=case.deterministic,
+        adaptive=case.adaptive,
+        deterministic=case.update == "deterministic",
+        transform=case.update == "transform",
     )
 
 
@@ -108,9 +115,9 @@ def main():
             assert_allclose(errors, case.reference, rtol=0.2)
         rows.append(
             {
-                "update": "DEnKF" if case.deterministic else "perturbed",
+                "update": case.update,
                 "members": case.members,
-                "inflation": case.inflation,
+                "inflation": "adaptive" if case.adaptive else case.inflation,
                 "half-width": case.half_width or "none",
                 "reference": case.reference,
                 "RMS error": f"{errors.mean():.3f}",

@@ -12,11 +12,14 @@ from jaxtyping import Array
 
 
 def as_array(value: Any, dtype: Any = None) -> Array:
-    """Return `jnp.asarray(value, dtype)`, but compile nothing for plain host data."""
+    """Return `jnp.asarray(value, dtype)`, but compile nothing for plain host data.
+
+    A masked value becomes NaN, and a sparse matrix becomes dense.
+    """
     if isinstance(value, jax.Array):
         return value if dtype is None else jnp.asarray(value, dtype)
-    # A subclass, such as a masked array, is left for JAX to judge.
-    plain = type(value) is np.ndarray or isinstance(value, np.number | float | int)
+    value = unmasked(value.todense() if is_sparse(value) else value)
+    plain = isinstance(value, np.ndarray | np.number | float | int)
     if not plain or np.result_type(value).kind not in "biuf":
         return jnp.asarray(value, dtype)
     if dtype is None and type(value) in (float, int):
@@ -24,10 +27,66 @@ def as_array(value: Any, dtype: Any = None) -> Array:
     return jax.device_put(np.array(value, dtype))
 
 
+def unmasked(value: Any) -> Any:
+    """Return the value with NaN wherever it is masked, or False if it holds truths.
+
+    NumPy and JAX would drop the mask, and take the fill value for a datum.
+    """
+    if type(value) in (list, tuple):
+        return type(value)(map(unmasked, value))
+    if isinstance(value, jax.Array | np.generic) or not hasattr(value, "__array__"):
+        return value
+    array = np.asanyarray(value)  # A netCDF variable gives a masked array.
+    if not np.ma.is_masked(array):
+        return np.asarray(array)
+    kind = array.dtype.kind
+    dtype = array.dtype if kind in "bf" else float if kind in "iu" else object
+    return np.ma.filled(array.astype(dtype), False if kind == "b" else np.nan)
+
+
+def is_sparse(value: Any) -> bool:
+    """Return whether it is a sparse matrix of SciPy's or JAX's, importing neither."""
+    return type(value).__module__.startswith(
+        ("scipy.sparse", "jax.experimental.sparse")
+    )
+
+
 def as_floats(value: Any) -> Array:
     """Return `value` as an array of floats, in its own precision if it has one."""
     array = as_array(value)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+
+
+def as_coordinates(*positions: Any) -> list[Array]:
+    """Return sets of positions as floats, with their differences kept.
+
+    Times in Unix seconds or Julian days would lose them in float32. So if the positions
+    are to be rounded, the least of the first set is taken from all of them beforehand.
+    """
+    if is_traced(positions) or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return list(map(as_floats, positions))
+    arrays = [np.asarray(unmasked(x)) for x in positions]
+    if any(x.dtype == np.float32 for x in arrays):  # `is_resolved` must see their size.
+        return list(map(as_floats, arrays))
+    first = arrays[0].astype(float)
+    origin = np.min(first, axis=0, where=np.isfinite(first), initial=np.inf)
+    return [as_floats(x - np.where(np.isfinite(origin), origin, 0)) for x in arrays]
+
+
+def is_resolved(coordinates: Array, length: Any) -> Array:
+    """Return whether rounding moves the coordinates by a small part of a length."""
+    coordinates, length = on_host((coordinates, length))
+    rounding = float(jnp.finfo(coordinates.dtype).eps) * abs(coordinates)
+    # What is not finite, or not positive, fails checks of its own.
+    return ~((rounding > 4e-3 * length) & (rounding < np.inf) & (length > 0)).any()
+
+
+def too_coarse(name: str, length: str) -> str:
+    """Return the message for when `is_resolved` fails."""
+    return (
+        f"The precision is too low to hold `{name}` to a small part of `{length}`. "
+        "Subtract an origin before anything rounds them to float32, or use float64."
+    )
 
 
 def on_host(tree: Any) -> Any:

@@ -97,6 +97,13 @@ def near(s, solve="global"):
     return ensemble.Localisation(X, X, half_width=s, solve=solve)
 
 
+def transformed(s):
+    R, options = cov.Matrix(s * SQUARE), {"relaxation": s / 2, "adaptive": True}
+    return ensemble.enkf(
+        s * TABLE, TABLE, D, R, localisation=near(s), transform=True, **options
+    )
+
+
 def forcing(s):
     own = ensemble.Forcing.from_differences(s * TABLE[:, None], modes=1)
     return own.fields(own.coefficients(KEY, members=2, steps=2))
@@ -113,6 +120,9 @@ def all_of_a_model(s):
         own.is_valid(),
         own.covariances([1.0, 1.0]),
         own.simulate([1.0, 1.0], KEY, 3),
+        own.filter([1.0, 1.0], TABLE[:, :1]),
+        own.smooth([1.0, 1.0], TABLE[:, :1]),
+        own.log_likelihood([1.0, 1.0], TABLE[:, :1]),
         own.response(4.0),
         own.varying(np.eye(2)),
     )
@@ -192,10 +202,13 @@ SMOOTH = {
         analysis.randomised(*dense(s), KEY, of=of, samples=2)
         for of in ("influence", "error")
     ],
-    "ensemble.enkf": lambda s: [
-        ensemble.enkf(s * TABLE, TABLE, D, s, KEY, localisation=near(s, solve))
-        for solve in ("global", "columns")
-    ],
+    "ensemble.enkf": lambda s: (
+        [
+            ensemble.enkf(s * TABLE, TABLE, D, s, KEY, localisation=near(s, solve))
+            for solve in ("global", "columns")
+        ]
+        + [transformed(s)]
+    ),
     "ensemble.Localisation": lambda s: near(s).taper(),
     "ensemble.cycle": cycled,
     "ensemble.Forcing": forcing,
@@ -238,10 +251,6 @@ SMOOTH = {
     "estimate.CovarianceEstimate": lambda s: estimate.CovarianceEstimate(
         *[s * SQUARE] * 4, *[np.zeros((4, 4), int)] * 2
     ).as_covariance(),
-}
-# A count, and the searches, which have no derivative.
-NOT_SMOOTH = {
-    "geometry.Pairs": lambda s: PAIRS.count(),
     "matching.fit_nonlinear": lambda s: [
         matching.fit_nonlinear(
             lambda p: model(p["a"]), {"a": s}, TABLE[:, :1], **options
@@ -261,3 +270,5 @@ NOT_SMOOTH = {
         lambda p: (np.ones(4), p["r"]), {"r": s}, NODES, D
     ),
 }
+# A count has no derivative.
+NOT_SMOOTH = {"geometry.Pairs": lambda s: PAIRS.count()}

@@ -22,6 +22,7 @@ ON_THE_HOST = {
     "analysis.pseudo_points",
     "covariance.shortening_factor",
     "matching.Match.likelihood",
+    "matching.first_model",
 }
 
 CASES = SMOOTH | NOT_SMOOTH

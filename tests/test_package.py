@@ -31,8 +31,8 @@ PUBLIC = {
     "geometry": "Grid Interpolation Pairs Status",
     "io": "read_departures read_observations write",
     "matching": (
-        "ErrorModel Match basis fit fit_nonlinear green_functions reduced_transition "
-        "resolution"
+        "ErrorModel Match basis first_model fit fit_nonlinear green_functions "
+        "reduced_transition resolution"
     ),
     "mapping": "Data Fit LeftOut Map Model Parameters Places Posterior Prediction "
     "Tails Visits condition find_visits fit predictive_quantiles",

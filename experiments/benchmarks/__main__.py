@@ -13,7 +13,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from experiments.benchmarks.timing import Row, alone, machine
 
-CORE = "diva", "solver", "volume", "spectral", "pairs", "matching", "lorenz96", "enkf"
+CORE = (
+    *("diva", "solver", "volume", "spectral", "pairs"),
+    *("gradients", "matching", "kalman", "lorenz96", "enkf"),
+)
 WITH_FILES = "commands", "maps", "boxes", "archive", "dart", "tables", "withheld"
 COLUMNS = "work", "first call", "warm", "peak memory", "peer", "ratio", "difference"
 

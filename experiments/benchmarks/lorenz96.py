@@ -16,6 +16,8 @@ import numpy as np
 from experiments import lorenz96
 from experiments.benchmarks.timing import Row, checked, has, peak_bytes, timed
 
+DAPPERS_NAMES = {"perturbed": "PertObs", "deterministic": "DEnKF", "transform": "Sqrt"}
+
 
 def ours(case, truth, observed):
     def run():
@@ -36,8 +38,11 @@ def theirs(case, truth, observed, *, statistics):
     dapper.set_seed(1)
     model = HMM.copy()
     model.tseq.Ko = len(observed) - 1
-    update = "DEnKF" if case.deterministic else "PertObs"
-    method = dapper.da_methods.EnKF(update, N=case.members, infl=case.inflation)
+    size = {"N": case.members, "infl": case.inflation}
+    if case.half_width is None:
+        method = dapper.da_methods.EnKF(DAPPERS_NAMES[case.update], **size)
+    else:  # Its radius is the half-width over 1.82.
+        method = dapper.da_methods.LETKF(**size, loc_rad=case.half_width / 1.82)
     states = np.vstack([np.eye(lorenz96.SIZE)[:1], truth])
     start = time.perf_counter()
     if statistics:
@@ -50,7 +55,13 @@ def theirs(case, truth, observed, *, statistics):
             if cycle is not None and stage != "f":
                 means.append(E.mean(axis=0))
 
-        method.stats = types.SimpleNamespace(assess=assess, trHK={})
+        method.stats = types.SimpleNamespace(
+            assess=assess,
+            trHK={},
+            new_series=lambda *_, **__: None,
+            ad_inf={},
+            write=lambda *_: None,
+        )
         type(method).assimilate.__wrapped__(method, model, states, observed)
     return time.perf_counter() - start, lorenz96.score(np.array(means), truth)
 
@@ -64,7 +75,7 @@ def measure(case, cycles, repeats):
         if has("dapper"):
             whole.append(theirs(case, *data, statistics=True))
             bare.append(theirs(case, *data, statistics=False))
-    update = "DEnKF" if case.deterministic else "perturbed"
+    update = "local " * bool(case.half_width) + case.update
     warm, error = min(own)
     row = Row(
         f"Lorenz-96, {cycles:,} cycles, {update}, {members} members",
@@ -87,4 +98,5 @@ def measure(case, cycles, repeats):
 def cases(small):
     if small:
         return [partial(measure, lorenz96.CASES[0], 1001, 1)]
-    return [partial(measure, case, 2001, 2) for case in lorenz96.CASES[:3]]
+    chosen = *lorenz96.CASES[:3], *lorenz96.CASES[7:9]
+    return [partial(measure, case, 2001, 2) for case in chosen]

@@ -34,6 +34,7 @@ from jaxobs._linalg._native import describe_solver, is_native, kernel_fault
 from jaxobs._linalg._plan import Offset, Plan, make_plan, require_plan_memory
 from jaxobs._linalg._residuals import conjugate_residuals
 from jaxobs._linalg._rows import Rows, gram_product
+from jaxobs._linalg._sparse import Sparse
 
 __all__ = [
     "Columns",
@@ -45,6 +46,7 @@ __all__ = [
     "Offset",
     "Plan",
     "Rows",
+    "Sparse",
     "Traced",
     "agree",
     "cholesky",

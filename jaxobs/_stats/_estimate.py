@@ -30,6 +30,7 @@ class Flag(enum.IntFlag):
     NOT_DEFINITE = 4096  # A matrix has an eigenvalue at or below zero.
     GROSS = 8192  # A few values make up most of the variance.
     NO_LEVELS = 16384  # Profiles have no vertical coordinate, and pass for one level.
+    LOW_PRECISION = 65536  # Rounding would spoil the result, so it is NaN.
 
 
 class Estimate(NamedTuple):

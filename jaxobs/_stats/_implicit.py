@@ -141,7 +141,7 @@ def _inner(slopes: Any, changes: Any) -> Array:
     # A missing value has no slope, and its change may be NaN.
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(changes), strict=True)
     terms = [(slope * jnp.where(slope == 0, 0, x)).sum() for slope, x in pairs]
-    return sum(terms[1:], terms[0])
+    return jnp.asarray(sum(terms))
 
 
 def _dot(first: Array, second: Array) -> Array:

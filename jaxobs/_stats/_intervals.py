@@ -1,8 +1,10 @@
 """95% intervals for means of products, from the scatter between blocks of samples."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -13,10 +15,6 @@ from jaxobs._stats._moments import ratio
 Total = Callable[[Array], Array]
 
 
-def _down(values: Array) -> Array:
-    return values.sum(axis=0)
-
-
 class Scatter(NamedTuple):
     """A standard error, and the degrees of freedom with which it is known."""
 
@@ -24,16 +22,22 @@ class Scatter(NamedTuple):
     freedom: Array
 
 
-def block_scatter(residuals: Array, shares: Array, total: Total = _down) -> Scatter:
+def block_scatter(
+    residuals: Array, shares: Array, total: Total | None = None
+) -> Scatter:
     """Of an estimate whose error is the sum of independent blocks' `residuals`.
 
     `shares` are the blocks' parts of the data, and sum to 1. Blocks lie along the
     first axis, unless a function to `total` them is given.
     """
+    unit = 1
+    if total is None:  # The squares of variances may lie outside the range of float32.
+        unit = jax.lax.stop_gradient(jnp.abs(residuals).max(axis=0))
+        residuals, total = ratio(residuals, unit[None]), partial(jnp.sum, axis=0)
     # A block pulls the estimate towards itself, and so hides part of its residual.
     variance = total(ratio(residuals**2, 1 - shares - 1e-6))
     freedom = ratio(jnp.ones_like(variance), total(shares**2)) - 1
-    return Scatter(safe_root(variance), freedom)
+    return Scatter(unit * safe_root(variance), freedom)
 
 
 def safe_root(variance: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import known_false, require
+from jaxobs._checks import known_false, nan_unless, require
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._linalg import Convergence, Map, Traced, agree, default_tolerance
@@ -44,8 +44,8 @@ def analyse(
     Args:
         B: The background error covariance. An array means a diagonal.
         H: The observation operator: an interpolation from B's grid, indices into the
-            flattened field, a matrix over it, or a JAX function of the whole field,
-            which need not be linear.
+            flattened field, a matrix over it (dense, or sparse as SciPy or JAX holds
+            it), or a JAX function of the whole field, which need not be linear.
         departures: d, observation minus background. NaN means missing.
         noise: R: a covariance operator, or the variance of independent errors as one
             number or one for each.
@@ -64,7 +64,7 @@ def analyse(
         require_convergence: If false, iterations that run out give their last iterate.
 
     Bad values and solves that fail raise an error, except under `jit` or `vmap`: there
-    the result is NaN and its `valid` is false.
+    the result and its gradient are NaN, its `valid` is false, and its `checks` say why.
 
     >>> from jaxobs.geometry import Grid
     >>> grid = Grid.cartesian(jnp.arange(100.0))
@@ -99,8 +99,8 @@ def analyse(
         raise ValueError(
             _describe_failure(ended, stopping, isinstance(problem.H, Tangent))
         )
-    increment, valid = _vouch(problem, increment, [accepted, *checks.values()])
-    return Analysis(increment, problem.status, ended, ready, problem.B, valid)
+    increment, *validity = _vouch(problem, increment, [accepted, *checks.values()])
+    return Analysis(increment, problem.status, ended, ready, problem.B, *validity)
 
 
 _NOT_LINEAR = (
@@ -157,7 +157,9 @@ def _is_straight(H: Tangent, increment: Array) -> Array:
 def _vouch(problem: Problem, increment: Array, checks: list) -> tuple:
     finite = jnp.isfinite(increment).all() & jnp.isfinite(problem.departures).all()
     valid = finite & jnp.array(checks).all()
-    return problem.B._given(increment * jnp.where(valid, 1, jnp.nan)), valid
+    inputs = problem.B, problem.R, problem.departures
+    taint = nan_unless(valid, jnp.zeros((), increment.dtype), inputs)
+    return problem.B._given(nan_unless(valid, increment) + taint), valid, taint
 
 
 def _describe_failure(ended: Convergence, stopping: Stopping, looped: bool) -> str:

@@ -6,7 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import checked_key, number_or_shaped, require, shaped
+from jaxobs._checks import (
+    as_array,
+    checked_key,
+    nan_unless,
+    number_or_shaped,
+    require,
+    shaped,
+)
 from jaxobs._choices import check_choice
 from jaxobs._linalg import root_or_zero
 from jaxobs.analysis import _almost_exact, _reductions
@@ -180,11 +187,13 @@ def error_scores(
     >>> print(*error_scores([0.75, 0.0], [0.5, 0.0]))
     50.0 1
     """
-    exact = jnp.asarray(exact)
+    exact = as_array(exact)
     approximate = shaped("approximate", approximate, exact.shape)
     prior = number_or_shaped("background_variance", background_variance, exact.shape)
     sea = ~jnp.isnan(exact)
     miss, size = (jnp.where(sea, x, 0) for x in (approximate - exact, exact))
+    largest = jax.lax.stop_gradient(size.max())  # Squares may not fit in float32.
+    miss, size = miss / largest, size / largest
     differ = is_known(approximate / prior) != is_known(exact / prior)
     return 100 * jnp.linalg.norm(miss) / jnp.linalg.norm(size), (sea & differ).sum()
 
@@ -217,6 +226,6 @@ def _vouched(
     B, finite = setting.B, jnp.isfinite(setting.problem.departures).all()
     valid = jnp.isfinite(variance).all() & finite & B.is_valid() & setting.R.is_valid()
     require({FAILED: valid})
-    variance = B._given(variance * jnp.where(valid, 1, jnp.nan))
+    variance = B._given(nan_unless(valid, variance, setting.problem))
     counts = (variance < 0).sum(), jnp.asarray(solves)
     return ErrorField(variance, relative(variance, prior), *counts, valid)

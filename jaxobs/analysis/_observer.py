@@ -2,21 +2,32 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import known_false, number_or_shaped, on_host
+from jaxobs._checks import as_array, is_sparse, known_false, number_or_shaped, on_host
 from jaxobs._jit import jit
-from jaxobs._linalg import Map, Rows, Traced, dot, stack_over, transpose, unit_vector
+from jaxobs._linalg import (
+    Map,
+    Rows,
+    Sparse,
+    Traced,
+    dot,
+    stack_over,
+    transpose,
+    unit_vector,
+)
 from jaxobs.covariance import Covariance
 from jaxobs.geometry import Grid, Interpolation, Status
 from jaxobs.geometry._frame import Frame
 
-ObservationOperator = Interpolation | ArrayLike | list | Map
+ObservationOperator = (
+    Interpolation | ArrayLike | list | Map | Any
+)  # Or a sparse matrix.
 
 _WORTH_SORTING = 5000
 
@@ -107,6 +118,16 @@ class Weights(Observer):
         return dot(self.matrix, x.ravel())
 
 
+class SparseWeights(Observer):
+    """A sparse matrix over the flattened field."""
+
+    matrix: Sparse
+
+    def apply(self, x: Float[Array, "*shape"]) -> Float[Array, " obs"]:
+        taken = x.ravel().at[self.matrix.columns].get(mode="clip")
+        return self.matrix.row_sums(self.matrix.values * taken)
+
+
 class Tangent(Observer):
     """A function that need not be linear, linearised at `state`."""
 
@@ -130,7 +151,7 @@ def as_observer(
     H: ObservationOperator, B: Covariance, background: ArrayLike | None = None
 ) -> Observer:
     if callable(H):
-        return _tangent(H, B, 0.0 if background is None else background)
+        return _tangent(cast(Map, H), B, 0.0 if background is None else background)
     if background is not None:
         raise ValueError(
             "`background` is only for an `H` that is a function. It is not added to "
@@ -138,11 +159,13 @@ def as_observer(
         )
     if isinstance(H, Interpolation):
         return _interpolated(H, B)
+    size = math.prod(B.shape)
+    if is_sparse(H):
+        return _sparsely_weighted(Sparse.of("H", H, size), B._sea())
     try:
-        array = jnp.asarray(H)
+        array = as_array(H)
     except (TypeError, ValueError):
         array = jnp.zeros(())
-    size = math.prod(B.shape)
     if array.ndim == 1 and jnp.issubdtype(array.dtype, jnp.integer):
         return select(array, B._sea())
     if array.ndim == 2 and array.shape[1] == size:
@@ -225,6 +248,15 @@ def _weighted(matrix: Array, sea: Array) -> Weights:
     return Weights(
         _missing_unless(known), sea.shape, jnp.where(known[:, None], matrix, 0)
     )
+
+
+@jit
+def _sparsely_weighted(matrix: Sparse, sea: Array) -> SparseWeights:
+    values = jnp.where(sea.ravel()[matrix.columns], matrix.values, 0)
+    known = jnp.isfinite(matrix.row_sums(values))
+    values = jnp.where(known[matrix.rows], values, 0)
+    matrix = eqx.tree_at(lambda matrix: matrix.values, matrix, values)
+    return SparseWeights(_missing_unless(known), sea.shape, matrix)
 
 
 def _tangent(H: Map, B: Covariance, background: ArrayLike) -> Tangent:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import as_array, as_float64, known_false
+from jaxobs._checks import as_array, as_float64, known_false, nan_unless
 from jaxobs._jit import jit
 from jaxobs._status import describe_dropped
 from jaxobs.analysis._observer import ObservationOperator, Observer, as_observer
@@ -18,6 +18,8 @@ from jaxobs.covariance._operator import as_covariance
 from jaxobs.geometry import Status
 
 Noise = Covariance | ArrayLike | list
+
+BAD_NOISE = "`noise` is a variance, and must be positive and finite."
 
 
 class Problem(eqx.Module):
@@ -74,7 +76,7 @@ def screen(
     R = as_noise("noise", noise, shape)
     values, observed, status, positive, any_used = _screen(reach, departures, R)
     if known_false(positive):
-        raise ValueError("`noise` is a variance, and must be positive and finite.")
+        raise ValueError(BAD_NOISE)
     if known_false(any_used):
         found = describe_dropped(status) or "none given"
         raise ValueError(f"No usable observation: {found}.")
@@ -98,13 +100,14 @@ def _screen(reach: Array, departures: Array, R: Covariance) -> tuple:
     noted = (reach == Status.USED) & (R._sea() | (not R.shape))
     used = noted & jnp.isfinite(departures)
     status = jnp.where((reach == Status.USED) & ~used, Status.MISSING, reach)
-    positive = jnp.array(True)
+    positive, given = jnp.array(True), None
     if isinstance(R, Diagonal):
-        sound = (R.variance > 0) & jnp.isfinite(R.variance)
+        given = R.variance
+        sound = (given > 0) & jnp.isfinite(given)
         positive = (sound | ~used).all()
         # The noise is kept free of the departures, so that `vmap` over them shares it.
         R = Diagonal(jnp.where(noted & sound, R.variance, 1))
-    departures = jnp.where(used, departures, 0) * jnp.where(positive, 1, jnp.nan)
+    departures = nan_unless(positive, jnp.where(used, departures, 0), given)
     return departures, Observed(R, used), status.astype(jnp.int8), positive, used.any()
 
 

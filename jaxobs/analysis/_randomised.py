@@ -74,14 +74,16 @@ def estimate_by_sampling(
     draw = (_squared_error if of == "error" else _influence)(setting, gain)
 
     first, estimates = draw(keys[0]), []
-    term = eqx.Partial(_moments, draw, keys[1:], first)
+    # In this unit, the squares of variances stay within the range of float32.
+    unit = jax.lax.stop_gradient(jnp.where(first.any(), jnp.abs(first).max(), 1))
+    term = eqx.Partial(_moments, draw, keys[1:], first, unit)
     if gain.compiled and not _holds_traced(setting):
         totals = divided_sum(gain.sum, term, samples - 1)
     else:
         totals = gain.sum(term, samples - 1)
     for origin, (total, squares) in zip((first.sum(), first), totals, strict=True):
         spread = root_or_zero((squares - total**2 / samples) / (samples - 1))
-        mean, error = origin + total / samples, spread / samples**0.5
+        mean, error = origin + unit * total / samples, unit * spread / samples**0.5
         estimates.append(normal_estimate(mean, error, jnp.asarray(samples)))
     trace, diagonal = estimates
     present = setting.R.used
@@ -100,9 +102,11 @@ def _holds_traced(setting: Setting) -> bool:
     return any(map(is_traced, jax.tree.leaves(setting, is_leaf=is_traced)))
 
 
-def _moments(draw: Draw, keys: Array, first: Array, index: Array) -> list[tuple]:
+def _moments(
+    draw: Draw, keys: Array, first: Array, unit: Array, index: Array
+) -> list[tuple]:
     # About the first draw, the squares keep their digits.
-    shifted = draw(keys[index]) - first
+    shifted = (draw(keys[index]) - first) / unit
     return [(x, x**2) for x in (shifted.sum(), shifted)]
 
 

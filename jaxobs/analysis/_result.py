@@ -4,11 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxobs._checks import known_false, require, shaped
+from jaxobs._checks import is_traced, known_false, nan_unless, require, shaped, unmasked
 from jaxobs._jit import jit
 from jaxobs._linalg import Convergence, dot, stack_over, triangular_factors, unit_vector
 from jaxobs._stats import Estimate, normal_estimate
@@ -18,9 +19,10 @@ from jaxobs.analysis._observer import (
     as_linear_observer,
     grid_of,
 )
-from jaxobs.analysis._problem import Noise, Problem, as_noise
+from jaxobs.analysis._problem import BAD_NOISE, Noise, Problem, as_noise
 from jaxobs.analysis._solver import ExactSolver, Inverse, Solver, TrueError
-from jaxobs.covariance import Covariance, Diagonal
+from jaxobs.covariance import Covariance, Diagonal, Diva
+from jaxobs.covariance._diva import _inspect
 from jaxobs.covariance._observed import Observed
 from jaxobs.covariance._operator import as_covariance, is_variance
 from jaxobs.geometry import Status
@@ -70,6 +72,8 @@ class Analysis(eqx.Module):
     _solver: Solver = eqx.field(repr=False)
     _B: Covariance = eqx.field(repr=False)
     _valid: Bool[Array, ""] = eqx.field(repr=False)
+    # Zero if it is valid. If not, what it is added to has NaN for every derivative.
+    _taint: Float[Array, ""] = eqx.field(repr=False)
 
     @property
     def count(self) -> Int[Array, ""]:
@@ -80,6 +84,20 @@ class Analysis(eqx.Module):
     def valid(self) -> Bool[Array, ""]:
         """False if a parameter was unusable or the solve failed: the result is NaN."""
         return self._valid & self._solver.is_usable()
+
+    @property
+    def checks(self) -> dict[str, Bool[Array, ""]]:
+        """Whether each requirement held, by the message for when it does not."""
+        problem = self._solver.problem
+        return {
+            BAD_NOISE: jnp.isfinite(problem.departures).all(),
+            **{f"B: {text}": holds for text, holds in _checks_of(self._B).items()},
+            **{
+                f"R: {text}": holds for text, holds in problem.R.whole._checks().items()
+            },
+            **self._solver.checks(),
+            "The solve did not converge.": self.convergence.converged,
+        }
 
     @property
     def covariance(self) -> Covariance:
@@ -117,7 +135,9 @@ class Analysis(eqx.Module):
             observer.variance(self.covariance),
         )
         reached = (observer.status == Status.USED) & self.valid
-        return PointValues(*(jnp.where(reached, each, jnp.nan) for each in values))
+        return self._tainted(
+            PointValues(*(jnp.where(reached, x, jnp.nan) for x in values))
+        )
 
     def gain(self, departures: Float[ArrayLike, " obs"]) -> Float[Array, "*shape"]:
         """K d: the increment from other departures, with no new factorisation.
@@ -131,7 +151,7 @@ class Analysis(eqx.Module):
                 "These `departures` are not finite at an observation that is used, or "
                 "their solve did not converge."
             )
-        return self._B._given(increment * jnp.where(self.valid, 1, jnp.nan))
+        return self._tainted(self._B._given(nan_unless(self.valid, increment)))
 
     def true_covariance(self, B: Covariance | ArrayLike, noise: Noise) -> Covariance:
         """This analysis's error covariance, if `B` and `noise` are the true ones.
@@ -162,18 +182,20 @@ class Analysis(eqx.Module):
         exact, used = self._exact(), self._solver.problem.used & self.valid
         inverse = exact.inverse(self._zero_on_land())
         if group is None:
-            return _leave_one_out(inverse, used)
-        numbers = group_numbers("group", group)
+            return self._tainted(_leave_one_out(inverse, used))
+        numbers = group_numbers("group", unmasked(group))
         if numbers.shape != used.shape:
             raise ValueError(f"`group` needs shape {used.shape}, got {numbers.shape}.")
         table = jnp.asarray(members_by_group(numbers))
-        return _leave_groups_out(exact, inverse, jnp.asarray(numbers), table, used)
+        left_out = _leave_groups_out(exact, inverse, jnp.asarray(numbers), table, used)
+        return self._tainted(left_out)
 
     def log_likelihood(self) -> Float[Array, ""]:
         """The log density of the departures used, under N(0, H B H' + R)."""
         exact = self._exact()
         weights = exact.weights(self._zero_on_land())
-        return _log_likelihood(exact.problem, weights, exact.log_det(), self.valid)
+        density = _log_likelihood(exact.problem, weights, exact.log_det(), self.valid)
+        return self._tainted(density)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         """Increments drawn from the posterior, along leading axes of that `shape`."""
@@ -203,7 +225,9 @@ class Analysis(eqx.Module):
             jnp.where((total > 0) & self.valid, x, jnp.nan)
             for x in (mean(self.increment), jnp.sqrt(variance))
         )
-        return normal_estimate(value, deviation, self.count)
+        return normal_estimate(
+            self._tainted(value), self._tainted(deviation), self.count
+        )
 
     def _exact(self) -> ExactSolver:
         exact = self._solver.exact()
@@ -215,7 +239,13 @@ class Analysis(eqx.Module):
     def _nan_if_invalid(self, field: Array) -> tuple[Array, Bool[Array, ""]]:
         """Return the field, NaN unless it is valid, and whether it has no other NaN."""
         wanted = self.valid & self._B._sea()
-        return jnp.where(wanted, field, jnp.nan), (jnp.isfinite(field) | ~wanted).all()
+        is_sound = (jnp.isfinite(field) | ~wanted).all()
+        return self._tainted(jnp.where(wanted, field, jnp.nan)), is_sound
+
+    def _tainted(self, results: Any) -> Any:
+        if not is_traced(self._taint):
+            return results
+        return jax.tree.map(lambda x: x + self._taint, results)
 
     def _zero_on_land(self) -> Array:
         return self._B._taken(self.increment)
@@ -224,6 +254,20 @@ class Analysis(eqx.Module):
         H, grid = self._solver.problem.H, grid_of(self._B)
         frame = grid.frame if grid else H.frame if isinstance(H, Points) else None
         return frame.cell_sizes() if frame else 1.0
+
+
+def _checks_of(B: Covariance) -> dict[str, Array]:
+    if not isinstance(B, Diva):
+        return B._checks()
+    usable = _inspect(B).usable
+    return {
+        "`length` must be positive, and of a size that the grid can hold.": usable[
+            "length"
+        ]
+        & usable["units"],
+        "`variance` must be positive and finite.": usable["variance"],
+        "`velocity` must be finite.": usable["velocity"],
+    }
 
 
 @jit

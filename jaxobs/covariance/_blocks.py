@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import is_traced, number_or_shaped, shaped
+from jaxobs._checks import (
+    as_coordinates,
+    is_resolved,
+    is_traced,
+    number_or_shaped,
+    shaped,
+    too_coarse,
+    unmasked,
+)
 from jaxobs._jit import jit
 from jaxobs._linalg import symmetric_root, triangular_factors
 from jaxobs._memory import require_bytes
@@ -129,6 +137,7 @@ class ChannelBlocks(_BlockDiagonal):
     channel: Int[Array, " obs"]
 
     def __init__(self, matrix: ArrayLike | list, *, report: Any, channel: Any) -> None:
+        report, channel = unmasked((report, channel))
         self.matrix, reports = square("matrix", matrix), group_numbers("report", report)
         numbers, count = group_numbers("channel", channel), len(self.matrix)
         channel = np.asarray(channel)
@@ -192,8 +201,8 @@ class Serial(_BlockDiagonal):
                 "`time` must hold numbers. For dates, pass "
                 '`(time - time.min()) / np.timedelta64(1, "h")`.'
             )
-        if station is None:
-            station = np.zeros(jnp.asarray(time).size)
+        (time,) = as_coordinates(time)
+        station = np.zeros(time.size) if station is None else unmasked(station)
         self._set_groups("station", group_numbers("station", station))
         self.time = shaped("time", time, self.shape)
         self.variance = number_or_shaped("variance", variance, self.shape)
@@ -214,4 +223,5 @@ class Serial(_BlockDiagonal):
             "`variance` must be positive and finite.": is_positive(self.variance),
             "`timescale` must be positive and finite.": is_positive(self.timescale),
             "`share` must lie between 0 and 1.": is_share(self.share),
+            too_coarse("time", "timescale"): is_resolved(self.time, self.timescale),
         }

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike
 
+from jaxobs._checks import as_floats
 from jaxobs._choices import check_choice
 from jaxobs._stats import bessel_k_times_power
 
@@ -122,7 +123,7 @@ def _gaspari_cohn(r: ArrayLike) -> Array:
 
 
 def _float(r: ArrayLike) -> Array:
-    return jnp.asarray(r) * 1.0
+    return as_floats(r)
 
 
 _NAMED: dict[str, Correlation] = {

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import number_or_shaped
+from jaxobs._checks import as_floats, number_or_shaped
 from jaxobs._linalg import Rows, root_or_zero
 from jaxobs.covariance._operator import Checks, Covariance, is_positive, is_variance
 from jaxobs.geometry import Grid
@@ -55,7 +55,7 @@ class Gridded(Covariance):
 
 
 def constant_lengths(length: Any, axes: int) -> tuple[Array, ...]:
-    lengths = jnp.asarray(length) * 1.0
+    lengths = as_floats(length)
     if lengths.shape not in ((), (axes,)):
         raise ValueError(
             f"`length` must be a number, or one for each of {axes} axes, got shape "

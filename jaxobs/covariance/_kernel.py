@@ -6,7 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import number_or_shaped
+from jaxobs._checks import (
+    as_coordinates,
+    as_floats,
+    is_resolved,
+    number_or_shaped,
+    too_coarse,
+)
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, dot, root_or_zero, stack_over
 from jaxobs.covariance._correlation import Correlation, as_correlation
@@ -21,6 +27,8 @@ from jaxobs.covariance._matrix import Explicit
 from jaxobs.covariance._operator import Checks
 from jaxobs.geometry import Grid
 from jaxobs.geometry._distance import distance, in_lengths, node_positions
+
+_KM_A_DEGREE = 111.2
 
 
 class Kernel(Explicit):
@@ -61,10 +69,10 @@ class Kernel(Explicit):
     ) -> None:
         if isinstance(points, Grid):
             self.grid, self.spherical = points, points.frame.spherical
-            self.positions = jnp.asarray(node_positions(points.frame))
+            points = node_positions(points.frame)
         else:
             self.grid, self.spherical = None, spherical
-            self.positions = _positions(points, spherical)
+        self.positions = _positions(points, self.spherical)
         if self.spherical:
             check_one_length(length)
         self.length = constant_lengths(length, self.positions.shape[1])
@@ -97,6 +105,8 @@ class Kernel(Explicit):
         if self.spherical:
             message = "Latitudes must lie between -90 and 90. Positions are (lon, lat)."
             checks[message] = (jnp.abs(self.positions[:, 1]) <= 90.0001).all()
+        lengths = jnp.stack(self.length)[None] / (_KM_A_DEGREE if self.spherical else 1)
+        checks[too_coarse("points", "length")] = is_resolved(self.positions, lengths)
         return checks
 
     def _sea(self) -> Bool[Array, "*shape"]:
@@ -149,11 +159,11 @@ def _squared(correlation: Correlation) -> Correlation:
 
 
 def _positions(points: ArrayLike | list, spherical: bool) -> Array:
-    positions = jnp.asarray(points) * 1.0
-    positions = positions[:, None] if positions.ndim == 1 else positions
+    given = as_floats(points) if spherical else as_coordinates(points)[0]
+    positions = given[:, None] if given.ndim == 1 else given
     if positions.ndim != 2 or (spherical and positions.shape[1] != 2):
         raise ValueError(
             f"`points` needs shape {'(point, 2)' if spherical else '(point, axis)'}, "
-            f"got {jnp.shape(jnp.asarray(points))}."
+            f"got {given.shape}."
         )
     return positions

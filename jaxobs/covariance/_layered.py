@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxobs._checks import as_floats
 from jaxobs._jit import jit
 from jaxobs._linalg import Map, Traced, dot
 from jaxobs.covariance._matrix import Matrix, square
@@ -135,7 +136,7 @@ class Layered(FromRoot):
 
 
 def _by_layer(std: ArrayLike | list, shape: tuple[int, ...]) -> Array:
-    array, column = jnp.asarray(std) * 1.0, (shape[0], *[1] * len(shape[1:]))
+    array, column = as_floats(std), (shape[0], *[1] * len(shape[1:]))
     if array.shape in (shape, column):
         return array
     if array.shape not in ((), shape[:1]):
@@ -150,7 +151,7 @@ def _balance(given: ArrayLike | list | Map, shape: tuple[int, ...]) -> Array | T
     if callable(given):
         balance, wanted = Traced("balance", given, shape), shape
     else:
-        balance, wanted = jnp.asarray(given) * 1.0, shape[:1] * 2
+        balance, wanted = as_floats(given), shape[:1] * 2
     if balance.shape != wanted:
         raise ValueError(f"`balance` needs shape {wanted}, got {balance.shape}.")
     return balance

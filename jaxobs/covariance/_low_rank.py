@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxobs._checks import as_floats
 from jaxobs._linalg import Rows, dot, eigenpairs, root_or_zero
 from jaxobs.covariance._operator import Checks, FromRoot
 
@@ -106,7 +107,7 @@ class _Squared(FromRoot):
 
 
 def _stacked(name: str, given: ArrayLike | list, fewest: int) -> Array:
-    array = jnp.asarray(given) * 1.0
+    array = as_floats(given)
     if array.ndim < 2 or len(array) < fewest:
         raise ValueError(
             f"`{name}` needs shape ({fewest} or more, ...), got {array.shape}. Put "

@@ -6,7 +6,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import shaped
+from jaxobs._checks import as_floats, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import (
     dot,
@@ -137,7 +137,7 @@ class Matrix(Explicit):
 
 
 def square(name: str, given: ArrayLike | list[list[float]]) -> Float[Array, "n n"]:
-    matrix = jnp.asarray(given) * 1.0
+    matrix = as_floats(given)
     if matrix.ndim != 2 or len(matrix) != len(matrix.T):
         raise ValueError(f"`{name}` must be a square matrix, got shape {matrix.shape}.")
     return matrix

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import known_false, shaped
+from jaxobs._checks import as_array, known_false, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import ConjugateGradients, Map, default_tolerance
 from jaxobs.covariance._operator import Covariance, Diagonal, as_covariance, offers
@@ -89,7 +89,7 @@ def effective_departures(
     """
     R = as_covariance("R", R)
     if isinstance(R, Diagonal) and not R.shape:
-        R = Diagonal(jnp.full(jnp.asarray(departures).shape, R.variance))
+        R = Diagonal(jnp.full(as_array(departures).shape, R.variance))
     effective, solved = _effective(R, shaped("departures", departures, R.shape))
     if known_false(solved):
         raise ValueError(NOT_INVERTIBLE)

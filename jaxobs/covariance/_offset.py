@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxobs._checks import number_or_shaped
+from jaxobs._checks import number_or_shaped, unmasked
 from jaxobs._jit import jit
 from jaxobs._linalg import root_or_zero
 from jaxobs.covariance._operator import Checks, FromRoot, is_positive, is_variance
@@ -39,7 +39,7 @@ class SharedOffset(FromRoot):
     def __init__(
         self, group: Any, *, variance: ArrayLike, offset_variance: ArrayLike
     ) -> None:
-        numbers = group_numbers("group", group)
+        numbers = group_numbers("group", unmasked(group))
         self.group, self.group_count = jnp.asarray(numbers), int(numbers.max()) + 1
         variance = number_or_shaped("variance", variance, self.shape)
         self.variance = jnp.broadcast_to(variance, self.shape)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import number_or_shaped, shaped
+from jaxobs._checks import as_array, number_or_shaped, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import Map, Traced, dot, transpose
 from jaxobs.covariance._operator import (
@@ -51,7 +51,7 @@ class Propagated(Covariance):
         self.A = A = as_covariance("A", A)._for_products()
         self.state = jnp.where(A._sea(), number_or_shaped("state", state, A.shape), 0)
         if not callable(model):
-            matrix = jnp.asarray(model)
+            matrix = as_array(model)
             matrix = shaped("model", matrix, (*matrix.shape[:1], math.prod(A.shape)))
             shape = A.shape if len(matrix) == math.prod(A.shape) else (-1,)
             model = lambda x: dot(matrix, x.ravel()).reshape(shape)  # noqa: E731

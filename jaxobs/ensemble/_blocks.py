@@ -23,15 +23,16 @@ def map_blocks(
     depth: Float[Array, "#layer #column"],
     *,
     by_column: bool,
+    most: int | None = None,
 ) -> Any:
     """Apply `function(block, its positions, its depths)` to all of the `state`.
 
     A block has its members last, as have the function's results. Those are put
     together with their members first. Each device takes a run of the columns, so the
-    function must be a pytree.
+    function must be a pytree. A block is one column, or holds at `most` so many values.
     """
     return divided(
-        eqx.Partial(_on_one_device, function, by_column=by_column),
+        eqx.Partial(_on_one_device, function, by_column=by_column, most=most),
         *(state, positions, depth),
         axes=(2, 0, None if depth.shape[1] == 1 else 1),
         out_axis=2,
@@ -39,15 +40,21 @@ def map_blocks(
 
 
 def _on_one_device(
-    function: Callable, state: Array, positions: Array, depth: Array, by_column: bool
+    function: Callable,
+    state: Array,
+    positions: Array,
+    depth: Array,
+    by_column: bool,
+    most: int | None,
 ) -> Any:
     _, layers, columns = state.shape
-    if layers * columns <= _WHOLE and not by_column:
+    if layers * columns <= min(_WHOLE, most or _WHOLE) and not by_column:
         found = function(jnp.moveaxis(state, 0, -1), positions, depth)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
     depth = jnp.broadcast_to(depth, (layers, depth.shape[1]))
     height = layers if by_column else _even(layers, _LAYERS)
-    width = 1 if by_column else _even(columns, widened(_VALUES, 32) // height)
+    values = widened(min(_VALUES, most or _VALUES), 32)
+    width = 1 if by_column else _even(columns, values // height)
     downward = jnp.argsort(depth.mean(axis=1))
     across = jnp.arange(columns) if by_column else _in_strips(positions, width)
     tiers, patches = _cut(downward, height), _cut(across, width)

@@ -11,7 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import checked_key, is_traced, number_or_shaped, require
+from jaxobs._checks import (
+    as_array,
+    as_floats,
+    checked_key,
+    is_traced,
+    number_or_shaped,
+    require,
+)
 from jaxobs._jit import jit
 from jaxobs._linalg import dot, eigenpairs, root_or_zero
 from jaxobs._stats import ratio
@@ -39,9 +46,7 @@ class Forcing(eqx.Module):
     explained: Float[Array, " mode"] | None
 
     def __init__(self, patterns: Any, timescale: Any, explained: Any = None) -> None:
-        self.patterns, self.timescale = (
-            jnp.asarray(x) * 1.0 for x in (patterns, timescale)
-        )
+        self.patterns, self.timescale = (as_floats(x) for x in (patterns, timescale))
         self.explained = explained
         if self.timescale.ndim != 1 or self.patterns.shape[:1] != self.timescale.shape:
             raise ValueError(
@@ -71,14 +76,14 @@ class Forcing(eqx.Module):
             variance_fraction: Keep the fewest modes that explain this much.
             modes: Or keep this many, which `jit` needs.
         """
-        differences = jnp.asarray(differences) * 1.0
+        differences = as_floats(differences)
         if differences.ndim < 2 or len(differences) < 3:
             raise ValueError(
                 "`differences` needs shape (3 or more times, variable, ...), got "
                 f"{differences.shape}."
             )
         space = differences.shape[2:]
-        area = jnp.asarray(jnp.ones(space) if area is None else area, differences.dtype)
+        area = as_array(jnp.ones(space) if area is None else area, differences.dtype)
         if area.shape != space:
             raise ValueError(f"`area` needs shape {space}, got {area.shape}.")
         most = min(len(differences) - 1, differences[0].size)

@@ -5,15 +5,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from jaxobs._checks import is_traced, require
+from jaxobs._checks import (
+    as_coordinates,
+    as_floats,
+    is_resolved,
+    is_traced,
+    require,
+    too_coarse,
+    unmasked,
+)
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs.ensemble._reach import SUPPORT, Reach
+from jaxobs.ensemble._state import Layout, arrays_of
 from jaxobs.geometry import Grid
 from jaxobs.geometry._distance import node_positions
 
@@ -22,7 +32,8 @@ class Localisation(eqx.Module):
     """The taper C of eq. 6: Gaspari and Cohn's function, zero beyond two half-widths.
 
     A state is read as (layer, column): its last axes run over the columns, and the
-    rest over levels and variables. Each type of observation has its own ellipse.
+    rest over levels and variables. In a pytree, each array is read so. Each type of
+    observation has its own ellipse.
     Types are assimilated one after another, in the order in which they first appear.
 
     Args:
@@ -33,7 +44,8 @@ class Localisation(eqx.Module):
         half_width: Half the support: a number or (x, y), in km on a sphere, or a
             mapping of those by type. It may be `inf`, and may be traced.
         type: Each observation's label, (obs,). It must not be traced.
-        depth: Of the state, as (layer,) or (layer, column).
+        depth: Of the state, as (layer,) or (layer, column). For a state that is a
+            pytree, it is a like pytree of those.
         observation_depth: (obs,) or (cycle, obs). NaN makes an observation missing,
             but is the surface for a type whose `vertical_half_width` is `inf`.
         vertical_half_width: In the depths' unit, or a mapping by type. Give `inf` to
@@ -60,6 +72,8 @@ class Localisation(eqx.Module):
     types: tuple[Any, ...] = eqx.field(static=True)
     nearest: tuple[int, ...] | None = eqx.field(static=True)  # None if global.
     grid_shape: tuple[int, ...] | None = eqx.field(static=True)
+    # If the depths came as a pytree: its structure, and the layers of each array.
+    layers: tuple[Any, tuple[int, ...]] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -110,7 +124,7 @@ class Localisation(eqx.Module):
             )
         if depth is None:
             depth, observation_depth, vertical_half_width = [0.0], 0.0, math.inf
-        self.depth = _state_depth(depth, len(self.columns))
+        self.depth, self.layers = _state_depth(depth, len(self.columns))
         if np.shape(observation_depth) not in ((), shape[-1:], shape):
             raise ValueError(
                 f"`observation_depth` needs shape {shape}, got "
@@ -126,8 +140,11 @@ class Localisation(eqx.Module):
             )
         )
         self.observation_depth = _surfaced(
-            jnp.broadcast_to(_floats(observation_depth), shape), self.rows, self.reaches
+            jnp.broadcast_to(as_floats(observation_depth), shape),
+            self.rows,
+            self.reaches,
         )
+        require(self.checks())
         self.nearest = None
         if solve == "columns":
             self.nearest = tuple(
@@ -147,6 +164,21 @@ class Localisation(eqx.Module):
             down = reach.vertical(self.depth, self.observation_depth[rows])
             whole = whole.at[:, :, rows].set(reach.horizontal(*points)[None] * down)
         return whole
+
+    @jit
+    def checks(self) -> dict[str, Array]:
+        """Whether each requirement holds, by the message for when it does not."""
+        by_type = [reach.checks() for reach in self.reaches]
+        positions = jnp.vstack(
+            [self.columns, self.observations.reshape(-1, self.columns.shape[1])]
+        )
+        for checks, reach in zip(by_type, self.reaches, strict=True):
+            widths = jnp.inf if reach.spherical else reach.half_width[None]
+            message = too_coarse("columns` and `observations", "half_width")
+            checks[message] = is_resolved(positions, widths)
+        if not by_type:
+            return {}
+        return jax.tree.map(lambda *holds: jnp.stack(holds).all(), *by_type)
 
     def for_each_type(self, name: str, given: Any, default: Any = None) -> list[Any]:
         """One value for each type, from a mapping or from one for all."""
@@ -169,12 +201,29 @@ class Localisation(eqx.Module):
         now = self.observations[index], self.observation_depth[index]
         return eqx.tree_at(lambda x: (x.observations, x.observation_depth), self, now)
 
-    def check_state(self, shape: tuple[int, ...]) -> None:
-        columns, layers = len(self.columns), len(self.depth)
+    def check_layout(self, layout: Layout) -> None:
+        """Check that each array of a member fits the columns and the depths."""
+        layers = [None] * len(layout.shapes)
+        if self.layers is not None and self.layers[0] == layout.structure:
+            layers = self.layers[1]
+        elif self.layers is not None or (
+            len(self.depth) > 1 and not layout.is_one_array
+        ):
+            raise ValueError(
+                f"`depth` needs the structure of a member, {layout.structure}."
+            )
+        elif len(self.depth) > 1:
+            layers = [len(self.depth)]
+        for shape, count in zip(layout.shapes, layers, strict=True):
+            self.check_state(shape, count)
+
+    def check_state(self, shape: tuple[int, ...], layers: int | None = None) -> None:
+        """Check the shape of one array, and its number of `layers` if that is set."""
+        columns = len(self.columns)
         tails = [math.prod(shape[start:]) for start in range(len(shape))]
         flat = len(shape) == 1 and shape[0] % columns == 0
-        if not (flat or columns in tails) or layers not in (1, tails[0] // columns):
-            of_layers = f"{layers} layers of " * (layers > 1)
+        if not (flat or columns in tails) or layers not in (None, tails[0] // columns):
+            of_layers = f"{layers} layers of " if layers else ""
             raise ValueError(
                 f"The localisation is for {of_layers}{columns} columns, and a member "
                 f"has shape {shape}. Its last axes must run over the columns."
@@ -210,13 +259,10 @@ def rounded_up(count: int) -> int:
     return count + -count % 2 ** max(count.bit_length() - 3, 0)
 
 
-def _floats(values: Any) -> Array:
-    return jnp.asarray(values) * 1.0
-
-
 def _positions(columns: Any, observations: Any, spherical: bool) -> tuple[Array, Array]:
     columns, observations = (
-        x[:, None] if x.ndim == 1 else x for x in map(_floats, (columns, observations))
+        x[:, None] if x.ndim == 1 else x
+        for x in map(_in_any_precision, (columns, observations))
     )
     axes = columns.shape[1:]
     if axes not in ((2,), (2 if spherical else 1,)):
@@ -229,6 +275,8 @@ def _positions(columns: Any, observations: Any, spherical: bool) -> tuple[Array,
             f"`observations` needs shape (obs, {axes[0]}) or (cycle, obs, {axes[0]}), "
             f"got {observations.shape}."
         )
+    convert = (lambda *both: map(as_floats, both)) if spherical else as_coordinates
+    columns, observations = convert(columns, observations)
     require({"The columns' positions must be finite.": jnp.isfinite(columns).all()})
     if spherical:
         beyond = [(jnp.abs(x[..., 1]) > 90).any() for x in (columns, observations)]
@@ -237,8 +285,22 @@ def _positions(columns: Any, observations: Any, spherical: bool) -> tuple[Array,
     return columns, observations
 
 
-def _state_depth(depth: Any, columns: int) -> Array:
-    depth = _floats(depth)
+def _in_any_precision(values: Any) -> Any:
+    return as_floats(values) if is_traced(values) else np.asarray(unmasked(values))
+
+
+def _state_depth(given: Any, columns: int) -> tuple[Array, Any]:
+    """Return the depth of every layer, and the `layers` of a `Localisation`."""
+    arrays, structure = arrays_of(given)
+    if jax.tree_util.treedef_is_leaf(structure):
+        return _layer_depths(as_floats(given), columns), None
+    parts = [_layer_depths(jnp.atleast_1d(as_floats(x)), columns) for x in arrays]
+    width = max(part.shape[1] for part in parts)
+    depth = jnp.vstack([jnp.broadcast_to(part, (len(part), width)) for part in parts])
+    return depth, (structure, tuple(map(len, parts)))
+
+
+def _layer_depths(depth: Array, columns: int) -> Array:
     if depth.ndim != 1 and depth.shape[1:] != (columns,):
         raise ValueError(
             f"`depth` needs shape (layer,) or (layer, {columns}), got {depth.shape}."
@@ -261,7 +323,7 @@ def _by_type(labels: Any, count: int) -> tuple[tuple, tuple[Array, ...]]:
         return (None,), (jnp.arange(count),)
     if is_traced(labels):
         raise TypeError("`type` is traced. Give it as a NumPy array or a list.")
-    labels = np.asarray(labels)
+    labels = np.asarray(unmasked(labels))
     if labels.shape != (count,):
         raise ValueError(f"`type` needs shape ({count},), got {labels.shape}.")
     types = tuple(dict.fromkeys(labels.tolist()))
@@ -272,13 +334,22 @@ def _by_type(labels: Any, count: int) -> tuple[tuple, tuple[Array, ...]]:
 
 
 def _reach(across: Any, down: Any, periods: tuple, spherical: bool) -> Reach:
-    across, down = _floats(across), _floats(down)
+    across, down = map(_in_any_precision, (across, down))
     if across.shape not in ((), (len(periods),)) or down.shape:
         raise ValueError(
             f"`half_width` must be a number or {len(periods)} of them, and "
             f"`vertical_half_width` a number; got shapes {across.shape} and "
             f"{down.shape}. For one of each type, give a mapping."
         )
-    reach = Reach(jnp.broadcast_to(across, len(periods)), down, periods, spherical)
-    require(reach.checks())
-    return reach
+    may_wrap = [bool(period) for period in periods]
+    if not is_traced(across):
+        quarters = [(period or math.inf) / 4 for period in periods]
+        may_wrap = ((across > quarters) & np.isfinite(across)).tolist()
+    return Reach(
+        jnp.broadcast_to(as_floats(across), len(periods)),
+        as_floats(down),
+        periods,
+        spherical,
+        tuple(may_wrap),
+        is_traced(down) or bool(np.isfinite(down)),
+    )

@@ -1,6 +1,7 @@
 """How far one type of observation reaches: Gaspari and Cohn's taper of a distance."""
 
 import functools
+import itertools
 import math
 
 import equinox as eqx
@@ -18,26 +19,29 @@ from jaxobs.geometry._frame import EARTH_RADIUS_KM
 _gaspari_cohn = correlation("gaspari-cohn")
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 SUPPORT = 2  # In half-widths.
+_THREE_IMAGES = 0.75  # The share of a period up to which a half-width meets no more.
 
 
 class Reach(eqx.Module):
-    """A horizontal taper times a vertical one, each positive definite."""
+    """A horizontal taper times a vertical one, each positive definite.
+
+    Attributes:
+        may_wrap: For each axis, whether the taper may reach half way round it.
+        tapers_in_depth: Whether the vertical half-width may be finite.
+    """
 
     half_width: Float[Array, " axis"]
     vertical_half_width: Float[Array, ""]
     periods: tuple[float | None, ...] = eqx.field(static=True)
     spherical: bool = eqx.field(static=True)
+    may_wrap: tuple[bool, ...] = eqx.field(static=True)
+    tapers_in_depth: bool = eqx.field(static=True)
 
     @jit
     def checks(self) -> dict[str, Bool[Array, ""]]:
-        widths = self.half_width
-        quarter = jnp.asarray([(period or math.inf) / 4 for period in self.periods])
-        short = (widths <= quarter.astype(widths.dtype)) | jnp.isinf(widths)
-        positive = (widths > 0).all() & (self.vertical_half_width > 0)
         return {
-            "Half-widths must be positive.": positive,
-            "On a periodic axis a finite `half_width` must be at most a quarter of the "
-            "period, or the taper is not positive definite.": short.all() | ~positive,
+            "`half_width` must be positive.": (self.half_width > 0).all(),
+            "`vertical_half_width` must be positive.": self.vertical_half_width > 0,
         }
 
     @jit
@@ -59,21 +63,32 @@ class Reach(eqx.Module):
 
     def distance(self, a: Array, b: Array) -> Float[Array, "a b"]:
         """Between each of two sets of `points`, in half-widths."""
-        return root_or_zero(
-            functools.reduce(jnp.add, (x**2 for x in self._apart(a, b)))
-        )
+        return _length(self._apart(a, b))
 
     def _apart(self, a: Array, b: Array) -> list[Float[Array, "a b"]]:
-        """Along each axis, in half-widths, and the short way round."""
+        """Along each axis, in half-widths, and the short way round.
+
+        An axis that the taper reaches all round keeps no point from any other.
+        """
+        offsets = self._offsets(a, b)
+        if self.spherical:
+            return offsets
+        axes = zip(offsets, self.half_width, self.periods, self.may_wrap, strict=True)
+        return [
+            jnp.where(width > period / 4, 0, x / width)
+            if period and wraps
+            else x / width
+            for x, width, period, wraps in axes
+        ]
+
+    def _offsets(self, a: Array, b: Array) -> list[Float[Array, "a b"]]:
         parts = [a[:, None, axis] - b[None, :, axis] for axis in range(a.shape[1])]
-        if not self.spherical:
-            parts = [
-                (x if period is None else x - period * jnp.round(x / period)) / width
-                for x, period, width in zip(
-                    parts, self.periods, self.half_width, strict=True
-                )
-            ]
-        return parts
+        if self.spherical:
+            return parts
+        return [
+            x if period is None else x - period * jnp.round(x / period)
+            for x, period in zip(parts, self.periods, strict=True)
+        ]
 
     def flattened(self, positions: NDArray) -> NDArray:
         """Points whose plain distances are at most the `distance`, for a k-d tree."""
@@ -84,11 +99,39 @@ class Reach(eqx.Module):
             if period:
                 radius = period / (2 * np.pi)
                 x = radius * np.stack([np.cos(x / radius), np.sin(x / radius)])
+                x *= width <= period / 4
             parts.append(x / width)
         return np.vstack(parts).T
 
     def horizontal(self, a: Array, b: Array) -> Float[Array, "a b"]:
-        return _gaspari_cohn(self.distance(a, b))
+        if not any(self.may_wrap):
+            return _gaspari_cohn(self.distance(a, b))
+        offsets = self._offsets(a, b)
+        no_offsets = [jnp.zeros((), x.dtype) for x in offsets]
+        return self._over_images(offsets) / self._over_images(no_offsets)
+
+    def _over_images(self, offsets: list[Array]) -> Array:
+        """Sum the taper over a point's images, which keeps it positive definite.
+
+        A taper that would meet more than three images along an axis is all but flat.
+        It is then a blend of the widest that meets three, and of no taper at all.
+        """
+        by_axis = []
+        axes = zip(offsets, self.half_width, self.periods, self.may_wrap, strict=True)
+        for x, width, period, wraps in axes:
+            if not (period and wraps):
+                by_axis.append([(1, x / width)])
+                continue
+            held = jnp.minimum(width, _THREE_IMAGES * period)
+            share = (held / width) ** 2
+            images = [(share, (x + turn * period) / held) for turn in (-1, 0, 1)]
+            by_axis.append([*images, (1 - share, jnp.zeros((), x.dtype))])
+        terms = [
+            math.prod(weight for weight, _ in choice)
+            * _gaspari_cohn(_length([part for _, part in choice]))
+            for choice in itertools.product(*by_axis)
+        ]
+        return sum(terms[1:], terms[0])
 
     def vertical(self, a: Float[Array, "*a"], b: Array) -> Float[Array, "*a b"]:
         apart = a[..., None] - lax.expand_dims(b, range(a.ndim))
@@ -113,3 +156,7 @@ class Reach(eqx.Module):
             & (to_box < SUPPORT**2)
             & (gap < SUPPORT * self.vertical_half_width)
         )
+
+
+def _length(parts: list[Array]) -> Array:
+    return root_or_zero(functools.reduce(jnp.add, (x**2 for x in parts)))

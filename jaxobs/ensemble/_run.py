@@ -16,10 +16,10 @@ class Run(NamedTuple):
     """The result of `cycle`. `xr.run_departures` makes it a departures dataset."""
 
     # At the end, to go on from.
-    members: Float[Array, " member *state"]
-    control_state: Float[Array, "*state"] | None
+    members: Any
+    control_state: Any
     coefficients: Float[Array, "member mode"] | None
-    state_bias: Float[Array, "*state"] | None
+    state_bias: Any
     # For each cycle.
     recorded: Any
     observed: Series
@@ -31,6 +31,9 @@ class Run(NamedTuple):
     status: Int[Array, "cycle obs"]
     valid: Bool[Array, " cycle"]
     collapsed: Bool[Array, " cycle"]
+    inflation: Float[Array, " cycle"]
+    # Whether each requirement held throughout, by the message for when it does not.
+    checks: dict[str, Bool[Array, ""]]
 
     @property
     def background(self) -> Series:

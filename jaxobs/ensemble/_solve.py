@@ -1,4 +1,4 @@
-"""Solving (M + I) X = B, for a symmetric M with no negative eigenvalue."""
+"""Solving (M + I) X = B, for a symmetric M with no eigenvalue at or below -1."""
 
 import math
 from collections.abc import Callable

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import shaped
+from jaxobs._checks import as_floats, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import dot
 from jaxobs._memory import require_bytes
@@ -41,7 +41,7 @@ def hollingsworth_lonnberg_matrix(
     All entries share one length, because with one each the matrix comes out indefinite.
     The intervals hold that length fixed, and take pairs as independent.
     """
-    departures = jnp.asarray(departures) * 1.0
+    departures = as_floats(departures)
     if departures.ndim != 2 or len(departures) != pairs.size:
         raise ValueError(
             f"`departures` needs shape ({pairs.size}, channel), got {departures.shape}."
@@ -86,6 +86,10 @@ def from_bins(
     mean = remove_mean * jnp.diag(parts.mean_a[0])
     sums = parts.about(mean[None, :, None], mean[None, None])
     covariance = ratio(sums, parts.size)
+    # As correlations, none of their squares leaves the range of float32.
+    std = jax.lax.stop_gradient(safe_root(jnp.diag(covariance[0])))
+    unit = jnp.outer(std, std)
+    covariance = ratio(covariance, unit[None])
     weights = jnp.where(count[1:] > 0, count[1:] if weights is None else weights, 0)
     curve = Curve(jnp.array(0), ratio(distances, count), count, (model,), remove_mean)
     diagonal = jnp.diagonal(covariance, axis1=1, axis2=2)
@@ -106,9 +110,9 @@ def from_bins(
     field = patches * (jnp.outer(jnp.diag(signal), jnp.diag(signal)) + signal**2)
 
     def estimate(value: Array, error: Array) -> CovarianceEstimate:
-        scatter = Scatter(error, parts.size[0] - 1)
-        value = jnp.where(coverage > 0, value, jnp.nan)
-        found = summarised(value, scatter, safe_root(products), parts.size[0])
+        scatter = Scatter(unit * error, parts.size[0] - 1)
+        value = jnp.where(coverage > 0, unit * value, jnp.nan)
+        found = summarised(value, scatter, unit * safe_root(products), parts.size[0])
         return with_matrix_flags(found._replace(flags=found.flags | flags))
 
     return ChannelSeparation(

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.special import gammainc
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxobs._checks import require
+from jaxobs._checks import as_floats, require
 from jaxobs._choices import check_choice
 from jaxobs._linalg import agree
 from jaxobs._stats import Estimate, Flag, chi_square_quantiles, flagged, ratio
@@ -178,7 +178,7 @@ def tune(
 
 
 def as_batch(departures: Departures) -> Float[Array, "sample obs"]:
-    batch = jnp.atleast_2d(jnp.asarray(departures) * 1.0)
+    batch = jnp.atleast_2d(as_floats(departures))
     if batch.ndim != 2:
         raise ValueError(
             f"`departures` needs shape (obs,) or (sample, obs), got {batch.shape}."

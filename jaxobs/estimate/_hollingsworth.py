@@ -141,6 +141,9 @@ def _separate(
     binned: Binned, curve: Curve, weights: Array, width: Array, dimensions: int
 ) -> tuple[Separation, Array]:
     covariance, residuals = binned.residuals(curve.remove_mean)
+    # In units of the departures' variance, no fourth power leaves the range of float32.
+    unit = jax.lax.stop_gradient(jnp.where(covariance[0] > 0, covariance[0], 1))
+    covariance, residuals = covariance / unit, residuals / unit
     length, amplitudes, misfit, flags = best_length(curve, covariance[:, None], weights)
     signal = amplitudes[0]
 
@@ -173,7 +176,8 @@ def _separate(
     small = flagged({Flag.SMALL_DOMAIN: width < 10 * length})
 
     def variance(value: Array, index: int, scale: Array, more: Array | int) -> Any:
-        scatter = Scatter(error[index], freedom[index])
+        scatter = Scatter(unit * error[index], freedom[index])
+        value, scale = unit * value, unit * scale
         found = summarised(jnp.where(enough, value, jnp.nan), scatter, scale, count)
         return as_variance(found._replace(flags=found.flags | flags | more))
 

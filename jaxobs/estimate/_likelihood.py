@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import is_traced, require, with_closure, without_slope
+from jaxobs._checks import as_array, is_traced, require, with_closure, without_slope
 from jaxobs._linalg import dot, triangular_factors
 from jaxobs._stats import Estimate, Flag, Progress, fit, flagged
 from jaxobs.analysis import Analysis, analyse
@@ -73,7 +73,7 @@ def likelihood(
     4.0
     """
     batch = as_batch(departures)
-    guess = {name: jnp.asarray(value, batch.dtype) for name, value in start.items()}
+    guess = {name: as_array(value, batch.dtype) for name, value in start.items()}
     if unknown := set(fixed) - set(guess):
         raise ValueError(f"`fixed` names {sorted(unknown)}, which `start` lacks.")
     free = sorted(set(guess) - set(fixed))

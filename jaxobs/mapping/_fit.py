@@ -9,12 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxobs._checks import is_traced, on_host, require
+from jaxobs._checks import is_traced, on_host, require, without_slope
 from jaxobs._choices import check_choice
 from jaxobs._stats import Estimate
 from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._guess import make_space
+from jaxobs.mapping._implicit import Given, with_derivatives
 from jaxobs.mapping._model import GAUSSIAN, Model, Parameters, Tails
 from jaxobs.mapping._posterior import NOT_FINITE, check_data
 from jaxobs.mapping._search import begin
@@ -91,7 +92,8 @@ def fit(
         stride: Fit on every so many nodes along each horizontal axis, which is faster.
         progress: Called with the number of each step.
 
-    It runs under `jit` and `vmap`, without `progress`, and is not differentiable.
+    It runs under `jit` and `vmap`, without `progress`. The likelihood's fit is
+    differentiable in the data and in the parameters that are given.
     """
     check_choice("method", method, tuple(SCORES))
     check_data(model, data)
@@ -120,6 +122,8 @@ def fit(
         coarse_data = thinning.data(data, coarse.grid)
     coarse.plan.require_memory(factors=2 + (method != "likelihood"))
 
+    inputs = Given(coarse, coarse_space, coarse_data)
+    coarse, coarse_space, coarse_data = without_slope(inputs)
     advance = partial(step, coarse, coarse_space, method=method)
     tails = Tails(*np.array(_FIRST_TAILS if heavy_tails else GAUSSIAN))
     state = Progress(begin(space), coarse_data, jax.device_put(tails))
@@ -135,6 +139,8 @@ def fit(
     doubt = None
     if inflate and method == "likelihood":
         doubt = *inflation_and_doubt(coarse, coarse_space, state), coarse.grid.mask
+    if is_traced(inputs):
+        state = with_derivatives(state, inputs, method)
     data = data.with_learnt(state.data.learnt)
     state, search = state._replace(data=data), state.search
     parameters, estimates = _results(model, space, state, doubt, thinning, method)

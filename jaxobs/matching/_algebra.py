@@ -29,6 +29,12 @@ def nonzero(values: Array) -> Array:
     return jnp.where(values == 0, 1, values)
 
 
+def norm(values: Array, axis: int) -> Array:
+    """Return the lengths along an axis, which is kept. No square leaves the range."""
+    largest = jax.lax.stop_gradient(nonzero(jnp.abs(values).max(axis, keepdims=True)))
+    return largest * jnp.linalg.norm(values / largest, axis=axis, keepdims=True)
+
+
 def correlate(first: Array, second: Array) -> Array:
     """The sum over t of first[t] second[t - s], round a circle on the last axis."""
     spectrum = jnp.fft.rfft(first) * jnp.fft.rfft(second).conj()

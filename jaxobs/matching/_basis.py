@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxobs._checks import require, shaped
+from jaxobs._checks import as_floats, require, shaped, unmasked
 from jaxobs._linalg import is_semidefinite
 from jaxobs.matching._algebra import einsum, epsilon
 
@@ -43,16 +43,17 @@ def basis(
             "Give `patterns` alone, or any of `group`, `variance` and `correlation`."
         )
     if patterns is not None:
-        vectors = jnp.asarray(patterns) * 1.0
+        vectors = as_floats(patterns)
         if vectors.ndim != 2:
             raise ValueError(f"`patterns` needs shape (term, n), got {vectors.shape}.")
         return vectors[:, :, None] * vectors[:, None, :]
 
     size = len(given[0])
-    labels = np.zeros(size, int) if group is None else np.asarray(group)
+    labels = np.zeros(size, int) if group is None else np.asarray(unmasked(group))
     if labels.ndim != 1:
         raise ValueError(f"`group` needs shape (n,), got {labels.shape}.")
-    names = np.unique(labels[labels >= 0] if labels.dtype.kind == "i" else labels)
+    is_labelled = labels >= 0 if labels.dtype.kind == "i" else labels == labels
+    names = np.unique(labels[is_labelled])
     terms = jnp.asarray(names[:, None] == labels[None]) * 1.0
     if variance is not None:
         variance = shaped("variance", variance, (size,))

@@ -10,7 +10,7 @@ from jaxobs.matching._estimation import SEMIDEFINITE, Request, estimate
 from jaxobs.matching._least_squares import Knowledge
 from jaxobs.matching._match import Match
 from jaxobs.matching._model import ErrorModel
-from jaxobs.matching._settings import Settings, as_record, check_record
+from jaxobs.matching._settings import Settings, check_record
 
 
 def fit(
@@ -68,7 +68,7 @@ def fit(
     >>> print(fit(model, departures).parameters.round())
     [1. 4.]
     """
-    record = as_record(model, departures)
+    record = model._record(departures)
     settings = Settings.of(
         model,
         len(record),
@@ -92,9 +92,5 @@ def fit(
     known = Knowledge.of(model.names, record.dtype, fixed, prior_mean, prior_variance)
     request = Request(settings, known, key, reweightings, non_negative)
     match = Match(**estimate(model, record, request))
-    message = (
-        "The fit is not finite: a fixed variance is negative, or the statistics are "
-        "too large or too alike for this precision."
-    )
-    require({message: match.valid})
+    require(match.checks)
     return match

@@ -1,27 +1,35 @@
 """A Kalman filter on the departures: their likelihood, and the whiteness test."""
 
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
 from jaxobs._linalg import dot, triangular_factors
-from jaxobs.matching._algebra import einsum, epsilon, nonzero
+from jaxobs.matching._algebra import epsilon, nonzero
+from jaxobs.matching._filter import Analysed, run_filter
 from jaxobs.matching._removal import Removal
 from jaxobs.matching._settings import usable
 from jaxobs.matching._system import System
 
 
-class Innovations(NamedTuple):
-    """Whitened, and zero in the gaps."""
+class Regression(NamedTuple):
+    """The fit, to the whitened innovations, of the effects that are to be removed.
 
-    values: Float[Array, "time series"]
+    Attributes:
+        coefficients: The amplitude of each effect.
+        whitener: What makes the effects orthonormal.
+        log_likelihood: The restricted one, which allows for the fit.
+    """
+
+    coefficients: Float[Array, " effect"]
+    whitener: Float[Array, "effect effect"]
     log_likelihood: Array
-    removed: Float[Array, "time series effect"]  # Orthonormal, and gone from `values`.
 
 
 class Whiteness(NamedTuple):
@@ -40,73 +48,82 @@ class Whiteness(NamedTuple):
     p_value: Array
 
 
-def innovations(
+def regression(
     system: System, parameters: Array, record: Array, removal: Removal
-) -> Innovations:
-    """What is to be removed is filtered alongside the data and fitted to them.
+) -> Regression:
+    """What is to be removed is filtered alongside the data and fitted to them."""
 
-    The likelihood is then the restricted one, which allows for that fit.
-    """
-    present, dtype = usable(record, removal), record.dtype
-    identity = jnp.eye(record.shape[1], dtype=dtype)
+    def add(products: Array, step: Analysed) -> tuple[Array, Array]:
+        return products + dot(step.innovations.T, step.innovations), step.half_log_det
+
+    present, size = usable(record, removal), 1 + removal.size * record.shape[1]
+    start, columns = jnp.zeros((size, size), record.dtype), _columns(record, removal)
+    products, scales = run_filter(system, parameters, present, columns, add, start)
+    normal, squares, half_log_det = products[1:, 1:], products[0, 0], scales.sum()
+    absent, whitener, explained = jnp.diag(normal) == 0, normal, products[0, 1:]
+    if removal.size:
+        lower, whitener = triangular_factors(normal + jnp.diag(absent))
+        explained = dot(whitener, explained)
+        half_log_det += jnp.log(jnp.diag(lower)).sum()
+    count = (present.sum() - (~absent).sum()).astype(record.dtype)
+    squares += count * math.log(2 * math.pi) - (explained**2).sum()
+    return Regression(dot(explained, whitener), whitener, -squares / 2 - half_log_det)
+
+
+def _columns(record: Array, removal: Removal) -> Callable[[Array], Array]:
+    """Return a function of time: the data, then each effect in each series."""
+    data = removal.residual(record, usable(record, removal))
     regressors = removal.regressors()
     regressors = regressors / abs(regressors).max(axis=1, keepdims=True)
-
-    def assimilate(state: tuple[Array, Array], now: tuple) -> tuple[tuple, tuple]:
-        (mean, P), (time, data, seen, effects) = state, now
-        step = system.at(time, parameters)
-        H = step.H * seen[:, None]
-        R = jnp.where(seen[:, None] & seen[None], step.noise(), identity)
-        columns = jnp.hstack([data[:, None], jnp.kron(effects[None], identity)])
-        crossed = dot(H, P)
-        lower, whitener = triangular_factors(dot(crossed, H.T) + R)
-        white = dot(whitener, columns * seen[:, None] - dot(H, mean))
-        gain = dot(whitener, crossed)
-        mean, P = mean + dot(gain.T, white), step.advance(P - dot(gain.T, gain))
-        return (dot(step.A, mean), (P + P.T) / 2), (white, jnp.diag(lower))
-
-    P = system.start(parameters)
-    start = jnp.zeros((len(P), 1 + len(regressors) * len(identity)), dtype), P
-    data = removal.residual(record, present)
-    inputs = jnp.arange(len(record)), data, present, jnp.asarray(regressors.T, dtype)
-    white, scales = lax.scan(assimilate, start, inputs)[1]
-    values, effects = white[..., 0], white[..., 1:]
-    log_det, count = jnp.log(scales).sum(), present.sum(dtype=dtype)
-    if len(regressors):
-        normal = einsum("tme,tmf->ef", effects, effects)
-        absent = jnp.diag(normal) == 0
-        lower, whitener = triangular_factors(normal + jnp.diag(absent))
-        fitted = dot(dot(whitener, einsum("tme,tm->e", effects, values)), whitener)
-        values -= dot(effects, fitted)
-        effects = dot(effects, whitener.T)
-        log_det += jnp.log(jnp.diag(lower)).sum()
-        count -= (~absent).sum(dtype=dtype)
-    squares = (values**2).sum() + count * jnp.log(2 * jnp.pi)
-    return Innovations(values, -squares / 2 - log_det, effects)
+    effects = jnp.asarray(regressors.T, record.dtype)
+    identity = jnp.eye(record.shape[1], dtype=record.dtype)
+    return lambda t: jnp.hstack(
+        [data[t][:, None], jnp.kron(effects[t][None], identity)]
+    )
 
 
 @partial(jax.jit, static_argnums=4)
 def whiteness(
     system: System, parameters: Array, record: Array, removal: Removal, lags: int
 ) -> Whiteness:
-    values, _, removed = innovations(system, parameters, record, removal)
-    present = usable(record, removal).astype(values.dtype)
+    fitted, is_present = (
+        regression(system, parameters, record, removal),
+        usable(record, removal),
+    )
+
+    # The effects of a whole record would not fit in memory, so the filter runs again.
+    def compare(recent: Array, step: Analysed) -> tuple[Array, tuple[Array, Array]]:
+        effects = step.innovations[:, 1:]
+        values = step.innovations[:, 0] - dot(effects, fitted.coefficients)
+        removed = dot(effects, fitted.whitener.T)
+        recent = jnp.concatenate([removed[None], recent[:-1]])
+        return recent, (values, (recent * removed[None]).sum(axis=-1))
+
+    start = jnp.zeros(
+        (2 * lags + 1, record.shape[1], len(fitted.whitener)), record.dtype
+    )
+    columns, present = _columns(record, removal), is_present.astype(record.dtype)
+    # `overlaps[t, s]` is the product of the orthonormal effects at t and at t - s.
+    values, overlaps = run_filter(
+        system, parameters, is_present, columns, compare, start
+    )[1]
 
     def lagged(x: Array) -> Array:
-        x = jnp.atleast_3d(x)
-        sums = [(x[s:] * x[: len(x) - s]).sum((0, 2)) for s in range(lags + 1)]
-        return jnp.stack(sums)
+        return jnp.stack([(x[s:] * x[: len(x) - s]).sum(0) for s in range(lags + 1)])
 
     def lost(lag: int) -> Array:
-        padded = jnp.pad(removed, ((lag, lag), (0, 0), (0, 0)))
-        around = (padded[2 * lag :] + padded[: -2 * lag]) / 2
-        return (present * (around**2).sum(axis=-1)).sum(axis=0)
+        later = (overlaps[lag:, 0] + 2 * overlaps[lag:, 2 * lag]) * present[:-lag]
+        return (later + overlaps[:-lag, 0] * present[lag:]).sum(axis=0) / 4
 
     # What is left of white noise by a mean, trend or cycle is correlated: a little in
     # each series, but in all alike, so the sum over many would reject a true model.
     # These are Durbin and Watson's moments, the variance from above. With nothing
     # removed they are Ljung and Box's.
-    products, pairs, taken = lagged(values), lagged(present), lagged(removed)
+    products, pairs, taken = (
+        lagged(values),
+        lagged(present),
+        overlaps[:, : lags + 1].sum(axis=0),
+    )
     left = nonzero(pairs[:1] - taken[:1])
     mean = -taken[1:] / left
     squares = pairs[1:] / 2 - jnp.stack([lost(s) for s in range(1, lags + 1)])

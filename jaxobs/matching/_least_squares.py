@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxobs._checks import number_or_shaped, require, shaped
+from jaxobs._checks import as_array, number_or_shaped, require, shaped
 from jaxobs._linalg import dot, triangular_factors
-from jaxobs.matching._algebra import einsum, epsilon, inverse, nonzero
+from jaxobs.matching._algebra import einsum, epsilon, inverse, nonzero, norm
 
 Null = Float[Array, "parameter parameter"]  # Rows that span it, then rows of zeros.
 
@@ -43,7 +43,7 @@ class Knowledge(NamedTuple):
         if prior_mean is None:
             return cls(free, held, None, None)
         mean = number_or_shaped("prior_mean", prior_mean, (count,))
-        variance = jnp.asarray(prior_variance, dtype)
+        variance = as_array(prior_variance, dtype)
         if variance.ndim == 2:
             variance = shaped("prior_variance", variance, (count, count))
             prior = _whitener(variance, [name in fixed for name in names])
@@ -86,13 +86,19 @@ def by_name(names: Sequence[str], fixed: Mapping[Any, Any] | None) -> dict[str, 
 
 
 class Weights(NamedTuple):
-    """The inverse root of a block-diagonal R_eps, with no weight on unused rows."""
+    """The inverse root of a block-diagonal R_eps, with no weight on unused rows.
+
+    The `factors` and the `variance` are for the statistics times their `scale`, which
+    frees them of the data's units, and is zero for those that are not used.
+    """
 
     factors: Float[Array, "block row row"]
     variance: Float[Array, "element statistic"]
+    scale: Float[Array, "element statistic"]
 
     @classmethod
-    def of(cls, blocks: Array, used: Array) -> "Weights":
+    def of(cls, blocks: Array, row_scale: Array) -> "Weights":
+        used = row_scale != 0
         variance = jnp.diagonal(blocks, axis1=1, axis2=2)
         kept = used.reshape(variance.shape) & (variance != 0)
         scale = jnp.where(kept, lax.rsqrt(jnp.where(kept, variance, 1)), 0)
@@ -103,21 +109,25 @@ class Weights(NamedTuple):
             correlation, ridge
         )
         variance = jnp.where(kept, variance, 0).reshape(used.shape)
-        return cls(factors * scale[:, None, :], variance)
+        return cls(factors * scale[:, None, :], variance, row_scale)
 
     @classmethod
     def diagonal(
         cls, scale: Float[Array, "element statistic"], whole: bool
     ) -> "Weights":
-        blocks = scale.reshape(1, -1) if whole else scale
-        return cls(jax.vmap(jnp.diag)(blocks), (scale != 0) / nonzero(scale) ** 2)
+        ones = (scale != 0).astype(scale.dtype)
+        return cls(
+            jax.vmap(jnp.diag)(ones.reshape(1, -1) if whole else ones), ones, scale
+        )
 
     def whiten(self, values: Float[Array, "element statistic *any"]) -> Array:
         """With the two first axes joined."""
         rows = values.reshape(*self.factors.shape[:2], -1)
+        rows *= self.scale.reshape(*rows.shape[:2], 1)
         return einsum("bij,bjp->bip", self.factors, rows).reshape(-1, *values.shape[2:])
 
     def transpose(self, rows: Float[Array, "row any"]) -> Array:
+        """Apply the factors' transpose, for weights on the scaled statistics."""
         rows = rows.reshape(*self.factors.shape[:2], -1)
         return einsum("bij,bip->bjp", self.factors, rows).reshape(
             *self.variance.shape, -1
@@ -130,8 +140,10 @@ class Solution(NamedTuple):
     parameters: Array
     within_bounds: Array
     at_limit: Array
-    # Of the normal equations, whatever the bounds. Zero for fixed parameters.
+    # Of the normal equations, whatever the bounds. Zero for fixed parameters. It is for
+    # each parameter in its own `unit`, whose square float32 might not hold.
     inverse: Float[Array, "parameter parameter"]
+    unit: Array
     cost: Array
 
 
@@ -151,16 +163,13 @@ def solve(
     if known.prior is not None and known.prior_target is not None:
         design = jnp.concatenate([design, known.prior])
         target = jnp.concatenate([target, known.prior_target])
-    largest = lax.stop_gradient(nonzero(jnp.abs(design).max(axis=0)))
-    size = largest * lax.stop_gradient(
-        nonzero(jnp.linalg.norm(design / largest[None], axis=0))
-    )
+    size = lax.stop_gradient(nonzero(norm(design, 0)[0]))
     scaled = jnp.where(known.free[None], design / size[None], 0)
     normal = dot(scaled.T, scaled)
     right = dot(scaled.T, target - dot(design, known.held))
     # A penalty on the null space picks one solution, and moves nothing resolved.
     null = null * size[None]
-    null /= nonzero(jnp.linalg.norm(null, axis=1, keepdims=True))
+    null /= lax.stop_gradient(nonzero(norm(null, 1)))
     penalty = dot(null.T, null)
     inverted = _inverse_on(normal + penalty, known.free)
     found = within = dot(inverted, right)
@@ -175,7 +184,8 @@ def solve(
         parameters,
         known.held + within / size,
         at_limit & enforce,
-        inverted / size[:, None] / size[None],
+        inverted,
+        1 / size,
         ((dot(design, parameters) - target) ** 2).sum(),
     )
 

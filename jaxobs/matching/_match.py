@@ -13,13 +13,13 @@ from jaxobs._checks import checked_key, require
 from jaxobs._devices import divided
 from jaxobs._linalg import dot
 from jaxobs._stats import Estimate
+from jaxobs.matching._algebra import norm
 from jaxobs.matching._estimation import Request, estimate
 from jaxobs.matching._independence import cross_covariance
 from jaxobs.matching._kalman import Whiteness, whiteness
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._nonlinear import NonlinearFit, most_likely
 from jaxobs.matching._resolution import Resolution
-from jaxobs.matching._settings import as_record
 from jaxobs.matching._systematic import Systematic, systematic
 
 Parameters = Float[Array, " parameter"]
@@ -45,6 +45,7 @@ class Match(eqx.Module):
         flags: `estimate.Flag` bits for each parameter.
         count: The departures used.
         valid: False, with NaN throughout, for a model or record that cannot be used.
+        checks: Whether each requirement held, by the message for when it does not.
         minimum_norm: The shortest of the solutions, if there are many (eq. 23).
         admissible: A solution with no negative variance, for simulating and filtering.
         resolution: The rank and null space. Its `describe()` names what is unresolved.
@@ -67,6 +68,7 @@ class Match(eqx.Module):
     covariance: Float[Array, "parameter parameter"]
     count: Int[Array, ""]
     valid: Bool[Array, ""]
+    checks: dict[str, Bool[Array, ""]]
     minimum_norm: Parameters
     admissible: Parameters
     resolution: Resolution
@@ -151,7 +153,7 @@ class Match(eqx.Module):
             raise ValueError(
                 "This is a batch of results: call its methods under `vmap`."
             )
-        as_record(model, self._record)
+        model._record(self._record)
         if model.names != self.names:
             raise ValueError(f"`model` has {model.names}, and the fit {self.names}.")
         require({"The fit is not valid.": self.valid})
@@ -172,9 +174,9 @@ def _monte_carlo(
     p_value = jnp.where(
         (match.freedom > 0) & jnp.isfinite(costs).all(), p_value, jnp.nan
     )
-    return MonteCarlo(
-        found, found.std(axis=0, ddof=1), found.mean(axis=0) - truth, p_value
-    )
+    mean = found.mean(axis=0, keepdims=True)
+    error = norm(found - mean, 0)[0] / (samples - 1) ** 0.5
+    return MonteCarlo(found, error, mean[0] - truth, p_value)
 
 
 def _refitted(

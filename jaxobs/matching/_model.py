@@ -13,17 +13,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxobs._checks import require, shaped
+from jaxobs._checks import as_array, nan_unless, require, shaped
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._linalg import dot
 from jaxobs.matching._algebra import in_turn
 from jaxobs.matching._augment import with_model_memory, with_observation_memory
 from jaxobs.matching._basis import as_matrix
+from jaxobs.matching._states import States, log_likelihood, states
 from jaxobs.matching._system import System
 from jaxobs.matching._validity import (
     check_shapes,
     conditions,
+    parameter_conditions,
     time_axes,
     warn_of_whole_matrices,
 )
@@ -91,17 +93,17 @@ class ErrorModel(eqx.Module):
         names: Sequence[str] | None = None,
     ) -> None:
         required = transition, observation_operator, model_basis
-        A, H, Q = (jnp.asarray(each) for each in required)
+        A, H, Q = (as_array(each) for each in required)
         dtype = jnp.result_type(A, H, Q, 1.0)
 
         def optional(value: Any) -> Array | None:
-            return None if value is None else jnp.asarray(value, dtype)
+            return None if value is None else as_array(value, dtype)
 
         self.transition, self.observation_operator = A.astype(dtype), H.astype(dtype)
         self.model_basis = Q.astype(dtype)
         if observation_basis is None:
             observation_basis = jnp.zeros((0, *H.shape[-2:-1]))
-        self.observation_basis = R = jnp.asarray(observation_basis, dtype)
+        self.observation_basis = R = as_array(observation_basis, dtype)
         self.input_operator = optional(input_operator)
         self.noise_scale, self.profile = optional(noise_scale), optional(profile)
         self.model_memory = optional(model_memory)
@@ -147,11 +149,46 @@ class ErrorModel(eqx.Module):
     ) -> Float[Array, "... time series"]:
         """Gaussian records of departures."""
         self._check_steps(steps)
-        records, sound = _simulate(
+        records, checks = _simulate(
             self, self._parameters(parameters), key, steps, math.prod(shape)
         )
-        require({"`parameters` give a Q or R with a negative eigenvalue.": sound})
+        require(checks)
         return records.reshape(*shape, steps, self.num_series)
+
+    def filter(
+        self, parameters: ArrayLike | Sequence[float], departures: Any
+    ) -> States:
+        """Estimate p at each step from the departures up to it, by the Kalman filter.
+
+        The departures are (time, M), with NaN in any gaps. Their expectation is taken
+        to be zero, so first subtract any mean, trend or cycle that `fit` removed.
+
+        >>> model = ErrorModel([[0.5]], [[1.0]], [[3.0]], [[4.0]])
+        >>> print(model.filter([1, 1], [[2.0], [float("nan")]]).correction.ravel())
+        [1.  0.5]
+        """
+        record = self._record(departures)
+        result = states(self, self._parameters(parameters), record, smooth=False)
+        require(result.checks)
+        return result
+
+    def smooth(
+        self, parameters: ArrayLike | Sequence[float], departures: Any
+    ) -> States:
+        """Do as `filter` does, but from the whole record, by the Kalman smoother."""
+        record = self._record(departures)
+        result = states(self, self._parameters(parameters), record, smooth=True)
+        require(result.checks)
+        return result
+
+    def log_likelihood(
+        self, parameters: ArrayLike | Sequence[float], departures: Any
+    ) -> Float[Array, ""]:
+        """Return the log density that `filter` gives, without keeping any state."""
+        record = self._record(departures)
+        density, checks = log_likelihood(self, self._parameters(parameters), record)
+        require(checks)
+        return density
 
     def response(self, period: float | None = None) -> Array:
         """The departures, (M, J), that each unit of a lasting model error q leaves.
@@ -179,7 +216,7 @@ class ErrorModel(eqx.Module):
         linear change. `of` is "model", "observation" or "both". Q1 becomes Q1.1 etc.
         """
         check_choice("of", of, ("model", "observation", "both"))
-        forms = jnp.asarray(forms, self.transition.dtype)
+        forms = as_array(forms, self.transition.dtype)
         if forms.ndim != 2:
             raise ValueError(f"`forms` needs shape (time, form), got {forms.shape}.")
         self._check_steps(len(forms))
@@ -211,6 +248,16 @@ class ErrorModel(eqx.Module):
         message = "`parameters` must be finite. A fit gives NaN for an unresolved one."
         require({message: jnp.isfinite(parameters)})
         return parameters.astype(self.transition.dtype)
+
+    def _record(self, departures: Any) -> Float[Array, "time series"]:
+        record = as_array(departures)
+        if record.ndim != 2 or record.shape[1] != self.num_series or not len(record):
+            raise ValueError(
+                f"`departures` needs shape (time, {self.num_series}), a series for "
+                f"each row of the observation operator, got {record.shape}."
+            )
+        self._check_steps(len(record))
+        return record.astype(self.transition.dtype)
 
     def _check_steps(self, steps: int) -> None:
         if self.steps not in (None, steps):
@@ -255,11 +302,8 @@ def _covariances(model: ErrorModel, parameters: Array) -> Covariances:
 @partial(jax.jit, static_argnums=(3, 4))
 def _simulate(
     model: ErrorModel, parameters: Array, key: Array, steps: int, samples: int
-) -> tuple[Array, Array]:
-    system = model._system()
-    sound = system.admits(parameters)
-    if model.profile is not None:
-        weights = model.profile * parameters[None]
-        sound = lax.map(system._replace(profile=None).admits, weights).all()
-    records = system.simulate(parameters, key, steps, samples)
-    return jnp.where(sound & model.is_valid(), records, jnp.nan), sound
+) -> tuple[Array, dict[str, Array]]:
+    checks = parameter_conditions(model, parameters)
+    valid = jnp.stack([model.is_valid(), *checks.values()]).all()
+    records = model._system().simulate(parameters, key, steps, samples)
+    return nan_unless(valid, records, model, parameters), checks

@@ -11,18 +11,18 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
-from jaxobs._checks import require, with_closure
+from jaxobs._checks import as_floats, require, with_closure
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._stats import Z_95, Estimate, Fit, Flag, fit, flagged
 from jaxobs.matching._algebra import in_turn
 from jaxobs.matching._estimation import SEMIDEFINITE
-from jaxobs.matching._kalman import innovations
+from jaxobs.matching._kalman import regression
 from jaxobs.matching._least_squares import Knowledge, Weights
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._removal import REMOVED, Removal
-from jaxobs.matching._reweighted import Problem, planned, standard_errors
-from jaxobs.matching._settings import METHODS, Settings, as_record, check_record, usable
+from jaxobs.matching._reweighted import Problem, planned
+from jaxobs.matching._settings import METHODS, Settings, check_record, usable
 
 Parameters = dict[str, Array]
 
@@ -95,7 +95,7 @@ def fit_nonlinear(
         raise ValueError(
             f"`signed` or `fixed` names {sorted(unknown)}, not in `start`."
         )
-    guess = {name: jnp.asarray(value) * 1.0 for name, value in start.items()}
+    guess = {name: as_floats(value) for name, value in start.items()}
     positive = set(start) - {*signed, *fixed}
     require(
         {f"`{n}` must start positive, or be `signed`.": guess[n] > 0 for n in positive}
@@ -104,7 +104,7 @@ def fit_nonlinear(
         raise TypeError(
             f"`build` must return an ErrorModel, got {type(model).__name__}."
         )
-    record = as_record(model, departures)
+    record = model._record(departures)
     guess = {name: value.astype(record.dtype) for name, value in guess.items()}
     builder = Builder(with_closure(build, guess), frozenset(signed) - set(fixed))
     guess = builder.mapped(jnp.exp, guess)
@@ -154,8 +154,8 @@ def _unlikelihood(
     parameters: Parameters, builder: Builder, record: Array, removal: Removal
 ) -> Array:
     model = builder(parameters)
-    found = innovations(model._system(), _ones(model), record, removal)
-    return jnp.where(model.is_valid(), -found.log_likelihood, jnp.nan)
+    fitted = regression(model._system(), _ones(model), record, removal)
+    return jnp.where(model.is_valid(), -fitted.log_likelihood, jnp.nan)
 
 
 def _by_likelihood(
@@ -227,10 +227,9 @@ def _deviations(free: Parameters, held: Parameters, target: Target) -> Parameter
     )
     known = Knowledge(jnp.ones_like(point, bool), jnp.zeros_like(point), None, None)
     ones = jnp.ones_like(problem.known.held)
-    rank, covariance = in_turn(planned)(
-        problem._replace(moments=moments, known=known), ones
+    return unravel(
+        in_turn(planned)(problem._replace(moments=moments, known=known), ones)[1]
     )
-    return unravel(standard_errors(covariance, rank.with_prior))
 
 
 def _by_matching(target: Target, guess: Parameters, fixed: Any) -> NonlinearFit:

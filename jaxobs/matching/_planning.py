@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxobs._checks import require, shaped
+from jaxobs._checks import nan_unless, require, shaped
 from jaxobs._jit import jit
 from jaxobs._linalg import dot
 from jaxobs.matching import _estimation
@@ -14,7 +14,7 @@ from jaxobs.matching._algebra import in_turn
 from jaxobs.matching._least_squares import Knowledge
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._resolution import Resolution
-from jaxobs.matching._reweighted import Problem, Rank, planned, standard_errors
+from jaxobs.matching._reweighted import Problem, Rank, planned
 from jaxobs.matching._settings import Settings, usable
 from jaxobs.matching._statistics import integers
 
@@ -109,7 +109,7 @@ def _record(
 @jit
 def _green(model: ErrorModel, settings: Settings, present: Array, key: Any) -> Array:
     green = settings.statistics.matrices(settings.moments(model, present, key).green)
-    return jnp.where(_sound(model, settings), green, jnp.nan)
+    return nan_unless(_sound(model, settings), green, model)
 
 
 @jit
@@ -131,9 +131,8 @@ def _resolve(
     if parameters is None:
         rank, error = in_turn(Rank.of)(problem), jnp.nan * guess
     else:
-        rank, covariance = in_turn(planned)(problem, guess)
-        error = standard_errors(covariance, rank.with_prior)
-        error = jnp.where(sound & system.admits(guess), error, jnp.nan)
+        rank, error = in_turn(planned)(problem, guess)
+        error = nan_unless(sound & system.admits(guess), error, model, guess)
     rank = Rank(*(jnp.where(sound, each, jnp.nan) for each in rank))
     return _estimation.resolution(model, settings, known, rank, error)
 

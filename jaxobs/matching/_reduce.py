@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import require, shaped
+from jaxobs._checks import as_floats, require, shaped
 from jaxobs._linalg import dot, triangular_factors
 from jaxobs.matching._algebra import epsilon, nonzero
 
@@ -41,7 +41,7 @@ def reduced_transition(
     >>> print(reduced_transition([[1.0, 0.0]], step, state=[0.25, 3.0]))
     [[0.5]]
     """
-    modes = jnp.asarray(modes) * 1.0
+    modes = as_floats(modes)
     if modes.ndim < 2:
         raise ValueError(f"`modes` needs shape (mode, ...), got {modes.shape}.")
     if callable(responses):

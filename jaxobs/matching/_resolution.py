@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxobs._linalg import dot, triangular_factors
-from jaxobs.matching._algebra import einsum, epsilon, in_turn, nonzero
+from jaxobs.matching._algebra import einsum, epsilon, in_turn, nonzero, norm
 from jaxobs.matching._least_squares import Null
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._statistics import Statistics
@@ -84,7 +84,7 @@ def null_space(
 ) -> Null:
     """Among the `unknown` parameters. `noise` has draws of the error in `design`."""
     design, noise = lax.stop_gradient((design, noise))
-    size = nonzero(jnp.linalg.norm(design, axis=0))
+    size = nonzero(norm(design, 0)[0])
     scaled = jnp.where(unknown[None], design / size[None], 0)
     scaled = jnp.concatenate([scaled, jnp.diag(~unknown).astype(design.dtype)])
     values, vectors = _decomposed(scaled)
@@ -111,7 +111,7 @@ def _decomposed(matrix: Array) -> tuple[Array, Array]:
 
 def _orthonormal(rows: Null) -> Null:
     empty = (rows == 0).all(axis=1)
-    rows /= nonzero(jnp.linalg.norm(rows, axis=1, keepdims=True))
+    rows /= nonzero(norm(rows, 1))
     ridge = jnp.where(empty, 1, len(rows) * epsilon(rows)).astype(rows.dtype)
     rows = dot(triangular_factors(dot(rows, rows.T) + jnp.diag(ridge))[1], rows)
     return rows / nonzero(jnp.linalg.norm(rows, axis=1, keepdims=True))

@@ -30,11 +30,14 @@ class Problem(NamedTuple):
     used: Bool[Array, "element statistic"]
     size: Float[Array, " series"]  # Each series' variance, roughly.
 
+    @property
+    def std(self) -> Float[Array, " series"]:
+        return jnp.sqrt(nonzero(self.size))
+
     def row_scale(self) -> Rows:
         """Factors that free the statistics of the data's units."""
         i, j = self.settings.statistics.elements
-        std = jnp.sqrt(nonzero(self.size))
-        return self.used / (std[i] * std[j])[:, None]
+        return self.used / (self.std[i] * self.std[j])[:, None]
 
     def admissible(self, solution: Solution) -> Array:
         """Parameters that fit about as well, and for which Q and R are covariances.
@@ -53,8 +56,15 @@ class Problem(NamedTuple):
         return jnp.where(sound | self.variances, found, 0)
 
     def weights(self, parameters: Array) -> Weights:
-        blocks = self.moments.covariance(parameters, self.settings.whole)
-        return Weights.of(blocks, self.used)
+        blocks = self.moments.covariance(parameters, self.std, self.settings.whole)
+        return Weights.of(blocks, self.row_scale())
+
+    def is_precise(self, parameters: Array, weights: Weights) -> Bool[Array, ""]:
+        """Return whether rounding leaves the weights right to about one percent."""
+        i, j = self.settings.statistics.elements
+        rounding = self.moments.rounding(*lax.stop_gradient((parameters, self.std)))
+        is_lost = ~(rounding[i, None] <= 0.02 * weights.variance)
+        return ~(is_lost & self.used & ((i == j) & (rounding[i] != 0))[:, None]).any()
 
 
 class Rank(NamedTuple):
@@ -78,11 +88,12 @@ class Rank(NamedTuple):
 
 class Fitted(NamedTuple):
     solution: Solution
-    covariance: Float[Array, "parameter parameter"]
+    covariance: Float[Array, "parameter parameter"]  # In the solution's units.
     admissible: Array
     last_step: Array
     rank: Rank
-    variance: Rows  # The diagonal of R_eps.
+    variance: Rows  # The diagonal of R_eps, for the scaled statistics.
+    is_precise: Bool[Array, ""]
 
 
 def reweighted(
@@ -108,35 +119,49 @@ def reweighted(
     admissible, (last, weights, assumed) = end
     covariance = uncertainty(problem, assumed, weights, last)
     return Fitted(
-        last, covariance, admissible, path[-1] - path[-2], rank, weights.variance
+        last,
+        covariance,
+        admissible,
+        path[-1] - path[-2],
+        rank,
+        weights.variance,
+        problem.is_precise(assumed, weights),
     )
 
 
 def uncertainty(
     problem: Problem, parameters: Array, weights: Weights, solution: Solution
 ) -> Array:
-    """P_alpha: (G' R_eps^-1 G + R_alpha^-1)^-1, or else the sandwich."""
-    gain = dot(weights.whiten(problem.moments.green), solution.inverse)
+    """P_alpha: (G' R_eps^-1 G + R_alpha^-1)^-1, or else the sandwich.
+
+    It is for each parameter in the solution's unit.
+    """
+    unit = solution.unit[None]
+    gain = dot(weights.whiten(problem.moments.green) * unit, solution.inverse)
     if problem.settings.whole and not problem.settings.simulates:
         covariance = dot(gain.T, gain)
     else:
-        covariance = problem.moments.spread(parameters, weights.transpose(gain))
+        covariance = problem.moments.spread(
+            parameters, problem.std, weights.transpose(gain)
+        )
     if problem.known.prior is not None:
-        gain = dot(problem.known.prior, solution.inverse)
+        gain = dot(problem.known.prior * unit, solution.inverse)
         covariance += dot(gain.T, gain)
     return covariance
 
 
 def planned(problem: Problem, parameters: Array) -> tuple[Rank, Array]:
-    """The rank, and P_alpha if the `parameters` are the true ones."""
+    """The rank, and the standard errors if the `parameters` are the true ones."""
     rank, weights = Rank.of(problem), problem.weights(parameters)
     design = weights.whiten(problem.moments.green)
     solution = solve(design, design[:, 0], problem.known, rank.with_prior)
-    return rank, uncertainty(problem, parameters, weights, solution)
+    covariance = uncertainty(problem, parameters, weights, solution)
+    errors = standard_errors(covariance, solution.unit, rank.with_prior)
+    return rank, jnp.where(problem.is_precise(parameters, weights), errors, jnp.nan)
 
 
-def standard_errors(covariance: Array, null: Null) -> Array:
-    return jnp.where(involved(null), jnp.inf, root_or_zero(jnp.diag(covariance)))
+def standard_errors(covariance: Array, unit: Array, null: Null) -> Array:
+    return jnp.where(involved(null), jnp.inf, unit * root_or_zero(jnp.diag(covariance)))
 
 
 def involved(null: Null) -> Array:

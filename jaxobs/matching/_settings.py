@@ -11,12 +11,13 @@ from jaxtyping import Array
 from jaxobs._checks import known_false, require
 from jaxobs._choices import check_choice
 from jaxobs._memory import require_bytes
-from jaxobs.matching._exact import Exact
+from jaxobs.matching._exact import LONGEST_TABULATED, Exact, strip_lags
 from jaxobs.matching._forms import circle
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._removal import Removal
 from jaxobs.matching._simulated import BATCHES, Simulated
 from jaxobs.matching._statistics import Statistics
+from jaxobs.matching._system import System
 
 Moments = Exact | Simulated
 
@@ -32,6 +33,7 @@ class Settings:
     method: str
     whole: bool  # Whether all of R_eps gives the weights, or only its blocks.
     samples: int
+    strip_lags: int | None  # See `Exact.of`.
 
     @classmethod
     def of(
@@ -66,9 +68,11 @@ class Settings:
                 "`method='monte-carlo'` and a `key`."
             )
         whole = whole if weights == "auto" else weights == "full"
-        settings = cls(statistics, method, whole, samples)
+        system = model._system()
+        in_strips = None if method == "monte-carlo" else strip_lags(statistics, system)
+        settings = cls(statistics, method, whole, samples, in_strips)
         require_bytes(
-            settings._numbers(len(model.names)) * model.transition.dtype.itemsize,
+            settings._numbers(system) * model.transition.dtype.itemsize,
             f"Matching {rows:,} covariances of {steps:,} steps",
             "Use `diagonal=True`, `weights='element'`, or fewer series.",
         )
@@ -82,28 +86,23 @@ class Settings:
         system = model._system()
         if self.simulates:
             return Simulated.of(system, self.statistics, present, key, self.samples)
-        return Exact.of(system, self.statistics, self.method == "steady")
-
-    def _numbers(self, parameters: int) -> int:
-        """A lower bound on how many are in memory at once."""
-        steps, series = self.statistics.steps, self.statistics.series
-        rows = self.statistics.informative.size
-        if self.simulates:
-            moments = self.samples * (steps * series + rows)
-        else:
-            moments = 2 * circle(steps) * series**2
-        return moments + rows * parameters + 2 * rows**2 * self.whole
-
-
-def as_record(model: ErrorModel, departures: Any) -> Array:
-    record = jnp.asarray(departures)
-    if record.ndim != 2 or record.shape[1] != model.num_series:
-        raise ValueError(
-            f"`departures` needs shape (time, {model.num_series}), a series for each "
-            f"row of the observation operator, got {record.shape}."
+        return Exact.of(
+            system, self.statistics, self.method == "steady", self.strip_lags
         )
-    model._check_steps(len(record))
-    return record.astype(model.transition.dtype)
+
+    def _numbers(self, system: System) -> int:
+        """Return about how many are in memory at once. The factors are measured."""
+        steps, series = self.statistics.steps, self.statistics.series
+        rows, states = self.statistics.informative.size, system.A.shape[-1]
+        if self.simulates:
+            moments = self.samples * (4 * steps * series + rows + 4 * states)
+        else:
+            terms = len(system.model_basis)
+            moments = terms * states * series + 4 * min(terms, 8) * states**2
+            if self.strip_lags is None:
+                copies = 14 if circle(steps) > LONGEST_TABULATED else 4
+                moments += steps * series * states + copies * circle(steps) * series**2
+        return moments + 4 * rows * system.num_parameters + 6 * rows**2 * self.whole
 
 
 def usable(record: Array, removal: Removal) -> Array:

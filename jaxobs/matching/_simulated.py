@@ -61,23 +61,27 @@ class Simulated(eqx.Module):
             statistics, green, variances, noise, system, present, keys[:2], samples
         )
 
-    def covariance(self, parameters: Array, whole: bool) -> Array:
-        errors = self._errors(parameters, self.keys[0])
+    def covariance(self, parameters: Array, std: Array, whole: bool) -> Array:
+        errors = self._errors(parameters, std, self.keys[0])
         if whole:
             errors = errors.reshape(len(errors), 1, -1)
         return einsum("nea,neb->eab", errors, errors)
 
-    def spread(self, parameters: Array, estimator: Array) -> Array:
+    def spread(self, parameters: Array, std: Array, estimator: Array) -> Array:
         errors = einsum(
-            "nea,eap->np", self._errors(parameters, self.keys[1]), estimator
+            "nea,eap->np", self._errors(parameters, std, self.keys[1]), estimator
         )
         # The Green's functions are means of as many records, and err accordingly.
         return einsum("np,nq->pq", errors, errors) * (1 + 1 / len(errors))
 
-    def _errors(self, parameters: Array, key: Array) -> Array:
+    def rounding(self, parameters: Array, std: Array) -> Array:
+        """The differences of simulated records lose nothing that matters."""
+        return jnp.zeros_like(std)
+
+    def _errors(self, parameters: Array, std: Array, key: Array) -> Array:
         steps, samples = self.statistics.steps, self.samples
         records = self.system.simulate(parameters, key, steps, samples)
-        values = _measured(self.statistics, records, self.present)
+        values = _measured(self.statistics, records / std[None, None], self.present)
         return (values - values.mean(axis=0, keepdims=True)) / (samples - 1) ** 0.5
 
 

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxobs._checks import require
+from jaxobs._checks import as_array, require
 from jaxobs._jit import jit
 from jaxobs._linalg import dot, root_or_zero, triangular_factors
+from jaxobs._memory import require_bytes
 from jaxobs._stats import Estimate, Flag, flagged, normal_estimate
 from jaxobs.matching._algebra import einsum, epsilon, inverse
-from jaxobs.matching._exact import Lagged
+from jaxobs.matching._forms import circle
+from jaxobs.matching._lagged import Lagged
 from jaxobs.matching._least_squares import Knowledge, solve
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._removal import Removal
@@ -50,7 +52,7 @@ def systematic(
     if not removal.mean:
         raise ValueError("Systematic errors need a fit with `remove_mean=True`.")
     if patterns is not None:
-        patterns, size = jnp.asarray(patterns, record.dtype), model.model_basis.shape[1]
+        patterns, size = as_array(patterns, record.dtype), model.model_basis.shape[1]
         if patterns.ndim != 2 or patterns.shape[1] != size:
             raise ValueError(
                 f"`patterns` needs shape (pattern, {size}), got {patterns.shape}."
@@ -67,18 +69,29 @@ def _systematic(
     filters, known = _regression(removal, present, record.dtype)
     value = einsum("emt,tm->em", filters, jnp.where(present, record, 0))
     # Eq. 27, for any linear filters: a sum over frequencies of the cross-spectrum.
-    lagged = Lagged.of(model._system(), len(record)).around_circle(parameters)
-    gains, spectrum = jnp.fft.fft(filters, lagged.shape[-1]), jnp.fft.fft(lagged)
-    covariance = einsum("eiw,ijw,fjw->eifj", gains.conj(), spectrum, gains).real
-    covariance = covariance.reshape(value.size, -1) / lagged.shape[-1]
-    error = root_or_zero(jnp.diag(covariance)).reshape(value.shape)
+    lagged = Lagged.of(model._system(), len(record), keep=patterns is not None)
+    size = circle(len(record))
+    gains, spectra = (
+        jnp.fft.fft(filters, size),
+        jnp.fft.fft(lagged.of_each_series(parameters)),
+    )
+    error = root_or_zero(
+        einsum("eiw,iw,eiw->ei", gains.conj(), spectra, gains).real / size
+    )
     known = jnp.broadcast_to(known[None], value.shape)
     count = jnp.broadcast_to(present.sum(axis=0)[None], value.shape)
     seen = _terms(removal, value, error, count, ~known)
     if patterns is None:
         return Systematic(seen, None)
 
-    known = known.ravel()
+    require_bytes(
+        (5 + 2 * len(value)) * size * record.shape[1] ** 2 * record.itemsize,
+        f"Fitting patterns to {record.shape[1]:,} series of {len(record):,} steps",
+        "Use fewer series.",
+    )
+    spectra = jnp.fft.fft(lagged.around_circle(parameters))
+    covariance = einsum("eiw,ijw,fjw->eifj", gains.conj(), spectra, gains).real
+    covariance, known = covariance.reshape(value.size, -1) / size, known.ravel()
     ridge = jnp.where(known, epsilon(record) ** 0.7 * jnp.diag(covariance), 1)
     whitener = triangular_factors(covariance + jnp.diag(ridge))[1] * known[None]
     design = dot(whitener, _responses(model, removal, patterns))
@@ -88,7 +101,7 @@ def _systematic(
     found = solve(design, dot(whitener, value.ravel()), nothing, null)
     columns = (
         found.parameters,
-        standard_errors(found.inverse, null),
+        standard_errors(found.inverse, found.unit, null),
         jnp.full(len(free), present.sum()),
         involved(null),
     )

@@ -12,11 +12,16 @@ from jaxtyping import Array
 from jaxobs._checks import is_traced
 from jaxobs._jit import jit
 from jaxobs._linalg import dot, is_stable
-from jaxobs.matching._basis import are_symmetric
+from jaxobs.matching._basis import are_symmetric, is_covariance
 
 if TYPE_CHECKING:
     from jaxobs.matching._model import ErrorModel
 
+TOO_SLOW = (
+    "`transition` is not stable, or damps errors too slowly for the precision: in "
+    "float32 they must fade within some thousands of steps. Damp the slowest mode, or "
+    "use float64."
+)
 _AXES_WITH_TIME = {
     "transition": 3,
     "observation_operator": 3,
@@ -87,6 +92,22 @@ def warn_of_whole_matrices(model: "ErrorModel") -> None:
             )
 
 
+def parameter_conditions(model: "ErrorModel", parameters: Array) -> dict[str, Array]:
+    """Return whether Q and R are covariances, by the message for when they are not."""
+    system = model._system(augmented=False)._replace(profile=None)
+    weights = parameters[None] * (1 if model.profile is None else model.profile)
+
+    def judge(weights: Array) -> tuple[Array, Array]:
+        step = system.at(0, weights)
+        return is_covariance(step.Q), is_covariance(step.R)
+
+    of_model, of_data = lax.map(judge, weights)
+    return {
+        "`parameters` give a Q with a negative eigenvalue.": of_model.all(),
+        "`parameters` give an R with a negative eigenvalue.": of_data.all(),
+    }
+
+
 @jit
 def conditions(model: "ErrorModel") -> dict[str, Array]:
     """Whether each holds, by the message to give if it does not."""
@@ -107,7 +128,10 @@ def conditions(model: "ErrorModel") -> dict[str, Array]:
             "`transition` is not stable: it has an eigenvalue on or outside the unit "
             "circle, so errors would grow without limit. Damp that mode or remove it."
         )
-        found[message] = is_stable(A)
+        found[message] = is_steady = is_stable(A)
+        if A.dtype == np.float32:  # It cannot tell a slow decay from none.
+            found[message] = is_steady | is_stable(0.995 * A)
+            found[TOO_SLOW] = is_steady | ~found[message]
     elif not model.from_rest:
         message = (
             "The first `transition` is not stable, so there is no steady state to "

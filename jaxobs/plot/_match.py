@@ -32,7 +32,8 @@ def covariance_match(result: xarray.DataTree) -> Figure:
     by_length = "length" in found.dims and found.sizes["parameter"] <= _MOST_LINES
     (against_length if by_length else _estimates)(estimates, found)
     _covariances(covariances, found)
-    _share(share, found["explained_share"], found["explained_share_standard_error"])
+    error = found.get("explained_share_standard_error", 0 * found["explained_share"])
+    _share(share, found["explained_share"], error)
     return figure
 
 
@@ -99,10 +100,11 @@ def _covariances(axes: Axes, found: xarray.Dataset) -> None:
     units = found["sample"].attrs.get("units")
     units = f", {plain(units)}" if units else ""
     axes.set(xlabel=f"fitted covariance{units}", ylabel=f"sample covariance{units}")
-    cost, freedom = float(found["cost"]), int(found["freedom"])
-    tested = np.isfinite(found["p_value"])
-    title = f"Cost {cost:.4g} on {freedom} degrees of freedom"
-    axes.set_title(title if tested else "Matched covariances", fontsize=10)
+    title = "Matched covariances"
+    if np.isfinite(found.get("p_value", np.nan)):
+        cost, freedom = float(found["cost"]), int(found["freedom"])
+        title = f"Cost {cost:.4g} on {freedom} degrees of freedom"
+    axes.set_title(title, fontsize=10)
     axes.legend(fontsize=8, ncols=-(-found.sizes["statistic"] // 6))
 
 

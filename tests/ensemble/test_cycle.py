@@ -58,7 +58,7 @@ def test_the_lorenz_model():
     assert_allclose(np.asarray(state)[[0, 1, 2, 39]], expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("number", [0, 2, 5, 6])
+@pytest.mark.parametrize("number", [0, 2, 5, 6, 8, 9])
 @pytest.mark.usefixtures("optimised")
 def test_lorenz_scores(number):
     case = lorenz96.CASES[number]
@@ -87,7 +87,7 @@ def test_the_gradient_tunes_inflation_localisation_and_noise():
     @jax.jit
     @jax.value_and_grad
     def loss(parameters):
-        case = lorenz96.Case(10, parameters[0], parameters[1], False, 0)
+        case = lorenz96.Case(10, parameters[0], parameters[1], "perturbed", 0)
         run = lorenz96.assimilate(case, observed, KEY, parameters[2])
         return run.misfit(skip=5) - run.log_likelihood()
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs import covariance, geometry
-from jaxobs.ensemble import Localisation, _blocks, _enkf, _gain, _solve, enkf
+from jaxobs.ensemble import Localisation, _blocks, _gain, _solve, _update, enkf
 from jaxobs.geometry import Status
 
 KEY = jax.random.key(0)
@@ -180,10 +180,10 @@ def test_blocks_chunks_and_tiles_with_their_gradient(monkeypatch):
         return total(members), members
 
     # The sizes are read while tracing, and an earlier trace would hide them.
-    _enkf.analyse.clear_cache()
+    _update.analyse.clear_cache()
     slope, members = quickly(jax.grad(loss, has_aux=True))(1.5)
     plain = quickly(loss)(1.5)[1]  # By another loop than the gradient's.
-    _enkf.analyse.clear_cache()
+    _update.analyse.clear_cache()
     assert_allclose([members, plain], [Basin().dense(1.5)] * 2, atol=1e-11)
     above, below = (total(Basin().dense(1.5 + step)) for step in (1e-5, -1e-5))
     assert_allclose(slope, (above - below) / 2e-5, rtol=1e-6)
@@ -219,11 +219,15 @@ def test_a_collapsed_ensemble_is_flagged():
         (lambda: enkf(A, A[:, SEEN].T, DATA, R, KEY), "`predicted` needs shape"),
         (lambda: enkf(A, A[:, SEEN], DATA, R), "Give a `key`"),
         (lambda: example(noise=0.0), "`noise` must be positive"),
-        (lambda: example(noise=covariance.Matrix(np.eye(3))), "independent errors"),
+        (lambda: example(noise=covariance.Matrix(np.eye(4))), r"shape \(3,\)"),
+        (lambda: example(noise=covariance.Matrix(np.ones((3, 3)))), "not positive def"),
+        (lambda: example(relaxation=1.5), "`relaxation` must be from 0 to 1"),
+        (lambda: example(transform=True), "take no `perturbations`"),
+        (lambda: example("columns", transform=True), "local already"),
+        (lambda: enkf(A.T, A[:, SEEN].T, DATA, R, KEY), "Put members first"),
         (lambda: example(inflation=0), "`inflation` must be positive"),
         (lambda: example(width=-1), "must be positive"),
         (lambda: example(members=np.c_[A, A[:, 0]]), "6 columns"),
-        (lambda: Localisation(_STATE, SEEN, half_width=2, period=6), "a quarter"),
         (lambda: Localisation(_STATE, SEEN, half_width={"a": 1}), "for the types"),
         (lambda: Localisation(_STATE, SEEN, half_width=1, depth=[0]), "Give all of"),
         (lambda: Localisation([[0, 99]], [[0, 0]], half_width=1, spherical=True), "90"),

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxobs import matching
 from jaxobs.estimate import Flag
-from jaxobs.matching._kalman import innovations, whiteness
+from jaxobs.matching._kalman import regression, whiteness
 from jaxobs.matching._removal import Removal
 from jaxobs.matching._systematic import systematic
 from tests.matching import reference
@@ -82,7 +82,7 @@ def test_likelihood_with_gaps_is_that_of_dense_algebra():
             / 2
         )
 
-    ours = jax.jit(lambda p: innovations(small()._system(), p, record, removal)[1])
+    ours = jax.jit(lambda p: regression(small()._system(), p, record, removal)[2])
     other = np.array([0.3, 4, 2])
     assert_allclose(ours(TRUTH) - ours(other), dense(TRUTH) - dense(other))
 

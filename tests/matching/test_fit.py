@@ -220,7 +220,7 @@ def spoilt(index, value):
         (RECORDS[0], {"segments": (20, 10)}, "`segments` must cut"),
         (RECORDS[0], {"period": 1}, "over two steps"),
         (RECORDS[0], {"fixed": {"Q9": 1}}, "the parameters are"),
-        (RECORDS[0], {"fixed": {"R1": -1}}, "not finite"),
+        (RECORDS[0], {"fixed": {"R1": -1}}, "fixed variance is negative"),
         (RECORDS[0], {"prior_mean": 1}, "or neither"),
         (RECORDS[0], {"prior_mean": 1, "prior_variance": 0}, "must be positive"),
         (RECORDS[0], {"method": "monte-carlo"}, "needs a `key`"),
@@ -246,3 +246,30 @@ def test_a_prior_is_conditional_on_what_is_fixed():
     assert known.has_prior.tolist() == [True, False, True]
     with pytest.raises(ValueError, match="must be symmetric"):
         Knowledge.of(names, float, None, mean, np.triu(variance))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("damping", "weights", "lags"), [(0.6, "full", 64), (0.99, "element", 300)]
+)
+def test_many_series_in_strips_give_the_same_fit(monkeypatch, damping, weights, lags):
+    rng = np.random.default_rng(0)
+    turn, H = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=(11, 3))
+    model = matching.ErrorModel(damping * turn, H, np.eye(3), np.ones((1, 11)))
+    record = model.simulate(np.ones(4), jax.random.key(0), 300)
+    options = {"diagonal": True, "weights": weights, "lags": (0, 1), "reweightings": 1}
+    whole = matching.fit(model, record, **options)
+    monkeypatch.setattr(matching._exact, "_STRIP", 4000)
+    in_strips = matching.fit(model, record, **options)
+    assert whole._request.settings.strip_lags is None
+    assert in_strips._request.settings.strip_lags == lags
+    assert_allclose(in_strips.parameters, whole.parameters, rtol=1e-7)
+    assert_allclose(in_strips.covariance, whole.covariance, rtol=1e-6)
+
+
+def test_a_fit_that_memory_cannot_hold_is_refused_before_it_starts(monkeypatch):
+    monkeypatch.setattr("jaxobs._memory.available_bytes", lambda _: 4.5e9)
+    ones = np.ones((1, 252))
+    model = matching.ErrorModel(0.9 * np.eye(252), np.eye(252), ones, ones)
+    with pytest.raises(MemoryError, match="diagonal=True"):
+        matching.fit(model, np.random.default_rng(0).normal(size=(792, 252)))

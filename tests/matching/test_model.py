@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxobs import matching
-from jaxobs.matching._kalman import innovations
+from jaxobs.matching._kalman import regression
 from jaxobs.matching._removal import Removal
 from tests.matching import reference
 from tests.matching.reference import EXAMPLE, TRUTH, A, example, small
@@ -105,7 +105,7 @@ def test_a_memory_of_zero_changes_nothing(from_rest):
 
     def seen(**memory):
         model = small(profile=profile, from_rest=from_rest, **memory)
-        fitted = innovations(model._system(), TRUTH, record, Removal.of(4, False))
+        fitted = regression(model._system(), TRUTH, record, Removal.of(4, False))
         return fitted.log_likelihood, model.covariances(TRUTH).P
 
     record = jnp.sin(jnp.arange(12.0)).reshape(4, 3)

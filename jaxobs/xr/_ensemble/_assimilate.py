@@ -40,7 +40,10 @@ def assimilate(
     half_width: Any,
     vertical_half_width: Any = np.inf,
     inflation: float = 1.0,
+    relaxation: float | None = None,
+    adaptive: bool = False,
     deterministic: bool = False,
+    transform: bool = False,
     solve: str = "global",
     member_dim: str = "member",
 ) -> xarray.DataTree:
@@ -52,7 +55,8 @@ def assimilate(
         observations: A table of positions, `observed`, `assigned_variance`, perhaps
             `depth` and `withheld`, and `type`, which names the variable observed. With
             `members`, your own values along (member, obs), `type` may be anything.
-        key, inflation, deterministic: As for `ensemble.enkf`.
+        key, inflation, relaxation, adaptive, deterministic, transform: As for
+            `ensemble.enkf`. The result's attribute `inflation` is the factor used.
         half_width, vertical_half_width, solve: As for `ensemble.Localisation`. A
             variable with no depth lies at the surface, and unless a mapping says
             otherwise its data reach every level.
@@ -105,7 +109,10 @@ def assimilate(
             *(spaced(table.noise), key),
             localisation=localisation,
             inflation=inflation,
+            relaxation=relaxation,
+            adaptive=adaptive,
             deterministic=deterministic,
+            transform=transform,
         )
         if found.collapsed:
             raise ValueError(
@@ -113,10 +120,8 @@ def assimilate(
                 "observation, so the data can do nothing. Perturb them."
             )
         if not found.valid:
-            raise ValueError(
-                "The analysis is not finite. Look for fill values in the ensemble, and "
-                "for variances that are tiny beside its spread."
-            )
+            failed = [text for text, holds in found.checks.items() if not holds]
+            raise ValueError(" ".join(failed))
         result = gridded.holding(np.asarray(found.members))
         idle = _out_of_reach(localisation, np.append(used, False)[rows])
         values = _summary(predicted, "background", "spread") | {"members": predicted}
@@ -136,11 +141,13 @@ def assimilate(
     departures = departures_dataset(values, status, where, others, None)
     attributes = dict(
         result_attributes("Analysis of an ensemble Kalman filter"),
-        inflation=inflation,
+        inflation=float(found.inflation),
+        relaxation=relaxation or 0.0,
         half_width=str(half_width),
         vertical_half_width=str(vertical_half_width),
         solve=solve,
         deterministic=int(deterministic),
+        transform=int(transform),
         warnings=report.finish(),
     )
     departures.attrs["ensemble_size"] = len(state)

@@ -29,11 +29,8 @@ def run_departures(run: Run, *, time: Any = None, **columns: Any) -> xarray.Data
     if len(shape) != 2:
         raise ValueError(f"`run` is a batch of runs, of shape {shape[:-2]}. Give one.")
     if not (valid := np.asarray(run.valid)).all():
-        raise ValueError(
-            f"The run failed in cycle {valid.argmin()}: the model gave a value that is "
-            "not finite, or a variance, the inflation, a half-width or a bias option "
-            "was out of range."
-        )
+        reasons = " ".join(text for text, holds in run.checks.items() if not holds)
+        raise ValueError(f"The run failed in cycle {valid.argmin()}. {reasons}")
     report = Report()
     if (collapsed := np.asarray(run.collapsed)).any():
         report.note(

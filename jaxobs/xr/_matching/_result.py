@@ -10,7 +10,7 @@ from jaxobs.io._datasets import describe
 from jaxobs.matching import ErrorModel, Match
 from jaxobs.xr._matching._series import Series
 
-_FLAGS = {
+FLAGS = {
     "flag_masks": np.array(list(Flag), np.int32),
     "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
 }
@@ -59,7 +59,8 @@ def as_dataset(match: Match, model: ErrorModel, series: Series) -> xarray.Datase
     add("standard_error", one, match.standard_error, "standard error of the estimate")
     add("low", one, match.low, "low end of the 95% interval")
     add("high", one, match.high, "high end of the 95% interval")
-    add("flags", one, match.flags, "reasons for doubt", **_FLAGS)
+    add("flags", one, match.flags, "reasons for doubt", **FLAGS)
+    add("admissible", one, match.admissible, "weights that make Q and R covariances")
     add("covariance", two, match.covariance, "covariance of the estimates")
     add("count", (), match.count, "departures used")
     add("cost", (), match.cost, "weighted sum of squares at the minimum")
@@ -76,7 +77,7 @@ def as_dataset(match: Match, model: ErrorModel, series: Series) -> xarray.Datase
 
     # Short series are left out, so these axes need not be the data's own `series`.
     matrix = ("statistic", "row", "column")[: match.sample.ndim]
-    squared = {"units": f"({series.units})^2"} if series.units else {}
+    squared = series.squared_units
     add("sample", matrix, match.sample, "sample covariance", **squared)
     add("fitted", matrix, match.fitted, "its expectation, as fitted", **squared)
     add("residual", matrix, match.residual, "their difference, in standard deviations")
@@ -108,9 +109,9 @@ def as_dataset(match: Match, model: ErrorModel, series: Series) -> xarray.Datase
     return dataset
 
 
-def notes_on(match: Match, dataset: xarray.Dataset, series: Series) -> list[str]:
+def notes_on(match: Match, dataset: xarray.Dataset) -> list[str]:
     flags, names = np.asarray(match.flags), np.array(match.names)
-    notes = [f"Left out {n:,} departures: {why}." for why, n in series.dropped.items()]
+    notes = []
     if combinations := match.resolution.describe():
         notes.append(
             f"The data do not resolve {_some(combinations, '; ')}. Fix one parameter "

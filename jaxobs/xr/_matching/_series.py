@@ -22,7 +22,10 @@ _MOST_STEPS_A_TIME = 20
 
 
 class Series(NamedTuple):
-    """Only the series with data are kept: those at `kept` in the flattened `layout`."""
+    """Only the series with data are kept: those at `kept` in the flattened `layout`.
+
+    `steps` has the row of the record for each time that was given.
+    """
 
     departures: np.ndarray
     observed: np.ndarray | None
@@ -30,6 +33,12 @@ class Series(NamedTuple):
     kept: np.ndarray
     units: str | None
     dropped: dict[str, int]
+    steps: xarray.DataArray
+
+    @property
+    def squared_units(self) -> dict[str, str]:
+        """The attributes of a variance."""
+        return {"units": f"({self.units})^2"} if self.units else {}
 
     def described(self) -> xarray.Dataset:
         """Each series' coordinates, and its departures' variance, along `series`."""
@@ -88,11 +97,11 @@ def as_series(
         )
     if tabular:
         assert isinstance(given, xarray.Dataset)
-        record, layout, dropped = _from_table(given, fields, found, by)
+        record, layout, dropped, steps = _from_table(given, fields, found, by)
     elif by is not None or found not in departures.dims:
         raise ValueError("Gridded departures need a time dimension, and take no `by`.")
     else:
-        record, layout, dropped = _from_grid(fields, found)
+        record, layout, dropped, steps = _from_grid(fields, found)
     count = (~np.isnan(record[0])).sum(axis=0)
     kept = np.flatnonzero(count >= fewest)
     if not kept.size:
@@ -100,7 +109,8 @@ def as_series(
     dropped["in series too short"] = int(count[count < fewest].sum())
     first, *second = record[..., kept]
     dropped = {reason: number for reason, number in dropped.items() if number}
-    return Series(first, second[0] if second else None, layout, kept, units, dropped)
+    observed = second[0] if second else None
+    return Series(first, observed, layout, kept, units, dropped, steps)
 
 
 def _from_grid(fields: list[xarray.DataArray], time: str) -> tuple[Any, ...]:
@@ -113,7 +123,12 @@ def _from_grid(fields: list[xarray.DataArray], time: str) -> tuple[Any, ...]:
     for each, field in zip(record, fields, strict=True):
         field = field.broadcast_like(like).transpose(*like.dims)
         each[steps] = field.values.reshape(len(steps), -1)
-    return record, layout, {}
+    return (
+        record,
+        layout,
+        {},
+        xarray.DataArray(steps, {time: like[time].variable}, time),
+    )
 
 
 def _from_table(
@@ -151,7 +166,11 @@ def _from_table(
     record = np.full((len(fields), steps.max() + 1, len(first)), np.nan)
     record[:, steps, column] = [field.values[used] for field in fields]
     coords = {k: ("series", table[k].values[used][first], table[k].attrs) for k in keys}
-    return record, xarray.DataArray(first, coords, "series"), dropped
+    times, once = np.unique(table[time].values[used], return_index=True)
+    by_time = xarray.DataArray(
+        steps[once], {time: (time, times, table[time].attrs)}, time
+    )
+    return record, xarray.DataArray(first, coords, "series"), dropped, by_time
 
 
 def _steps(times: np.ndarray, name: str) -> np.ndarray:

@@ -300,9 +300,51 @@ CASES = {
     "estimate.diva": lambda x: estimate.diva(
         geometry.Grid.cartesian(x.time), x.at_times(), x.data
     )[:3],
+    "geometry.Grid geometry.Interpolation": lambda x: (
+        x.at_times().apply(x.data),
+        x.at_times().transpose(x.data),
+    ),
+    "estimate.desroziers": lambda x: estimate.desroziers(
+        x.data, x.table[:, 1] / 9 + x.data / 2
+    ),
+    "estimate.desroziers_matrix": lambda x: estimate.desroziers_matrix(
+        x.table[:, :2], x.table[:, :2] / 2
+    ),
+    "estimate.karspeck": lambda x: estimate.karspeck(2 * x.data, x.members)[:6],
+    "estimate.karspeck_matrix": lambda x: estimate.karspeck_matrix(
+        2 * x.table[:, :2], x.members.reshape(4, SIZE, 2)
+    ),
+    "estimate.karspeck_precision": lambda x: (
+        estimate.karspeck_precision(
+            x.variance, x.variance, members=8, count=SIZE
+        ).standard_error
+    ),
+    "estimate.fu": lambda x: estimate.fu(x.data, x.members[0] + x.members[1] / 2),
+    "estimate.fu_matrix": lambda x: estimate.fu_matrix(x.table[:, :2], x.members[:2].T),
+    "estimate.cost_test": lambda x: estimate.cost_test(*x.problem()),
+}
+# These take and give numbers that have no unit, or only hold results.
+WITHOUT_UNITS = {
+    *(
+        "analysis.almost_exact_gain",
+        "analysis.pseudo_points",
+        "covariance.shortening_factor",
+    ),
+    *("estimate.CovarianceEstimate", "estimate.Estimate", "estimate.VarianceEstimate"),
+    *("estimate.Flag", "geometry.Status"),
 }
 NEEDS_FLOAT64 = {"covariance.Diva", "covariance.MultigridDiva", "estimate.diva"}
 DRAWS_BY_PRECISION = {"analysis.randomised"}
+
+
+def test_every_public_name_has_a_case():
+    packages = geometry, cov, analysis, ensemble, matching, estimate
+    public = {
+        f"{p.__name__.removeprefix('jaxobs.')}.{name}"
+        for p in packages
+        for name in p.__all__
+    }
+    assert public - {name for label in CASES for name in label.split()} == WITHOUT_UNITS
 
 
 def results(name, **inputs):

@@ -13,16 +13,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from experiments.benchmarks.timing import Row, alone, machine
 
-CORE = "diva", "solver", "volume", "spectral", "pairs", "matching", "lorenz96", "enkf"
+CORE = (
+    *("diva", "solver", "volume", "spectral", "pairs"),
+    *("gradients", "matching", "kalman", "lorenz96", "enkf"),
+)
 WITH_FILES = (
-    "commands",
-    "maps",
-    "series",
-    "boxes",
-    "archive",
-    "dart",
-    "tables",
-    "withheld",
+    *("commands", "maps", "series", "boxes"),
+    *("archive", "dart", "tables", "withheld"),
 )
 COLUMNS = "work", "first call", "warm", "peak memory", "peer", "ratio", "difference"
 

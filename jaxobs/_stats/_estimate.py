@@ -33,6 +33,7 @@ class Flag(enum.IntFlag):
     WEAK_MODEL = 32768  # A free run follows the signal with too small an amplitude.
     PERTURBED = 65536  # The departures are from observations with noise added.
     CONTRADICTED = 131072  # Another estimator's interval lies clearly apart.
+    LOW_PRECISION = 262144  # Rounding would spoil the result, so it is NaN.
 
 
 class Estimate(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
-from jaxobs._checks import as_array, is_traced, known_false, on_host
+from jaxobs._checks import as_array, is_traced, known_false, on_host, unmasked
 from jaxobs.geometry._curved import Curved, filled
 from jaxobs.geometry._frame import Floats, Frame
 from jaxobs.geometry._interpolation import Interpolation, interpolate
@@ -180,9 +180,12 @@ class Grid(eqx.Module):
 
 
 def _floats(values: Any) -> Any:
-    """Return an array of JAX's usual floats, left on the host if it came from there."""
-    array = as_array(values, float)
-    return array if isinstance(values, jax.Array) else on_host(array)
+    """Return an array of floats. One from the host stays there, in full precision."""
+    if is_traced(values) or isinstance(values, jax.Array):
+        return as_array(values, float)
+    array = np.asarray(unmasked(values))
+    is_usual = array.dtype == jax.dtypes.canonicalize_dtype(float)
+    return array if is_usual else array.astype(np.float64)
 
 
 def _axis(name: str, values: ArrayLike, period: float | None = None) -> Floats:

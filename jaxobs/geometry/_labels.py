@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs._checks import is_traced
+from jaxobs._checks import is_traced, unmasked
 
 
 def group_numbers(name: str, labels: Any) -> NDArray[np.int32]:
@@ -15,7 +15,7 @@ def group_numbers(name: str, labels: Any) -> NDArray[np.int32]:
             f"`{name}` is traced, and sets the operator's structure. Close over it, or "
             "build the operator outside `jit`."
         )
-    labels = np.asarray(labels)
+    labels = np.asarray(unmasked(labels))
     if labels.ndim != 1 or not labels.size:
         raise ValueError(
             f"`{name}` needs one label for each observation, got shape {labels.shape}."

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.typing import NDArray
 
-from jaxobs._checks import as_array, as_float64, is_traced, on_host, require
+from jaxobs._checks import as_array, as_float64, is_traced, on_host, require, unmasked
 from jaxobs.geometry import Interpolation, Status
 from jaxobs.mapping._neighbours import NEIGHBOURS, nearest_rows
 
@@ -219,5 +219,9 @@ def _for_each(name: str, value: Any, H: Interpolation, dtype: type) -> Array:
             f"`{name}` must be a number or have shape {H.status.shape}, got "
             f"{np.shape(value)}."
         )
+    if np.ma.is_masked(value) and np.issubdtype(dtype, np.integer):
+        value = np.ma.filled(value, -1)  # No season, or no cruise.
     xp = jnp if is_traced(value) else np  # On the host, nothing is compiled.
-    return as_array(xp.broadcast_to(xp.asarray(value, dtype), H.status.shape).copy())
+    return as_array(
+        xp.broadcast_to(xp.asarray(unmasked(value), dtype), H.status.shape).copy()
+    )

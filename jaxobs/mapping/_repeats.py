@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
+from jaxobs._checks import unmasked
 from jaxobs.geometry import Grid, Status
 from jaxobs.mapping._data import Data, Places
 
@@ -85,7 +86,7 @@ class Visits(NamedTuple):
             sample_weights: By default, those that `sample_weights` gives.
             size: Pad the rows to so many, with missing ones.
         """
-        values = np.asarray(values, float)
+        values = np.asarray(unmasked(values), float)
         noise, phase, limit = (
             np.broadcast_to(x, values.shape) for x in (noise, phase, limit)
         )
@@ -166,7 +167,7 @@ def find_visits(
     >>> visits.of_sample.tolist(), visits.site.tolist()
     ([0, 2, 0, 1], [0, 0, 1])
     """
-    points = np.array(positions, float)
+    points = np.array(unmasked(positions), float)
     season, cruise = (np.broadcast_to(x, points[0].shape) for x in (season, cruise))
     H = grid.interpolation(*points)
     is_placed = (np.asarray(H.status) == Status.USED) & (season >= 0)

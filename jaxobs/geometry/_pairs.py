@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike, NDArray
 
-from jaxobs._checks import is_traced, unmasked
+from jaxobs._checks import is_traced
 from jaxobs._devices import widened
 from jaxobs._jit import jit
 from jaxobs.geometry._distance import on_sphere
@@ -153,7 +153,7 @@ def neighbour_sums(
 
 
 def _numbers(name: str, values: Any) -> NDArray:
-    if np.asarray(unmasked(values)).dtype.kind in "mM":
+    if np.asarray(values).dtype.kind in "mM":
         raise TypeError(
             f"`{name}` must hold numbers. For dates, pass "
             '`(time - time[0]) / np.timedelta64(1, "h")`.'

@@ -179,14 +179,12 @@ def _along(towards: Array, slopes: Array) -> tuple[Array, Array]:
 
 def land_sizes(frame: Frame, sea: NDArray) -> Array:
     """Land that reaches the grid's edge, or is added later, counts as endless."""
-    labels, count = ndimage.label(~sea, np.ones((3, 3)))  # pyright: ignore[reportGeneralTypeIssues]
-    sizes = np.zeros(count + 1)
+    labels = np.zeros(sea.shape, int)
+    ndimage.label(~sea, np.ones((3, 3)), labels)
+    sizes, widths = np.zeros(labels.max() + 1), (frame.widths(0), frame.widths(1))
     for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
-        widths = (
-            frame.widths(0)[rows.start, columns],
-            frame.widths(1)[rows, columns.start],
-        )
-        sizes[label] = np.hypot(*map(np.sum, widths))
+        across, up = widths[0][rows.start, columns], widths[1][rows, columns.start]
+        sizes[label] = np.hypot(across.sum(), up.sum())
     sizes[np.r_[labels[0], labels[-1], labels[:, 0], labels[:, -1]]] = _ENDLESS
     sizes[0] = 0
     beside = ndimage.maximum_filter(sizes[labels], 3)

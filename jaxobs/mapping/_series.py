@@ -127,8 +127,10 @@ def window(
             timeline.anomaly(middles, length), timeline.anomaly(times, length).T
         )
         in_time = timeline.correlation(middles[:, None] - times[None], length) - known
-        remainders = (timeline.remainder(x, length) + 1e-9 for x in (middles, times))
-        in_time = jnp.minimum(in_time**2 / jnp.outer(*remainders), 1)
+        of_bins, of_rows = (
+            timeline.remainder(x, length) + 1e-9 for x in (middles, times)
+        )
+        in_time = jnp.minimum(in_time**2 / jnp.outer(of_bins, of_rows), 1)
         in_space = jax.vmap(lambda x: squares.sums(prior.model, data.places.H, x))(bins)
         crowding = jnp.where(is_between, (in_time * in_space).sum(axis=0), crowding)
     extra = prior.between_knots(data.places) * jnp.maximum(crowding, 1)

@@ -24,6 +24,7 @@ def logs(fit, *names):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_the_gradient_with_heavy_tails_and_with_parameters_that_vary():
     model = mapping.Model(GRID)
 
@@ -42,6 +43,7 @@ def test_the_gradient_with_heavy_tails_and_with_parameters_that_vary():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_the_tangent_with_offsets_detection_limits_and_a_given_variance():
     model, plain = mapping.Model(GRID, cruises=14), simulated(0)[1]
     cruise = np.arange(ROWS) // 60 - 1

@@ -107,7 +107,7 @@ def _screen(reach: Array, departures: Array, R: Covariance) -> tuple:
         positive = (sound | ~used).all()
         # The noise is kept free of the departures, so that `vmap` over them shares it.
         R = Diagonal(jnp.where(noted & sound, R.variance, 1))
-    departures = nan_unless(positive, jnp.where(used, departures, 0), given)
+    departures = nan_unless(positive, jnp.where(used, departures, 0.0), given)
     return departures, Observed(R, used), status.astype(jnp.int8), positive, used.any()
 
 

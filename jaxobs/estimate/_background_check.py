@@ -53,10 +53,14 @@ def uncut(
 
     The check left the share `retained` of O-B's variance, and that share to the `power`
     of the background's: 0 for an ensemble's spread, and 2 for a covariance of pairs.
+
+    Close pairs that mostly share their errors are cut together, and lose less than
+    that. A check cannot widen their differences, so no estimate is corrected downwards.
     """
     shift = background * (1 / retained - retained**-power)
     value, low, high = (
-        x / retained + shift for x in (noise.variance, noise.low, noise.high)
+        jnp.maximum(x / retained + shift, x)
+        for x in (noise.variance, noise.low, noise.high)
     )
     flags = jnp.where(value > 0, noise.flags & ~int(Flag.NEGATIVE), noise.flags)
     low = jnp.where(noise.low == 0, 0, low)

@@ -92,6 +92,23 @@ def test_a_background_check_is_corrected_for(limit):
         assert result["recommended_flags"] == 0
 
 
+def test_a_check_does_not_lower_a_fit_whose_background_is_large():
+    rng = np.random.default_rng(0)
+    network = experiment.Network(rng, 400)
+    before = network.departures(rng, 60)
+    dataset = rows(
+        observed=before,
+        status=6 * (abs(before) > 2 * 1.5**0.5),
+        cycle=np.arange(60)[:, None],
+        x_position=network.points[:, 0],
+        y_position=network.points[:, 1],
+    )
+    result = xr.diagnose(dataset)
+    assert basis(result) == ["hollingsworth_lonnberg"]
+    assert_allclose(result["recommended_variance"], 0.5, atol=0.06)
+    assert holds(result, 0.5)
+
+
 def all_sky(clear, cloudy):
     rng = np.random.default_rng(1)
     is_cloudy = rng.random(20_000) < 0.2

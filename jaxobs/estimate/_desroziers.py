@@ -30,6 +30,7 @@ PRODUCTS = ((1, 0), (2, 0), (2, 1), (0, 0), (1, 1), (2, 2))
 _RUNS = 30  # Blocks of reports, where none are given.
 # Where O-A is less like O-B than this squared correlation, B has correlations.
 _UNCORRELATED_B = 0.95
+_MOST_COST_OF_MEAN = 9  # By chance, a group's mean adds about 1 to 2J.
 
 
 class Desroziers(NamedTuple, Generic[Kind]):
@@ -120,9 +121,12 @@ def _sides(values: Any, products: tuple, axis: int) -> tuple[Any, Any]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def from_moments(
-    parts: Moments, blocks: Blocks, remove_mean: bool
+    parts: Moments, blocks: Blocks, remove_mean: bool, are_independent: Any = True
 ) -> Desroziers[VarianceEstimate]:
-    """From the moments of `factors`, of shape (block, 6)."""
+    """From the moments of `factors`, of shape (block, 6).
+
+    `are_independent` is false for a group whose blocks may share background errors.
+    """
     squares = ratio(
         blocks.total(blocks.products(parts, remove_mean)), blocks.total(parts.size)
     )[:, 3:]
@@ -130,9 +134,15 @@ def from_moments(
     found = as_variance(
         blocks.mean_product(parts.take(..., slice(3)), pairs, remove_mean)
     )
+    # Shared background errors give O-B a mean that its blocks' scatter cannot judge.
+    # The count times the means of O-A and O-B has the expectation R, whatever B is.
+    whole = blocks.pooled(parts.take(..., 0))
+    cost_of_mean = jnp.abs(whole.size * whole.mean_a * whole.mean_b)
+    is_beyond_b = cost_of_mean > _MOST_COST_OF_MEAN * found.variance[:, 0]
     doubts = flagged(
         {
             Flag.BIASED: is_biased(parts.take(..., 3), blocks)
+            & (are_independent | is_beyond_b)
             | is_biased(parts.take(..., 4), blocks, share=0.1),
             Flag.INCONSISTENT: (found.high < 0).any(axis=1),
         }
@@ -200,7 +210,8 @@ def _of_samples(
     samples = moments.of_each(
         *factors(*(x / groups.own(unit) for x in (before, after)))
     )
-    estimates = from_moments(*into_blocks(samples, group, count, block), remove_mean)
+    parts, blocks = into_blocks(samples, group, count, block)
+    estimates = from_moments(parts, blocks, remove_mean, block is not None)
     if block is None:
         estimates = estimates._replace(background=_if_uncorrelated(estimates))
     return Desroziers(*(rescaled(estimate, unit**2) for estimate in estimates))

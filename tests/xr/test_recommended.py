@@ -109,6 +109,24 @@ def test_a_check_does_not_lower_a_fit_whose_background_is_large():
     assert holds(result, 0.5)
 
 
+@pytest.mark.parametrize("size", experiment.NETWORKS.values())
+def test_one_cycles_background_error_is_not_taken_for_a_bias(size):
+    rng = np.random.default_rng(0)
+    network = experiment.Network(rng, size)
+    chance = network.departures(rng, 200)
+    for bias, least, most in ((0, 0, 0.02), (3, 0.95, 1)):
+        before = chance + bias
+        after = network.misfits(before, np.zeros(before.shape, bool), 0.5, 1)
+        dataset = rows(
+            observed=before,
+            analysis=before - after,
+            assigned_variance=0.5,
+            trial=np.arange(200)[:, None],
+        )
+        flags = xr.diagnose(dataset, by="trial")["recommended_flags"].values
+        assert least <= np.mean(flags & Flag.BIASED > 0) <= most
+
+
 def all_sky(clear, cloudy):
     rng = np.random.default_rng(1)
     is_cloudy = rng.random(20_000) < 0.2

@@ -65,9 +65,12 @@ class Products(Accumulator):
         scaled = _scaled.ScaledProducts(
             *(parts.take(..., _PLAIN + k) for k in range(5))
         )
+        are_cycles = np.pad(choice == 0, (0, blocks.count - groups.size))
         desroziers, factors = unpadded(
             (
-                _desroziers.from_moments(plain, blocks, groups.removes_mean),
+                _desroziers.from_moments(
+                    plain, blocks, groups.removes_mean, are_cycles
+                ),
                 _scaled.from_moments(scaled, blocks, groups.removes_mean),
             ),
             groups.size,

@@ -37,7 +37,7 @@ def print_diagnosis(result: xarray.DataTree, *, as_json: bool) -> None:
         typer.echo(json.dumps(summary, allow_nan=False))
         return
     lost = "".join(f", {n:,} {why.replace('_', ' ')}" for why, n in dropped.items())
-    used = int(root["count"].sum()) // (3 if "calibration" in root else 1)
+    used = int(root["count"].sum()) // (3 if "triple" in root.attrs else 1)
     typer.echo(f"{used:,} observations used{lost}")
     mean = "removed" if root.attrs["mean_removed"] else "kept"
     means = (

@@ -5,6 +5,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._jit import jit
 from jaxobs._stats import Moments, ratio
+from jaxobs.estimate._samples import Blocks
 
 FEWEST_CYCLES = 8  # For their scatter to be known well.
 
@@ -32,6 +33,17 @@ def has_gross_values(kurtosis: Array, count: Array) -> Array:
     The count over the kurtosis is how many values of one size would give the same.
     """
     return (count >= 100) & ((kurtosis > count / 4) | (kurtosis > 200))
+
+
+def has_gross_blocks(squares: Array, sizes: Array, blocks: Blocks) -> Array:
+    """Say whether a few of a group's many blocks hold most of its sum of `squares`."""
+
+    def concentration(values: Array) -> Array:
+        """Return one over how many equal blocks would give the same."""
+        return blocks.total(ratio(values, blocks.own(blocks.total(values))) ** 2)
+
+    limit = jnp.maximum(1 / 4, 4 * concentration(sizes))
+    return (blocks.total(sizes) >= 100) & (concentration(squares) > limit)
 
 
 @jit

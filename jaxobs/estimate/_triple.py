@@ -19,6 +19,7 @@ from jaxobs._stats import (
     safe_root,
     t_quantile,
 )
+from jaxobs.estimate._doubts import has_gross_blocks
 from jaxobs.estimate._results import VarianceEstimate, as_variance, summarised
 from jaxobs.estimate._samples import Blocks, numbered_blocks, only_group, vector
 from jaxobs.estimate._units import rescaled, unit_of
@@ -28,6 +29,7 @@ PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 _RUNS = 30  # Blocks of consecutive values, where none are given.
 _CLEAR = 3  # A covariance must be this many standard errors from zero.
+_ROUNDING = 64  # Times the machine's precision: a smaller share of a variance is none.
 
 
 class TripleCollocation(NamedTuple):
@@ -122,12 +124,6 @@ def from_moments(parts: Moments, blocks: Blocks) -> TripleCollocation:
     )
     is_defined = (crosses != 0).all(axis=0) & (count > 3)
     is_clear = count[None] * crosses**2 > (_CLEAR * sizes_if_alike) ** 2
-    doubts = flagged(
-        {
-            Flag.NOT_IDENTIFIABLE: ~is_clear.all(axis=0),
-            Flag.INCONSISTENT: jnp.sign(crosses).prod(axis=0) < 0,
-        }
-    )
 
     def factor(onto: int, source: int) -> Array:
         """Return the factor that puts `source` on the scale of `onto`."""
@@ -135,17 +131,32 @@ def from_moments(parts: Moments, blocks: Blocks) -> TripleCollocation:
         divisor = jnp.where(is_defined, covariance(source, other), 1)
         return covariance(onto, other) / divisor
 
+    def differences(i: int, j: int, k: int) -> Array:
+        """Return the sums of (i - j)(i - k), with the series on the scale of i."""
+        a, b = blocks.own(factor(i, j)), blocks.own(factor(i, k))
+        return sums(i, i) - a * sums(i, j) - b * sums(i, k) + a * b * sums(j, k)
+
+    has_copy = has_gross = jnp.zeros_like(is_defined)
+    for i, j in PAIRS[3:]:
+        apart = differences(i, j, j)
+        rounding = _ROUNDING * jnp.finfo(apart.dtype).eps * blocks.total(sums(i, i))
+        is_copy = blocks.total(apart) < rounding
+        has_copy |= is_copy
+        has_gross |= has_gross_blocks(apart, sizes, blocks) & ~is_copy
+    doubts = flagged(
+        {
+            Flag.NOT_IDENTIFIABLE: ~is_clear.all(axis=0),
+            Flag.INCONSISTENT: (jnp.sign(crosses).prod(axis=0) < 0) | has_copy,
+            Flag.GROSS: has_gross,
+        }
+    )
+
     def error_variance(i: int) -> VarianceEstimate:
         # It is the covariance of this series' differences from the other two, once
         # they are on its scale. Noise in their factors cancels to first order.
         j, k = (i + 1) % 3, (i + 2) % 3
-
-        def differences(j: int, k: int) -> Array:
-            a, b = blocks.own(factor(i, j)), blocks.own(factor(i, k))
-            return sums(i, i) - a * sums(i, j) - b * sums(i, k) + a * b * sums(j, k)
-
-        value, scatter = blocks.mean(differences(j, k), sizes)
-        squares = [ratio(blocks.total(differences(m, m)), count) for m in (j, k)]
+        value, scatter = blocks.mean(differences(i, j, k), sizes)
+        squares = [ratio(blocks.total(differences(i, m, m)), count) for m in (j, k)]
         scale = jnp.maximum(safe_root(squares[0] * squares[1]), jnp.abs(value))
         estimate = summarised(value, scatter, scale, count * is_defined)
         return as_variance(

@@ -72,3 +72,18 @@ def test_series_with_no_common_signal_are_flagged():
     assert np.isnan(estimate.triple_collocation(*SERIES[:2], 0 * TIME).variance).all()
     with pytest.raises(ValueError, match=r"`third` needs shape \(200,\)"):
         estimate.triple_collocation(*SERIES[:2], TIME[:5])
+
+
+@pytest.mark.parametrize("spoilt", range(3))
+def test_a_gross_value_is_flagged_though_the_signal_hides_it(spoilt):
+    series = [
+        x + 20 * gain * SIGNAL for x, gain in zip(SERIES, (1, 0.8, 1.5), strict=True)
+    ]
+    assert not estimate.triple_collocation(*series).flags.any()
+    series[spoilt][50] += 30
+    assert (estimate.triple_collocation(*series).flags & int(Flag.GROSS)).all()
+
+
+def test_a_series_that_copies_another_is_flagged():
+    triple = estimate.triple_collocation(*SERIES[:2], 32 + 1.8 * SERIES[0])
+    assert (triple.flags & int(Flag.INCONSISTENT)).all()

@@ -360,3 +360,11 @@ def test_triple_collocation_of_a_table_by_any_key(tmp_path):
     assert "triple collocation" in plot.error_maps(tmp_path / "maps.nc").get_suptitle()
     with pytest.raises(ValueError, match="three different columns"):
         xr.diagnose(path, triple="buoy,buoy,model")
+
+
+def test_a_constant_series_is_named_as_the_reason_for_no_estimate(tmp_path):
+    table = pandas.DataFrame({"a": DEPARTURES[:50], "b": DEPARTURES[50:100], "c": 1.0})
+    table.to_csv(path := tmp_path / "three.csv", index=False)
+    run = CliRunner().invoke(app, ["diagnose", str(path), "--triple", "a,b,c"])
+    assert "\n50 observations used" in run.stdout
+    assert "three series that vary" in run.stderr

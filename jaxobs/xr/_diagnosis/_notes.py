@@ -28,7 +28,8 @@ DOUBTS = {
     Flag.INCONSISTENT: (
         "inconsistent",
         "no errors of the kind assumed could give these data. An analysis moves away "
-        "from the observations or past them, or three series share no one signal",
+        "from the observations or past them, or three series share no one signal, or "
+        "two of them are copies",
     ),
     Flag.DRIFT: (
         "drift",
@@ -106,7 +107,8 @@ def notes_on(
         needs = {"karspeck": needs["karspeck"], "fu": "times, in two months or more"}
     elif has_too_many_boxes:
         needs["hollingsworth_lonnberg"] = f"`max_distance`, in over {MOST_BOXES} boxes"
-    needs = {} if survey.options.triple else needs
+    if survey.options.triple:
+        needs = {"triple_collocation": "four rows or more, and three series that vary"}
     needs["recommended"] = "a positive estimate from one of the estimators"
     for name, what in needs.items():
         is_absent = np.isnan(_column(table, f"{name}_variance", np.nan))

@@ -142,6 +142,8 @@ def _attributes(
     attributes |= {
         k: str(x) for k, x in first.attributes.items() if k in _KEPT_ATTRIBUTES
     }
+    if survey.options.triple:
+        attributes["triple"] = json.dumps(survey.options.triple)
     if is_free_run:
         attributes["free_run"] = 1
     if first.has("members") or first.has("spread"):

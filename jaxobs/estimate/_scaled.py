@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxobs._stats import Moments, ratio
+from jaxobs._stats import Moments, ratio, safe_root
 from jaxobs.estimate._results import VarianceEstimate, as_variance, summarised
 from jaxobs.estimate._samples import Blocks
 
@@ -53,23 +53,28 @@ def from_moments(
 ) -> ScaledEstimates:
     """Estimate each group's factors, with intervals from the scatter of its blocks."""
 
-    def mean(sums: Array, sizes: Array, count: Array) -> VarianceEstimate:
+    def mean(
+        sums: Array, sizes: Array, count: Array, scale: Array | float = 0.0
+    ) -> VarianceEstimate:
+        """`scale` is the product of the factors' RMS, where they are not the same."""
         value, scatter = blocks.mean(sums, sizes)
-        fewest = 1 + remove_mean
-        return as_variance(
-            summarised(value, scatter, jnp.abs(value), count, fewest=fewest)
-        )
+        scale, fewest = jnp.maximum(scale, jnp.abs(value)), 1 + remove_mean
+        return as_variance(summarised(value, scatter, scale, count, fewest=fewest))
+
+    def mean_squares(is_centred: bool) -> list[Array]:
+        return [
+            ratio(blocks.total(blocks.products(squares, is_centred)), count)
+            for squares in (parts.before, parts.after)
+        ]
 
     count = blocks.total(parts.both.size)
-    before, after = (
-        ratio(blocks.total(blocks.products(squares, remove_mean)), count)
-        for squares in (parts.before, parts.after)
-    )
+    before, after = mean_squares(remove_mean)
+    cost_scale = safe_root(jnp.multiply(*mean_squares(False)))
     influence = parts.influence.size * parts.influence.mean_a
     unexplained = parts.misfit.size - influence
     with_spread = blocks.total(parts.misfit.size)
     return ScaledEstimates(
-        mean(parts.both.about(0.0, 0.0), parts.both.size, count),
+        mean(parts.both.about(0.0, 0.0), parts.both.size, count, cost_scale),
         as_variance(blocks.mean_product(parts.both, (after, before), remove_mean)),
         before,
         after,

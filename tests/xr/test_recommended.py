@@ -368,3 +368,12 @@ def test_a_constant_series_is_named_as_the_reason_for_no_estimate(tmp_path):
     run = CliRunner().invoke(app, ["diagnose", str(path), "--triple", "a,b,c"])
     assert "\n50 observations used" in run.stdout
     assert "three series that vary" in run.stderr
+
+
+def test_a_cost_ratio_near_zero_has_the_interval_of_a_mean():
+    before, after = DEPARTURES.reshape(2, -1)
+    after = after - 0.999 * before * (after @ before) / (before @ before)
+    dataset = rows(observed=before, analysis=before - after, assigned_variance=1.0)
+    result, margin = xr.diagnose(dataset), 2 * 1.5 / before.size**0.5
+    assert_allclose(result["cost_ratio_low"], -margin, rtol=0.35)
+    assert_allclose(result["cost_ratio_high"], margin, rtol=0.35)

@@ -10,6 +10,9 @@ from jaxobs.estimate._samples import Blocks
 # Boxes are taken to differ by at least this share of their layer's mean, so that
 # one with many data keeps its own estimate.
 _LEAST_CONTRAST = 0.25
+# Over its layer's typical noise, a box's counts up to the first of these. Beyond the
+# second, the box is not like the others at all.
+_MOST_NOISE, _ALIEN_NOISE = 10, 100
 
 
 def _mean(values: Array, weights: Array, sets: Blocks) -> Array:
@@ -35,12 +38,21 @@ def shrunk_to_layer(
     layer's boxes and E the box's sampling variance. E comes from the box's count and
     the whole layer's standard errors, since a box that is low by chance also looks
     precise. Negative estimates count in the mean, and as zero in their own box.
+
+    A far noisier box than the rest, as at a front or with a gross error, keeps its own
+    estimate and has no say in theirs.
     """
     is_known = jnp.isfinite(variance)
     values, count = jnp.where(is_known, variance, 0), is_known * count
     has_error = jnp.isfinite(standard_error)
     error = jnp.where(has_error, standard_error, 0)
-    precision = ratio(count, _mean(count * error**2, count * has_error, layers))
+    noise = count * error**2
+    logarithm = jnp.log(jnp.where(noise > 0, noise, 1))
+    typical = jnp.exp(_mean(logarithm, count * (noise > 0), layers))
+    is_known &= ~(noise > _ALIEN_NOISE * typical)
+    count = is_known * count
+    noise = jnp.minimum(noise, _MOST_NOISE * typical)
+    precision = ratio(count, _mean(noise, count * has_error, layers))
     least = (_LEAST_CONTRAST * _mean(values, count, layers)) ** 2
     between = jnp.maximum(_variance_between(values, precision, layers), least)
     trust = between * precision / (1 + between * precision)

@@ -377,3 +377,19 @@ def test_a_cost_ratio_near_zero_has_the_interval_of_a_mean():
     result, margin = xr.diagnose(dataset), 2 * 1.5 / before.size**0.5
     assert_allclose(result["cost_ratio_low"], -margin, rtol=0.35)
     assert_allclose(result["cost_ratio_high"], margin, rtol=0.35)
+
+
+@pytest.mark.parametrize("cause", ["a gross error", "a front"])
+def test_a_few_noisy_boxes_do_not_raise_the_rest_of_their_layer(cause):
+    box = np.arange(60)[:, None]
+    true = np.where((box < 6) & (cause == "a front"), 100, 1.0)
+    before = np.random.default_rng(0).normal(size=(60, 40)) * (true + 1) ** 0.5
+    before[0, 0] += 200 * (cause == "a gross error")
+    dataset = analysed(
+        before, true, longitude=2.0 + 5 * box, latitude=2.0, cycle=np.arange(40)
+    )
+    variance = xr.assigned_variance(xr.diagnose(dataset, by="box"), dataset).values
+    variance = variance[::40]
+    assert_allclose(variance[6:].mean(), 1, atol=0.1)
+    assert_allclose(variance[6:], 1, atol=0.6)
+    assert variance[0] > 50

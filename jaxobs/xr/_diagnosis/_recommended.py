@@ -197,6 +197,7 @@ def _shrunk(lead: VarianceEstimate, layer: NDArray) -> VarianceEstimate:
     count = np.where(np.isfinite(lead.variance), 1.0 * lead.count, 0)
     variance = by_set(shrunk_to_layer, layer, lead.variance, lead.standard_error, count)
     has_help = np.bincount(layer, count)[layer] - count >= FEWEST_VALUES
+    has_help &= ~np.isclose(variance, lead.variance, rtol=1e-6, atol=0)
     mended = has_help * int(Flag.TOO_FEW | Flag.NEGATIVE)
     return lead._replace(
         variance=variance,

@@ -137,16 +137,23 @@ def test_passive_channels_stay_out_of_an_rcov(tmp_path):
     assert lines.count('name: "brightnessTemperature"') == 3
 
 
-def test_an_errtable_is_scaled_by_type_and_layer(tmp_path):
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["temperature", "eastward_wind", "northward_wind"],
+        ["airTemperature", "windEastward", "windNorthward"],
+    ],
+)
+def test_an_errtable_is_scaled_by_type_and_layer(tmp_path, names):
     levels = np.linspace(1100, 0, 33)
     row = " 0.12000E+01 0.20000E+01 0.30000E+01 0.10000E+10 0.10000E+10"
     block = "".join(f" {level:12.5E}{row}\n" for level in levels)
     template = tmp_path / "errtable"
     template.write_text("".join(f" {x} OBSERVATION TYPE\n{block}" for x in (120, 220)))
     pressure = np.tile([850.0, 300], 6000)
-    kind = np.repeat(["temperature", "eastward_wind", "northward_wind", "ozone"], 3000)
-    platform = np.where(kind == "temperature", "120", "220")
-    true = np.where(kind == "temperature", np.where(pressure > 500, 2, 1), 0.5)
+    kind = np.repeat([*names, "ozone"], 3000)
+    platform = np.where(kind == names[0], "120", "220")
+    true = np.where(kind == names[0], np.where(pressure > 500, 2, 1), 0.5)
     dataset = departures(true, pressure=pressure, type=kind, platform=platform)
     result = xr.diagnose(dataset, by="type,platform,layer:200/500/1100")
     lines = xr.export(result, tmp_path / "new", to="errtable", template=template)

@@ -18,6 +18,14 @@ ERRTABLE_COLUMNS = {
     "wind_speed": 2,
     "surface_pressure": 3,
     "precipitable_water": 4,
+    # IODA's names, as in GSI's output that was converted.
+    "airTemperature": 0,
+    "virtualTemperature": 0,
+    "specificHumidity": 1,
+    "windEastward": 2,
+    "windNorthward": 2,
+    "windSpeed": 2,
+    "stationPressure": 3,
 }
 
 # GSI reads a report type as (1x,i3), and then each of its levels as (1x,6e12.5).

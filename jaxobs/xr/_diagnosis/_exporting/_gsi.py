@@ -108,7 +108,9 @@ def to_errtable(chosen: Chosen, out: Path, template: Path) -> tuple[list[str], s
         is_written[group] = rows.any()
     if not is_written.any():
         raise ValueError(
-            f"{template}: none of its errors is in a group with an estimate."
+            f"{template}: none of its errors is in a group with an estimate. A group's "
+            "`platform` must be one of its report types, and its `type` one of "
+            f"{', '.join(ERRTABLE_COLUMNS)}."
         )
     replace(chosen, scale=True).check(is_written)
     errors = table.errors * np.sqrt(sums / np.where(counts > 0, counts, np.nan))

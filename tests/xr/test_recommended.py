@@ -1,6 +1,7 @@
 """The recommended error, on simulated departures that mislead the papers' estimates."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas
@@ -393,3 +394,23 @@ def test_a_few_noisy_boxes_do_not_raise_the_rest_of_their_layer(cause):
     assert_allclose(variance[6:].mean(), 1, atol=0.1)
     assert_allclose(variance[6:], 1, atol=0.6)
     assert variance[0] > 50
+
+
+def test_a_few_large_assigned_variances_do_not_take_the_others_factor():
+    """All rows lack a variance of 0.1, and four have a hundred times the assigned."""
+    assigned = np.where(np.arange(400) < 4, 1.0, 0.01)
+    before = np.random.default_rng(0).normal(size=400) * np.sqrt(assigned + 0.11)
+    after = before * assigned / (assigned + 0.01)
+    columns = {
+        "observed": before,
+        "background": 0 * before,
+        "analysis": before - after,
+        "assigned_variance": assigned,
+    }
+    with warnings.catch_warnings(action="ignore"):
+        result = xr.diagnose(
+            xarray.Dataset({k: ("obs", x) for k, x in columns.items()})
+        )
+    usual, of_the_few = result["by_assigned/factor"].values
+    assert 8 < usual < 14
+    assert 0.8 < of_the_few < 2

@@ -89,7 +89,22 @@ def pattern_of(
     # Where no octave has enough data, they all take the group's factor.
     is_free = np.bincount(table.group, is_known)[table.group] < 2
     alike = pattern._replace(factor=np.ones_like(smooth)).with_mean(lead.variance)
-    return pattern._replace(factor=np.where(is_free, alike.factor, smooth))
+    factor = np.where(is_free, alike.factor, smooth)
+    held = _held_back(table, factor, is_known)
+    return pattern._replace(factor=np.where(uses_products, held, factor))
+
+
+def _held_back(table: OctaveTable, factor: NDArray, is_known: NDArray) -> NDArray:
+    """Keep a few rows with large assigned variances from taking a large factor.
+
+    What the other rows lack may be a constant, such as an error of representation. So
+    those few gain only as much variance, unless their own departures ask for more.
+    """
+    largest = np.zeros(table.group.max() + 1)
+    np.maximum.at(largest, table.group, is_known * table.assigned)
+    share = largest[table.group] / table.assigned
+    least = np.fmax(1 + (factor - 1) * share, table.both)
+    return np.where((share > 0) & (share < 1), np.minimum(factor, least), factor)
 
 
 def with_pattern(

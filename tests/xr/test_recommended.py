@@ -1,6 +1,7 @@
 """The recommended error, on simulated departures that mislead the papers' estimates."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas
@@ -90,6 +91,41 @@ def test_a_background_check_is_corrected_for(limit):
         assert_allclose(result["recommended_variance"], 0.5, atol=0.035)
         assert holds(result, 0.5)
         assert result["recommended_flags"] == 0
+
+
+def test_a_check_does_not_lower_a_fit_whose_background_is_large():
+    rng = np.random.default_rng(0)
+    network = experiment.Network(rng, 400)
+    before = network.departures(rng, 60)
+    dataset = rows(
+        observed=before,
+        status=6 * (abs(before) > 2 * 1.5**0.5),
+        cycle=np.arange(60)[:, None],
+        x_position=network.points[:, 0],
+        y_position=network.points[:, 1],
+    )
+    result = xr.diagnose(dataset)
+    assert basis(result) == ["hollingsworth_lonnberg"]
+    assert_allclose(result["recommended_variance"], 0.5, atol=0.06)
+    assert holds(result, 0.5)
+
+
+@pytest.mark.parametrize("size", experiment.NETWORKS.values())
+def test_one_cycles_background_error_is_not_taken_for_a_bias(size):
+    rng = np.random.default_rng(0)
+    network = experiment.Network(rng, size)
+    chance = network.departures(rng, 200)
+    for bias, least, most in ((0, 0, 0.02), (3, 0.95, 1)):
+        before = chance + bias
+        after = network.misfits(before, np.zeros(before.shape, bool), 0.5, 1)
+        dataset = rows(
+            observed=before,
+            analysis=before - after,
+            assigned_variance=0.5,
+            trial=np.arange(200)[:, None],
+        )
+        flags = xr.diagnose(dataset, by="trial")["recommended_flags"].values
+        assert least <= np.mean(flags & Flag.BIASED > 0) <= most
 
 
 def all_sky(clear, cloudy):
@@ -325,3 +361,56 @@ def test_triple_collocation_of_a_table_by_any_key(tmp_path):
     assert "triple collocation" in plot.error_maps(tmp_path / "maps.nc").get_suptitle()
     with pytest.raises(ValueError, match="three different columns"):
         xr.diagnose(path, triple="buoy,buoy,model")
+
+
+def test_a_constant_series_is_named_as_the_reason_for_no_estimate(tmp_path):
+    table = pandas.DataFrame({"a": DEPARTURES[:50], "b": DEPARTURES[50:100], "c": 1.0})
+    table.to_csv(path := tmp_path / "three.csv", index=False)
+    run = CliRunner().invoke(app, ["diagnose", str(path), "--triple", "a,b,c"])
+    assert "\n50 observations used" in run.stdout
+    assert "three series that vary" in run.stderr
+
+
+def test_a_cost_ratio_near_zero_has_the_interval_of_a_mean():
+    before, after = DEPARTURES.reshape(2, -1)
+    after = after - 0.999 * before * (after @ before) / (before @ before)
+    dataset = rows(observed=before, analysis=before - after, assigned_variance=1.0)
+    result, margin = xr.diagnose(dataset), 2 * 1.5 / before.size**0.5
+    assert_allclose(result["cost_ratio_low"], -margin, rtol=0.35)
+    assert_allclose(result["cost_ratio_high"], margin, rtol=0.35)
+
+
+@pytest.mark.parametrize("cause", ["a gross error", "a front"])
+def test_a_few_noisy_boxes_do_not_raise_the_rest_of_their_layer(cause):
+    box = np.arange(60)[:, None]
+    true = np.where((box < 6) & (cause == "a front"), 100, 1.0)
+    before = np.random.default_rng(0).normal(size=(60, 40)) * (true + 1) ** 0.5
+    before[0, 0] += 200 * (cause == "a gross error")
+    dataset = analysed(
+        before, true, longitude=2.0 + 5 * box, latitude=2.0, cycle=np.arange(40)
+    )
+    variance = xr.assigned_variance(xr.diagnose(dataset, by="box"), dataset).values
+    variance = variance[::40]
+    assert_allclose(variance[6:].mean(), 1, atol=0.1)
+    assert_allclose(variance[6:], 1, atol=0.6)
+    assert variance[0] > 50
+
+
+def test_a_few_large_assigned_variances_do_not_take_the_others_factor():
+    """All rows lack a variance of 0.1, and four have a hundred times the assigned."""
+    assigned = np.where(np.arange(400) < 4, 1.0, 0.01)
+    before = np.random.default_rng(0).normal(size=400) * np.sqrt(assigned + 0.11)
+    after = before * assigned / (assigned + 0.01)
+    columns = {
+        "observed": before,
+        "background": 0 * before,
+        "analysis": before - after,
+        "assigned_variance": assigned,
+    }
+    with warnings.catch_warnings(action="ignore"):
+        result = xr.diagnose(
+            xarray.Dataset({k: ("obs", x) for k, x in columns.items()})
+        )
+    usual, of_the_few = result["by_assigned/factor"].values
+    assert 8 < usual < 14
+    assert 0.8 < of_the_few < 2

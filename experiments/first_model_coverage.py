@@ -21,6 +21,7 @@ class Case(NamedTuple):
     dampings: np.ndarray  # One for each pattern.
     gaps: float = 0.0
     has_patchy_noise: bool = False
+    late_start: int = 0  # The step at which half of the cells begin.
 
 
 CASES = {
@@ -28,6 +29,9 @@ CASES = {
     "100 patterns, one damping": Case(200, 100, np.full(100, 0.8)),
     "dampings from 0.95 to 0.5": Case(400, 60, np.linspace(0.95, 0.5, 8)),
     "30% gaps": Case(300, 60, np.full(10, 0.8), gaps=0.3),
+    "half of the cells begin at step 210": Case(
+        300, 60, np.full(10, 0.8), late_start=210
+    ),
     "noise uneven, and correlated in space": Case(300, 60, np.full(10, 0.8), 0, True),
     "a memory of a fifth of the record": Case(120, 60, np.full(10, 0.96)),
     "one series": Case(500, 1, np.full(1, 0.8)),
@@ -51,6 +55,7 @@ def simulate(case, rng, noise=NOISE):
         errors *= np.sqrt(2 * cells / case.cells)
     record = np.transpose(amplitudes)[-case.steps :] @ patterns + noise**0.5 * errors
     record[rng.random(record.shape) < case.gaps] = np.nan
+    record[: case.late_start, : case.cells // 2] = np.nan
     return record, np.array([1, noise, variances @ case.dampings])
 
 

@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 from jaxobs._checks import as_array, as_floats, is_traced
 from jaxobs._stats import Estimate, Flag
 from jaxobs.matching._damping import LAGS, Expectations, Split
+from jaxobs.matching._mean_squares import mean_squares
 from jaxobs.matching._model import ErrorModel
 from jaxobs.matching._settings import check_record
 from jaxobs.matching._statistics import Statistics
 
-_BLOCKS, _FEWEST_STEPS, _FEWEST_PAIRS = 20, 30, 5
+_BLOCKS, _FEWEST_STEPS = 20, 30
 _MOST_DAMPINGS = 10
 # In standard errors: the memory that earns a damping of its own, and a place in the
 # state; and the misfit at the lag that was not fitted which earns a flag.
@@ -97,7 +98,8 @@ def first_model(
     patterns *= np.sign(
         patterns[np.abs(patterns).argmax(axis=0), range(len(patterns.T))]
     )
-    samples, by_series = _samples(np.where(present, anomalies, np.nan), patterns)
+    anomalies = np.where(present, anomalies, np.nan)
+    samples, by_series = mean_squares(anomalies, patterns, blocks=0)
 
     expectations, steps = Expectations.of(statistics), present.any(axis=1).sum()
     # If an EOF were white, its memory would have this standard error.
@@ -106,7 +108,8 @@ def first_model(
         expectations.memory(of_eofs) * steps**0.5 / (of_eofs[0] + 1e-12 * of_eofs[0, 0])
     )
     leading = np.flatnonzero(scores[1:3].min(axis=0) > _CLEAR)[:_MOST_DAMPINGS]
-    groups = _grouped(samples, leading)
+    blocks = min(_BLOCKS, len(record) // 6)
+    groups = _grouped(mean_squares(anomalies, patterns[:, leading], blocks)[0])
     split = _split(expectations, groups)
     estimates = _estimates(expectations, groups, split, present)
 
@@ -131,40 +134,10 @@ def first_model(
     return FirstModel._make((model, *estimates, as_array(by_series), as_array(fitted)))
 
 
-def _samples(
-    anomalies: Float[NDArray, "time series"], patterns: Float[NDArray, "series eof"]
-) -> tuple[Float[NDArray, "lag sample 1+eof"], Float[NDArray, "lag series"]]:
-    """Return the statistics of all the series together, then those of each EOF.
-
-    The first sample is the whole record, and each of the others lacks a block of time.
-    The statistics of each series, in the whole record, are returned too.
-    """
-    changes = [anomalies[s:] - anomalies[:-s] if s else anomalies for s in LAGS]
-    pairs = np.array([np.isfinite(x).sum(axis=0) for x in changes])
-    if not (is_paired := (pairs >= _FEWEST_PAIRS).all(axis=0)).any():
-        raise ValueError("`departures` needs values one, two and three steps apart.")
-    samples, by_series = [], []
-    for change, count in zip(changes, pairs, strict=True):
-        is_known = np.isfinite(change) & is_paired
-        times = is_known.any(axis=1)
-        share = np.maximum(count, 1) / times.sum()
-        # Scaled up so, values with gaps have the right products, but for their squares.
-        values = np.where(is_known, change, 0)[times] / share
-        of_eofs = (values @ patterns) ** 2 - (values**2 * (1 - share)) @ patterns**2
-        squares = np.c_[values**2 @ share, of_eofs] / is_paired.mean()
-        blocks = np.array_split(squares, min(_BLOCKS, len(anomalies) // 6))
-        sums = np.array([0 * squares[0], *(block.sum(axis=0) for block in blocks)])
-        sizes = np.array([0, *map(len, blocks)])[:, None]
-        samples.append((sums.sum(axis=0) - sums) / (len(squares) - sizes))
-        by_series.append(np.where(is_paired, (values**2).mean(axis=0) * share, np.nan))
-    return np.array(samples), np.array(by_series)
-
-
-def _grouped(samples: NDArray, leading: NDArray) -> Float[NDArray, "lag sample group"]:
-    """Return the statistics of the leading EOFs, and last those of all the rest."""
-    of_leading = samples[:, :, 1 + leading]
-    rest = samples[:, :, :1] - of_leading.sum(axis=2, keepdims=True)
-    return np.concatenate([of_leading, rest], axis=2)
+def _grouped(samples: NDArray) -> Float[NDArray, "lag sample group"]:
+    """Return the statistics of the EOFs, and last those of all the rest."""
+    rest = samples[:, :, :1] - samples[:, :, 1:].sum(axis=2, keepdims=True)
+    return np.concatenate([samples[:, :, 1:], rest], axis=2)
 
 
 def _split(expectations: Expectations, groups: NDArray) -> Split:
@@ -173,7 +146,10 @@ def _split(expectations: Expectations, groups: NDArray) -> Split:
         if groups.shape[2] == 1:
             raise ValueError(_NO_MEMORY)
         damping[:, -1] = damping[:, np.argmin(damping[0, :-1])]
-    return expectations.split(groups, damping)
+    split = expectations.split(groups, damping)
+    if not split.signal[0].sum() > 0:
+        raise ValueError(_NO_MEMORY)
+    return split
 
 
 def _estimates(
@@ -185,6 +161,7 @@ def _estimates(
     damping = (split.damping * split.signal).sum(axis=1) / split.signal.sum(axis=1)
     misfit = (groups - expectations.fitted(split))[-1].sum(axis=1)
     flags = Flag.INCONSISTENT * (abs(misfit[0]) > _MISFIT * _jackknife_error(misfit))
+    flags |= Flag.NOT_IDENTIFIABLE * (not 0 < damping[0] < 1)
     # Blocks are too alike to show the errors of a slow signal, so theory sets a floor.
     a, variances = split.damping[0, :-1], split.signal[0, :-1] / series
     floors = (

@@ -8,13 +8,28 @@ from numpy.testing import assert_allclose
 from experiments.first_model_coverage import CASES, NOISE, simulate, trials
 from jaxobs import io, matching, plot, xr
 from jaxobs.estimate import Flag
+from jaxobs.matching import _mean_squares
 
 
-@pytest.mark.parametrize("name", ["dampings from 0.95 to 0.5", "30% gaps"])
+@pytest.mark.parametrize(
+    "name",
+    ["dampings from 0.95 to 0.5", "30% gaps", "half of the cells begin at step 210"],
+)
 def test_the_intervals_cover(name):
     values, truth, covered, _ = trials(CASES[name], 40)
     assert covered.min() >= 0.8
     assert_allclose(values.mean(axis=0), truth, rtol=0.06)
+
+
+def test_each_product_is_a_mean_over_the_times_that_its_series_share(monkeypatch):
+    monkeypatch.setattr(_mean_squares, "_HELD", 8)
+    rng = np.random.default_rng(0)
+    record, patterns = rng.normal(size=(60, 4)), rng.normal(size=(4, 2))
+    record[:30, :2] = record[::7, 3] = np.nan
+    found = _mean_squares.mean_squares(record, patterns, blocks=3)[0][0]
+    for sample, rows in (0, record), (3, record[:40]):
+        C = np.nanmean(rows[:, :, None] * rows[:, None], axis=0)
+        assert_allclose(found[sample], [C.trace(), *np.diag(patterns.T @ C @ patterns)])
 
 
 def test_white_noise_and_a_short_record_are_refused():

@@ -16,6 +16,10 @@ _DOUBTS = {
         "that is chance. Beyond, the departures are smoother in time than any damped "
         "pattern, as time means and analyses are, and show no error that is white."
     ),
+    Flag.NOT_IDENTIFIABLE: (
+        "The damping is not between 0 and 1: the record has too few values in "
+        "successive steps to tell the model's error from the data's."
+    ),
     Flag.AT_LIMIT: (
         "A pattern outlasts a quarter of the record, so the model's error variance has "
         "no upper bound. If it is a trend, give `remove_trend=True`."

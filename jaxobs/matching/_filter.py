@@ -54,6 +54,12 @@ def run_filter(
         data = jnp.where(seen[:, None], data_at(time), 0)
         white, gain = dot(whitener, data - dot(H, mean)), dot(whitener, crossed)
         mean, P = mean + dot(gain.T, white), P - dot(gain.T, gain)
+        if P.dtype == jnp.float32:
+            # Precise data leave little of P but its rounding. Joseph's form removes
+            # that, by adding a term that is zero in exact arithmetic.
+            K = dot(gain.T, whitener)
+            P -= dot(dot(P, H.T) - dot(K, R), K.T)
+            P = (P + P.T) / 2
         half_log_det = jnp.log(jnp.diag(lower)).sum()
         analysed = Analysed(mean, P, white, dot(whitener, H), gain, half_log_det)
         visited, output = visit(visited, analysed)

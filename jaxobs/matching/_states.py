@@ -63,6 +63,9 @@ def states(
     axes = "tmn" if H.ndim == 3 else "mn"
     correction = -einsum(f"{axes},tn->tm", H, mean)
     variance = einsum(f"{axes},tnk,{axes[:-1]}k->tm", H, P, H)
+    # Rounding may take the variance of a value that is known exactly below zero.
+    variance = jnp.maximum(variance, 0)
+    P = jnp.where(jnp.eye(size, dtype=bool)[None] & (P < 0), 0, P)
     valid, checks = _checked(model, parameters, record, density)
     numbers = mean, P, correction, variance, density
     return States._make((*nan_unless(valid, numbers, model, parameters), valid, checks))

@@ -69,6 +69,23 @@ def test_the_likelihood_has_a_gradient_in_the_parameters_and_the_model():
     assert_allclose(jax.jit(jax.grad(density))(at), slopes, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("a", "noise"), [(0.999, 1e-2), (0.99, 1e-4), (0.9, 1e-7)])
+def test_float32_keeps_the_variance_that_precise_data_leave(a, noise):
+    def variances():
+        model = matching.ErrorModel([[a]], [[1.0]], [[1.0]], [[1.0]])
+        return np.asarray(model.smooth([1, noise], RECORD[:, 1:2]).correction_variance)
+
+    with jax.enable_x64(False):
+        single = variances()
+    assert_allclose(single, variances(), rtol=1e-3)
+
+
+def test_perfect_data_leave_no_negative_variance():
+    states = small().smooth([*TRUTH[:2], 0], RECORD)
+    assert states.correction_variance.min() >= 0
+    assert_allclose(states.correction_variance[np.isfinite(RECORD)], 0, atol=1e-12)
+
+
 def test_sparse_matrices_are_taken_as_they_are():
     sparse = map(scipy.sparse.csr_matrix, (A, H))
     density = matching.ErrorModel(*sparse, Q_TERMS, R_TERMS).log_likelihood(

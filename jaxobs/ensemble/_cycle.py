@@ -100,7 +100,8 @@ def cycle(
         step: `step(state, now)` takes one member to the next analysis. `now` has the
             number `cycle`, its `inputs`, and the member's `key` and `coefficients`.
         observe: `observe(state, now)` gives a member's values at the observations.
-            It may instead be a sparse matrix over the flattened state.
+            It may instead be a sparse matrix over the flattened state, in which a
+            dict's arrays come in the order of their sorted keys.
         members: The ensemble, one step before the first analysis: an array or a pytree.
         observed: NaN means missing, and pads the cycles that have fewer.
         noise: R: a variance, as a number, (obs,) or (cycle, obs); or a covariance

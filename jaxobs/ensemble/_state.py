@@ -74,6 +74,11 @@ def arrays_of(tree: Any) -> tuple[list[Any], Any]:
 
 def as_members(members: Any) -> tuple[Array, Layout]:
     """Return the ensemble as one array, with the layout that restores it."""
+    if isinstance(members, list) and any(isinstance(x, dict) for x in members):
+        raise TypeError(
+            "`members` is a list of pytrees. Give one pytree whose arrays have the "
+            "members first: `jax.tree.map(lambda *x: jnp.stack(x), *members)`."
+        )
     arrays, structure = arrays_of(members)
     arrays = list(map(as_floats, arrays))
     shapes, dtypes = tuple(x.shape for x in arrays), tuple(x.dtype for x in arrays)

@@ -247,3 +247,15 @@ def test_a_cycle_of_a_pytree_with_a_sparse_operator_and_a_function_after_it():
         assert_allclose(np.hstack(paired.members), plain.members)
         assert_allclose(np.hstack(paired.recorded), plain.recorded)
         assert_allclose(paired.control, plain.control)
+
+
+def test_a_sparse_operator_takes_a_dict_in_the_order_of_its_sorted_keys():
+    members = {"temperature": FLAT[:, 9:], "ssh": FLAT[:, :9]}
+    H = scipy.sparse.csr_array(np.eye(18)[SEEN])
+    run = cycle(same, H, members, OBSERVED[None], 0.5, KEY)
+    assert_allclose(run.predicted[0], PREDICTED)
+
+
+def test_a_list_of_pytrees_is_told_how_to_become_an_ensemble():
+    with pytest.raises(TypeError, match="list of pytrees"):
+        enkf([{"ssh": x} for x in FLAT], PREDICTED, OBSERVED, 0.5, KEY)

@@ -91,7 +91,7 @@ class Settings:
         )
 
     def _numbers(self, system: System) -> int:
-        """Return about how many are in memory at once. The factors are measured."""
+        """Return about how many are in memory at once. The factors are rough."""
         steps, series = self.statistics.steps, self.statistics.series
         rows, states = self.statistics.informative.size, system.A.shape[-1]
         if self.simulates:

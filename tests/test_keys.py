@@ -11,7 +11,7 @@ MEMBERS, DATA = np.array([[0.0, 1], [2, 0]]), np.zeros(2)
 PROBLEM = np.ones(2), np.arange(2), DATA, 1.0
 TAKERS = {
     "enkf": lambda key: ensemble.enkf(MEMBERS, MEMBERS, DATA, 1.0, key),
-    "cycle": lambda key: ensemble.cycle(None, None, MEMBERS, MEMBERS, 1.0, key),
+    "cycle": lambda key: ensemble.cycle(None, abs, MEMBERS, MEMBERS, 1.0, key),
     "forcing": lambda key: ensemble.Forcing(MEMBERS, DATA + 1).coefficients(
         key, members=2, steps=1
     ),

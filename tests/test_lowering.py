@@ -19,6 +19,7 @@ from tests.core_calls import NOT_SMOOTH, SMOOTH
 CORE = "geometry", "covariance", "analysis", "ensemble", "matching", "estimate"
 # Their results set shapes or are plain numbers, so the manual calls them outside `jit`.
 ON_THE_HOST = {
+    "geometry.Grid.curvilinear",
     "analysis.pseudo_points",
     "covariance.shortening_factor",
     "matching.Match.likelihood",

@@ -7,6 +7,7 @@ turn. The bottles are those of Fourrier et al. (2020).
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas
 
@@ -19,27 +20,30 @@ def mapped(table, var, **options):
         return xr.map_observations(table, var, **options)
 
 
-def at_level(bottles, level, options):
-    """Return each profile's temperature and salinity at a level."""
-    given = {"length": 300, "variance": 1, "noise": 1, "levels": [level]} | options
-    salinity, temperature = (
-        mapped(bottles, name, **given)["obs"].to_dataset(inherit=False).to_pandas()
+def at_level(bottles, level, resolution):
+    """Return each profile's temperature and salinity at a level, and its sea."""
+    given = {"length": 300, "variance": 1, "noise": 1, "resolution": resolution}
+    results = [
+        mapped(bottles, name, levels=[level], **given)
         for name in ("salinity", "temperature")
+    ]
+    salinity, temperature = (
+        x["obs"].to_dataset(inherit=False).to_pandas() for x in results
     )
     table = salinity[["longitude", "latitude", "cruise"]].assign(
         salinity=salinity.observed, temperature=temperature.observed
     )
-    return table[salinity.status == 0]
+    return table[salinity.status == 0], results[0]["mask"][0]
 
 
-def withheld_misses(table, level, folds, options):
+def withheld_misses(table, sea, folds):
     """Return the misses of the two maps, and whether the joint one's interval held."""
     fold, results = pandas.factorize(table.cruise, sort=True)[0] % 5, []
     for kept in range(folds):
-        known = table.assign(salinity=table.salinity.where(fold == kept), depth=level)
+        known = table.assign(salinity=table.salinity.where(fold == kept))
         withheld = table[fold != kept]
         alone, together = (
-            mapped(known, var, at=withheld, levels=[level], **options)["at"]
+            mapped(known, var, at=withheld, grid=sea)["at"]
             for var in ("salinity", ["salinity", "temperature"])
         )
         truth, ends = withheld.salinity.values, together["predictive_quantile"].values
@@ -53,12 +57,10 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("bottles", type=Path)
     options, rows = report.parse(parser), []
-    grid = {"resolution": 0.6 if options.small else 0.25}
     for level in [300] if options.small else [100, 300, 1000]:
-        table = at_level(options.bottles, level, grid)
-        *misses, is_held = withheld_misses(
-            table, level, 1 if options.small else 5, grid
-        )
+        jax.clear_caches()  # A process can hold only so many compiled programs.
+        table, sea = at_level(options.bottles, level, 0.6 if options.small else 0.3)
+        *misses, is_held = withheld_misses(table, sea, 1 if options.small else 5)
         alone, together = np.sqrt(np.mean(np.square(misses), axis=1))
         rows.append(
             {

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._checks import require
+from jaxobs._checks import as_floats, require
 from jaxobs._linalg import dot
 from jaxobs._stats import ratio, safe_root
 
@@ -84,7 +85,11 @@ def karspeck_precision(
     >>> print(plan.observations_for(0.5), plan.members_for(1.4))
     766.0 20.0
     """
-    R, S = jnp.asarray(noise) * 1.0, jnp.asarray(spread) * 1.0
+    R, S = as_floats(noise), as_floats(spread)
+    # In this unit, the squares of variances stay within the range of float32.
+    largest = stop_gradient(jnp.maximum(jnp.abs(R).max(), jnp.abs(S).max()))
+    unit = jnp.where(largest > 0, largest, 1)
+    R, S = R / unit, S / unit
     sizes = {*R.shape, *S.shape}
     if max(R.ndim, S.ndim) > 2 or len(sizes) + (count is not None) != 1:
         raise ValueError(
@@ -124,4 +129,5 @@ def karspeck_precision(
     square = (1 + beta) * trace(S, S, s * s)
     effective = jnp.where(square > 0, n * ratio((s * s).mean(), square), n)
     k = jnp.asarray(members, n.dtype)
-    return Precision(trace(R, R, r * r), trace(R, S, r * s), square, effective, n, k)
+    traces = trace(R, R, r * r), trace(R, S, r * s), square
+    return Precision(*traces, effective, n, k, unit)

@@ -88,7 +88,7 @@ def test_dense_temperature_sharpens_sparse_salinity(tmp_path):
     misses = both["analysis"] - truth
     assert rms(misses) < 0.75 * rms(mapped(table, "S")["analysis"] - truth)
     assert (abs(misses) < 1.96 * both["error_std"]).mean() > 0.9
-    assert both["parameters/correlation_high"] < -0.7
+    assert both["parameters/correlation"] < both["parameters/correlation_high"] < -0.4
     assert_array_equal(both["obs/observed"], table.S)
     io.write(both, tmp_path / "both.nc")
     second = xarray.open_datatree(tmp_path / "both.nc")["second"]

@@ -4,6 +4,7 @@ Each is held against its known truth, and against the simpler map that a user wo
 otherwise make.
 """
 
+import jax
 import numpy as np
 import pandas
 from scipy.ndimage import gaussian_filter
@@ -113,6 +114,7 @@ CASES = {
 def main():
     options, rows = report.parse(report.parser(__doc__)), []
     for name, (case, simpler, count) in list(CASES.items())[3 * options.small :]:
+        jax.clear_caches()  # A process can hold only so many compiled programs.
         seeds = range(1 if options.small else count)
         trials = [case(np.random.default_rng(seed)) for seed in seeds]
         ours, theirs, cover = np.mean(trials, axis=0)

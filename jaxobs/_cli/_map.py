@@ -1,13 +1,19 @@
 """`jaxobs map`."""
 
-import re
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 from typer import Argument, Option
 
+from jaxobs._cli._map_parsing import (
+    parse_attributes,
+    parse_number_or_name,
+    parse_numbers,
+    parse_parameter,
+    parse_velocity,
+    parse_years,
+)
 from jaxobs._cli._panels import panel
 from jaxobs._cli._reading import (
     Accept,
@@ -310,7 +316,7 @@ def map_command(
         check_names(
             out, figures.values(), [*sources, *fields, *cases, *filter(None, [at])]
         )
-        style = {"colours": colours, "limits": _numbers("--limits", limits)}
+        style = {"colours": colours, "limits": parse_numbers("--limits", limits)}
         if colours or limits:
             from jaxobs.plot._sea import check_colours
 
@@ -336,37 +342,37 @@ def map_command(
             time_length=time_length,
             minimum=minimum,
             maximum=maximum,
-            velocity=_velocity(velocity),
+            velocity=parse_velocity(velocity),
             advection_time=advection_time,
             average=average or (),
-            section=_numbers("--section", section),
+            section=parse_numbers("--section", section),
             sea_floor=sea_floor,
             draws=draws,
             grid=grid,
             resolution=resolution,
-            levels=_numbers("--levels", levels),
-            box=_numbers("--box", box),
-            years=_years(years),
+            levels=parse_numbers("--levels", levels),
+            box=parse_numbers("--box", box),
+            years=parse_years(years),
             at=at,
             covariate=covariate or (),
             pool_depths=pool_depths,
             seasons=seasons,
             stationary=stationary,
             without=without or (),
-            attributes=_attributes(attribute or ()),
+            attributes=parse_attributes(attribute or ()),
             max_gap=max_gap,
             by=by,
             offset_by=offset_by,
-            offset_variance=_parameter("--offset-variance", offset_variance),
+            offset_variance=parse_parameter("--offset-variance", offset_variance),
             cross_validate=cross_validate,
             three_d=three_d,
-            vertical_length=_parameter("--vertical-length", vertical_length),
+            vertical_length=parse_parameter("--vertical-length", vertical_length),
             solver=solver,
             log=log,
             drop_outliers=drop_outliers,
-            length=_parameter("--length", length),
-            variance=_parameter("--variance", variance),
-            noise=_number_or_name(noise),
+            length=parse_parameter("--length", length),
+            variance=parse_parameter("--variance", variance),
+            noise=parse_number_or_name(noise),
             background=background,
             norm=norm,
             edge=edge,
@@ -390,66 +396,3 @@ def map_command(
     if not as_json:
         kept = f"Wrote {' and '.join(written)}."
         typer.echo(kept if written else "Give --out or --plot to keep the map.")
-
-
-def _numbers(option: str, text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(
-            f"{option} takes numbers, with no unit; got {text!r}."
-        ) from None
-
-
-def _parameter(option: str, text: str | None) -> Any:
-    """Read a number or a field, one for each axis, or pairs of a depth and a value."""
-    if text is not None and any(map(_is_a_field, text.split(","))):
-        parts = [
-            x if _is_a_field(x) else _parameter(option, x) for x in text.split(",")
-        ]
-        return parts if parts[1:] else parts[0]
-    if text is None or ":" not in text:
-        numbers = _numbers(option, text)
-        return numbers[0] if numbers and len(numbers) == 1 else numbers
-    pairs = [_numbers(option, pair.replace(":", ",")) or [] for pair in text.split(",")]
-    if any(len(pair) != 2 for pair in pairs):
-        raise ValueError(f"{option} by level takes DEPTH:VALUE,...; got {text!r}.")
-    return {pair[0]: pair[1] for pair in pairs}
-
-
-def _is_a_field(text: str) -> bool:
-    return (
-        bool(re.search(r"\.(nc4?|cdf|zarr)/?(:|$)", text))
-        or Path(text.rpartition(":")[0] or text).is_file()
-    )
-
-
-def _velocity(text: str | None) -> list | None:
-    velocity = _parameter("--velocity", text)
-    if text is not None and not isinstance(velocity, list):
-        raise ValueError(
-            f"--velocity takes two numbers or fields, as U,V; got {text!r}."
-        )
-    return velocity
-
-
-def _number_or_name(text: str | None) -> Any:
-    try:
-        return _parameter("--noise", text)
-    except ValueError:
-        return text
-
-
-def _years(text: str | None) -> tuple[int, int] | None:
-    if text is None:
-        return None
-    if not (years := re.fullmatch(r"(\d{4})(?:[-,/:](\d{4}))?", text.strip())):
-        raise ValueError(f"--years takes a range such as 1991-2020, got {text!r}.")
-    return int(years[1]), int(years[2] or years[1])
-
-
-def _attributes(words: Iterable[str]) -> dict[str, str]:
-    parts = [word.partition("=") for word in words]
-    if not all(sign for _, sign, _ in parts):
-        raise ValueError("--attribute takes NAME=TEXT, such as license=CC-BY-4.0.")
-    return {name: text for name, _, text in parts}

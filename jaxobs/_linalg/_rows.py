@@ -45,6 +45,14 @@ class Rows(eqx.Module):
     def scaled(self, factor: Array) -> "Rows":
         return Rows(self.nodes, self.coefficients * factor, self.offsets)
 
+    def for_each_field(self, unknowns: Int[Array, "node field"]) -> "Rows":
+        """Repeat the rows for several fields, given each one's unknown at each node."""
+        return Rows(
+            jnp.concatenate(list(unknowns.T[:, self.nodes])),
+            jnp.tile(self.coefficients, (unknowns.shape[1], 1)),
+            tuple((*offset, 0) for offset in self.offsets),
+        )
+
     def quadratic(
         self, plan: Plan, entries: Float[Array, "node offset"]
     ) -> Float[Array, " row"]:

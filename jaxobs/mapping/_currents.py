@@ -63,11 +63,7 @@ class Currents(eqx.Module):
         (across, up), variance = map(mesh.spread, lengths), mesh.spread(variance)
         norm = Norm(mesh, everywhere, [across, up], 4 * across * up * variance)
         smoothness = [
-            Rows(
-                jnp.concatenate(list(self.unknowns.T[:, rows.nodes])),
-                jnp.tile(rows.coefficients, (2, 1)),
-                tuple((*offset, 0) for offset in rows.offsets),
-            )
+            rows.for_each_field(self.unknowns)
             for rows in norm.laplacian(is_smoother=True)
         ]
         corners = jnp.stack([mesh.neighbours(step) for step in _CORNERS], axis=1)

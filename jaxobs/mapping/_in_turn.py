@@ -18,6 +18,7 @@ from jaxobs._jit import jit
 from jaxobs._linalg import cholesky
 from jaxobs.mapping._data import Data
 from jaxobs.mapping._effects import ratio_at
+from jaxobs.mapping._model import scaled_rows
 from jaxobs.mapping._prior import Prior
 from jaxobs.mapping._seasons import Mixing, one_anomaly, one_map
 
@@ -25,8 +26,8 @@ from jaxobs.mapping._seasons import Mixing, one_anomaly, one_map
 @jit
 def row_sums(prior: Prior, data: Data) -> Float[Array, "2 obs"]:
     """Sum the field's covariance between each row and those of its season, and all."""
-    mesh, H = prior.model.B.mesh, data.places.H.rows
-    rows = mesh.renumber(H.scaled(H.gather(prior.scale.ravel())))
+    mesh = prior.model.B.mesh
+    rows = scaled_rows(prior.model, prior.scale, data.places.H)
     factor = cholesky(mesh.plan, prior.terms)
 
     # Two variables count as if they were one, each in its own units.

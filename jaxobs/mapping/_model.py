@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxobs._checks import as_array, as_float64, is_traced
 from jaxobs._choices import check_choice
-from jaxobs._linalg import Plan, make_plan
+from jaxobs._linalg import Plan, Rows, make_plan
 from jaxobs.covariance import Diva
 from jaxobs.covariance._gridded import PerAxis
 from jaxobs.covariance._mesh import make_mesh
@@ -251,6 +251,11 @@ def at_places(model: Model, value: Any, H: Interpolation) -> Float[Array, " poin
     if not jnp.ndim(value):
         return jnp.full(H.status.shape, value, float)
     return H.rows.apply(at_sea(model, value).ravel())
+
+
+def scaled_rows(model: Model, scale: Array, H: Interpolation) -> Rows:
+    """Return H over the mesh's nodes, for a field that is first times a `scale`."""
+    return model.B.mesh.renumber(H.rows.scaled(H.rows.gather(scale.ravel())))
 
 
 def _check_components(

@@ -19,7 +19,7 @@ from jaxobs.mapping._effects import (
     offset_variance_at,
     ratio_at,
 )
-from jaxobs.mapping._model import Model, Parameters, at_places, at_sea
+from jaxobs.mapping._model import Model, Parameters, at_places, at_sea, scaled_rows
 from jaxobs.mapping._noise import Noise, noise_of
 from jaxobs.mapping._system import Design, State, System, factorise
 
@@ -178,17 +178,10 @@ class Prior(eqx.Module):
         """Return the terms for all the fields, on the model's plan."""
         if self.model.fields == 1:
             return self.terms
-        return tuple(
-            Rows(
-                jnp.concatenate(list(self.model.unknowns.T[:, rows.nodes])),
-                jnp.tile(rows.coefficients, (self.model.fields, 1)),
-                tuple((*offset, 0) for offset in rows.offsets),
-            )
-            for rows in self.terms
-        )
+        return tuple(rows.for_each_field(self.model.unknowns) for rows in self.terms)
 
     def _field_rows(self, places: Places) -> Rows:
-        model, H, is_reached = self.model, places.H.rows, places.is_reached[:, None]
+        model, is_reached = self.model, places.is_reached[:, None]
         if model.currents:
             bearing, divergent = (
                 jnp.nan_to_num(places.bearing),
@@ -197,7 +190,7 @@ class Prior(eqx.Module):
             return model.currents.at_points(places.H, bearing, divergent).scaled(
                 is_reached
             )
-        rows = model.B.mesh.renumber(H.scaled(H.gather(self.scale.ravel())))
+        rows = scaled_rows(model, self.scale, places.H)
         loadings = self.loadings(places) * is_reached
         if model.fields == 1:
             return rows.scaled(loadings)

@@ -21,7 +21,7 @@ from jaxobs._linalg import Factor, dot
 from jaxobs.covariance._correlation import shortening_factor
 from jaxobs.geometry import Interpolation
 from jaxobs.mapping._data import Data
-from jaxobs.mapping._model import Model, Parameters, at_places
+from jaxobs.mapping._model import Model, Parameters, at_places, scaled_rows
 from jaxobs.mapping._nearby import lengths_at, open_water_correlation
 from jaxobs.mapping._posterior import Posterior, check_data, posterior_of
 from jaxobs.mapping._prior import Prior, make_prior, unscaled_prior
@@ -40,7 +40,7 @@ class Squares(NamedTuple):
         self, model: Model, H: Interpolation, chosen: Array
     ) -> Float[Array, " obs"]:
         """Sum the squared correlations between each row and the `chosen` rows."""
-        rows = model.B.mesh.renumber(H.rows.scaled(H.rows.gather(self.scale.ravel())))
+        rows = scaled_rows(model, self.scale, H)
         forcing = rows.transpose(1.0 * chosen, self.factor.plan.size)
         return jnp.abs(rows.apply(self.factor.solve(forcing)))
 

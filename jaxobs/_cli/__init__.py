@@ -6,27 +6,33 @@ from typing import Annotated
 import typer
 
 from jaxobs import __version__
-from jaxobs._cli._collocate import collocate_command
-from jaxobs._cli._demo import demo
-from jaxobs._cli._diagnose import diagnose_command
-from jaxobs._cli._export import export_command
-from jaxobs._cli._inspect import inspect_command
-from jaxobs._cli._map import map_command
+from jaxobs._cli import _collocate, _demo, _diagnose, _examples, _export, _inspect, _map
+from jaxobs._cli._help import SectionedCommand
 from jaxobs._cli._running import mention_missing_kernel, running
 
 app = typer.Typer(
-    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 100},
 )
-app.command("demo")(demo)
-app.command("inspect")(inspect_command)
-app.command("map")(map_command)
-app.command("collocate")(collocate_command)
-app.command("diagnose")(diagnose_command)
-app.command("export")(export_command)
+_COMMANDS = {
+    "inspect": _inspect,
+    "map": _map,
+    "collocate": _collocate,
+    "diagnose": _diagnose,
+    "export": _export,
+    "demo": _demo,
+    "examples": _examples,
+}
+for _name, _module in _COMMANDS.items():
+    app.command(_name, cls=SectionedCommand, epilog=_module.EXAMPLE)(_module.command)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(is_asked: bool) -> None:
+    """Print the version, the solver and the device, and exit."""
+    if is_asked:
         with running():
             import jax
 
@@ -49,10 +55,14 @@ def _options(
         ),
     ] = False,
 ) -> None:
-    """Error statistics and analyses with exact error fields."""
+    """Estimate the errors of ocean data and models, and make maps with error fields.
+
+    Each command explains itself: try jaxobs map --help.
+    """
 
 
 def main() -> None:
+    """Run the command that the process's arguments name."""
     try:
         app(prog_name="jaxobs")
     finally:

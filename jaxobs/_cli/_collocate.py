@@ -1,12 +1,18 @@
-"""`jaxobs collocate`."""
+"""The command `jaxobs collocate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
-from jaxobs._cli._panels import panel
+from jaxobs._cli._help import options_under
+from jaxobs._cli._printing import (
+    print_left_out,
+    print_paragraph,
+    print_warnings,
+    print_written,
+)
 from jaxobs._cli._reading import (
     Accept,
     Column,
@@ -19,56 +25,141 @@ from jaxobs._cli._reading import (
     print_reading,
     reading_options,
 )
-from jaxobs._cli._running import counting, printable, running
+from jaxobs._cli._running import running, show_files_read
 
-_model, _steps = panel("Model"), panel("Preparation")
+if TYPE_CHECKING:
+    import xarray
+
+EXAMPLE = (
+    "jaxobs collocate profiles.csv member*.nc --member 'member*' --var temperature "
+    "--out departures.nc"
+)
+
+_input = options_under("Input")
+_model = options_under("Model")
+_preparing = options_under("Preparing the observations, in this order")
+_output = options_under("Output")
 
 
-def collocate_command(
+def command(
     observations: Annotated[
         Path,
         Argument(
             metavar="OBS",
-            help="A table, ODV, Argo or gridded file; or a pattern in quotes.",
+            help="The observations: a table, an archive's file or a gridded product. "
+            "For several files, give a pattern in quotes.",
         ),
     ],
-    var: Annotated[str, Option(metavar="NAME", help="The variable.")],
-    out: Annotated[Path, Option(metavar="FILE.nc", help="Write the departures here.")],
+    var: Annotated[str, _input("NAME", "The variable to compare.")],
+    out: Annotated[Path, _output("FILE.nc", "Write the departures here.")],
     model: Annotated[
         list[Path] | None,
         Argument(
             metavar="MODEL...",
-            help="netCDF files or Zarr stores, and any static grid file.",
+            help="The model's netCDF files or Zarr stores, in any order, and any "
+            "static grid file.",
         ),
     ] = None,
     model_var: Annotated[
-        str | None, _model("Its name for the variable.", metavar="NAME")
+        str | None,
+        _model(
+            "NAME",
+            "The model's name for the variable. The usual names of temperature and "
+            "salinity are recognised.",
+        ),
     ] = None,
     member_dim: Annotated[
-        str | None, _model("The dimension of members, or none.", metavar="NAME")
+        str | None,
+        _model(
+            "NAME",
+            "The dimension of an ensemble's members, unless it is member, ensemble, "
+            "realization or number. The word none takes a file of one member as a "
+            "single run.",
+        ),
     ] = None,
     member: Annotated[
         list[str] | None,
         _model(
-            "The part of a path that names a member, as 'run*'. Or repeat it, with "
-            "one pattern for each member.",
-            metavar="GLOB",
+            "PATTERN",
+            "For files of one member each, the part of a path that names the member, "
+            "such as 'run*'. Or repeat it, with one pattern for each member.",
         ),
     ] = None,
     in_time: Annotated[
-        str, _model("How to go between its times.", metavar="linear|nearest")
+        Literal["linear", "nearest"],
+        _model(
+            "METHOD",
+            "How to go between the model's times: linear, the default, or nearest.",
+        ),
     ] = "linear",
     temperature: Annotated[
-        str | None,
-        _model("Its kind, if unsaid.", metavar="in-situ|potential|conservative"),
+        Literal["in-situ", "potential", "conservative"] | None,
+        _model(
+            "KIND",
+            "The model's kind of temperature, if its files do not say: in-situ, "
+            "potential or conservative.",
+        ),
     ] = None,
     land: Annotated[
-        float | None, _model("Its value on land, if not missing.", metavar="VALUE")
+        float | None,
+        _model("VALUE", "The model's value on land, if it is not marked as missing."),
     ] = None,
     model_epoch: Annotated[
         str | None,
-        _model("The date that it counts from, if its files name none.", metavar="DATE"),
+        _model(
+            "DATE",
+            "The date from which the model counts its time, if its files name none.",
+        ),
     ] = None,
+    max_depth: Annotated[
+        float | None,
+        _preparing("METRES", "Leave out observations that are deeper than this."),
+    ] = None,
+    min_bottom_depth: Annotated[
+        float | None,
+        _preparing(
+            "METRES", "Leave out observations where the sea is shallower than this."
+        ),
+    ] = None,
+    drop_duplicates: Annotated[
+        bool, _preparing("--drop-duplicates", "Keep one of each set of near copies.")
+    ] = False,
+    smooth: Annotated[
+        float | None,
+        _preparing("KM", "Smooth along tracks, so as to halve waves of this length."),
+    ] = None,
+    spacing: Annotated[
+        float | None,
+        _preparing("KM", "Keep one observation in each such stretch of a track."),
+    ] = None,
+    superobs: Annotated[
+        str | None,
+        _preparing(
+            "KEY,...",
+            "Average the observations that share these keys, such as "
+            "station,level,time:1D.",
+        ),
+    ] = None,
+    thin_profiles: Annotated[
+        str | None,
+        _preparing(
+            "KEY,...",
+            "Keep the fullest of the profiles that share these keys, such as "
+            "model_cell,time:10D.",
+        ),
+    ] = None,
+    thin: Annotated[
+        str | None,
+        _preparing(
+            "KEY,...",
+            "Keep a few of the observations that share these keys, such as "
+            "profile,level.",
+        ),
+    ] = None,
+    keep: Annotated[
+        int,
+        _preparing("COUNT", "How many observations --thin keeps. The default is 1."),
+    ] = 1,
     missing: Missing = None,
     column: Column = None,
     units: Units = None,
@@ -77,67 +168,37 @@ def collocate_command(
     sheet: Sheet = None,
     flag: Flag = None,
     accept: Accept = None,
-    max_depth: Annotated[
-        float | None, _steps("Leave out deeper observations.", metavar="M")
-    ] = None,
-    min_bottom_depth: Annotated[
-        float | None, _steps("Leave out those in shallower water.", metavar="M")
-    ] = None,
-    drop_duplicates: Annotated[
-        bool, _steps("Keep one of each set of copies.", "--drop-duplicates")
-    ] = False,
-    smooth: Annotated[
-        float | None, _steps("Low-pass along tracks, at this wavelength.", metavar="KM")
-    ] = None,
-    spacing: Annotated[
-        float | None, _steps("Subsample along tracks.", metavar="KM")
-    ] = None,
-    superobs: Annotated[
-        str | None,
-        _steps(
-            "Average within these keys, as station,level,time:1D.", metavar="KEY,..."
-        ),
-    ] = None,
-    thin_profiles: Annotated[
-        str | None,
-        _steps("Keep one profile in each, as model_cell,time:10D.", metavar="KEY,..."),
-    ] = None,
-    thin: Annotated[
-        str | None,
-        _steps("Keep --keep values in each, as profile,level.", metavar="KEY,..."),
-    ] = None,
-    keep: Annotated[int, _steps("How many --thin keeps.", metavar="N")] = 1,
 ) -> None:
-    """Interpolate a model run, or an ensemble, to observations."""
-    with running() as report:
-        from jaxobs._status import describe_dropped
+    """Interpolate a model run, or an ensemble, to observations.
+
+    The result is a file of departures, from which jaxobs diagnose estimates errors.
+    """
+    with running() as show:
         from jaxobs.io import write
         from jaxobs.io._files import check_outputs
         from jaxobs.xr import collocate, prepare
         from jaxobs.xr._common import expanded
 
-        check_outputs(
-            [out], [*expanded(observations), *expanded(model or member or [])]
-        )
-        choices: dict[str, Any] = {"in_time": in_time, "temperature": temperature}
-        departures = collocate(
+        inputs = [*expanded(observations), *expanded(model or member or [])]
+        check_outputs([out], inputs)
+        collocated = collocate(
             observations,
             model or [],
             var,
             model_var=model_var,
             member_dim=member_dim,
             member=member or (),
+            in_time=in_time,
+            temperature=temperature,
             land=land,
             model_epoch=model_epoch,
-            progress=counting(report),
-            **choices,
+            progress=show_files_read(show),
             **reading_options(
                 missing, column, units, ignore, date_order, sheet, flag, accept
             ),
         )
-        encoding = departures.encoding
         departures = prepare(
-            departures,
+            collocated,
             max_depth=max_depth,
             min_bottom_depth=min_bottom_depth,
             drop_duplicates=drop_duplicates,
@@ -149,15 +210,23 @@ def collocate_command(
             keep=keep,
         )
         write(departures, out)
-    for note in departures.attrs["notes"].splitlines():
-        typer.echo(f"warning: {printable(note)}", err=True)
-    print_reading(encoding)
-    used, lost = departures["status"] == 0, describe_dropped(departures["status"])
-    typer.echo(f"{int(used.sum()):,} observations used{', ' * bool(lost)}{lost}")
-    difference = (departures["observed"] - departures["background"]).values[used]
-    size = departures.sizes.get("member")
-    typer.echo(
-        f"Observed minus {f'the mean of {size} members' if size else 'the run'}: mean "
-        f"{difference.mean():+.3g}, standard deviation {difference.std():.3g}"
+    print_warnings(departures.attrs["notes"].splitlines())
+    print_reading(collocated.encoding)
+    _print_summary(departures)
+    print_written([out], "departures")
+
+
+def _print_summary(departures: "xarray.Dataset") -> None:
+    """Say how many observations were compared, and how far they lie from the model."""
+    from jaxobs._status import Status, count_dropped
+
+    is_used = departures["status"].values == Status.USED
+    differences = (departures["observed"] - departures["background"]).values[is_used]
+    member_count = departures.sizes.get("member")
+    model = f"the mean of {member_count} members" if member_count else "the run"
+    typer.echo(f"Compared {differences.size:,} observations with {model}.")
+    print_left_out(count_dropped(departures["status"]))
+    print_paragraph(
+        f"Observed minus modelled has a mean of {differences.mean():+.3g} and a",
+        f"standard deviation of {differences.std():.3g}.",
     )
-    typer.echo(f"Wrote {out}.")

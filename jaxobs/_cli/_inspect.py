@@ -1,12 +1,14 @@
-"""`jaxobs inspect`."""
+"""The command `jaxobs inspect`."""
 
 import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
+from jaxobs._cli._help import options_under
+from jaxobs._cli._printing import print_table, print_warnings, printable
 from jaxobs._cli._reading import (
     Accept,
     Column,
@@ -18,20 +20,23 @@ from jaxobs._cli._reading import (
     Units,
     reading_options,
 )
-from jaxobs._cli._running import plain_errors, print_columns, printable
+from jaxobs._cli._running import plain_errors
+
+EXAMPLE = "jaxobs inspect bottles.csv --var salinity"
+
+_input = options_under("Input")
+_output = options_under("Output")
 
 
-def inspect_command(
+def command(
     file: Annotated[
         Path, Argument(metavar="FILE", help="Any file of observations or departures.")
     ],
     var: Annotated[
         str | None,
-        Option(metavar="NAME", help="The variable whose values and flags to show."),
+        _input("NAME", "The variable whose values and quality flags to show."),
     ] = None,
-    as_json: Annotated[
-        bool, Option("--json", help="Print the result as JSON.")
-    ] = False,
+    as_json: Annotated[bool, _output("--json", "Print the summary as JSON.")] = False,
     missing: Missing = None,
     column: Column = None,
     units: Units = None,
@@ -41,17 +46,20 @@ def inspect_command(
     flag: Flag = None,
     accept: Accept = None,
 ) -> None:
-    """Show how a file is understood: its columns, units, ranges and flags."""
+    """Show how a file is understood.
+
+    It prints which column became what, with its units and range, and what the quality
+    flags reject. The other commands read the file in the same way.
+    """
     with plain_errors():
         from jaxobs.io._inspect import inspect_file
         from jaxobs.io._standard import ReadingOptions
 
-        given = reading_options(
+        options = reading_options(
             missing, column, units, ignore, date_order, sheet, flag, accept
         )
-        summary = inspect_file(file, var, ReadingOptions(**given))
-    for note in summary["notes"]:
-        typer.echo(f"warning: {printable(note)}", err=True)
+        summary = inspect_file(file, var, ReadingOptions(**options))
+    print_warnings(summary["notes"])
     if as_json:
         typer.echo(json.dumps(summary, allow_nan=False))
     else:
@@ -59,6 +67,7 @@ def inspect_command(
 
 
 def _print_summary(summary: dict[str, Any]) -> None:
+    """Print the count of rows, a table of the columns, and a line for each flag."""
     from jaxobs.io._standard import (
         describe_counts,
         describe_range,
@@ -66,17 +75,19 @@ def _print_summary(summary: dict[str, Any]) -> None:
         listed,
     )
 
-    typer.echo(printable(describe_rows(summary["source"], summary | {"flags": {}})))
+    without_flags = summary | {"flags": {}}  # They have lines of their own below.
+    typer.echo(printable(describe_rows(summary["source"], without_flags)))
     rows = [["", "from", "units", "range", "missing"]]
     for name, column in summary["columns"].items():
         missing = f"{column['missing']:,}" if column["missing"] else ""
         cells = column["source"], column["units"] or "", describe_range(column), missing
         rows.append([name, *map(printable, cells)])
     typer.echo()
-    print_columns(list(zip(*rows, strict=True)))
+    print_table(rows)
     typer.echo()
     for name, flags in summary["flags"].items():
-        counts, good = describe_counts(flags["counts"]), ", ".join(flags["good"])
+        counts = describe_counts(flags["counts"])
+        good = ", ".join(flags["good"])
         typer.echo(
             printable(f"The flag {name} has {counts}. Of its codes, {good} pass.")
         )

@@ -1,68 +1,76 @@
 """The options of every command that reads observations."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxobs._cli._panels import panel
-from jaxobs._cli._running import assignments, printable
+from jaxobs._cli._help import options_under
+from jaxobs._cli._parsing import parse_assignments
+from jaxobs._cli._printing import printable
 
-_reading = panel("Reading")
+_reading = options_under("Settling a doubt about a file")
 
 Missing = Annotated[
     list[str] | None,
     _reading(
-        "A number or a word that means missing. May be repeated.", metavar="VALUE"
+        "VALUE",
+        "A number or a word that stands for a missing value, as in --missing=-999. "
+        "It may be repeated.",
     ),
 ]
 Column = Annotated[
     list[str] | None,
     _reading(
-        "The file's name for one of ours, as depth=Tiefe. May be repeated.",
-        metavar="OURS=ITS",
+        "ROLE=NAME",
+        "The column that plays a role, as in depth=Tiefe. It may be repeated.",
     ),
 ]
 Units = Annotated[
     list[str] | None,
     _reading(
-        "A column's units, as pressure=dbar or time=UTC+10. May be repeated.",
-        metavar="COLUMN=UNITS",
+        "COLUMN=UNITS",
+        "The units, format or time zone of a column, as in pressure=dbar or "
+        "time=UTC+10. It may be repeated.",
     ),
 ]
 Ignore = Annotated[
     list[str] | None,
     _reading(
-        "A column that only looks like a position, a time, a depth or a flag. May be "
-        "repeated.",
-        metavar="COLUMN",
+        "COLUMN",
+        "A column that only looks like a position, a time, a depth or a quality flag. "
+        "It may be repeated.",
     ),
 ]
 DateOrder = Annotated[
     Literal["day-first", "month-first", "year-first"] | None,
     _reading(
-        "For dates such as 01/02/24: day-first, month-first or year-first.",
-        metavar="ORDER",
+        "ORDER",
+        "How to read a date such as 01/02/24: day-first, month-first or year-first.",
     ),
 ]
 Sheet = Annotated[
     str | None,
     _reading(
-        "The sheet to read from an .xlsx file. Needed only if several hold a table.",
-        metavar="NAME",
+        "NAME",
+        "The sheet to read from an .xlsx file. It is needed only if several sheets "
+        "hold a table.",
     ),
 ]
 Flag = Annotated[
     str | None,
     _reading(
-        "The variable's quality flags, or none. They are found by default.",
-        metavar="COLUMN",
+        "COLUMN",
+        "The one column that holds the variable's quality flags, or the word none. By "
+        "default the flags are recognised by their names and attributes.",
     ),
 ]
 Accept = Annotated[
     list[str] | None,
     _reading(
-        "A flag that is good, in place of the file's scheme. May be repeated.",
-        metavar="FLAG",
+        "FLAG",
+        "A flag that counts as good, in place of those of the file's scheme. It may be "
+        "repeated.",
     ),
 ]
 
@@ -78,22 +86,33 @@ def reading_options(
     accept: list[str] | None,
 ) -> dict[str, Any]:
     """Turn the words of these options into the arguments that `xr` and `io` take."""
+    columns: dict[str, str | list[str]] = {}
+    for role, names in parse_assignments("--column", column).items():
+        # Only an ensemble has several columns. Elsewhere a comma is part of the name.
+        is_list_of_members = role.endswith("members") and len(names) > 1
+        columns[role] = names if is_list_of_members else ",".join(names)
+    units_by_column = parse_assignments("--units", units)
+    good_flags = [code for word in accept or () for code in word.split(",")]
     return {
         "missing": missing or (),
-        "columns": {
-            ours: its if ours.endswith("members") and its[1:] else ",".join(its)
-            for ours, its in assignments("--column", column).items()
-        },
-        "units": {k: ",".join(x) for k, x in assignments("--units", units).items()},
+        "columns": columns,
+        "units": {name: ",".join(parts) for name, parts in units_by_column.items()},
         "ignore": ignore or (),
         "date_order": date_order,
         "sheet": sheet,
         "flag": flag,
-        "accept": [x for word in accept or () for x in word.split(",")] or None,
+        "accept": good_flags or None,
     }
 
 
-def print_reading(encoding: Any) -> None:
-    """Print the two lines in which a result says how its input was understood."""
-    for line in str(encoding.get("reading", "")).splitlines():
+def print_reading(encoding: Mapping[Any, Any], other_files: int = 0) -> None:
+    """Print the two lines in which a result's `encoding` describes its first input."""
+    lines = str(encoding.get("reading", "")).splitlines()
+    if not lines:
+        return
+    for line in lines:
         typer.echo(printable(line))
+    if other_files:
+        files = "file" if other_files == 1 else "files"
+        typer.echo(f"Read {other_files:,} more {files}.")
+    typer.echo()

@@ -3,16 +3,18 @@
 import gc
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from typing import Any, Protocol
 
 import typer
 
+from jaxobs._cli._printing import printable
+
 
 class Show(Protocol):
-    """Shows a stage of the work, and how many of its steps are done."""
+    """A function that shows a stage of the work, and how many steps of it are done."""
 
     def __call__(
         self, stage: str, done: int | None = None, total: int | None = None, /
@@ -53,56 +55,37 @@ def mention_missing_kernel() -> None:
         typer.echo(f"note: {fault}", err=True)
 
 
-def counting(show: Show) -> Callable[[int, int | None], None]:
-    """Return a function that shows how many files have been read."""
-    return lambda done, total: (
-        show("Compiling") if done == total else show("Reading", done, total)
-    )
+def show_files_read(show: Show) -> Callable[[int, int | None], None]:
+    """Return a workflow's `progress` function, which shows how many files are read."""
+
+    def progress(done: int, total: int | None) -> None:
+        if done == total:
+            show("Compiling")
+        else:
+            show("Reading", done, total)
+
+    return progress
 
 
-def staging(show: Show) -> Callable[[Any], None]:
-    """Return a function that shows each `Stage` that a workflow reports."""
+def show_stages(show: Show) -> Callable[[Any], None]:
+    """Return a workflow's `progress` function, which shows each `Stage` begun."""
     return lambda stage: show(stage.name, stage.done, stage.total)
-
-
-def assignments(option: str, words: list[str] | None) -> dict[str, list[str]]:
-    """Words of the form NAME=VALUE,..., in which a name may come again."""
-    pairs = [word.partition("=") for word in words or ()]
-    if not all(name and value for name, _, value in pairs):
-        raise ValueError(f"{option} takes NAME=VALUE, got {' '.join(words or ())!r}.")
-    found: dict[str, list[str]] = {}
-    for name, _, value in pairs:
-        found.setdefault(name, []).extend(value.split(","))
-    return found
-
-
-def printable(text: str) -> str:
-    """Text from a user's file, without control codes for the terminal to obey."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def print_columns(columns: Sequence[Sequence[str]]) -> None:
-    from rich.cells import cell_len, set_cell_size  # Some characters are twice as wide.
-
-    widths = [max(map(cell_len, column)) for column in columns]
-    for row in zip(*columns, strict=True):
-        cells = (set_cell_size(x, width) for x, width in zip(row, widths, strict=True))
-        typer.echo("  ".join(cells).rstrip())
 
 
 @contextmanager
 def _progress() -> Iterator[Show]:
+    """Give a function that draws a bar on a terminal, or logs each stage elsewhere."""
     from rich import progress
     from rich.console import Console
 
     console = Console(stderr=True)
     if not console.is_terminal:
         # Silent while the input is checked, so that bad input gives a single line.
-        stages = {"Starting", "Reading", "Compiling"}
+        unlogged = {"Starting", "Reading", "Compiling"}
 
         def log(stage: str, *_: int | None) -> None:
-            if stage not in stages:
-                stages.add(stage)
+            if stage not in unlogged:
+                unlogged.add(stage)  # So that each stage is logged once.
                 typer.echo(f"{stage}...", err=True)
 
         yield log
@@ -133,6 +116,7 @@ def quick_compilation_flags() -> str:
 
 
 def _set_up_jax() -> None:
+    """Turn on float64 and the cache of compiled programs, before JAX does any work."""
     # OpenBLAS's threads fight XLA's. It reads this as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("XLA_FLAGS", quick_compilation_flags())

@@ -1,4 +1,4 @@
-"""A result and its figures, on disk."""
+"""Writing a result together with its figures."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -13,15 +13,16 @@ from jaxobs.io._files import check_outputs, written_whole
 _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-def check_names(
+def check_output_names(
     out: Path | None, figures: Iterable[Path | None], inputs: Iterable[Path]
 ) -> None:
-    drawn = [figure for figure in figures if figure]
-    check_outputs([out, *drawn] if out else drawn, inputs)
-    for figure in drawn:
-        if figure.suffix.lower() not in _FIGURE_TYPES:
+    """Raise, before any long work, if the result or a figure could not be written."""
+    figure_paths = [path for path in figures if path]
+    check_outputs([out, *figure_paths] if out else figure_paths, inputs)
+    for path in figure_paths:
+        if path.suffix.lower() not in _FIGURE_TYPES:
             raise ValueError(
-                f"{figure}: a figure's name must end in {', '.join(_FIGURE_TYPES)}."
+                f"{path}: a figure's name must end in {', '.join(_FIGURE_TYPES)}."
             )
 
 
@@ -29,19 +30,23 @@ def save(
     result: xarray.DataTree,
     out: Path | None,
     figures: Mapping[str, Path | None],
-    **options: Any,
+    **map_style: Any,
 ) -> None:
-    """Write all, or none. `figures` are by the names of the functions of `plot`.
+    """Write a result and its figures, or none of them if any fails.
 
-    The `options` go to the first of those functions.
+    Args:
+        result: What a workflow returned.
+        out: Where to write it, if anywhere.
+        figures: Where to draw each figure, by the name of its function in `plot`.
+        map_style: The options of `plot.analysis_map`.
     """
-    with ExitStack() as stack:
-        for drawing, path in figures.items():
+    with ExitStack() as unfinished:
+        for function_name, path in figures.items():
             if path:
                 from jaxobs import plot
 
-                figure = getattr(plot, drawing)(result, **options)
-                figure.savefig(stack.enter_context(written_whole(path)))
-            options = {}
+                options = map_style if function_name == "analysis_map" else {}
+                figure = getattr(plot, function_name)(result, **options)
+                figure.savefig(unfinished.enter_context(written_whole(path)))
         if out:
             write(result, out)

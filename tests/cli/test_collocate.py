@@ -40,7 +40,8 @@ def folder(tmp_path, monkeypatch):
 def test_from_files_to_maps(folder):
     files = " ".join(f"member_{k}.nc" for k in range(4))
     made = jaxobs(f"collocate obs.csv {files} --member member_* --var sst --out d.nc")
-    assert "outside\nObserved minus the mean of 4 members: mean +0.1" in made.stdout
+    assert "with the mean of 4 members" in made.stdout
+    assert "outside.\nObserved minus modelled has a mean of +0.1" in made.stdout
 
     summary = json.loads(jaxobs("diagnose d.nc --by box:20 --json").stdout)
     first = summary["groups"][0]
@@ -48,7 +49,7 @@ def test_from_files_to_maps(folder):
     assert first["karspeck"]["low"] < 4 < first["karspeck"]["high"]
     assert set(summary["dropped"]) == {"outside"}
     printed = jaxobs("diagnose d.nc --by box --out maps.nc --plot maps.png").stdout
-    assert "the boxes' median" in printed
+    assert "80% of the boxes" in printed
     assert xarray.load_dataset("maps.nc").karspeck_variance.units == "(degC)^2"
     assert (folder / "maps.png").exists()
     assert "Karspeck" in jaxobs("diagnose d.nc --plot all.png").stdout

@@ -62,7 +62,8 @@ def test_warnings_go_to_standard_error(folder):
     run = run_map(*GIVEN, "--length", "3")
     assert run.exit_code == 0
     assert "warning: `length` is below" in run.stderr
-    assert "147 observations used, 1 missing, 1 on land, 1 outside" in run.stdout
+    assert "Used 147 observations" in run.stdout
+    assert "Left out 1 missing, 1 on land and 1 outside." in run.stdout
 
 
 @pytest.mark.parametrize(
@@ -145,7 +146,7 @@ def test_places_attributes_and_figures(folder):
 
 def test_one_length_for_each_axis(folder):
     printed = run_map("--anisotropic").stdout
-    assert len(re.findall(r"length [xy] +[\d.]+ km +95% interval", printed)) == 2
+    assert len(re.findall(r"length [xy] +[\d.]+ km +[\d.]+ to [\d.]+", printed)) == 2
 
 
 def test_the_version_names_the_solver_and_the_device():

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
 from jaxobs._cli import app
-from jaxobs._cli._running import _progress, print_columns
+from jaxobs._cli._printing import print_table
+from jaxobs._cli._running import _progress
 from jaxobs.plot._text import plain
 from tests.io.diva_case import SEA, write_case
 
@@ -34,7 +35,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_a_diva_case_equals_an_awkward_workbook_with_its_settings():
-    assert "3 observations used" in jaxobs("map case --out case.nc").stdout
+    assert "Used 3 observations" in jaxobs("map case --out case.nc").stdout
     book = openpyxl.Workbook()
     for sheet in (book.active, book.create_sheet("data")):
         sheet.append(["LON", "LAT", "sst [K]", "noise", "date"])
@@ -87,7 +88,8 @@ def test_flagged_rows_are_kept_and_text_stays_text(folder):
     )
     run = jaxobs(f"map obs.csv {GIVEN} --flag qc --out map.nc --plot map.svg")
     assert r"$x^$ [bold]\x1b[2Jx on 29 sea nodes" in run.stdout
-    assert "2 observations used, 1 rejected" in run.stdout
+    assert "Used 2 observations" in run.stdout
+    assert "Left out 1 rejected." in run.stdout
     # Matplotlib notes each text in a comment; as mathematics, this one would raise.
     assert "$x^$ [bold] [2Jx" in (folder / "map.svg").read_text()
     obs = xarray.load_dataset("map.nc", group="obs")
@@ -119,7 +121,7 @@ def test_progress_shows_markup_and_control_codes_as_text(monkeypatch, capsys):
 
 
 def test_wide_and_long_labels_keep_their_place(capsys):
-    print_columns([["海面", "abcde"], ["1", "2"]])
+    print_table([["海面", "1"], ["abcde", "2"]])
     assert capsys.readouterr().out == "海面   1\nabcde  2\n"
     assert len(plain("a" * 10_000)) == 120
 

@@ -10,7 +10,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxobs import _memory, analysis, covariance, geometry, io, plot, xr
-from jaxobs._cli._map_output import print_summary
+from jaxobs._cli._map_json import print_json
+from jaxobs._cli._map_summary import print_summary
 from jaxobs.geometry import Status
 from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.xr._common._observations import load_observations
@@ -193,13 +194,13 @@ def test_a_season_that_is_sampled_early_is_mapped_at_its_middle():
 def test_the_file_the_summary_and_the_figure(seasons, tmp_path, capsys):
     io.write(seasons, tmp_path / "map.nc")
     assert io.read_departures(tmp_path / "map.nc").depth.max() == 300
-    print_summary(seasons, as_json=True)
+    print_json(seasons)
     groups = json.loads(capsys.readouterr().out)["groups"]
     assert (groups[1]["key"], groups[1]["count"]) == (
         {"season": "DJF", "depth": 50},
         140,
     )
-    print_summary(seasons, as_json=False)
+    print_summary(seasons)
     assert "With each cruise withheld" in capsys.readouterr().out
     titles = {axes.get_title("left") for axes in plot.analysis_map(seasons).axes}
     assert {"season JJA, 50 m", "Error, season JJA, 50 m"} <= titles

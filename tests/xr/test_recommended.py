@@ -351,7 +351,7 @@ def test_triple_collocation_of_a_table_by_any_key(tmp_path):
         < 0.36
         < south["model"]["recommended"]["high"]
     )
-    assert "3,990 observations used" in runner.invoke(app, command).stdout
+    assert "Used 3,990 observations" in runner.invoke(app, command).stdout
 
     dataset = table.rename(columns={"lon": "longitude", "lat": "latitude"})
     maps = xr.diagnose(dataset.rename_axis("obs").to_xarray(), triple=names, by="box")
@@ -367,7 +367,7 @@ def test_a_constant_series_is_named_as_the_reason_for_no_estimate(tmp_path):
     table = pandas.DataFrame({"a": DEPARTURES[:50], "b": DEPARTURES[50:100], "c": 1.0})
     table.to_csv(path := tmp_path / "three.csv", index=False)
     run = CliRunner().invoke(app, ["diagnose", str(path), "--triple", "a,b,c"])
-    assert "\n50 observations used" in run.stdout
+    assert "\nUsed 50 observations" in run.stdout
     assert "three series that vary" in run.stderr
 
 

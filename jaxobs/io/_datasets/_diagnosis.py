@@ -37,22 +37,30 @@ BASES = {
     "triple_collocation": "triple collocation, which takes the three errors as "
     "uncorrelated with each other and with the signal",
 }
+_MOST_NAMED = 2  # A sentence counts any more groups than this.
 
 
 def describe_bases(groups: xarray.Dataset) -> list[str]:
     """Return a sentence for each thing that the groups' recommended errors rest on."""
     if "recommended_basis" not in groups:
         return []
-    counts = np.bincount(
-        groups["recommended_basis"].values.ravel(), minlength=len(BASES)
-    )
-    used = [(n, x) for n, x in zip(counts, BASES.values(), strict=True) if n and x]
-    if len(used) == 1:
-        return [f"The recommended error is {used[0][1]}."]
-    return [
-        f"In {count:,} of the groups, the recommended error is {words}."
-        for count, words in used
-    ]
+    basis_numbers = groups["recommended_basis"].values.ravel()
+    members = {
+        words: np.flatnonzero(basis_numbers == number)
+        for number, words in enumerate(BASES.values())
+        if words and number in basis_numbers
+    }
+    if len(members) == 1:
+        return [f"The recommended error is {words}." for words in members]
+    sentences = []
+    for words, indices in members.items():
+        if "group" in groups.dims and indices.size <= _MOST_NAMED:
+            keys = [key_at(groups, index) for index in indices.tolist()]
+            subject = " and ".join(map(label, keys))
+        else:
+            subject = f"{indices.size:,} of the groups"
+        sentences.append(f"For {subject}, the recommended error is {words}.")
+    return sentences
 
 
 def key_at(result: xarray.Dataset, index: int) -> dict[str, Any]:

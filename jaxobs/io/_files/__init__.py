@@ -1,6 +1,11 @@
 """Files as bytes and as netCDF variables, and files that are written whole."""
 
-from jaxobs.io._files._atomic import check_outputs, interrupt_deferred, written_whole
+from jaxobs.io._files._atomic import (
+    check_outputs,
+    interrupt_deferred,
+    scratch_folder,
+    written_whole,
+)
 from jaxobs.io._files._fortran import RecordError, as_record, length_marker, read_record
 from jaxobs.io._files._gzip import head_of, unzipped
 from jaxobs.io._files._netcdf import (
@@ -46,6 +51,7 @@ __all__ = [
     "read_netcdf",
     "read_record",
     "required",
+    "scratch_folder",
     "unzipped",
     "written_whole",
 ]

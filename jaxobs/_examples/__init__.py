@@ -7,7 +7,7 @@ from jaxobs.io._files import scratch_folder
 
 CONTENTS = {
     "stations.csv": "salinity, chlorophyll and nitrate at the surface",
-    "bottles.csv": "temperature and salinity profiles from 24 cruises",
+    "bottles.csv": "temperature and salinity profiles from 36 cruises",
     "logbook.csv": "a few stations, typed as in a ship's log",
     "places.csv": "three places at which to read a map",
     "drifters.csv": "surface velocities",
@@ -46,7 +46,7 @@ def _write_files(folder: Path) -> None:
         "profiles.csv": _model_runs.profiles(),
     }
     for name, table in tables.items():
-        rows = table.round(4).to_csv(index=False, lineterminator="\n")
+        rows = table.to_csv(index=False, float_format="%.4f", lineterminator="\n")
         (folder / name).write_text(f"# These data are simulated.\n{rows}", "utf-8")
     (folder / "logbook.csv").write_text(_surveys.LOGBOOK, "utf-8")
     _ocean.bathymetry().to_netcdf(folder / "bathymetry.nc")

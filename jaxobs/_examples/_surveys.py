@@ -51,15 +51,15 @@ def stations(count: int = 300) -> pandas.DataFrame:
     )
 
 
-def bottles(stations_per_cruise: int = 25) -> pandas.DataFrame:
-    """Return the profiles of a cruise in each month of 2022 and 2023.
+def bottles(stations_per_cruise: int = 20) -> pandas.DataFrame:
+    """Return the profiles of a cruise in each month from 2022 to 2024.
 
     Temperature has a noise of 0.15 °C, and each cruise an offset of 0.1 °C. Salinity is
     measured at one station in five.
     """
     rng = np.random.default_rng(1)
     cruises = []
-    for month in pandas.date_range("2022-01", "2023-12", freq="MS"):
+    for month in pandas.date_range("2022-01", "2024-12", freq="MS"):
         lon, lat = random_places(rng, stations_per_cruise, least_depth=300)
         days = np.sort(rng.integers(0, 28, stations_per_cruise))
         casts = {

@@ -1,4 +1,12 @@
-"""Checks that the core makes of its arguments."""
+"""Conversions and checks that the core applies to its arguments.
+
+A value is *traced* inside `jit`, `vmap` or `grad`, where its shape is known but its
+numbers may not be. Otherwise it is *known*. A bad shape always raises an error. A bad
+value raises an error if it is known, and makes the result NaN if it is traced.
+
+Outside `jit`, every JAX operation compiles a small program. Several functions here
+avoid that cost by working in NumPy whenever the values are known.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -19,18 +27,20 @@ def as_array(value: Any, dtype: Any = None) -> Array:
     if isinstance(value, jax.Array):
         return value if dtype is None else jnp.asarray(value, dtype)
     value = unmasked(value.todense() if is_sparse(value) else value)
-    plain = isinstance(value, np.ndarray | np.number | float | int)
-    if not plain or np.result_type(value).kind not in "biuf":
+    is_on_host = isinstance(value, np.ndarray | np.number | float | int)
+    if not is_on_host or np.result_type(value).kind not in "biuf":
         return jnp.asarray(value, dtype)
     if dtype is None and type(value) in (float, int):
-        return jax.device_put(value)  # Its type stays weak.
+        # A Python number stays weakly typed, so that it does not promote float32 data.
+        return jax.device_put(value)
     return jax.device_put(np.array(value, dtype))
 
 
 def unmasked(value: Any) -> Any:
-    """Return the value with NaN wherever it is masked, or False if it holds truths.
+    """Replace the masked entries of an array by NaN, or by False if it is boolean.
 
-    NumPy and JAX would drop the mask, and take the fill value for a datum.
+    NumPy and JAX would drop the mask, and take the fill value for a datum. The items of
+    a list or a tuple are treated one by one.
     """
     if type(value) in (list, tuple):
         return type(value)(map(unmasked, value))
@@ -40,49 +50,58 @@ def unmasked(value: Any) -> Any:
     if not np.ma.is_masked(array):
         return np.asarray(array)
     kind = array.dtype.kind
-    dtype = array.dtype if kind in "bf" else float if kind in "iu" else object
-    return np.ma.filled(array.astype(dtype), False if kind == "b" else np.nan)
+    if kind == "b":
+        return np.ma.filled(array, False)
+    if kind != "f":  # Convert to a type that can hold NaN.
+        array = array.astype(float if kind in "iu" else object)
+    return np.ma.filled(array, np.nan)
 
 
 def is_sparse(value: Any) -> bool:
-    """Return whether it is a sparse matrix of SciPy's or JAX's, importing neither."""
+    """Return whether `value` is a SciPy or JAX sparse matrix, importing neither."""
     return type(value).__module__.startswith(
         ("scipy.sparse", "jax.experimental.sparse")
     )
 
 
 def as_floats(value: Any) -> Array:
-    """Return `value` as an array of floats, in its own precision if it has one."""
+    """Return `value` as an array of floats. Floats keep their precision."""
     array = as_array(value)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
 
 
 def as_coordinates(*positions: Any) -> list[Array]:
-    """Return sets of positions as floats, with their differences kept.
+    """Return sets of positions as floats, without losing the distances between them.
 
-    Times in Unix seconds or Julian days would lose them in float32. So if the positions
-    are to be rounded, the least of the first set is taken from all of them beforehand.
+    Times in Unix seconds or Julian days are too large for float32 to tell apart. So if
+    the positions are about to be rounded to float32, the smallest value of the first
+    set is first subtracted from every set.
     """
     if is_traced(positions) or jax.dtypes.canonicalize_dtype(float) == np.float64:
-        return list(map(as_floats, positions))
+        return [as_floats(x) for x in positions]
     arrays = [np.asarray(unmasked(x)) for x in positions]
-    if any(x.dtype == np.float32 for x in arrays):  # `is_resolved` must see their size.
-        return list(map(as_floats, arrays))
+    if any(x.dtype == np.float32 for x in arrays):
+        # They are already rounded, and shifting them would hide that from
+        # `is_resolved`.
+        return [as_floats(x) for x in arrays]
     first = arrays[0].astype(float)
     origin = np.min(first, axis=0, where=np.isfinite(first), initial=np.inf)
-    return [as_floats(x - np.where(np.isfinite(origin), origin, 0)) for x in arrays]
+    origin = np.where(np.isfinite(origin), origin, 0)
+    return [as_floats(x - origin) for x in arrays]
 
 
 def is_resolved(coordinates: Array, length: Any) -> Array:
-    """Return whether rounding moves the coordinates by a small part of a length."""
+    """Return whether rounding moves every coordinate by at most 0.4% of `length`."""
     coordinates, length = on_host((coordinates, length))
     rounding = float(jnp.finfo(coordinates.dtype).eps) * abs(coordinates)
-    # What is not finite, or not positive, fails checks of its own.
-    return ~((rounding > 4e-3 * length) & (rounding < np.inf) & (length > 0)).any()
+    # Infinite coordinates and lengths that are not positive are refused by other
+    # checks.
+    is_too_coarse = (rounding > 4e-3 * length) & (rounding < np.inf) & (length > 0)
+    return ~is_too_coarse.any()
 
 
 def too_coarse(name: str, length: str) -> str:
-    """Return the message for when `is_resolved` fails."""
+    """Return the message for a failure of `is_resolved`, given the arguments' names."""
     return (
         f"The precision is too low to hold `{name}` to a small part of `{length}`. "
         "Subtract an origin before anything rounds them to float32, or use float64."
@@ -124,6 +143,7 @@ def shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def number_or_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Return `value` as floats, which must be one number or have that `shape`."""
     array = as_floats(value)
     if array.shape not in ((), shape):
         raise ValueError(
@@ -133,6 +153,7 @@ def number_or_shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def is_traced(*values: Any) -> bool:
+    """Return whether any array in these pytrees is traced, as under `jit`."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
 
 
@@ -142,34 +163,39 @@ def is_staged() -> bool:
 
 
 def known_false(condition: Any) -> bool:
-    """Return whether `condition` fails, which is not known if it is traced."""
+    """Return whether `condition` is known to fail anywhere, which no traced one is."""
     return not is_traced(condition) and not np.asarray(condition).all()
 
 
 def require(checks: Mapping[str, Any]) -> None:
-    """Raise the message of the first condition that is known to fail."""
+    """Raise `ValueError` for the first of the `checks` that is known to fail.
+
+    `checks` maps each error message to the condition that must hold.
+    """
     for message, holds in checks.items():
         if known_false(holds):
             raise ValueError(message)
 
 
 def nan_unless(valid: Any, result: Any, *parameters: Any) -> Any:
-    """Return the `result`, whose floats and their derivatives are NaN unless `valid`.
+    """Return `result`, with its floats and their derivatives NaN unless `valid`.
 
-    A `where` would give a derivative of zero, which an optimiser takes for convergence.
-    The `parameters` get their NaN even if the result was computed from safe stand-ins.
+    A plain `where` would give a derivative of zero, which an optimiser takes for
+    convergence. The derivatives with respect to `parameters` become NaN too, even if
+    the result was computed from safe substitutes and so does not depend on them.
     """
-    factor = jnp.where(valid, 1.0, jnp.nan)
+    one_or_nan = jnp.where(valid, 1.0, jnp.nan)
     traced = [x for x in jax.tree.leaves(parameters) if is_traced(x) and _is_float(x)]
-    link = jnp.where(valid, 0, factor * sum(x.sum() for x in traced))
+    # Adding this term makes an invalid result depend on every traced parameter.
+    zero_or_nan = jnp.where(valid, 0, one_or_nan * sum(x.sum() for x in traced))
 
-    def spoilt(x: Any) -> Any:
-        if not _is_float(x):
-            return x
-        x = x * factor.astype(x.dtype)
-        return x + link.astype(x.dtype) if traced else x
+    def mark(leaf: Any) -> Any:
+        if not _is_float(leaf):
+            return leaf
+        leaf = leaf * one_or_nan.astype(leaf.dtype)
+        return leaf + zero_or_nan.astype(leaf.dtype) if traced else leaf
 
-    return jax.tree.map(spoilt, result)
+    return jax.tree.map(mark, result)
 
 
 def _is_float(value: Any) -> bool:
@@ -187,30 +213,37 @@ def with_closure(function: Callable[..., Any], *example: Any) -> Partial:
     A rule for a derivative can then reach them. The function must be called with
     arguments of the same shapes and types as the `example`.
     """
-    # JAX keeps the trace of a function that it has seen, along with its closure.
-    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
-    closed, result = trace(*example)
-    if not is_traced(closed.consts):
+    # JAX would reuse its earlier trace of this function, with a stale closure. A new
+    # lambda makes it trace again.
+    trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
+    closed_jaxpr, result_shapes = trace(*example)
+    if not is_traced(closed_jaxpr.consts):
         return Partial(function)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(result)
+    jaxpr = closed_jaxpr.jaxpr
+    result_structure = jax.tree.structure(result_shapes)
 
-    def evaluate(constants: list[Array], *given: Any) -> Any:
-        return structure.unflatten(
-            eval_jaxpr(jaxpr, constants, *jax.tree.leaves(given))
-        )
+    def evaluate(constants: list[Array], *arguments: Any) -> Any:
+        results = eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        return result_structure.unflatten(results)
 
-    return Partial(evaluate, closed.consts)
+    return Partial(evaluate, closed_jaxpr.consts)
 
 
 def checked_key(key: Any) -> Array:
-    """A JAX key, of the new kind or the old. A seed is the usual mistake."""
+    """Return `key` if it is one JAX random key, typed or raw, and raise otherwise.
+
+    The usual mistake is to pass a seed.
+    """
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and (
-        (jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0)
-        or (dtype == np.uint32 and key.ndim == 1)
-    ):
-        return key
-    given = repr(key) if dtype is None else f"{dtype} of shape {np.shape(key)}"
+    if dtype is None:
+        received = repr(key)
+    else:
+        is_typed_key = jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.ndim == 0
+        is_raw_key = dtype == np.uint32 and key.ndim == 1
+        if is_typed_key or is_raw_key:
+            return key
+        received = f"{dtype} of shape {np.shape(key)}"
     raise TypeError(
-        f"`key` must be one JAX random key, such as `jax.random.key(0)`; got {given}."
+        "`key` must be one JAX random key, such as `jax.random.key(0)`; "
+        f"got {received}."
     )

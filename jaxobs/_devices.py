@@ -1,4 +1,8 @@
-"""Fitting batches to the devices: their size, and their division over a mesh."""
+"""Choosing the size of a batch of work, and dividing it among several devices.
+
+The devices are those of the mesh that the caller has set with `jax.set_mesh`. With no
+mesh, the work is not divided.
+"""
 
 import math
 import warnings
@@ -14,12 +18,16 @@ from jaxtyping import Array
 
 
 def widened(size: int, factor: int) -> int:
-    """A `size` that suits a CPU's cache; or for an accelerator, `factor` times it."""
+    """Return `size` on a CPU, whose cache it suits, and `factor` times it elsewhere."""
     return size if jax.default_backend() == "cpu" else size * factor
 
 
 def device_count() -> int:
-    """Along the mesh's `Auto` axes. `Explicit` and `Manual` ones are the caller's."""
+    """Return the number of devices among which work is divided.
+
+    Only the mesh's `Auto` axes count. Its `Explicit` and `Manual` axes are left for the
+    caller to use.
+    """
     mesh = get_abstract_mesh()
     if mesh.size > 1 and mesh.are_all_axes_explicit:
         warnings.warn(
@@ -37,70 +45,93 @@ def divided(
     axes: Sequence[int | None] | None = None,
     out_axis: int = 0,
 ) -> Any:
-    """`function(*arguments)`, with each device taking a slice of the batch.
+    """Return `function(*arguments)`, with each device taking a slice of the batch.
 
-    The batch lies along each argument's entry in `axes`, by default its first axis,
-    and along the results' `out_axis`. None gives every device the whole argument.
+    The function must treat the items of the batch independently. It must hold its other
+    arrays as a pytree, such as an `eqx.Partial`, because `shard_map` mishandles
+    closures.
 
-    The function must treat each part of the batch on its own. It must hold its other
-    arrays as a pytree, such as an `eqx.Partial`: `shard_map` mishandles closures.
+    Args:
+        function: The work to do on a batch.
+        *arguments: Its arrays.
+        axes: The batch axis of each argument, by default its first. None gives every
+            device the whole of that argument.
+        out_axis: The batch axis of every result.
     """
     if (devices := device_count()) == 1:
         return function(*arguments)
     axes = axes or [0] * len(arguments)
-    size = next(
-        x.shape[k] for x, k in zip(arguments, axes, strict=True) if k is not None
+    batch_size = next(
+        argument.shape[axis]
+        for argument, axis in zip(arguments, axes, strict=True)
+        if axis is not None
     )
-    arrays, rest = eqx.partition(function, lambda x: isinstance(x, jax.Array))
+    held_arrays, static_part = eqx.partition(
+        function, lambda x: isinstance(x, jax.Array)
+    )
 
-    def filled(x: Array, axis: int | None) -> Array:
-        if axis is None or not size % devices:
-            return x
-        # With copies of the last, since zeros might give NaN gradients.
-        rows = jnp.minimum(jnp.arange(size + -size % devices), size - 1)
-        return jnp.take(x, rows, axis)
+    def pad_batch(argument: Array, axis: int | None) -> Array:
+        """Lengthen the batch to a multiple of the number of devices."""
+        padding = -batch_size % devices
+        if axis is None or padding == 0:
+            return argument
+        # Repeat the last item, since zeros might give NaN gradients.
+        items = jnp.minimum(jnp.arange(batch_size + padding), batch_size - 1)
+        return jnp.take(argument, items, axis)
+
+    def run_on_slice(held_arrays: Any, *slices: Array) -> Any:
+        return eqx.combine(held_arrays, static_part)(*slices)
 
     # Left to itself, the compiler would repeat our loops on every device.
-    on_each = jax.shard_map(
-        lambda arrays, *own: eqx.combine(arrays, rest)(*own),
-        in_specs=tuple(map(_cut, [None, *axes])),
-        out_specs=_cut(out_axis),
+    run_on_devices = jax.shard_map(
+        run_on_slice,
+        in_specs=tuple(_partition_along(axis) for axis in [None, *axes]),
+        out_specs=_partition_along(out_axis),
         axis_names=set(get_abstract_mesh().auto_axes),
         check_vma=False,  # Loops that start from zeros fail that check.
     )
-    found = jax.jit(on_each)(arrays, *map(filled, arguments, axes))
-    return jax.tree.map(lambda x: lax.slice_in_dim(x, 0, size, axis=out_axis), found)
+    results = jax.jit(run_on_devices)(held_arrays, *map(pad_batch, arguments, axes))
+    return jax.tree.map(
+        lambda x: lax.slice_in_dim(x, 0, batch_size, axis=out_axis), results
+    )
 
 
 def divided_sum(loop: Callable, term: Callable[[Array], Any], count: int) -> Any:
-    """`loop(term, count)`, which sums `term` of each index. It must be a pytree too."""
+    """Sum `term(index)` over the indices below `count`, sharing them among devices.
+
+    `loop(term, count)` must compute such a sum on one device. `term` must be a pytree,
+    as `divided` requires of its function.
+    """
     if (devices := device_count()) == 1:
         return loop(term, count)
-    each = math.ceil(count / devices)
+    per_device = math.ceil(count / devices)
 
-    def on_one(term: Callable, first: Array) -> Any:
-        def counted(index: Array) -> Any:
-            index += first[0]
-            found = term(index % count)
-            return jax.tree.map(lambda x: jnp.where(index < count, x, 0), found)
+    def sum_on_device(term: Callable, first_index: Array) -> Any:
+        def term_or_zero(index: Array) -> Any:
+            index += first_index[0]
+            value = term(index % count)
+            return jax.tree.map(lambda x: jnp.where(index < count, x, 0), value)
 
-        return jax.tree.map(lambda x: x[None], loop(counted, each))
+        return jax.tree.map(lambda x: x[None], loop(term_or_zero, per_device))
 
-    firsts = each * jnp.arange(devices, dtype=jnp.int32)
-    sums = divided(eqx.Partial(on_one, term), firsts)
+    first_indices = per_device * jnp.arange(devices, dtype=jnp.int32)
+    sums = divided(eqx.Partial(sum_on_device, term), first_indices)
     return jax.tree.map(lambda x: x.sum(axis=0), sums)
 
 
 def placed(batch: Array) -> Array:
-    """Cut along its first axis, so that the compiler divides the work around it.
+    """Spread a batch's first axis over the devices, for the compiler to follow.
 
-    That suits a user's function, which may close over anything.
+    Unlike `divided`, this suits a user's function, which may close over anything.
     """
-    return (
-        batch if device_count() == 1 else lax.with_sharding_constraint(batch, _cut(0))
-    )
+    if device_count() == 1:
+        return batch
+    return lax.with_sharding_constraint(batch, _partition_along(0))
 
 
-def _cut(axis: int | None) -> PartitionSpec:
-    names = get_abstract_mesh().auto_axes
-    return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, names)
+def _partition_along(axis: int | None) -> PartitionSpec:
+    """Return the layout that splits one axis over the devices, or that splits none."""
+    if axis is None:
+        return PartitionSpec()
+    whole_axes = [None] * axis
+    return PartitionSpec(*whole_axes, get_abstract_mesh().auto_axes)

@@ -9,4 +9,5 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def jit(function: Function) -> Function:
+    """Return `jax.jit(function)`, typed as the function itself."""
     return cast(Function, jax.jit(function))

@@ -12,12 +12,15 @@ _NODES_PER_DEGREE = 12
 
 
 def sea_depth(lon: NDArray, lat: NDArray) -> NDArray:
-    """`sea_depth_at` the nodes [lat, lon] of a grid."""
+    """Return the depth of the sea in m on (lat, lon), given a grid's two axes."""
     return sea_depth_at(lon[None], lat[:, None])
 
 
 def sea_depth_at(lon: NDArray, lat: NDArray) -> NDArray:
-    """ETOPO5's nearest depth in m, rounded down to a level; 0 on land."""
+    """Return the depth of the sea in m at some positions, or 0 on land.
+
+    It is that of the nearest node of ETOPO5, rounded down to one of the stored levels.
+    """
     data = _load("bathymetry.npz")
     rows = np.rint((lat + 90) * _NODES_PER_DEGREE).astype(int)
     columns = np.rint(lon * _NODES_PER_DEGREE).astype(int) % (360 * _NODES_PER_DEGREE)
@@ -25,7 +28,10 @@ def sea_depth_at(lon: NDArray, lat: NDArray) -> NDArray:
 
 
 def mediterranean_salinity() -> tuple[NDArray, NDArray, NDArray]:
-    """Longitude, latitude, and annual mean salinity [lat, lon] at 30 m; NaN on land."""
+    """Return longitudes, latitudes and the annual mean salinity at 30 m.
+
+    The salinity is on (lat, lon), and is NaN on land.
+    """
     data = _load("salinity.npz")
     return data["lon"], data["lat"], data["salinity"]
 

@@ -1,15 +1,18 @@
 """The metric of a curvilinear grid, found from its nodes' longitudes and latitudes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from jaxobs.geometry._fold import ends_at_fold
+
 EARTH_RADIUS_KM = 6371.009
-# The norms leave out the terms of a skewed grid, which grow with its angle.
+# Diva's norms leave out the terms of a skewed grid, which grow with its angle.
 _MOST_SKEW_DEGREES = 20.0
-_USUAL_RATIO = 3.0  # The most that a true cell differs from its neighbour in size.
+_MOST_SIZE_RATIO = 3.0  # The most that a true cell differs from its neighbour in size.
 
 
 class Curved(NamedTuple):
@@ -20,22 +23,28 @@ class Curved(NamedTuple):
 
     def points(self) -> NDArray:
         """Return the nodes as unit vectors from the Earth's centre, on (y, x, 3)."""
-        return up_east_north(self.lon, self.lat)[0]
+        return unit_vectors(self.lon, self.lat)
 
     def gaps(self, axis: int, sea: NDArray, *, periodic: bool) -> NDArray:
-        """Return the km from each node to the next. The last repeats, or wraps round.
+        """Return the distance in km from each node to the next along x (0) or y (1).
 
-        Models write any position where there is only land. So a gap that is unlike
-        the nearest one at sea is replaced by that.
+        The last gap of a line wraps round if it is `periodic`, and otherwise repeats
+        the one before. Models may write any position where there is only land, so a gap
+        that is far from the nearest one at `sea` in size is replaced by that one.
         """
-        points, along = self.points(), 1 - axis
-        chords = np.linalg.norm(np.roll(points, -1, along) - points, axis=-1)
+        points = self.points()
+        array_axis = 1 - axis
+        chords = np.linalg.norm(np.roll(points, -1, array_axis) - points, axis=-1)
         gaps = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chords / 2, 1))
         if not periodic:
-            np.moveaxis(gaps, along, 0)[-1] = np.moveaxis(gaps, along, 0)[-2]
-        at_sea = filled(gaps, sea & np.roll(sea, -1, along) & (gaps > 0))
-        is_usual = (gaps < _USUAL_RATIO * at_sea) & (_USUAL_RATIO * gaps > at_sea)
-        return np.where(is_usual, gaps, at_sea)
+            lines = np.moveaxis(gaps, array_axis, 0)  # This is a view of `gaps`.
+            lines[-1] = lines[-2]
+        joins_sea = sea & np.roll(sea, -1, array_axis) & (gaps > 0)
+        sea_gaps = filled(gaps, joins_sea)
+        is_plausible = (gaps < _MOST_SIZE_RATIO * sea_gaps) & (
+            _MOST_SIZE_RATIO * gaps > sea_gaps
+        )
+        return np.where(is_plausible, gaps, sea_gaps)
 
     def directions(self) -> NDArray:
         """Return unit vectors along the grid's x and y, on (axis, y, x, 3)."""
@@ -45,31 +54,28 @@ class Curved(NamedTuple):
         return tangents / np.linalg.norm(tangents, axis=-1, keepdims=True).clip(1e-300)
 
     def goes_round(self) -> bool:
-        """Say whether the last column lies beside the first."""
+        """Return whether the last column lies beside the first, in most rows."""
         points = self.points()
-        gap, step = (
-            np.linalg.norm(points[:, -1] - points[:, k], axis=1) for k in (0, -2)
-        )
-        return points.shape[1] > 4 and bool(np.mean(gap < 1.5 * step) > 0.5)
+        to_first = np.linalg.norm(points[:, -1] - points[:, 0], axis=1)
+        to_previous = np.linalg.norm(points[:, -1] - points[:, -2], axis=1)
+        return points.shape[1] > 4 and bool(np.mean(to_first < 1.5 * to_previous) > 0.5)
 
     def check(self, sea: NDArray) -> None:
         """Raise unless the sea's cells are square-cornered, and clear of any fold."""
         points = self.points()
-        steps = [points[-1] - points[-2], np.gradient(points[-1], axis=0)]
-        to_mirror = np.linalg.norm(points[-1] - points[-1, ::-1], axis=1)
-        is_folded = to_mirror < 3 * np.linalg.norm(steps, axis=2).max(axis=0)
-        if np.mean(is_folded) > 0.8 and sea.shape[1] > 12 and sea[-2:].any():
+        if ends_at_fold(points) and sea[-2:].any():
             raise ValueError(
                 "the sea reaches the grid's tripolar fold, across which the map would "
                 "have a seam. Leave the far north out with `box` (--box -180,180,-90,"
                 "60), and map the Arctic on the automatic grid."
             )
-        if (
-            sea & np.roll(sea, -1, 1) & (points == np.roll(points, -1, 1)).all(-1)
-        ).any():
+        is_repeated = (points == np.roll(points, -1, axis=1)).all(axis=-1)
+        if (is_repeated & sea & np.roll(sea, -1, axis=1)).any():
             raise ValueError("two neighbouring sea nodes have the same position.")
-        inner = ndimage.binary_erosion(sea)
-        sines = np.abs(np.prod(self.directions(), axis=0).sum(axis=-1))[inner]
+        # Beside land, the directions depend on positions that may be wrong.
+        is_offshore = ndimage.binary_erosion(sea)
+        along_x, along_y = self.directions()
+        sines = np.abs((along_x * along_y).sum(axis=-1))[is_offshore]
         skew = np.degrees(np.arcsin(np.quantile(np.r_[0, sines], 0.99).clip(0, 1)))
         if skew > _MOST_SKEW_DEGREES:
             raise ValueError(
@@ -79,23 +85,38 @@ class Curved(NamedTuple):
             )
 
 
+def unit_vectors(lon: Any, lat: Any) -> Any:
+    """Return positions in degrees as unit vectors from the Earth's centre.
+
+    The vectors lie along a new last axis. NumPy input gives a NumPy result.
+    """
+    xp = _array_library(lon)
+    lon = xp.radians(lon)
+    lat = xp.radians(lat)
+    parts = [xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)]
+    return xp.stack(parts, axis=-1)
+
+
 def up_east_north(lon: NDArray, lat: NDArray) -> NDArray:
-    """Return those three unit vectors at some positions, on (3, *position, 3)."""
-    xp = lon.__array_namespace__()
-    lon, lat = lon * (np.pi / 180), lat * (np.pi / 180)
-    cos_lon, sin_lon, cos_lat, sin_lat = (
-        function(x) for x in (lon, lat) for function in (xp.cos, xp.sin)
-    )
-    vectors = [
-        [cos_lat * cos_lon, cos_lat * sin_lon, sin_lat],
-        [-sin_lon, cos_lon, 0 * lon],
-        [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat],
-    ]
-    return xp.stack([xp.stack(parts, axis=-1) for parts in vectors])
+    """Return the unit vectors that point up, east and north, on (3, *position, 3).
+
+    The positions are in degrees. NumPy input gives a NumPy result.
+    """
+    xp = _array_library(lon)
+    up = unit_vectors(lon, lat)
+    lon = xp.radians(lon)
+    lat = xp.radians(lat)
+    east = [-xp.sin(lon), xp.cos(lon), xp.zeros_like(lon)]
+    north = [-xp.sin(lat) * xp.cos(lon), -xp.sin(lat) * xp.sin(lon), xp.cos(lat)]
+    return xp.stack([up, xp.stack(east, axis=-1), xp.stack(north, axis=-1)])
+
+
+def _array_library(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
 def filled(values: NDArray, is_known: NDArray) -> NDArray:
-    """Return the values, with the nearest known one wherever there is none."""
+    """Return the values, with the nearest known one in place of any unknown."""
     if is_known.all() or not is_known.any():
         return values
     nearest = ndimage.distance_transform_edt(

@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jaxobs._linalg import root_or_zero
-from jaxobs.geometry._curved import EARTH_RADIUS_KM
+from jaxobs.geometry._curved import EARTH_RADIUS_KM, unit_vectors
 from jaxobs.geometry._frame import Frame
 
 
 def node_positions(frame: Frame) -> Float[NDArray, "node axis"]:
-    """The coordinates of the flattened grid, as (x, y)."""
+    """Return the coordinates (x, y) of every node of a flattened 1-D or 2-D grid."""
     if len(frame.axes) > 2:
         raise ValueError(
             "This works with distances on a 1-D or 2-D grid, and the grid has 3 axes."
@@ -28,11 +28,12 @@ def node_positions(frame: Frame) -> Float[NDArray, "node axis"]:
 
 
 def on_sphere(positions: Any) -> Any:
-    """Degrees of (lon, lat), as km from the Earth's centre. NumPy stays NumPy."""
-    xp = np if isinstance(positions, np.ndarray) else jnp
-    lon, lat = xp.radians(positions).T
-    unit = [xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)]
-    return EARTH_RADIUS_KM * xp.stack(unit, axis=1)
+    """Return rows of (lon, lat) in degrees as vectors in km from the Earth's centre.
+
+    NumPy input gives a NumPy result.
+    """
+    lon, lat = positions.T
+    return EARTH_RADIUS_KM * unit_vectors(lon, lat)
 
 
 def in_lengths(
@@ -42,24 +43,33 @@ def in_lengths(
     *,
     spherical: bool,
 ) -> Float[Array, "point dimension"]:
-    """Points in a flat space whose unit is the length. A sphere takes the first."""
+    """Return the points in a flat space where distance is counted in lengths.
+
+    Each axis is divided by its own length, and a periodic axis is rolled into a circle,
+    which takes two dimensions. A sphere takes three, and uses only the first length.
+    """
     if spherical:
         return on_sphere(positions) / lengths[0]
     columns = []
-    for along, length, period in zip(positions.T, lengths, periods, strict=True):
+    for coordinate, length, period in zip(positions.T, lengths, periods, strict=True):
         if period is None:
-            columns.append(along / length)
+            columns.append(coordinate / length)
         else:
             radius = period / (2 * math.pi)
-            turns = jnp.cos(along / radius), jnp.sin(along / radius)
-            columns += [radius / length * turn for turn in turns]
+            angle = coordinate / radius
+            columns.append(radius / length * jnp.cos(angle))
+            columns.append(radius / length * jnp.sin(angle))
     return jnp.stack(columns, axis=1)
 
 
 def separation(
     frame: Frame, a: Float[Array, "*point axis"], b: Float[Array, "*point axis"]
 ) -> list[Array]:
-    """The chord between positions that broadcast, split into its parts along (x, y)."""
+    """Return the chord between positions `a` and `b`, as its parts along x and y.
+
+    The squares of the parts add up to that of the chord. `a` and `b` are broadcast
+    against each other.
+    """
     a, b = jnp.broadcast_arrays(a, b)
     parts = [a[..., axis] - b[..., axis] for axis in range(len(frame.axes))]
     if frame.spherical:
@@ -73,7 +83,10 @@ def separation(
 
 
 def distance(a: Float[Array, "*point axis"], b: Float[Array, "*point axis"]) -> Array:
-    """Between points that broadcast. Its gradient is zero where they coincide."""
+    """Return the distance between points `a` and `b`, which are broadcast together.
+
+    Its gradient is zero, and not NaN, where they coincide.
+    """
     a, b = jnp.broadcast_arrays(a, b)
     squares = [(a[..., axis] - b[..., axis]) ** 2 for axis in range(a.shape[-1])]
     return root_or_zero(sum(squares[1:], squares[0]))

@@ -16,15 +16,24 @@ from jaxobs.geometry._interpolation import Interpolation, interpolate
 
 
 class Grid(eqx.Module):
-    """A grid whose `mask` is true at sea.
+    """A grid of one to three axes, with a mask that is true at sea.
 
-    Fields are indexed [y, x], or [depth, y, x]. Build one with `Grid.cartesian`,
-    `Grid.spherical` or `Grid.curvilinear`, outside `jit`. Axes may be unevenly spaced,
-    and may ascend or descend.
+    Build one with `Grid.cartesian`, `Grid.spherical` or `Grid.curvilinear`, outside
+    `jit`. Axes may be unevenly spaced, and may ascend or descend. They are listed as
+    (x, y, z), whereas fields are indexed `[y, x]` or `[z, y, x]`.
 
-    >>> grid = Grid.cartesian([0.0, 1.0, 2.0], [0.0, 10.0])
-    >>> grid.shape
-    (2, 3)
+    Attributes:
+        mask: A field that is true at sea and false on land.
+        axes: The coordinates, as (x, y, z) or (lon, lat, depth).
+        shape: The shape of a field: (x,), (y, x) or (z, y, x).
+
+    Examples:
+        >>> from jaxobs import geometry
+        >>> grid = geometry.Grid.cartesian(x=[0.0, 1.0, 2.0], y=[0.0, 10.0])
+        >>> grid.shape
+        (2, 3)
+        >>> grid.restrict([[1, 1, 0], [1, 0, 0]]).mask.tolist()
+        [[True, True, False], [True, False, False]]
     """
 
     mask: Bool[Array, "*grid"]
@@ -40,27 +49,42 @@ class Grid(eqx.Module):
         mask: ArrayLike | None = None,
         periodic: Sequence[bool] | bool = False,
     ) -> "Grid":
-        """A line, a plane or a volume, in any units of length.
+        """Build a line, a plane or a volume, in any units of length.
 
-        `periodic` is one flag for all axes, or one for each, x first. On a periodic
-        axis the first node follows the last, at the spacing of the last two.
+        Args:
+            x: The nodes' coordinates along the first axis, strictly ascending or
+                descending.
+            y: Those along the second axis, for a plane or a volume.
+            z: Those along the third axis, for a volume.
+            mask: A field that is true (or 1) at sea and false (or 0) on land. By
+                default every node is sea.
+            periodic: Whether the axes wrap round: one flag for all, or one for each, x
+                first. On a periodic axis the first node follows the last, at the
+                spacing of the last two.
+
+        Returns:
+            The grid.
         """
         if y is None and z is not None:
             raise ValueError("`z` needs `y`. For a section, give its depths as `y`.")
-        given = {"x": x, "y": y, "z": z}
-        axes = tuple(_axis(name, v) for name, v in given.items() if v is not None)
+        axes = tuple(
+            _checked_axis(name, values)
+            for name, values in {"x": x, "y": y, "z": z}.items()
+            if values is not None
+        )
         if np.shape(periodic) not in ((), (len(axes),)):
             raise ValueError(
                 f"`periodic` needs one flag, or one for each of {len(axes)} axes, "
                 f"got {periodic!r}."
             )
+        is_periodic = np.broadcast_to(periodic, len(axes))
         periods = tuple(
-            float(abs(2 * axis[-1] - axis[-2] - axis[0])) if wraps else None
-            for axis, wraps in zip(
-                axes, np.broadcast_to(periodic, len(axes)), strict=True
-            )
+            _period_of(axis) if wraps else None
+            for axis, wraps in zip(axes, is_periodic, strict=True)
         )
-        return cls._from(Frame(axes, periods, _footprint(mask, axes), spherical=False))
+        return cls._from(
+            Frame(axes, periods, _checked_mask(mask, axes), spherical=False)
+        )
 
     @classmethod
     def spherical(
@@ -71,22 +95,30 @@ class Grid(eqx.Module):
         *,
         mask: ArrayLike | None = None,
     ) -> "Grid":
-        """Longitudes and latitudes in degrees. Lengths on this grid are in km.
+        """Build a grid of longitudes and latitudes, on which lengths are in km.
 
-        Vertical lengths are in the units of `depth`.
+        Args:
+            lon: The longitudes in degrees. They may follow any convention and may cross
+                the date line. The axis is periodic if it spans the globe.
+            lat: The latitudes in degrees. Nodes on a pole have no area, and count as
+                land.
+            depth: The levels of a volume. Vertical lengths are in the same units.
+            mask: A field that is true (or 1) at sea and false (or 0) on land. By
+                default every node is sea.
 
-        Longitude may follow any convention and may cross the date line. It is
-        periodic if it spans the globe. Nodes on a pole have no area and count as land.
+        Returns:
+            The grid.
         """
-        axes = (_axis("lon", lon, period=360), _axis("lat", lat))
-        axes += () if depth is None else (_axis("depth", depth),)
+        axes = (_checked_axis("lon", lon, period=360), _checked_axis("lat", lat))
+        if depth is not None:
+            axes += (_checked_axis("depth", depth),)
         if np.abs(axes[1]).max() > 90 + 1e-4:
             raise ValueError(
                 f"`lat` must lie between -90 and 90, got {axes[1].min():g} to "
                 f"{axes[1].max():g}. Are longitude and latitude swapped?"
             )
         gaps = np.abs(np.diff(axes[0]))
-        seam = 360 - gaps.sum()
+        seam = 360 - gaps.sum()  # The gap from the last meridian round to the first.
         if seam < 0.01 * gaps.min():
             raise ValueError(
                 f"`lon` runs from {axes[0][0]:g} to {axes[0][-1]:g}, so it holds a "
@@ -95,7 +127,7 @@ class Grid(eqx.Module):
         period = 360.0 if seam < 1.5 * max(gaps[0], gaps[-1]) else None
         periods = (period, None, None)[: len(axes)]
         off_pole = np.abs(axes[1])[:, None] < 90 - 1e-4
-        footprint = _footprint(mask, axes) & off_pole
+        footprint = _checked_mask(mask, axes) & off_pole
         return cls._from(Frame(axes, periods, footprint, spherical=True))
 
     @classmethod
@@ -107,22 +139,40 @@ class Grid(eqx.Module):
         *,
         mask: ArrayLike | None = None,
     ) -> "Grid":
-        """Build a grid from each node's longitude and latitude, on (y, x).
+        """Build a grid from the longitude and the latitude of every node.
 
         Its lines must cross at right angles, as those of ocean models do. It may cover
         a pole, and is periodic in x if its last column lies beside its first. Lengths
-        are in km, and a pair of them is along the grid's own x and y. `axes` only
-        numbers the nodes. Points are located on the host, so they cannot be traced.
+        are in km, and a pair of them is along the grid's own x and y. The horizontal
+        `axes` only number the nodes. Points are located in NumPy, so their positions
+        cannot be traced.
+
+        Args:
+            lon: The longitudes in degrees, of shape (y, x). They need be right only at
+                sea.
+            lat: The latitudes in degrees, of the same shape.
+            depth: The levels of a volume. Vertical lengths are in the same units.
+            mask: A field that is true (or 1) at sea and false (or 0) on land. By
+                default every node is sea.
+
+        Returns:
+            The grid.
+
+        Raises:
+            ValueError: If the lines cross more than 20 degrees from a right angle, or
+                the sea reaches a tripolar fold.
         """
-        lon, lat = np.array(lon, np.float64), np.array(lat, np.float64)
+        lon = np.array(lon, np.float64)
+        lat = np.array(lat, np.float64)
         if lon.ndim != 2 or lon.shape != lat.shape or min(lon.shape) < 2:
             raise ValueError(
                 f"`lon` and `lat` need one shape (y, x), got {lon.shape} and "
                 f"{lat.shape}."
             )
         axes = tuple(np.arange(size, dtype=np.float64) for size in lon.shape[::-1])
-        axes += () if depth is None else (_axis("depth", depth),)
-        footprint = _footprint(mask, axes)
+        if depth is not None:
+            axes += (_checked_axis("depth", depth),)
+        footprint = _checked_mask(mask, axes)
         sea = footprint.reshape(-1, *lon.shape).sum(axis=0) > 0
         is_known = np.isfinite(lon) & (np.abs(lat) <= 90 + 1e-4)
         if (sea & ~is_known).any():
@@ -153,23 +203,37 @@ class Grid(eqx.Module):
         return self.frame.axes
 
     def restrict(self, mask: ArrayLike) -> "Grid":
-        """This grid with land added wherever `mask` is false.
+        """Return this grid with more land.
 
-        `mask` may be traced. All restrictions of a grid share its solver plan, so
-        `vmap` over regions or depth levels compiles once.
+        All restrictions of a grid share its solver plan, so `vmap` over regions or
+        depth levels compiles once.
+
+        Args:
+            mask: A field that is false wherever land is to be added. It may be traced.
+
+        Returns:
+            The grid whose sea is the part of this one's where `mask` is true.
         """
         sea, kept = on_host((self.mask, as_array(mask)))
         _check_mask_shape(kept.shape, self.shape)
-        if known_false(kept == kept):
+        if known_false(kept == kept):  # Only NaN differs from itself.
             raise ValueError("`mask` holds NaN. Use true at sea and false on land.")
         return Grid(as_array(sea & (kept > 0)), self.frame)
 
     def interpolation(self, *coordinates: ArrayLike) -> Interpolation:
-        """The observation operator H for points at (x, y, z), or (lon, lat, depth).
+        """Return the observation operator H that interpolates a field to some points.
 
-        It is multilinear. Land corners get no weight, and the others are rescaled.
+        The interpolation is multilinear. The corners of a cell that are on land get no
+        weight, and the weights of the others are rescaled to add up to one.
+
+        Args:
+            *coordinates: The points' x, y and z, or lon, lat and depth: one vector for
+                each axis of the grid, all of the same length.
+
+        Returns:
+            H, whose `status` says which of the points it reaches.
         """
-        points = tuple(map(_floats, coordinates))
+        points = tuple(map(_as_positions, coordinates))
         shapes = [point.shape or (1,) for point in points]
         if len(points) != len(self.axes) or set(shapes) != {(points[0].size,)}:
             raise ValueError(
@@ -179,16 +243,17 @@ class Grid(eqx.Module):
         return interpolate(self.frame, self.mask, points)
 
 
-def _floats(values: Any) -> Any:
-    """Return an array of floats. One from the host stays there, in full precision."""
+def _as_positions(values: Any) -> Any:
+    """Return an array of floats. NumPy input stays in NumPy, and is not rounded."""
     if is_traced(values) or isinstance(values, jax.Array):
         return as_array(values, float)
     array = np.asarray(unmasked(values))
-    is_usual = array.dtype == jax.dtypes.canonicalize_dtype(float)
-    return array if is_usual else array.astype(np.float64)
+    has_default_precision = array.dtype == jax.dtypes.canonicalize_dtype(float)
+    return array if has_default_precision else array.astype(np.float64)
 
 
-def _axis(name: str, values: ArrayLike, period: float | None = None) -> Floats:
+def _checked_axis(name: str, values: ArrayLike, period: float | None = None) -> Floats:
+    """Return the coordinates of an axis, with any jumps of one `period` removed."""
     if is_traced(values):
         raise TypeError(f"`{name}` is traced. Build the grid outside `jit`.")
     axis = np.array(values, np.float64)
@@ -205,7 +270,13 @@ def _axis(name: str, values: ArrayLike, period: float | None = None) -> Floats:
     return axis
 
 
-def _footprint(mask: ArrayLike | None, axes: tuple[Floats, ...]) -> np.ndarray:
+def _period_of(axis: Floats) -> float:
+    """Return the span of an axis, with its last step taken once more."""
+    return float(abs(2 * axis[-1] - axis[-2] - axis[0]))
+
+
+def _checked_mask(mask: ArrayLike | None, axes: tuple[Floats, ...]) -> np.ndarray:
+    """Return the mask as a field of booleans, or all sea if there is none."""
     shape = tuple(axis.size for axis in reversed(axes))
     if mask is None:
         return np.ones(shape, bool)
@@ -224,9 +295,9 @@ def _footprint(mask: ArrayLike | None, axes: tuple[Floats, ...]) -> np.ndarray:
     return mask.astype(bool)
 
 
-def _check_mask_shape(got: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    if got != shape:
+def _check_mask_shape(received: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if received != shape:
         raise ValueError(
-            f"`mask` needs shape {shape}, got {got}. Fields are indexed [y, x], "
+            f"`mask` needs shape {shape}, got {received}. Fields are indexed [y, x], "
             "after any depth."
         )

@@ -9,7 +9,10 @@ from jaxobs._checks import is_traced, unmasked
 
 
 def group_numbers(name: str, labels: Any) -> NDArray[np.int32]:
-    """Each observation's group, counted from 0. Labels may be of any kind."""
+    """Return each observation's group, counted from 0 in the labels' sorted order.
+
+    The labels may be of any kind. `name` is what error messages call them.
+    """
     if is_traced(labels):
         raise TypeError(
             f"`{name}` is traced, and sets the operator's structure. Close over it, or "
@@ -24,7 +27,7 @@ def group_numbers(name: str, labels: Any) -> NDArray[np.int32]:
         absent = [label is None or str(label) in ("nan", "<NA>") for label in labels]
         labels = labels.astype(str)
     else:
-        absent = labels != labels
+        absent = labels != labels  # This is true for NaN and NaT.
     if np.any(absent):
         raise ValueError(
             f"`{name}` is missing for {np.sum(absent)} observations. Give each a label "
@@ -34,8 +37,12 @@ def group_numbers(name: str, labels: Any) -> NDArray[np.int32]:
 
 
 def members_by_group(groups: NDArray) -> NDArray[np.int32]:
-    """A row of indices for each group, padded with the number of observations."""
-    order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)
+    """Return a table with a row for each group, which lists its observations.
+
+    Short rows are padded with the number of observations, an index past the end.
+    """
+    counts = np.bincount(groups)
     table = np.full((counts.size, counts.max()), groups.size, np.int32)
-    table[np.arange(counts.max())[None] < counts[:, None]] = order
+    is_occupied = np.arange(counts.max())[None] < counts[:, None]
+    table[is_occupied] = np.argsort(groups, kind="stable")
     return table

@@ -1,4 +1,17 @@
-"""Linear algebra in JAX, with a native kernel for the sparse solver on a CPU."""
+"""Linear algebra in JAX, with a native kernel for the sparse solver on a CPU.
+
+The sparse solver is a multifrontal Cholesky factorisation. Read its modules in this
+order:
+
+- `_rows` holds a matrix as a sum of squares of finite differences.
+- `_dissection`, `_tree` and `_plan` order the unknowns, once for each mask.
+- `_sweeps` does the arithmetic in plain JAX, with `_schedule` and `_batch`. `_native`
+  calls the same sweeps in C++, and `_dispatch` chooses between the two.
+- `_cholesky` is the interface, and gives the derivatives.
+
+The iterative methods are in `_cg`, `_residuals`, `_multigrid`, `_lanczos` and
+`_lyapunov`. `_dense` has small dense matrices, and `_maps` has linear functions.
+"""
 
 from jaxobs._linalg._batching import share_across_batch
 from jaxobs._linalg._block import invert_block

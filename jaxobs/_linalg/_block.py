@@ -19,14 +19,18 @@ def invert_block(
 
     The matrix has a row for each of the plan's sites, in the lattice's own order.
     """
-    rank = np.argsort(np.argsort(plan.sites))
+    row_of_unknown = np.argsort(np.argsort(plan.sites))
+    unknown_of_row = np.argsort(row_of_unknown)
     unknown, slot = np.nonzero(np.asarray(plan.places) >= 0)
     neighbour = np.asarray(plan.neighbours)[unknown, slot]
     entries = np.zeros(plan.places.shape)
-    entries[unknown, slot] = matrix[rank[unknown], rank[neighbour]]
-    results = _diagonal_and_solutions(plan, entries, right_sides[:, rank])
-    diagonal, solutions = (np.asarray(x)[..., np.argsort(rank)] for x in results)
-    return diagonal, solutions
+    entries[unknown, slot] = matrix[row_of_unknown[unknown], row_of_unknown[neighbour]]
+    diagonal, solutions = _diagonal_and_solutions(
+        plan, entries, right_sides[:, row_of_unknown]
+    )
+    return np.asarray(diagonal)[unknown_of_row], np.asarray(solutions)[
+        :, unknown_of_row
+    ]
 
 
 @jit

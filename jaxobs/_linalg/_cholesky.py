@@ -1,4 +1,11 @@
-"""A sparse Cholesky factorisation with solve, log determinant and selected inverse."""
+"""A sparse Cholesky factorisation with solve, log determinant and selected inverse.
+
+The *selected inverse* is the entries of A⁻¹ at the places where A's stencil has
+entries. It costs about as much as the factorisation, and gives exact error variances.
+
+No derivative passes through the sweeps themselves. Each result has an implicit rule
+here, written in terms of further sweeps with the same factor.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -24,7 +31,7 @@ from jaxobs._linalg._sweeps import Entries, Panels, gram
 Pytree = TypeVar("Pytree")
 
 
-class Blocks(NamedTuple):
+class NumericFactor(NamedTuple):
     """The numeric factor: every front's panel, end to end, and the log determinant."""
 
     panels: Panels
@@ -32,52 +39,61 @@ class Blocks(NamedTuple):
 
 
 class Factor(eqx.Module):
-    """The factorised matrix A, the sum of D'D over `terms`.
+    """The factorised matrix A, which is the sum of D'D over the `terms` D.
 
-    Derivatives flow through `terms` by implicit rules; `blocks` are constants.
+    Attributes:
+        plan: The order of elimination.
+        terms: The matrices D. Derivatives flow through these, by implicit rules.
+        blocks: The numbers of the factor, which count as constants.
+        borrowed: Whether `blocks` were computed for another matrix, which a batch under
+            `vmap` shares. See `share_across_batch`.
+        inverse: The selected inverse, if `keeping_inverses` has stored it.
     """
 
     plan: Plan
     terms: tuple[Rows, ...]
-    blocks: Blocks
-    # Under `vmap`, `blocks` may be those of another member: see `share_across_batch`.
+    blocks: NumericFactor
     borrowed: Bool[Array, ""]
-    inverse: Entries | None = None  # See `keeping_inverses`.
+    inverse: Entries | None = None
 
     def solve(self, right_side: Float[Array, " node"]) -> Float[Array, " node"]:
-        """A^-1 `right_side`."""
+        """Return A⁻¹ times the `right_side`."""
         return _solve(self, right_side)
 
     def log_det(self) -> Float[Array, ""]:
-        """log det A, which is not finite unless A is positive definite."""
+        """Return log det A, which is not finite unless A is positive definite."""
         return _jitted_log_det(self)
 
     def selected_inverse(self) -> Entries:
-        """The entries of A^-1 on the stencil, and zero where a neighbour is absent."""
+        """Return the entries of A⁻¹ on the stencil, with zero for absent neighbours."""
         if self.inverse is not None:
             return self.inverse
         return _jitted_selected_inverse(self)
 
     def inverse_diagonal(self) -> Float[Array, " node"]:
-        """The diagonal of A^-1."""
+        """Return the diagonal of A⁻¹."""
         return self.selected_inverse()[:, self.plan.diagonal_slot]
 
     @jit
     def is_sound(self) -> Bool[Array, ""]:
-        """False if A is not positive definite, or the blocks are another matrix's."""
+        """Return whether A is positive definite, and `blocks` can be used for it."""
         sound = jnp.isfinite(self.blocks.log_det)
-        return sound if sound.ndim else sound & ~_stranded(self.borrowed)
+        return (
+            sound if sound.ndim else sound & ~_is_borrowed_outside_vmap(self.borrowed)
+        )
 
     @property
     def noise_size(self) -> int:
+        """The length of the white noise that `colour` takes."""
         return sum(len(rows.nodes) for rows in self.terms)
 
     @jit
     def colour(self, white: Float[Array, " noise"]) -> Float[Array, " node"]:
-        """Turn white noise into a sample of N(0, A^-1).
+        """Turn white noise w into a sample of N(0, A⁻¹).
 
-        D' white has covariance A, so its solve has covariance A^-1. Unlike L'^-1
-        white, this has the solve's derivative and does not depend on the ordering.
+        D'w has the covariance A, so A⁻¹D'w has the covariance A⁻¹. Unlike a solve with
+        the triangular factor alone, this has the derivative of `solve`, and does not
+        depend on the order of elimination.
         """
         ends = np.cumsum([len(rows.nodes) for rows in self.terms])
         parts = zip(self.terms, jnp.split(white, ends[:-1]), strict=True)
@@ -92,9 +108,9 @@ def cholesky(plan: Plan, terms: Sequence[Rows]) -> Factor:
 
 
 @jit
-def _eliminate(plan: Plan, terms: tuple[Rows, ...]) -> Blocks:
+def _eliminate(plan: Plan, terms: tuple[Rows, ...]) -> NumericFactor:
     entries = _dispatch.gram(plan, lax.stop_gradient(terms))
-    return Blocks(*_dispatch.eliminate(plan, entries))
+    return NumericFactor(*_dispatch.eliminate(plan, entries))
 
 
 def keeping_inverses(tree: Pytree) -> Pytree:
@@ -103,52 +119,57 @@ def keeping_inverses(tree: Pytree) -> Pytree:
     def is_factor(node: Any) -> bool:
         return isinstance(node, Factor)
 
-    def kept(node: Any) -> Any:
+    def with_inverse(node: Any) -> Any:
         if not is_factor(node):
             return node
         return dataclasses.replace(node, inverse=node.selected_inverse())
 
-    return jax.tree.map(kept, tree, is_leaf=is_factor)
+    return jax.tree.map(with_inverse, tree, is_leaf=is_factor)
 
 
 def _run_sweep(sweep: Callable[..., Array], factor: Factor, *args: Array) -> Array:
-    """Call `sweep(plan, blocks, *args)`, after factorising anew if it must."""
+    """Return `sweep(plan, blocks, *args)`, factorising anew for borrowed blocks.
 
-    def as_it_is(factor: Factor, args: Any) -> Array:
+    That can be done only under `vmap`. Elsewhere, borrowed blocks give NaN.
+    """
+
+    def run(factor: Factor, args: Any) -> Array:
         result = sweep(factor.plan, factor.blocks, *args)
         return jnp.where(factor.borrowed, jnp.nan, result)
 
-    def anew(factor: Factor, args: Any) -> Array:
-        return as_it_is(cholesky(factor.plan, factor.terms), args)
+    def factorise_and_run(factor: Factor, args: Any) -> Array:
+        return run(cholesky(factor.plan, factor.terms), args)
 
-    batchable = custom_vmap(as_it_is)
+    batchable_run = custom_vmap(run)
 
-    @batchable.def_vmap
-    def _(_size: int, batched: Any, factor: Factor, args: Any) -> Any:
+    @batchable_run.def_vmap
+    def run_batch(_size: int, batched: Any, factor: Factor, args: Any) -> Any:
+        """Run the sweep for a batch, and say that the result has a batch axis."""
+        factor_is_batched, args_are_batched = batched
         over_members = partial(map_batch, batched=batched, args=(factor, args))
-        if batched[0].borrowed:
+        if factor_is_batched.borrowed:
             result = lax.cond(
                 factor.borrowed.any(),
-                lambda: over_members(anew, in_turn=True),
-                lambda: over_members(as_it_is, in_turn=False),
+                lambda: over_members(factorise_and_run, in_turn=True),
+                lambda: over_members(run, in_turn=False),
             )
-        elif any_batched(batched[0]):
-            result = over_members(as_it_is, in_turn=False)
+        elif any_batched(factor_is_batched):
+            result = over_members(run, in_turn=False)
         else:  # An outer `vmap` may yet find the blocks borrowed.
-            axes = [0 if flag else None for flag in batched[1]]
+            axes = [0 if flag else None for flag in args_are_batched]
             result = _run_sweep(jax.vmap(sweep, (None, None, *axes)), factor, *args)
         return result, True
 
-    return batchable(lax.stop_gradient(factor), args)
+    return batchable_run(lax.stop_gradient(factor), args)
 
 
 @custom_vmap
-def _stranded(borrowed: Array) -> Array:
-    """Return whether the blocks are borrowed outside `vmap`, where nothing mends it."""
+def _is_borrowed_outside_vmap(borrowed: Array) -> Array:
+    """Return whether the blocks are borrowed where `_run_sweep` cannot mend that."""
     return borrowed
 
 
-@_stranded.def_vmap
+@_is_borrowed_outside_vmap.def_vmap
 def _(_size: int, _batched: Any, _borrowed: Array) -> tuple[Array, bool]:
     return jnp.array(False), False
 
@@ -169,12 +190,15 @@ def _log_det(factor: Factor) -> Array:
 
 
 @_log_det.defjvp
-def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
-    # d log det A = tr(A^-1 dA), or twice the sum of tr(D A^-1 dD') over the terms.
-    (factor,), inverse = primals, _selected_inverse(*primals)
+def _log_det_tangent(
+    primals: tuple[Factor], tangents: tuple[Factor]
+) -> tuple[Array, Array]:
+    """Use d log det A = tr(A⁻¹ dA), which is twice the sum of tr(D A⁻¹ dD')."""
+    (factor,), (tangent,) = primals, tangents
+    inverse = _selected_inverse(factor)
     traces = [
         change.dot(rows.times(factor.plan, inverse)).sum()
-        for rows, change in zip(factor.terms, tangents[0].terms, strict=True)
+        for rows, change in zip(factor.terms, tangent.terms, strict=True)
     ]
     return _log_det(factor), 2 * jnp.stack(traces).sum()
 
@@ -185,10 +209,17 @@ def _selected_inverse(factor: Factor) -> Entries:
 
 
 @_selected_inverse.defjvp
-def _(primals: tuple[Factor], tangents: tuple[Factor]) -> tuple[Array, Array]:
-    (factor,), changed = primals, tangents[0].terms
-    _, change = jax.jvp(partial(gram, factor.plan), (factor.terms,), (changed,))
-    factor = dataclasses.replace(factor, terms=_last_derivative(factor.terms))
+def _selected_inverse_tangent(
+    primals: tuple[Factor], tangents: tuple[Factor]
+) -> tuple[Array, Array]:
+    """Use dA⁻¹ = -A⁻¹ dA A⁻¹, on the stencil."""
+    (factor,), (factor_tangent,) = primals, tangents
+    _, change = jax.jvp(
+        partial(gram, factor.plan), (factor.terms,), (factor_tangent.terms,)
+    )
+    factor = dataclasses.replace(
+        factor, terms=_refuse_further_derivatives(factor.terms)
+    )
     # dA -> -A^-1 dA A^-1 is its own transpose. Posing it as a symmetric solve tells
     # JAX so, and reverse mode then costs one forward-mode pass.
     tangent = lax.custom_linear_solve(
@@ -204,15 +235,15 @@ _jitted_log_det = jit(_log_det)
 _jitted_selected_inverse = jit(_selected_inverse)
 
 
-def _substitute(plan: Plan, blocks: Blocks, right_side: Array) -> Array:
+def _substitute(plan: Plan, blocks: NumericFactor, right_side: Array) -> Array:
     return _dispatch.substitute(plan, blocks.panels, right_side)
 
 
-def _invert(plan: Plan, blocks: Blocks) -> Entries:
+def _invert(plan: Plan, blocks: NumericFactor) -> Entries:
     return _mirrored(plan, _dispatch.invert(plan, blocks.panels))
 
 
-def _invert_tangent(plan: Plan, blocks: Blocks, change: Entries) -> Entries:
+def _invert_tangent(plan: Plan, blocks: NumericFactor, change: Entries) -> Entries:
     symmetric = (change + _transposed(plan, change)) / 2
     return _mirrored(plan, _dispatch.invert_tangent(plan, blocks.panels, symmetric))
 
@@ -223,6 +254,7 @@ def _mirrored(plan: Plan, lower: Entries) -> Entries:
 
 
 def _transposed(plan: Plan, entries: Entries) -> Entries:
+    """Return the entries of the transposed matrix."""
     here = plan.offsets[plan.diagonal_slot]
     opposite = np.array(
         [[plan.slot(offset, here) for offset in plan.offsets]], np.int32
@@ -232,11 +264,12 @@ def _transposed(plan: Plan, entries: Entries) -> Entries:
 
 
 @jax.custom_jvp
-def _last_derivative(terms: tuple[Rows, ...]) -> tuple[Rows, ...]:
+def _refuse_further_derivatives(terms: tuple[Rows, ...]) -> tuple[Rows, ...]:
+    """Return the terms unchanged, but raise if they are differentiated."""
     return terms
 
 
-@_last_derivative.defjvp
+@_refuse_further_derivatives.defjvp
 def _(_primals: Any, _tangents: Any) -> Any:
     raise TypeError(
         "Error variances can be differentiated once, and the likelihood twice (once "

@@ -2,6 +2,8 @@
 
 `jax.lax.platform_dependent` would trace both versions in every program, and tracing the
 plain sweeps takes seconds. A primitive of our own traces only the one that is lowered.
+
+The five sweeps here have the names and the meanings of those in `_sweeps`.
 """
 
 from collections.abc import Callable
@@ -46,6 +48,11 @@ def invert_tangent(plan: Plan, panels: Array, change: Array) -> Array:
 
 
 def _bind(name: str, shapes: list[tuple[int, ...]], *arguments: Any) -> list[Array]:
+    """Record a call of the sweep `name`, whose results have those `shapes`.
+
+    The primitive's parameter `batches` has an item for each enclosing `vmap`, from the
+    innermost out, which says which of the arrays that `vmap` maps over.
+    """
     arrays, structure = jax.tree.flatten(arguments)
     return _sweep_p.bind(
         *arrays, name=name, structure=structure, shapes=tuple(shapes), batches=()
@@ -60,12 +67,12 @@ def _(*arrays: Array, **parameters: Any) -> list[Array]:
 
 @_sweep_p.def_abstract_eval
 def _(*arrays: Any, shapes: tuple, **_: Any) -> list[ShapedArray]:
-    floats = arrays[-1]
+    floats = arrays[-1]  # Every sweep's last array has the type of its results.
     unsharded = floats.sharding.update(spec=jax.sharding.PartitionSpec())
     return [floats.update(shape=shape, sharding=unsharded) for shape in shapes]
 
 
-def _batched(
+def _batching_rule(
     arrays: list[Array], axes: list, *, shapes: tuple, batches: tuple, **rest: Any
 ) -> tuple[list[Array], list[int]]:
     """Note which arrays have a batch axis, for the lowering to loop or to map over."""
@@ -75,17 +82,19 @@ def _batched(
         for array, axis in zip(arrays, axes, strict=True)
     ]
     size = len(arrays[flags.index(True)])
-    # One sweep takes any number of right sides.
-    if batches or rest["name"] != "substitute" or any(flags[:-1]):
+    # One sweep takes any number of right sides, so a batch of those needs no loop.
+    only_right_sides = rest["name"] == "substitute" and not any(flags[:-1])
+    if batches or not only_right_sides:
         batches = (*batches, flags)
     shapes = tuple((size, *shape) for shape in shapes)
     results = _sweep_p.bind(*arrays, shapes=shapes, batches=batches, **rest)
     return results, [0] * len(shapes)
 
 
-def _lowered(
+def _lowering_rule(
     on_cpu: bool, *arrays: Array, name: str, structure: Any, batches: tuple, **_: Any
 ) -> list[Array]:
+    """Run the version of a sweep that suits the device, over every batch axis."""
     version: ModuleType = _native if on_cpu and _native.is_usable() else _sweeps
 
     def unbatched(*arrays: Array) -> list[Array]:
@@ -103,8 +112,8 @@ def _lowered(
     return sweep(*arrays)
 
 
-batching.primitive_batchers[_sweep_p] = _batched
-mlir.register_lowering(_sweep_p, mlir.lower_fun(partial(_lowered, False)))
+batching.primitive_batchers[_sweep_p] = _batching_rule
+mlir.register_lowering(_sweep_p, mlir.lower_fun(partial(_lowering_rule, False)))
 mlir.register_lowering(
-    _sweep_p, mlir.lower_fun(partial(_lowered, True)), platform="cpu"
+    _sweep_p, mlir.lower_fun(partial(_lowering_rule, True)), platform="cpu"
 )

@@ -14,15 +14,23 @@ from numpy.typing import NDArray
 Indices = NDArray[np.integer]
 Flags = NDArray[np.bool_]
 
+# The sides of a cut, in the order in which their nodes are eliminated.
 _LEFT, _RIGHT, _SLAB = range(3)
 
 
 class Dissection(NamedTuple):
-    """The fronts, children first. Front i eliminates `order[start[i]:start[i + 1]]`."""
+    """The fronts, children first. Front i eliminates `order[start[i]:start[i + 1]]`.
 
-    order: Indices  # Flat indices into the lattice.
+    Attributes:
+        order: The nodes in the order of elimination, as flat indices into the lattice.
+        start: Where each front begins in `order`, and then where the last one ends.
+        parent: The parent of each front. The root, which is the last front, has -1.
+        depth: The number of steps from the root down to each front.
+    """
+
+    order: Indices
     start: Indices
-    parent: Indices  # The root, which is the last front, has -1.
+    parent: Indices
     depth: Indices
 
 
@@ -42,64 +50,79 @@ def dissect(
 
     Nodes are coupled within `reach` steps along the axes (a diamond), so a slab
     `reach` thick separates them whether it lies along an axis or a diagonal. In
-    2-D a diagonal slab has 29% fewer nodes for its length.
+    2-D a diagonal slab has 29% fewer nodes for its length. A region of at most
+    `leaf_size` nodes is not cut.
     """
     sites = np.flatnonzero(mask)
-    directions = np.array(
-        [
-            direction
-            for direction in itertools.product((-1, 0, 1), repeat=mask.ndim)
-            if direction > (0,) * mask.ndim
-        ]
-    )
+    directions = _cutting_directions(mask.ndim)
+    # A node's height along a direction is the product of its coordinates with it.
     heights = (directions @ _coordinates(mask, periodic, reach)).astype(np.int32)
     order = np.arange(sites.size)
     regions = _Regions(
-        np.array([0]), np.array([sites.size]), np.array([-1]), np.array([periodic])
+        first=np.array([0]),
+        size=np.array([sites.size]),
+        parent=np.array([-1]),
+        wraps=np.array([periodic]),
     )
     levels = [regions]
     while (large := np.flatnonzero(regions.size > leaf_size)).size:
-        first, count, wraps = (
-            regions.first[large],
-            regions.size[large],
-            regions.wraps[large],
-        )
-        region = np.repeat(np.arange(large.size), count)
+        first = regions.first[large]
+        count = regions.size[large]
         places = _runs(first, count)
         nodes = order[places]
-        side, wraps = _sides(heights[:, nodes], count, directions, wraps, reach)
-        order[places] = nodes[np.argsort(3 * region + side, kind="stable")]
-        left, right, _ = (
-            np.bincount(3 * region + side, None, 3 * large.size).reshape(-1, 3).T
+        side, wraps = _cut_regions(
+            heights[:, nodes], count, directions, regions.wraps[large], reach
         )
-        cut, earlier_fronts = left > 0, sum(len(level.first) for level in levels[:-1])
+
+        # Within each region, put the left half first, then the right, then the slab.
+        region_and_side = 3 * np.repeat(np.arange(large.size), count) + side
+        order[places] = nodes[np.argsort(region_and_side, kind="stable")]
+        sizes = np.bincount(region_and_side, minlength=3 * large.size).reshape(-1, 3)
+        left, right = sizes[:, _LEFT], sizes[:, _RIGHT]
+        is_cut = left > 0
+        earlier_fronts = sum(len(level.first) for level in levels[:-1])
         regions = _Regions(
-            first=np.r_[first[cut], (first + left)[cut]],
-            size=np.r_[left[cut], right[cut]],
-            parent=np.tile(earlier_fronts + large[cut], 2),
-            wraps=np.tile(wraps[cut], (2, 1)),
+            first=np.r_[first[is_cut], (first + left)[is_cut]],
+            size=np.r_[left[is_cut], right[is_cut]],
+            parent=np.tile(earlier_fronts + large[is_cut], 2),
+            wraps=np.tile(wraps[is_cut], (2, 1)),
         )
         levels.append(regions)
     return _children_first(sites[order], levels)
 
 
+def run_starts(lengths: Indices) -> Indices:
+    """Return where each run begins, when runs of those lengths lie end to end."""
+    return lengths.cumsum() - lengths
+
+
 def _runs(first: Indices, count: Indices) -> Indices:
     """Return the runs of `count` integers from each `first`, end to end."""
-    return np.repeat(first - (count.cumsum() - count), count) + np.arange(count.sum())
+    return np.repeat(first - run_starts(count), count) + np.arange(count.sum())
+
+
+def _cutting_directions(ndim: int) -> Indices:
+    """Return the axes and the diagonals, with one of each pair of opposites."""
+    steps = itertools.product((-1, 0, 1), repeat=ndim)
+    return np.array([step for step in steps if step > (0,) * ndim])
 
 
 def _children_first(order: Indices, levels: list[_Regions]) -> Dissection:
     """Renumber the fronts by where their regions end, which is where the slabs lie."""
-    first, count, parent, _ = map(np.concatenate, zip(*levels, strict=True))
+    end = np.concatenate([level.first + level.size for level in levels])
+    parent = np.concatenate([level.parent for level in levels])
     depth = np.repeat(np.arange(len(levels)), [len(level.first) for level in levels])
-    sequence = np.lexsort((-depth, first + count))
-    number = np.append(np.argsort(sequence), -1)
-    start = np.r_[0, (first + count)[sequence]]
-    return Dissection(order, start, number[parent[sequence]], depth[sequence])
+    sequence = np.lexsort((-depth, end))
+    new_number = np.append(np.argsort(sequence), -1)  # The root's parent stays -1.
+    start = np.r_[0, end[sequence]]
+    return Dissection(order, start, new_number[parent[sequence]], depth[sequence])
 
 
 def _coordinates(mask: Flags, periodic: tuple[bool, ...], reach: int) -> Indices:
-    """Node coordinates, each periodic axis turned to start at its emptiest slab."""
+    """Return the coordinates on (axis, node).
+
+    Each periodic axis is turned so that it starts at its emptiest slab, its *seam*.
+    """
     coordinates = np.array(np.nonzero(mask))
     for axis in np.flatnonzero(periodic):
         count = np.bincount(coordinates[axis], minlength=mask.shape[axis])
@@ -108,48 +131,55 @@ def _coordinates(mask: Flags, periodic: tuple[bool, ...], reach: int) -> Indices
     return coordinates
 
 
-def _sides(
+def _cut_regions(
     heights: Indices, count: Indices, directions: Indices, wraps: Flags, reach: int
 ) -> tuple[Indices, Flags]:
     """Cut each region by the thinnest slab that splits its nodes fairly.
 
     `heights` are on (direction, node), with the `count` nodes of each region in a run.
-    The results are each node's side, and the axes along which the halves still wrap.
-    A region that no slab can part is all slab.
-    """
-    first, regions = count.cumsum() - count, np.arange(count.size)
-    # A ring parts only when cut twice: straight across, and at its seam as well.
-    crosses = (directions != 0) @ wraps.T
-    allowed = ~crosses | (np.abs(directions).sum(axis=1) == 1)[:, None]
-    lowest = np.minimum.reduceat(heights, first, axis=1)
-    heights = heights - np.repeat(np.where(crosses & allowed, 0, lowest), count, axis=1)
 
-    # Every region has a run of bins, one for each level at which a slab may begin.
-    span = np.maximum.reduceat(heights.max(axis=0), first) + reach + 1
-    first_bin, region_of_bin = span.cumsum() - span, np.repeat(regions, span)
+    Returns:
+        The side of each node, and the axes along which each region's halves still wrap.
+        A region that no slab can part is all slab.
+    """
+    first = run_starts(count)
+    regions = np.arange(count.size)
+    # A ring parts only when cut twice: straight across, and at its seam as well. These
+    # flags are on (direction, region).
+    crosses_ring = (directions != 0) @ wraps.T
+    is_axis = np.abs(directions).sum(axis=1) == 1
+    is_allowed = ~crosses_ring | is_axis[:, None]
+    # Count heights from each region's lowest node, or round a ring from its seam.
+    lowest = np.minimum.reduceat(heights, first, axis=1)
+    origin = np.where(crosses_ring & is_allowed, 0, lowest)
+    heights = heights - np.repeat(origin, count, axis=1)
+
+    # Every region has a run of bins, one for each height at which a slab may begin.
+    bin_count = np.maximum.reduceat(heights.max(axis=0), first) + reach + 1
+    first_bin = run_starts(bin_count)
+    region_of_bin = np.repeat(regions, bin_count)
     bins = heights + np.repeat(first_bin + 1, count)
-    histogram = [np.bincount(row, minlength=span.sum() + reach) for row in bins]
+    histogram = [np.bincount(row, minlength=bin_count.sum() + reach) for row in bins]
+
+    # Count the nodes on each side of every possible slab, on (direction, bin).
     below = np.cumsum(histogram, axis=1)
-    at_seam = crosses * (below[:, first_bin + reach] - first)
+    at_seam = np.where(crosses_ring, below[:, first_bin + reach] - first, 0)
     left = below[:, :-reach] - (first + at_seam)[:, region_of_bin]
     right = (first + count)[region_of_bin] - below[:, reach:]
-    parts = (left > 0) & (right > 0) & allowed[:, region_of_bin]
     slab = count[region_of_bin] - left - right
-    score = np.where(parts, (slab + 1) / np.maximum(left * right, 1), np.inf)
+    can_cut = (left > 0) & (right > 0) & is_allowed[:, region_of_bin]
+    cost = np.where(can_cut, (slab + 1) / np.maximum(left * right, 1), np.inf)
+    best_bin = np.lexsort((cost.min(axis=0), region_of_bin))[first_bin]
+    best_direction = cost[:, best_bin].argmin(axis=0)
 
-    best_bin = np.lexsort((score.min(axis=0), region_of_bin))[first_bin]
-    direction = score[:, best_bin].argmin(axis=0)
-    is_cut, level, floor, chosen = (
-        np.repeat(per_region, count)
-        for per_region in (
-            parts[direction, best_bin],
-            best_bin - first_bin,
-            reach * crosses[direction, regions],
-            direction,
-        )
+    # Hand each region's choice to its nodes.
+    is_cut = np.repeat(can_cut[best_direction, best_bin], count)
+    slab_start = np.repeat(best_bin - first_bin, count)
+    seam_end = np.repeat(
+        np.where(crosses_ring[best_direction, regions], reach, 0), count
     )
-    height = heights[chosen, np.arange(chosen.size)]
+    height = heights[np.repeat(best_direction, count), np.arange(count.sum())]
     side = np.full(height.size, _SLAB)
-    side[is_cut & (floor <= height) & (height < level)] = _LEFT
-    side[is_cut & (height >= level + reach)] = _RIGHT
-    return side, wraps & (directions[direction] == 0)
+    side[is_cut & (seam_end <= height) & (height < slab_start)] = _LEFT
+    side[is_cut & (height >= slab_start + reach)] = _RIGHT
+    return side, wraps & (directions[best_direction] == 0)

@@ -15,14 +15,17 @@ from jaxobs._devices import widened
 from jaxobs._jit import jit
 from jaxobs._linalg._cg import Map
 
-_BATCH_ENTRIES, _MAX_BATCH = 2**21, 64
+# On a CPU, a batch holds at most so many values, and so many calls.
+_BATCH_ENTRIES = 2**21
+_MAX_BATCH = 64
 
 
 class Traced(eqx.Module):
-    """A user's function of one array, with whatever it closes over as leaves.
+    """A user's function of one array, held as a pytree.
 
-    Tracing it anew means that no stale value is compiled in, and that derivatives
-    reach what it closes over.
+    The function is traced on an array of the given `shape`, and whatever it closes over
+    becomes the leaves. So no stale value is compiled in, and derivatives reach those
+    values. `name` is what error messages call the function.
     """
 
     constants: list[Array]
@@ -33,78 +36,94 @@ class Traced(eqx.Module):
         self, name: str, function: Map, shape: tuple[int, ...], dtype: Any = float
     ) -> None:
         example = jax.ShapeDtypeStruct(shape, jnp.result_type(dtype))
-        closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(
-            example
-        )
+        # A new lambda stops JAX from reusing an earlier trace, with a stale closure.
+        trace = jax.make_jaxpr(lambda x: function(x), return_shape=True)
+        closed, result = trace(example)
         if not isinstance(result, jax.ShapeDtypeStruct):
             raise TypeError(f"`{name}` must return one array, got {result}.")
         self.constants = [jnp.asarray(constant) for constant in closed.consts]
         self.jaxpr, self.shape = closed.jaxpr, result.shape
 
     def __call__(self, x: Array) -> Array:
-        inputs = [*self.jaxpr.constvars, *self.jaxpr.invars]
-        *constants, argument = (
-            value.astype(wanted.aval.dtype)
-            if value.dtype != wanted.aval.dtype
-            else value
-            for value, wanted in zip([*self.constants, x], inputs, strict=True)
-        )
-        return eval_jaxpr(self.jaxpr, constants, argument)[0].astype(x.dtype)
+        def cast(value: Array, variable: Any) -> Array:
+            dtype = variable.aval.dtype
+            return value if value.dtype == dtype else value.astype(dtype)
+
+        constants = list(map(cast, self.constants, self.jaxpr.constvars))
+        (result,) = eval_jaxpr(self.jaxpr, constants, cast(x, self.jaxpr.invars[0]))
+        return result.astype(x.dtype)
 
     @jit
     def is_linear(self) -> Bool[Array, ""]:
-        """Whether it equals its own tangent, at an arbitrary point."""
+        """Return whether the function equals its own tangent, at an arbitrary point."""
         example = self.jaxpr.invars[0].aval
-        x = jax.random.normal(jax.random.key(0), (2, *example.shape), example.dtype)
-        tangent = jax.jvp(self, (x[0],), (x[1],))[1]
-        # What is missing whatever the argument, as at a point on land, is no matter.
-        absent = jnp.isnan(self(0 * x[0]))
-        return agree(jnp.where(absent, 0, self(x[1])), jnp.where(absent, 0, tangent))
+        point, change = jax.random.normal(
+            jax.random.key(0), (2, *example.shape), example.dtype
+        )
+        _, tangent = jax.jvp(self, (point,), (change,))
+        # Ignore results that are missing whatever the argument, as at a point on land.
+        is_absent = jnp.isnan(self(jnp.zeros_like(point)))
+        return agree(
+            jnp.where(is_absent, 0, self(change)), jnp.where(is_absent, 0, tangent)
+        )
 
 
 def agree(a: Array, b: Array) -> Bool[Array, ""]:
-    """Whether two results of different sums are equal but for rounding."""
+    """Return whether two arrays are equal but for rounding, to half their digits."""
     return jnp.abs(a - b).max() <= jnp.finfo(a.dtype).eps ** 0.5 * jnp.abs(b).max()
 
 
 def transpose(function: Map, shape: tuple[int, ...], y: Array) -> Array:
-    """A' y, for a linear `function` A of arrays of that `shape`."""
+    """Return A' y, for a linear `function` A of arrays of that `shape`."""
     result, pull_back = jax.vjp(function, jnp.zeros(shape, y.dtype))
     return pull_back(y.astype(result.dtype))[0]
 
 
 def unit_vector(index: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return an array that is 1 at a flat `index`, and 0 elsewhere."""
     return (jnp.arange(math.prod(shape)) == index).astype(dtype).reshape(shape)
 
 
 def stack_over(function: Callable[[Array], Any], count: int, *, size: int) -> Any:
-    """`function` of each index below `count`. Each call works on `size` values."""
-    batches = _batches(count, size) % count
+    """Stack `function(index)` for the indices below `count`.
+
+    Each call works on about `size` values, which sets how many calls run at once.
+    """
+    batches = _index_batches(count, size) % count
     results = lax.map(jax.vmap(function), batches)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
 
 
 def sum_over(function: Callable[[Array], Any], count: int, *, size: int) -> Any:
-    """The sum of what `stack_over` would give, without holding it all."""
+    """Sum `function(index)` for the indices below `count`, a batch at a time.
 
-    def counted(index: Array) -> Any:
+    Each call works on about `size` values, which sets how many calls run at once.
+    """
+
+    def term_or_zero(index: Array) -> Any:
         terms = function(index % count)
         return jax.tree.map(lambda x: jnp.where(index < count, x, 0), terms)
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def batch(indices: Array) -> Any:
-        return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(counted)(indices))
+    def sum_batch(indices: Array) -> Any:
+        return jax.tree.map(lambda x: x.sum(axis=0), jax.vmap(term_or_zero)(indices))
 
     def add(total: Any, indices: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, total, batch(indices)), None
+        return jax.tree.map(jnp.add, total, sum_batch(indices)), None
 
-    batches = _batches(count, size)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, batches[0]))
-    return lax.scan(add, nothing, batches)[0]
+    batches = _index_batches(count, size)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sum_batch, batches[0]))
+    return lax.scan(add, zeros, batches)[0]
 
 
-def _batches(count: int, size: int) -> Array:
-    """Indices in rows of equal length, so that one is compiled. The last overruns."""
-    most = min(widened(_BATCH_ENTRIES, 16) // size, widened(_MAX_BATCH, 16))
-    rows = math.ceil(count / max(most, 1))
-    return jnp.arange(rows * math.ceil(count / rows), dtype=jnp.int32).reshape(rows, -1)
+def _index_batches(count: int, size: int) -> Array:
+    """Return the indices in rows of equal length, so that only one is compiled.
+
+    The last row may run past `count`.
+    """
+    largest_batch = min(widened(_BATCH_ENTRIES, 16) // size, widened(_MAX_BATCH, 16))
+    batch_count = math.ceil(count / max(largest_batch, 1))
+    batch_size = math.ceil(count / batch_count)
+    return jnp.arange(batch_count * batch_size, dtype=jnp.int32).reshape(
+        batch_count, -1
+    )

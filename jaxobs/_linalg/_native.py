@@ -1,4 +1,7 @@
-"""The sweeps of the C++ kernel in `kernel/`, which a CPU runs where it was built."""
+"""The sweeps of the C++ kernel in `kernel/`, which a CPU runs where it was built.
+
+The five sweeps here have the names and the meanings of those in `_sweeps`.
+"""
 
 import ctypes
 import functools
@@ -106,11 +109,13 @@ def invert_tangent(plan: "Plan", panels: Array, change: Array) -> Array:
 
 
 def _call(name: str, like: Any, plan: "Plan", *arguments: Array) -> Any:
+    """Call a sweep of the kernel, whose results have the shapes and types of `like`."""
     call = jax.ffi.ffi_call(f"jaxobs_{name}", like)
     return call(plan.fronts, plan.in_parent, *arguments)
 
 
 def _checksum_of_sources() -> int:
+    """Return the checksum that a library built from the present sources would hold."""
     sources = sorted(LIBRARY.parent.glob("*.[ch]*"))
     return (
         zlib.crc32("".join(path.read_text("utf-8") for path in sources).encode()) >> 1
@@ -121,7 +126,9 @@ def _scipy_routines() -> ctypes.Array:
     """Return the addresses of the BLAS and LAPACK routines that SciPy ships."""
     cython_blas = importlib.import_module("scipy.linalg.cython_blas")
     cython_lapack = importlib.import_module("scipy.linalg.cython_lapack")
-    api, text, address = ctypes.pythonapi, ctypes.c_char_p, ctypes.c_void_p
+    # Cython wraps each address in a capsule, which is named by the routine's signature.
+    api = ctypes.pythonapi
+    text, address = ctypes.c_char_p, ctypes.c_void_p
     signature_of = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))
     address_of = ctypes.PYFUNCTYPE(address, ctypes.py_object, text)(
         ("PyCapsule_GetPointer", api)
@@ -134,6 +141,7 @@ def _scipy_routines() -> ctypes.Array:
                 raise OSError("this SciPy's BLAS takes 64-bit integers")
             addresses.append(address_of(capsule, signature))
     loaded_blas = ctypes.CDLL(cython_blas.__file__)
+    # With this routine, the kernel keeps OpenBLAS from starting threads of its own.
     set_threads = getattr(loaded_blas, "openblas_set_num_threads_local", None)
     addresses.append(ctypes.cast(set_threads, address) if set_threads else None)
     return (address * len(addresses))(*addresses)

@@ -12,10 +12,14 @@ from jaxobs._linalg._plan import Offset, Plan
 
 
 class Rows(eqx.Module):
-    """Rows that each weigh a few nodes, all in the same arrangement `offsets`.
+    """A sparse matrix D whose rows each weigh a few nodes, in the same arrangement.
 
-    Finite differences and multilinear interpolation both take this form. Where a
-    node is absent its coefficient must be zero.
+    Finite differences and multilinear interpolation both take this form.
+
+    Attributes:
+        nodes: The nodes, or *points*, that each row weighs.
+        coefficients: Their weights. Where a node is absent, its weight must be zero.
+        offsets: Where the points lie on the lattice, relative to one another.
     """
 
     nodes: Int[Array, "row point"]
@@ -23,11 +27,12 @@ class Rows(eqx.Module):
     offsets: tuple[Offset, ...] = eqx.field(static=True)
 
     def gather(self, x: Float[Array, " node"]) -> Float[Array, "row point"]:
+        """Return the values of x at each row's points."""
         return _take(x, self.nodes)
 
     @jit
     def apply(self, x: Float[Array, " node"]) -> Float[Array, " row"]:
-        """D x."""
+        """Return D x."""
         return self.dot(self.gather(x))
 
     def dot(self, values: Float[Array, "row point"]) -> Float[Array, " row"]:
@@ -38,11 +43,13 @@ class Rows(eqx.Module):
         return sum(others, first)
 
     def transpose(self, y: Float[Array, " row"], size: int) -> Float[Array, " node"]:
-        """D' y."""
-        sums, terms = jnp.zeros(size, y.dtype), self.coefficients * y[:, None]
+        """Return D' y, on `size` nodes."""
+        sums = jnp.zeros(size, y.dtype)
+        terms = self.coefficients * y[:, None]
         return sums.at[self.nodes].add(terms, mode="drop", wrap_negative_indices=False)
 
     def scaled(self, factor: Array) -> "Rows":
+        """Return the rows with their coefficients multiplied by `factor`."""
         return Rows(self.nodes, self.coefficients * factor, self.offsets)
 
     def for_each_field(self, unknowns: Int[Array, "node field"]) -> "Rows":
@@ -56,17 +63,19 @@ class Rows(eqx.Module):
     def quadratic(
         self, plan: Plan, entries: Float[Array, "node offset"]
     ) -> Float[Array, " row"]:
-        """The diagonal of D S D', from the entries of S on the stencil."""
+        """Return the diagonal of D S D', from the entries of S on the stencil."""
         return self.dot(self.times(plan, entries))
 
     def times(
         self, plan: Plan, entries: Float[Array, "node offset"]
     ) -> Float[Array, "row point"]:
         """Return D S at each row's own points, from the entries of a symmetric S."""
-        starts, flat = self.nodes * len(plan.offsets), entries.ravel()
+        row_starts = self.nodes * len(plan.offsets)
+        flat_entries = entries.ravel()
         # Point by point, which XLA runs ten times faster than one gather and a sum.
         parts = [
-            _take(flat, starts + slots[None]) * self.coefficients[:, point, None]
+            _take(flat_entries, row_starts + slots[None])
+            * self.coefficients[:, point, None]
             for point, slots in enumerate(self.slots(plan).T)
         ]
         return sum(parts[1:], parts[0])
@@ -80,7 +89,7 @@ class Rows(eqx.Module):
 def gram_product(
     terms: Sequence[Rows], x: Float[Array, " node"]
 ) -> Float[Array, " node"]:
-    """A x, without forming A."""
+    """Return A x without forming A, which is the sum of D'D over the `terms` D."""
     return sum(
         (rows.transpose(rows.apply(x), x.size) for rows in terms), jnp.zeros_like(x)
     )

@@ -11,7 +11,7 @@ from jaxobs._checks import as_array, as_floats
 
 
 class Sparse(eqx.Module):
-    """The entries of a matrix. Those that share a place are added."""
+    """A matrix as a list of entries. Entries that share a place are added."""
 
     rows: Int[Array, " entry"]
     columns: Int[Array, " entry"]
@@ -20,7 +20,7 @@ class Sparse(eqx.Module):
 
     @classmethod
     def of(cls, name: str, matrix: Any, size: int) -> "Sparse":
-        """Convert a matrix, which must have `size` columns."""
+        """Convert the SciPy or JAX matrix called `name`. It needs `size` columns."""
         if len(matrix.shape) != 2 or matrix.shape[1] != size:
             raise ValueError(
                 f"`{name}` needs shape (obs, {size}), with a column for each value of "
@@ -28,7 +28,8 @@ class Sparse(eqx.Module):
             )
         if hasattr(matrix, "tocoo"):
             matrix = matrix.tocoo()
-            rows, columns = as_array(matrix.row), as_array(matrix.col)
+            rows = as_array(matrix.row)
+            columns = as_array(matrix.col)
         else:
             matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
             if not hasattr(matrix, "update_layout"):
@@ -39,9 +40,12 @@ class Sparse(eqx.Module):
 
     def apply(self, x: Float[Array, " column"]) -> Float[Array, " row"]:
         """Multiply a vector. Its NaN reach only the rows that give them a weight."""
-        taken = x.at[self.columns].get(mode="clip")
-        taken = jnp.where((self.values == 0) & jnp.isnan(taken), 0, taken)
-        return self.row_sums(self.values * taken)
+        at_entries = x.at[self.columns].get(mode="clip")
+        at_entries = jnp.where(
+            (self.values == 0) & jnp.isnan(at_entries), 0, at_entries
+        )
+        return self.row_sums(self.values * at_entries)
 
     def row_sums(self, entries: Float[Array, " entry"]) -> Float[Array, " row"]:
+        """Sum values, one for each entry, along each row."""
         return jax.ops.segment_sum(entries, self.rows, self.shape[0])

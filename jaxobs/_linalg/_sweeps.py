@@ -1,9 +1,12 @@
 """The multifrontal sweeps in plain JAX. `kernel/sweeps.h` has the same ones in C++.
 
-A front with pivots p and boundary b is the dense matrix [[F_pp, F_pb], [F_bp, F_bb]].
-Its panel of the factor is G = F_pp^-1 beside Z = G F_pb, and it hands the update
-F_bb - F_bp Z to its parent. A leading d marks a tangent. Nothing is differentiated in
-reverse through these loops: `_cholesky` gives the derivatives.
+A *sweep* visits every front, from the leaves of the tree up or from its root down. A
+front with pivots p and boundary b is the dense matrix [[F_pp, F_pb], [F_bp, F_bb]]. Its
+*panel* of the factor is G = F_pp^-1 beside Z = G F_pb, and it hands the *update* F_bb -
+F_bp Z to its parent. Its *inverse* is the block of S = A^-1 on its unknowns.
+
+A leading d marks a tangent. Nothing is differentiated in reverse through these loops:
+`_cholesky` gives the derivatives.
 """
 
 from collections.abc import Callable
@@ -42,6 +45,7 @@ def eliminate(plan: Plan, entries: Entries) -> tuple[Panels, Float[Array, ""]]:
     """Return the factor and the log determinant, NaN unless the matrix is definite."""
 
     def step(batch: Batch, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Factorise a batch of fronts, and store their panels and their updates."""
         panels, updates, log_det = state
         f_pp, f_bp, f_bb = batch.assemble(entries, updates)
         # With F_pp = L L', an update formed from L^-1 keeps digits that G would lose.
@@ -58,7 +62,8 @@ def eliminate(plan: Plan, entries: Entries) -> tuple[Panels, Float[Array, ""]]:
             log_det + 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum(),
         )
 
-    start = *_blank_factor(plan, entries), jnp.zeros((), entries.dtype)
+    panels, updates = _blank_factor(plan, entries)
+    start = panels, updates, jnp.zeros((), entries.dtype)
     panels, _, log_det = _sweep(plan, step, start, upwards=True)
     return panels, log_det
 
@@ -70,14 +75,15 @@ def substitute(
 
     def forward(batch: Batch, x: Array) -> Array:
         # This leaves G r on the pivots, and takes Z' r from the boundary.
-        pivots, panel = batch.pivots(), batch.read_panel(panels)
-        product = _contract("fpn,fps->fns", panel, _rows(x, pivots))
+        pivots = batch.pivots()
+        panel = batch.read_panel(panels)
+        product = _contract("fpn,fps->fns", panel, _take_rows(x, pivots))
         x = x.at[pivots].set(product[:, : batch.p], mode="drop")
         return x.at[batch.boundary()].subtract(product[:, batch.p :], mode="drop")
 
     def backward(batch: Batch, x: Array) -> Array:
         z = batch.read_panel(panels)[..., batch.p :]
-        known = _contract("fpb,fbs->fps", z, _rows(x, batch.boundary()))
+        known = _contract("fpb,fbs->fps", z, _take_rows(x, batch.boundary()))
         return x.at[batch.pivots()].subtract(known, mode="drop")
 
     x = _sweep(plan, forward, right_sides.reshape(-1, plan.size).T, upwards=True)
@@ -91,6 +97,7 @@ def invert(plan: Plan, panels: Panels) -> Entries:
     """
 
     def step(batch: Batch, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Invert a batch of fronts, and store the whole inverses for any children."""
         inverses, entries = state
         g, z = jnp.split(batch.read_panel(panels), [batch.p], axis=2)
         s_bb = batch.read_parent_inverse(inverses)
@@ -101,9 +108,10 @@ def invert(plan: Plan, panels: Panels) -> Entries:
             inverses = batch.write_inverse(inverses, jnp.concatenate([panel, rest], 1))
         return inverses, batch.write_entries(entries, panel)
 
-    zeros = partial(jnp.zeros, dtype=panels.dtype)
-    start = zeros(schedule(plan.tree).inverse_length), zeros(plan.places.shape)
-    return _sweep(plan, step, start, upwards=False)[1]
+    inverses = jnp.zeros(schedule(plan.tree).inverse_length, panels.dtype)
+    entries = jnp.zeros(plan.places.shape, panels.dtype)
+    _, entries = _sweep(plan, step, (inverses, entries), upwards=False)
+    return entries
 
 
 def invert_tangent(plan: Plan, panels: Panels, change: Entries) -> Entries:
@@ -114,6 +122,7 @@ def invert_tangent(plan: Plan, panels: Panels, change: Entries) -> Entries:
     """
 
     def step(batch: Batch, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Store the tangents of a batch's panels and of its updates."""
         tangents, updates = state
         df_pp, df_bp, df_bb = batch.assemble(change, updates)
         panel = batch.read_panel(panels)
@@ -133,11 +142,12 @@ def invert_tangent(plan: Plan, panels: Panels, change: Entries) -> Entries:
 
 def _blank_factor(plan: Plan, like: Array) -> tuple[Array, Array]:
     """Return room for the panels, and the buffer that updates pass through."""
-    lengths = plan.tree.factor_length, schedule(plan.tree).update_length
-    return jnp.zeros(lengths[0], like.dtype), jnp.zeros(lengths[1], like.dtype)
+    panels = jnp.zeros(plan.tree.factor_length, like.dtype)
+    updates = jnp.zeros(schedule(plan.tree).update_length, like.dtype)
+    return panels, updates
 
 
-def _rows(x: Array, unknowns: Array) -> Array:
+def _take_rows(x: Array, unknowns: Array) -> Array:
     return x.at[unknowns].get(mode="fill", fill_value=0)
 
 
@@ -147,20 +157,25 @@ def _sweep(
     """Run `step` on every batch of fronts, from the leaves up or from the root down."""
     timetable = schedule(plan.tree)
     stages, rounds = jax.tree.map(jnp.asarray, (timetable.stages, timetable.rounds))
-    count, order = len(rounds) - 1, range(len(stages))
+    round_count = len(rounds) - 1
 
-    def run_round(turn: Array, state: State) -> State:
-        turn = turn if upwards else count - 1 - turn
-        first, end = lax.dynamic_slice_in_dim(rounds, turn, 2)
-        for index in order if upwards else reversed(order):
+    def run_stage(index: int, first: Array, end: Array, state: State) -> State:
+        """Run one stage's steps from `first` to before `end`, or in reverse."""
 
-            def run_step(row: Array, state: State, index: int = index) -> State:
-                row = row if upwards else first[index] + end[index] - 1 - row
-                take = partial(lax.dynamic_index_in_dim, index=row, keepdims=False)
-                fronts = jax.tree.map(take, stages[index])
-                return step(Batch(plan, fronts, *timetable.sizes[index]), state)
+        def run_step(counter: Array, state: State) -> State:
+            row = counter if upwards else first + end - 1 - counter
+            take_row = partial(lax.dynamic_index_in_dim, index=row, keepdims=False)
+            fronts = jax.tree.map(take_row, stages[index])
+            return step(Batch(plan, fronts, *timetable.sizes[index]), state)
 
-            state = lax.fori_loop(first[index], end[index], run_step, state)
+        return lax.fori_loop(first, end, run_step, state)
+
+    def run_round(counter: Array, state: State) -> State:
+        number = counter if upwards else round_count - 1 - counter
+        first, end = lax.dynamic_slice_in_dim(rounds, number, 2)
+        indices = range(len(stages))
+        for index in indices if upwards else reversed(indices):
+            state = run_stage(index, first[index], end[index], state)
         return state
 
-    return lax.fori_loop(0, count, run_round, state)
+    return lax.fori_loop(0, round_count, run_round, state)

@@ -10,18 +10,20 @@ from jaxobs._linalg._dissection import Indices
 
 
 class Tree:
-    """NumPy data that JAX treats as static, because it sets the shapes of the sweeps.
+    """The tree of fronts, held in NumPy and static because it shapes the sweeps.
 
     Front i eliminates `pivot_counts[i]` unknowns, and touches `boundary_sizes[i]` later
-    ones. Its panel of the factor is stored row by row, with a row for each pivot and a
-    column for each of both. Children come before their parent, and -1 is no front.
+    ones. Its panel of the factor is stored row by row, with a row for each pivot, and a
+    column for each pivot and each boundary unknown. Children come before their parent,
+    and -1 means no front.
     """
 
     def __init__(
         self, pivot_counts: Indices, boundary_sizes: Indices, parent: Indices
     ) -> None:
         self.pivot_counts, self.boundary_sizes = pivot_counts, boundary_sizes
-        self.parent, sizes = parent, pivot_counts + boundary_sizes
+        self.parent = parent
+        sizes = pivot_counts + boundary_sizes
         self.children = np.full((parent.size, 2), -1)
         # A front has two children or none. The root sorts first, and is left out.
         siblings = np.argsort(parent, kind="stable")[1:].reshape(-1, 2)

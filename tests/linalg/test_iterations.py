@@ -20,16 +20,18 @@ from jaxobs._linalg._multigrid import _cycle
 def test_the_cycle_is_positive_definite_and_the_solve_exact(shape):
     rng = np.random.default_rng(0)
     grids = coarsenings(rng.random(shape) < 0.9, (True, False))
-    own = np.arange(grids[0].sites.size)
-    faces = [np.tile(50.0 * (at != own), (2, 1)) for at in grids[0].neighbours]
-    mass = rng.uniform(1, 2, (2, own.size))
+    column = np.arange(grids[0].sites.size)
+    faces = [np.tile(50.0 * (at != column), (2, 1)) for at in grids[0].neighbours]
+    mass = rng.uniform(1, 2, (2, column.size))
     operator = Helmholtz(mass, tuple(faces), mass * [[9], [0]])
 
     @jax.jit
     def matrices(operator):
         units = jnp.eye(mass.size).reshape(-1, *mass.shape)
         maps = lambda x: operator.apply(grids[0], x), _cycle(grids, operator)
-        dense = [jax.lax.map(each, units).reshape(mass.size, -1) for each in maps]
+        dense = [
+            jax.lax.map(function, units).reshape(mass.size, -1) for function in maps
+        ]
         return *dense, multigrid(grids, operator, 1e-12)(units[0])
 
     matrix, cycle, solved = matrices(operator)
@@ -47,10 +49,10 @@ def test_large_eigenvalues_cost_a_step_each_even_with_rough_products():
     def rough(x, fallen):
         return spectrum * x + 1e-10 * fallen * jnp.roll(x, 1)
 
-    x, ended = conjugate_residuals(rough, side, method)
+    x, convergence = conjugate_residuals(rough, side, method)
     assert_allclose(x, side / spectrum, atol=1e-7)
     plain = method.iterate(lambda x: spectrum * x, side)[1]
-    assert ended.iterations < plain.iterations / 2
-    x, ended = conjugate_residuals(rough, side, method._replace(max_iterations=5))
-    assert not ended.converged
+    assert convergence.iterations < plain.iterations / 2
+    x, convergence = conjugate_residuals(rough, side, method._replace(max_iterations=5))
+    assert not convergence.converged
     assert np.isnan(x).all()

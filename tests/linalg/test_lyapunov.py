@@ -21,9 +21,9 @@ def case(radius, size=6):
 )
 def test_agrees_with_scipy_at_any_speed_of_decay(dtype, tolerance):
     A, Q = np.array([case(r) for r in (0, 0.5, 0.995)], dtype).swapaxes(0, 1)
-    found = jax.jit(jax.vmap(lyapunov))(A, Q)
-    assert found.dtype == dtype
-    for P, a, q in zip(found, A.astype(float), Q.astype(float), strict=True):
+    solutions = jax.jit(jax.vmap(lyapunov))(A, Q)
+    assert solutions.dtype == dtype
+    for P, a, q in zip(solutions, A.astype(float), Q.astype(float), strict=True):
         expected = solve_discrete_lyapunov(a, q)
         assert_allclose(P, expected, atol=tolerance * abs(expected).max())
 

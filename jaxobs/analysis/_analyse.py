@@ -9,15 +9,15 @@ from jaxobs._checks import known_false, nan_unless, require
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._linalg import Convergence, Map, Traced, agree, default_tolerance
-from jaxobs.analysis._data_space import in_data_space
-from jaxobs.analysis._diva import direct, preconditioned
-from jaxobs.analysis._interpolator import interpolator
+from jaxobs.analysis._data_space import data_space_solver
+from jaxobs.analysis._diva import direct_solver, preconditioned_solver
+from jaxobs.analysis._interpolator import interpolation_solver
 from jaxobs.analysis._observer import ObservationOperator, Points, Tangent
-from jaxobs.analysis._offsets import has_few_offsets, with_offsets
+from jaxobs.analysis._offsets import has_few_offsets, offset_solver
 from jaxobs.analysis._problem import Noise, Problem, pose
 from jaxobs.analysis._result import Analysis
 from jaxobs.analysis._solver import Solver
-from jaxobs.analysis._variational import Stopping, Variational, variational
+from jaxobs.analysis._variational import Stopping, Variational, variational_solver
 from jaxobs.covariance import Covariance, Diagonal, Diva, MultigridDiva
 from jaxobs.covariance._matrix import Explicit
 from jaxobs.covariance._operator import offers
@@ -37,41 +37,58 @@ def analyse(
     preconditioner: Map | None = None,
     require_convergence: bool = True,
 ) -> Analysis:
-    """The best estimate of a field from its observations.
+    """Find the best estimate of a field from a background and some observations.
 
-    The increment x minimises x' B^-1 x + (d - H x)' R^-1 (d - H x).
+    The increment x, which is the analysis minus the background, minimises the cost
+
+        x' B⁻¹ x + (d - H x)' R⁻¹ (d - H x)
+
+    where d is the departures, H is the observation operator, and B and R are the error
+    covariances of the background and of the observations (Beckers et al. 2014, eq.
+    3-6). Every solver gives the same result.
 
     Args:
         B: The background error covariance. An array means a diagonal.
         H: The observation operator: an interpolation from B's grid, indices into the
             flattened field, a matrix over it (dense, or sparse as SciPy or JAX holds
             it), or a JAX function of the whole field, which need not be linear.
-        departures: d, observation minus background. NaN means missing.
+        departures: d, observation minus background, of shape (obs,). NaN means missing.
         noise: R: a covariance operator, or the variance of independent errors as one
-            number or one for each.
+            number or one for each observation.
         solver: "diva" factorises a sparse matrix, "oi" factorises H B H' + R, and
-            "3dvar" iterates in B's control variable. "auto" is "diva" for a `Diva`,
-            "oi" for a `Kernel`, a `Matrix` or a B with no square root, and "3dvar"
-            for the others and for an H that is a function. With a `MultigridDiva`,
-            "diva" iterates among the observations, and is the default.
-        background: The field that a function H is applied to. By default, zero.
-        tolerance: How far iterations must lower the cost's gradient. By default, to
-            1e-9 of where it began, or 1e-5 in float32.
+            "3dvar" iterates in B's control variable. "auto" is "diva" for a `Diva` with
+            observations at points. It is "oi" for a `Kernel`, a `Matrix` or a B with no
+            square root, and "3dvar" for the others and for an H that is a function.
+            With a `MultigridDiva`, "diva" iterates among the observations, and is the
+            default.
+        background: The field that a function H is applied to. By default it is zero.
+        tolerance: The factor by which iterations must lower the cost's gradient. By
+            default it is 1e-9, or 1e-5 in float32.
         max_iterations: The most conjugate gradient steps in one solve.
         outer_loops: The most times that 3D-Var linearises a function H.
         preconditioner: For 3D-Var, a function of the control variable that is close to
-            the inverse of I + U' H' R^-1 H U, and is symmetric and positive definite.
+            the inverse of I + U' H' R⁻¹ H U, where B = U U'. It must be symmetric and
+            positive definite.
         require_convergence: If false, iterations that run out give their last iterate.
 
-    Bad values and solves that fail raise an error, except under `jit` or `vmap`: there
-    the result and its gradient are NaN, its `valid` is false, and its `checks` say why.
+    Returns:
+        The increment, with methods for its errors and for cross-validation.
 
-    >>> from jaxobs.geometry import Grid
-    >>> grid = Grid.cartesian(jnp.arange(100.0))
-    >>> B, H = Diva(grid, length=10.0), grid.interpolation([50.0])
-    >>> result = analyse(B, H, departures=[3.0], noise=1.0)
-    >>> print(f"{result.increment[50]:.1f}, {result.error_variance()[50]:.1f}")
-    1.5, 0.5
+    Raises:
+        ValueError: If a value is bad or the solve fails. Under `jit` or `vmap` nothing
+            is raised: the result and its gradient are NaN, its `valid` is false, and
+            its `checks` say why.
+
+    Examples:
+        One observation, as uncertain as the background, is half believed.
+
+        >>> from jaxobs import analysis, covariance, geometry
+        >>> grid = geometry.Grid.cartesian(range(100))
+        >>> B = covariance.Diva(grid, length=10.0, variance=1.0)
+        >>> H = grid.interpolation([50.0])
+        >>> result = analysis.analyse(B, H, departures=[3.0], noise=1.0)
+        >>> print(f"{result.increment[50]:.1f}, {result.error_variance()[50]:.1f}")
+        1.5, 0.5
     """
     check_choice("solver", solver, ("auto", "diva", "oi", "3dvar"))
     problem = pose(B, H, departures, noise, background)
@@ -83,24 +100,28 @@ def analyse(
             "`outer_loops` must be positive."
         )
     stopping = Stopping(tolerance, max_iterations, outer_loops, require_convergence)
-    name = _usual_solver(problem) if solver == "auto" else solver
-    ready = _prepare(name, problem, stopping, preconditioner)
-    require(checks := ready.checks())
+    name = _default_solver(problem) if solver == "auto" else solver
+    prepared = _prepare_solver(name, problem, stopping, preconditioner)
+    checks = prepared.checks()
+    require(checks)
 
-    if isinstance(ready, Variational) and isinstance(problem.H, Tangent):
-        ready, increment, ended = ready.minimise()
+    if isinstance(prepared, Variational) and isinstance(problem.H, Tangent):
+        prepared, increment, convergence = prepared.minimise()
     else:
-        increment, ended = ready.solve(problem.departures)
+        increment, convergence = prepared.solve(problem.departures)
         if isinstance(problem.H, Tangent):
-            checks[_NOT_LINEAR] = _is_straight(problem.H, increment)
+            checks[_NOT_LINEAR] = _acts_linearly(problem.H, increment)
             require(checks)
-    accepted = ended.converged if require_convergence else True
+    accepted = convergence.converged if require_convergence else True
     if known_false(accepted):
         raise ValueError(
-            _describe_failure(ended, stopping, isinstance(problem.H, Tangent))
+            _describe_failure(convergence, stopping, isinstance(problem.H, Tangent))
         )
-    increment, *validity = _vouch(problem, increment, [accepted, *checks.values()])
-    return Analysis(increment, problem.status, ended, ready, problem.B, *validity)
+    conditions = [accepted, *checks.values()]
+    increment, valid, zero_or_nan = _nan_if_invalid(problem, increment, conditions)
+    return Analysis(
+        increment, problem.status, convergence, prepared, problem.B, valid, zero_or_nan
+    )
 
 
 _NOT_LINEAR = (
@@ -109,16 +130,18 @@ _NOT_LINEAR = (
 )
 
 
-def _usual_solver(problem: Problem) -> str:
+def _default_solver(problem: Problem) -> str:
+    """Return the name of the solver that "auto" stands for."""
     if isinstance(problem.B, Diva | MultigridDiva) and isinstance(problem.H, Points):
         return "diva"
     dense = isinstance(problem.B, Explicit) and not isinstance(problem.H, Tangent)
     return "oi" if dense or not offers(problem.B, "sqrt") else "3dvar"
 
 
-def _prepare(
+def _prepare_solver(
     name: str, problem: Problem, stopping: Stopping, preconditioner: Map | None
 ) -> Solver:
+    """Return the solver of that `name`, or raise if it does not suit the problem."""
     B = problem.B
     if name == "3dvar":
         if not offers(B, "sqrt"):
@@ -127,60 +150,75 @@ def _prepare(
                 'offer. Use `solver="oi"`.'
             )
         if preconditioner is None:
-            return variational(problem, stopping, None)
+            return variational_solver(problem, stopping, None)
         traced = Traced("preconditioner", preconditioner, B.control_shape)
-        return variational(problem, stopping, traced)
+        return variational_solver(problem, stopping, traced)
     if preconditioner is not None:
         raise ValueError('`preconditioner` is only for `solver="3dvar"`.')
     if name == "oi":
-        return interpolator(problem)
+        return interpolation_solver(problem)
     if not (isinstance(B, Diva | MultigridDiva) and isinstance(problem.H, Points)):
         raise TypeError(
             '`solver="diva"` needs a `covariance.Diva`, and an `H` that is an '
             'interpolation or indices. Use `solver="auto"`.'
         )
     if isinstance(B, MultigridDiva):
-        return in_data_space(problem, stopping)
+        return data_space_solver(problem, stopping)
     if isinstance(problem.R.whole, Diagonal):
-        return direct(problem)
+        return direct_solver(problem)
     if has_few_offsets(problem):
-        return with_offsets(problem)
-    return preconditioned(problem, stopping)
+        return offset_solver(problem)
+    return preconditioned_solver(problem, stopping)
 
 
 @jit
-def _is_straight(H: Tangent, increment: Array) -> Array:
+def _acts_linearly(H: Tangent, increment: Array) -> Array:
+    """Return whether H's tangent acts on the increment alike at both of its ends."""
     return agree(H.moved(increment).apply(increment), H.apply(increment))
 
 
 @jit
-def _vouch(problem: Problem, increment: Array, checks: list) -> tuple:
-    finite = jnp.isfinite(increment).all() & jnp.isfinite(problem.departures).all()
-    valid = finite & jnp.array(checks).all()
+def _nan_if_invalid(
+    problem: Problem, increment: Array, conditions: list
+) -> tuple[Array, Array, Array]:
+    """Make the increment NaN on land, and everywhere unless all the conditions hold.
+
+    Returns:
+        The increment, whether it is valid, and a number that is zero if it is. If it is
+        not, that number is NaN, and so are its derivatives by the problem's inputs.
+    """
+    is_finite = jnp.isfinite(increment).all() & jnp.isfinite(problem.departures).all()
+    valid = is_finite & jnp.array(conditions).all()
     inputs = problem.B, problem.R, problem.departures
-    taint = nan_unless(valid, jnp.zeros((), increment.dtype), inputs)
-    return problem.B._given(nan_unless(valid, increment) + taint), valid, taint
+    zero_or_nan = nan_unless(valid, jnp.zeros((), increment.dtype), inputs)
+    increment = problem.B._nan_on_land(nan_unless(valid, increment) + zero_or_nan)
+    return increment, valid, zero_or_nan
 
 
-def _describe_failure(ended: Convergence, stopping: Stopping, looped: bool) -> str:
-    if not jnp.isfinite(ended.residual):
+def _describe_failure(
+    convergence: Convergence, stopping: Stopping, has_outer_loops: bool
+) -> str:
+    """Return the message for a solve that did not converge, with its likely remedy."""
+    if not jnp.isfinite(convergence.residual):
         return (
             "The solve broke down: R is not positive definite, or an operator gave a "
             "value that is not finite."
         )
-    if ended.residual <= stopping.tolerance or (
-        not looped and ended.iterations < stopping.max_iterations
-    ):
+    stopped_early = (
+        not has_outer_loops and convergence.iterations < stopping.max_iterations
+    )
+    if convergence.residual <= stopping.tolerance or stopped_early:
         return (
             "The solve did not converge: rounding stops it, as when one observation is "
             'far more precise than the rest. Use `solver="oi"`, float64, or more noise.'
         )
     loops, limit = "", "`max_iterations`"
-    if looped and ended.outer_loops == stopping.outer_loops:
-        loops, limit = f" in {ended.outer_loops} outer loops", "`outer_loops`"
+    if has_outer_loops and convergence.outer_loops == stopping.outer_loops:
+        loops = f" in {convergence.outer_loops} outer loops"
+        limit = "`outer_loops`"
     return (
-        f"The solve did not converge: {ended.iterations} iterations{loops} left a "
-        f"residual of {ended.residual:.1e}, and the tolerance is "
+        f"The solve did not converge: {convergence.iterations} iterations{loops} left "
+        f"a residual of {convergence.residual:.1e}, and the tolerance is "
         f"{stopping.tolerance:.1e}. Raise {limit} or `tolerance`, or accept the result "
         "with `require_convergence=False`."
     )

@@ -14,7 +14,7 @@ from jaxobs._linalg import (
 )
 from jaxobs._memory import require_bytes
 from jaxobs.analysis._problem import Problem
-from jaxobs.analysis._solver import ExactSolver, Inverse, without_iterating
+from jaxobs.analysis._solver import ExactSolver, InverseParts, direct_convergence
 from jaxobs.covariance import Diagonal
 from jaxobs.covariance._matrix import matrix_checks
 from jaxobs.covariance._operator import Checks
@@ -23,7 +23,7 @@ _HELD_ENTRIES = 2**26  # The most of H B that is held at once.
 
 
 class Interpolator(ExactSolver):
-    """D = H B H' + R, written out and factorised."""
+    """The solver that writes out D = H B H' + R, and factorises it."""
 
     signal: Float[Array, "obs obs"]  # H B H'.
     whitener: Float[Array, "obs obs"]  # W, where W' W = D^-1. Zero where not used.
@@ -32,7 +32,7 @@ class Interpolator(ExactSolver):
     @jit
     def solve(self, departures: Array) -> tuple[Array, Convergence]:
         increment = self.problem.H.spread(self.problem.B, self.divided(departures))
-        return increment, without_iterating(increment)
+        return increment, direct_convergence(increment)
 
     def checks(self) -> Checks:
         return super().checks() | {
@@ -45,6 +45,7 @@ class Interpolator(ExactSolver):
 
     @jit
     def error_variance(self) -> Array:
+        """Return diag(B) minus the squares of W H B, or NaN if that is negative."""
         B, H, size = self.problem.B, self.problem.H, self.problem.size
         if H.count * size <= _HELD_ENTRIES:
             columns = stack_over(lambda i: H.column(B, i).ravel(), H.count, size=size)
@@ -54,18 +55,19 @@ class Interpolator(ExactSolver):
                 lambda i: H.spread(B, self.whitener[i]) ** 2, H.count, size=size
             )
         prior = B._taken(B.diagonal())
-        possible = (reduction <= (1 + jnp.finfo(prior.dtype).eps ** 0.25) * prior).all()
-        return jnp.where(possible, prior - reduction, jnp.nan)
+        slack = jnp.finfo(prior.dtype).eps ** 0.25
+        is_possible = (reduction <= (1 + slack) * prior).all()
+        return jnp.where(is_possible, prior - reduction, jnp.nan)
 
     def weights(self, increment: Array) -> Float[Array, " obs"]:
         return self.divided(self.problem.departures)
 
     @jit
-    def inverse(self, increment: Array) -> Inverse:
+    def inverse(self, increment: Array) -> InverseParts:
         inverse = dot(self.whitener.T, self.whitener)
         influence = (self.signal * inverse).sum(axis=1)
         diagonal = jnp.where(self.problem.used, jnp.diag(inverse), 1)
-        return Inverse(self.weights(increment), diagonal, influence)
+        return InverseParts(self.weights(increment), diagonal, influence)
 
     def log_det(self) -> Float[Array, ""]:
         pivots = jnp.where(self.problem.used, jnp.diag(self.whitener), 1)
@@ -76,7 +78,8 @@ class Interpolator(ExactSolver):
 
 
 @jit
-def interpolator(problem: Problem) -> Interpolator:
+def interpolation_solver(problem: Problem) -> Interpolator:
+    """Write out H B H' + R among the observations that are used, and factorise it."""
     problem = problem.replace(B=problem.B._for_products())
     B, H, R, used = problem.B, problem.H, problem.R.whole, problem.used
     dtype = problem.departures.dtype
@@ -87,21 +90,23 @@ def interpolator(problem: Problem) -> Interpolator:
     )
     # Gaps are applied last, so that `vmap` over the departures shares these matrices.
     signal = stack_over(lambda i: H.apply(H.column(B, i)), H.count, size=problem.size)
-    both = used[:, None] & used[None]
+    both_used = used[:, None] & used[None]
     if isinstance(R, Diagonal):
-        noise, noise_is_valid = jnp.diag(R.variance), jnp.array(True)
+        noise = jnp.diag(R.variance)
+        noise_is_valid = jnp.array(True)
     else:
         noise = stack_over(
             lambda i: R.apply(unit_vector(i, R.shape, dtype)),
             H.count,
             size=problem.size,
         )
-        noise_is_valid = jnp.array([*matrix_checks(jnp.where(both, noise, 0)).values()])
-    signal = jnp.where(both, signal, 0)
-    total = jnp.where(both, signal + noise, jnp.eye(H.count, dtype=dtype))
-    whitener = triangular_factors(total)[1]
+        checks = matrix_checks(jnp.where(both_used, noise, 0))
+        noise_is_valid = jnp.array(list(checks.values())).all()
+    signal = jnp.where(both_used, signal, 0)
+    total = jnp.where(both_used, signal + noise, jnp.eye(H.count, dtype=dtype))
+    _, whitener = triangular_factors(total)
     # A pivot lost in rounding means a singular matrix, whatever its sign came out as.
     pivots = jnp.diag(whitener) ** -2 / jnp.diag(total)
-    regular = pivots.min() > 100 * jnp.finfo(dtype).eps
-    whitener = jnp.where(both, whitener, 0) * jnp.where(regular, 1, jnp.nan)
-    return Interpolator(problem, signal, whitener, noise_is_valid.all())
+    is_regular = pivots.min() > 100 * jnp.finfo(dtype).eps
+    whitener = jnp.where(both_used, whitener, 0) * jnp.where(is_regular, 1, jnp.nan)
+    return Interpolator(problem, signal, whitener, noise_is_valid)

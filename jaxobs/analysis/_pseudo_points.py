@@ -23,21 +23,37 @@ def pseudo_points(
     alpha: float = 1.0,
     coast: bool = True,
 ) -> Int[NDArray, " point"]:
-    """Random sea nodes, as flat indices. Call it outside `jit`.
+    """Choose the random sea nodes at which the almost exact error is found exactly.
 
-    There are alpha^n D / L^n of them in a sea of size D and n dimensions, one in each
-    of as many compact patches, so that no large part is left without.
+    In a sea of size D and n dimensions, with a correlation length L, there are
+
+        alphaⁿ D / Lⁿ
+
+    of them (Beckers et al. 2014). One lies in each of as many compact patches, so that
+    no large part of the sea is left without. Call this outside `jit`, and pass the
+    result to `error_field` as `points`.
 
     Args:
         grid: The grid.
-        key: For the places.
-        length: L: a number or a field, or one of either for each axis as (x, y).
-        alpha: Points to a length.
-        coast: Add points along the coast and the grid's edge, L / alpha apart.
+        key: A JAX random key.
+        length: L, in the grid's units: a number or a field, or one of either for each
+            axis as (x, y).
+        alpha: The number of points to a length.
+        coast: Whether to add points along the coast and the grid's edge, L / alpha
+            apart. That needs a 1-D or 2-D grid.
 
-    >>> grid = Grid.cartesian(range(100), range(100))
-    >>> pseudo_points(grid, jax.random.key(0), length=10.0, coast=False).size
-    100
+    Returns:
+        The nodes, as ascending indices into the flattened field.
+
+    Examples:
+        A square of ten lengths by ten gets a hundred points.
+
+        >>> import jax
+        >>> from jaxobs import analysis, geometry
+        >>> grid = geometry.Grid.cartesian(range(100), range(100))
+        >>> key = jax.random.key(0)
+        >>> analysis.pseudo_points(grid, key, length=10.0, coast=False).size
+        100
     """
     if is_traced(grid, key, length):
         raise TypeError(
@@ -49,59 +65,73 @@ def pseudo_points(
     if coast and len(grid.shape) > 2:
         raise ValueError("Pseudo-points along the `coast` need a 1-D or 2-D grid.")
     sea = np.asarray(grid.mask)
-    spacing = _per_axis(length, sea) / alpha
+    spacing = _length_fields(length, sea) / alpha
     with jax.ensure_compile_time_eval():
         rng = np.random.default_rng(np.asarray(jax.random.bits(checked_key(key), (4,))))
-        nodes = _spread(sea, grid.frame.cell_sizes() / spacing.prod(axis=0), rng)
+        nodes = _one_node_per_patch(
+            sea, grid.frame.cell_sizes() / spacing.prod(axis=0), rng
+        )
         if coast:
             nodes = np.append(nodes, _along_coast(grid, spacing.min(axis=0)))
     return np.unique(nodes)
 
 
-def _per_axis(length: Any, sea: NDArray) -> NDArray:
-    per_axis = isinstance(length, tuple | list) or np.shape(length) in (
-        (sea.ndim,),
-        (sea.ndim, *sea.shape),
+def _length_fields(length: Any, sea: NDArray) -> NDArray:
+    """Return the checked lengths as a field for each axis, with 1 on land."""
+    per_axis_shapes = (sea.ndim,), (sea.ndim, *sea.shape)
+    is_per_axis = (
+        isinstance(length, tuple | list) or np.shape(length) in per_axis_shapes
     )
-    lengths = list(length) if per_axis else [length] * sea.ndim
-    if len(lengths) != sea.ndim or {np.shape(x) for x in lengths} - {(), sea.shape}:
+    lengths = list(length) if is_per_axis else [length] * sea.ndim
+    shapes_fit = all(np.shape(x) in ((), sea.shape) for x in lengths)
+    if len(lengths) != sea.ndim or not shapes_fit:
         raise ValueError(
             f"`length` must be a number or a field of shape {sea.shape}, or one of "
             "either for each axis."
         )
-    lengths = np.stack([np.where(sea, each, 1.0) for each in lengths])
+    lengths = np.stack([np.where(sea, x, 1.0) for x in lengths])
     if not ((lengths > 0) & np.isfinite(lengths)).all():
         raise ValueError("`length` must be positive and finite at every sea node.")
     return lengths
 
 
-def _spread(sea: NDArray, share: NDArray, rng: np.random.Generator) -> NDArray:
-    """A node from each stretch of a Z-order curve whose shares add up to one."""
+def _one_node_per_patch(
+    sea: NDArray, share: NDArray, rng: np.random.Generator
+) -> NDArray:
+    """Return a random node from each patch of the sea.
+
+    `share` is the number of points that each cell deserves. A patch is a stretch of a
+    Z-order curve whose shares add up to one. That curve keeps neighbours together.
+    """
     sites = np.argwhere(sea)
-    place = sum(
-        ((sites[:, axis] >> bit) & 1) << (sea.ndim * bit + axis)
-        for axis in range(sea.ndim)
-        for bit in range(max(sea.shape).bit_length())
-    )
-    nodes = np.flatnonzero(sea)[np.argsort(place)]
-    total = np.minimum(share.ravel()[nodes], 1).cumsum()
-    count = max(round(total[-1]), 1)
-    marks = (np.arange(count) + rng.random(count)) * total[-1] / count
-    return nodes[np.searchsorted(total, marks)]
+    # Interleaving the bits of a site's indices gives its place on the curve.
+    place_on_curve = np.zeros(len(sites), int)
+    for axis in range(sea.ndim):
+        for bit in range(max(sea.shape).bit_length()):
+            place_on_curve += ((sites[:, axis] >> bit) & 1) << (sea.ndim * bit + axis)
+    nodes = np.flatnonzero(sea)[np.argsort(place_on_curve)]
+    running_share = np.minimum(share.ravel()[nodes], 1).cumsum()
+    count = max(round(running_share[-1]), 1)
+    marks = (np.arange(count) + rng.random(count)) * running_share[-1] / count
+    return nodes[np.searchsorted(running_share, marks)]
 
 
 def _along_coast(grid: Grid, spacing: NDArray) -> NDArray:
-    sea, frame = np.asarray(grid.mask), grid.frame
-    inland = sea.copy()
+    """Return nodes along the coast and the grid's edge, at least `spacing` apart."""
+    sea = np.asarray(grid.mask)
+    frame = grid.frame
+    is_offshore = sea.copy()
     for axis, period in enumerate(reversed(frame.periods)):
-        inland &= np.roll(sea, 1, axis) & np.roll(sea, -1, axis)
+        is_offshore &= np.roll(sea, 1, axis) & np.roll(sea, -1, axis)
         if period is None:
-            np.moveaxis(inland, axis, 0)[[0, -1]] = False
-    shore = np.flatnonzero(sea & ~inland)
+            np.moveaxis(is_offshore, axis, 0)[[0, -1]] = False
+    shore = np.flatnonzero(sea & ~is_offshore)
     points = node_positions(frame)[shore]
     if frame.spherical:
         points = on_sphere(points)
-    tree, covered, chosen = scipy.spatial.KDTree(points), np.zeros(shore.size, bool), []
+    tree = scipy.spatial.KDTree(points)
+    covered = np.zeros(shore.size, bool)
+    chosen = []
     for index, node in enumerate(shore):
         if not covered[index]:
             chosen.append(node)

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxobs._checks import is_traced, known_false, nan_unless, require, shaped, unmasked
 from jaxobs._jit import jit
-from jaxobs._linalg import Convergence, dot, stack_over, triangular_factors, unit_vector
+from jaxobs._linalg import Convergence
 from jaxobs._stats import Estimate, normal_estimate
+from jaxobs.analysis._cross_validation import (
+    CrossValidation,
+    leave_groups_out,
+    leave_one_out,
+)
 from jaxobs.analysis._observer import (
     ObservationOperator,
     Points,
@@ -20,9 +24,9 @@ from jaxobs.analysis._observer import (
     grid_of,
 )
 from jaxobs.analysis._problem import BAD_NOISE, Noise, Problem, as_noise
-from jaxobs.analysis._solver import ExactSolver, Inverse, Solver, TrueError
+from jaxobs.analysis._solver import ExactSolver, Solver, TrueError
 from jaxobs.covariance import Covariance, Diagonal, Diva
-from jaxobs.covariance._diva import _inspect
+from jaxobs.covariance._diva import parameter_checks
 from jaxobs.covariance._observed import Observed
 from jaxobs.covariance._operator import as_covariance, is_variance
 from jaxobs.geometry import Status
@@ -30,40 +34,55 @@ from jaxobs.geometry._labels import group_numbers, members_by_group
 
 
 class PointValues(NamedTuple):
-    """The increment and its error variance at points; NaN on land or outside."""
+    """The increment and its error variance at some points, from `Analysis.at`.
+
+    Both are NaN for a point that is on land or outside the grid.
+
+    Attributes:
+        increment: The analysis minus the background, at each point.
+        error_variance: The exact variance of its error.
+
+    Examples:
+        The second operator here takes the mean of an observed and an unobserved value.
+
+        >>> from jaxobs import analysis
+        >>> result = analysis.analyse([1.0, 1.0], [0], [2.0], 1.0, solver="oi")
+        >>> mean = result.at([[0.5, 0.5]])
+        >>> print(mean.increment.round(3), mean.error_variance.round(3))
+        [0.5] [0.375]
+    """
 
     increment: Float[Array, " point"]
     error_variance: Float[Array, " point"]
 
 
-class CrossValidation(NamedTuple):
-    """How each observation compares with all the others; NaN for those not used.
-
-    Attributes:
-        influence: A = diag(HK), its weight in the analysis at its own place (eq. 15).
-        residual: Its departure from what the others predict of it. With independent
-            errors that is the analysis made without it, which leaves (d-Hx) / (1-A).
-        variance: The variance that residual should have: then, R / (1 - A).
-        outlier_score: The residual in standard deviations, with its sign (eq. 17).
-    """
-
-    influence: Float[Array, " obs"]
-    residual: Float[Array, " obs"]
-    variance: Float[Array, " obs"]
-    outlier_score: Float[Array, " obs"]
-
-
 class Analysis(eqx.Module):
-    """The result of `analyse`. Fields are NaN on land.
+    """The result of `analyse`: the increment, and methods for its errors.
 
-    After an iterative solve, the error variance, the likelihood and cross-validation
-    each factorise H B H' + R; `error_field` has cheaper errors. If H is not linear,
+    Its fields are NaN on land. The methods are the same whatever the solver. After an
+    iterative solve, the error variance, the likelihood and cross-validation each
+    factorise H B H' + R, and `error_field` has cheaper errors. If H is not linear,
     every method uses its tangent at the analysis.
 
     Attributes:
-        increment: The analysis minus the background.
+        increment: The analysis minus the background, in the shape that B acts on.
         status: Each observation's `geometry.Status`.
         convergence: How the iterations ended, if there were any.
+        count: The number of observations that were used.
+        valid: False if a parameter was unusable or the solve failed. The results are
+            then NaN.
+        checks: Whether each requirement held, under the message for when it does not.
+        covariance: The analysis error covariance P, as an operator.
+
+    Examples:
+        The first of two independent values is observed, and the second is not.
+
+        >>> from jaxobs import analysis
+        >>> result = analysis.analyse([3.0, 3.0], [0], [2.0], 1.0, solver="oi")
+        >>> result.increment.round(6).tolist()
+        [1.5, 0.0]
+        >>> result.relative_error_variance().round(6).tolist()
+        [0.25, 1.0]
     """
 
     increment: Float[Array, "*shape"]
@@ -72,8 +91,9 @@ class Analysis(eqx.Module):
     _solver: Solver = eqx.field(repr=False)
     _B: Covariance = eqx.field(repr=False)
     _valid: Bool[Array, ""] = eqx.field(repr=False)
-    # Zero if it is valid. If not, what it is added to has NaN for every derivative.
-    _taint: Float[Array, ""] = eqx.field(repr=False)
+    # This is zero if the analysis is valid. If not, whatever it is added to has NaN for
+    # every derivative.
+    _zero_or_nan: Float[Array, ""] = eqx.field(repr=False)
 
     @property
     def count(self) -> Int[Array, ""]:
@@ -89,12 +109,16 @@ class Analysis(eqx.Module):
     def checks(self) -> dict[str, Bool[Array, ""]]:
         """Whether each requirement held, by the message for when it does not."""
         problem = self._solver.problem
+        B_checks = (
+            parameter_checks(self._B)
+            if isinstance(self._B, Diva)
+            else self._B._checks()
+        )
+        R_checks = problem.R.whole._checks()
         return {
             BAD_NOISE: jnp.isfinite(problem.departures).all(),
-            **{f"B: {text}": holds for text, holds in _checks_of(self._B).items()},
-            **{
-                f"R: {text}": holds for text, holds in problem.R.whole._checks().items()
-            },
+            **{f"B: {message}": holds for message, holds in B_checks.items()},
+            **{f"R: {message}": holds for message, holds in R_checks.items()},
             **self._solver.checks(),
             "The solve did not converge.": self.convergence.converged,
         }
@@ -105,7 +129,13 @@ class Analysis(eqx.Module):
         return self._solver.covariance()
 
     def error_variance(self) -> Float[Array, "*shape"]:
-        """The exact diagonal of P. Diva gives it for about the cost of the analysis."""
+        """Compute the exact variance of the analysis's error.
+
+        With the Diva solver, it costs about as much as the analysis.
+
+        Returns:
+            The diagonal of P, as a field in the increment's units squared.
+        """
         variance, sound = self._nan_if_invalid(self._exact().error_variance())
         if known_false(sound):
             raise ValueError(
@@ -115,34 +145,62 @@ class Analysis(eqx.Module):
         return variance
 
     def background_variance(self) -> Float[Array, "*shape"]:
-        """The diagonal of B, which for Diva grows near coasts."""
+        """Compute the variance of the background's error.
+
+        Returns:
+            The diagonal of B, as a field. For a `Diva` it grows near coasts.
+        """
         return self._B.diagonal()
 
     def relative_error_variance(self) -> Float[Array, "*shape"]:
-        """diag P / diag B: 0 where the field is known, and 1 where data say nothing."""
-        return relative(self.error_variance(), self.background_variance())
+        """Compute the error variance as a share of the background's.
+
+        Returns:
+            The field diag(P) / diag(B). It is 0 where the field is known, and 1 where
+            the data say nothing.
+        """
+        return relative_to_background(self.error_variance(), self.background_variance())
 
     def masked(self, threshold: float = 0.5) -> Float[Array, "*shape"]:
-        """The increment, NaN where the relative error variance exceeds `threshold`."""
+        """Hide the increment wherever the data say too little.
+
+        Args:
+            threshold: The largest relative error variance at which to keep it.
+
+        Returns:
+            The increment, with NaN where its relative error variance is above that.
+        """
         known = is_known(self.relative_error_variance(), threshold)
         return jnp.where(known, self.increment, jnp.nan)
 
     def at(self, H: ObservationOperator) -> PointValues:
-        """The increment and its exact error variance, seen by any linear `H`."""
+        """Read the increment and its exact error variance at other points.
+
+        Args:
+            H: Any linear observation operator, in a form that `analyse` takes.
+
+        Returns:
+            H times the increment, and the diagonal of H P H'.
+        """
         observer = as_linear_observer(H, self._B)
-        values = (
-            observer.apply(self._zero_on_land()),
-            observer.variance(self.covariance),
+        increment = observer.apply(self._zero_on_land())
+        variance = observer.variance(self.covariance)
+        is_reached = (observer.status == Status.USED) & self.valid
+        values = PointValues(
+            increment=jnp.where(is_reached, increment, jnp.nan),
+            error_variance=jnp.where(is_reached, variance, jnp.nan),
         )
-        reached = (observer.status == Status.USED) & self.valid
-        return self._tainted(
-            PointValues(*(jnp.where(reached, x, jnp.nan) for x in values))
-        )
+        return self._with_nan_derivatives(values)
 
     def gain(self, departures: Float[ArrayLike, " obs"]) -> Float[Array, "*shape"]:
-        """K d: the increment from other departures, with no new factorisation.
+        """Analyse other departures, with no new factorisation.
 
-        The same observations are used, and what the others hold is ignored.
+        Args:
+            departures: A value for each observation. The same observations are used as
+                before, and what the others hold is ignored.
+
+        Returns:
+            The increment K d, where K is the gain and d is those departures.
         """
         departures = shaped("departures", departures, self.status.shape)
         increment = self._solver.gain(departures.astype(self.increment.dtype))
@@ -151,16 +209,32 @@ class Analysis(eqx.Module):
                 "These `departures` are not finite at an observation that is used, or "
                 "their solve did not converge."
             )
-        return self._tainted(self._B._given(nan_unless(self.valid, increment)))
+        return self._with_nan_derivatives(
+            self._B._nan_on_land(nan_unless(self.valid, increment))
+        )
 
     def true_covariance(self, B: Covariance | ArrayLike, noise: Noise) -> Covariance:
-        """This analysis's error covariance, if `B` and `noise` are the true ones.
+        """Give this analysis's error covariance, if it assumed the wrong errors.
 
-        It is (I - KH) B (I - KH)' + K R K' (Desroziers, eq. 6). Its `diagonal` costs
-        two solves for each entry, and its `sample` one for each draw (eq. 4).
+        With the gain K that was used, and the true B and R, it is
+
+            (I - K H) B (I - K H)' + K R K'
+
+        (Desroziers, "Observation error specifications", eq. 6).
+
+        Args:
+            B: The true background error covariance.
+            noise: The true observation error covariance R, or its variances.
+
+        Returns:
+            An operator. Its `diagonal` costs two solves for each entry, and its
+            `sample` one for each draw (eq. 4).
         """
-        B, R = as_covariance("B", B), as_noise("noise", noise, self.status.shape)
-        if B.shape != self._B.shape or known_false(B._sea() | ~self._B._sea()):
+        B = as_covariance("B", B)
+        R = as_noise("noise", noise, self.status.shape)
+        if B.shape != self._B.shape or known_false(
+            B._sea_mask() | ~self._B._sea_mask()
+        ):
             raise ValueError(
                 f"`B` must cover the analysis's sea, on shape {self._B.shape}; it acts "
                 f"on shape {B.shape}."
@@ -170,42 +244,70 @@ class Analysis(eqx.Module):
             variance = jnp.where(used, R.variance, 0)
             if known_false(is_variance(variance)):
                 raise ValueError("`noise` must be finite, and not negative.")
+            # NaN would pass for land, whereas a negative variance is invalid.
             R = Diagonal(jnp.nan_to_num(variance, nan=-1))
         return TrueError(self._solver, B._for_products(), Observed(R, used))
 
     def cross_validation(self, group: Any = None) -> CrossValidation:
         """Leave each observation out in turn, with no further analysis.
 
-        Given each one's `group`, such as its cruise, leave whole groups out. That costs
-        a solve for each observation, and the labels must not be traced.
+        Args:
+            group: A label for each observation, such as its cruise. If it is given,
+                whole groups are left out. That costs a solve for each observation, and
+                the labels must not be traced.
+
+        Returns:
+            Each observation's residual from what the others predict, with its expected
+            variance.
         """
-        exact, used = self._exact(), self._solver.problem.used & self.valid
+        exact = self._exact()
+        used = self._solver.problem.used & self.valid
         inverse = exact.inverse(self._zero_on_land())
         if group is None:
-            return self._tainted(_leave_one_out(inverse, used))
+            return self._with_nan_derivatives(leave_one_out(inverse, used))
         numbers = group_numbers("group", unmasked(group))
         if numbers.shape != used.shape:
             raise ValueError(f"`group` needs shape {used.shape}, got {numbers.shape}.")
-        table = jnp.asarray(members_by_group(numbers))
-        left_out = _leave_groups_out(exact, inverse, jnp.asarray(numbers), table, used)
-        return self._tainted(left_out)
+        members = jnp.asarray(members_by_group(numbers))
+        left_out = leave_groups_out(exact, inverse, jnp.asarray(numbers), members, used)
+        return self._with_nan_derivatives(left_out)
 
     def log_likelihood(self) -> Float[Array, ""]:
-        """The log density of the departures used, under N(0, H B H' + R)."""
+        """Compute how likely the departures are, given B and R.
+
+        Returns:
+            The log density of the departures that were used, under N(0, H B H' + R).
+        """
         exact = self._exact()
         weights = exact.weights(self._zero_on_land())
         density = _log_likelihood(exact.problem, weights, exact.log_det(), self.valid)
-        return self._tainted(density)
+        return self._with_nan_derivatives(density)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        """Increments drawn from the posterior, along leading axes of that `shape`."""
+        """Draw random increments from the posterior, N(increment, P).
+
+        Args:
+            key: A JAX random key.
+            shape: How many to draw, as the shape of the leading axes. The default is
+                one draw, with no leading axis.
+
+        Returns:
+            The draws, with the field's own axes last.
+        """
         draws = self.covariance.sample(key, shape)
         return draws + jnp.broadcast_to(self.increment, draws.shape)
 
     def area_mean(self, region: ArrayLike | None = None) -> Estimate:
-        """The increment's mean over the sea, with its error, correlations included.
+        """Average the increment over the sea, and give the error of that mean.
 
-        `region` is a mask or a field of weights. On a grid, cell areas are allowed for.
+        The error allows for the correlations between nodes. On a grid, each node is
+        weighted by the size of its cell.
+
+        Args:
+            region: A mask, or a field of further weights. By default it is all the sea.
+
+        Returns:
+            The mean, with its standard error and its 95% interval.
         """
         B = self._B
         region = (
@@ -221,15 +323,17 @@ class Analysis(eqx.Module):
             return (weights * B._taken(field)).sum()
 
         variance = jnp.where(total > 0, mean(self.covariance.apply(weights)), 1)
-        value, deviation = (
-            jnp.where((total > 0) & self.valid, x, jnp.nan)
-            for x in (mean(self.increment), jnp.sqrt(variance))
-        )
+        is_defined = (total > 0) & self.valid
+        value = jnp.where(is_defined, mean(self.increment), jnp.nan)
+        deviation = jnp.where(is_defined, jnp.sqrt(variance), jnp.nan)
         return normal_estimate(
-            self._tainted(value), self._tainted(deviation), self.count
+            self._with_nan_derivatives(value),
+            self._with_nan_derivatives(deviation),
+            self.count,
         )
 
     def _exact(self) -> ExactSolver:
+        """Return a solver that has a factor, making one if the solve was iterative."""
         exact = self._solver.exact()
         if exact is not self._solver:
             require(exact.checks())
@@ -238,89 +342,48 @@ class Analysis(eqx.Module):
     @jit
     def _nan_if_invalid(self, field: Array) -> tuple[Array, Bool[Array, ""]]:
         """Return the field, NaN unless it is valid, and whether it has no other NaN."""
-        wanted = self.valid & self._B._sea()
+        wanted = self.valid & self._B._sea_mask()
         is_sound = (jnp.isfinite(field) | ~wanted).all()
-        return self._tainted(jnp.where(wanted, field, jnp.nan)), is_sound
+        return self._with_nan_derivatives(jnp.where(wanted, field, jnp.nan)), is_sound
 
-    def _tainted(self, results: Any) -> Any:
-        if not is_traced(self._taint):
+    def _with_nan_derivatives(self, results: Any) -> Any:
+        """Return the results, with NaN for their derivatives if they are invalid."""
+        if not is_traced(self._zero_or_nan):
             return results
-        return jax.tree.map(lambda x: x + self._taint, results)
+        return jax.tree.map(lambda x: x + self._zero_or_nan, results)
 
     def _zero_on_land(self) -> Array:
+        """Return the increment, with zero on land."""
         return self._B._taken(self.increment)
 
     def _cell_sizes(self) -> ArrayLike:
-        H, grid = self._solver.problem.H, grid_of(self._B)
-        frame = grid.frame if grid else H.frame if isinstance(H, Points) else None
-        return frame.cell_sizes() if frame else 1.0
-
-
-def _checks_of(B: Covariance) -> dict[str, Array]:
-    if not isinstance(B, Diva):
-        return B._checks()
-    usable = _inspect(B).usable
-    return {
-        "`length` must be positive, and of a size that the grid can hold.": usable[
-            "length"
-        ]
-        & usable["units"],
-        "`variance` must be positive and finite.": usable["variance"],
-        "`velocity` must be finite.": usable["velocity"],
-    }
+        """Return the cells' sizes on B's grid or else on H's, or 1 with no grid."""
+        if grid := grid_of(self._B):
+            return grid.frame.cell_sizes()
+        H = self._solver.problem.H
+        if isinstance(H, Points) and H.frame:
+            return H.frame.cell_sizes()
+        return 1.0
 
 
 @jit
-def relative(variance: Array, background: Array) -> Array:
-    """Their ratio; NaN on land, and where the background has no error."""
+def relative_to_background(variance: Array, background: Array) -> Array:
+    """Return the ratio, with NaN on land and where the background has no error."""
     known = background > 0
     ratio = jnp.where(known, variance, 0) / jnp.where(known, background, 1)
     return jnp.where(known, ratio, jnp.nan)
 
 
 def is_known(relative_error_variance: Any, threshold: float = 0.5) -> Any:
+    """Return where the relative error variance is low enough to show a map."""
     # One datum as noisy as the field gives exactly a half, give or take rounding.
     return relative_error_variance <= threshold + 1e-6
-
-
-@jit
-def _leave_one_out(inverse: Inverse, used: Array) -> CrossValidation:
-    variance = 1 / inverse.diagonal
-    residual = inverse.weights * variance
-    fields = inverse.influence, residual, variance, residual / jnp.sqrt(variance)
-    return CrossValidation(*(jnp.where(used, field, jnp.nan) for field in fields))
-
-
-@jit
-def _leave_groups_out(
-    exact: ExactSolver, inverse: Inverse, group: Array, table: Array, used: Array
-) -> CrossValidation:
-    """A group's residuals have the inverse of its block of D^-1 as their covariance."""
-
-    def among_its_group(index: Array) -> Array:
-        unit = unit_vector(index, used.shape, inverse.weights.dtype)
-        return exact.divided(unit).at[table[group[index]]].get(mode="clip")
-
-    def of_group(rows: Array) -> tuple[Array, Array]:
-        known = used.at[rows].get(mode="fill", fill_value=False)
-        block = blocks.at[rows].get(mode="clip")
-        block = jnp.where(jnp.outer(known, known), block, jnp.eye(rows.size))
-        root = triangular_factors(block)[1]
-        weights = known * inverse.weights.at[rows].get(mode="clip")
-        return dot(root.T, dot(root, weights)), (root**2).sum(axis=0)
-
-    blocks = stack_over(among_its_group, used.size, size=exact.problem.size)
-    residual, variance = (
-        jnp.ones_like(inverse.weights).at[table].set(each, mode="drop")
-        for each in lax.map(of_group, table)
-    )
-    fields = inverse.influence, residual, variance, residual / jnp.sqrt(variance)
-    return CrossValidation(*(jnp.where(used, field, jnp.nan) for field in fields))
 
 
 @jit
 def _log_likelihood(
     problem: Problem, weights: Array, log_det: Array, valid: Array
 ) -> Array:
-    each = math.log(2 * math.pi) + problem.departures * weights
-    return jnp.where(valid, -(problem.R._kept(each).sum() + log_det) / 2, jnp.nan)
+    """Return the Gaussian log density, from the weights D⁻¹ d and log det D."""
+    terms = math.log(2 * math.pi) + problem.departures * weights
+    return jnp.where(valid, -(problem.R._kept(terms).sum() + log_det) / 2, jnp.nan)

@@ -1,4 +1,7 @@
-"""What every solver offers, and the error covariance that follows from its gain."""
+"""What every solver offers, and the error covariance that follows from its gain.
+
+Throughout, D is H B H' + R, and the gain K is B H' D⁻¹.
+"""
 
 import abc
 from typing import NamedTuple
@@ -15,12 +18,18 @@ from jaxobs.covariance._operator import Checks, probed_diagonal
 from jaxobs.covariance._propagated import joint_control_shape, joint_sqrt
 
 
-class Inverse(NamedTuple):
-    """What cross-validation needs of D = H B H' + R. Finite where not used."""
+class InverseParts(NamedTuple):
+    """What cross-validation needs of D⁻¹. It is finite for unused observations too.
 
-    weights: Float[Array, " obs"]  # D^-1 d.
-    diagonal: Float[Array, " obs"]  # Of D^-1.
-    influence: Float[Array, " obs"]  # The diagonal of H K.
+    Attributes:
+        weights: D⁻¹ d, for the departures d.
+        diagonal: The diagonal of D⁻¹.
+        influence: The diagonal of H K.
+    """
+
+    weights: Float[Array, " obs"]
+    diagonal: Float[Array, " obs"]
+    influence: Float[Array, " obs"]
 
 
 class Solver(eqx.Module):
@@ -30,13 +39,17 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def solve(self, departures: Array) -> tuple[Array, Convergence]:
-        """K d, for departures that are zero where not used. It is zero on land."""
+        """Return the increment K d, zero on land, and how the iterations ended.
+
+        The departures d must be zero for the observations that are not used.
+        """
 
     @abc.abstractmethod
     def exact(self) -> "ExactSolver":
-        """A direct solver for the same problem."""
+        """Return a solver for the same problem that factorises a matrix."""
 
     def checks(self) -> Checks:
+        """Return the conditions that must hold for the results to mean anything."""
         B, R = self.problem.B, self.problem.R
         return {
             "B is not positive definite, or has a parameter that is not usable.": (
@@ -48,17 +61,20 @@ class Solver(eqx.Module):
         }
 
     def is_sound(self) -> Bool[Array, ""]:
+        """Return whether all the checks hold, and the departures are finite."""
         finite = jnp.isfinite(self.problem.departures).all()
         return jnp.array([finite, *self.checks().values()]).all()
 
     def is_usable(self) -> Bool[Array, ""]:
-        """False for a member, taken out of a batch, that holds another's factor."""
+        """Return False for one member of a batch that holds another's factor."""
         return jnp.array(True)
 
     def covariance(self) -> Covariance:
+        """Return the analysis error covariance P."""
         return OptimalError(self, self.problem.B, self.problem.R)
 
     def gain(self, departures: Array) -> Array:
+        """Return K d, ignoring the departures of the observations that are not used."""
         return self.solve(jnp.where(self.problem.used, departures, 0))[0]
 
 
@@ -66,34 +82,44 @@ class ExactSolver(Solver):
     """A solver that has factorised a matrix, and so knows more than its gain."""
 
     @abc.abstractmethod
-    def error_variance(self) -> Array: ...
+    def error_variance(self) -> Array:
+        """Return the diagonal of P."""
 
     @abc.abstractmethod
     def weights(self, increment: Array) -> Float[Array, " obs"]:
-        """D^-1 d, given the increment that d gives."""
+        """Return D⁻¹ d for the problem's departures d, given their increment."""
 
     @abc.abstractmethod
     def divided(self, departures: Array) -> Float[Array, " obs"]:
-        """The same for any other departures."""
+        """Return D⁻¹ d for any departures d."""
 
     @abc.abstractmethod
-    def inverse(self, increment: Array) -> Inverse: ...
+    def inverse(self, increment: Array) -> InverseParts:
+        """Return what cross-validation needs, given the problem's increment."""
 
     @abc.abstractmethod
     def log_det(self) -> Float[Array, ""]:
-        """Of D = H B H' + R."""
+        """Return log det D, among the observations that are used."""
 
     def exact(self) -> "ExactSolver":
         return self
 
 
-def without_iterating(like: Array) -> Convergence:
-    zero, one = jnp.int32(0), jnp.int32(1)
-    return Convergence(jnp.array(True), jnp.zeros((), like.dtype), zero, one)
+def direct_convergence(like: Array) -> Convergence:
+    """Return the report of a direct solve, in the precision of the array `like`."""
+    return Convergence(
+        converged=jnp.array(True),
+        residual=jnp.zeros((), like.dtype),
+        iterations=jnp.int32(0),
+        outer_loops=jnp.int32(1),
+    )
 
 
 class TrueError(Covariance):
-    """(I - KH) B (I - KH)' + K R K', for a K that need not suit B and R."""
+    """The error covariance that a solver's gain K leaves, given the true B and R.
+
+    It is (I - K H) B (I - K H)' + K R K', whether or not K suits B and R.
+    """
 
     solver: Solver
     B: Covariance
@@ -105,10 +131,11 @@ class TrueError(Covariance):
 
     @jit
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        H, x = self.solver.problem.H, self._taken(x)
+        H = self.solver.problem.H
+        x = self._taken(x)
         sensitivity = transpose(self.solver.gain, (H.count,), x)
         background = self.B.apply(x - H.transpose(sensitivity))
-        return self._analysed(background, self.R.apply(sensitivity))
+        return self._analysis_error(background, self.R.apply(sensitivity))
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -116,7 +143,7 @@ class TrueError(Covariance):
 
     @jit
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*shape"]:
-        return self._analysed(*joint_sqrt([self.B, self.R], control))
+        return self._analysis_error(*joint_sqrt([self.B, self.R], control))
 
     @jit
     def diagonal(self) -> Float[Array, "*shape"]:
@@ -126,30 +153,32 @@ class TrueError(Covariance):
     def is_valid(self) -> Bool[Array, ""]:
         return self.solver.is_sound() & self.B.is_valid() & self.R.is_valid()
 
-    def _sea(self) -> Bool[Array, "*shape"]:
-        return self.solver.problem.B._sea()
+    def _sea_mask(self) -> Bool[Array, "*shape"]:
+        return self.solver.problem.B._sea_mask()
 
-    def _analysed(self, background: Array, observation: Array | float) -> Array:
-        """The analysis error that those two errors leave (Desroziers, eq. 4)."""
+    def _analysis_error(self, background: Array, observation: Array | float) -> Array:
+        """Return the analysis error that those two errors leave (Desroziers, eq. 4)."""
         background = self._taken(background)
         departures = observation - self.solver.problem.H.apply(background)
         error = background + self.solver.gain(departures)
-        return self._given(error * jnp.where(self.is_valid(), 1, jnp.nan))
+        return self._nan_on_land(error * jnp.where(self.is_valid(), 1, jnp.nan))
 
 
 class OptimalError(TrueError):
-    """The same for the K that does suit them, when it is B - K H B."""
+    """The error covariance B - K H B, for the gain K that suits B and R."""
 
     @jit
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return self._analysed(self.B.apply(x), 0.0)
+        return self._analysis_error(self.B.apply(x), 0.0)
 
     @jit
     def diagonal(self) -> Float[Array, "*shape"]:
         exact = self.solver.exact()
-        return self._given(jnp.where(exact.is_sound(), exact.error_variance(), jnp.nan))
+        return self._nan_on_land(
+            jnp.where(exact.is_sound(), exact.error_variance(), jnp.nan)
+        )
 
     def _apply_sparse(
         self, nodes: Int[Array, "*term"], values: Float[Array, "*term"]
     ) -> Float[Array, "*shape"]:
-        return self._analysed(self.B._apply_sparse(nodes, values), 0.0)
+        return self._analysis_error(self.B._apply_sparse(nodes, values), 0.0)

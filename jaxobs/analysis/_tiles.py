@@ -32,15 +32,16 @@ from jaxobs.covariance import MultigridDiva, SharedOffset
 from jaxobs.geometry import Interpolation, Status
 
 _TILE_NODES = 100_000  # Its factorisation then takes about a gigabyte.
-_MARGIN_LENGTHS = 2.0
+_MARGIN_LENGTHS = 2.0  # A tile reaches up to so many lengths beyond its core.
 # Draws go on until the standard deviation has this relative standard error at 95% of
 # the nodes. An error of 15% is then 2.5 standard errors away.
 _STANDARD_ERROR = 0.06
-_FIRST_DRAWS, _MOST_DRAWS_AT_ONCE = 8, 32
+_FIRST_DRAWS = 8
+_MOST_DRAWS_AT_ONCE = 32
 _PRIOR_TOLERANCE = 1e-8
 
-Report = Callable[[str], None]
-# From a key to a draw e and to Q e, at the sea nodes.
+Report = Callable[[str], None]  # It is told of each draw and each tile as they begin.
+# A draw turns a key into a random field e and Q e, both at the sea nodes.
 Draw = Callable[[PRNGKeyArray], tuple[NDArray, NDArray]]
 
 
@@ -66,7 +67,9 @@ def background_variance(B: MultigridDiva, key: PRNGKeyArray, report: Report) -> 
         field, forcing = jax.device_get(_background_draw(B, key))
         return field[sea], forcing[sea]
 
-    return _estimate(B, csr_array((0, sea.sum())), draw, key, report, offsets=False)
+    return _estimate_variances(
+        B, csr_array((0, sea.sum())), draw, key, report, offsets=False
+    )
 
 
 def error_variance(
@@ -86,24 +89,28 @@ def error_variance(
     shared = noise if isinstance(noise, SharedOffset) else None
     independent = noise.variance if isinstance(noise, SharedOffset) else noise
     std = np.sqrt(np.broadcast_to(independent, used.shape)[used])
-    seen = _as_matrix(H, sea)[used]
-    whitened = csr_array(diags_array(1 / std) @ seen)
+    H_matrix = _as_matrix(H, sea)[used]
+    whitened = csr_array(diags_array(1 / std) @ H_matrix)
     open_water = np.broadcast_to(B.variance, sea.shape)[sea]
-    tolerance = _gain_tolerance((seen @ open_water) / std**2)
+    tolerance = _gain_tolerance((H_matrix @ open_water) / std**2)
 
     def draw(key: PRNGKeyArray) -> tuple[NDArray, NDArray]:
+        """Draw background and observation errors, and analyse their difference."""
         field, forcing = (x[sea] for x in jax.device_get(_background_draw(B, key)))
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        white, errors = rng.normal(size=std.size), np.zeros(used.size)
+        white = rng.normal(size=std.size)
+        errors = np.zeros(used.size)
         if shared:
             offsets = rng.normal(size=shared.group_count)[np.asarray(shared.group)]
             errors += np.sqrt(np.asarray(shared.offset_variance)) * offsets
-        errors[used] += std * white - seen @ field
+        errors[used] += std * white - H_matrix @ field
         errors[~used] = np.nan
         increment = analyse(B, H, errors, noise, tolerance=tolerance).increment
         return field + np.asarray(increment)[sea], forcing + whitened.T @ white
 
-    return _estimate(B, whitened, draw, key, report, offsets=shared is not None)
+    return _estimate_variances(
+        B, whitened, draw, key, report, offsets=shared is not None
+    )
 
 
 def _gain_tolerance(signal_to_noise: NDArray) -> float:
@@ -118,7 +125,7 @@ def _gain_tolerance(signal_to_noise: NDArray) -> float:
     return float(np.clip(10 ** np.floor(np.log10(residual / 200)), 1e-10, 1e-6))
 
 
-def _estimate(
+def _estimate_variances(
     B: MultigridDiva,
     whitened: csr_array,
     draw: Draw,
@@ -128,10 +135,13 @@ def _estimate(
     offsets: bool,
 ) -> Sampled:
     """Estimate the variances, where Q is B^-1 + W'W and W is the `whitened` H."""
-    sea, tiles = np.asarray(B.grid.mask), list(_tiles(B))
+    sea = np.asarray(B.grid.mask)
+    tiles = list(_tiles(B))
     local_solver = _LocalSolver(B, whitened)
     local, remote_squares = np.zeros((2, sea.sum()))
-    draws, wanted = 0, _FIRST_DRAWS if offsets or len(tiles) > 1 else 0
+    has_remote_part = offsets or len(tiles) > 1
+    wanted = _FIRST_DRAWS if has_remote_part else 0
+    draws = 0
     while True:
         count = min(wanted - draws, _MOST_DRAWS_AT_ONCE)
         fields, forcings = np.zeros((2, count, local.size))
@@ -147,7 +157,8 @@ def _estimate(
         remote = remote_squares / max(draws, 1)
         # The root of a mean of n squares has a relative standard error of 1 / sqrt(2n).
         share = np.quantile(remote / (local + remote), 0.95)
-        if not draws < (needed := (share / _STANDARD_ERROR) ** 2 / 2):
+        needed = (share / _STANDARD_ERROR) ** 2 / 2
+        if draws >= needed or np.isnan(needed):
             break
         wanted = max(math.ceil(needed), draws + _FIRST_DRAWS)
     variance = np.full(sea.shape, np.nan)
@@ -156,10 +167,11 @@ def _estimate(
 
 
 class _LocalSolver:
-    """Forms and factorises the block of Q on any tile. Q itself would be too large."""
+    """A solver for the block of Q on any tile. Q itself would be too large to form."""
 
     def __init__(self, B: MultigridDiva, whitened: csr_array) -> None:
-        self.sea, self.whitened = np.asarray(B.grid.mask), whitened
+        self.sea = np.asarray(B.grid.mask)
+        self.whitened = whitened
         self.periodic = tuple(
             period is not None for period in B.grid.frame.periods[::-1]
         )
@@ -184,41 +196,53 @@ class _LocalSolver:
 
 def _tiles(B: MultigridDiva) -> Iterator[_Tile]:
     """Halve the grid again and again, until each part fits with its margin."""
-    sea, frame = np.asarray(B.grid.mask), B.grid.frame
-    depth, axes = sea.sum(axis=0), (1, 0)  # The axes of (y, x), in the frame's order.
-    cells = [np.median((np.asarray(B.length[k]) / frame.widths(k))[sea]) for k in axes]
+    sea = np.asarray(B.grid.mask)
+    frame = B.grid.frame
+    levels = sea.sum(axis=0)  # The number of sea nodes in each column.
+    axes = (1, 0)  # These are the frame's numbers for y and x.
+    cells_per_length = [
+        np.median((np.asarray(B.length[k]) / frame.widths(k))[sea]) for k in axes
+    ]
     wraps = [frame.periods[k] is not None for k in axes]
 
     def columns(spans: list[range], margins: list[int]) -> NDArray[np.bool_]:
+        """Return the mask of the columns in those spans of y and x, with margins."""
         along = []
         for span, margin, size, wrap in zip(
-            spans, margins, depth.shape, wraps, strict=True
+            spans, margins, levels.shape, wraps, strict=True
         ):
             reached = np.arange(span.start - margin, span.stop + margin)
             along.append(np.isin(np.arange(size), reached % size if wrap else reached))
         return np.outer(*along)
 
     def split(spans: list[range]) -> Iterator[_Tile]:
-        if not depth[core := columns(spans, [0, 0])].any():
+        """Yield the tiles whose cores cover the sea in those spans of y and x."""
+        core = columns(spans, [0, 0])
+        if not levels[core].any():
             return
         extents = [
-            len(span) / length for span, length in zip(spans, cells, strict=True)
+            len(span) / length
+            for span, length in zip(spans, cells_per_length, strict=True)
         ]
-        lengths = min(_MARGIN_LENGTHS, max(extents) / 2)
-        window = columns(spans, [math.ceil(lengths * length) for length in cells])
-        if depth[window].sum() <= _TILE_NODES or core.sum() == 1:
+        margin = min(_MARGIN_LENGTHS, max(extents) / 2)
+        window = columns(
+            spans, [math.ceil(margin * length) for length in cells_per_length]
+        )
+        if levels[window].sum() <= _TILE_NODES or core.sum() == 1:
             yield _Tile(core, window)
             return
+        # Halve the side that spans more lengths, of those that can be halved.
         axis = max((0, 1), key=lambda k: (len(spans[k]) > 1, extents[k]))
         middle = len(spans[axis]) // 2
         for half in (spans[axis][:middle], spans[axis][middle:]):
             yield from split([half if k == axis else spans[k] for k in (0, 1)])
 
-    return split(list(map(range, depth.shape)))
+    return split(list(map(range, levels.shape)))
 
 
 @jit
 def _background_draw(B: MultigridDiva, key: PRNGKeyArray) -> tuple[Array, Array]:
+    """Return a draw e from B, and B⁻¹ e."""
     B = eqx.tree_at(lambda B: B.tolerance, B, jnp.asarray(_PRIOR_TOLERANCE))
     field = B.sqrt(jax.random.normal(key, B.control_shape))
     return field, B.solve(field)
@@ -226,6 +250,7 @@ def _background_draw(B: MultigridDiva, key: PRNGKeyArray) -> tuple[Array, Array]
 
 def _as_matrix(H: Interpolation, sea: NDArray[np.bool_]) -> csr_array:
     """Return H with a column for each sea node."""
-    nodes, weights = np.asarray(H.rows.nodes), np.asarray(H.rows.coefficients)
+    nodes = np.asarray(H.rows.nodes)
+    weights = np.asarray(H.rows.coefficients)
     cells = np.indices(nodes.shape)[0].ravel(), nodes.ravel()
     return csr_array((weights.ravel(), cells), (len(nodes), sea.size))[:, sea.ravel()]

@@ -13,7 +13,7 @@ from jaxobs.covariance._observed import effective_departures
 from jaxobs.covariance._offset import SharedOffset
 from jaxobs.covariance._operator import Covariance, Diagonal
 from jaxobs.covariance._propagated import Propagated
-from jaxobs.covariance._recondition import recondition
+from jaxobs.covariance._recondition import Reconditioned, recondition
 from jaxobs.covariance._spatial import Spatial, Truncated
 from jaxobs.covariance._spectral import Spectral
 
@@ -28,6 +28,7 @@ __all__ = [
     "Matrix",
     "MultigridDiva",
     "Propagated",
+    "Reconditioned",
     "RecursiveFilter",
     "Serial",
     "SharedOffset",

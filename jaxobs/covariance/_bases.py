@@ -1,7 +1,13 @@
 """Bases in which a homogeneous covariance is diagonal: waves on a plane or a sphere.
 
-Each samples a correlation function at its `distances`, turns that into the `power`
-of each mode, which sums to the variance, and back, and sums modes into a field.
+The *power* of a mode is its part of the variance. Both bases have the same methods:
+
+- `distances` says where to sample a correlation function, in lengths.
+- `power` turns those samples into the power of each mode, and `correlation` turns it
+  back.
+- `between` gives the correlation between pairs of nodes, from their flat indices.
+- `synthesise` sums the modes into a field, each times its amplitude and its entry of
+  the control variable.
 """
 
 import math
@@ -24,7 +30,10 @@ MAX_TRUNCATION = 600  # SciPy's Legendre functions overflow not far beyond.
 
 
 class Fourier(eqx.Module):
-    """On an even Cartesian grid. An axis that is not periodic is padded."""
+    """Waves on an evenly spaced Cartesian grid.
+
+    An axis that is not periodic is padded, so that correlations do not wrap round.
+    """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     control_shape: tuple[int, ...] = eqx.field(static=True)
@@ -32,22 +41,28 @@ class Fourier(eqx.Module):
 
     def __init__(self, frame: Frame, padding: int | None) -> None:
         gaps = [np.abs(np.diff(axis)) for axis in reversed(frame.axes)]
-        if any(np.ptp(each) > 1e-3 * each.mean() for each in gaps):
+        if any(np.ptp(gap) > 1e-3 * gap.mean() for gap in gaps):
             raise ValueError(
                 "`Spectral` needs evenly spaced Cartesian axes. `RecursiveFilter`, "
                 "`Diva` and `Kernel` take any."
             )
         self.shape = frame.footprint.shape
-        self.spacing = tuple(float(each.mean()) for each in gaps)
+        self.spacing = tuple(float(gap.mean()) for gap in gaps)
         self.control_shape = tuple(
-            size if period else _padded(size, padding)
+            size if period else _padded_size(size, padding)
             for size, period in zip(self.shape, reversed(frame.periods), strict=True)
         )
 
     def distances(self, lengths: Sequence[Array]) -> Array:
-        steps = jnp.indices(self.control_shape, sparse=True)
-        axes = zip(steps, self.control_shape, self.spacing, lengths[::-1], strict=True)
-        squares = [(jnp.minimum(i, n - i) * dx / each) ** 2 for i, n, dx, each in axes]
+        """Return each padded site's distance from the first, the shorter way round."""
+        indices = jnp.indices(self.control_shape, sparse=True)
+        axes = zip(
+            indices, self.control_shape, self.spacing, lengths[::-1], strict=True
+        )
+        squares = [
+            (jnp.minimum(index, size - index) * spacing / length) ** 2
+            for index, size, spacing, length in axes
+        ]
         return root_or_zero(sum(squares[1:], squares[0]))
 
     def power(self, correlation: Array) -> Array:
@@ -57,25 +72,35 @@ class Fourier(eqx.Module):
         return _hartley(power)
 
     def between(self, power: Array, a: Int[Array, "*n"], b: Int[Array, "*n"]) -> Array:
-        sites = (jnp.unravel_index(each, self.shape) for each in (a, b))
+        sites = (jnp.unravel_index(nodes, self.shape) for nodes in (a, b))
         lags = tuple(i - j for i, j in zip(*sites, strict=True))
         return self.correlation(power)[lags]
 
     def synthesise(self, amplitude: Array, control: Array) -> Array:
-        return _hartley(amplitude * control)[tuple(map(slice, self.shape))]
+        without_padding = tuple(slice(size) for size in self.shape)
+        return _hartley(amplitude * control)[without_padding]
 
 
-def _padded(size: int, padding: int | None) -> int:
+def _padded_size(size: int, padding: int | None) -> int:
+    """Return the length to pad an axis to, rounded up to one with a quick transform."""
     if padding is not None and padding < 2:
         raise ValueError(f"`padding` must be 2 or more, got {padding}.")
-    wanted = (
-        (size - 1) * padding if padding else max(2 * (size - 1), min(6 * size, 256))
-    )
+    usual = max(2 * (size - 1), min(6 * size, 256))
+    wanted = (size - 1) * padding if padding else usual
     return cast(int, scipy.fft.next_fast_len(wanted, real=True))
 
 
 class Harmonics(eqx.Module):
-    """Spherical harmonics up to a triangular truncation, on any spherical grid."""
+    """Spherical harmonics up to a triangular truncation, on any spherical grid.
+
+    Attributes:
+        legendre: The associated Legendre functions, scaled so that the modes of each
+            degree together have a variance of one.
+        waves: The cosine and the sine of each order, along a parallel.
+        chords: The distances in km at which the correlation is sampled.
+        weights: Their weights in Gauss's quadrature over the sphere.
+        polynomials: The Legendre polynomial of each degree, at those distances.
+    """
 
     legendre: Float[Array, "order lat degree"]
     waves: Float[Array, "2 order lon"]
@@ -103,19 +128,22 @@ class Harmonics(eqx.Module):
         self.legendre = jnp.asarray(
             np.moveaxis(table[:, : orders.size], 0, 2) * unit_variance
         )
-        phases, doubled = np.outer(orders, lon), np.sqrt(1 + (orders[:, None] > 0))
-        self.waves = jnp.asarray(doubled * np.stack([np.cos(phases), np.sin(phases)]))
+        phases = np.outer(orders, lon)
+        scale = np.where(orders[:, None] > 0, math.sqrt(2), 1.0)
+        self.waves = jnp.asarray(scale * np.stack([np.cos(phases), np.sin(phases)]))
 
         nodes, weights = scipy.special.roots_legendre(4 * orders.size)
         angles = math.pi * (nodes + 1) / 2
         self.chords = jnp.asarray(2 * EARTH_RADIUS_KM * np.sin(angles / 2))
         self.weights = jnp.asarray(weights * np.sin(angles) * math.pi / 2)
         polynomials = np.polynomial.legendre.legvander(np.cos(angles), truncation)
-        self.polynomials, self.frame = jnp.asarray(polynomials.T), frame
+        self.polynomials = jnp.asarray(polynomials.T)
+        self.frame = frame
 
     @property
     def control_shape(self) -> tuple[int, ...]:
-        return (2, *self.polynomials.shape[-2:-1] * 2)
+        degrees = self.polynomials.shape[-2]
+        return (2, degrees, degrees)
 
     def distances(self, lengths: Sequence[Array]) -> Array:
         return self.chords / lengths[0]
@@ -128,16 +156,19 @@ class Harmonics(eqx.Module):
         return dot(power, self.polynomials)
 
     def between(self, power: Array, a: Int[Array, "*n"], b: Int[Array, "*n"]) -> Array:
+        """Sum the Legendre series at the angles between nodes, by recurrence."""
         points = on_sphere(jnp.asarray(node_positions(self.frame))) / EARTH_RADIUS_KM
         cosine = 1 - distance(points[a], points[b]) ** 2 / 2
 
-        def add(state: tuple, term: tuple) -> tuple:
-            (total, this, last), (n, weight) = state, term
-            following = ((2 * n + 1) * cosine * this - n * last) / (n + 1)
-            return (total + weight * this, following, this), None
+        def add_degree(state: tuple, term: tuple) -> tuple:
+            total, polynomial, previous = state
+            n, weight = term
+            following = ((2 * n + 1) * cosine * polynomial - n * previous) / (n + 1)
+            return (total + weight * polynomial, following, polynomial), None
 
-        start = 0 * cosine, jnp.ones_like(cosine), 0 * cosine
-        return lax.scan(add, start, (jnp.arange(power.size), power))[0][0]
+        start = jnp.zeros_like(cosine), jnp.ones_like(cosine), jnp.zeros_like(cosine)
+        (total, _, _), _ = lax.scan(add_degree, start, (jnp.arange(power.size), power))
+        return total
 
     def synthesise(self, amplitude: Array, control: Array) -> Array:
         modes = amplitude[None, None] * control
@@ -146,7 +177,10 @@ class Harmonics(eqx.Module):
 
 
 def _hartley(x: Array) -> Array:
-    """The Fourier transform's real part minus its imaginary part."""
+    """Return Hartley's transform: the real part of Fourier's, minus the imaginary.
+
+    It is real, and is its own inverse but for a factor of the array's size.
+    """
 
     def transform(x: Array) -> Array:
         half = jnp.fft.rfftn(x)

@@ -19,22 +19,32 @@ MAX_ORDER = 15
 
 
 def correlation(name: str, *, order: float | None = None) -> Correlation:
-    """A correlation function c(r), of the distance r in lengths.
+    """Return a correlation function c(r), of the distance r counted in lengths.
 
     | `name` | c(r) |
     |---|---|
     | "diva" | r K1(r), the Matérn function of order 1 |
     | "exponential" | exp(-r), of order 1/2 |
     | "soar" | (1 + r) exp(-r), the second-order autoregressive one, of order 3/2 |
-    | "matern" | r^v K_v(r) / (2^(v-1) Gamma(v)), of `order` v |
-    | "gaussian" | exp(-r^2 / 2) |
+    | "matern" | r^v Kv(r) / (2^(v-1) Γ(v)), of `order` v |
+    | "gaussian" | exp(-r² / 2) |
     | "gaspari-cohn" | their fifth-order polynomial, which is zero from r = 2 |
 
-    Each has its derivative at r = 0, from above, and is valid in up to three
-    dimensions, and so on a sphere if r is the chord.
+    Kv is the modified Bessel function of the second kind. At r = 0 each function has
+    its derivative from above. Each is valid in up to three dimensions, and so also on a
+    sphere if r is the chord.
 
-    >>> print(f"{correlation('diva')(1.0):.6f}")
-    0.601907
+    Args:
+        name: One of the names above.
+        order: The order v, above 0 and at most 15. It goes with "matern" alone.
+
+    Returns:
+        A JAX function that takes an array of distances.
+
+    Examples:
+        >>> from jaxobs import covariance
+        >>> print(f"{covariance.correlation('diva')(1.0):.4f}")
+        0.6019
     """
     check_choice("correlation", name, (*_NAMED, "matern"))
     if (name == "matern") != (order is not None):
@@ -52,17 +62,39 @@ def correlation(name: str, *, order: float | None = None) -> Correlation:
     return _matern(float(order))
 
 
-def as_correlation(given: str | Correlation) -> Correlation:
-    return given if callable(given) else correlation(given)
+def as_correlation(name_or_function: str | Correlation) -> Correlation:
+    """Return a function as it is, and a name as the function that it names."""
+    if callable(name_or_function):
+        return name_or_function
+    return correlation(name_or_function)
 
 
 def shortening_factor(correlation: str | Correlation, dimensions: int = 2) -> float:
-    """L / L' such that c(r / L') best fits c(r / L)^2 (Beckers et al. 2014, eq. 11).
+    """Return how many times shorter a correlation must be to mimic its own square.
 
-    The fit is by least squares over a space of that many `dimensions`.
+    The cheap error fields need the squared correlation, and get it by analysing with a
+    shorter length L'. The factor is the L / L' that minimises
 
-    >>> print(f"{shortening_factor('diva'):.5f}")
-    1.70677
+        ∫ (c(r / L') - c(r / L)²)² dV
+
+    over a space of that many dimensions, where c is the correlation and r is the
+    distance (Beckers et al. 2014, eq. 11).
+
+    Args:
+        correlation: c, as a name that `covariance.correlation` takes or a function.
+        dimensions: The number of dimensions of the space.
+
+    Returns:
+        L / L'.
+
+    Examples:
+        The square of a Gaussian is exactly a Gaussian that is √2 times shorter.
+
+        >>> from jaxobs import covariance
+        >>> print(f"{covariance.shortening_factor('gaussian'):.3f}")
+        1.414
+        >>> print(f"{covariance.shortening_factor('diva'):.5f}")
+        1.70677
     """
     if dimensions < 1:
         raise ValueError(f"`dimensions` must be 1 or more, got {dimensions}.")
@@ -71,6 +103,7 @@ def shortening_factor(correlation: str | Correlation, dimensions: int = 2) -> fl
 
 @functools.lru_cache(maxsize=32)
 def _shortening_factor(function: Correlation, dimensions: int) -> float:
+    """Fit the factor by least squares. The result is cached for each function."""
     # Even steps in log r suit a function of any scale.
     r = np.geomspace(1e-8, 1e6, 8192)
     compiled = jax.jit(function)
@@ -79,7 +112,8 @@ def _shortening_factor(function: Correlation, dimensions: int) -> float:
         with jax.ensure_compile_time_eval():
             return np.asarray(compiled(r), np.float64)
 
-    square, weights = values(r) ** 2, r**dimensions
+    square = values(r) ** 2
+    weights = r**dimensions  # The volume of each step.
     if not weights[-1] * square[-1] <= 1e-6 * (weights * square).max():
         raise ValueError(
             f"This correlation does not die away fast enough to be fitted in "
@@ -96,34 +130,33 @@ def _shortening_factor(function: Correlation, dimensions: int) -> float:
 @functools.cache
 def _matern(order: float) -> Correlation:
     def matern(r: ArrayLike) -> Array:
-        return bessel_k_times_power(_float(r), order)
+        return bessel_k_times_power(as_floats(r), order)
 
     return matern
 
 
 def _exponential(r: ArrayLike) -> Array:
-    return jnp.exp(-_float(r))
+    return jnp.exp(-as_floats(r))
 
 
 def _soar(r: ArrayLike) -> Array:
-    return (1 + _float(r)) * _exponential(r)
+    return (1 + as_floats(r)) * _exponential(r)
 
 
 def _gaussian(r: ArrayLike) -> Array:
-    return jnp.exp(-(_float(r) ** 2) / 2)
+    return jnp.exp(-(as_floats(r) ** 2) / 2)
 
 
 def _gaspari_cohn(r: ArrayLike) -> Array:
-    r = _float(r)
-    near, far = jnp.where(r > 1, 1, r), jnp.where(r > 1, jnp.minimum(r, 2), 1)
+    """Return Gaspari and Cohn's piecewise polynomial, which is zero from r = 2."""
+    r = as_floats(r)
+    # Each piece gets only distances that it is safe for, to keep gradients finite.
+    near = jnp.where(r > 1, 1, r)
+    far = jnp.where(r > 1, jnp.minimum(r, 2), 1)
     inside = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     # In factors, so that rounding cannot take it below zero.
     outside = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)
     return jnp.where(r > 1, outside, inside)
-
-
-def _float(r: ArrayLike) -> Array:
-    return as_floats(r)
 
 
 _NAMED: dict[str, Correlation] = {

@@ -20,37 +20,64 @@ from jaxobs.covariance._norms import LINE_SCALE, Norm
 from jaxobs.covariance._operator import Checks, is_positive
 from jaxobs.geometry import Grid
 
+# These limit a length, counted in cells.
 # Rounding errors grow as (length / cell)^4, to a few parts in 10^4 at the upper limit.
 # Below the lower one, the variance on the grid is all but zero.
-MIN_CELLS, MAX_CELLS = 0.05, 500.0
+MIN_CELLS = 0.05
+MAX_CELLS = 500.0
 
 
 class Diva(Gridded):
-    """The covariance whose inverse is Diva's norm (Beckers et al. 2014, eq. 2).
+    """The background error covariance of the Diva analysis, which goes round land.
 
-    In open water the correlation is (r/L) K1(r/L), which is 0.60 at one `length` L.
-    It goes round land, and never through it. Near coasts the variance grows.
+    Its inverse is a norm that penalises the curvature, the slope and the size of a
+    field x, over the sea alone (Beckers et al. 2014, eq. 2). On a plane,
+
+        x' B⁻¹ x = ∫ (L⁴ ∇∇x : ∇∇x + 2 L² ∇x · ∇x + x²) / (4 π L² s²)
+
+    where L is the `length` and s² is the `variance`. In open water the correlation at a
+    distance r is (r/L) K1(r/L), which is 0.60 at one length. Correlations go round
+    land, and never through it. Near coasts the variance grows.
+
+    The operator needs float64. Its `shortened` divides the length by the
+    `shortening_factor` of that correlation.
 
     Args:
-        grid: Of one to three dimensions. In one or three, the correlation is the
+        grid: A grid of one to three dimensions. In one or three, the correlation is the
             second-order autoregressive one that is also 0.60 at L.
-        length: In the grid's units (km on a sphere). A number or a field, or one of
-            either for each axis as (x, y). Values on land are ignored.
+        length: L, in the grid's units (km on a sphere). It is a number or a field, or
+            one of either for each axis as (x, y). Values on land are ignored. It must
+            span from 0.05 to 500 cells.
         variance: The variance in open water: a number or a field.
-        norm: "hessian" is the paper's, and the default. "laplacian" is DIVAnd's, with
-            no slope across the coast, and the only one in three dimensions.
+        norm: "hessian" is the paper's norm, and the default. "laplacian" is DIVAnd's,
+            with no slope across the coast, and is the only one in three dimensions.
         edge: "open" lets the sea go on past the box. "closed" makes the box a coast.
             The top and the bottom are always closed.
-        velocity: The advection constraint, as (u, v), each a number or a field. It
-            is a length: the current times the time over which it carries the field.
-            It stretches correlations along the flow, and lowers the variance.
-        uniform: Rescale so that `variance` holds at every node, up to the coast.
+        velocity: The advection constraint, as (u, v), each a number or a field. It is a
+            length: the current times the time over which it carries the field. It
+            stretches correlations along the flow, and lowers the variance. By default
+            there is none.
+        uniform: Whether to rescale, so that `variance` holds at every node, up to the
+            coast. That costs one more factorisation.
 
-    `shortened` divides the length by the kernel's `shortening_factor`.
+    Attributes:
+        grid: The grid.
+        length: A tuple with a number or a field for each axis, x first.
+        variance: The variance in open water.
+        norm: The name of the norm in use.
+        edge: "open" or "closed".
+        velocity: A tuple with a number or a field for each axis, or None.
+        uniform: Whether the variance is rescaled.
 
-    >>> grid = Grid.cartesian(jnp.arange(100.0))
-    >>> round(Diva(grid, length=10.0, variance=2.0).diagonal()[50].item(), 1)
-    2.0
+    Examples:
+        On a line that ends at a coast, the variance there is twice that far from it.
+
+        >>> from jaxobs import covariance, geometry
+        >>> grid = geometry.Grid.cartesian(range(100))
+        >>> B = covariance.Diva(grid, length=10.0, norm="laplacian", edge="closed")
+        >>> variance = B.diagonal()
+        >>> print(f"{variance[50]:.1f} {variance[0]:.1f}")
+        1.0 2.0
     """
 
     velocity: tuple[Array, ...] | None
@@ -91,15 +118,15 @@ class Diva(Gridded):
 
     @property
     def control_shape(self) -> tuple[int, ...]:
-        return (
-            sum(rows.nodes.shape[0] for rows in eqx.filter_eval_shape(_terms, self)),
-        )
+        terms = eqx.filter_eval_shape(_norm_terms, self)
+        return (sum(rows.nodes.shape[0] for rows in terms),)
 
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*grid"]:
         return self.factorised().sqrt(control)
 
     @jit
     def diagonal(self) -> Float[Array, "*grid"]:
+        """Return the exact variance at every node, which grows near coasts."""
         if self.uniform:
             return jnp.where(self.grid.mask & self.is_valid(), self.variance, jnp.nan)
         return self.factorised().diagonal()
@@ -108,6 +135,7 @@ class Diva(Gridded):
         return self.factorised().log_det()
 
     def shortened(self) -> "Diva":
+        """Return a copy whose length, and any velocity, are divided by one factor."""
         factor = shortening_factor(self._open_water_correlation(), len(self.shape))
         length = tuple(length / factor for length in self.length)
         shorter = with_parameters(self, length, self.variance)
@@ -122,7 +150,8 @@ class Diva(Gridded):
 
     @jit
     def is_valid(self) -> Bool[Array, ""]:
-        return jnp.stack(list(_inspect(self).usable.values())).all()
+        """Return whether the length, the variance and the velocity are all usable."""
+        return _inspect(self).all_usable()
 
     def _checks(self) -> Checks:
         return {}  # `_raise_on_bad_values` can say more.
@@ -138,20 +167,23 @@ class Diva(Gridded):
 
 
 def in_odd_dimensions(r: ArrayLike) -> Array:
+    """Return Diva's open-water correlation on a line or in a volume."""
     return correlation("soar")(LINE_SCALE * jnp.asarray(r))
 
 
 def with_parameters(B: Diva, length: PerAxis, variance: ArrayLike) -> Diva:
-    """`B` with another length and variance, and the same mesh."""
+    """Return `B` with another length and variance, and the same mesh."""
     parameters = per_axis("length", length, B.grid), as_float64("variance", variance)
     return eqx.tree_at(lambda B: (B.length, B.variance), B, parameters)
 
 
 def precision_terms(B: Diva) -> tuple[Rows, ...]:
-    """Rows D such that B^-1 is the sum of D'D. They are NaN unless `B` is valid."""
-    terms = _terms(B)
+    """Return rows D such that B⁻¹ is the sum of D'D. They are NaN if B is invalid."""
+    terms = _norm_terms(B)
     if B.uniform:
-        terms = _rescaled(B, terms, cholesky(B.mesh.plan, terms).inverse_diagonal())
+        terms = _rescale_to_variance(
+            B, terms, cholesky(B.mesh.plan, terms).inverse_diagonal()
+        )
     return terms
 
 
@@ -160,18 +192,40 @@ def cells_per_length(B: Diva) -> Float[Array, " axis"]:
     return _inspect(B).cells_per_length
 
 
-class _Inspection(NamedTuple):
-    """What one compiled program tells of B's values."""
+def parameter_checks(B: Diva) -> Checks:
+    """Return the conditions on B's parameters, which `Diva._checks` leaves out."""
+    inspection = _inspect(B)
+    return {
+        "`length` must be positive, and of a size that the grid can hold.": (
+            inspection.length_is_positive & inspection.length_suits_grid
+        ),
+        "`variance` must be positive and finite.": inspection.variance_is_positive,
+        "`velocity` must be finite.": inspection.velocity_is_finite,
+    }
 
-    usable: dict[str, Array]  # Whether each is, by its name.
+
+class _Inspection(NamedTuple):
+    """All that needs checking about B's parameters, from one compiled program."""
+
+    length_is_positive: Bool[Array, ""]
+    length_suits_grid: Bool[Array, ""]
+    variance_is_positive: Bool[Array, ""]
+    velocity_is_finite: Bool[Array, ""]
     cells_per_length: Float[Array, " axis"]
+
+    def all_usable(self) -> Bool[Array, ""]:
+        length_is_usable = self.length_is_positive & self.length_suits_grid
+        return length_is_usable & self.variance_is_positive & self.velocity_is_finite
 
 
 @jit
 def _inspect(B: Diva) -> _Inspection:
-    B, mesh = lax.stop_gradient(B), B.mesh
+    """Check B's parameters at the sea nodes."""
+    mesh = B.mesh
+    B = lax.stop_gradient(B)
     area = jnp.where(mesh.spread(B.grid.mask) & ~mesh.in_halo, mesh.widths.prod(0), 0)
     cells = jnp.stack([_at_sea(B, length) for length in B.length]) / mesh.widths
+    # The mean is of the fourth power, as rounding errors grow with that.
     mean = (area[None] * cells**4).sum(axis=1) / area.sum()
     cells = jnp.where(area.sum() > 0, mean, 1) ** 0.25
 
@@ -179,25 +233,29 @@ def _inspect(B: Diva) -> _Inspection:
         at_sea = (_at_sea(B, value) if value.ndim else value for value in parameters)
         return jnp.array([test(value).all() for value in at_sea], bool).all()
 
-    checks = {
-        "length": holds(is_positive, B.length),
-        "units": ((cells >= MIN_CELLS) & (cells <= MAX_CELLS)).all(),
-        "variance": holds(is_positive, [B.variance]),
-        "velocity": holds(jnp.isfinite, B.velocity or ()),
-    }
-    return _Inspection(checks, cells)
+    return _Inspection(
+        length_is_positive=holds(is_positive, B.length),
+        length_suits_grid=((cells >= MIN_CELLS) & (cells <= MAX_CELLS)).all(),
+        variance_is_positive=holds(is_positive, [B.variance]),
+        velocity_is_finite=holds(jnp.isfinite, B.velocity or ()),
+        cells_per_length=cells,
+    )
 
 
 def _raise_on_bad_values(B: Diva) -> None:
-    if is_traced(B) or is_traced(passed := _inspect(B).usable):
+    """Raise `ValueError` if a parameter is known to be unusable."""
+    if is_traced(B) or is_traced(inspection := _inspect(B)):
         return
-    for name in ("length", "variance"):
-        if not passed[name]:
-            raise ValueError(f"`{name}` must be positive and finite at every sea node.")
-    if not passed["velocity"]:
+    if not inspection.length_is_positive:
+        raise ValueError("`length` must be positive and finite at every sea node.")
+    if not inspection.variance_is_positive:
+        raise ValueError("`variance` must be positive and finite at every sea node.")
+    if not inspection.velocity_is_finite:
         raise ValueError("`velocity` must be finite at every sea node.")
-    if not passed["units"]:
-        cells = " by ".join(f"{count:.3g}" for count in cells_per_length(B).tolist())
+    if not inspection.length_suits_grid:
+        cells = " by ".join(
+            f"{count:.3g}" for count in inspection.cells_per_length.tolist()
+        )
         units = "km" if B.grid.frame.spherical else "the units of the axes"
         raise ValueError(
             f"`length` spans {cells} grid cells, and must span {MIN_CELLS:g} to "
@@ -212,14 +270,16 @@ def _at_sea(B: Diva, values: Array) -> Array:
 
 
 @jit
-def _terms(B: Diva) -> tuple[Rows, ...]:
+def _norm_terms(B: Diva) -> tuple[Rows, ...]:
+    """Return the rows of the norm. For a `uniform` B, they have a variance of 1."""
     variance = jnp.array(1.0) if B.uniform else B.variance
     variance = _at_sea(B, variance) * jnp.where(B.is_valid(), 1, jnp.nan)
     lengths = [_at_sea(B, length) for length in B.length]
     norm = Norm(B.mesh, B.mesh.spread(B.grid.mask), lengths, variance)
     frame = B.grid.frame
     if B.norm == "hessian":
-        terms = norm.hessian(bent_axes=2 if frame.curved else int(frame.spherical))
+        bent_axes = 2 if frame.curved else int(frame.spherical)  # Parallels bend.
+        terms = norm.hessian(bent_axes=bent_axes)
     else:
         terms = norm.laplacian()
     if B.velocity is not None:
@@ -229,17 +289,19 @@ def _terms(B: Diva) -> tuple[Rows, ...]:
 
 
 @jit
-def _rescaled(B: Diva, terms: tuple[Rows, ...], variances: Array) -> tuple[Rows, ...]:
+def _rescale_to_variance(
+    B: Diva, terms: tuple[Rows, ...], variances: Array
+) -> tuple[Rows, ...]:
+    """Scale the rows, whose own `variances` are given, so that B's variance holds."""
     scale = jnp.sqrt(variances / _at_sea(B, B.variance))
     return tuple(rows.scaled(rows.gather(scale)) for rows in terms)
 
 
 def lengths_on(grid: Grid, length: Any) -> tuple[Array, ...]:
-    single = not isinstance(length, tuple | list) and jnp.shape(length) in (
-        (),
-        grid.shape,
-    )
-    if single and grid.frame.spherical and len(grid.shape) == 3:
+    """Return a length for each axis. A volume on the sphere cannot share just one."""
+    is_sequence = isinstance(length, tuple | list)
+    is_shared = not is_sequence and jnp.shape(length) in ((), grid.shape)
+    if is_shared and grid.frame.spherical and len(grid.shape) == 3:
         raise ValueError(
             "`length` needs (x, y, z) here: km across, and the depths' unit down."
         )
@@ -249,7 +311,7 @@ def lengths_on(grid: Grid, length: Any) -> tuple[Array, ...]:
 def per_axis(
     name: str, value: Any, grid: Grid, *, shared: bool = True
 ) -> tuple[Array, ...]:
-    """One number or field for each axis; if `shared`, a single one serves them all."""
+    """Return a number or a field for each axis. If `shared`, one may serve for all."""
     ndim = len(grid.shape)
     if not isinstance(value, tuple | list):
         value = as_float64(name, value)
@@ -266,6 +328,7 @@ def per_axis(
 
 
 def number_or_field(name: str, value: Any, grid: Grid) -> Array:
+    """Return the argument called `name` in float64, after checking its shape."""
     array = as_float64(name, value)
     if array.shape not in ((), grid.shape):
         raise ValueError(

@@ -30,19 +30,32 @@ class RecursiveFilter(Gridded, FromRoot):
     and backwards, and is rescaled so that the variance is exact. Correlations cross
     land, and lengthen within a length or two of an edge.
 
+    Along an axis the correlation is the Matérn function of order 2 `passes` - 1/2,
+    which tends to the Gaussian. `shortened` divides the length by that function's
+    `shortening_factor`.
+
     Args:
-        grid: Any grid.
+        grid: Any grid of one or two straight axes.
         length: The correlation's root mean square width along an axis, which is L in
-            exp(-r^2 / 2L^2). One number, or one for each axis.
+            exp(-r² / 2L²). It is one number, or one for each axis as (x, y), in the
+            grid's units (km on a sphere).
         variance: A number or a field.
-        passes: Filters along each axis. There the correlation is the Matérn function
-            of order 2 `passes` - 1/2, which tends to the Gaussian.
+        passes: The number of filters along each axis, from 1 to 7.
 
-    `shortened` divides the length by that function's `shortening_factor`.
+    Attributes:
+        grid: The grid.
+        length: A tuple with a number for each axis, x first.
+        variance: The variance.
 
-    >>> B = RecursiveFilter(Grid.cartesian(range(100)), length=5.0)
-    >>> print(f"{B.apply(jnp.eye(100)[50])[55]:.2f}")
-    0.53
+    Examples:
+        At one length the correlation is a little below the Gaussian's 0.61.
+
+        >>> import numpy as np
+        >>> from jaxobs import covariance, geometry
+        >>> grid = geometry.Grid.cartesian(range(100))
+        >>> B = covariance.RecursiveFilter(grid, length=5.0)
+        >>> print(f"{B.apply(np.eye(100)[50])[55]:.2f}")
+        0.53
     """
 
     scale: Float[Array, "*grid"] = eqx.field(repr=False)
@@ -62,33 +75,39 @@ class RecursiveFilter(Gridded, FromRoot):
         return self.shape
 
     def shortened(self) -> "RecursiveFilter":
-        factor = shortening_factor(self._along_axis(), 1)
-        length = [each / factor for each in self.length]
+        factor = shortening_factor(self._matern_along_axis(), 1)
+        length = [length / factor for length in self.length]
         return RecursiveFilter(
             self.grid, length=length, variance=self.variance, passes=self.passes
         )
 
-    def _along_axis(self) -> Correlation:
+    def _matern_along_axis(self) -> Correlation:
         return correlation("matern", order=2 * self.passes - 0.5)
 
     def _open_water_correlation(self) -> Correlation:
-        return lambda r: self._along_axis()(2 * math.sqrt(self.passes) * jnp.asarray(r))
+        return lambda r: self._matern_along_axis()(
+            2 * math.sqrt(self.passes) * jnp.asarray(r)
+        )
 
     def _root(self, control: Array) -> Array:
         # With y first, rows may differ in their metric and the variance still factors.
         for axis in reversed(range(control.ndim)):
-            line = _Line(self.grid, axis, self.length[axis], self.passes)
+            line = _LineFilter(self.grid, axis, self.length[axis], self.passes)
             lines = jnp.moveaxis(control, -1 - axis, 0)
             smooth = line.smooth(lines.reshape(len(lines), -1)).reshape(lines.shape)
             control = jnp.moveaxis(smooth, 0, -1 - axis)
         return self._std() * self.scale * control
 
 
-class _Line(eqx.Module):
-    """The filter along one axis. Its coefficients are for one line, or for each."""
+class _LineFilter(eqx.Module):
+    """The filter along one axis.
 
-    decay: Float[Array, "node line"]  # From each node to the next.
-    weight: Float[Array, "node line"]
+    Its coefficients are for one line if all the lines are alike, and otherwise for each
+    line, as for the parallels of a sphere.
+    """
+
+    decay: Float[Array, "node line"]  # The factor from each node to the next.
+    weight: Float[Array, "node line"]  # Each cell's width, over the line's mean.
     periodic: bool = eqx.field(static=True)
     passes: int = eqx.field(static=True)
 
@@ -110,6 +129,7 @@ class _Line(eqx.Module):
         self.passes = passes
 
     def smooth(self, x: Float[Array, "node line"]) -> Float[Array, "node line"]:
+        """Filter every line forwards and backwards, `passes` times over."""
         gain = ((1 - self.decay) / (1 + self.decay)).mean(axis=0, keepdims=True)
 
         def one_pass(_: int, x: Array) -> Array:
@@ -120,19 +140,25 @@ class _Line(eqx.Module):
         return lax.fori_loop(0, self.passes, one_pass, x / jnp.sqrt(self.weight))
 
     def variances(self) -> Float[Array, "node line"]:
-        size, dtype = len(self.decay), self.decay.dtype
+        """Return the variances that `smooth` gives to white noise."""
+        size = len(self.decay)
+        dtype = self.decay.dtype
 
-        def of_line(line: _Line) -> Array:
+        def variances_of_line(line: _LineFilter) -> Array:
             def squares(node: Array) -> Array:
                 return line.smooth(unit_vector(node, (size, 1), dtype))[:, 0] ** 2
 
             return sum_over(squares, size, size=size)
 
-        return lax.map(of_line, jax.tree.map(lambda x: x.T[:, :, None], self)).T
+        single_lines = jax.tree.map(lambda x: x.T[:, :, None], self)
+        return lax.map(variances_of_line, single_lines).T
 
     def _sweep(self, decay: Array, x: Array, *, reverse: bool) -> Array:
-        def step(last: Array, here: tuple) -> tuple:
-            value = here[0] * last + here[1]
+        """Run the recursion y[i] = decay[i] y[i - 1] + x[i], or that in reverse."""
+
+        def step(previous: Array, node: tuple) -> tuple:
+            node_decay, node_x = node
+            value = node_decay * previous + node_x
             return value, value
 
         end, y = lax.scan(step, jnp.zeros_like(x[0]), (decay, x), reverse=reverse)
@@ -145,5 +171,12 @@ class _Line(eqx.Module):
 
 @eqx.filter_jit
 def _normalisation(grid: Grid, lengths: tuple[Array, ...], passes: int) -> Array:
-    along = [_Line(grid, *each, passes).variances() for each in enumerate(lengths)]
-    return lax.rsqrt(along[0][:, 0] if len(along) == 1 else along[0].T * along[1])
+    """Return the field of factors that gives the filtered noise a variance of one."""
+    variances = [
+        _LineFilter(grid, axis, length, passes).variances()
+        for axis, length in enumerate(lengths)
+    ]
+    if len(variances) == 1:
+        return lax.rsqrt(variances[0][:, 0])
+    along_x, along_y = variances
+    return lax.rsqrt(along_x.T * along_y)

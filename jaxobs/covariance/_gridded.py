@@ -12,7 +12,7 @@ from jaxobs._linalg import Rows, root_or_zero
 from jaxobs.covariance._operator import Checks, Covariance, is_positive, is_variance
 from jaxobs.geometry import Grid
 
-PerAxis = ArrayLike | Sequence[ArrayLike]
+PerAxis = ArrayLike | Sequence[ArrayLike]  # One value for all axes, or one for each.
 
 
 class Gridded(Covariance):
@@ -27,20 +27,24 @@ class Gridded(Covariance):
         return self.grid.shape
 
     def diagonal(self) -> Float[Array, "*grid"]:
-        return self._given(self.variance)
+        return self._nan_on_land(self.variance)
 
-    def _sea(self) -> Bool[Array, "*grid"]:
+    def _sea_mask(self) -> Bool[Array, "*grid"]:
         return self.grid.mask
 
     def _std(self) -> Float[Array, "*grid"]:
-        if not self.variance.ndim:  # One root, and not one a node in every product.
-            return self._taken_or(root_or_zero(self.variance), 0)
-        return root_or_zero(self._taken_or(self.variance, 0))
+        """Return the field of standard deviations, with zero on land."""
+        if (
+            not self.variance.ndim
+        ):  # This spares a root at every node, in every product.
+            return self._filled_on_land(root_or_zero(self.variance), 0)
+        return root_or_zero(self._filled_on_land(self.variance, 0))
 
     def _checks(self) -> Checks:
-        return scale_checks(self.length, self._taken_or(self.variance, 0))
+        return scale_checks(self.length, self._filled_on_land(self.variance, 0))
 
     def _set_scales(self, grid: Grid, length: PerAxis, variance: ArrayLike) -> None:
+        """Check and store a 1-D or 2-D grid, constant lengths and a variance."""
         if not isinstance(grid, Grid):
             raise TypeError(
                 f"`grid` must be a `geometry.Grid`, got {type(grid).__name__}."
@@ -50,11 +54,13 @@ class Gridded(Covariance):
                 f"A {type(self).__name__} covariance needs a 1-D or 2-D grid. For a "
                 "volume, use `Diva`, or put it in a `Layered`."
             )
-        self.grid, self.length = grid, constant_lengths(length, len(grid.shape))
+        self.grid = grid
+        self.length = constant_lengths(length, len(grid.shape))
         self.variance = number_or_shaped("variance", variance, grid.shape)
 
 
 def constant_lengths(length: Any, axes: int) -> tuple[Array, ...]:
+    """Return one number for each of the `axes`, given one for all or one for each."""
     lengths = as_floats(length)
     if lengths.shape not in ((), (axes,)):
         raise ValueError(
@@ -65,6 +71,7 @@ def constant_lengths(length: Any, axes: int) -> tuple[Array, ...]:
 
 
 def check_one_length(length: Any) -> None:
+    """Raise unless `length` is a single number, as a chord on a sphere needs."""
     if np.ndim(length):
         raise ValueError(
             "On a sphere `length` must be one number. `Diva` and `RecursiveFilter` "
@@ -73,13 +80,16 @@ def check_one_length(length: Any) -> None:
 
 
 def scale_checks(length: Sequence[Array], variance: Array) -> Checks:
+    """Return the conditions that constant lengths and a variance must meet."""
     return {
         "`length` must be positive and finite.": is_positive(jnp.stack(length)),
         "`variance` must be finite, and not negative.": is_variance(variance),
     }
 
 
-def quadratic(rows: Rows, std: Array, correlations: Array) -> Float[Array, " row"]:
-    """The diagonal of D C D', from the `correlations` among each row's nodes."""
+def variance_from_correlations(
+    rows: Rows, std: Array, correlations: Array
+) -> Float[Array, " row"]:
+    """Return the diagonal of D C D', from the `correlations` among each row's nodes."""
     weights = rows.coefficients * rows.gather(std.ravel())
     return (weights[:, :, None] * correlations * weights[:, None]).sum(axis=(1, 2))

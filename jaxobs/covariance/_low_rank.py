@@ -11,34 +11,57 @@ from jaxobs.covariance._operator import Checks, FromRoot
 
 
 class LowRank(FromRoot):
-    """The sum of m m' over `modes` m, of shape (mode, ...). NaN marks land.
+    """A covariance made of a few modes, such as EOFs or an ensemble's anomalies.
 
-    For EOFs, each mode is a pattern times the square root of its eigenvalue.
+    It is the sum of m m' over the modes m. Its `shortened` squares the correlation
+    exactly, with the products of pairs of modes.
 
-    `shortened` squares the correlation exactly, with products of pairs of modes.
+    Args:
+        modes: The modes, along the first axis. NaN marks land. For EOFs, each mode is a
+            pattern times the square root of its eigenvalue.
 
-    >>> LowRank.from_ensemble([[0.0, 1.0], [2.0, 5.0]]).diagonal().round(6).tolist()
-    [2.0, 8.0]
+    Attributes:
+        modes: The modes.
+
+    Examples:
+        The diagonal is the sample variance of two members, at each of two places.
+
+        >>> from jaxobs import covariance
+        >>> B = covariance.LowRank.from_ensemble([[0.0, 1.0], [2.0, 5.0]])
+        >>> B.diagonal().round(6).tolist()
+        [2.0, 8.0]
     """
 
     modes: Float[Array, " mode *shape"]
 
     def __init__(self, modes: ArrayLike | list) -> None:
-        self.modes = _stacked("modes", modes, 1)
+        self.modes = _checked_stack("modes", modes, 1)
 
     @classmethod
     def from_ensemble(
         cls, members: ArrayLike | list, *, rank: int | None = None
     ) -> "LowRank":
-        """The sample covariance of `members`, or of their leading `rank` EOFs."""
-        members = _stacked("members", members, 2)
-        count, land = len(members), jnp.isnan(members)
+        """Build the sample covariance of an ensemble.
+
+        Args:
+            members: Two or more states, along the first axis. NaN marks land, and must
+                be in the same places in all of them.
+            rank: How many of the leading EOFs to keep, fewer than there are members. By
+                default the whole covariance is kept.
+
+        Returns:
+            The covariance, with a divisor of one less than the number of members.
+        """
+        members = _checked_stack("members", members, 2)
+        count = len(members)
+        land = jnp.isnan(members)
         if rank is not None and not 0 < rank < count:
             raise ValueError(f"`rank` must be from 1 to {count - 1}, got {rank}.")
         values = jnp.where(land, 0, members).reshape(count, -1)
         modes = (values - values.mean(axis=0, keepdims=True)) / math.sqrt(count - 1)
         if rank is not None:
-            modes = dot(eigenpairs(dot(modes, modes.T))[1].T[:rank], modes)
+            _, combinations = eigenpairs(dot(modes, modes.T))
+            modes = dot(combinations.T[:rank], modes)
         modes = modes.reshape(-1, *members.shape[1:])
         # A gap in some members only is made infinite, for the checks to refuse.
         gap = jnp.where(land.all(axis=0), jnp.nan, jnp.inf).astype(modes.dtype)
@@ -53,32 +76,41 @@ class LowRank(FromRoot):
         return self.modes.shape[:1]
 
     def diagonal(self) -> Float[Array, "*shape"]:
-        return self._given((self._rows() ** 2).sum(axis=0).reshape(self.shape))
+        return self._nan_on_land(
+            (self._flat_modes() ** 2).sum(axis=0).reshape(self.shape)
+        )
 
-    def shortened(self) -> "_Squared":
-        return _Squared(self)
+    def shortened(self) -> "_SquaredCorrelation":
+        return _SquaredCorrelation(self)
 
-    def _rows(self) -> Float[Array, "mode n"]:
-        at_sea = jnp.where(self._sea()[None], self.modes, 0)
+    def _flat_modes(self) -> Float[Array, "mode n"]:
+        """Return the modes as the rows of a matrix, with zero on land."""
+        at_sea = jnp.where(self._sea_mask()[None], self.modes, 0)
         return at_sea.reshape(len(at_sea), -1)
 
     def _root(self, control: Array) -> Array:
-        return dot(control, self._rows()).reshape(self.shape)
+        return dot(control, self._flat_modes()).reshape(self.shape)
 
-    def _sea(self) -> Bool[Array, "*shape"]:
+    def _sea_mask(self) -> Bool[Array, "*shape"]:
         return ~jnp.isnan(self.modes).all(axis=0)
 
     def _checks(self) -> Checks:
         message = "Modes or members must be finite, except where all are NaN, on land."
-        return {message: jnp.isfinite(self._rows()).all()}
+        return {message: jnp.isfinite(self._flat_modes()).all()}
 
     def _variance_at(self, rows: Rows) -> Float[Array, " row"]:
-        seen = (self._rows()[:, rows.nodes] * rows.coefficients[None]).sum(axis=2)
-        return (seen**2).sum(axis=0)
+        at_rows = (self._flat_modes()[:, rows.nodes] * rows.coefficients[None]).sum(
+            axis=2
+        )
+        return (at_rows**2).sum(axis=0)
 
 
-class _Squared(FromRoot):
-    """The modes m_i m_j / s, where s is the standard deviation, never all held."""
+class _SquaredCorrelation(FromRoot):
+    """A `LowRank` with the same variances, and with its correlation squared.
+
+    Its modes are m_i m_j / s for every pair of the original modes, where s is the
+    standard deviation. They are never all held at once.
+    """
 
     original: LowRank
 
@@ -94,20 +126,21 @@ class _Squared(FromRoot):
         return self.original.diagonal()
 
     def _root(self, control: Array) -> Array:
-        modes = self.original._rows()
+        modes = self.original._flat_modes()
         std = root_or_zero((modes**2).sum(axis=0))
         products = (modes * dot(control, modes)).sum(axis=0)
         return (products / jnp.where(std > 0, std, 1)).reshape(self.shape)
 
-    def _sea(self) -> Bool[Array, "*shape"]:
-        return self.original._sea()
+    def _sea_mask(self) -> Bool[Array, "*shape"]:
+        return self.original._sea_mask()
 
     def _checks(self) -> Checks:
         return self.original._checks()
 
 
-def _stacked(name: str, given: ArrayLike | list, fewest: int) -> Array:
-    array = as_floats(given)
+def _checked_stack(name: str, values: ArrayLike | list, fewest: int) -> Array:
+    """Return an array of floats, which must have the `fewest` items or more."""
+    array = as_floats(values)
     if array.ndim < 2 or len(array) < fewest:
         raise ValueError(
             f"`{name}` needs shape ({fewest} or more, ...), got {array.shape}. Put "

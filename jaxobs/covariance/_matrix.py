@@ -24,10 +24,18 @@ class Explicit(Covariance):
 
     @abc.abstractmethod
     def _matrix(self) -> Float[Array, "n n"]:
-        """Over the flattened shape."""
+        """Return the whole matrix, over the flattened shape."""
 
     @jit
     def solve(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+        """Multiply by the inverse, by factorising the dense matrix.
+
+        Args:
+            x: An array of the operator's `shape`.
+
+        Returns:
+            The solution, of the same shape.
+        """
         return self.factorised().solve(x)
 
     @property
@@ -36,32 +44,45 @@ class Explicit(Covariance):
 
     @jit
     def sqrt(self, control: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+        """Multiply by a square root of the dense matrix.
+
+        Args:
+            control: An array of shape `control_shape`.
+
+        Returns:
+            The product, of the operator's `shape`.
+        """
         return self.factorised().sqrt(control)
 
     @jit
     def log_det(self) -> Float[Array, ""]:
+        """Return the logarithm of the dense matrix's determinant."""
         return self.factorised().log_det()
 
     def factorised(self) -> "Decomposed":
-        return self._decoupled(self._sea())
+        return self._decoupled(self._sea_mask())
 
     @jit
     def _decoupled(self, used: Bool[Array, "*shape"]) -> "Decomposed":
+        """Write out and factorise the matrix among the sea entries that are `used`."""
         size = math.prod(self.shape)
         remedy = "`Spectral` and `RecursiveFilter` need none."
         require_bytes(48 * size**2, f"A dense covariance of {size:,} values", remedy)
-        kept = (used & self._sea()).ravel()
+        kept = (used & self._sea_mask()).ravel()
         matrix = jnp.where(kept[:, None] & kept[None], self._matrix(), 0)
         # The root of the correlations keeps variables in small units accurate.
         std, correlations = split_variances(matrix)
         root = std[:, None] * symmetric_root(correlations)
         valid = self.is_valid() & is_semidefinite(matrix)
-        whitener = triangular_factors(matrix + jnp.diag(~kept))[1]
-        return Decomposed(self._sea(), matrix, root, whitener, valid)
+        _, whitener = triangular_factors(matrix + jnp.diag(~kept))
+        return Decomposed(self._sea_mask(), matrix, root, whitener, valid)
 
 
 class Decomposed(Covariance):
-    """A matrix C with U, where U U' = C, and W, where W' W = C^-1."""
+    """A dense matrix C, kept with its factors.
+
+    The `root` U has U U' = C, and the `whitener` W has W' W = C⁻¹.
+    """
 
     mask: Bool[Array, "*shape"]
     matrix: Float[Array, "n n"]
@@ -74,11 +95,11 @@ class Decomposed(Covariance):
         return self.mask.shape
 
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return self._field(dot(self.matrix, self._taken(x).ravel()))
+        return self._as_field(dot(self.matrix, self._taken(x).ravel()))
 
     def solve(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         white = dot(self.whitener, self._taken(x).ravel())
-        return self._field(dot(white, self.whitener))
+        return self._as_field(dot(white, self.whitener))
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -86,10 +107,10 @@ class Decomposed(Covariance):
 
     def sqrt(self, control: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         control = shaped("control", control, self.shape)
-        return self._field(dot(self.root, control.ravel()))
+        return self._as_field(dot(self.root, control.ravel()))
 
     def diagonal(self) -> Float[Array, "*shape"]:
-        return self._field(jnp.diag(self.matrix))
+        return self._as_field(jnp.diag(self.matrix))
 
     def log_det(self) -> Float[Array, ""]:
         return -2 * jnp.log(jnp.diag(self.whitener)).sum()
@@ -97,24 +118,36 @@ class Decomposed(Covariance):
     def is_valid(self) -> Bool[Array, ""]:
         return self.valid
 
-    def _sea(self) -> Bool[Array, "*shape"]:
+    def _sea_mask(self) -> Bool[Array, "*shape"]:
         return self.mask
 
-    def _field(self, values: Array) -> Array:
-        return self._given(values.reshape(self.shape))
+    def _as_field(self, values: Array) -> Array:
+        return self._nan_on_land(values.reshape(self.shape))
 
 
 class Matrix(Explicit):
-    """A covariance given entry by entry. If it is singular, `solve` gives NaN.
+    """A covariance that is given entry by entry.
 
-    >>> Matrix([[2.0, 1.0], [1.0, 2.0]]).solve([3.0, 3.0]).round(6).tolist()
-    [1.0, 1.0]
+    If it is singular, `solve` gives NaN. Its `shortened` squares the correlations
+    exactly.
+
+    Args:
+        matrix: A symmetric matrix with no negative eigenvalue.
+
+    Attributes:
+        matrix: The matrix.
+
+    Examples:
+        >>> from jaxobs import covariance
+        >>> C = covariance.Matrix([[2.0, 1.0], [1.0, 2.0]])
+        >>> C.solve([3.0, 3.0]).round(6).tolist()
+        [1.0, 1.0]
     """
 
     matrix: Float[Array, "n n"]
 
     def __init__(self, matrix: ArrayLike | list[list[float]]) -> None:
-        self.matrix = square("matrix", matrix)
+        self.matrix = as_square_matrix("matrix", matrix)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -136,21 +169,24 @@ class Matrix(Explicit):
         return matrix_checks(self.matrix)
 
 
-def square(name: str, given: ArrayLike | list[list[float]]) -> Float[Array, "n n"]:
-    matrix = as_floats(given)
+def as_square_matrix(
+    name: str, values: ArrayLike | list[list[float]]
+) -> Float[Array, "n n"]:
+    matrix = as_floats(values)
     if matrix.ndim != 2 or len(matrix) != len(matrix.T):
         raise ValueError(f"`{name}` must be a square matrix, got shape {matrix.shape}.")
     return matrix
 
 
 def split_variances(matrix: Array) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Standard deviations and correlations."""
+    """Split a covariance matrix into its standard deviations and its correlations."""
     std = root_or_zero(jnp.diag(matrix))
     divisor = jnp.where(std > 0, std, 1)
     return std, matrix / divisor[:, None] / divisor[None]
 
 
 def matrix_checks(matrix: Array) -> Checks:
+    """Return the conditions for a matrix to be a covariance."""
     finite, symmetric, semidefinite = _inspect(matrix)
     return {
         "The covariance matrix holds NaN or infinity.": finite,
@@ -163,6 +199,7 @@ def matrix_checks(matrix: Array) -> Checks:
 
 @jit
 def _inspect(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return whether the matrix is finite, is symmetric, and is semidefinite."""
     correlations = split_variances(matrix)[1]
     symmetric = (jnp.abs(correlations - correlations.T) <= 1e-5).all()
     return jnp.isfinite(matrix).all(), symmetric, is_semidefinite(matrix)

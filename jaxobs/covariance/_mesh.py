@@ -1,4 +1,10 @@
-"""The unknowns of the Diva analysis: a grid's sea nodes, and a halo past open edges."""
+"""The unknowns of the Diva analysis: a grid's sea nodes, and a halo past open edges.
+
+The *halo* is a band of hidden cells of growing width. It continues the sea and the land
+at the grid's edge, so that the edge does not act as a coast. The *mesh* is the sea of
+the grid and of its halo. Its *nodes* are numbered in the solver's order, whereas a
+*site* is a place in the grid.
+"""
 
 import functools
 from typing import NamedTuple
@@ -31,24 +37,34 @@ class Mesh(eqx.Module):
     steps: Float[Array, "axis node"]  # Distance to the next node.
 
     def spread(self, field: Array) -> Array:
-        """A scalar or a grid field at every node. The halo continues the edge."""
+        """Return a number or a field at every node. The halo continues the edge."""
         return jnp.broadcast_to(field, self.nodes.shape).ravel()[self.sources]
 
     def on_grid(self, values: Array) -> Array:
+        """Return values at the nodes as a field, which is arbitrary on land."""
         return values.at[self.nodes].get(mode="clip")
 
     def neighbours(self, offset: Offset) -> Array:
+        """Return each node's neighbour at an offset, or else the number of nodes."""
         return self.plan.neighbours[:, self.plan.offsets.index(offset)]
 
     def renumber(self, rows: Rows) -> Rows:
-        """Rows over the flattened grid, as rows over the nodes."""
+        """Convert rows over the flattened grid to rows over the nodes."""
         return Rows(rows.gather(self.nodes.ravel()), rows.coefficients, rows.offsets)
 
 
-class _Extension(NamedTuple):
-    """One axis with its halo. Sizes are relative to those of the nearest grid cell."""
+class _ExtendedAxis(NamedTuple):
+    """One axis, with its halo at both ends.
 
-    before: int
+    Attributes:
+        first_inside: The index at which the grid's own nodes begin.
+        nearest: For each index, that of the nearest node of the grid's own axis.
+        coordinates: The coordinate at each index.
+        widths: The cells' widths, over that of the nearest cell of the grid.
+        steps: The distances to the next node, over that of the same cell.
+    """
+
+    first_inside: int
     nearest: NDArray
     coordinates: NDArray
     widths: NDArray
@@ -58,30 +74,38 @@ class _Extension(NamedTuple):
 def make_mesh(frame: Frame, edge: str, derivatives: int = 2) -> Mesh:
     """Return the mesh for a norm of so many derivatives, or of three in a volume.
 
-    The last few are kept, since planning is slow.
+    The last few meshes are cached, since planning is slow.
     """
-    mesh = _build(frame, edge, max(derivatives, len(frame.axes)))
+    mesh = _build_mesh(frame, edge, max(derivatives, len(frame.axes)))
     # Inside `jit` these arrays are constants, which XLA would spend seconds folding.
     return lax.optimization_barrier(mesh) if is_staged() else mesh
 
 
 @functools.lru_cache(maxsize=4)
-def _build(frame: Frame, edge: str, reach: int) -> Mesh:
-    axes = [_extend(frame, axis, edge) for axis in range(len(frame.axes))]
+def _build_mesh(frame: Frame, edge: str, reach: int) -> Mesh:
+    """Add the halo to a grid, plan its factorisation, and measure its cells."""
+    axes = [_extend_axis(frame, axis, edge) for axis in range(len(frame.axes))]
     extended = frame.footprint[np.ix_(*(axis.nearest for axis in reversed(axes)))]
     periodic = tuple(period is not None for period in reversed(frame.periods))
     plan = make_plan(extended, reach=reach, periodic=periodic)
 
-    at = np.unravel_index(np.asarray(plan.sites), extended.shape)[::-1]
-    source = tuple(axis.nearest[i] for axis, i in zip(axes, at, strict=True))[::-1]
-    widths = [frame.widths(k)[source] * a.widths[at[k]] for k, a in enumerate(axes)]
-    steps = [frame.steps(k)[source] * a.steps[at[k]] for k, a in enumerate(axes)]
+    # Each node's indices on the extended axes, and on the grid's own, are listed x
+    # first.
+    indices = np.unravel_index(np.asarray(plan.sites), extended.shape)[::-1]
+    nearest = [axis.nearest[index] for axis, index in zip(axes, indices, strict=True)]
+    source = tuple(reversed(nearest))
+    widths, steps = [], []
+    for number, (axis, index) in enumerate(zip(axes, indices, strict=True)):
+        widths.append(frame.widths(number)[source] * axis.widths[index])
+        steps.append(frame.steps(number)[source] * axis.steps[index])
     if frame.has_lon_lat_axes:  # Meridians go on converging in the halo.
         cosine = np.cos(np.radians(axes[1].coordinates))
-        shrink = cosine[at[1]] / cosine[axes[1].before + source[-2]]
-        widths[0], steps[0] = shrink * widths[0], shrink * steps[0]
+        shrink = cosine[indices[1]] / cosine[axes[1].first_inside + nearest[1]]
+        widths[0] = shrink * widths[0]
+        steps[0] = shrink * steps[0]
+
     inside = tuple(
-        slice(axis.before, axis.before + size)
+        slice(axis.first_inside, axis.first_inside + size)
         for axis, size in zip(reversed(axes), frame.footprint.shape, strict=True)
     )
     nodes = np.asarray(plan.numbers)[inside]
@@ -93,17 +117,18 @@ def _build(frame: Frame, edge: str, reach: int) -> Mesh:
         return Mesh(plan, *jax.device_put(arrays))
 
 
-def _extend(frame: Frame, axis: int, edge: str) -> _Extension:
+def _extend_axis(frame: Frame, axis: int, edge: str) -> _ExtendedAxis:
+    """Add a halo to each end of an axis, if it is open and there is room."""
     coordinates = frame.axes[axis]
     ends = coordinates[[0, -1]]
     outwards = ends - coordinates[[1, -2]]
-    room = np.full(2, np.inf)
+    room = np.full(2, np.inf)  # How far each halo may reach, in edge cells.
     if edge == "closed" or axis == 2 or frame.periods[axis] is not None:
         room[:] = 0
-    elif frame.has_lon_lat_axes:  # Half-way round the globe, or as far as the pole.
-        room = np.abs(
-            180 / outwards if axis == 0 else (90 * np.sign(outwards) - ends) / outwards
-        )
+    elif frame.has_lon_lat_axes and axis == 0:  # Half-way round the globe.
+        room = np.abs(180 / outwards)
+    elif frame.has_lon_lat_axes:  # As far as the pole.
+        room = np.abs((90 * np.sign(outwards) - ends) / outwards)
     first, last = map(_halo_steps, room)
     gaps = np.concatenate([first[::-1], np.ones(coordinates.size - 1), last])
     margins = first.size - 1, last.size - 1
@@ -111,8 +136,8 @@ def _extend(frame: Frame, axis: int, edge: str) -> _Extension:
         end + out * halo[:-1].cumsum()
         for end, out, halo in zip(ends, outwards, (first, last), strict=True)
     ]
-    return _Extension(
-        before=margins[0],
+    return _ExtendedAxis(
+        first_inside=margins[0],
         nearest=np.pad(np.arange(coordinates.size), margins, mode="edge"),
         coordinates=np.concatenate([beyond[0][::-1], coordinates, beyond[1]]),
         widths=(gaps[:-1] + gaps[1:]) / 2,
@@ -121,7 +146,11 @@ def _extend(frame: Frame, axis: int, edge: str) -> _Extension:
 
 
 def _halo_steps(room: float) -> NDArray:
-    """Steps out from an edge, in its cells. The halo ends half-way along the last."""
+    """Return the steps out from an edge, in its cells, that fit in that much `room`.
+
+    The halo ends half-way along the last step. So a single step means that there is no
+    halo.
+    """
     if room < 1.5:
         return np.ones(1)
     reach = _HALO_STEPS.cumsum() - _HALO_STEPS / 2

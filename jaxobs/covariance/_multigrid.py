@@ -1,4 +1,9 @@
-"""Diva's covariance in three dimensions, applied without a factorisation."""
+"""Diva's covariance in three dimensions, applied without a factorisation.
+
+In a volume, B = A⁻¹ S A⁻¹ S A⁻¹, where A is Helmholtz's operator and S is diagonal.
+Multigrid solves with A. It holds fields on (level, column), for the columns that have
+any sea.
+"""
 
 import functools
 import math
@@ -32,15 +37,36 @@ from jaxobs.geometry._frame import Frame
 
 
 class MultigridDiva(Gridded):
-    """`Diva(grid, length=, variance=, edge="closed")`, for a volume of any size.
+    """Diva's covariance for a volume that is too large to factorise.
 
-    Applying it takes three multigrid solves, in memory that follows the number of
-    nodes. It has no `diagonal`, so give `error_field` a `background_variance`.
+    It is the same as `Diva(grid, length=, variance=, edge="closed")`. Applying it takes
+    three multigrid solves, in memory that follows the number of nodes. It has no
+    `diagonal`, so give `analysis.error_field` a `background_variance`.
 
     Args:
-        grid: A 3-D grid.
-        length, variance: As for `Diva`.
-        tolerance: Of each solve. `analyse` sets its own.
+        grid: A 3-D grid whose last axis is not periodic.
+        length: The correlation length, as for `Diva`: a number or a field, or one of
+            either for each axis as (x, y, z). On a sphere it needs all three, with x
+            and y in km and z in the units of the depths.
+        variance: The variance in open water: a number or a field.
+        tolerance: The factor by which each solve lowers its residual.
+            `analysis.analyse` sets its own.
+
+    Attributes:
+        grid: The grid.
+        length: A tuple with a number or a field for each axis, x first.
+        variance: The variance in open water.
+
+    Examples:
+        `solve` needs no iteration, and `apply` undoes it.
+
+        >>> import numpy as np
+        >>> from jaxobs import covariance, geometry
+        >>> grid = geometry.Grid.cartesian(range(5), range(4), range(3))
+        >>> B = covariance.MultigridDiva(grid, length=(2.0, 2.0, 1.0))
+        >>> field = np.ones(grid.shape)
+        >>> np.allclose(B.apply(B.solve(field)), field)
+        True
     """
 
     grids: list[Columns] = eqx.field(repr=False)
@@ -60,15 +86,24 @@ class MultigridDiva(Gridded):
                 "`MultigridDiva` needs a 3-D grid, whose last axis is not periodic. "
                 "Use `Diva`."
             )
-        self.grid, self.length = grid, lengths_on(grid, length)
+        self.grid = grid
+        self.length = lengths_on(grid, length)
         self.variance = number_or_field("variance", variance, grid)
-        self.grids, self.widths = _structure(grid.frame)
+        self.grids, self.widths = _columns_and_widths(grid.frame)
         self.tolerance = jnp.asarray(tolerance)
 
-    diagonal = Covariance.diagonal
+    diagonal = Covariance.diagonal  # It offers none, unlike other gridded operators.
 
     @jit
     def apply(self, x: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
+        """Multiply by the covariance, with three multigrid solves.
+
+        Args:
+            x: An array of the operator's `shape`.
+
+        Returns:
+            The product, of the same shape.
+        """
         operator, scale = self._operator()
         solve = self._solver(operator)
 
@@ -76,14 +111,26 @@ class MultigridDiva(Gridded):
             return solve(factor * values), None
 
         factors = jnp.stack([jnp.ones_like(scale), scale, scale])
-        return self._field(lax.scan(step, self._columns(self._taken(x)), factors)[0])
+        # A loop compiles the solver once for the three solves.
+        values, _ = lax.scan(step, self._in_columns(self._taken(x)), factors)
+        return self._as_field(values)
 
     @jit
     def solve(self, x: Float[ArrayLike, "*grid"]) -> Float[Array, "*grid"]:
-        (operator, scale), values = self._operator(), self._columns(self._taken(x))
+        """Multiply by the inverse, which is sparse and needs no iteration.
+
+        Args:
+            x: An array of the operator's `shape`.
+
+        Returns:
+            The solution, of the same shape.
+        """
+        operator, scale = self._operator()
+        divisor = jnp.where(scale == 0, 1, scale)
+        values = self._in_columns(self._taken(x))
         for _ in range(2):
-            values = operator.apply(self.grids[0], values) / jnp.where(scale, scale, 1)
-        return self._field(operator.apply(self.grids[0], values))
+            values = operator.apply(self.grids[0], values) / divisor
+        return self._as_field(operator.apply(self.grids[0], values))
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -91,19 +138,28 @@ class MultigridDiva(Gridded):
 
     @jit
     def sqrt(self, control: Float[ArrayLike, "*control"]) -> Float[Array, "*grid"]:
-        # White noise on the nodes and the faces gives a field whose covariance is A.
+        """Multiply by a square root, with two multigrid solves.
+
+        Args:
+            control: An array of shape `control_shape`.
+
+        Returns:
+            The product, of the operator's `shape`.
+        """
         control = shaped("control", control, self.control_shape)
-        (operator, scale), (east, _, north, _) = (
-            self._operator(),
-            self.grids[0].neighbours,
-        )
-        weights = operator.mass, *operator.across[::2], operator.down
-        own, x, y, z = (
-            root_or_zero(w) * c for w, c in zip(weights, control, strict=True)
-        )
-        forcing = (own - x - y - z + jnp.roll(z, 1, 0)).at[:, east].add(x)
+        operator, scale = self._operator()
+        east, _, north, _ = self.grids[0].neighbours
+        to_east, _, to_north, _ = operator.across
+        # White noise in the cells and through their faces gives a forcing of covariance
+        # A.
+        in_cell = root_or_zero(operator.mass) * control[0]
+        eastward = root_or_zero(to_east) * control[1]
+        northward = root_or_zero(to_north) * control[2]
+        downward = root_or_zero(operator.down) * control[3]
+        forcing = in_cell - eastward - northward - downward + jnp.roll(downward, 1, 0)
+        forcing = forcing.at[:, east].add(eastward).at[:, north].add(northward)
         solve = self._solver(operator)
-        return self._field(solve(scale * solve(forcing.at[:, north].add(y))))
+        return self._as_field(solve(scale * solve(forcing)))
 
     def shortened(self) -> "MultigridDiva":
         factor = shortening_factor(in_odd_dimensions, 3)
@@ -112,8 +168,9 @@ class MultigridDiva(Gridded):
         )
 
     def _sparse_operator(self) -> tuple[csr_array, NDArray]:
-        """Return `_operator`'s A and S on the host, with a row for each sea node."""
-        sea, columns = np.asarray(self.grid.mask), jax.device_get(self.grids[0])
+        """Return A as a SciPy matrix with a row for each sea node, and S's diagonal."""
+        sea = np.asarray(self.grid.mask)
+        columns = jax.device_get(self.grids[0])
         operator, scale = jax.device_get(self._operator())
         # Each node's row, on (level, column). Land has no conductance, so any will do.
         numbers = (sea.cumsum() - 1).clip(0).reshape(len(sea), -1)[:, columns.sites]
@@ -123,20 +180,25 @@ class MultigridDiva(Gridded):
             [*operator.across, operator.down, np.roll(operator.down, 1, 0)]
         )
         values = np.concatenate([-faces, [operator.mass + faces.sum(axis=0)]])
-        cells = np.broadcast_to(numbers, values.shape), np.array([*beside, numbers])
+        row_indices = np.broadcast_to(numbers, values.shape).ravel()
+        column_indices = np.ravel([*beside, numbers])
         size = int(sea.sum())
-        matrix = csr_array((values.ravel(), [x.ravel() for x in cells]), (size, size))
+        matrix = csr_array(
+            (values.ravel(), (row_indices, column_indices)), (size, size)
+        )
         matrix.eliminate_zeros()
         return matrix, np.bincount(numbers.ravel(), np.ravel(scale), size)
 
     def _checks(self) -> Checks:
-        lengths = [is_positive(self._taken_or(each, 1)) for each in self.length]
+        lengths = [
+            is_positive(self._filled_on_land(length, 1)) for length in self.length
+        ]
         return {
             "`length` must be positive and finite at every sea node.": (
                 jnp.stack(lengths).all()
             ),
             "`variance` must be positive and finite at every sea node.": is_positive(
-                self._taken_or(self.variance, 1)
+                self._filled_on_land(self.variance, 1)
             ),
         }
 
@@ -146,52 +208,62 @@ class MultigridDiva(Gridded):
     def _open_water_correlation(self) -> Correlation:
         return in_odd_dimensions
 
-    def _columns(self, field: Array) -> Array:
+    def _in_columns(self, field: Array) -> Array:
+        """Return a number or a field on (level, column)."""
         field = jnp.broadcast_to(field, self.shape)
         return field.reshape(len(field), -1)[:, self.grids[0].sites]
 
-    def _field(self, values: Array) -> Array:
+    def _as_field(self, values: Array) -> Array:
+        """Return values on (level, column) as a field, which is NaN if B is invalid."""
         flat = jnp.zeros((len(values), math.prod(self.shape[1:])), values.dtype)
         field = flat.at[:, self.grids[0].sites].set(values).reshape(self.shape)
-        return self._given(field * jnp.where(self.is_valid(), 1, jnp.nan))
+        return self._nan_on_land(field * jnp.where(self.is_valid(), 1, jnp.nan))
 
     @jit
     def _operator(self) -> tuple[Helmholtz, Array]:
-        """A and S, where B = A^-1 S A^-1 S A^-1. Faces are as in `Norm.laplacian`."""
-        sea = self._columns(self.grid.mask)
-        *given, variance = (
-            jnp.where(sea, self._columns(each), 1)
-            for each in (*self.length, self.variance)
+        """Return A and the diagonal of S. The faces are as in `Norm.laplacian`."""
+        sea = self._in_columns(self.grid.mask)
+
+        def at_sea(parameter: Array) -> Array:
+            return jnp.where(sea, self._in_columns(parameter), 1)
+
+        lengths, density = scales(
+            [at_sea(length) for length in self.length], at_sea(self.variance)
         )
-        lengths, density = scales(given, variance)
 
         def conductance(
-            axis: int, beside: Callable[[Array], Array], real: Array
+            axis: int, beside: Callable[[Array], Array], has_face: Array
         ) -> Array:
-            metric = [(1 / w + beside(1 / w)) / 2 for w in self.widths]
+            """Return the conductance towards the neighbours that `beside` reads."""
+            metric = [(1 / width + beside(1 / width)) / 2 for width in self.widths]
             diffusivity = (lengths[axis] ** 2 + beside(lengths[axis] ** 2)) / 2
             flux = diffusivity * metric[axis] ** 2 / math.prod(metric)
-            return jnp.where(sea & beside(sea) & real, flux, 0)
+            return jnp.where(sea & beside(sea) & has_face, flux, 0)
 
-        own = jnp.arange(sea.shape[1])
-        across = tuple(
-            conductance(k // 2, lambda x, at=at: x[:, at], (at != own)[None])
-            for k, at in enumerate(self.grids[0].neighbours)
-        )
+        column = jnp.arange(sea.shape[1])
+        across = []
+        for axis, neighbour in zip((0, 0, 1, 1), self.grids[0].neighbours, strict=True):
+            beside = functools.partial(_read_columns, neighbour)
+            across.append(conductance(axis, beside, (neighbour != column)[None]))
         above_last = jnp.arange(len(sea))[:, None] < len(sea) - 1
         down = conductance(2, lambda x: jnp.roll(x, -1, 0), above_last)
         mass = sea * math.prod(self.widths)
-        return Helmholtz(mass, across, down), mass * lax.rsqrt(density)
+        return Helmholtz(mass, tuple(across), down), mass * lax.rsqrt(density)
 
     def _solver(self, operator: Helmholtz) -> Callable[[Array], Array]:
         return multigrid(self.grids, operator, lax.stop_gradient(self.tolerance))
 
 
 @functools.lru_cache(maxsize=2)
-def _structure(frame: Frame) -> tuple[list[Columns], tuple[Array, ...]]:
+def _columns_and_widths(frame: Frame) -> tuple[list[Columns], tuple[Array, ...]]:
+    """Return the columns of every grid, and the finest one's widths along each axis."""
     columns = np.asarray(frame.footprint.any(axis=0))
     grids = coarsenings(columns, [period is not None for period in frame.periods[:2]])
     row, column = np.unravel_index(np.asarray(grids[0].sites), columns.shape)
     widths = tuple(frame.widths(axis)[:, row, column] for axis in range(3))
     with jax.ensure_compile_time_eval():
         return grids, jax.device_put(widths)
+
+
+def _read_columns(columns: Array, values: Array) -> Array:
+    return values[:, columns]

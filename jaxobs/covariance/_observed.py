@@ -17,15 +17,15 @@ NOT_INVERTIBLE = (
 
 
 class Observed(Covariance):
-    """The rows and columns of R that are `used`. The others give zero.
+    """The rows and columns of R, the `whole` covariance, that are `used`.
 
-    The inverse of a part of R is not that part of its inverse, so leaving an
-    observation out takes more than a departure of zero.
+    The other observations give zero. The inverse of a part of R is not that part of its
+    inverse, so leaving an observation out takes more than a departure of zero.
     """
 
     whole: Covariance
     used: Bool[Array, " obs"]
-    _solver: Covariance | None = None
+    _solver: Covariance | None = None  # From `whole._decoupled`, once it is factorised.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,13 +38,7 @@ class Observed(Covariance):
         x = self._kept(x)
         if (solver := self.factorised()._solver) is not None:
             return self._kept(solver.solve(x))
-        rough = None
-        if offers(self.whole, "solve"):
-            rough = lambda r: self._kept(self.whole.solve(r))  # noqa: E731
-        elif offers(self.whole, "diagonal"):
-            variance = jnp.where(self.used, self.whole.diagonal(), 1)
-            rough = lambda r: r / variance  # noqa: E731
-        return self._kept(solve_iteratively(self.apply, x, rough))
+        return self._kept(solve_iteratively(self.apply, x, self._preconditioner()))
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -67,11 +61,24 @@ class Observed(Covariance):
         return self.whole.is_valid()
 
     def _kept(self, x: ArrayLike) -> Array:
+        """Return x, with zero for the observations that are not used."""
         return jnp.where(self.used, x, 0)
+
+    def _preconditioner(self) -> Map | None:
+        """Return the best rough inverse that the whole of R offers, if any."""
+        if offers(self.whole, "solve"):
+            return lambda residual: self._kept(self.whole.solve(residual))
+        if offers(self.whole, "diagonal"):
+            variance = jnp.where(self.used, self.whole.diagonal(), 1)
+            return lambda residual: residual / variance
+        return None
 
 
 def solve_iteratively(matrix: Map, x: Array, precondition: Map | None) -> Array:
-    """Well past the tolerance of any solve that it sits inside; NaN if it fails."""
+    """Solve with a matrix by conjugate gradients, and return NaN if they fail.
+
+    They go well past the usual tolerance, because this solve may sit inside another.
+    """
     tolerance = default_tolerance(x.dtype) ** 1.3
     return ConjugateGradients(tolerance, _MAX_ITERATIONS, precondition).solve(matrix, x)
 
@@ -79,26 +86,48 @@ def solve_iteratively(matrix: Map, x: Array, precondition: Map | None) -> Array:
 def effective_departures(
     R: Covariance | ArrayLike, departures: Float[ArrayLike, " obs"]
 ) -> Float[Array, " obs"]:
-    """C^-1 z, for normalised departures z and R's correlation C (Desroziers, eq. 14).
+    """Return normalised departures with the correlation of their errors taken out.
 
-    The observations' cost is half the product of these with z. NaN means missing.
+    They are (Desroziers, "Observation error specifications", eq. 14)
 
-    >>> from jaxobs.covariance import Matrix
-    >>> effective_departures(Matrix([[4, 2], [2, 4]]), [3, 3]).round(6).tolist()
-    [1.0, 1.0]
+        C⁻¹ z
+
+    where z is the departures over their standard deviations, and C is the correlation
+    matrix of R. The observations' cost is half the product of the result with z.
+
+    Args:
+        R: The observation error covariance, or the variances of independent errors.
+        departures: One value for each observation. NaN means missing.
+
+    Returns:
+        The effective departures, which have no units. They are NaN for the missing
+        observations.
+
+    Raises:
+        ValueError: If R cannot be inverted among the observations that are present.
+
+    Examples:
+        Two departures of 1.5 standard deviations count for less when their errors are
+        correlated by a half.
+
+        >>> from jaxobs import covariance
+        >>> R = covariance.Matrix([[4.0, 2.0], [2.0, 4.0]])
+        >>> covariance.effective_departures(R, [3.0, 3.0]).round(6).tolist()
+        [1.0, 1.0]
     """
     R = as_covariance("R", R)
     if isinstance(R, Diagonal) and not R.shape:
         R = Diagonal(jnp.full(as_array(departures).shape, R.variance))
-    effective, solved = _effective(R, shaped("departures", departures, R.shape))
+    effective, solved = _decorrelate(R, shaped("departures", departures, R.shape))
     if known_false(solved):
         raise ValueError(NOT_INVERTIBLE)
     return effective
 
 
 @jit
-def _effective(R: Covariance, departures: Array) -> tuple[Array, Array]:
-    used = jnp.isfinite(departures) & R._sea()
+def _decorrelate(R: Covariance, departures: Array) -> tuple[Array, Array]:
+    """Return the effective departures, and whether the solve succeeded."""
+    used = jnp.isfinite(departures) & R._sea_mask()
     std = jnp.sqrt(jnp.where(used, R.diagonal(), 1))
     effective = std * Observed(R, used).solve(departures)
     solved = R.is_valid() & jnp.isfinite(effective).all()

@@ -20,19 +20,31 @@ from jaxobs.covariance._operator import (
 
 
 class Propagated(Covariance):
-    """M A M' + Q: the covariance of the next background error, M e_a + e_m.
+    """A covariance that a model has carried forward in time.
 
-    `diagonal` costs one product for each entry.
+    The next background error is the analysis error carried forward, plus the model's
+    own error. Its covariance is (Desroziers, "Observation error specifications", eq. 5
+    and 7)
+
+        M A M' + Q
+
+    where A is the covariance now, M is the tangent of the model, and Q is the
+    covariance of the model's error. `diagonal` costs one product for each entry.
 
     Args:
-        A: The covariance now, such as an analysis's `covariance`.
-        model: A matrix, or a JAX function, whose tangent at `state` is M. It is given
-            zeros on land.
-        model_error: Q, as an operator or as variances. By default, none.
+        A: The covariance now, such as the `covariance` of an analysis.
+        model: A matrix over the flattened state, or a JAX function whose tangent at
+            `state` is M. It is given zeros on land.
+        model_error: Q, as an operator or as variances. By default there is none.
         state: Where to linearise a `model` that is not linear. By default, at zero.
 
-    >>> Propagated(Diagonal([1.0, 2.0]), lambda x: 2 * x[::-1], 0.5).diagonal().tolist()
-    [8.5, 4.5]
+    Examples:
+        This model swaps two values and doubles them.
+
+        >>> from jaxobs import covariance
+        >>> now = covariance.Diagonal([1.0, 2.0])
+        >>> covariance.Propagated(now, lambda x: 2 * x[::-1], 0.5).diagonal().tolist()
+        [8.5, 4.5]
     """
 
     A: Covariance
@@ -49,12 +61,11 @@ class Propagated(Covariance):
         state: ArrayLike = 0.0,
     ) -> None:
         self.A = A = as_covariance("A", A)._for_products()
-        self.state = jnp.where(A._sea(), number_or_shaped("state", state, A.shape), 0)
+        self.state = jnp.where(
+            A._sea_mask(), number_or_shaped("state", state, A.shape), 0
+        )
         if not callable(model):
-            matrix = as_array(model)
-            matrix = shaped("model", matrix, (*matrix.shape[:1], math.prod(A.shape)))
-            shape = A.shape if len(matrix) == math.prod(A.shape) else (-1,)
-            model = lambda x: dot(matrix, x.ravel()).reshape(shape)  # noqa: E731
+            model = _as_function(model, A.shape)
         self.model = Traced("model", model, A.shape)
         if not isinstance(model_error, Covariance):
             variance = number_or_shaped("model_error", model_error, self.shape)
@@ -72,9 +83,17 @@ class Propagated(Covariance):
 
     @jit
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+        """Multiply by M A M' + Q, with the model's adjoint and its tangent.
+
+        Args:
+            x: An array of the operator's `shape`.
+
+        Returns:
+            The product, of the same shape.
+        """
         x = self._taken(x)
         carried = self._tangent(self.A.apply(transpose(self._tangent, self.A.shape, x)))
-        return self._given(carried + self.model_error.apply(x))
+        return self._nan_on_land(carried + self.model_error.apply(x))
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -82,35 +101,55 @@ class Propagated(Covariance):
 
     @jit
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, "*shape"]:
+        """Multiply by a square root, made of those of A and Q.
+
+        Args:
+            control: An array of shape `control_shape`.
+
+        Returns:
+            The product, of the operator's `shape`.
+        """
         now, added = joint_sqrt([self.A, self.model_error], control)
-        return self._given(self._tangent(now) + added)
+        return self._nan_on_land(self._tangent(now) + added)
 
     @jit
     def diagonal(self) -> Float[Array, "*shape"]:
+        """Return the variances, at the cost of one product for each entry."""
         return probed_diagonal(self)
 
     def is_valid(self) -> Bool[Array, ""]:
         return self.A.is_valid() & self.model_error.is_valid()
 
     def _tangent(self, x: Array) -> Array:
-        return jax.jvp(self.model, (self.state.astype(x.dtype),), (self.A._taken(x),))[
-            1
-        ]
+        _, change = jax.jvp(
+            self.model, (self.state.astype(x.dtype),), (self.A._taken(x),)
+        )
+        return change
 
-    def _sea(self) -> Bool[Array, "*shape"]:
-        sea = self.model_error._sea()
-        return sea & self.A._sea() if self.shape == self.A.shape else sea
+    def _sea_mask(self) -> Bool[Array, "*shape"]:
+        sea = self.model_error._sea_mask()
+        return sea & self.A._sea_mask() if self.shape == self.A.shape else sea
 
 
 def joint_control_shape(parts: Sequence[Covariance]) -> tuple[int, ...]:
+    """Return the shape of one vector that holds the controls of all the `parts`."""
     return (sum(math.prod(part.control_shape) for part in parts),)
 
 
 def joint_sqrt(parts: Sequence[Covariance], control: ArrayLike) -> list[Array]:
-    """Independent errors, one from each part, out of a single control vector."""
+    """Return independent errors, one from each part, out of a single control vector."""
     control = shaped("control", control, joint_control_shape(parts))
     ends = np.cumsum([math.prod(part.control_shape) for part in parts])
     return [
         part._taken(part.sqrt(piece.reshape(part.control_shape)))
         for part, piece in zip(parts, jnp.split(control, ends[:-1]), strict=True)
     ]
+
+
+def _as_function(matrix: ArrayLike, shape: tuple[int, ...]) -> Map:
+    """Return the product with a model's matrix. A square one keeps the `shape`."""
+    size = math.prod(shape)
+    array = as_array(matrix)
+    array = shaped("model", array, (*array.shape[:1], size))
+    result_shape = shape if len(array) == size else (-1,)
+    return lambda x: dot(array, x.ravel()).reshape(result_shape)

@@ -10,16 +10,24 @@ from jaxobs.covariance._operator import Covariance, Diagonal, offers
 
 
 def scaled(C: Covariance, factor: Array) -> Covariance:
-    """`factor` is a number, or one for each entry. The usual solver stays the same."""
+    """Return C with its variances multiplied by a number, or by one for each entry.
+
+    The correlations stay the same, and so does the solver that `analyse` chooses by
+    default.
+    """
     if isinstance(C, Diagonal):
         return Diagonal(C.variance * factor)
     if isinstance(C, Diva):
         return with_parameters(C, C.length, C.variance * factor)
-    rooted = offers(C, "sqrt") and not isinstance(C, Explicit)
-    return (_ScaledRoot if rooted else _Scaled)(C, jnp.sqrt(factor))
+    # A dense covariance hides its root, so that it still gets optimal interpolation.
+    if offers(C, "sqrt") and not isinstance(C, Explicit):
+        return _ScaledRoot(C, jnp.sqrt(factor))
+    return _Scaled(C, jnp.sqrt(factor))
 
 
 class _Scaled(Covariance):
+    """A covariance with its rows and its columns multiplied by `std`."""
+
     original: Covariance
     std: Array
 
@@ -39,14 +47,16 @@ class _Scaled(Covariance):
     def is_valid(self) -> Bool[Array, ""]:
         return self.original.is_valid()
 
-    def _sea(self) -> Bool[Array, "*shape"]:
-        return self.original._sea()
+    def _sea_mask(self) -> Bool[Array, "*shape"]:
+        return self.original._sea_mask()
 
     def _decoupled(self, used: Bool[Array, " obs"]) -> Covariance:
         return _Scaled(Observed(self.original, used).factorised(), self.std)
 
 
 class _ScaledRoot(_Scaled):
+    """A scaled covariance that also offers a square root."""
+
     @property
     def control_shape(self) -> tuple[int, ...]:
         return self.original.control_shape

@@ -30,26 +30,37 @@ from jaxobs.geometry import Interpolation
 
 
 class Spatial(Covariance):
-    """Errors that are a random field on a grid, seen at the observations (eq. 15-17).
+    """Errors that are a random field on a grid, seen at the observations.
 
-    R = Sigma (a C + (1 - a) I) Sigma. C is T F T', scaled to a unit diagonal, which
-    interpolation would otherwise lower. `sample` draws correlated perturbations.
-    `solve` iterates; `Truncated` gives a quicker, approximate inverse.
+    The covariance is (Desroziers, "Observation error specifications", eq. 15-17)
+
+        R = Σ (a C + (1 - a) I) Σ
+
+    where Σ holds the standard deviations and a is the `share`. C is T F T', for a
+    covariance F on a grid and the interpolation T from it. C is scaled to a unit
+    diagonal, which interpolation would otherwise lower.
+
+    `sample` draws correlated perturbations. `solve` iterates, and `Truncated` gives a
+    quicker, approximate inverse.
 
     Args:
         field: F, a covariance on a grid of any resolution. The paper's is `Spectral`.
         H: T, the interpolation from that grid. Points that it does not reach have
             independent errors.
-        variance: Sigma^2: one number, or one for each observation.
-        share: a. At 1, R is singular wherever the data outnumber the field's modes.
+        variance: Σ²: one number, or one for each observation.
+        share: a, the share of the variance that is correlated, from 0 to 1. At 1, R is
+            singular wherever the data outnumber the field's modes.
 
-    >>> from jaxobs.covariance import Spectral
-    >>> from jaxobs.geometry import Grid
-    >>> grid = Grid.cartesian(range(50))
-    >>> field = Spectral(grid, length=5.0, correlation="gaussian")
-    >>> R = Spatial(field, grid.interpolation([10.5, 15.5]), variance=2.0, share=0.5)
-    >>> print(R.apply([1.0, 0.0]).round(2))
-    [2.   0.61]
+    Examples:
+        Two observations lie one length apart, where the field's correlation is 0.61.
+
+        >>> from jaxobs import covariance, geometry
+        >>> grid = geometry.Grid.cartesian(range(50))
+        >>> field = covariance.Spectral(grid, length=5.0, correlation="gaussian")
+        >>> H = grid.interpolation([10.5, 15.5])
+        >>> R = covariance.Spatial(field, H, variance=2.0, share=0.5)
+        >>> print(R.apply([1.0, 0.0]).round(2))
+        [2.   0.61]
     """
 
     field: Covariance
@@ -75,7 +86,7 @@ class Spatial(Covariance):
                 "`H` must come from `interpolation` on the grid of `field`."
             )
         self.field = field._for_products()
-        self.rows = _normalised(self.field, H.rows)
+        self.rows = _with_unit_variance(self.field, H.rows)
         self.variance = number_or_shaped("variance", variance, self.shape)
         self.share = shaped("share", share, ())
 
@@ -85,15 +96,33 @@ class Spatial(Covariance):
 
     @jit
     def apply(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
+        """Multiply by the covariance, with one product on the field's grid.
+
+        Args:
+            x: An array of the operator's `shape`.
+
+        Returns:
+            The product, of the same shape.
+        """
         std = jnp.sqrt(self.variance)
         x = std * self._taken(x)
         spread = self.field._apply_sparse(
             self.rows.nodes, self.rows.coefficients * x[:, None]
         )
-        return std * (self.share * self._seen(spread) + self._own_share() * x)
+        return std * (
+            self.share * self._at_observations(spread) + self._independent_share() * x
+        )
 
     @jit
     def solve(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
+        """Multiply by the inverse, by conjugate gradients. A failure gives NaN.
+
+        Args:
+            x: An array of the operator's `shape`.
+
+        Returns:
+            The solution, of the same shape.
+        """
         return solve_iteratively(
             self.apply, self._taken(x), lambda r: r / self.variance
         )
@@ -104,13 +133,20 @@ class Spatial(Covariance):
 
     @jit
     def sqrt(self, control: Float[ArrayLike, " control"]) -> Float[Array, " obs"]:
-        own, modes = jnp.split(
-            shaped("control", control, self.control_shape), self.shape
-        )
-        shared = self._seen(self.field.sqrt(modes.reshape(self.field.control_shape)))
-        return jnp.sqrt(self.variance) * (
-            root_or_zero(self.share) * shared + root_or_zero(self._own_share()) * own
-        )
+        """Multiply by a square root, made of white noise and the field's own root.
+
+        Args:
+            control: An array of shape `control_shape`.
+
+        Returns:
+            The product, of the operator's `shape`.
+        """
+        control = shaped("control", control, self.control_shape)
+        white, field_control = jnp.split(control, self.shape)
+        field = self.field.sqrt(field_control.reshape(self.field.control_shape))
+        shared = root_or_zero(self.share) * self._at_observations(field)
+        independent = root_or_zero(self._independent_share()) * white
+        return jnp.sqrt(self.variance) * (shared + independent)
 
     def diagonal(self) -> Float[Array, " obs"]:
         return jnp.broadcast_to(self.variance, self.shape)
@@ -118,11 +154,12 @@ class Spatial(Covariance):
     def is_valid(self) -> Bool[Array, ""]:
         return super().is_valid() & self.field.is_valid()
 
-    def _seen(self, field: Array) -> Array:
+    def _at_observations(self, field: Array) -> Array:
         return self.rows.apply(self.field._taken(field).ravel())
 
-    def _own_share(self) -> Array:
-        return 1 - self.share * (self.rows.coefficients != 0).any(axis=1)
+    def _independent_share(self) -> Array:
+        is_reached = (self.rows.coefficients != 0).any(axis=1)
+        return 1 - self.share * is_reached
 
     def _checks(self) -> Checks:
         return {
@@ -135,24 +172,41 @@ class Spatial(Covariance):
 
 
 class Truncated(FromRoot):
-    """R with all but the leading eigenvalues of its correlation set equal (eq. 18).
+    """An approximation of R by the leading eigenpairs of its correlation.
 
-    C^-1 is then I / a + sum_k (1 / l_k - 1 / a) v_k v_k', over eigenpairs found by
-    Lanczos. The paper prints it without the identity.
+    All the other eigenvalues of the correlation matrix C are set to one value a. The
+    inverse is then quick (Desroziers, "Observation error specifications", eq. 18):
+
+        C⁻¹ = I / a + sum over k of (1 / λk - 1 / a) vk vk'
+
+    The eigenvalues λk and the eigenvectors vk are found by the Lanczos process. The
+    paper prints this formula without the identity.
 
     Args:
-        R: Any covariance of a vector that has a diagonal.
-        key: For the Lanczos start.
-        rank: How many eigenpairs to keep. With all of them it is R itself.
-        keep_trace: Choose a to keep the total variance. The paper's a is 1, which
-            inflates it, and so trusts the observations less.
-        steps: Lanczos steps. By default, twice the rank and 20 more.
+        R: Any covariance of a vector that has a `diagonal`.
+        key: A JAX random key, for the start of the Lanczos process.
+        rank: How many eigenpairs to keep. With all of them, the result is R itself.
+        keep_trace: Whether to choose a so that the total variance is kept. The paper's
+            a is 1, which inflates it, and so trusts the observations less.
+        steps: The number of Lanczos steps. By default it is twice the rank and 20 more.
+
+    Examples:
+        The eigenvalues 1.5 and 0.5 become 1.5 and 1, so the variances grow.
+
+        >>> import jax
+        >>> from jaxobs import covariance
+        >>> R = covariance.Matrix([[1.0, 0.5], [0.5, 1.0]])
+        >>> truncated = covariance.Truncated(R, jax.random.key(0), rank=1)
+        >>> truncated.diagonal().round(6).tolist()
+        [1.25, 1.25]
     """
 
     std: Float[Array, " obs"]
     vectors: Float[Array, "rank obs"]
-    factors: tuple[Array, Array] = eqx.field(repr=False)  # Of C among the vectors.
-    remainder: Float[Array, ""]
+    # The Cholesky factor of C's projection on the vectors, and that factor's inverse.
+    root: Float[Array, "rank rank"] = eqx.field(repr=False)
+    whitener: Float[Array, "rank rank"] = eqx.field(repr=False)
+    remainder: Float[Array, ""]  # The other eigenvalues, a.
 
     def __init__(
         self,
@@ -175,11 +229,13 @@ class Truncated(FromRoot):
                 f"`steps`, got {rank}."
             )
         key = checked_key(key)
-        self.std, self.vectors, among = _leading(R._for_products(), key, rank, steps)
-        self.factors = triangular_factors(among)
-        self.remainder = jnp.ones((), among.dtype)
+        self.std, self.vectors, projection = _leading_eigenspace(
+            R._for_products(), key, rank, steps
+        )
+        self.root, self.whitener = triangular_factors(projection)
+        self.remainder = jnp.ones((), projection.dtype)
         if keep_trace and rank < size:
-            self.remainder = (size - jnp.trace(among)) / (size - rank)
+            self.remainder = (size - jnp.trace(projection)) / (size - rank)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -190,32 +246,35 @@ class Truncated(FromRoot):
         return self.shape
 
     def solve(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
-        whitener = self.factors[1]
-        inverse = dot(whitener.T, whitener)
+        leading_inverse = dot(self.whitener.T, self.whitener)
+        normalised = self._taken(x) / self.std
         return (
-            self._mix(inverse, 1 / self.remainder, self._taken(x) / self.std) / self.std
+            self._apply_split(leading_inverse, 1 / self.remainder, normalised)
+            / self.std
         )
 
     def diagonal(self) -> Float[Array, " obs"]:
-        leading = (dot(self.factors[0].T, self.vectors) ** 2).sum(axis=0)
+        leading = (dot(self.root.T, self.vectors) ** 2).sum(axis=0)
         others = self.remainder * (1 - (self.vectors**2).sum(axis=0))
         return self.std**2 * (leading + others)
 
     def log_det(self) -> Float[Array, ""]:
         rank, size = self.vectors.shape
-        roots = jnp.concatenate([self.std, jnp.diag(self.factors[0])])
+        roots = jnp.concatenate([self.std, jnp.diag(self.root)])
         return 2 * jnp.log(roots).sum() + (size - rank) * jnp.log(self.remainder)
 
     def _root(self, control: Array) -> Array:
-        return self.std * self._mix(self.factors[0], jnp.sqrt(self.remainder), control)
+        return self.std * self._apply_split(
+            self.root, jnp.sqrt(self.remainder), control
+        )
 
-    def _mix(self, leading: Array, others: Array, x: Array) -> Array:
-        """x times one matrix among the vectors, and one number across them."""
+    def _apply_split(self, leading: Array, others: Array, x: Array) -> Array:
+        """Multiply x by the matrix `leading` in the vectors' span, else by `others`."""
         weights = dot(self.vectors, x)
         return others * x + dot(dot(leading, weights) - others * weights, self.vectors)
 
     def _checks(self) -> Checks:
-        smallest = jnp.append(jnp.diag(self.factors[0]) ** 2, self.remainder).min()
+        smallest = jnp.append(jnp.diag(self.root) ** 2, self.remainder).min()
         message = (
             "R is not positive definite at this `rank`. Lower it, or add independent "
             "noise to R."
@@ -224,20 +283,26 @@ class Truncated(FromRoot):
 
 
 @jit
-def _normalised(field: Covariance, rows: Rows) -> Rows:
+def _with_unit_variance(field: Covariance, rows: Rows) -> Rows:
+    """Scale each row that reaches the field so that it sees a variance of one."""
     variance = field._variance_at(rows)
     scale = (variance > 0) * lax.rsqrt(jnp.where(variance > 0, variance, 1))
     return rows.scaled(scale[:, None])
 
 
 @eqx.filter_jit
-def _leading(
+def _leading_eigenspace(
     R: Covariance, key: PRNGKeyArray, rank: int, steps: int
 ) -> tuple[Array, Array, Array]:
+    """Return R's standard deviations, and the leading part of its correlation C.
+
+    That part is the leading eigenvectors as rows, and the projection of C on them.
+    """
     std = jnp.sqrt(R.diagonal()) * jnp.where(R.is_valid(), 1, jnp.nan)
     basis, projection = lanczos(
         lambda x: R.apply(x / std) / std, jnp.ones_like(std), key, steps
     )
     # Kept as a matrix, the projection has the right derivative at equal eigenvalues.
-    turn = eigenpairs(projection)[1].T[:rank]
-    return std, dot(turn, basis), dot(dot(turn, projection), turn.T)
+    _, eigenvectors = eigenpairs(projection)
+    rotation = eigenvectors.T[:rank]
+    return std, dot(rotation, basis), dot(dot(rotation, projection), rotation.T)

@@ -8,37 +8,63 @@ from jaxobs._jit import jit
 from jaxobs._linalg import Rows, root_or_zero
 from jaxobs.covariance._bases import Fourier, Harmonics
 from jaxobs.covariance._correlation import Correlation, as_correlation
-from jaxobs.covariance._gridded import Gridded, PerAxis, check_one_length, quadratic
+from jaxobs.covariance._gridded import (
+    Gridded,
+    PerAxis,
+    check_one_length,
+    variance_from_correlations,
+)
 from jaxobs.covariance._operator import Checks, FromRoot
 from jaxobs.geometry import Grid
 
 # Negative modes distort the scales that data resolve; a truncation drops finer ones.
-_MOST_NEGATIVE, _MOST_TRUNCATED = 0.002, 0.02
+_MOST_NEGATIVE = 0.002
+_MOST_TRUNCATED = 0.02
 
 
 class Spectral(Gridded, FromRoot):
-    """The covariance s_i s_j c(r_ij / L), by Fourier transform or spherical harmonics.
+    """A covariance that depends on distance alone, applied in spectral space.
 
-    Correlations cross land. Modes of negative power are dropped, as are those past
-    the truncation, and the rest are rescaled so that the variance is exact. `lost` is
-    the share of the variance so treated, and must be under 0.2% on a plane and 2% on a
-    sphere.
+    Between nodes i and j, a distance r apart, it is
+
+        s(i) s(j) c(r / L)
+
+    where s² is the `variance`, c is the `correlation` and L is the `length`. It is
+    applied by Fourier transforms on a plane, and by spherical harmonics on a sphere
+    (Beckers et al. 2014, eq. 21-23). Correlations cross land.
+
+    Modes of negative power are dropped, as are those past the truncation, and the rest
+    are rescaled so that the variance is exact. `shortened` transforms the square of the
+    correlation.
 
     Args:
-        grid: An evenly spaced Cartesian grid, or any spherical one. Round a periodic
-            axis r goes the shorter way, and on a sphere it is the chord.
-        length: L: one number, or, except on a sphere, one for each axis.
-        variance: s^2: a number or a field.
+        grid: An evenly spaced Cartesian grid, or any grid of longitudes and latitudes,
+            with one or two axes. Round a periodic axis r goes the shorter way, and on a
+            sphere it is the chord.
+        length: L: one number or, except on a sphere, one for each axis as (x, y).
+        variance: s²: a number or a field.
         correlation: c: a name that `covariance.correlation` takes, or a function.
         padding: How many times as long to make an axis that is not periodic. By default
-            twice, or on a small grid up to six times.
-        truncation: On a sphere, the highest degree. By default, what the grid resolves.
+            it is twice, or on a small grid up to six times.
+        truncation: On a sphere, the highest degree, at most 600. By default it is what
+            the grid resolves.
 
-    `shortened` transforms the square of the correlation.
+    Attributes:
+        grid: The grid.
+        length: A tuple with a number for each axis, x first.
+        variance: The variance.
+        lost: The share of the variance that was dropped. It must be under 0.2% on a
+            plane and 2% on a sphere.
 
-    >>> B = Spectral(Grid.cartesian(range(50)), length=5.0, correlation="gaussian")
-    >>> print(f"{B.apply(jnp.eye(50)[0])[5]:.4f}")
-    0.6065
+    Examples:
+        At one length the Gaussian correlation is exp(-1/2).
+
+        >>> import numpy as np
+        >>> from jaxobs import covariance, geometry
+        >>> grid = geometry.Grid.cartesian(range(50))
+        >>> B = covariance.Spectral(grid, length=5.0, correlation="gaussian")
+        >>> print(f"{B.apply(np.eye(50)[0])[5]:.4f}")
+        0.6065
     """
 
     basis: Fourier | Harmonics = eqx.field(repr=False)
@@ -69,7 +95,8 @@ class Spectral(Gridded, FromRoot):
             self.basis = Fourier(grid.frame, padding)
         else:
             raise ValueError("`truncation` is for spherical grids only.")
-        self.correlation, self._exponent = as_correlation(correlation), jnp.array(1.0)
+        self.correlation = as_correlation(correlation)
+        self._exponent = jnp.array(1.0)
         sampled = self.correlation(_distances(self.basis, self.length))
         self.amplitude, self.lost = _spectrum(self.basis, sampled)
 
@@ -79,7 +106,8 @@ class Spectral(Gridded, FromRoot):
 
     def shortened(self) -> "Spectral":
         squared = self.basis.correlation(self.amplitude**2) ** 2
-        parts = _spectrum(self.basis, squared)[0], 2 * self._exponent
+        amplitude, _ = _spectrum(self.basis, squared)
+        parts = amplitude, 2 * self._exponent
         return eqx.tree_at(lambda B: (B.amplitude, B._exponent), self, parts)
 
     def _open_water_correlation(self) -> Correlation:
@@ -89,22 +117,22 @@ class Spectral(Gridded, FromRoot):
         return self._std() * self.basis.synthesise(self.amplitude, control)
 
     def _checks(self) -> Checks:
-        cause = (
-            "`length` is too short for the `truncation`"
-            if self.grid.frame.spherical
-            else "`length` is too long for the grid and its `padding`"
-        )
+        if self.grid.frame.spherical:
+            limit = _MOST_TRUNCATED
+            cause = "`length` is too short for the `truncation`"
+        else:
+            limit = _MOST_NEGATIVE
+            cause = "`length` is too long for the grid and its `padding`"
         message = (
             f"The spectrum cannot hold this correlation: {cause}, or the function is "
             "not a valid correlation. `Kernel` has no such limit."
         )
-        limit = _MOST_TRUNCATED if self.grid.frame.spherical else _MOST_NEGATIVE
         return super()._checks() | {message: self.lost <= limit}
 
     def _variance_at(self, rows: Rows) -> Float[Array, " row"]:
         pairs = rows.nodes[:, :, None], rows.nodes[:, None]
         between = self.basis.between(self.amplitude**2, *pairs)
-        return quadratic(rows, self._std(), between)
+        return variance_from_correlations(rows, self._std(), between)
 
 
 @jit
@@ -114,6 +142,7 @@ def _distances(basis: Fourier | Harmonics, lengths: tuple[Array, ...]) -> Array:
 
 @jit
 def _spectrum(basis: Fourier | Harmonics, correlation: Array) -> tuple[Array, Array]:
+    """Return the modes' amplitudes for a sampled correlation, and the share lost."""
     power = basis.power(correlation)
     amplitude = root_or_zero(power, jnp.finfo(power.dtype).eps * power.max())
     kept = (amplitude**2).sum()

@@ -38,8 +38,8 @@ def summary(result):
     return result.increment, result.error_variance(), result.log_likelihood()
 
 
-def assert_matches(found, expected, mask=MASK):
-    increment, error_variance, log_likelihood = map(np.asarray, found)
+def assert_matches(actual, expected, mask=MASK):
+    increment, error_variance, log_likelihood = map(np.asarray, actual)
     assert_allclose(increment[mask], expected.increment, atol=1e-9)
     assert_allclose(error_variance[mask], np.diag(expected.covariance), rtol=1e-8)
     assert_allclose(log_likelihood, expected.log_likelihood, rtol=1e-9)
@@ -62,8 +62,8 @@ def test_random_masks_in_one_compilation():
         return summary(ours(mask))
 
     for half in (masks[:8], masks[8:]):
-        for mask, *found in zip(half, *run(half), strict=True):
-            assert_matches(found, theirs(mask), mask)
+        for mask, *actual in zip(half, *run(half), strict=True):
+            assert_matches(actual, theirs(mask), mask)
     assert len(traces) == 1
 
 
@@ -79,9 +79,9 @@ def test_a_plan_of_the_masks_own(sea):
 
 def test_vmap_over_parameters():
     lengths = np.array([[2.0, 2.0], [6.0, 3.0], [1.0, 9.0]])
-    found = jax.jit(jax.vmap(lambda length: summary(ours(length=length))))(lengths)
-    for length, *each in zip(lengths, *found, strict=True):
-        assert_matches(each, theirs(length=length))
+    actual = jax.jit(jax.vmap(lambda length: summary(ours(length=length))))(lengths)
+    for length, *member in zip(lengths, *actual, strict=True):
+        assert_matches(member, theirs(length=length))
 
 
 def test_vmap_over_data_factorises_once():
@@ -100,16 +100,18 @@ def test_vmap_over_data_with_and_without_gaps():
     common, differing = whole.copy(), whole.copy()
     common[:, 4] = differing[1, :9] = differing[2, 20] = np.nan
     for batch in (whole, common, differing):
-        for values, *found in zip(batch, *run(batch), strict=True):
-            assert_matches(found, theirs(values=values))
+        for values, *actual in zip(batch, *run(batch), strict=True):
+            assert_matches(actual, theirs(values=values))
 
 
 def test_gradient_through_vmap_over_data_with_gaps():
     batch = np.stack([VALUES, np.where(X > 6, np.nan, 2 * VALUES)])
 
     def total(length):
-        each = jax.vmap(lambda v: ours(values=v, length=length).log_likelihood())(batch)
-        return each.sum()
+        likelihoods = jax.vmap(
+            lambda v: ours(values=v, length=length).log_likelihood()
+        )(batch)
+        return likelihoods.sum()
 
     def expected(length):
         return sum(theirs(values=v, length=length).log_likelihood for v in batch)
@@ -135,8 +137,8 @@ def test_gradients_of_analysis_error_and_likelihood():
         increment, covariance, log_likelihood = theirs(**inputs)
         return increment @ weights, jnp.diag(covariance) @ weights, log_likelihood
 
-    found, expected = (jax.jit(jax.jacrev(f))(inputs) for f in (sparse, exact))
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+    actual, expected = (jax.jit(jax.jacrev(f))(inputs) for f in (sparse, exact))
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         assert_allclose(a, b, rtol=1e-7, atol=1e-9)
 
 
@@ -164,8 +166,8 @@ def test_hessian_of_the_likelihood():
 
         return jax.jit(jax.hessian(at))(np.array([3.0, 2.0, 1.0]))
 
-    found = hessian(lambda **inputs: ours(**inputs).log_likelihood())
-    assert_allclose(found, hessian(lambda **inputs: theirs(**inputs).log_likelihood))
+    actual = hessian(lambda **inputs: ours(**inputs).log_likelihood())
+    assert_allclose(actual, hessian(lambda **inputs: theirs(**inputs).log_likelihood))
 
 
 def test_leave_one_out_equals_leaving_one_out():

@@ -55,8 +55,8 @@ def test_one_datum():
     ],
 )
 def test_three_data(noise, expected):
-    found = open_plane([[0, 0], [1, 0], [0, 2], [0.5, 0.5]], [0, 1, 2], noise)
-    assert_allclose(found[:, 3], expected, atol=1e-9)
+    actual = open_plane([[0, 0], [1, 0], [0, 2], [0.5, 0.5]], [0, 1, 2], noise)
+    assert_allclose(actual[:, 3], expected, atol=1e-9)
 
 
 RNG, COUNT = np.random.default_rng(0), 12
@@ -86,34 +86,34 @@ def compiled(method, **options):
 @pytest.mark.parametrize("solve_per", ["node", "observation"])
 @pytest.mark.parametrize("method", ["exact", "hybrid"])
 def test_exact_and_hybrid_agree_in_open_water(method, solve_per):
-    found = compiled(method, solve_per=solve_per)
-    assert_allclose(found.variance, EXACT)
-    assert_allclose(found.relative_variance, EXACT / 2)
-    assert found.solves == 1 + (EXACT.size if solve_per == "node" else COUNT)
+    actual = compiled(method, solve_per=solve_per)
+    assert_allclose(actual.variance, EXACT)
+    assert_allclose(actual.relative_variance, EXACT / 2)
+    assert actual.solves == 1 + (EXACT.size if solve_per == "node" else COUNT)
 
 
 def test_hybrid_with_a_correlation_given():
     _, *three = arguments()
     B = cov.LowRank(np.linalg.cholesky(DENSE_B).T.reshape(-1, *GRID.shape))
-    found = error_field(B, *three, method="hybrid", correlation="diva", length=3.0)
-    assert_allclose(found.variance, EXACT, rtol=1e-6)
+    actual = error_field(B, *three, method="hybrid", correlation="diva", length=3.0)
+    assert_allclose(actual.variance, EXACT, rtol=1e-6)
 
 
 def test_almost_exact_is_exact_at_its_points_and_close_between():
-    found = compiled("almost-exact", points=POINTS, gridding_noise=1e-9).variance
-    assert_allclose(found.ravel()[POINTS], EXACT.ravel()[POINTS], rtol=1e-6)
-    assert_allclose(KEPT[0] @ found.ravel(), KEPT[0] @ EXACT.ravel(), rtol=1e-6)
+    actual = compiled("almost-exact", points=POINTS, gridding_noise=1e-9).variance
+    assert_allclose(actual.ravel()[POINTS], EXACT.ravel()[POINTS], rtol=1e-6)
+    assert_allclose(KEPT[0] @ actual.ravel(), KEPT[0] @ EXACT.ravel(), rtol=1e-6)
     fewer = compiled("almost-exact", points=POINTS, data_fraction=0.5)
     assert fewer.solves == 2 + POINTS.size + COUNT // 2
-    assert error_scores(found, EXACT)[0] < error_scores(fewer.variance, EXACT)[0] < 5
+    assert error_scores(actual, EXACT)[0] < error_scores(fewer.variance, EXACT)[0] < 5
 
 
 def test_almost_exact_from_data_on_nodes_alone():
     B, _, gaps, R = arguments()
     nodes = DENSE_H.argmax(axis=1)
     options = {"method": "almost-exact", "points": [], "gridding_noise": 1e-9}
-    found = error_field(B, nodes, gaps, R, **options).variance
-    assert_allclose(found.ravel()[nodes[USED]], EXACT.ravel()[nodes[USED]], rtol=1e-6)
+    actual = error_field(B, nodes, gaps, R, **options).variance
+    assert_allclose(actual.ravel()[nodes[USED]], EXACT.ravel()[nodes[USED]], rtol=1e-6)
 
 
 def test_lanczos_falls_to_the_exact_error_from_above():
@@ -153,12 +153,12 @@ def numpy_tool(B, H, departures, noise):
 def test_a_tool_of_ones_own(method):
     short = cov.Kernel(GRID, length=3 / FACTOR, variance=2.0)
     options, numpy_tool.calls = {"shortened": short, "points": POINTS, "samples": 5}, 0
-    found = error_field(
+    actual = error_field(
         *arguments(), method=method, key=KEY, tool=numpy_tool, **options
     )
-    assert found.solves == numpy_tool.calls
+    assert actual.solves == numpy_tool.calls
     traced = compiled(method, tool=lambda *four: analyse(*four).increment, **options)
-    assert_allclose(found.variance, traced.variance)
+    assert_allclose(actual.variance, traced.variance)
 
 
 @pytest.mark.parametrize("method", ["hybrid", "clever", "almost-exact", "lanczos"])
@@ -179,8 +179,8 @@ def test_layers_and_a_function_as_observation_operator():
     H = GRID.interpolation(X, Y)
     four = B, lambda x: H.apply(x[0]), GAPS, 2.0
     exact = analyse(*four).relative_error_variance()
-    found = error_field(*four, method="almost-exact", key=KEY, alpha=2.0)
-    assert error_scores(found.relative_variance, exact)[0] < 2
+    actual = error_field(*four, method="almost-exact", key=KEY, alpha=2.0)
+    assert error_scores(actual.relative_variance, exact)[0] < 2
 
 
 def test_pseudo_points_cover_the_sea_and_the_coast():
@@ -209,18 +209,18 @@ def test_scores_and_gain():
 
 def test_negative_variances_are_kept_and_counted():
     B = cov.Kernel([0, 0.5, 1], length=1.0)
-    found = error_field(B, [0, 2], [0, 0], 1e-3, method="poor")
-    assert found.negative == 1
-    assert found.variance[1] < 0
+    actual = error_field(B, [0, 2], [0, 0], 1e-3, method="poor")
+    assert actual.negative == 1
+    assert actual.variance[1] < 0
 
 
 def test_a_failed_solve_is_raised_or_flagged():
     tool = functools.partial(analyse, solver="3dvar", max_iterations=2)
     with pytest.raises(ValueError, match="did not converge"):
         error_field(*arguments(), method="exact", tool=tool)
-    found = compiled("almost-exact", tool=tool, points=POINTS)
-    assert not found.valid
-    assert np.isnan(found.variance).all()
+    actual = compiled("almost-exact", tool=tool, points=POINTS)
+    assert not actual.valid
+    assert np.isnan(actual.variance).all()
 
 
 @pytest.mark.parametrize(

@@ -58,21 +58,21 @@ def test_solvers_agree_with_correlated_errors_and_gaps(solver, monkeypatch):
             "convergence": result.convergence,
         }
 
-    found = jax.tree.map(np.asarray, run(*arguments()))
+    actual = jax.tree.map(np.asarray, run(*arguments()))
     B, H, values, R = matrices()
     increment, P, log_likelihood = dense.posterior(B, H, values, R)
-    assert_allclose(found["increment"][MASK], increment, atol=1e-8)
+    assert_allclose(actual["increment"][MASK], increment, atol=1e-8)
     for name in ("error", "error by solves"):
-        assert_allclose(found[name][MASK], np.diag(P), rtol=1e-6)
-        assert np.isnan(found[name][~MASK]).all()
-    assert_allclose(found["likelihood"], log_likelihood)
-    assert_allclose(found["at"].error_variance[USED], np.diag(H @ P @ H.T), rtol=1e-6)
-    assert_allclose(found["mean"].standard_error ** 2, P.mean(), rtol=1e-6)
-    assert found["status"][[0, 5]].tolist() == [Status.OUTSIDE, Status.MISSING]
-    assert found["convergence"].converged
-    assert (found["convergence"].iterations > 0) == (solver != "oi")
+        assert_allclose(actual[name][MASK], np.diag(P), rtol=1e-6)
+        assert np.isnan(actual[name][~MASK]).all()
+    assert_allclose(actual["likelihood"], log_likelihood)
+    assert_allclose(actual["at"].error_variance[USED], np.diag(H @ P @ H.T), rtol=1e-6)
+    assert_allclose(actual["mean"].standard_error ** 2, P.mean(), rtol=1e-6)
+    assert actual["status"][[0, 5]].tolist() == [Status.OUTSIDE, Status.MISSING]
+    assert actual["convergence"].converged
+    assert (actual["convergence"].iterations > 0) == (solver != "oi")
 
-    D, left_out = H @ B @ H.T + R, found["left out"]
+    D, left_out = H @ B @ H.T + R, actual["left out"]
     weights = np.linalg.solve(D[1:, 1:], D[1:, 0])
     assert_allclose(left_out.residual[1], values[0] - weights @ values[1:])
     assert_allclose(left_out.variance[1], D[0, 0] - weights @ D[1:, 0])
@@ -89,9 +89,9 @@ def test_gradients_under_vmap(solver):
         return x[2] ** 2 * (dense.posterior(*matrices(*x[:2])).increment ** 2).sum()
 
     batch = np.array([[2.0, 0.5, 1.0], [3.0, 2.0, -2.0]])
-    for x, found in zip(batch, jax.jit(jax.vmap(jax.grad(ours)))(batch), strict=True):
+    for x, actual in zip(batch, jax.jit(jax.vmap(jax.grad(ours)))(batch), strict=True):
         steps = [(theirs(x + h) - theirs(x - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
-        assert_allclose(found, steps, rtol=1e-6)
+        assert_allclose(actual, steps, rtol=1e-6)
 
 
 POINTS = np.array([[0, 0], [1, 0], [0, 2], [0.5, 0.5]])
@@ -188,8 +188,8 @@ def test_outer_loops_find_the_minimum_and_its_error():
 
 def test_implicit_gradient_through_outer_loops():
     gains = np.array([1.0, 0.7])
-    found = jax.jit(jax.vmap(jax.jacrev(lambda gain: retrieve(gain).increment)))(gains)
-    for gain, slope in zip(gains, found, strict=True):
+    actual = jax.jit(jax.vmap(jax.jacrev(lambda gain: retrieve(gain).increment)))(gains)
+    for gain, slope in zip(gains, actual, strict=True):
         ahead, behind = (least_squares_fit(gain + h).x for h in (1e-3, -1e-3))
         assert_allclose(slope, (ahead - behind) / 2e-3, atol=1e-4)
 
@@ -373,6 +373,6 @@ def test_float32(solver):
     run = jax.jit(spectral_increment, static_argnums=1)
     expected = np.asarray(run(1.0, "oi"))
     with jax.enable_x64(False):
-        found = run(1.0, solver)
-    assert found.dtype == "float32"
-    assert_allclose(found, expected, atol=1e-4)
+        actual = run(1.0, solver)
+    assert actual.dtype == "float32"
+    assert_allclose(actual, expected, atol=1e-4)

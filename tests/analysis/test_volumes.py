@@ -35,7 +35,7 @@ def test_divand_in_three_dimensions(shared):
     grid = Grid.spherical(*(case[axis] for axis in axes), mask=case["mask"])
     lengths = [case[f"len_{axis}"].values for axis in axes]
     # DIVAnd normalises by the mean lengths, land included, and we by the local ones.
-    variance = np.prod([each.mean() / each for each in lengths], axis=0)
+    variance = np.prod([length.mean() / length for length in lengths], axis=0)
     B = Diva(grid, length=lengths, variance=variance, edge="closed")
     H = grid.interpolation(*(case[f"obs_{axis}"] for axis in axes))
     result = analyse(B, H, case.obs_value.values, case.epsilon2.values)
@@ -73,7 +73,7 @@ def test_the_two_operators_agree():
 
 def test_the_direct_and_iterative_solvers_agree():
     R = SharedOffset(CRUISE, variance=0.1, offset_variance=0.3)
-    direct, iterated = (analyse(each, H, DEPARTURES, R) for each in (B, ITERATED))
+    direct, iterated = (analyse(prior, H, DEPARTURES, R) for prior in (B, ITERATED))
     assert iterated.convergence.iterations > 1
     assert_allclose(iterated.increment, direct.increment, atol=1e-7)
     options = {"method": "clever", "background_variance": VARIANCE}
@@ -106,11 +106,15 @@ def test_offsets_and_withheld_groups():
     assert_allclose(alone.residual[used], inverse @ d / np.diag(inverse))
     assert_allclose(alone.influence[used], np.diag(HBH @ inverse))
 
-    together, own = result.cross_validation(CRUISE), cruise == 3
-    gain = np.linalg.solve(D[~own][:, ~own], D[~own][:, own]).T
-    assert_allclose(together.residual[used][own], d[own] - gain @ d[~own])
+    together = result.cross_validation(CRUISE)
+    left_out = cruise == 3
+    gain = np.linalg.solve(D[~left_out][:, ~left_out], D[~left_out][:, left_out]).T
     assert_allclose(
-        together.variance[used][own], np.diag(D[own][:, own] - gain @ D[~own][:, own])
+        together.residual[used][left_out], d[left_out] - gain @ d[~left_out]
+    )
+    assert_allclose(
+        together.variance[used][left_out],
+        np.diag(D[left_out][:, left_out] - gain @ D[~left_out][:, left_out]),
     )
 
 
@@ -118,8 +122,8 @@ def test_the_gradient_through_multigrid():
     x = RNG.normal(size=GRID.shape) * GRID.mask
 
     def energy(scale, kind, **options):
-        own = kind(GRID, length=(scale * 4000, *LENGTH[1:]), **options)
-        return jnp.where(GRID.mask, own.apply(x), 0).sum()
+        prior = kind(GRID, length=(scale * 4000, *LENGTH[1:]), **options)
+        return jnp.where(GRID.mask, prior.apply(x), 0).sum()
 
     slope = jax.jit(jax.grad(lambda s: energy(s, MultigridDiva)))(1.0)
     ends = [energy(1 + step, Diva, edge="closed") for step in (-1e-4, 1e-4)]

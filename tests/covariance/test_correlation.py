@@ -81,8 +81,8 @@ def test_valid_on_the_sphere_at_any_length(name):
     ],
 )
 def test_shortening_factor(function, factors):
-    found = [shortening_factor(function, n) for n in (1, 2, 3, 4)]
-    assert_allclose(found, factors, atol=1e-7, rtol=0)
+    fitted = [shortening_factor(function, n) for n in (1, 2, 3, 4)]
+    assert_allclose(fitted, factors, atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize(

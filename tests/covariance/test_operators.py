@@ -157,37 +157,37 @@ def test_against_its_matrix(name):
     @jax.jit
     def parts(scale):
         C = build(scale)
-        found = {
+        actual = {
             "apply": written_out(lambda x: C.apply(x), C.shape),
             "sqrt": written_out(lambda x: C.sqrt(x), C.control_shape),
             "diagonal": C.diagonal().ravel(),
             "valid": C.is_valid(),
         }
         if offers(C, "solve"):
-            found["solve"] = written_out(lambda x: C.solve(x), C.shape)
+            actual["solve"] = written_out(lambda x: C.solve(x), C.shape)
         if offers(C, "log_det"):
-            found["log_det"] = C.log_det()
+            actual["log_det"] = C.log_det()
         if name in OBSERVATIONS:
-            found["part"] = written_out(lambda x: Observed(C, used).solve(x), C.shape)
-        return found
+            actual["part"] = written_out(lambda x: Observed(C, used).solve(x), C.shape)
+        return actual
 
-    found = jax.tree.map(np.asarray, parts(1.0))
-    sea = ~np.isnan(found["diagonal"])
-    among, root = np.ix_(sea, sea), found["sqrt"][:, sea]
-    assert found["valid"]
-    assert np.isnan(found["apply"][:, ~sea]).all()
-    assert not found["apply"][np.ix_(~sea, sea)].any()
-    assert_allclose(found["apply"][among], expected, atol=1e-8)
+    actual = jax.tree.map(np.asarray, parts(1.0))
+    sea = ~np.isnan(actual["diagonal"])
+    among, root = np.ix_(sea, sea), actual["sqrt"][:, sea]
+    assert actual["valid"]
+    assert np.isnan(actual["apply"][:, ~sea]).all()
+    assert not actual["apply"][np.ix_(~sea, sea)].any()
+    assert_allclose(actual["apply"][among], expected, atol=1e-8)
     assert_allclose(root.T @ root, expected, atol=1e-8)
-    assert_allclose(found["diagonal"][sea], np.diag(expected), atol=1e-8)
-    if "solve" in found:
-        assert_allclose(found["solve"][among], np.linalg.inv(expected), atol=1e-7)
-    if "log_det" in found:
-        assert_allclose(found["log_det"], np.linalg.slogdet(expected)[1])
-    if "part" in found:
+    assert_allclose(actual["diagonal"][sea], np.diag(expected), atol=1e-8)
+    if "solve" in actual:
+        assert_allclose(actual["solve"][among], np.linalg.inv(expected), atol=1e-7)
+    if "log_det" in actual:
+        assert_allclose(actual["log_det"], np.linalg.slogdet(expected)[1])
+    if "part" in actual:
         kept = np.ix_(used, used)
-        assert_allclose(found["part"][kept], np.linalg.inv(expected[kept]), atol=1e-7)
-        assert not found["part"][~used].any()
+        assert_allclose(actual["part"][kept], np.linalg.inv(expected[kept]), atol=1e-7)
+        assert not actual["part"][~used].any()
 
 
 @pytest.mark.parametrize("name", [*ALL, "filter"])

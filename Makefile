@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Installing compiles the native solver, so a change to these installs again.
 BUILD := pyproject.toml hatch_build.py $(wildcard $(addprefix jaxobs/_linalg/kernel/*.,cc h))
 
-.PHONY: demo test test-slow lint notebooks experiments bench
+.PHONY: demo test test-slow lint notebooks docs experiments bench
 
 demo: .venv/installed
 	$(BIN)/jaxobs demo
@@ -20,9 +20,20 @@ lint: .venv/installed-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
 
+# The site shows these copies, with their outputs.
+NOTEBOOKS := $(addprefix build/,$(wildcard notebooks/*.ipynb))
+
 notebooks: .venv/installed-dev
-	ls notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 xargs -n 1 -P 2 \
-		$(BIN)/jupyter-execute --timeout 600
+	$(MAKE) --jobs 2 $(NOTEBOOKS)
+
+build/notebooks/%.ipynb: notebooks/%.ipynb $(shell find jaxobs -name '*.py')
+	OPENBLAS_NUM_THREADS=1 $(BIN)/jupyter-nbconvert --execute --to notebook \
+		--ExecutePreprocessor.timeout=600 --output-dir $(@D) $<
+
+# With ruff on the path, long signatures are laid out on several lines.
+docs: notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build
+	@echo "Open build/site/index.html in a browser."
 
 experiments: .venv/installed-dev
 	$(BIN)/python -m experiments $(OPTIONS)

@@ -1,7 +1,8 @@
 """Run the core's benchmarks and tests on the device that JAX finds, in ten minutes.
 
 It runs from a checkout, with nothing installed but the core's own dependencies and
-pytest, and it fetches nothing. The table that it prints is for docs/performance.md.
+pytest, and it fetches nothing. The table that it prints is for the manual's page on
+performance.
 """
 
 import argparse

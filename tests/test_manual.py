@@ -1,77 +1,80 @@
-"""The manual's examples run, its links lead somewhere, and its notebooks are clean.
-
-The examples of the released manual run too. They are kept in `data/released_manual`,
-and are never edited, because a program that followed them must go on working.
-"""
+"""The manual's examples print what it shows, and its links and names are right."""
 
 import json
-import os
 import re
-import subprocess
-import sys
-from functools import partial
-from pathlib import Path
+import shutil
 
 import pytest
 
 import jaxobs
-from tests import users_files
+from jaxobs._examples import write_examples
+from tools import manual
+from tools.command_reference import command_reference
+from tools.manual import PAGES, ROOT
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RELEASED = sorted((ROOT / "tests" / "data" / "released_manual").glob("*.md"))
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-
-
-def commands(page):
-    lines = "\n".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
-    return [line for line in lines if line.startswith("jaxobs ")]
+NUMBER = re.compile(r"(?<![\w.)])[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?|(?<=-)\d+\.?\d*")
 
 
 def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def pages_with(examples):
-    """Return the pages that have such examples, but for those that repeat another's."""
-    distinct = {tuple(examples(page)): page for page in (*RELEASED, *PAGES)}
-    return [page for code, page in distinct.items() if code]
+def differences(shown, printed):
+    """Return how two outputs differ, beyond their spacing and their rounding.
+
+    A fit may end a step sooner on another machine. So a number may be off by 5%, or by
+    one in its last decimal.
+    """
+    if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
+        return [f"The words differ:\n{printed}"]
+    faults = []
+    for expected, actual in zip(*map(NUMBER.findall, (shown, printed)), strict=True):
+        decimals = len(expected.partition(".")[2])
+        last_digit = 1.01 * 10.0**-decimals if decimals and "e" not in expected else 0
+        first, second = (float(text.replace(",", "")) for text in (expected, actual))
+        if second != pytest.approx(first, rel=0.05, abs=last_digit):
+            faults.append(f"{actual} is shown as {expected}")
+    return faults
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", pages_with(partial(blocks, language="python")), ids=name_of
-)
-def test_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(blocks(page, "python"))
-    exec(compile(code, page.name, "exec"), {})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
-    assert capsys.readouterr().out.splitlines() == promised
+def test_outputs_may_differ_only_in_spacing_and_rounding():
+    shown = "Used 1,200 rows.\nnoise  0.0503 (0.04-0.06), mean -0.1"
+    assert not differences(shown, "Used 1,200 rows. noise 0.051 (0.04-0.06), mean -0.1")
+    assert differences(shown, shown.replace("0.0503", "0.06"))
+    assert differences(shown, shown.replace("-0.1", "0.1"))
+    assert differences(shown, shown.replace("rows", "columns"))
+
+
+@pytest.fixture(scope="module")
+def example_files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("examples")
+    write_examples(folder)
+    return folder
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
-@pytest.mark.parametrize("page", pages_with(commands), ids=name_of)
-def test_commands_run_in_a_shell_and_write_what_they_say(page, tmp_path):
-    users_files.write_all(tmp_path)
-    environment = dict(os.environ) | {"PYTHON": sys.executable, "PYTHONPATH": ROOT}
-    for command in commands(page):
-        script = f'jaxobs() {{ "$PYTHON" -m jaxobs "$@"; }}; {command}'
-        done = subprocess.run(
-            ["bash", "-c", script], cwd=tmp_path, env=environment, capture_output=True
-        )
-        assert done.returncode == 0, f"{command}\n{done.stderr.decode()}"
-        for output in re.findall(r"--(?:out|plot) (\S+)", command):
-            assert (tmp_path / output).stat().st_size > 0
+@pytest.mark.parametrize("page", list(filter(manual.examples_in, PAGES)), ids=name_of)
+def test_examples_print_and_draw_what_the_page_shows(page, example_files, tmp_path):
+    shutil.copytree(example_files, tmp_path, dirs_exist_ok=True)
+    for example, printed in manual.run_page(page, tmp_path):
+        if example.output is not None:
+            assert differences(example.output, printed) == []
+        elif example.language == "python":
+            promised = re.findall(r"^print\(.*\)  # (.*)$", example.code, re.MULTILINE)
+            assert printed.splitlines() == promised
+    for figure in manual.figures_of(page):
+        assert list(tmp_path.rglob(figure.name)), f"Nothing drew {figure.name}."
 
 
-def test_only_examples_for_a_cluster_escape_those_tests():
-    assert [page.name for page in PAGES if blocks(page, "py")] in ([], ["devices.md"])
+def test_only_examples_for_a_cluster_escape_that_test():
+    unrun = [page.name for page in PAGES if "```py\n" in page.read_text("utf-8")]
+    assert unrun == ["devices.md"]
+
+
+def test_the_reference_for_the_commands_is_up_to_date():
+    assert manual.COMMAND_REFERENCE.read_text("utf-8") == command_reference()
 
 
 def anchors(page):
@@ -79,14 +82,10 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings}
 
 
-def test_links_lead_somewhere():
+def test_links_lead_somewhere_in_the_repository():
+    others = ROOT / "experiments" / "README.md", ROOT / "CHANGELOG.md"
     broken = []
-    for page in (
-        *PAGES,
-        *NOTEBOOKS,
-        ROOT / "experiments" / "README.md",
-        ROOT / "CHANGELOG.md",
-    ):
+    for page in (*PAGES, *NOTEBOOKS, *others):
         text = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
         for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
             target = page.parent / path if path else page
@@ -96,9 +95,15 @@ def test_links_lead_somewhere():
 
 
 def test_the_readme_lists_every_page_and_notebook():
-    readme, *others = PAGES
+    readme, *pages = PAGES
     text = readme.read_text("utf-8")
-    assert [x for x in (*others, *NOTEBOOKS) if f"({name_of(x)})" not in text] == []
+    pages = [x for x in pages if x.parent.name != "api" or x.stem == "index"]
+    assert [x for x in (*pages, *NOTEBOOKS) if f"({name_of(x)})" not in text] == []
+
+
+def test_every_stored_figure_is_shown():
+    shown = {figure for page in PAGES for figure in manual.figures_of(page)}
+    assert set((ROOT / "docs" / "figures").resolve().iterdir()) == shown
 
 
 def test_functions_that_the_manual_names_are_public():

@@ -1,0 +1,1 @@
+"""What builds the manual and keeps its examples true."""

@@ -1,4 +1,8 @@
-"""The one fit: positive parameters, by a search among their logarithms."""
+"""Fitting positive parameters, by a search among their logarithms.
+
+A parameter is *free* if it is fitted, and *held* if it stays at its first value. The
+*point* is the vector of the free parameters' logarithms, taken in order of name.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -14,14 +18,14 @@ from jaxtyping import Array, Float
 
 from jaxobs._checks import as_array, as_floats, is_traced, on_host, without_slope
 from jaxobs._jit import jit
-from jaxobs._stats._estimate import Z_95, Estimate, Flag, held_estimate
+from jaxobs._stats._estimate import Z_95, Estimate, Flag, flagged, held_estimate
 from jaxobs._stats._implicit import (
-    Arguments,
+    LossArguments,
     Minimum,
-    following,
     newton_step,
     slopes_from_probes,
     spectral_inverse,
+    with_implicit_derivatives,
 )
 from jaxobs._stats._search import Scores, Search, advance, begin
 
@@ -31,15 +35,27 @@ Progress = Callable[[int, float], None]
 
 # Converged means within a tenth of a standard error of the minimum.
 _DISTANCE_TOLERANCE = 0.1
-_CENTRAL_PROBE, _FORWARD_PROBE = 5e-3, 5e-4
+# The lengths of the steps whose gradients give the Hessian, by each kind of difference.
+_CENTRAL_PROBE = 5e-3
+_FORWARD_PROBE = 5e-4
 _MIN_CURVATURE = 1e-3
 _LONGEST_LAST_STEP = 0.1
 
 
 class Fit(NamedTuple):
+    """The result of `fit`.
+
+    Attributes:
+        estimates: An estimate of each parameter, free or held, by its name.
+        loss: The loss at the minimum.
+        hessian: The loss's second derivatives in the logarithms of the free parameters,
+            taken in order of name.
+        converged: Whether the search ended at a minimum.
+        evaluations: How many times the search evaluated the loss and its gradient.
+    """
+
     estimates: dict[str, Estimate]
     loss: Array
-    # Of the loss, in the logarithms of the free parameters, taken in order of name.
     hessian: Float[Array, "free free"]
     converged: Array
     evaluations: Array
@@ -58,107 +74,123 @@ def fit(
 ) -> Fit:
     """Minimise `loss(parameters, *data)` over the parameters that are not `fixed`.
 
-    The loss is in units of negative log probability, and may be NaN where the
-    parameters are unusable. Intervals come from its curvature, if `is_likelihood`.
-    A parameter that runs to one of its `limits` stays there while the rest go on.
-    Pass the same `loss` object from call to call, and it is compiled once.
-
-    `scores(free, held, *data)` may give the loss with its gradient and its information,
-    in the logarithms of the free parameters. The fit then takes far fewer evaluations.
-
-    Outside `jit` and `vmap` the loop runs in Python, so that a single compiled
-    gradient serves the search and the Hessian, and `progress(evaluations, loss)`
-    can be called as it goes.
-
     The result is differentiable in the `data` and the fixed parameters, so the loss
     must not close over a traced value: see `with_closure`. A parameter at a limit has a
-    derivative of zero, and a fit that has not converged has NaN for each.
+    derivative of zero, and a fit that has not converged has NaN for every derivative.
+
+    Outside `jit` and `vmap` the loop runs in Python, so that a single compiled gradient
+    serves the search and the Hessian, and `progress` can be called as it goes.
+
+    Args:
+        loss: A negative log probability, which may be NaN where the parameters are
+            unusable. Pass the same object from call to call, and it is compiled once.
+        start: Each parameter's first guess, by name. Free ones must be positive.
+        *data: The other arguments of the loss.
+        count: The number of data, which is only copied into the estimates.
+        fixed: The names of the parameters to hold at their first guess.
+        limits: The lowest and highest values of some parameters. One that runs to a
+            limit stays there while the rest go on.
+        is_likelihood: Whether the loss's curvature gives intervals. If not, they are
+            NaN.
+        scores: A function `scores(free, held, *data)` that gives the loss with its
+            gradient and its information, in the logarithms of the free parameters. The
+            fit then takes far fewer evaluations.
+        progress: It is called with the number of evaluations and the lowest loss.
     """
-    free = {name: as_floats(v) for name, v in start.items() if name not in fixed}
+    free = {
+        name: as_floats(value) for name, value in start.items() if name not in fixed
+    }
     held = {name: value for name, value in start.items() if name in fixed}
     estimates = {name: held_estimate(value, count) for name, value in held.items()}
     if not free:
-        value = _loss_alone(loss, held, data)
-        finite = as_array(abs(on_host(value)) < np.inf)
+        held_loss = _evaluate_loss(loss, held, data)
         return Fit(
-            estimates, value, as_array(np.zeros((0, 0))), finite, as_array(0, np.int32)
+            estimates,
+            held_loss,
+            hessian=as_array(np.zeros((0, 0))),
+            converged=as_array(abs(on_host(held_loss)) < np.inf),
+            evaluations=as_array(0, np.int32),
         )
 
-    arguments = Arguments(without_slope(free), held, data)
+    arguments = LossArguments(without_slope(free), held, data)
+    # No derivative passes through the search. The minimum gets its own afterwards.
     constants = without_slope(arguments)
 
     def evaluate(search: Search, step: Array) -> Scores:
-        return _scores(loss, scores, search.point, step, constants)
+        return _evaluate_scores(loss, scores, search.point, step, constants)
 
     def iterate(search: Search) -> Search:
         return advance(search, evaluate(search, search.step))
 
     newton = scores is not None
-    search = _begin(constants.like, without_slope(limits or {}), newton)
+    search = _begin_search(constants.template, without_slope(limits or {}), newton)
     if is_traced(search, constants):
         search = lax.while_loop(lambda search: ~search.done, iterate, search)
-        probes = _probes(search, newton)
+        probes = _hessian_probes(search, newton)
         gradients = lax.map(lambda probe: evaluate(search, probe).gradient, probes)
     else:
         while not search.done:
             search = iterate(search)
             if progress:
                 progress(int(search.evaluations), float(search.loss))
-        probes = _probes(search, newton)
+        probes = _hessian_probes(search, newton)
         gradients = np.array([evaluate(search, probe).gradient for probe in probes])
 
-    minimum = _minimum(search, probes, gradients)
+    minimum = _refined_minimum(search, probes, gradients)
     if is_traced(arguments):
-        minimum = following(minimum, arguments, loss=loss)
-    fitted = _with_intervals(minimum, constants.like, is_likelihood)
-    for name, (value, standard_error, low, high, flags) in fitted.items():
-        estimates[name] = Estimate(
-            value, standard_error, low, high, as_array(count), flags
-        )
+        minimum = with_implicit_derivatives(minimum, arguments, loss=loss)
+    fitted = _estimate_fields(minimum, constants.template, is_likelihood)
+    for name, fields in fitted.items():
+        estimates[name] = Estimate(count=as_array(count), **fields)
     return Fit(
         estimates, minimum.loss, minimum.hessian, minimum.converged, search.evaluations
     )
 
 
 @partial(jax.jit, static_argnums=2)
-def _begin(free: Parameters, limits: Limits, newton: bool) -> Search:
-    def side(index: int) -> Array:
-        ends = {
-            name: jnp.full_like(value, limits.get(name, (0, jnp.inf))[index])
-            for name, value in free.items()
-        }
-        return jnp.log(ravel_pytree(ends)[0])
-
+def _begin_search(free: Parameters, limits: Limits, newton: bool) -> Search:
+    """Start a search at the logarithms of the `free` parameters, within the limits."""
+    lowest, highest = {}, {}
+    for name, value in free.items():
+        low, high = limits.get(name, (0, jnp.inf))
+        lowest[name] = jnp.full_like(value, low)
+        highest[name] = jnp.full_like(value, high)
     # The limits are drawn in, to leave room for the Hessian's probes.
-    box = jnp.stack([side(0) + 2 * _CENTRAL_PROBE, side(1) - 2 * _CENTRAL_PROBE])
-    return begin(jnp.log(ravel_pytree(free)[0]), box, newton=newton)
+    margin = 2 * _CENTRAL_PROBE
+    box = jnp.stack([_logarithms(lowest) + margin, _logarithms(highest) - margin])
+    return begin(_logarithms(free), box, newton=newton)
+
+
+def _logarithms(parameters: Parameters) -> Array:
+    """Return the parameters' logarithms as one vector, in order of name."""
+    return jnp.log(ravel_pytree(parameters)[0])
 
 
 @partial(jax.jit, static_argnums=0)
-def _loss_alone(loss: Callable[..., Array], held: Parameters, data: Any) -> Array:
+def _evaluate_loss(loss: Callable[..., Array], held: Parameters, data: Any) -> Array:
     return loss(held, *data)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _scores(
+def _evaluate_scores(
     loss: Callable[..., Array],
     scores: Callable[..., Scores] | None,
     point: Array,
     step: Array,
-    arguments: Arguments,
+    arguments: LossArguments,
 ) -> Scores:
+    """Return the loss and its derivatives at `point + step`, by `scores` if given."""
     if scores is None:
-        both = jax.value_and_grad(partial(arguments.loss_at, loss))
-        return Scores(*both(point + step))
-    free = ravel_pytree(arguments.like)[1](jnp.exp(point + step))
-    return scores(free, arguments.held, *arguments.data)
+        loss_and_gradient = jax.value_and_grad(partial(arguments.loss_at, loss))
+        return Scores(*loss_and_gradient(point + step))
+    return scores(arguments.free_at(point + step), arguments.held, *arguments.data)
 
 
-def _probes(search: Search, newton: bool) -> Any:
+def _hessian_probes(search: Search, newton: bool) -> Any:
     """Return the steps whose exact gradients give the Hessian, by differences.
 
     That needs no second program, and no loss that can be differentiated twice. One step
-    along each of the information's own axes is enough, because none of those lets a
+    along each eigenvector of the information is enough, because none of those lets a
     steep direction's error into a flat one. Other axes need a step to either side.
     """
     if newton:
@@ -168,17 +200,17 @@ def _probes(search: Search, newton: bool) -> Any:
 
 
 @jit
-def _minimum(search: Search, probes: Array, gradients: Any) -> Minimum:
-    """Judge where the search ended, and take the step that the Hessian then allows."""
+def _refined_minimum(search: Search, probes: Array, gradients: Any) -> Minimum:
+    """Judge whether the search converged, and take a last step with the Hessian."""
     hessian = slopes_from_probes(probes, gradients - search.gradient[None])
     hessian = (hessian + hessian.T) / 2
-    measured = jnp.isfinite(hessian).all() & jnp.isfinite(search.loss)
-    moving = measured & jnp.outer(~search.pinned, ~search.pinned)
-    curvature, vectors = jnp.linalg.eigh(jnp.where(moving, hessian, 0))
+    is_measured = jnp.isfinite(hessian).all() & jnp.isfinite(search.loss)
+    is_moving = is_measured & jnp.outer(~search.pinned, ~search.pinned)
+    curvature, vectors = jnp.linalg.eigh(jnp.where(is_moving, hessian, 0))
     # Along a flat direction there is no minimum to be near, only a slope to lose.
     slopes = (vectors * search.free_gradient()[:, None]).sum(axis=0)
     distance = jnp.linalg.norm(slopes / jnp.sqrt(jnp.maximum(curvature, 1)))
-    converged = measured & (distance < _DISTANCE_TOLERANCE)
+    converged = is_measured & (distance < _DISTANCE_TOLERANCE)
 
     # This step costs no evaluation, and makes the result a smooth function of the data.
     step = newton_step(hessian, search.pinned, search.gradient)
@@ -189,31 +221,48 @@ def _minimum(search: Search, probes: Array, gradients: Any) -> Minimum:
 
 
 @jit
-def _with_intervals(
-    minimum: Minimum, like: Parameters, is_likelihood: bool
-) -> dict[str, list[Array]]:
-    """Return each parameter's value, standard error, interval and flags."""
-    is_finite, pinned = jnp.isfinite(minimum.loss), minimum.pinned
-    moving = jnp.isfinite(minimum.hessian).all() & is_finite
+def _estimate_fields(
+    minimum: Minimum, template: Parameters, is_likelihood: bool
+) -> dict[str, dict[str, Array]]:
+    """Return each free parameter's fields of `Estimate`, other than the count.
+
+    The inverse of the Hessian is the covariance of the logarithms. So an interval runs
+    from the value over some factor to the value times that factor. Where the factor
+    would pass 10, the interval runs from 0 to infinity.
+    """
+    pinned = minimum.pinned
+    is_finite = jnp.isfinite(minimum.loss)
+    is_measured = jnp.isfinite(minimum.hessian).all() & is_finite
     covariance = spectral_inverse(
-        jnp.where(moving & jnp.outer(~pinned, ~pinned), minimum.hessian, 0),
+        jnp.where(is_measured & jnp.outer(~pinned, ~pinned), minimum.hessian, 0),
         lambda curvature: 1 / jnp.maximum(curvature, _MIN_CURVATURE),
     )
-    deviation = jnp.sqrt(jnp.diag(covariance))
-    unbounded = Z_95 * deviation > math.log(10)
-    flags = unbounded * Flag.NOT_IDENTIFIABLE + ~minimum.converged * Flag.NOT_CONVERGED
-    flags += pinned * Flag.AT_LIMIT
+    log_error = jnp.sqrt(jnp.diag(covariance))
+    is_unbounded = Z_95 * log_error > math.log(10)
+    flags = flagged(
+        {
+            Flag.NOT_IDENTIFIABLE: is_unbounded,
+            Flag.NOT_CONVERGED: ~minimum.converged,
+            Flag.AT_LIMIT: pinned,
+        }
+    )
+
+    def where_known(if_bounded: Array, if_unbounded: float) -> Array:
+        values = jnp.where(is_unbounded, if_unbounded, if_bounded)
+        return jnp.where(is_likelihood & is_finite, values, jnp.nan)
 
     value = jnp.where(is_finite, jnp.exp(minimum.point), jnp.nan)
-    factor = jnp.exp(Z_95 * jnp.where(unbounded, 0, deviation))
-    if_bounded = value * deviation, value / factor, value * factor
-    columns = [value] + [
-        jnp.where(is_likelihood & is_finite, jnp.where(unbounded, end, x), jnp.nan)
-        for x, end in zip(if_bounded, (jnp.inf, 0, jnp.inf), strict=True)
-    ]
-    unravel = ravel_pytree(like)[1]
-    numbers, flags = list(map(unravel, columns)), unravel(flags.astype(value.dtype))
-    return {
-        name: [*(column[name] for column in numbers), flags[name].astype(jnp.int32)]
-        for name in like
+    factor = jnp.exp(Z_95 * jnp.where(is_unbounded, 0, log_error))
+    vectors = {
+        "value": value,
+        "standard_error": where_known(value * log_error, jnp.inf),
+        "low": where_known(value / factor, 0),
+        "high": where_known(value * factor, jnp.inf),
+        "flags": flags.astype(value.dtype),  # Only floats can be unravelled.
     }
+    _, unravel = ravel_pytree(template)
+    fields: dict[str, dict[str, Array]] = {name: {} for name in template}
+    for field, vector in vectors.items():
+        for name, part in unravel(vector).items():
+            fields[name][field] = part.astype(jnp.int32) if field == "flags" else part
+    return fields

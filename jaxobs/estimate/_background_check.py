@@ -1,4 +1,8 @@
-"""How much variance a background check took from the departures that it kept."""
+"""How much variance a background check took from the departures that it kept.
+
+A *background check* rejects the observations whose O-B is beyond some limit. That cuts
+the tails off the distribution, and so lowers every estimate of variance.
+"""
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,12 +14,13 @@ from jaxobs._jit import jit
 from jaxobs._stats import Flag, ratio
 from jaxobs.estimate._results import VarianceEstimate
 
-_STEPS = 40
 # A check that leaves less of the variance is corrected for only this far.
 LEAST_RETAINED = 0.5
 
+_ITERATIONS = 40
 
-def variance_within(limit: Array) -> Array:
+
+def _variance_within(limit: Array) -> Array:
     """Return the variance of a standard normal variable that is cut at +-`limit`."""
     return 1 - 2 * limit * norm.pdf(limit) / erf(limit / 2**0.5)
 
@@ -29,41 +34,51 @@ def retained_share(largest: Array, kept: Array, rejected: Array) -> Array:
 
     Args:
         largest: The largest absolute departure that was kept, over their RMS.
-        kept, rejected: How many the check kept and rejected.
+        kept: How many departures the check kept.
+        rejected: How many it rejected.
     """
     # No fewer can have been rejected than lie beyond the limit.
     tail = ratio(rejected, kept + rejected) / 2
-    lowest = -ndtri(jnp.clip(tail, 1e-7, 0.25))
+    lowest_limit = -ndtri(jnp.clip(tail, 1e-7, 0.25))
 
-    def improved(_: int, limit: Array) -> Array:
+    def improve(_: int, limit: Array) -> Array:
+        """Return a better limit, in standard deviations of the uncut departures."""
         gap_to_limit = 1 / (2 * kept * norm.pdf(limit) + limit)
-        limit = largest * jnp.sqrt(variance_within(limit)) + gap_to_limit
-        return jnp.maximum(limit, lowest)
+        limit = largest * jnp.sqrt(_variance_within(limit)) + gap_to_limit
+        return jnp.maximum(limit, lowest_limit)
 
-    limit = lax.fori_loop(0, _STEPS, improved, jnp.maximum(largest, lowest))
-    share = jnp.maximum(variance_within(limit), LEAST_RETAINED)
+    limit = lax.fori_loop(0, _ITERATIONS, improve, jnp.maximum(largest, lowest_limit))
+    share = jnp.maximum(_variance_within(limit), LEAST_RETAINED)
     return jnp.where((rejected > 0) & (largest > 0), share, 1)
 
 
 @jit
-def uncut(
+def corrected_for_check(
     noise: VarianceEstimate, background: Array, retained: Array, power: Array
 ) -> VarianceEstimate:
-    """Correct an estimate of R that is the variance of O-B less the `background`'s.
+    """Return what an estimate of R would have been with no background check.
 
-    The check left the share `retained` of O-B's variance, and that share to the `power`
-    of the background's: 0 for an ensemble's spread, and 2 for a covariance of pairs.
+    Close pairs that mostly share their errors are cut together, and lose less than is
+    assumed here. A check cannot widen their differences, so no estimate is lowered.
 
-    Close pairs that mostly share their errors are cut together, and lose less than
-    that. A check cannot widen their differences, so no estimate is corrected downwards.
+    Args:
+        noise: An estimate of R that is the variance of O-B less the background's.
+        background: The estimate of the background's error variance.
+        retained: The share of O-B's variance that the check left.
+        power: The check left `retained ** power` of the background's variance. It is 0
+            for an ensemble's spread, and 2 for a covariance of pairs.
     """
     shift = background * (1 / retained - retained**-power)
-    value, low, high = (
-        jnp.maximum(x / retained + shift, x)
-        for x in (noise.variance, noise.low, noise.high)
-    )
-    flags = jnp.where(value > 0, noise.flags & ~int(Flag.NEGATIVE), noise.flags)
-    low = jnp.where(noise.low == 0, 0, low)
+
+    def corrected(variance: Array) -> Array:
+        return jnp.maximum(variance / retained + shift, variance)
+
+    variance = corrected(noise.variance)
     return VarianceEstimate(
-        value, noise.standard_error / retained, low, high, noise.count, flags
+        variance=variance,
+        standard_error=noise.standard_error / retained,
+        low=jnp.where(noise.low == 0, 0, corrected(noise.low)),
+        high=corrected(noise.high),
+        count=noise.count,
+        flags=jnp.where(variance > 0, noise.flags & ~int(Flag.NEGATIVE), noise.flags),
     )

@@ -1,40 +1,66 @@
-"""Error covariances from products of departures (Desroziers, section 2)."""
+"""Error covariances from products of departures (Desroziers, section 2).
+
+In this module `before` is O-B, `after` is O-A, and the `increment` is A-B.
+"""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._linalg import is_semidefinite
 from jaxobs._stats import Flag, Moments, flagged, moments, ratio, t_quantile
-from jaxobs.estimate._results import CovarianceEstimate, VarianceEstimate, as_variance
+from jaxobs.estimate._results import (
+    CovarianceEstimate,
+    VarianceEstimate,
+    as_variance,
+    with_matrix_flags,
+)
 from jaxobs.estimate._samples import (
     Blocks,
     as_values,
+    as_vector,
     block_table,
-    into_blocks,
+    checked_groups,
+    drop_group_axis,
     numbered_blocks,
-    numbered_groups,
-    only_group,
-    vector,
+    pool_into_blocks,
 )
 from jaxobs.estimate._units import magnitudes, rescaled, unit_of
 
 Kind = TypeVar("Kind", VarianceEstimate, CovarianceEstimate)
 
-# Of the departures (O-B, O-A, A-B): the three estimates, then the three squares.
-PRODUCTS = ((1, 0), (2, 0), (2, 1), (0, 0), (1, 1), (2, 2))
-_RUNS = 30  # Blocks of reports, where none are given.
+# The products whose means estimate R, HBH' and HAH'.
+_CROSS_PRODUCTS = (("after", "before"), ("increment", "before"), ("increment", "after"))
+_SQUARES = (("before", "before"), ("after", "after"), ("increment", "increment"))
+# The products whose moments `variances_from_moments` takes, in that order.
+PRODUCTS = _CROSS_PRODUCTS + _SQUARES
+
+_DEFAULT_RUNS = 30  # Blocks of reports, where none are given.
 # Where O-A is less like O-B than this squared correlation, B has correlations.
 _UNCORRELATED_B = 0.95
 _MOST_COST_OF_MEAN = 9  # By chance, a group's mean adds about 1 to 2J.
 
 
-class Desroziers(NamedTuple, Generic[Kind]):
-    """Estimates of R, of H B H', and of H A H', where A is the analysis's error."""
+class DesroziersEstimates(NamedTuple, Generic[Kind]):
+    """The errors of the observations, the background and the analysis, by Desroziers.
+
+    Each field is a `VarianceEstimate` if it comes from `desroziers`, and a
+    `CovarianceEstimate` if it comes from `desroziers_matrix`.
+
+    Attributes:
+        observation: The estimate of R.
+        background: The estimate of HBH', the background's error at the observations.
+        analysis: The estimate of HAH', where A is the analysis's error covariance.
+
+    Examples:
+        >>> from jaxobs import estimate
+        >>> errors = estimate.desroziers([2.0, -4.0], [1.0, -1.0])
+        >>> print(errors.background.variance, errors.analysis.variance)
+        7.0 2.0
+    """
 
     observation: Kind
     background: Kind
@@ -49,32 +75,52 @@ def desroziers(
     num_groups: int | None = None,
     block: Any = None,
     remove_mean: bool = False,
-) -> Desroziers[VarianceEstimate]:
-    """Error variances as the means of (O-A)(O-B), (A-B)(O-B) and (A-B)(O-A).
+) -> DesroziersEstimates[VarianceEstimate]:
+    """Estimate error variances from the products of an analysis's departures.
 
-    They are right if the analysis assumed the right B and R. If it did not, they lie
-    between what it assumed and the truth, and so may the intervals: see `tune`.
+    The method (Desroziers, "Observation error specifications", section 2) needs only
+    what every assimilation system writes out:
+
+        R    = mean((O-A)(O-B))
+        HBH' = mean((A-B)(O-B))
+        HAH' = mean((A-B)(O-A))
+
+    where O, B and A in the products are the observation, the background and the
+    analysis at the observation's place. The estimates are right if the analysis assumed
+    the right B and R. If it did not, they lie between what it assumed and the truth,
+    and so may the intervals: see `tune`.
 
     Args:
-        background_departure: O-B. A NaN or a masked value is missing.
-        analysis_departure: O-A. Only observations with both are used.
-        group: Each observation's, from 0, for one estimate a group. Negative is none.
-        num_groups: How many there are. Needed if `group` is traced.
-        block: Each observation's label, such as its cycle or a box several lengths
-            wide. Intervals take blocks as independent; by default, observations.
-            Then H B H' gets no interval if the departures show that B has correlations.
-        remove_mean: Take each group's mean from both departures first.
+        background_departure: O-B, with shape (obs,). A NaN or a masked value is
+            missing.
+        analysis_departure: O-A, with the same shape. Only observations that have both
+            departures are used.
+        group: Each observation's group, counted from 0, for one estimate a group. A
+            negative number means none. By default there is one estimate.
+        num_groups: The number of groups. It is needed only if `group` is traced.
+        block: A label for each observation, such as its cycle or a box several lengths
+            wide. The intervals take these blocks as independent. By default they take
+            every observation as independent, and HBH' then gets no interval if the
+            departures show that B has correlations.
+        remove_mean: Whether to take each group's mean from both departures first.
 
-    >>> found = desroziers([2.0, -4.0], [1.0, -1.0])
-    >>> print(found.observation.variance, found.background.variance)
-    3.0 7.0
+    Returns:
+        The three variances, in the square of the departures' units. With `group`, their
+        fields have shape (group,).
+
+    Examples:
+        >>> from jaxobs import estimate
+        >>> errors = estimate.desroziers([2.0, -4.0], [1.0, -1.0])
+        >>> print(errors.observation.variance, errors.background.variance)
+        3.0 7.0
     """
-    before = vector("background_departure", background_departure)
-    after = vector("analysis_departure", analysis_departure, before)
-    numbers, count = numbered_groups(group, num_groups, before.size)
-    blocks = None if block is None else numbered_blocks(block, before.size)[0]
-    found = _of_samples(before, after, numbers, blocks, count, remove_mean)
-    return only_group(found) if group is None else found
+    before = as_vector("background_departure", background_departure)
+    after = as_vector("analysis_departure", analysis_departure, before)
+    groups = checked_groups(group, num_groups, before.size)
+    if block is not None:
+        block, _ = numbered_blocks(block, before.size)
+    estimates = _estimate_variances(before, after, groups, block, remove_mean)
+    return drop_group_axis(estimates) if group is None else estimates
 
 
 def desroziers_matrix(
@@ -83,157 +129,208 @@ def desroziers_matrix(
     *,
     block: Any = None,
     remove_mean: bool = False,
-) -> Desroziers[CovarianceEstimate]:
-    """The same between channels, each pair over the reports that hold both.
+) -> DesroziersEstimates[CovarianceEstimate]:
+    """Estimate error covariances between channels from an analysis's departures.
 
-    Entry (i, j) of R is the mean of (O-A)_i (O-B)_j. It is symmetric only if the
-    analysis's statistics were right; `as_covariance` symmetrises and reconditions it.
-    `block` labels each report, and must not be traced. By default, the blocks are 30
-    runs of consecutive reports.
+    This is `desroziers` for every two channels i and j of an instrument:
+
+        Rᵢⱼ      = mean((O-A)ᵢ (O-B)ⱼ)
+        (HBH')ᵢⱼ = mean((A-B)ᵢ (O-B)ⱼ)
+        (HAH')ᵢⱼ = mean((A-B)ᵢ (O-A)ⱼ)
+
+    Each mean is over the reports that hold both channels. A report is the set of
+    channels that were measured at one place and time. The matrices are symmetric only
+    if the analysis's statistics were right. Their method `as_covariance` symmetrises
+    and reconditions them.
+
+    Args:
+        background_departure: O-B, with shape (report, channel). A NaN or a masked value
+            is missing.
+        analysis_departure: O-A, with the same shape.
+        block: A label for each report, which must not be traced. The intervals take
+            these blocks as independent. By default they are 30 runs of consecutive
+            reports.
+        remove_mean: Whether to take the means from both departures first.
+
+    Returns:
+        The three matrices, whose fields have shape (channel, channel).
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxobs import estimate
+        >>> before = np.array([[2.0, 2.0], [-2.0, -4.0], [2.0, 0.0]])
+        >>> R = estimate.desroziers_matrix(before, before * [0.5, 0.25]).observation
+        >>> print(R.covariance.round(1))
+        [[2.  2. ]
+         [1.  1.7]]
     """
-    before, after = as_values(background_departure), as_values(analysis_departure)
+    before = as_values(background_departure)
+    after = as_values(analysis_departure)
     if before.ndim != 2 or before.shape != after.shape:
         raise ValueError(
             "Both departures need one shape, (report, channel); got "
             f"{before.shape} and {after.shape}."
         )
-    table = block_table(block, len(before), _RUNS)
-    return _of_reports(before, after, table, remove_mean)
+    table = block_table(block, len(before), _DEFAULT_RUNS)
+    return _estimate_matrices(before, after, table, remove_mean)
 
 
-def factors(before: Any, after: Any) -> tuple[Any, Any]:
-    """The two sides of the six products, along a new last axis. NumPy stays NumPy."""
-    library = before.__array_namespace__()
-    known = library.isfinite(before) & library.isfinite(after)
-    sides = library.stack([before, after, before - after], axis=-1)
-    sides = library.where(known[..., None], sides, np.nan)
-    return _sides(sides, PRODUCTS, -1)
+def _departures_by_name(before: Array, after: Array) -> dict[str, Array]:
+    """Return O-B, O-A and A-B, with NaN in all three wherever one is missing."""
+    is_known = jnp.isfinite(before) & jnp.isfinite(after)
+    departures = {"before": before, "after": after, "increment": before - after}
+    return {name: jnp.where(is_known, x, jnp.nan) for name, x in departures.items()}
 
 
-def _sides(values: Any, products: tuple, axis: int) -> tuple[Any, Any]:
-    """Pick each product's two factors along an axis of (O-B, O-A, A-B)."""
-    library = values.__array_namespace__()
-    # An index array that outlived a call would keep that call's integer width.
-    kinds = library.unstack(values, axis=axis)
-    first, second = ([kinds[pair[side]] for pair in products] for side in (0, 1))
-    return library.stack(first, axis=axis), library.stack(second, axis=axis)
+def _stack_factors(
+    by_name: dict[str, Array], products: Sequence[tuple[str, str]], axis: int
+) -> tuple[Array, Array]:
+    """Return the left and the right factors of the `products`, along a new axis."""
+    left = jnp.stack([by_name[name] for name, _ in products], axis=axis)
+    right = jnp.stack([by_name[name] for _, name in products], axis=axis)
+    return left, right
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def from_moments(
+def variances_from_moments(
     parts: Moments, blocks: Blocks, remove_mean: bool, are_independent: Any = True
-) -> Desroziers[VarianceEstimate]:
-    """From the moments of `factors`, of shape (block, 6).
+) -> DesroziersEstimates[VarianceEstimate]:
+    """Estimate each group's three variances, from the moments of its blocks.
 
-    `are_independent` is false for a group whose blocks may share background errors.
+    Args:
+        parts: The moments of the `PRODUCTS`, with shape (block, product).
+        blocks: The group of each block.
+        remove_mean: Whether to take each group's means from the departures.
+        are_independent: It is false for a group whose blocks may share background
+            errors, as the boxes of one cycle do.
     """
-    squares = ratio(
+
+    def moments_of(left: str, right: str) -> Moments:
+        return parts.take(..., PRODUCTS.index((left, right)))
+
+    means = ratio(
         blocks.total(blocks.products(parts, remove_mean)), blocks.total(parts.size)
-    )[:, 3:]
-    pairs = _sides(squares, PRODUCTS[:3], 1)
-    found = as_variance(
-        blocks.mean_product(parts.take(..., slice(3)), pairs, remove_mean)
     )
+    mean_squares = {
+        name: means[:, PRODUCTS.index((name, name))] for name, _ in _SQUARES
+    }
+    # The three estimates lie along a second axis until the end.
+    estimates = as_variance(
+        blocks.mean_product(
+            parts.take(..., slice(len(_CROSS_PRODUCTS))),
+            _stack_factors(mean_squares, _CROSS_PRODUCTS, axis=1),
+            remove_mean,
+        )
+    )
+
     # Shared background errors give O-B a mean that its blocks' scatter cannot judge.
     # The count times the means of O-A and O-B has the expectation R, whatever B is.
-    whole = blocks.pooled(parts.take(..., 0))
+    whole = blocks.pooled(moments_of("after", "before"))
     cost_of_mean = jnp.abs(whole.size * whole.mean_a * whole.mean_b)
-    is_beyond_b = cost_of_mean > _MOST_COST_OF_MEAN * found.variance[:, 0]
+    noise = estimates.variance[:, PRODUCTS.index(("after", "before"))]
+    is_mean_trusted = are_independent | (cost_of_mean > _MOST_COST_OF_MEAN * noise)
+    is_before_biased = _has_large_mean(moments_of("before", "before"), blocks, 0.25)
+    is_after_biased = _has_large_mean(moments_of("after", "after"), blocks, 0.1)
     doubts = flagged(
         {
-            Flag.BIASED: is_biased(parts.take(..., 3), blocks)
-            & (are_independent | is_beyond_b)
-            | is_biased(parts.take(..., 4), blocks, share=0.1),
-            Flag.INCONSISTENT: (found.high < 0).any(axis=1),
+            Flag.BIASED: (is_before_biased & is_mean_trusted) | is_after_biased,
+            Flag.INCONSISTENT: (estimates.high < 0).any(axis=1),
         }
     )
-    found = found._replace(flags=found.flags | doubts[:, None])
-    return Desroziers(*(VarianceEstimate(*(x[:, k] for x in found)) for k in range(3)))
+    estimates = estimates._replace(flags=estimates.flags | doubts[:, None])
+    return DesroziersEstimates(*_unstack(estimates, axis=1))
 
 
-def is_biased(squares: Moments, blocks: Blocks, share: float = 0.25) -> Array:
-    """Whether the mean is beyond chance, and its square a `share` of the variance."""
+def _unstack(estimates: Kind, axis: int) -> list[Kind]:
+    """Return the estimates of R, HBH' and HAH', which lie along that axis."""
+    fields = [jnp.unstack(field, axis=axis) for field in estimates]
+    return [estimates._make(one) for one in zip(*fields, strict=True)]
+
+
+def _has_large_mean(squares: Moments, blocks: Blocks, share: float) -> Array:
+    """Say whether a mean is beyond chance, and its square a `share` of the variance."""
     whole = blocks.pooled(squares)
     mean, (error, freedom) = blocks.mean(squares.size * squares.mean_a, squares.size)
-    clear = (jnp.abs(mean) > 1.3 * t_quantile(freedom) * error) & (freedom > 0.5)
-    return clear & (whole.size * mean**2 > share * whole.comoment)
+    is_clear = (jnp.abs(mean) > 1.3 * t_quantile(freedom) * error) & (freedom > 0.5)
+    return is_clear & (whole.size * mean**2 > share * whole.comoment)
 
 
 @jax.jit
 def matrix_moments(before: Array, after: Array, table: Array) -> Moments:
-    """Of shape (block, 3, channel, channel), for a padded `table` of reports."""
+    """Return the moments of the three cross products between every two channels.
 
-    def of_block(rows: Array) -> Moments:
-        own = (x.at[rows].get(mode="fill") for x in (before, after))
-        sides = (jnp.moveaxis(x[..., :3], 2, 0) for x in factors(*own))
-        return jax.vmap(moments.between_columns)(*sides)
+    `table` has a row of reports for each block, as from `block_table`. The result has
+    shape (block, 3, channel, channel).
+    """
 
-    return jax.lax.map(of_block, table)
+    def moments_of_block(reports: Array) -> Moments:
+        departures = _departures_by_name(
+            before.at[reports].get(mode="fill"), after.at[reports].get(mode="fill")
+        )
+        left, right = _stack_factors(departures, _CROSS_PRODUCTS, axis=0)
+        return jax.vmap(moments.between_columns)(left, right)
+
+    return jax.lax.map(moments_of_block, table)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def matrices_from_moments(
     parts: Moments, remove_mean: bool
-) -> Desroziers[CovarianceEstimate]:
-    blocks = Blocks(jnp.zeros(len(parts.size), jnp.int32), 1)
-    means = blocks.mean(blocks.products(parts, remove_mean), parts.size)[0]
+) -> DesroziersEstimates[CovarianceEstimate]:
+    """Estimate the three matrices, from the moments that `matrix_moments` gives."""
+    blocks = Blocks.in_one_group(len(parts.size))
+    means, _ = blocks.mean(blocks.products(parts, remove_mean), parts.size)
     R, B, A = jnp.diagonal(means[0], axis1=1, axis2=2)
-    squares = jnp.stack([R + B, R - A, B - A])  # Of O-B, O-A and A-B.
-    rows, columns = _sides(squares, PRODUCTS[:3], 0)
-    pairs = rows[None, :, :, None], columns[None, :, None]
-    found = only_group(blocks.mean_product(parts, pairs, remove_mean))
-    each = (CovarianceEstimate(*(x[k] for x in found)) for k in range(3))
-    return Desroziers(*map(with_matrix_flags, each))
+    mean_squares = {"before": R + B, "after": R - A, "increment": B - A}
+    of_rows, of_columns = _stack_factors(mean_squares, _CROSS_PRODUCTS, axis=0)
+    squares = of_rows[None, :, :, None], of_columns[None, :, None]
+    estimates = drop_group_axis(blocks.mean_product(parts, squares, remove_mean))
+    return DesroziersEstimates(*map(with_matrix_flags, _unstack(estimates, axis=0)))
 
 
-def with_matrix_flags(found: CovarianceEstimate) -> CovarianceEstimate:
-    matrix = found.covariance
-    diagonal = jnp.eye(len(matrix), dtype=bool)
-    doubts = {
-        Flag.NEGATIVE: diagonal & (matrix < 0),
-        Flag.NOT_DEFINITE: ~is_semidefinite((matrix + matrix.T) / 2),
-    }
-    return found._replace(flags=found.flags | flagged(doubts))
-
-
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _of_samples(
-    before: Array,
-    after: Array,
-    group: Array,
-    block: Array | None,
-    count: int,
-    remove_mean: bool,
-) -> Desroziers[VarianceEstimate]:
-    groups = Blocks(group, count)
+@functools.partial(jax.jit, static_argnums=4)
+def _estimate_variances(
+    before: Array, after: Array, groups: Blocks, block: Array | None, remove_mean: bool
+) -> DesroziersEstimates[VarianceEstimate]:
+    """Do the work of `desroziers`, with each group in a unit near its data's size."""
     unit = groups.unit(jnp.maximum(magnitudes(before), magnitudes(before - after)))
-    samples = moments.of_each(
-        *factors(*(x / groups.own(unit) for x in (before, after)))
-    )
-    parts, blocks = into_blocks(samples, group, count, block)
-    estimates = from_moments(parts, blocks, remove_mean, block is not None)
+    sample_unit = groups.broadcast(unit)
+    departures = _departures_by_name(before / sample_unit, after / sample_unit)
+    samples = moments.of_single_samples(*_stack_factors(departures, PRODUCTS, axis=1))
     if block is None:
-        estimates = estimates._replace(background=_if_uncorrelated(estimates))
-    return Desroziers(*(rescaled(estimate, unit**2) for estimate in estimates))
+        estimates = variances_from_moments(samples, groups, remove_mean, False)
+        estimates = _without_background_interval_if_correlated(estimates)
+    else:
+        parts, blocks = pool_into_blocks(samples, groups, block)
+        estimates = variances_from_moments(parts, blocks, remove_mean, True)
+    return DesroziersEstimates(*(rescaled(x, unit**2) for x in estimates))
 
 
-def _if_uncorrelated(estimates: Desroziers[VarianceEstimate]) -> VarianceEstimate:
-    """Return H B H' with no interval, where single values cannot be independent."""
+def _without_background_interval_if_correlated(
+    estimates: DesroziersEstimates[VarianceEstimate],
+) -> DesroziersEstimates[VarianceEstimate]:
+    """Drop the interval of HBH' wherever single observations cannot be independent.
+
+    If B had no correlations, O-A would be proportional to O-B. Their mean squares are
+    R - A and R + B, and their mean product is R.
+    """
     R, B, A = (estimate.variance for estimate in estimates)
     is_correlated = R**2 < _UNCORRELATED_B * (R + B) * (R - A)
     background = estimates.background
-    unknown = {
-        name: jnp.where(is_correlated, jnp.nan, getattr(background, name))
-        for name in ("standard_error", "low", "high")
-    }
-    return background._replace(**unknown)
+    background = background._replace(
+        standard_error=jnp.where(is_correlated, jnp.nan, background.standard_error),
+        low=jnp.where(is_correlated, jnp.nan, background.low),
+        high=jnp.where(is_correlated, jnp.nan, background.high),
+    )
+    return estimates._replace(background=background)
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _of_reports(
+def _estimate_matrices(
     before: Array, after: Array, table: Array, remove_mean: bool
-) -> Desroziers[CovarianceEstimate]:
+) -> DesroziersEstimates[CovarianceEstimate]:
+    """Do the work of `desroziers_matrix`, with each channel in a unit near its size."""
     unit = unit_of(before)
     parts = matrix_moments(before / unit[None], after / unit[None], table)
     matrices = matrices_from_moments(parts, remove_mean)
-    return Desroziers(*(rescaled(x, jnp.outer(unit, unit)) for x in matrices))
+    return DesroziersEstimates(*(rescaled(x, jnp.outer(unit, unit)) for x in matrices))

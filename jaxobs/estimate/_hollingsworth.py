@@ -22,47 +22,93 @@ from jaxobs._stats import (
 )
 from jaxobs.covariance._correlation import Correlation, as_correlation
 from jaxobs.estimate._binned import (
-    Binned,
+    BinnedMoments,
     PairCovariance,
     bin_pairs,
     covariance_from_bins,
 )
-from jaxobs.estimate._curves import Curve, best_length, sampling_covariance
-from jaxobs.estimate._results import VarianceEstimate, as_variance, summarised
+from jaxobs.estimate._curve_fit import Curve, fit_curve, sampling_covariance
+from jaxobs.estimate._results import VarianceEstimate, as_variance, with_interval
 from jaxobs.geometry import Pairs
 
 MODELS = ("exponential", "soar", "gaussian")
 Models = str | Correlation | Sequence[str | Correlation]
 
-FEWEST_BINS, FEWEST_PAIRS = 3, 20
+# A fit needs this many bins, each with this many pairs.
+FEWEST_BINS = 3
+FEWEST_PAIRS = 20
+
+# The error that a model implies is known only as well as its parameters are. It is
+# given these degrees of freedom.
+_MODEL_FREEDOM = 30.0
 
 
-class Separation(NamedTuple):
-    """The departures' variance, split in two, and the length of the correlated part."""
+class VarianceSplit(NamedTuple):
+    """The variance of O-B, as each correlation model splits it in two.
+
+    It is the field `models` of a `HollingsworthLonnbergFit`, and its arrays have one
+    entry for each model, in the order that they were given.
+
+    Attributes:
+        observation: The variance that is not correlated in space, which estimates R.
+        background: The variance that is, which estimates HBH'.
+        length: The correlation length of that part, in the units of the distances.
+
+    Examples:
+        These departures are simulated, with an exponential correlation. A Gaussian is
+        flat at no distance, so it leaves more of the variance to the observations.
+
+        >>> import numpy as np
+        >>> from jaxobs import estimate, geometry
+        >>> rng, x = np.random.default_rng(0), np.arange(1000.0)
+        >>> B = np.exp(-abs(x[:, None] - x) / 4)
+        >>> departures = np.linalg.cholesky(B + np.eye(1000)) @ rng.normal(size=1000)
+        >>> pairs = geometry.Pairs(x, edges=np.arange(0.5, 9))
+        >>> models = estimate.hollingsworth_lonnberg(pairs, departures).models
+        >>> exponential, soar, gaussian = models.observation.variance
+        >>> print(exponential < soar < gaussian)
+        True
+    """
 
     observation: VarianceEstimate
     background: VarianceEstimate
     length: Estimate
 
 
-class HollingsworthLonnberg(NamedTuple):
+class HollingsworthLonnbergFit(NamedTuple):
     """The result of `hollingsworth_lonnberg`.
 
     Attributes:
-        observation, background: From the model that fits best, with intervals that
-            hold those of all the models.
-        length: The best model's.
-        best: That model's place among those given.
-        models: The three for every model, along a first axis.
+        observation: The observation error variance R, by the model that fits best. Its
+            interval holds those of all the models.
+        background: The background error variance HBH', by the same model, and with an
+            interval that also holds those of all the models.
+        length: The best model's correlation length, in the units of the distances.
+        best: That model's place among those given, counted from 0.
+        models: The two variances and the length by every model, along a first axis.
         model_spread: The range of the models' observation variances.
         binned: The covariances that were fitted.
+
+    Examples:
+        These departures are simulated, with R = 1 and HBH' = 1.
+
+        >>> import numpy as np
+        >>> from jaxobs import estimate, geometry
+        >>> rng, x = np.random.default_rng(0), np.arange(1000.0)
+        >>> B = np.exp(-abs(x[:, None] - x) / 4)
+        >>> departures = np.linalg.cholesky(B + np.eye(1000)) @ rng.normal(size=1000)
+        >>> pairs = geometry.Pairs(x, edges=np.arange(0.5, 9))
+        >>> fitted = estimate.hollingsworth_lonnberg(pairs, departures)
+        >>> total = fitted.observation.variance + fitted.background.variance
+        >>> print(np.isclose(total, np.mean(departures**2)))
+        True
     """
 
     observation: VarianceEstimate
     background: VarianceEstimate
     length: Estimate
     best: Array
-    models: Separation
+    models: VarianceSplit
     model_spread: Array
     binned: PairCovariance
 
@@ -75,124 +121,216 @@ def hollingsworth_lonnberg(
     weights: Float[ArrayLike, " bin"] | None = None,
     block: Any = None,
     remove_mean: bool = False,
-) -> HollingsworthLonnberg:
+) -> HollingsworthLonnbergFit:
     """Split the variance of O-B into a part correlated in space, and one that is not.
 
-    It fits s^2 c(r / L) to the covariances between distinct points. Then s^2 is the
-    background's variance and the rest the observations'. Any observation error that
-    is correlated in space counts as the background's.
+    The method (Hollingsworth and Lönnberg 1986) needs neither an analysis nor an
+    ensemble. It fits a curve to the covariances between distinct points, and takes that
+    curve to no distance:
 
-    Args:
-        pairs: The points and bins. Pair points only `within` a cycle.
-        departures: O-B. NaN means missing.
-        correlation: One model or several, as names or functions.
-        weights: Of each bin in the least squares. By default, its number of pairs.
-        block, remove_mean: As for `pair_covariance`.
+        C(r) ≈ s² c(r / L) for r > 0,    HBH' = s²,    R = C(0) - s²
+
+    where C(r) is the covariance of O-B at the distance r, c is a correlation function,
+    and the variance s² and the length L are fitted. Any observation error that is
+    correlated in space counts as the background's.
 
     Each interval is the wider of two: that from the scatter between blocks, and that
-    which the fitted model implies. It runs under `jit`, `vmap` and `grad`.
+    which the fitted model implies. The function runs under `jit`, `vmap` and `grad`.
+
+    Args:
+        pairs: The points, and the bins of distance. Pair points only `within` a cycle.
+        departures: O-B at each point, with shape (obs,). NaN means missing.
+        correlation: One model for c or several, as names that `covariance.correlation`
+            takes or as functions. By default they are "exponential", "soar" and
+            "gaussian".
+        weights: Each bin's weight in the least squares, with shape (bin,). By default
+            it is the bin's number of pairs.
+        block: A label for each point, with shape (obs,). Points with different labels
+            are taken as independent. By default the blocks are 24 compact patches.
+        remove_mean: Whether to take the departures' mean from them first.
+
+    Returns:
+        The two variances and the length, by the best model and by each one. They are
+        NaN unless three bins hold 20 pairs or more.
+
+    Examples:
+        These departures are simulated on a line, with R = 1, HBH' = 1 and L = 4.
+
+        >>> import numpy as np
+        >>> from jaxobs import estimate, geometry
+        >>> rng, x = np.random.default_rng(0), np.arange(1000.0)
+        >>> B = np.exp(-abs(x[:, None] - x) / 4)
+        >>> departures = np.linalg.cholesky(B + np.eye(1000)) @ rng.normal(size=1000)
+        >>> pairs = geometry.Pairs(x, edges=np.arange(0.5, 9))
+        >>> noise = estimate.hollingsworth_lonnberg(pairs, departures).observation
+        >>> print(f"{noise.variance:.0f}", noise.low < 1 < noise.high)
+        1 True
     """
     binned = bin_pairs(pairs, departures, None, block)
     if weights is not None:
         weights = shaped("weights", weights, (pairs.edges.size - 1,))
-    options = as_models(correlation), pairs.dimensions, remove_mean
-    return from_bins(binned, weights, pairs.width, *options)
+    models = as_models(correlation)
+    return fit_bins(binned, weights, pairs.width, models, pairs.dimensions, remove_mean)
 
 
-def as_models(given: Models) -> tuple[Correlation, ...]:
-    several = not (isinstance(given, str) or callable(given))
-    return tuple(map(as_correlation, given if several else [given]))  # pyright: ignore
+def as_models(correlation: Models) -> tuple[Correlation, ...]:
+    """Return one model or several, by name or not, as a tuple of functions."""
+    if isinstance(correlation, str) or callable(correlation):
+        return (as_correlation(correlation),)  # pyright: ignore[reportArgumentType]
+    return tuple(map(as_correlation, correlation))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def from_bins(
-    binned: Binned,
+def fit_bins(
+    binned: BinnedMoments,
     weights: Array | None,
     width: Array,
     models: tuple[Correlation, ...],
     dimensions: int,
     remove_mean: bool,
-) -> HollingsworthLonnberg:
+) -> HollingsworthLonnbergFit:
+    """Fit every model to the bins of a domain of that `width`, and choose the best."""
     count = binned.parts.size.sum(axis=0)
     weights = jnp.where(count[1:] > 0, count[1:] if weights is None else weights, 0)
 
-    def separate(model: Array) -> tuple[Separation, Array]:
+    def split_by(model: Array) -> tuple[VarianceSplit, Array]:
         curve = Curve(model, binned.mean_distance(), count, models, remove_mean)
-        return _separate(binned, curve, weights, width, dimensions)
+        return _split_variance(binned, curve, weights, width, dimensions)
 
-    each, misfits = jax.vmap(separate)(jnp.arange(len(models)))
+    splits, misfits = jax.vmap(split_by)(jnp.arange(len(models)))
     best = jnp.argmin(misfits)
-    chosen = jax.tree.map(lambda field: field[best], each)
-    spread = jnp.ptp(each.observation.variance)
-    variances, value = each.observation.variance, chosen.observation.variance
-    rivals = jnp.where(misfits <= 3 * misfits[best] + 5, variances, value)
-    torn = flagged({Flag.SHAPES_ALIKE: jnp.ptp(rivals) > 0.5 * jnp.abs(value)})
-    observation, background = (
-        own._replace(low=all_.low.min(), high=all_.high.max(), flags=own.flags | torn)
-        for own, all_ in zip(chosen[:2], each[:2], strict=True)
-    )
-    covariances = covariance_from_bins(binned, remove_mean)
-    return HollingsworthLonnberg(
-        observation, background, chosen.length, best, each, spread, covariances
+    best_split = jax.tree.map(lambda field: field[best], splits)
+
+    # If models that fit nearly as well give another R, the data cannot settle it.
+    noises, best_noise = splits.observation.variance, best_split.observation.variance
+    plausible_noises = jnp.where(misfits <= 3 * misfits[best] + 5, noises, best_noise)
+    do_models_differ = jnp.ptp(plausible_noises) > 0.5 * jnp.abs(best_noise)
+    doubts = flagged({Flag.SHAPES_ALIKE: do_models_differ})
+
+    def holding_all_models(
+        by_best: VarianceEstimate, by_model: VarianceEstimate
+    ) -> VarianceEstimate:
+        return by_best._replace(
+            low=by_model.low.min(),
+            high=by_model.high.max(),
+            flags=by_best.flags | doubts,
+        )
+
+    return HollingsworthLonnbergFit(
+        observation=holding_all_models(best_split.observation, splits.observation),
+        background=holding_all_models(best_split.background, splits.background),
+        length=best_split.length,
+        best=best,
+        models=splits,
+        model_spread=jnp.ptp(noises),
+        binned=covariance_from_bins(binned, remove_mean),
     )
 
 
-def _separate(
-    binned: Binned, curve: Curve, weights: Array, width: Array, dimensions: int
-) -> tuple[Separation, Array]:
-    covariance, residuals = binned.residuals(curve.remove_mean)
+def _split_variance(
+    binned: BinnedMoments, curve: Curve, weights: Array, width: Array, dimensions: int
+) -> tuple[VarianceSplit, Array]:
+    """Fit one model, and return its split of the variance and its misfit.
+
+    The *signal* is the variance that is correlated in space, and the *noise* the rest.
+    """
+    covariance, residuals = binned.covariance_and_residuals(curve.remove_mean)
     # In units of the departures' variance, no fourth power leaves the range of float32.
     unit = jax.lax.stop_gradient(jnp.where(covariance[0] > 0, covariance[0], 1))
-    covariance, residuals = covariance / unit, residuals / unit
-    length, amplitudes, misfit, flags = best_length(curve, covariance[:, None], weights)
-    signal = amplitudes[0]
+    covariance = covariance / unit
+    residuals = residuals / unit
 
-    # How the variance, the logarithm of the length and the noise answer to each bin.
-    shape, slope = jax.jvp(curve.shape, (length,), (length,))
-    design = jnp.stack([shape, signal * slope])
+    fitted = fit_curve(curve, covariance[:, None], weights)
+    length, signal, total = fitted.length, fitted.amplitudes[0], covariance[0]
+    noise = total - signal * curve.unit_covariance(length)[0]
+    num_points = curve.count[0]
+    signal_scatter, log_length_scatter, noise_scatter = _parameter_errors(
+        response=_response_to_bins(curve, length, signal, weights),
+        residuals=residuals,
+        block_shares=ratio(binned.parts.size[:, :1], num_points),
+        implied=sampling_covariance(curve, length, signal, total, dimensions),
+    )
+
+    is_filled = curve.count[1:] >= FEWEST_PAIRS
+    has_enough = is_filled.sum() >= FEWEST_BINS
+    nearest = jnp.where(is_filled, curve.distance[1:], jnp.inf).min()
+    is_unresolved = curve.correlation(nearest / length) < 0.3
+    is_all_signal = noise < 0.1 * total
+    weak_signal_limit = jnp.where(
+        signal < 0.2 * total, 2 * signal_scatter.standard_error, 0
+    )
+    are_alike = is_unresolved | is_all_signal | (signal < weak_signal_limit)
+    flags = fitted.flags | flagged(
+        {Flag.SHAPES_ALIKE: are_alike, Flag.TOO_FEW: ~has_enough}
+    )
+    # A small domain makes the intervals of the signal and the length too narrow.
+    signal_flags = flags | flagged({Flag.SMALL_DOMAIN: width < 10 * length})
+
+    def in_data_units(
+        value: Array, scatter: Scatter, least_scale: int, flags: Array
+    ) -> VarianceEstimate:
+        """Return a variance whose interval has a scale of that many errors or more."""
+        scale = jnp.maximum(jnp.abs(value), least_scale * scatter.standard_error)
+        estimate = with_interval(
+            jnp.where(has_enough, unit * value, jnp.nan),
+            Scatter(unit * scatter.standard_error, scatter.freedom),
+            unit * scale,
+            num_points,
+        )
+        return as_variance(estimate._replace(flags=estimate.flags | flags))
+
+    length = jnp.where(has_enough & (signal > 0), length, jnp.nan)
+    split = VarianceSplit(
+        observation=in_data_units(noise, noise_scatter, 4, flags),
+        background=in_data_units(signal, signal_scatter, 2, signal_flags),
+        length=_length_estimate(length, log_length_scatter, num_points, signal_flags),
+    )
+    return split, fitted.misfit
+
+
+def _response_to_bins(
+    curve: Curve, length: Array, signal: Array, weights: Array
+) -> Float[Array, "3 bin"]:
+    """Return how the fit answers to a small change in each bin's covariance.
+
+    The rows are those of the signal, the logarithm of the length, and the noise.
+    """
+    shape, slope_in_log_length = jax.jvp(curve.unit_covariance, (length,), (length,))
+    design = jnp.stack([shape, signal * slope_in_log_length])
     weighted = design * jnp.append(0, weights)[None]
+    # The normal equations are 2 by 2 and symmetric, and are inverted by hand.
     (a, b), (_, d) = dot(weighted, design.T)
-    response = dot(jnp.array([[d, -b], [-b, a]]), weighted) / (a * d - b**2)
-    first = jnp.arange(shape.size) == 0
-    response = jnp.vstack([response, first - dot(design[:, 0], response)])
-    noise = covariance[0] - signal * shape[0]
-
-    count = curve.count[0]
-    blocks = block_scatter(
-        dot(residuals, response.T), ratio(binned.parts.size[:, :1], count)
-    )
-    implied = sampling_covariance(curve, length, signal, covariance[0], dimensions)
-    error = safe_root((dot(response, implied) * response).sum(axis=1))
-    wider = (blocks.standard_error > error) & (blocks.freedom > 2)
-    error = jnp.where(wider, blocks.standard_error, error)
-    freedom = jnp.where(wider, blocks.freedom, _MODEL_FREEDOM)
-
-    enough = (curve.count[1:] >= FEWEST_PAIRS).sum() >= FEWEST_BINS
-    nearest = jnp.where(curve.count >= FEWEST_PAIRS, curve.distance, jnp.inf)[1:].min()
-    # The correlation is gone by the nearest pairs, or all or nothing has it.
-    alike = (curve.correlation(nearest / length) < 0.3) | (noise < 0.1 * covariance[0])
-    alike |= signal < 2 * error[0] * (signal < 0.2 * covariance[0])
-    flags |= flagged({Flag.SHAPES_ALIKE: alike, Flag.TOO_FEW: ~enough})
-    small = flagged({Flag.SMALL_DOMAIN: width < 10 * length})
-
-    def variance(value: Array, index: int, scale: Array, more: Array | int) -> Any:
-        scatter = Scatter(unit * error[index], freedom[index])
-        value, scale = unit * value, unit * scale
-        found = summarised(jnp.where(enough, value, jnp.nan), scatter, scale, count)
-        return as_variance(found._replace(flags=found.flags | flags | more))
-
-    length = jnp.where(enough & (signal > 0), length, jnp.nan)
-    ends = skewed_interval(length, Scatter(length * error[1], freedom[1]), length)
-    vague = flagged({Flag.NOT_IDENTIFIABLE: ~(ends[1] < 10 * length)})
-    found = Separation(
-        variance(noise, 2, jnp.maximum(jnp.abs(noise), 4 * error[2]), 0),
-        variance(signal, 0, jnp.maximum(jnp.abs(signal), 2 * error[0]), small),
-        Estimate(
-            length, length * error[1], *ends, count.astype(int), flags | small | vague
-        ),
-    )
-    return found, misfit
+    fit_response = dot(jnp.array([[d, -b], [-b, a]]), weighted) / (a * d - b**2)
+    # The noise is the first bin's covariance, less the fitted curve there.
+    is_first_bin = jnp.arange(shape.size) == 0
+    noise_response = is_first_bin - dot(design[:, 0], fit_response)
+    return jnp.vstack([fit_response, noise_response])
 
 
-# The model's own error is known only as well as its parameters are.
-_MODEL_FREEDOM = 30.0
+def _parameter_errors(
+    response: Float[Array, "parameter bin"],
+    residuals: Float[Array, "block bin"],
+    block_shares: Float[Array, "block 1"],
+    implied: Float[Array, "bin bin"],
+) -> list[Scatter]:
+    """Return each parameter's standard error, as the larger of two.
+
+    One comes from the blocks' `residuals`, and the other from the covariance of the
+    bins' errors that the model `implied`.
+    """
+    by_blocks = block_scatter(dot(residuals, response.T), block_shares)
+    by_model = safe_root((dot(response, implied) * response).sum(axis=1))
+    uses_blocks = (by_blocks.standard_error > by_model) & (by_blocks.freedom > 2)
+    errors = jnp.where(uses_blocks, by_blocks.standard_error, by_model)
+    freedoms = jnp.where(uses_blocks, by_blocks.freedom, _MODEL_FREEDOM)
+    return list(map(Scatter, errors, freedoms))
+
+
+def _length_estimate(
+    length: Array, log_scatter: Scatter, count: Array, flags: Array
+) -> Estimate:
+    """Return the length with its interval, from the scatter of its logarithm."""
+    error = length * log_scatter.standard_error
+    low, high = skewed_interval(length, Scatter(error, log_scatter.freedom), length)
+    flags |= flagged({Flag.NOT_IDENTIFIABLE: ~(high < 10 * length)})
+    return Estimate(length, error, low, high, count.astype(int), flags)

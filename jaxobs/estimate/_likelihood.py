@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxobs._checks import as_array, is_traced, require, with_closure, without_slope
 from jaxobs._linalg import dot, triangular_factors
-from jaxobs._stats import Estimate, Flag, Progress, fit, flagged
+from jaxobs._stats import Estimate, Fit, Flag, Progress, fit, flagged
 from jaxobs.analysis import Analysis, analyse
 from jaxobs.analysis._observer import ObservationOperator, Points
 from jaxobs.analysis._problem import Noise, pose
@@ -20,19 +20,32 @@ from jaxobs.estimate._cost import Departures, as_batch
 
 Build = Callable[[dict[str, Array]], tuple[Covariance | ArrayLike, Noise]]
 
-_ENTANGLED = 0.99  # The correlation at which two estimates are all but one.
+# An estimate that is this well correlated with the others cannot be told from them.
+_INSEPARABLE_CORRELATION = 0.99
 
 
-class Likelihood(NamedTuple):
+class LikelihoodFit(NamedTuple):
     """The result of `likelihood`.
 
     Attributes:
-        parameters: An `Estimate` for each name.
-        B, R: What `build` makes of their values.
+        parameters: An `Estimate` of each parameter, by its name. One that the data
+            cannot tell from the others has the flag `SHAPES_ALIKE`.
+        B: The background error covariance that `build` makes of their values.
+        R: The observation error covariance that `build` makes of their values.
         loss: The negative log likelihood.
-        information: Fisher's, as observed, in the logarithms of the free parameters,
-            taken in order of name. Its inverse is their covariance.
-        converged: Whether the fit ended at a maximum.
+        information: The observed Fisher information, in the logarithms of the free
+            parameters, taken in order of name. Its inverse is their covariance.
+        converged: Whether the fit ended at a maximum of the likelihood.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxobs import estimate
+        >>> def build(parameters):
+        ...     return np.ones(2), parameters["noise"]
+        >>> departures = [[3.0, 1.0], [-1.0, 3.0]]
+        >>> fitted = estimate.likelihood(build, {"noise": 1.0}, [0, 1], departures)
+        >>> print(f"{fitted.R:.1f} {fitted.converged}")
+        4.0 True
     """
 
     parameters: dict[str, Estimate]
@@ -51,26 +64,51 @@ def likelihood(
     *,
     fixed: Collection[str] = (),
     progress: Progress | None = None,
-) -> Likelihood:
-    """Fit the parameters under which departures from N(0, H B H' + R) are likeliest.
+) -> LikelihoodFit:
+    """Fit any positive parameters of B and R by maximum likelihood.
 
-    Args:
-        build: From a dictionary of parameters to (B, R), as `analyse` takes them.
-        start: Each parameter's first guess: positive numbers or arrays. The search is
-            local, so start within a factor of ten or so.
-        H: The observation operator, which must be linear.
-        departures: O-B: one vector, or independent ones along a first axis.
-        fixed: Names to hold at their first guess.
-        progress: Called with the number of evaluations and the loss, as they go.
+    The departures are taken as normal, with a mean of zero and the covariance D. The
+    fit minimises their negative log likelihood (Desroziers, "Observation error
+    specifications", eq. 11-12), summed over the vectors that are given:
+
+        loss = (p log 2π + log det D + d' D⁻¹ d) / 2,    D = HBH' + R
+
+    where d is a vector of p departures. The loss's curvature gives the intervals. The
+    data fix only D, so B and R can be told apart only if their correlations differ.
 
     It runs under `jit` and `vmap`, without `progress`. It is differentiable in the
     departures, H, the fixed parameters, and whatever `build` closes over.
 
-    >>> def build(parameters):
-    ...     return jnp.ones(2), parameters["noise"]
-    >>> found = likelihood(build, {"noise": 1.0}, [0, 1], [[3.0, 1.0], [-1.0, 3.0]])
-    >>> print(f"{found.parameters['noise'].value:.1f}")
-    4.0
+    Args:
+        build: A function from a dictionary of parameters to (B, R), in any form that
+            `analysis.analyse` takes.
+        start: Each parameter's first guess, by name: a positive number or array. The
+            search is local, so start within a factor of ten or so.
+        H: The observation operator, which must be linear.
+        departures: O-B, with shape (obs,), or (sample, obs) for independent vectors.
+            NaN means missing.
+        fixed: The names of the parameters to hold at their first guess. By default all
+            are fitted.
+        progress: A function that is called with the number of evaluations and the loss,
+            as the search goes.
+
+    Returns:
+        The parameters with their intervals and flags, and the B and R that they give.
+
+    Raises:
+        ValueError: D cannot be factorised at the first guess.
+
+    Examples:
+        The departures' mean square is 5, and B is 1. That leaves 4 for the noise.
+
+        >>> import numpy as np
+        >>> from jaxobs import estimate
+        >>> def build(parameters):
+        ...     return np.ones(2), parameters["noise"]
+        >>> departures = [[3.0, 1.0], [-1.0, 3.0]]
+        >>> fitted = estimate.likelihood(build, {"noise": 1.0}, [0, 1], departures)
+        >>> print(f"{fitted.parameters['noise'].value:.1f}")
+        4.0
     """
     batch = as_batch(departures)
     guess = {name: as_array(value, batch.dtype) for name, value in start.items()}
@@ -80,61 +118,81 @@ def likelihood(
     require(
         {f"`{name}` must start positive.": is_positive(guess[name]) for name in free}
     )
-    known = jnp.isfinite(batch)
+    is_known = jnp.isfinite(batch)
     B, R = build(guess)
-    problem = pose(B, H, jnp.where(known.any(axis=0), 0.0, jnp.nan), R)
-    sparse = isinstance(problem.B, Diva) and isinstance(problem.H, Points)
-    solver = "diva" if sparse and isinstance(problem.R.whole, Diagonal) else "oi"
-    shared = len(batch) == 1 or not (is_traced(known) or np.any(known != known[:1]))
+    problem = pose(B, H, jnp.where(is_known.any(axis=0), 0.0, jnp.nan), R)
+    is_sparse = isinstance(problem.B, Diva) and isinstance(problem.H, Points)
+    solver = "diva" if is_sparse and isinstance(problem.R.whole, Diagonal) else "oi"
+    have_same_gaps = len(batch) == 1 or (
+        not is_traced(is_known) and np.all(is_known == is_known[:1])
+    )
 
     def loss(parameters: dict[str, Array], batch: Array) -> Array:
+        """Return the negative log likelihood of the whole batch."""
         B, R = build(parameters)
 
         def run(departures: Array) -> Analysis:
             return analyse(B, H, departures, R, solver=solver)
 
-        if shared:
-            return _of_many(
-                run(
-                    jnp.where(jnp.isfinite(batch[0]), jnp.zeros_like(batch[0]), jnp.nan)
-                ),
-                batch,
-            )
+        if have_same_gaps:
+            zeros = jnp.where(jnp.isfinite(batch[0]), jnp.zeros_like(batch[0]), jnp.nan)
+            return _loss_from_one_factorisation(run(zeros), batch)
         return -jax.lax.map(lambda d: run(d).log_likelihood(), batch).sum()
 
-    count = (known & problem.used[None]).sum()
-    data = with_closure(loss, guess, batch), batch
-    found = fit(_called, guess, *data, count=count, fixed=fixed, progress=progress)
+    # The loss is passed as data, so that derivatives reach what it closes over.
+    fitted = fit(
+        _call_loss,
+        guess,
+        with_closure(loss, guess, batch),
+        batch,
+        count=(is_known & problem.used[None]).sum(),
+        fixed=fixed,
+        progress=progress,
+    )
     message = (
         "The likelihood is not finite at `start`: H B H' + R cannot be factorised."
     )
-    require({message: jnp.isfinite(found.loss)})
-    estimates = found.estimates
-    alike = _entangled(without_slope(found.hessian)) if free else None
-    for name in free:
-        assert alike is not None
-        own, alike = jnp.split(alike, [guess[name].size])
-        flags = estimates[name].flags | own.reshape(guess[name].shape)
-        estimates[name] = estimates[name]._replace(flags=flags)
-    B, R = build({name: each.value for name, each in estimates.items()})
-    return Likelihood(estimates, B, R, found.loss, found.hessian, found.converged)
+    require({message: jnp.isfinite(fitted.loss)})
+    estimates = _flag_inseparable(fitted, free)
+    B, R = build({name: estimate.value for name, estimate in estimates.items()})
+    return LikelihoodFit(estimates, B, R, fitted.loss, fitted.hessian, fitted.converged)
 
 
-def _called(parameters: dict[str, Array], loss: Callable, batch: Array) -> Array:
+def _call_loss(parameters: dict[str, Array], loss: Callable, batch: Array) -> Array:
     return loss(parameters, batch)
 
 
-def _of_many(empty: Analysis, batch: Array) -> Array:
-    """The loss of many vectors, from the one analysis of no departures."""
-    exact = empty._exact()
-    batch = jnp.where(exact.problem.used[None], batch, 0)
-    squares = (batch * jax.vmap(exact.divided)(batch)).sum()
-    return squares / 2 - len(batch) * empty.log_likelihood()
+def _loss_from_one_factorisation(of_zeros: Analysis, batch: Array) -> Array:
+    """Return the loss of vectors that have the same gaps, from an analysis of zeros.
+
+    That analysis's likelihood holds the determinant, and its solver applies D^-1.
+    """
+    solver = of_zeros._exact()
+    batch = jnp.where(solver.problem.used[None], batch, 0)
+    squares = (batch * jax.vmap(solver.divided)(batch)).sum()
+    return squares / 2 - len(batch) * of_zeros.log_likelihood()
 
 
-def _entangled(information: Array) -> Array:
+def _flag_inseparable(fitted: Fit, free: list[str]) -> dict[str, Estimate]:
+    """Return the estimates, flagged where the others all but determine one's error.
+
+    `free` names the fitted parameters, in the order of the Hessian's rows.
+    """
+    estimates = dict(fitted.estimates)
+    if not free:
+        return estimates
+    information = without_slope(fitted.hessian)
     ridge = 1e-6 * jnp.diag(jnp.abs(jnp.diag(information)))
-    whitener = triangular_factors(information + ridge)[1]
-    # One less the share of each estimate's variance that the others cannot explain.
-    explained = 1 - 1 / (jnp.diag(dot(whitener.T, whitener)) * jnp.diag(information))
-    return flagged({Flag.SHAPES_ALIKE: ~(explained < _ENTANGLED**2)})
+    _, whitener = triangular_factors(information + ridge)
+    variances = jnp.diag(dot(whitener.T, whitener))
+    # This is the share of each estimate's variance that the others explain.
+    explained = 1 - 1 / (variances * jnp.diag(information))
+    flags = flagged({Flag.SHAPES_ALIKE: ~(explained < _INSEPARABLE_CORRELATION**2)})
+    start = 0
+    for name in free:
+        estimate = estimates[name]
+        stop = start + estimate.value.size
+        new_flags = flags[start:stop].reshape(estimate.value.shape)
+        estimates[name] = estimate._replace(flags=estimate.flags | new_flags)
+        start = stop
+    return estimates

@@ -1,4 +1,7 @@
-"""Estimates from departures that are divided by their assigned standard deviations."""
+"""Estimates from departures that are divided by their assigned standard deviations.
+
+Each estimate is then a factor on the assigned variance, and is 1 if that is right.
+"""
 
 import functools
 from typing import NamedTuple
@@ -8,35 +11,39 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxobs._stats import Moments, ratio, safe_root
-from jaxobs.estimate._results import VarianceEstimate, as_variance, summarised
+from jaxobs.estimate._results import VarianceEstimate, as_variance, with_interval
 from jaxobs.estimate._samples import Blocks
 
 
 class ScaledProducts(NamedTuple):
-    """The moments of each block, with d = O-B and r = O-A over the assigned deviation.
+    """Each block's moments of O-B and O-A, over the assigned standard deviation.
 
     Attributes:
-        before, both, after: Of d with d, r with d, and r with r.
-        misfit: Of r with r, where the analyses have a spread.
-        influence: Of that spread's variance, over the assigned one.
+        before: The moments of O-B with itself.
+        cross: Those of O-A with O-B.
+        after: Those of O-A with itself.
+        misfit: Those of O-A with itself, in the rows whose analyses have a spread.
+        influence: Those of that spread's variance over the assigned one, which
+            estimates the diagonal of HK.
     """
 
     before: Moments
-    both: Moments
+    cross: Moments
     after: Moments
     misfit: Moments
     influence: Moments
 
 
 class ScaledEstimates(NamedTuple):
-    """For each group, factors on the assigned variance.
+    """Each group's factors on the assigned variance.
 
     Attributes:
         cost_ratio: The group's share of 2 Jmin, for each observation.
         step: Desroziers' factor. It is the same, but for any mean that is removed.
-        before, after: The mean squares of O-B and O-A.
+        before: The mean square of O-B.
+        after: The mean square of O-A.
         ivanov: The factor of Desroziers and Ivanov (eq. 10).
-        signal_freedom: tr(H K), from the spread of the analyses.
+        signal_freedom: tr(HK), from the spread of the analyses.
     """
 
     cost_ratio: VarianceEstimate
@@ -48,40 +55,42 @@ class ScaledEstimates(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def from_moments(
+def factors_from_moments(
     parts: ScaledProducts, blocks: Blocks, remove_mean: bool
 ) -> ScaledEstimates:
     """Estimate each group's factors, with intervals from the scatter of its blocks."""
+    count = blocks.total(parts.cross.size)
 
-    def mean(
-        sums: Array, sizes: Array, count: Array, scale: Array | float = 0.0
+    def mean_square(squares: Moments, is_centred: bool) -> Array:
+        return ratio(blocks.total(blocks.products(squares, is_centred)), count)
+
+    def ratio_of_sums(
+        sums: Array, divisors: Array, count: Array, scale: Array | float = 0.0
     ) -> VarianceEstimate:
-        """`scale` is the product of the factors' RMS, where they are not the same."""
-        value, scatter = blocks.mean(sums, sizes)
-        scale, fewest = jnp.maximum(scale, jnp.abs(value)), 1 + remove_mean
-        return as_variance(summarised(value, scatter, scale, count, fewest=fewest))
+        """Divide two sums. `scale` is the product of two different factors' RMS."""
+        value, scatter = blocks.mean(sums, divisors)
+        scale = jnp.maximum(scale, jnp.abs(value))
+        fewest = 2 if remove_mean else 1
+        return as_variance(with_interval(value, scatter, scale, count, fewest=fewest))
 
-    def mean_squares(is_centred: bool) -> list[Array]:
-        return [
-            ratio(blocks.total(blocks.products(squares, is_centred)), count)
-            for squares in (parts.before, parts.after)
-        ]
-
-    count = blocks.total(parts.both.size)
-    before, after = mean_squares(remove_mean)
-    cost_scale = safe_root(jnp.multiply(*mean_squares(False)))
-    influence = parts.influence.size * parts.influence.mean_a
-    unexplained = parts.misfit.size - influence
-    with_spread = blocks.total(parts.misfit.size)
-    return ScaledEstimates(
-        mean(parts.both.about(0.0, 0.0), parts.both.size, count, cost_scale),
-        as_variance(blocks.mean_product(parts.both, (after, before), remove_mean)),
-        before,
-        after,
-        mean(
-            blocks.products(parts.misfit, remove_mean),
-            jnp.maximum(unexplained, 0),
-            jnp.where(blocks.total(unexplained) > 0, with_spread, 0),
-        ),
-        jnp.where(with_spread > 0, blocks.total(influence), jnp.nan),
+    # The cost is what the system minimised, so no mean is ever taken from it.
+    cost_ratio = ratio_of_sums(
+        parts.cross.products_about(0.0, 0.0),
+        parts.cross.size,
+        count,
+        safe_root(mean_square(parts.before, False) * mean_square(parts.after, False)),
     )
+    before = mean_square(parts.before, remove_mean)
+    after = mean_square(parts.after, remove_mean)
+    step = as_variance(blocks.mean_product(parts.cross, (after, before), remove_mean))
+
+    influence = parts.influence.size * parts.influence.mean_a
+    expected_misfit = parts.misfit.size - influence
+    count_with_spread = blocks.total(parts.misfit.size)
+    ivanov = ratio_of_sums(
+        blocks.products(parts.misfit, remove_mean),
+        jnp.maximum(expected_misfit, 0),
+        jnp.where(blocks.total(expected_misfit) > 0, count_with_spread, 0),
+    )
+    signal_freedom = jnp.where(count_with_spread > 0, blocks.total(influence), jnp.nan)
+    return ScaledEstimates(cost_ratio, step, before, after, ivanov, signal_freedom)

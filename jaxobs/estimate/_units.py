@@ -1,4 +1,7 @@
-"""Working in a unit near the data's size, so that float32 can hold their squares."""
+"""Working in a unit near the data's size, so that float32 can hold their squares.
+
+The estimators divide the data by such a unit, and scale their results back at the end.
+"""
 
 from typing import Any
 
@@ -15,14 +18,21 @@ def magnitudes(values: Array) -> Array:
 def unit_near(largest: Array) -> Array:
     """Return a power of two near `largest`. Dividing by it changes no digit."""
     largest = jnp.where(largest > 0, largest, 1)
-    return largest / (2 * jnp.frexp(largest)[0])
+    mantissa, _ = jnp.frexp(largest)
+    return largest / (2 * mantissa)
 
 
 def unit_of(values: Array) -> Array:
-    """Return a unit for the values along the first axis."""
+    """Return a unit near the largest of the values along the first axis."""
     return unit_near(magnitudes(values).max(axis=0, initial=0))
 
 
 def rescaled(estimate: Any, factor: Array) -> Any:
-    """Multiply an estimate's value, standard error and interval by `factor`."""
-    return type(estimate)(*(field * factor for field in estimate[:4]), *estimate[4:])
+    """Multiply an estimate's value, standard error and interval by `factor`.
+
+    Every class of estimate has those as its first four fields.
+    """
+    value, error, low, high, *other_fields = estimate
+    return type(estimate)(
+        value * factor, error * factor, low * factor, high * factor, *other_fields
+    )

@@ -19,7 +19,7 @@ GROUP, BLOCK = np.arange(200) % 2, np.arange(200) // 20
 
 def test_moments_merge_and_keep_their_digits():
     a = (290 + 0.1 * BEFORE).astype("float32")
-    parts = moments.pool(moments.of_each(a, a), BLOCK, 10)
+    parts = moments.pool(moments.of_single_samples(a, a), BLOCK, 10)
     whole = moments.merge(parts)
     assert whole.comoment.dtype == "float32"
     assert_allclose(whole.comoment / whole.size, a.astype(float).var(), rtol=1e-3)
@@ -41,19 +41,20 @@ def test_desroziers_by_group_with_gaps(remove_mean):
         "block": BLOCK,
         "remove_mean": remove_mean,
     }
-    found = estimate.desroziers(BEFORE, after, **options)
-    own = (GROUP == 1) & np.isfinite(after)
-    b, a = (x[own] - remove_mean * x[own].mean() for x in (BEFORE, after))
+    estimates = estimate.desroziers(BEFORE, after, **options)
+    chosen = (GROUP == 1) & np.isfinite(after)
+    b, a = (x[chosen] - remove_mean * x[chosen].mean() for x in (BEFORE, after))
     assert_allclose(
-        [x.variance[1] for x in found], np.mean([a * b, (b - a) * b, (b - a) * a], 1)
+        [x.variance[1] for x in estimates],
+        np.mean([a * b, (b - a) * b, (b - a) * a], 1),
     )
-    sizes = np.bincount(BLOCK[own])
-    residuals = np.bincount(BLOCK[own], a * b - np.mean(a * b)) / own.sum()
-    error = np.sqrt(np.sum(residuals**2 / (1 - sizes / own.sum())))
-    assert_allclose(found.observation.standard_error[1], error, rtol=1e-5)
-    assert found.observation.count.tolist() == [85, 86, 0]
-    assert found.observation.flags.tolist() == [0, 0, Flag.TOO_FEW]
-    assert np.isnan(found.observation.variance[2])
+    sizes = np.bincount(BLOCK[chosen])
+    residuals = np.bincount(BLOCK[chosen], a * b - np.mean(a * b)) / chosen.sum()
+    error = np.sqrt(np.sum(residuals**2 / (1 - sizes / chosen.sum())))
+    assert_allclose(estimates.observation.standard_error[1], error, rtol=1e-5)
+    assert estimates.observation.count.tolist() == [85, 86, 0]
+    assert estimates.observation.flags.tolist() == [0, 0, Flag.TOO_FEW]
+    assert np.isnan(estimates.observation.variance[2])
 
 
 def test_correlated_background_errors_have_an_interval_only_with_blocks():
@@ -65,10 +66,10 @@ def test_correlated_background_errors_have_an_interval_only_with_blocks():
 
 def test_desroziers_under_jit_vmap_and_grad():
     def total(before, group, block):
-        found = estimate.desroziers(
+        estimates = estimate.desroziers(
             before, AFTER, group=group, num_groups=3, block=block
         )
-        return found.observation.variance[0]
+        return estimates.observation.variance[0]
 
     batch = [np.stack([x, x]) for x in (BEFORE, GROUP, BLOCK)]
     slopes = jax.jit(jax.vmap(jax.grad(total)))(*batch)
@@ -94,11 +95,11 @@ def test_matrix_from_a_wrong_noise_and_its_standard_errors():
         np.linalg.inv(B + np.eye(3)),
     )
     exact = 3**0.5 * np.linalg.cholesky(D).T
-    found = estimate.desroziers_matrix(exact, exact @ misfit).observation
+    estimates = estimate.desroziers_matrix(exact, exact @ misfit).observation
     assert_allclose(
-        found.covariance[0], [0.92941176, 0.10117647, -0.02352941], atol=1e-8
+        estimates.covariance[0], [0.92941176, 0.10117647, -0.02352941], atol=1e-8
     )
-    assert_allclose(found.covariance[1, 0], 0.24705882, atol=1e-8)
+    assert_allclose(estimates.covariance[1, 0], 0.24705882, atol=1e-8)
     draws = RNG.multivariate_normal(np.zeros(3), D, (400, 50))
     errors = jax.vmap(lambda d: estimate.desroziers_matrix(d, d @ misfit))(
         draws
@@ -110,14 +111,15 @@ def test_matrix_from_a_wrong_noise_and_its_standard_errors():
 def test_matrix_with_a_mask_for_each_channel_becomes_an_operator():
     before = RNG.normal(3, 1, (300, 3)) @ np.triu(np.ones((3, 3)))
     after = np.where(RNG.random(before.shape) < 0.2, np.nan, 0.5 * before)
-    found = estimate.desroziers_matrix(before, after, remove_mean=True).observation
+    estimates = estimate.desroziers_matrix(before, after, remove_mean=True).observation
     both = np.isfinite(after[:, [0, 2]]).all(axis=1)
-    assert found.count[0, 2] == both.sum()
+    assert estimates.count[0, 2] == both.sum()
     assert_allclose(
-        found.covariance[0, 2], np.cov(after[both, 0], before[both, 2], ddof=0)[0, 1]
+        estimates.covariance[0, 2],
+        np.cov(after[both, 0], before[both, 2], ddof=0)[0, 1],
     )
-    R = found.as_covariance(report=[0, 0, 1], channel=[0, 2, 2])
-    expected = np.array(found.covariance)[np.ix_([0, 2, 2], [0, 2, 2])] * [
+    R = estimates.as_covariance(report=[0, 0, 1], channel=[0, 2, 2])
+    expected = np.array(estimates.covariance)[np.ix_([0, 2, 2], [0, 2, 2])] * [
         [1, 1, 0],
         [1, 1, 0],
         [0, 0, 1],
@@ -131,12 +133,15 @@ MEMBERS, OBSERVED = np.sin(I * J) + np.cos(J), 3 * np.cos(2 * I)
 
 
 def test_karspecks_worked_example():
-    found = estimate.karspeck(OBSERVED, MEMBERS)
+    estimates = estimate.karspeck(OBSERVED, MEMBERS)
     assert_allclose(
-        [found.variance, found.standard_error**2], [3.68894384514, 6.14460541027]
+        [estimates.variance, estimates.standard_error**2],
+        [3.68894384514, 6.14460541027],
     )
-    assert_allclose([found.low, found.high], [0.90515296, 16.70726696], rtol=1e-5)
-    assert (found.count, found.flags) == (8, Flag.TOO_FEW)
+    assert_allclose(
+        [estimates.low, estimates.high], [0.90515296, 16.70726696], rtol=1e-5
+    )
+    assert (estimates.count, estimates.flags) == (8, Flag.TOO_FEW)
     centred = estimate.karspeck(OBSERVED + 7, MEMBERS, remove_mean=True)
     assert_allclose(centred.variance, 4.84257378966)
 
@@ -148,31 +153,35 @@ def test_karspeck_by_group_with_gaps_and_its_gradient():
     )
     members[2, 11] = np.nan
     group = np.r_[np.zeros(8, int), 2, 2, 0, 0, -1]
-    found = estimate.karspeck(observed, members, group=group)
-    assert_allclose([x[0] for x in found[:6]], estimate.karspeck(OBSERVED, MEMBERS)[:6])
-    assert found.count.tolist() == [8, 0, 2]
-    assert found.flags[2] == Flag.NEGATIVE | Flag.TOO_FEW
+    estimates = estimate.karspeck(observed, members, group=group)
+    assert_allclose(
+        [x[0] for x in estimates[:6]], estimate.karspeck(OBSERVED, MEMBERS)[:6]
+    )
+    assert estimates.count.tolist() == [8, 0, 2]
+    assert estimates.flags[2] == Flag.NEGATIVE | Flag.TOO_FEW
     slope = jax.jit(
         jax.grad(lambda y: estimate.karspeck(y, members, group=group).variance[0])
     )
     assert_allclose(
         slope(observed), np.r_[(OBSERVED - MEMBERS.mean(0)) / 4, np.zeros(5)]
     )
-    assert_allclose(found.as_covariance([0, 0]).diagonal(), 3.68894384514)
+    assert_allclose(estimates.as_covariance([0, 0]).diagonal(), 3.68894384514)
     with pytest.raises(ValueError, match="not positive"):
-        found.as_covariance([0, 2])
+        estimates.as_covariance([0, 2])
 
 
 def test_karspecks_control_case():
     root = np.linalg.cholesky(4 * 0.5 ** abs(np.arange(100)[:, None] - np.arange(100)))
     states = RNG.normal(size=(3000, 31, 100)) @ root.T
     observed = states[:, 0] + RNG.normal(0, 5**0.5, (3000, 100))
-    found = jax.jit(jax.vmap(estimate.karspeck))(observed, states[:, 1:])
-    assert_allclose(found.variance.mean(), 5, atol=0.1)
+    estimates = jax.jit(jax.vmap(estimate.karspeck))(observed, states[:, 1:])
+    assert_allclose(estimates.variance.mean(), 5, atol=0.1)
     assert_allclose(
-        [found.variance.var(), (found.standard_error**2).mean()], 1.9126, rtol=0.08
+        [estimates.variance.var(), (estimates.standard_error**2).mean()],
+        1.9126,
+        rtol=0.08,
     )
-    assert 0.935 < ((found.low < 5) & (found.high > 5)).mean() < 0.965
+    assert 0.935 < ((estimates.low < 5) & (estimates.high > 5)).mean() < 0.965
 
 
 SOAR = covariance.correlation("soar")(abs(np.arange(20)[:, None] - np.arange(20)) / 2)
@@ -193,10 +202,12 @@ def test_reconditioning_a_covariance():
 def test_reconditioning_keeps_the_variances_by_default(method):
     std = np.geomspace(0.1, 10, 20)
     matrix = (SOAR + np.triu(RNG.normal(0, 0.1, (20, 20)), 1)) * np.outer(std, std)
-    found = jax.jit(lambda x: covariance.recondition(x, method=method))(matrix)
-    assert found.condition_before == np.inf
-    assert_allclose(found.std_after, std)
-    assert_allclose(np.linalg.cond(found.matrix / np.outer(std, std)), 100, rtol=1e-6)
+    estimates = jax.jit(lambda x: covariance.recondition(x, method=method))(matrix)
+    assert estimates.condition_before == np.inf
+    assert_allclose(estimates.std_after, std)
+    assert_allclose(
+        np.linalg.cond(estimates.matrix / np.outer(std, std)), 100, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from jaxobs import _memory, estimate
 from jaxobs.covariance import Diva
 from jaxobs.covariance._diva import with_parameters
 from jaxobs.estimate import Flag
-from jaxobs.estimate._scoring import likelihood_scores
+from jaxobs.estimate._diva_scores import likelihood_scores
 from jaxobs.geometry import Grid
 from tests import dense
 
@@ -45,12 +45,12 @@ def cross_validation_loss(logs):
     return (squares + jnp.log(2 * np.pi / precision)).sum() / 2
 
 
-def fitted(values=VALUES, **options):
+def fit_diva(values=VALUES, **options):
     return estimate.diva(GRID, H, values, edge="closed", **options)
 
 
-def logs_of(found):
-    return np.log([getattr(found, name).value for name in NAMES])
+def logs_of(fitted):
+    return np.log([getattr(fitted, name).value for name in NAMES])
 
 
 @pytest.mark.parametrize(
@@ -58,32 +58,32 @@ def logs_of(found):
     [("likelihood", likelihood_loss), ("cross-validation", cross_validation_loss)],
 )
 def test_minimum_and_hessian_match_dense_algebra(method, loss):
-    found = fitted(method=method)
+    fitted = fit_diva(method=method)
     best = minimize(jax.jit(jax.value_and_grad(loss)), np.log([3, 0.16, 2]), jac=True)
-    assert found.converged
-    assert_allclose(found.loss, best.fun, atol=1e-3)
-    assert_allclose(logs_of(found), best.x, atol=0.03)
-    hessian = jax.jit(jax.hessian(loss))(logs_of(found))
-    assert_allclose(found.hessian, hessian, rtol=1e-3, atol=1e-3)
+    assert fitted.converged
+    assert_allclose(fitted.loss, best.fun, atol=1e-3)
+    assert_allclose(logs_of(fitted), best.x, atol=0.03)
+    hessian = jax.jit(jax.hessian(loss))(logs_of(fitted))
+    assert_allclose(fitted.hessian, hessian, rtol=1e-3, atol=1e-3)
     if method == "likelihood":
-        assert found.evaluations <= 7
+        assert fitted.evaluations <= 7
         margin = 1.96 * np.sqrt(np.linalg.inv(hessian)[0, 0])
         assert_allclose(
-            found.length.high, found.length.value * np.exp(margin), rtol=1e-3
+            fitted.length.high, fitted.length.value * np.exp(margin), rtol=1e-3
         )
-        assert found.length.low < 3 < found.length.high
-        assert found.noise.count == USED.sum()
+        assert fitted.length.low < 3 < fitted.length.high
+        assert fitted.noise.count == USED.sum()
     else:
-        assert np.isnan(found.length.high)
+        assert np.isnan(fitted.length.high)
 
 
 @pytest.mark.parametrize("fixed", [{"length": 4.0}, {"variance": 1.0, "noise": 0.2}])
 def test_fixed_parameters_stay_while_the_rest_reach_a_minimum(fixed):
-    found = fitted(**fixed)
-    gradient = jax.jit(jax.grad(likelihood_loss))(logs_of(found))
+    fitted = fit_diva(**fixed)
+    gradient = jax.jit(jax.grad(likelihood_loss))(logs_of(fitted))
     for name, slope in zip(NAMES, gradient, strict=True):
         if name in fixed:
-            assert getattr(found, name).value == fixed[name]
+            assert getattr(fitted, name).value == fixed[name]
         else:
             assert abs(slope) < 0.1
 
@@ -126,45 +126,47 @@ def test_scores_match_the_gradient_and_the_dense_information(length, options):
 
 
 def test_nothing_left_to_fit():
-    found = fitted(length=3.0, variance=2.0, noise=np.full(200, 0.16))
-    assert_allclose(found.loss, likelihood_loss(np.log([3, 0.16, 2])))
-    assert found.converged
+    fitted = fit_diva(length=3.0, variance=2.0, noise=np.full(200, 0.16))
+    assert_allclose(fitted.loss, likelihood_loss(np.log([3, 0.16, 2])))
+    assert fitted.converged
 
 
 def test_one_length_for_each_axis():
     truth = Diva(GRID, length=(8.0, 2.0), edge="closed").sample(jax.random.key(0))
     noise = 0.1 * np.random.default_rng(1).normal(size=200)
-    length = fitted(H.apply(truth) + noise, anisotropic=True).length
+    length = fit_diva(H.apply(truth) + noise, anisotropic=True).length
     assert length.value[0] > 2 * length.value[1]
     assert (abs(length.value - np.array([8, 2])) < 3 * length.standard_error).all()
 
 
 def test_white_noise_leaves_the_length_unidentified():
-    found = fitted(np.random.default_rng(2).normal(size=200))
-    assert found.length.flags & Flag.NOT_IDENTIFIABLE
-    assert found.length.high == np.inf
+    fitted = fit_diva(np.random.default_rng(2).normal(size=200))
+    assert fitted.length.flags & Flag.NOT_IDENTIFIABLE
+    assert fitted.length.high == np.inf
 
 
 def test_length_below_the_grid_is_flagged():
     truth = Diva(GRID, length=0.8, edge="closed").sample(jax.random.key(1))
     noise = 0.1 * np.random.default_rng(3).normal(size=200)
-    assert fitted(H.apply(truth) + noise).length.flags & Flag.BELOW_RESOLUTION
+    assert fit_diva(H.apply(truth) + noise).length.flags & Flag.BELOW_RESOLUTION
 
 
 def test_the_fit_follows_the_units_of_the_data():
-    shift = logs_of(fitted(1e-6 * VALUES)) - logs_of(fitted())
+    shift = logs_of(fit_diva(1e-6 * VALUES)) - logs_of(fit_diva())
     assert_allclose(shift, np.log([1, 1e-12, 1e-12]), atol=1e-3)
 
 
 def test_under_jit_and_vmap():
     batch = np.stack([VALUES, np.where(X < 3, np.nan, 3 * VALUES)])
-    noises = jax.jit(jax.vmap(lambda values: fitted(values).noise.value))(batch)
-    assert_allclose(noises, [fitted(values).noise.value for values in batch], rtol=1e-4)
+    noises = jax.jit(jax.vmap(lambda values: fit_diva(values).noise.value))(batch)
+    assert_allclose(
+        noises, [fit_diva(values).noise.value for values in batch], rtol=1e-4
+    )
 
 
 def test_constant_data_are_refused():
     with pytest.raises(ValueError, match="nothing to fit"):
-        fitted(np.zeros(200))
+        fit_diva(np.zeros(200))
 
 
 @pytest.mark.parametrize(
@@ -183,19 +185,19 @@ def test_mediterranean_fit_matches_one_made_with_cholmod(shared, norm, expected,
     grid = Grid.spherical(mask.lon, mask.lat, mask=mask)
     H = grid.interpolation(table.lon, table.lat)
     departures = table.salinity - table.salinity.mean()
-    found = estimate.diva(grid, H, departures, norm=norm, edge="closed")
-    assert_allclose(np.exp(logs_of(found)), expected, rtol=0.01)
-    assert_allclose(found.loss, loss, atol=0.1)
+    fitted = estimate.diva(grid, H, departures, norm=norm, edge="closed")
+    assert_allclose(np.exp(logs_of(fitted)), expected, rtol=0.01)
+    assert_allclose(fitted.loss, loss, atol=0.1)
 
 
 def test_noise_is_still_fitted_when_an_offset_drives_the_length_to_its_limit():
-    found = fitted(38 + 1e-3 * X + 0.02 * np.random.default_rng(4).normal(size=200))
-    assert found.noise.low < 4e-4 < found.noise.high < 6e-4
-    assert found.length.flags & Flag.NOT_IDENTIFIABLE
+    fitted = fit_diva(38 + 1e-3 * X + 0.02 * np.random.default_rng(4).normal(size=200))
+    assert fitted.noise.low < 4e-4 < fitted.noise.high < 6e-4
+    assert fitted.length.flags & Flag.NOT_IDENTIFIABLE
 
 
 def test_fit_beyond_memory_is_refused(monkeypatch):
-    fitted(length=3.0, variance=1.0, noise=1.0)  # The plan itself fits.
+    fit_diva(length=3.0, variance=1.0, noise=1.0)  # The plan itself fits.
     monkeypatch.setattr(_memory, "available_bytes", lambda *_: 1e4)
     with pytest.raises(MemoryError, match="coarser grid"):
-        fitted()
+        fit_diva()

@@ -78,15 +78,15 @@ def test_a_sample_shows_its_precision():
     rng = np.random.default_rng(1)
     states = rng.normal(size=(500, 31, 100)) @ np.linalg.cholesky(4 * CORRELATION).T
     observed = states[:, 0] + rng.normal(0, 5**0.5, (500, 100))
-    found = jax.vmap(estimate.karspeck)(observed, states[:, 1:])
-    assert_allclose(found.precision.standard_error, found.standard_error)
-    assert_allclose(found.precision.effective_count.mean(), 60.32, rtol=0.02)
-    assert_allclose(found.precision.terms.mean(0), plan().terms, rtol=0.12)
+    errors = jax.vmap(estimate.karspeck)(observed, states[:, 1:])
+    assert_allclose(errors.precision.standard_error, errors.standard_error)
+    assert_allclose(errors.precision.effective_count.mean(), 60.32, rtol=0.02)
+    assert_allclose(errors.precision.terms.mean(0), plan().terms, rtol=0.12)
 
 
 def test_fus_worked_example():
-    found = estimate.fu(Y, M)
-    values = found.observation.variance, found.model.variance, found.bias.value
+    errors = estimate.fu(Y, M)
+    values = errors.observation.variance, errors.model.variance, errors.bias.value
     assert_allclose(values, [0.622681723, 0.169311605, 0.454550913])
     white = estimate.fu(Y, M, lags=0)
     misfit = np.var(Y - M, ddof=1)
@@ -118,14 +118,14 @@ def test_fu_with_gaps_in_single_precision_and_its_gradient():
 def test_fus_errors_allow_for_serial_correlation(memory, variance, model):
     noise = np.random.default_rng(0).normal(size=(3, 3000, 256))
     s, p = lfilter([(1 - memory**2) ** 0.5], [1, -memory], noise[:2])[..., 100:]
-    found = jax.vmap(estimate.fu)(2 * s + noise[2, :, 100:], 2 * s + 2**0.5 * p)
-    R = found.observation
+    errors = jax.vmap(estimate.fu)(2 * s + noise[2, :, 100:], 2 * s + 2**0.5 * p)
+    R = errors.observation
     assert_allclose(
         [R.variance.var(), (R.standard_error**2).mean()], variance, rtol=0.1
     )
-    assert_allclose(found.model.variance.mean(), model, atol=0.04)
+    assert_allclose(errors.model.variance.mean(), model, atol=0.04)
     assert 0.93 < np.mean((R.low < 1) & (R.high > 1)) < 0.97
-    assert 0.92 < np.mean((found.bias.low < 0) & (found.bias.high > 0)) < 0.99
+    assert 0.92 < np.mean((errors.bias.low < 0) & (errors.bias.high > 0)) < 0.99
 
 
 @pytest.mark.parametrize("months", [12, 48])
@@ -148,9 +148,9 @@ def test_fus_matrices():
     y, m = rng.normal(size=(60, 3)) + rng.normal(size=(2, 60, 3)) + 5
     joint = np.cov(y.T, m.T)
     cross = (joint[:3, 3:] + joint[3:, :3]) / 2
-    found = jax.jit(estimate.fu_matrix)(y, m)
-    assert_allclose(found.observation.covariance, joint[:3, :3] - cross)
-    assert_allclose(found.model.covariance, joint[3:, 3:] - cross)
+    errors = jax.jit(estimate.fu_matrix)(y, m)
+    assert_allclose(errors.observation.covariance, joint[:3, :3] - cross)
+    assert_allclose(errors.model.covariance, joint[3:, 3:] - cross)
     y[:7, 1] = np.nan
     gappy = jax.jit(estimate.fu_matrix)(y, m).observation
     alone = np.cov(y[7:, 1], (y - m)[7:, 1])[0, 1]
@@ -165,11 +165,11 @@ def test_karspecks_matrix_is_unbiased_and_its_intervals_hold():
     states = rng.normal(size=(1000, 6, 120, 2)) @ np.array([[1, -0.5], [0, 1]])
     y = states[:, 0] + rng.multivariate_normal([3, 0], R, (1000, 120))
     y[:, :20, 0] = np.nan
-    found = jax.vmap(lambda *x: estimate.karspeck_matrix(*x, remove_mean=True))(
+    errors = jax.vmap(lambda *x: estimate.karspeck_matrix(*x, remove_mean=True))(
         y, states[:, 1:]
     )
-    assert_allclose(found.covariance.mean(0), R, atol=0.04)
-    held = np.mean((found.low < R[None]) & (found.high > R[None]), axis=0)
+    assert_allclose(errors.covariance.mean(0), R, atol=0.04)
+    held = np.mean((errors.low < R[None]) & (errors.high > R[None]), axis=0)
     assert 0.92 < held.min() <= held.max() < 0.98
     y, members = y[0, 20:], states[0, 1:, 20:]
     d = y - members.mean(0)
@@ -211,21 +211,21 @@ def test_karspeck_on_real_ensembles(shared):
         (august, 381, 0.190463),
         (unbiased, 2286, 0.011219),
     ):
-        found = estimate.karspeck(case.ravel(), members.reshape(13, -1))
-        assert_allclose([found.count, found.variance], [count, expected], atol=1e-6)
+        errors = estimate.karspeck(case.ravel(), members.reshape(13, -1))
+        assert_allclose([errors.count, errors.variance], [count, expected], atol=1e-6)
 
     mean = gridded(shared, "global_mean_sst.nc")
     y, members = mean.observed.values, mean.ensemble.values.T
     assert_allclose(estimate.karspeck(y, members).variance, 0.035204, atol=1e-6)
-    found = estimate.karspeck(y - (y - members.mean(0)).mean(), members)
-    assert_allclose(found.variance, -0.000052, atol=1e-6)
-    assert found.flags == Flag.NEGATIVE
+    errors = estimate.karspeck(y - (y - members.mean(0)).mean(), members)
+    assert_allclose(errors.variance, -0.000052, atol=1e-6)
+    assert errors.flags == Flag.NEGATIVE
 
 
 def test_fu_on_a_real_forced_run(shared):
     mean = gridded(shared, "global_mean_sst.nc")
-    found = estimate.fu(mean.observed.values, mean.forced.values)
-    n = found.model.count
-    split = np.array([found.observation.variance, found.model.variance]) * (n - 1) / n
+    errors = estimate.fu(mean.observed.values, mean.forced.values)
+    n = errors.model.count
+    split = np.array([errors.observation.variance, errors.model.variance]) * (n - 1) / n
     assert_allclose(split, [0.017981, -0.007064], atol=1e-6)
-    assert found.model.flags == Flag.NEGATIVE
+    assert errors.model.flags == Flag.NEGATIVE

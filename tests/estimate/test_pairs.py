@@ -41,7 +41,7 @@ def test_bins_hold_exactly_the_pairs_in_range(kind):
     )
     points[3, 0], a[5] = np.nan, np.nan
     pairs = Pairs(points, edges, within=label, time=time, max_lag=0.5, **options)
-    distance, found = estimate.pair_covariance(pairs, a, b, remove_mean=True)
+    distance, result = estimate.pair_covariance(pairs, a, b, remove_mean=True)
 
     known = ~np.isin(np.arange(count), [3, 5])
     a, b = (x - x[known].mean() for x in (a, b))
@@ -54,9 +54,9 @@ def test_bins_hold_exactly_the_pairs_in_range(kind):
         np.diag(known),
         *(near & (np.digitize(apart, edges) == k) for k in (1, 2, 3)),
     ]
-    assert_array_equal(found.count * np.array([1, 2, 2, 2]), [x.sum() for x in bins])
+    assert_array_equal(result.count * np.array([1, 2, 2, 2]), [x.sum() for x in bins])
     assert_allclose(
-        found.covariance, [np.outer(a, b)[x].mean() for x in bins], atol=1e-12
+        result.covariance, [np.outer(a, b)[x].mean() for x in bins], atol=1e-12
     )
     assert_allclose(distance, [apart[x].mean() for x in bins], rtol=5e-3)
 
@@ -92,15 +92,15 @@ def circle(noise_length):
 
 
 def test_fit_on_the_circle_and_its_errors():
-    found = circle(0)
-    distance, binned = found.binned
+    result = circle(0)
+    distance, binned = result.binned
     (variance, length), _ = curve_fit(
         lambda r, s, L: s * np.exp(-((r / L) ** 2) / 2),
         distance[1:],
         binned.covariance[1:],
         [1, 300],
     )
-    three = found.observation, found.background, found.length
+    three = result.observation, result.background, result.length
     assert_allclose(
         [x[0] for x in three],
         [binned.covariance[0] - variance, variance, length],
@@ -111,9 +111,9 @@ def test_fit_on_the_circle_and_its_errors():
 
 
 def test_correlated_noise_passes_for_background_and_is_flagged():
-    found = circle(200).observation
-    assert found.variance < 0.2
-    assert found.flags & Flag.SHAPES_ALIKE
+    result = circle(200).observation
+    assert result.variance < 0.2
+    assert result.flags & Flag.SHAPES_ALIKE
 
 
 def test_channels_share_one_length():
@@ -124,13 +124,13 @@ def test_channels_share_one_length():
         [0, 0], B, 1500
     ) + RNG.multivariate_normal([0, 0], R, 1500)
     departures[::9, 1] = np.nan
-    found = estimate.hollingsworth_lonnberg_matrix(
+    result = estimate.hollingsworth_lonnberg_matrix(
         Pairs(points, np.linspace(0, 4, 9)), departures
     )
-    for each, truth in ((found.observation, R), (found.background, B)):
-        assert (abs(each.covariance - truth) < 3 * each.standard_error).all()
-        assert (each.standard_error < 0.3).all()
-    assert_allclose(found.length, 2, rtol=0.3)
+    for matrix, truth in ((result.observation, R), (result.background, B)):
+        assert (abs(matrix.covariance - truth) < 3 * matrix.standard_error).all()
+        assert (matrix.standard_error < 0.3).all()
+    assert_allclose(result.length, 2, rtol=0.3)
 
 
 def test_real_radiances(shared):
@@ -160,21 +160,21 @@ def test_real_radiances(shared):
     edges = np.linspace(0, 1000, 11) * 6371.009 / 6371
     pairs = Pairs(np.c_[reports.longitude, reports.latitude], edges, **options)
     for channel, known in expected["pair_covariance"].items():
-        found = estimate.pair_covariance(
+        result = estimate.pair_covariance(
             pairs, departures[:, int(channel) - 1], remove_mean=True
         )
-        assert_array_equal(found.estimate.count[1:], known["pairs"])
+        assert_array_equal(result.estimate.count[1:], known["pairs"])
         assert_allclose(
-            found.estimate.covariance,
+            result.estimate.covariance,
             [known["variance"], *known["covariance"]],
             rtol=1e-6,
         )
     for channel, std in {6: 0.13, 7: 0.27, 8: 0.40, 9: 0.14}.items():
-        found = estimate.hollingsworth_lonnberg(
+        result = estimate.hollingsworth_lonnberg(
             pairs, departures[:, channel - 1], remove_mean=True
         )
-        assert_allclose(found.models.observation.variance[0] ** 0.5, std, atol=0.007)
-    assert found.model_spread > found.models.observation.standard_error.max()
+        assert_allclose(result.models.observation.variance[0] ** 0.5, std, atol=0.007)
+    assert result.model_spread > result.models.observation.standard_error.max()
 
 
 def test_real_winds(shared):
@@ -187,19 +187,19 @@ def test_real_winds(shared):
     for name, known in expected["files"]["ioda/scatwind.nc4"][
         "pair_covariance"
     ].items():
-        own = data.isel(obs=(data.type == name) & (data.status == 0))
+        rows = data.isel(obs=(data.type == name) & (data.status == 0))
         options = {
             "spherical": True,
-            "time": own.time.values.astype("M8[s]").astype(float),
+            "time": rows.time.values.astype("M8[s]").astype(float),
             "max_lag": 1800,
         }
         edges = np.array(known["edges_km"]) * 6371.009 / 6371
-        pairs = Pairs(np.c_[own.longitude, own.latitude], edges, **options)
-        found = estimate.pair_covariance(
-            pairs, (own.observed - own.background).values, remove_mean=True
+        pairs = Pairs(np.c_[rows.longitude, rows.latitude], edges, **options)
+        result = estimate.pair_covariance(
+            pairs, (rows.observed - rows.background).values, remove_mean=True
         )
-        assert_array_equal(found.estimate.count[1:], known["pairs"])
-        assert_allclose(found.estimate.covariance[1:], known["covariance"], rtol=1e-6)
+        assert_array_equal(result.estimate.count[1:], known["pairs"])
+        assert_allclose(result.estimate.covariance[1:], known["covariance"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -42,12 +42,16 @@ def test_three_moments_bound_the_end_of_the_iteration(factor):
     before, step, after = (
         np.trace(x) / 60 for x in (total, left @ total, left @ total @ left)
     )
-    bounds = mapped(_iteration.fixed_points, _iteration.Squares(before, step, after))
+    bounds = mapped(
+        _iteration.fixed_points, _iteration.MeanProducts(before, step, after)
+    )
     assert min(bounds) - 1e-9 < factor < max(bounds) + 1e-9
 
     def end(before):
         steps = interval(step, 0.99 * step, 1.01 * step)
-        return _iteration.iterated(steps, before, after, 1.0, False, True).estimate
+        return _iteration.iterated_factor(
+            steps, before, after, 1.0, False, True
+        ).estimate
 
     result = mapped(end, before)
     assert result.low < factor < result.high
@@ -69,7 +73,9 @@ def test_the_share_that_a_check_leaves_is_a_truncated_normals(limit):
         assert_allclose(retained, share, rtol=1e-3)
     assert mapped(_background_check.retained_share, largest, 1e6, 0.0) == 1
     cut = 1.5 * share - 1
-    whole = mapped(_background_check.uncut, interval(cut, cut, cut), 1.0, share, 0.0)
+    whole = mapped(
+        _background_check.corrected_for_check, interval(cut, cut, cut), 1.0, share, 0.0
+    )
     assert_allclose(whole.variance, 0.5)
 
 
@@ -110,15 +116,22 @@ def test_karspeck_from_sums_is_karspeck():
     sums = _ensemble_sums.EnsembleSums(
         *np.c_[[*sums, offsets @ gram @ offsets, np.nan, 0, 1, 3]]
     )
-    parts = moments.pool(moments.of_each(columns, columns), np.zeros(50, int), 1)
+    parts = moments.pool(
+        moments.of_single_samples(columns, columns), np.zeros(50, int), 1
+    )
     cycle = Blocks(np.zeros(1, int), 1)
-    result = mapped(lambda *x: _ensemble_sums.from_sums(*x, True), parts, cycle, sums)
+    arguments = parts.take(..., 0), parts.take(..., 1), cycle, sums
+    result = mapped(lambda *x: _ensemble_sums.karspeck_from_sums(*x, True), *arguments)
     expected = estimate.karspeck(observed, members, remove_mean=True)
     assert_allclose(np.ravel(result.estimate[:4]), expected[:4])
 
     shared = rng.normal(size=400).repeat(5)
-    profiles = moments.pool(moments.of_each(shared, shared), np.arange(2000) // 5, 400)
-    alike = mapped(_ensemble_sums.rows_alike, profiles, Blocks(np.zeros(400, int), 1))
+    profiles = moments.pool(
+        moments.of_single_samples(shared, shared), np.arange(2000) // 5, 400
+    )
+    alike = mapped(
+        _ensemble_sums.rows_per_sample, profiles, Blocks(np.zeros(400, int), 1)
+    )
     assert_allclose(alike, 5, rtol=0.02)
 
 
@@ -132,9 +145,11 @@ def test_desroziers_ivanov_is_the_cost_tests_factor():
         (after, after),
         (influence,) * 2,
     )
-    parts = _scaled.ScaledProducts(*(moments.of_each(*pair) for pair in pairs))
+    parts = _scaled.ScaledProducts(
+        *(moments.of_single_samples(*pair) for pair in pairs)
+    )
     blocks = Blocks(np.zeros(40, int), 1)
-    result = mapped(lambda *x: _scaled.from_moments(*x, False), parts, blocks)
+    result = mapped(lambda *x: _scaled.factors_from_moments(*x, False), parts, blocks)
     expected = estimate.cost_test(np.full(40, 3.0), np.arange(40), before, 1.0)
     assert_allclose(result.ivanov.variance, expected.observation.value)
     assert_allclose(result.cost_ratio.variance, expected.total.value)
@@ -144,9 +159,9 @@ def test_desroziers_ivanov_is_the_cost_tests_factor():
 def test_what_the_periods_hold_within_them():
     scatter = mapped(_within_periods.box_scatter, 80.0, 40.0, 50.0)
     assert_allclose(scatter[2:4], 80 / stats.chi2.ppf([0.975, 0.025], 40), rtol=1e-4)
-    within = _within_periods.Within(1.0, 0.0, 100.0, 0.9)
+    within = _within_periods.WithinPeriods(1.0, 0.0, 100.0, 0.9)
     single = mapped(
-        _within_periods.of_one_observation,
+        _within_periods.error_of_one_observation,
         interval(0.1, 0.05, 0.2),
         within,
         2.0,
@@ -158,7 +173,7 @@ def test_what_the_periods_hold_within_them():
 def test_signs_of_trouble():
     steady = np.r_[np.random.default_rng(0).chisquare(200, 24) / 200, [np.nan] * 8]
     spin_up = steady * np.where(np.arange(32) < 3, 2, 1)
-    is_drifting = jax.jit(jax.vmap(_doubts.drifts))(np.array([steady, spin_up]))
+    is_drifting = jax.jit(jax.vmap(_doubts.is_drifting))(np.array([steady, spin_up]))
     assert is_drifting.tolist() == [False, True]
     assert mapped(_doubts.is_biased, moments.Moments(100.0, 1.0, 1.0, 100.0), 1.0, 0.0)
     assert not mapped(

@@ -30,12 +30,12 @@ def test_steps_from_a_wrong_variance(length, cross_products, cost):
 def test_tuning_both_variances():
     doubled = covariance.Matrix(2 * B.matrix)
     options = {"method": "cross-product", "tune_background": True, "steps": 30}
-    found = estimate.tune(doubled, H, DEPARTURES, 1.0, **options)
+    result = estimate.tune(doubled, H, DEPARTURES, 1.0, **options)
     assert_allclose(
-        [2 * found.background[0], found.observation[0, 0]], [1.8115245, 3.1884755]
+        [2 * result.background[0], result.observation[0, 0]], [1.8115245, 3.1884755]
     )
     assert_allclose(
-        [2 * found.background[-1], found.observation[-1, 0]], [1, 4], rtol=0.01
+        [2 * result.background[-1], result.observation[-1, 0]], [1, 4], rtol=0.01
     )
 
 
@@ -84,10 +84,10 @@ def test_tuning_ends_at_the_likelihoods_maximum():
 
 
 def test_likelihood_meets_the_cramer_rao_bound():
-    found = estimate.likelihood(
+    result = estimate.likelihood(
         lambda p: (B, p["noise"]), {"noise": 1.0}, H, DEPARTURES
     )
-    noise = found.parameters["noise"]
+    noise = result.parameters["noise"]
     assert_allclose(
         [noise.value, noise.standard_error * POINTS**0.5], [4, 0.3105319], rtol=1e-3
     )

@@ -32,27 +32,29 @@ def likelihood_scores(
     """Return the loss and its derivatives in the `free` parameters' logarithms."""
     parameters = free | held
     B = with_parameters(B, parameters["length"], parameters["variance"])
-    result = keeping_inverses(analyse(B, H, departures, parameters["noise"]))
-    solver = result._solver
+    analysis = keeping_inverses(analyse(B, H, departures, parameters["noise"]))
+    solver = analysis._solver
     assert isinstance(solver, Direct)
-    weights, _, influence = solver.inverse(result._zero_on_land())
+    weights, _, influence = solver.inverse(analysis._zero_on_land())
 
-    # Each variance scales its own part of D, so its D_i is that part.
-    residuals, signal_freedom = solver.noise * weights, influence.sum()
-    traces = {"variance": signal_freedom, "noise": result.count - signal_freedom}
+    # `traces` holds tr(D^-1 D_i), and `changes` holds u_i. Each variance scales one
+    # part of D, so its D_i is that part.
+    residuals = solver.noise * weights
+    signal_freedom = influence.sum()
+    traces = {"variance": signal_freedom, "noise": analysis.count - signal_freedom}
     changes = {"variance": solver.problem.departures - residuals, "noise": residuals}
     if "length" in free:
-        traces["length"], changes["length"] = _by_length(solver, B, free["length"])
+        traces["length"], changes["length"] = _length_terms(solver, B, free["length"])
 
     names = sorted(free)
     trace = jnp.hstack([traces[name] for name in names])
     change = jnp.vstack([changes[name] for name in names])
     information = dot(change, jax.vmap(solver.divided)(change).T) / 2
     gradient = (trace - dot(change, weights)) / 2
-    return Scores(-result.log_likelihood(), gradient, information)
+    return Scores(-analysis.log_likelihood(), gradient, information)
 
 
-def _by_length(
+def _length_terms(
     solver: Direct, B: Diva, length: Array
 ) -> tuple[Float[Array, " length"], Float[Array, "length obs"]]:
     """Return tr(D^-1 D_i) and u_i for each length.
@@ -60,19 +62,24 @@ def _by_length(
     With dQ for the change of B^-1, P for the analysis's error covariance and x for its
     increment, they are tr((P - B) dQ) and -H B dQ x.
     """
-    prior, increment = solver.prior(), solver.at_nodes(solver.problem.departures)
+    prior = solver.prior()
+    increment = solver.at_nodes(solver.problem.departures)
     difference = solver.posterior.factor.selected_inverse() - prior.selected_inverse()
     weighted = [rows.times(prior.plan, difference) for rows in prior.terms]
 
-    def linear_in_change(logs: Array) -> tuple[Array, Array]:
+    def antiderivatives(log_change: Array) -> tuple[Array, Array]:
+        """Return two values whose derivatives are tr((P - B) dQ) and dQ x."""
+        new_length = length * jnp.exp(log_change.reshape(length.shape))
         terms: tuple[Rows, ...] = precision_terms(
-            with_parameters(B, length * jnp.exp(logs.reshape(length.shape)), B.variance)
+            with_parameters(B, new_length, B.variance)
         )
-        # dQ = dD' D + D' dD, for each term D'D of B^-1.
+        # dQ = dG' G + G' dG, for each term G'G of B^-1.
         pairs = zip(terms, weighted, strict=True)
         trace = 2 * jnp.stack([rows.dot(product) for rows, product in pairs]).sum()
         return trace, gram_product(terms, increment)
 
-    traces, pulls = jax.jacfwd(linear_in_change)(jnp.zeros(length.size))
-    seen = jax.vmap(lambda pull: solver.rows.apply(prior.solve(pull)))(pulls.T)
-    return traces, -seen * solver.problem.used[None]
+    def apply_h_b(field: Array) -> Array:
+        return solver.rows.apply(prior.solve(field))
+
+    traces, dq_x = jax.jacfwd(antiderivatives)(jnp.zeros(length.size))
+    return traces, -jax.vmap(apply_h_b)(dq_x.T) * solver.problem.used[None]

@@ -1,4 +1,8 @@
-"""Where to start a fit: a scan of the likelihood of a few data in open water."""
+"""Where to start the fit of a Diva analysis.
+
+The first guess comes from a scan of the likelihood of a few of the data. They are taken
+as lying in open water, where B is a known function of distance.
+"""
 
 from functools import partial
 
@@ -20,7 +24,7 @@ _SAMPLE_SIZE = 400
 
 
 def candidate_lengths(frame: Frame) -> np.ndarray:
-    """From a couple of cells to half the grid's extent."""
+    """Return ten lengths to try, from a couple of cells to half the grid's extent."""
     cells = [np.median(frame.widths(axis)) for axis in range(len(frame.axes))]
     extent = max(cell * axis.size for cell, axis in zip(cells, frame.axes, strict=True))
     longest = min(extent / 2, min(cells) * MAX_CELLS / 10)
@@ -36,7 +40,7 @@ def first_guess(
     fixed: tuple[str, ...],
     anisotropic: bool,
 ) -> dict[str, Array]:
-    """Return a length, a variance and a noise. B and R hold those that are `fixed`."""
+    """Guess the length, variance and noise. B and R hold those that are `fixed`."""
     grid = B.grid
 
     def sea_mean(values: Array) -> Array:
@@ -69,19 +73,21 @@ def _scan_likelihood(
     *,
     spherical: bool,
 ) -> tuple[Array, Array, Array]:
-    """The likeliest length, variance and noise on a coarse grid of candidates.
+    """Return the likeliest length, variance and noise on a coarse grid of candidates.
 
-    One eigendecomposition a length gives the likelihood of every variance and
-    noise. A search of them all cannot be caught by a local minimum.
+    One eigendecomposition for each length gives the likelihood of every variance and
+    noise. A search of them all cannot be caught by a local minimum. A `variance` or a
+    `noise` that is given is the only candidate of its kind.
     """
     mean_square = (departures**2).sum() / used.sum()
     variances = mean_square * np.geomspace(1e-2, 1e1, 19)
     noises = mean_square * np.geomspace(1e-3, 1, 19)
     if variance is not None:
         variances = variance[None]
-    if noise is not None:
+    if noise is not None:  # The data are then divided by its square root.
         noises = jnp.ones(1)
 
+    # A random sample, in which observations that are not used come last as padding.
     shuffle = np.random.default_rng(0).permutation(used.size) / used.size
     chosen = jnp.argsort(shuffle + ~used)[:_SAMPLE_SIZE]
     used = used[chosen]
@@ -91,7 +97,8 @@ def _scan_likelihood(
         points = on_sphere(points[:, :2])
     apart = distance(points[:, None], points[None])
 
-    def loss(length: Array) -> Array:
+    def loss(length: Array) -> Float[Array, "variance noise"]:
+        """Return twice the negative log likelihood, less a constant."""
         # This is Diva's kernel on a line, and close to it on a plane.
         kernel = correlation("soar")(LINE_SCALE * apart / length)
         kernel *= jnp.outer(scale, scale)
@@ -103,5 +110,7 @@ def _scan_likelihood(
         return (jnp.log(total) + power[:, None, None] / total).sum(axis=0) - padding
 
     losses = lax.map(loss, lengths)
-    i, j, k = jnp.unravel_index(jnp.argmin(losses), losses.shape)
-    return lengths[i], variances[j], noises[k]
+    best_length, best_variance, best_noise = jnp.unravel_index(
+        jnp.argmin(losses), losses.shape
+    )
+    return lengths[best_length], variances[best_variance], noises[best_noise]

@@ -13,7 +13,7 @@ from jaxobs.estimate import Flag
 from jaxobs.io._datasets._diagnosis import key_at
 from jaxobs.io._datasets._maps import groups_of
 from jaxobs.xr import diagnose
-from jaxobs.xr._diagnosis._accumulators._ledger import MOST_BLOCKS, Ledger
+from jaxobs.xr._diagnosis._accumulators._block_moments import MOST_BLOCKS, BlockMoments
 from tests import run
 
 CYCLES = [run.cycle(number) for number in range(40)]
@@ -48,7 +48,7 @@ def test_known_errors_are_recovered_with_no_flag(result):
         assert not result[f"{name}_flags"].any()
     assert_allclose(result["cost_ratio"], 0.5, atol=0.06)
     assert_allclose(result["channels_1/desroziers_covariance"], run.R, atol=0.08)
-    dropped = sum(int(each.status.astype(bool).sum()) for each in CYCLES)
+    dropped = sum(int(cycle.status.astype(bool).sum()) for cycle in CYCLES)
     assert json.loads(result.attrs["dropped"]) == {"rejected": dropped}
 
 
@@ -75,14 +75,16 @@ def test_file_order_and_channels_that_come_late_change_nothing():
         xarray.testing.assert_allclose(forwards[path].dataset, backwards[path].dataset)
 
 
-def test_ledger_keeps_few_blocks_and_every_value():
-    ledger, rng = Ledger(), np.random.default_rng(0)
+def test_block_moments_keep_few_blocks_and_every_value():
+    moments, rng = BlockMoments(), np.random.default_rng(0)
     values = rng.normal(size=(20, 100))
     for row in values:
-        ledger.add(np.arange(100) % 2, rng.integers(0, 10**9, 100), (row, row))
-    cells = ledger.cells()
-    assert MOST_BLOCKS < cells.group.size <= 2 * MOST_BLOCKS
-    assert_allclose(cells.by_group(2).about(0, 0)[1], (values[:, 1::2] ** 2).sum())
+        moments.add(np.arange(100) % 2, rng.integers(0, 10**9, 100), (row, row))
+    table = moments.table()
+    assert MOST_BLOCKS < table.group.size <= 2 * MOST_BLOCKS
+    assert_allclose(
+        table.by_group(2).products_about(0, 0)[1], (values[:, 1::2] ** 2).sum()
+    )
 
 
 @pytest.mark.parametrize(
@@ -112,21 +114,21 @@ def test_grouping(by, expected):
 
 def test_time_filter_and_an_empty_cycle():
     empty = CYCLES[0].isel(obs=[]).assign_attrs(source="empty.nc")
-    found = quietly([empty, *CYCLES[:4]], start="2024-01-01T06", end="2024010118")
-    assert found["count"].sum() == sum((x.status == 0).sum() for x in CYCLES[1:3])
-    assert json.loads(found.attrs["dropped"])["outside_period"] == 360
-    assert "empty.nc: It holds no observations" in found.attrs["warnings"]
+    diagnosis = quietly([empty, *CYCLES[:4]], start="2024-01-01T06", end="2024010118")
+    assert diagnosis["count"].sum() == sum((x.status == 0).sum() for x in CYCLES[1:3])
+    assert json.loads(diagnosis.attrs["dropped"])["outside_period"] == 360
+    assert "empty.nc: It holds no observations" in diagnosis.attrs["warnings"]
 
 
 def test_covariances_against_distance_and_lag():
     whole = xarray.concat(CYCLES, "obs")
-    found = quietly(whole.isel(obs=whole.channel == 4), max_distance=1500)
-    fitted = found["in_space"].dataset.sel(model="exponential")
+    diagnosis = quietly(whole.isel(obs=whole.channel == 4), max_distance=1500)
+    fitted = diagnosis["in_space"].dataset.sel(model="exponential")
     assert (
         abs(fitted["observation_variance"] - 1) < 3 * 0.085
     )  # Its scatter in 60 runs.
-    assert found["hollingsworth_lonnberg_low"] == fitted["observation_low"]
-    lags = found["in_time"].dataset.isel(group=0).dropna("bin")
+    assert diagnosis["hollingsworth_lonnberg_low"] == fitted["observation_low"]
+    lags = diagnosis["in_time"].dataset.isel(group=0).dropna("bin")
     assert lags["lag"][:2].values.tolist() == [0, 6]
     assert (abs(lags["desroziers_covariance"][1:]) < 0.1).all()
 
@@ -151,15 +153,15 @@ def test_covariances_against_distance_and_lag():
 )
 def test_unsound_runs_draw_a_warning(change, flag, words):
     with pytest.warns(UserWarning, match=".") as caught:
-        found = diagnose([change(x, k) for k, x in enumerate(CYCLES[:16])])
-    assert any(words in str(each.message) for each in caught)
-    assert (found["desroziers_flags"] & flag).all()
+        diagnosis = diagnose([change(x, k) for k, x in enumerate(CYCLES[:16])])
+    assert any(words in str(warning.message) for warning in caught)
+    assert (diagnosis["desroziers_flags"] & flag).all()
 
 
 def test_one_gross_value_is_flagged():
     wild = CYCLES[0].assign(observed=CYCLES[0].observed + 273 * (np.arange(180) == 3))
-    found = quietly([wild, *CYCLES[1:12]])
-    assert (found["desroziers_flags"].values & Flag.GROSS > 0).tolist() == [
+    diagnosis = quietly([wild, *CYCLES[1:12]])
+    assert (diagnosis["desroziers_flags"].values & Flag.GROSS > 0).tolist() == [
         True,
         False,
         False,
@@ -167,8 +169,8 @@ def test_one_gross_value_is_flagged():
 
 
 def test_karspeck_takes_the_members_mean_whatever_the_background(result):
-    found = quietly(x.assign(background=x.members[0]) for x in CYCLES)
-    assert_allclose(found["karspeck_variance"], result["karspeck_variance"])
+    diagnosis = quietly(x.assign(background=x.members[0]) for x in CYCLES)
+    assert_allclose(diagnosis["karspeck_variance"], result["karspeck_variance"])
 
 
 def test_cycles_that_must_be_guessed_are_warned_of():
@@ -177,22 +179,22 @@ def test_cycles_that_must_be_guessed_are_warned_of():
         .drop_vars(["analysis", "channel"])
         .isel(obs=slice(0, None, 3))
     )
-    found = quietly(whole.assign(time=whole.time + np.arange(720).astype("m8[s]")))
-    assert "taken as one cycle" in found.attrs["warnings"]
-    assert found["hollingsworth_lonnberg_flags"] & Flag.SHAPES_ALIKE
+    diagnosis = quietly(whole.assign(time=whole.time + np.arange(720).astype("m8[s]")))
+    assert "taken as one cycle" in diagnosis.attrs["warnings"]
+    assert diagnosis["hollingsworth_lonnberg_flags"] & Flag.SHAPES_ALIKE
 
 
 def test_names_stay_text_in_the_file_and_the_figure(tmp_path):
     name = "$\\frac{$ [bold]"
-    found = quietly(
+    diagnosis = quietly(
         [
             x.assign(type=x.type.copy(data=np.full(180, name, object)))
             for x in CYCLES[:9]
         ]
     )
-    io.write(found, tmp_path / "errors.nc")
+    io.write(diagnosis, tmp_path / "errors.nc")
     with xarray.open_datatree(tmp_path / "errors.nc") as saved:
-        assert keys(saved) == keys(found)
+        assert keys(saved) == keys(diagnosis)
         plot.diagnosis(saved).savefig(tmp_path / "errors.svg")
     assert "[bold]" in (tmp_path / "errors.svg").read_text()
 
@@ -228,40 +230,40 @@ def test_real_dart_files(shared, name):
     expected = json.loads(
         (shared / "reference" / "departures_expected.json").read_text()
     )
-    found = quietly(shared / "data" / "departures" / name, keep_mean=True)
-    for index, key in enumerate(keys(found)):
-        known, own = (
-            expected["files"][name]["types"][key["type"]],
-            found.dataset.isel(group=index),
-        )
-        assert own["count"] == known["n_used"]
-        assert_allclose(own["assigned_variance"] ** 0.5, known["assigned_sigma_o"])
+    diagnosis = quietly(shared / "data" / "departures" / name, keep_mean=True)
+    for index, key in enumerate(keys(diagnosis)):
+        known = expected["files"][name]["types"][key["type"]]
+        group = diagnosis.dataset.isel(group=index)
+        assert group["count"] == known["n_used"]
+        assert_allclose(group["assigned_variance"] ** 0.5, known["assigned_sigma_o"])
         assert_allclose(
-            own["karspeck_variance"],
+            group["karspeck_variance"],
             known.get("karspeck_F", known.get("karspeck_F_infinite_k")),
             rtol=1e-6,
         )
         assert_allclose(
-            own["desroziers_variance"], known.get("desroziers_var_o", np.nan), rtol=1e-6
+            group["desroziers_variance"],
+            known.get("desroziers_var_o", np.nan),
+            rtol=1e-6,
         )
-    assert ("spin-up" in found.attrs["warnings"]) == ("lorenz96" in name)
+    assert ("spin-up" in diagnosis.attrs["warnings"]) == ("lorenz96" in name)
 
 
 def test_lorenz_96_is_sound_after_its_spin_up(shared):
     data = io.read_departures(
         shared / "data" / "departures" / "dart" / "lorenz96_truth.final"
     )
-    found = quietly(data, start=data.time.values[1600])
-    assert_allclose(found["desroziers_variance"], 1.01473609)
-    assert found["desroziers_low"] < 1 < found["desroziers_high"]
-    assert_allclose(found["true_variance"], 0.9765649456)
-    assert not found["desroziers_flags"].any()
+    diagnosis = quietly(data, start=data.time.values[1600])
+    assert_allclose(diagnosis["desroziers_variance"], 1.01473609)
+    assert diagnosis["desroziers_low"] < 1 < diagnosis["desroziers_high"]
+    assert_allclose(diagnosis["true_variance"], 0.9765649456)
+    assert not diagnosis["desroziers_flags"].any()
 
 
 def test_roms_surface_temperature_is_not_trusted(shared):
-    found = quietly(shared / "data" / "departures" / "roms" / "wc13_mod.nc")
-    (own,) = np.flatnonzero(found["platform"] == "blended_SST")
-    assert_allclose(found["desroziers_variance"][own], 0.02189225003)
-    assert found["desroziers_flags"][own] & Flag.BIASED
-    assert found["desroziers_flags"][own] & Flag.INCONSISTENT
-    assert_allclose(found.attrs["cost_per_observation"], 0.5615452925)
+    diagnosis = quietly(shared / "data" / "departures" / "roms" / "wc13_mod.nc")
+    (group,) = np.flatnonzero(diagnosis["platform"] == "blended_SST")
+    assert_allclose(diagnosis["desroziers_variance"][group], 0.02189225003)
+    assert diagnosis["desroziers_flags"][group] & Flag.BIASED
+    assert diagnosis["desroziers_flags"][group] & Flag.INCONSISTENT
+    assert_allclose(diagnosis.attrs["cost_per_observation"], 0.5615452925)

@@ -73,34 +73,34 @@ def test_the_maps_layout(maps, tmp_path):
 
 @pytest.mark.parametrize("keep_mean", [False, True])
 def test_a_box_is_the_cores_estimate(keep_mean):
-    found, rows = quietly(DATA, keep_mean=keep_mean).dataset.sel(BOX), in_box(USED)
+    result, rows = quietly(DATA, keep_mean=keep_mean).dataset.sel(BOX), in_box(USED)
     core = estimate.karspeck(
         rows.observed.values, rows.members.values, remove_mean=not keep_mean
     )
-    assert_allclose(found.karspeck_variance, core.variance)
-    error = found.karspeck_standard_error / found.karspeck_inflation**0.5
+    assert_allclose(result.karspeck_variance, core.variance)
+    error = result.karspeck_standard_error / result.karspeck_inflation**0.5
     assert_allclose(error, core.standard_error, rtol=1e-6)
     assert_allclose(
-        found.karspeck_effective_count, core.precision.effective_count, rtol=0.01
+        result.karspeck_effective_count, core.precision.effective_count, rtol=0.01
     )
-    assert_allclose(found.karspeck_model_share, core.precision.shares[2], rtol=1e-6)
+    assert_allclose(result.karspeck_model_share, core.precision.shares[2], rtol=1e-6)
 
 
 def test_fu_and_the_scatter_come_from_monthly_means(maps):
-    found, rows = maps.dataset.sel(BOX), in_box(USED).drop_vars("members").to_pandas()
+    result, rows = maps.dataset.sel(BOX), in_box(USED).drop_vars("members").to_pandas()
     months = rows.groupby(rows.time.dt.to_period("M"))
     core = estimate.fu(
         months["observed"].mean().values, months.background.mean().values
     )
-    assert_allclose([found.fu_variance, found.fu_low], core.observation[:3:2])
-    assert_allclose(found.fu_model_variance, core.model.variance)
-    assert_allclose(found.fu_squared_bias, core.squared_bias)
+    assert_allclose([result.fu_variance, result.fu_low], core.observation[:3:2])
+    assert_allclose(result.fu_model_variance, core.model.variance)
+    assert_allclose(result.fu_squared_bias, core.squared_bias)
     squares = ((rows.observed - months["observed"].transform("mean")) ** 2).sum()
-    assert_allclose(found.box_scatter_variance, squares / (len(rows) - 24))
+    assert_allclose(result.box_scatter_variance, squares / (len(rows) - 24))
 
 
 def test_the_bias_from_another_period():
-    found = quietly(DATA, bias_period=2005, bias_box=5, bias_smoothing=400)
+    result = quietly(DATA, bias_period=2005, bias_box=5, bias_smoothing=400)
     year, layer = USED.time.dt.year, (USED.depth > 100) & (USED.depth < 500)
     before, rows = (
         USED.isel(obs=layer & (year == 2005)),
@@ -114,7 +114,7 @@ def test_the_bias_from_another_period():
     weights /= weights.sum(axis=1, keepdims=True)
     bias = (before.members - before.observed).values @ weights.T
     core = estimate.karspeck(rows.observed.values, rows.members.values - bias)
-    box = found.dataset.sel(BOX)
+    box = result.dataset.sel(BOX)
     assert_allclose(box.bias_removed, -bias.mean(), rtol=1e-6)
     assert_allclose(
         box.karspeck_variance, core.variance / (1 + (weights**2).sum(1).mean())
@@ -125,37 +125,37 @@ def test_a_seasonal_bias_and_seasonal_maps():
     summer = DATA.time.dt.season == "JJA"
     biased = DATA.assign(observed=DATA.observed + 3 * summer)
     options = {"by": "box:10,season", "bias_period": "2005-01/2006-01", "bias_box": 10}
-    found = quietly(biased, bias_by_season=True, **options)
-    assert found["season"].values.tolist() == ["DJF", "MAM", "JJA", "SON"]
-    same(found, quietly(DATA, bias_by_season=True, **options))
+    result = quietly(biased, bias_by_season=True, **options)
+    assert result["season"].values.tolist() == ["DJF", "MAM", "JJA", "SON"]
+    same(result, quietly(DATA, bias_by_season=True, **options))
     assert (quietly(biased, **options)["karspeck_flags"][2] & Flag.BIASED).all()
-    assert plot.error_maps(found).axes[6].get_title("left").endswith("season JJA")
+    assert plot.error_maps(result).axes[6].get_title("left").endswith("season JJA")
 
 
 @pytest.mark.parametrize(("profiles", "levels", "days"), [(8, 20, 700), (30, 8, 60)])
 def test_errors_shared_within_profiles(profiles, levels, days):
     rng, size = np.random.default_rng(0), 250 * profiles
-    own = {
+    by_profile = {
         "longitude": np.arange(size) % 25 * 5 + rng.uniform(0, 5, size),
         "latitude": np.arange(size) // 25 % 10 * 5 + 1.0,
         "time": np.datetime64("2005", "s")
         + rng.integers(0, days * 86400, size).astype("m8[s]"),
         "observed": rng.normal(0, 0.8**0.5, size),
     }
-    rows = xarray.Dataset({k: ("obs", x.repeat(levels)) for k, x in own.items()})
+    rows = xarray.Dataset({k: ("obs", x.repeat(levels)) for k, x in by_profile.items()})
     truth, *members = rng.normal(0, 0.3, (7, size)).repeat(levels, axis=1)
     rows["observed"] += rng.normal(truth, 0.2**0.5)
     rows = rows.assign(depth=0 * rows.latitude, members=(("member", "obs"), members))
-    found = quietly(rows, by="box").dataset
-    assert abs(found.karspeck_variance.mean() - 1) < 0.08
-    assert ((found.karspeck_low < 1) & (found.karspeck_high > 1)).mean() > 0.9
-    assert (found.karspeck_flags & Flag.BIASED > 0).mean() < 0.05
+    result = quietly(rows, by="box").dataset
+    assert abs(result.karspeck_variance.mean() - 1) < 0.08
+    assert ((result.karspeck_low < 1) & (result.karspeck_high > 1)).mean() > 0.9
+    assert (result.karspeck_flags & Flag.BIASED > 0).mean() < 0.05
 
 
-def same(found, expected):
-    assert json.loads(found.attrs["dropped"]) == json.loads(expected.attrs["dropped"])
+def same(result, expected):
+    assert json.loads(result.attrs["dropped"]) == json.loads(expected.attrs["dropped"])
     for name in ESTIMATES:
-        assert_allclose(found[name], expected[name], rtol=1e-5)
+        assert_allclose(result[name], expected[name], rtol=1e-5)
 
 
 def test_files_order_and_chunks_do_not_matter(maps, tmp_path, monkeypatch):
@@ -210,8 +210,8 @@ def test_one_run_or_a_spread_alone(maps):
     assert "No Karspeck estimate" in single.attrs["warnings"]
     assert_allclose(single["fu_variance"], maps["fu_variance"])
     spread = USED.assign(spread=USED.members.std("member", ddof=1)).drop_vars("members")
-    found = quietly(spread, ensemble_size=6)["karspeck_variance"]
-    assert_allclose(found, quietly(DATA, independent=True)["karspeck_variance"])
+    result = quietly(spread, ensemble_size=6)["karspeck_variance"]
+    assert_allclose(result, quietly(DATA, independent=True)["karspeck_variance"])
 
 
 def test_reading_the_maps_back(maps):
@@ -220,17 +220,17 @@ def test_reading_the_maps_back(maps):
     )
     variance = maps["recommended_variance"].values
     with pytest.warns(UserWarning, match="1 of 4 observations get NaN"):
-        found = xr.assigned_variance(maps, places)
-    assert_allclose(found, [*variance[[1, 0, 0], [0, 1, 0], [1, 0, 0]], np.nan])
-    assert found.filled.values.tolist() == [False, False, True, False]
+        result = xr.assigned_variance(maps, places)
+    assert_allclose(result, [*variance[[1, 0, 0], [0, 1, 0], [1, 0, 0]], np.nan])
+    assert result.filled.values.tolist() == [False, False, True, False]
     places = places[:3]
     assert xr.assigned_variance(maps, places, fill="median")[2] == np.median(
         variance[0]
     )
     assert (xr.assigned_variance(maps, places, floor=9) == 9).all()
     box = maps.dataset.sel(BOX)
-    found = xr.assigned_variance(maps, places, estimator="fu", bias_weight=0.1)
-    assert_allclose(found[0], box.fu_variance + 0.1 * box.fu_squared_bias)
+    result = xr.assigned_variance(maps, places, estimator="fu", bias_weight=0.1)
+    assert_allclose(result[0], box.fu_variance + 0.1 * box.fu_squared_bias)
     assert (xr.assigned_variance(maps, in_box(USED)) == box.recommended_variance).all()
     with pytest.raises(ValueError, match="by `depth`, which the observations lack"):
         xr.assigned_variance(maps, places.drop(columns="depth"))
@@ -265,10 +265,12 @@ def test_bad_input(departures, options, message):
 def test_a_real_forced_runs_negative_model_error_is_explained(shared):
     data = xarray.load_dataset(shared / "data" / "gridded" / "fosi_kaplan_annual.nc")
     with warnings.catch_warnings(action="ignore"):
-        found = quietly(xr.collocate(data.observed, data.model, "observed"), by="box")
-    weights = np.cos(np.radians(found["lat"]))
-    split = found.dataset[["fu_variance", "fu_model_variance"]].weighted(weights).mean()
+        result = quietly(xr.collocate(data.observed, data.model, "observed"), by="box")
+    weights = np.cos(np.radians(result["lat"]))
+    split = (
+        result.dataset[["fu_variance", "fu_model_variance"]].weighted(weights).mean()
+    )
     assert_allclose(split.to_dataarray() * 65 / 66, [0.177401, -0.054838], atol=1e-6)
-    assert (found["fu_model_flags"] == Flag.NEGATIVE).all()
-    assert "negative in 12 of 12 groups" in found.attrs["warnings"]
-    assert "too small an amplitude" in found.attrs["warnings"]
+    assert (result["fu_model_flags"] == Flag.NEGATIVE).all()
+    assert "negative in 12 of 12 groups" in result.attrs["warnings"]
+    assert "too small an amplitude" in result.attrs["warnings"]

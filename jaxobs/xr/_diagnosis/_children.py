@@ -8,10 +8,17 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.estimate import VarianceSplit
 from jaxobs.estimate._hollingsworth import MODELS
 from jaxobs.io._datasets import with_long_names
 from jaxobs.xr._common import in_order
-from jaxobs.xr._diagnosis._accumulators import Curves, Estimates, Fits, Groups
+from jaxobs.xr._diagnosis._accumulators import (
+    Curves,
+    Estimates,
+    Fits,
+    Groups,
+    Instrument,
+)
 from jaxobs.xr._diagnosis._patterns import Pattern
 from jaxobs.xr._diagnosis._variables import LONG_NAMES, key_column, variables_of
 
@@ -39,35 +46,48 @@ _LONG_NAMES = {
 }
 
 
-def children(
+def child_datasets(
     estimates: Estimates, groups: Groups, order: NDArray, key_names: list[str]
 ) -> dict[str, xarray.Dataset]:
-    """Return them by their names. `order` has the numbers of the root's groups."""
+    """Return the datasets that go below the root, by their names.
+
+    Args:
+        estimates: All that the accumulators and the recommendation gave.
+        groups: The groups, in the order of their numbers.
+        order: The numbers of the root's groups, in the root's order.
+        key_names: The keys that the root has.
+    """
     datasets = {}
     for path, axis in (("in_space", "distance"), ("in_time", "lag")):
         if path in estimates and estimates[path].by_group:
-            datasets[path] = _binned(estimates[path], order, axis)
+            datasets[path] = _curves_dataset(estimates[path], order, axis)
     if "in_space" in datasets:
-        datasets["in_space"].update(_models(estimates["fits"], order))
+        datasets["in_space"].update(_models_dataset(estimates["fits"], order))
+
     instruments = estimates.get("instruments", {})
     keys = list(instruments)
-    matrices = (
-        _matrices(instruments[keys[k]], keys[k], groups, key_names)
-        for k in in_order(keys)
-    )
-    datasets |= {f"channels_{k}": x for k, x in enumerate(filter(None, matrices), 1)}
-    if estimates["pattern"] is not None:
-        datasets["by_assigned"] = _octaves(estimates["pattern"], order, groups.size)
+    number = 1
+    for place in in_order(keys):
+        key = keys[place]
+        matrices = _matrices_dataset(instruments[key], key, groups, key_names)
+        if matrices is not None:
+            datasets[f"channels_{number}"] = matrices
+            number += 1
+
+    if (pattern := estimates["pattern"]) is not None:
+        datasets["by_assigned"] = _pattern_dataset(pattern, order, groups.size)
     return {path: with_long_names(x, _LONG_NAMES) for path, x in datasets.items()}
 
 
-def _binned(curves: Curves, order: NDArray, axis: str) -> xarray.Dataset:
+def _curves_dataset(curves: Curves, order: NDArray, axis: str) -> xarray.Dataset:
     """Lay the curves out along (group, bin). The first bin is no distance at all."""
     fields: dict[str, NDArray] = {}
     for place, group in enumerate(order.tolist()):
         for prefix, (distance, bins) in curves.by_group.get(group, {}).items():
             columns = {
-                f"{prefix}_{x}": getattr(bins, x) for x in ("covariance", "low", "high")
+                f"{prefix}_covariance": bins.covariance,
+                f"{prefix}_low": bins.low,
+                f"{prefix}_high": bins.high,
             }
             if prefix == "departure":
                 columns |= {axis: distance, "pairs": bins.count}
@@ -76,58 +96,66 @@ def _binned(curves: Curves, order: NDArray, axis: str) -> xarray.Dataset:
                     fields[name] = np.full((order.size, curves.edges.size), np.nan)
                 fields[name][place] = values
     dataset = xarray.Dataset(
-        {name: (("group", "bin"), x) for name, x in fields.items()}
+        {name: (("group", "bin"), values) for name, values in fields.items()}
     )
     dataset["upper_edge"] = "bin", np.r_[0, curves.edges[1:]]
-    for name in {axis, "upper_edge"} & set(dataset):
-        dataset[name].attrs = {"units": curves.units} if curves.units else {}
+    for name in (axis, "upper_edge"):
+        if curves.units and name in dataset:
+            dataset[name].attrs = {"units": curves.units}
     return dataset
 
 
-def _models(fits: Fits, order: NDArray) -> xarray.Dataset:
-    def by_model(pick: Callable[[Any], Any]) -> tuple:
-        none = np.full(len(MODELS), np.nan)
-        rows = [pick(fits[group].models) if group in fits else none for group in order]
+def _models_dataset(fits: Fits, order: NDArray) -> xarray.Dataset:
+    """Lay every correlation model's variances and length out along (group, model)."""
+
+    def by_model(read: Callable[[VarianceSplit], Any]) -> tuple:
+        no_fit = np.full(len(MODELS), np.nan)
+        rows = [read(fits[x].models) if x in fits else no_fit for x in order]
         return ("group", "model"), rows
 
     variables = {
-        "observation_variance": by_model(lambda fit: fit.observation.variance),
-        "observation_low": by_model(lambda fit: fit.observation.low),
-        "observation_high": by_model(lambda fit: fit.observation.high),
-        "background_variance": by_model(lambda fit: fit.background.variance),
-        "length": by_model(lambda fit: fit.length.value),
+        "observation_variance": by_model(lambda split: split.observation.variance),
+        "observation_low": by_model(lambda split: split.observation.low),
+        "observation_high": by_model(lambda split: split.observation.high),
+        "background_variance": by_model(lambda split: split.background.variance),
+        "length": by_model(lambda split: split.length.value),
     }
     return xarray.Dataset(variables, {"model": list(MODELS)})
 
 
-def _matrices(
-    instrument: Any, key: tuple, groups: Groups, key_names: list[str]
+def _matrices_dataset(
+    instrument: Instrument, key: tuple, groups: Groups, key_names: list[str]
 ) -> xarray.Dataset | None:
+    """Lay an instrument's matrices out along (row, column), if it has any."""
     dataset = xarray.Dataset()
     for name, matrix in instrument.estimates(groups.removes_mean).items():
         long_name = LONG_NAMES[name].replace("variance", "covariance")
         dataset.update(variables_of(name, long_name, matrix, ("row", "column")))
     if not dataset:
         return None
-    values = dict(zip(groups.survey.keys, key, strict=True))
+    key_by_name = dict(zip(groups.survey.keys, key, strict=True))
     dataset.attrs["key"] = json.dumps(
-        {x: values[x] for x in key_names if x != "channel"}
+        {name: key_by_name[name] for name in key_names if name != "channel"}
     )
-    if total := groups.survey.total_channels.get(values.get("platform") or ""):
+    if total := groups.survey.total_channels.get(key_by_name.get("platform") or ""):
         dataset.attrs["total_channels"] = total
     channels = key_column(instrument.channels.tolist())
     return dataset.assign_coords(row=channels, column=channels)
 
 
-def _octaves(pattern: Pattern, order: NDArray, groups: int) -> xarray.Dataset:
-    place = np.full(groups, -1)
-    place[order] = np.arange(order.size)
+def _pattern_dataset(
+    pattern: Pattern, order: NDArray, num_groups: int
+) -> xarray.Dataset:
+    """Lay the octaves' factors out along `octave`, in the root's order of groups."""
+    place_in_root = np.full(num_groups, -1)  # A map leaves out groups beyond its bins.
+    place_in_root[order] = np.arange(order.size)
+    group_number = place_in_root[pattern.group]
     columns = {
-        "group_number": place[pattern.group],
+        "group_number": group_number,
         "lowest_assigned": 2.0**pattern.octave,
         "observations": pattern.count.astype(int),
         "factor": pattern.factor,
     }
-    rows = np.argsort(columns["group_number"], kind="stable")
-    rows = rows[columns["group_number"][rows] >= 0]
+    rows = np.argsort(group_number, kind="stable")
+    rows = rows[group_number[rows] >= 0]
     return xarray.Dataset({name: ("octave", x[rows]) for name, x in columns.items()})

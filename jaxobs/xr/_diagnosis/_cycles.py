@@ -1,4 +1,7 @@
-"""Which rows of a dataset belong to one cycle: one analysis, or a free run's month."""
+"""Which rows of a dataset belong to one cycle: one analysis, or a free run's month.
+
+Times here are whole seconds since the year 1, so that they can serve as codes.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,11 +16,15 @@ from jaxobs.geometry import Status
 from jaxobs.io._datasets import COLLOCATED
 from jaxobs.xr._diagnosis._inputs import Columns, reduce_chunks
 
-_HOUR, _DAY = 3600, 86_400
+_HOUR = 3600
+_DAY = 86_400
 _EPOCH = np.datetime64("0001", "s")
-_ONE_CYCLE = ("DART", "GSI", "IODA", "NEMO", "ROMS")  # A file of theirs is one.
+# Each file that these systems write holds one cycle.
+_SYSTEMS_OF_ONE_CYCLE = ("DART", "GSI", "IODA", "NEMO", "ROMS")
 _MOST_TIMES = 2**16  # With more distinct times, they are not those of analyses.
 _NO_TIME = np.iinfo(np.int64).max
+# With no times, a dataset's codes start at its number times this, and count its labels.
+_CODES_PER_DATASET = 2**24
 
 
 @dataclass(frozen=True)
@@ -39,10 +46,12 @@ class Cycles:
     guess: str | None = None
 
     def codes(self, columns: Columns, size: int) -> NDArray:
+        """Return the code of each of `size` rows, from their `columns`."""
         if self.by == "file":
             return np.full(size, self.first)
         if self.labels is not None:
             place = self.labels.index.get_indexer(pandas.Index(columns["cycle"]))
+            # A missing label has the place -1, and so gets the code `first`.
             return np.append(self.labels.to_numpy(), self.first)[place]
         times = columns["time"]
         seconds = _seconds(times.astype("M8[M]") if self.by == "month" else times)
@@ -54,13 +63,21 @@ class Cycles:
         return (seconds + shift) // self.length * self.length
 
 
-class _Times(NamedTuple):
-    """A summary of some rows' times, in seconds."""
+class _TimeSummary(NamedTuple):
+    """What some rows' times show, leaving out the rows that were rejected.
+
+    Attributes:
+        rows: The number of rows.
+        first: The earliest time, or `_NO_TIME` if none has one.
+        last: The latest time.
+        distinct: The distinct times, up to just over `_MOST_TIMES` of them.
+        label_starts: The earliest time of each label in the column `cycle`.
+    """
 
     rows: int
     first: int
     last: int
-    distinct: NDArray  # Up to just over `_MOST_TIMES` of them.
+    distinct: NDArray
     label_starts: pandas.Series
 
 
@@ -70,38 +87,45 @@ def cycles_of(
     """Return the rule for the `number`th dataset, given any `length` of a cycle."""
     has_times = "time" in dataset.variables and dataset["time"].dtype.kind == "M"
     seconds = None if length is None else int(length / np.timedelta64(1, "s"))
-    untimed = Cycles("file", number << 24)
+    untimed = Cycles("file", number * _CODES_PER_DATASET)
     if dataset.attrs.get("system") == COLLOCATED:
-        rule = Cycles("window", 0, seconds) if seconds else Cycles("month", 0)
-        return rule if has_times else untimed
+        if not has_times:
+            return untimed
+        return Cycles("window", 0, seconds) if seconds else Cycles("month", 0)
     if not has_times and "cycle" not in dataset.variables and not seconds:
         return untimed
 
+    # With no times, `observed` is read only so that the rows can be counted.
     names = ["status", "cycle", "time" if has_times else "observed"]
-    times = reduce_chunks(dataset, names, _summarised, _merged, None)
+    times = reduce_chunks(dataset, names, _summarise_times, _merge_summaries, None)
     if times.first == _NO_TIME:
         if seconds and times.rows:
             raise ValueError(f"{dataset.attrs['source']}: `cycle` needs times.")
         labels = times.label_starts.index
-        ranks = pandas.Series(untimed.first + 1 + np.arange(labels.size), labels)
-        return Cycles("label", untimed.first, labels=ranks) if labels.size else untimed
+        if not labels.size:
+            return untimed
+        codes = pandas.Series(untimed.first + 1 + np.arange(labels.size), labels)
+        return Cycles("label", untimed.first, labels=codes)
     if seconds:
         return Cycles("window", times.first, seconds)
     if times.label_starts.size:
         starts = times.label_starts.replace(_NO_TIME, times.first)
         return Cycles("label", times.first, labels=starts)
-    return _from_times(times, dataset.attrs.get("system") in _ONE_CYCLE)
+    return _infer_from_times(
+        times, dataset.attrs.get("system") in _SYSTEMS_OF_ONE_CYCLE
+    )
 
 
-def _from_times(times: _Times, is_one_window: bool) -> Cycles:
+def _infer_from_times(times: _TimeSummary, is_from_system: bool) -> Cycles:
+    """Choose a rule from the times alone. A system's file is likely one cycle."""
     span = times.last - times.first
     if span <= 13 * _HOUR:
         return Cycles("file", times.first)
-    if not is_one_window and times.distinct.size <= min(times.rows / 20, _MOST_TIMES):
+    if not is_from_system and times.distinct.size <= min(times.rows / 20, _MOST_TIMES):
         return Cycles("time", times.first)  # Many rows at each of the analyses' times.
     if span > 10 * _DAY:
         return Cycles("window", times.first, guess="each day is taken as a cycle")
-    guess = None if is_one_window else "it is taken as one cycle"
+    guess = None if is_from_system else "it is taken as one cycle"
     return Cycles("file", times.first, guess=guess)
 
 
@@ -110,7 +134,8 @@ def _seconds(times: NDArray) -> NDArray:
     return np.where(np.isnat(times), _NO_TIME, seconds)
 
 
-def _summarised(columns: Columns, _first_row: int, _setting: None) -> _Times:
+def _summarise_times(columns: Columns, _first_row: int, _setting: None) -> _TimeSummary:
+    """Summarise the times and the cycle labels of one chunk."""
     if "status" in columns:  # A rejected row may have any time.
         is_kept = np.isin(columns["status"], (Status.USED, Status.PASSIVE))
         columns = {name: column[is_kept] for name, column in columns.items()}
@@ -118,23 +143,31 @@ def _summarised(columns: Columns, _first_row: int, _setting: None) -> _Times:
     seconds = (
         _seconds(columns["time"]) if "time" in columns else np.full(size, _NO_TIME)
     )
-    starts = pandas.Series(seconds[:0])
+    label_starts = pandas.Series(seconds[:0])
     if "cycle" in columns:
-        starts = pandas.Series(seconds).groupby(columns["cycle"]).min()
+        label_starts = pandas.Series(seconds).groupby(columns["cycle"]).min()
     known = seconds[seconds != _NO_TIME]
-    ends = int(known.min(initial=_NO_TIME)), int(known.max(initial=0))
-    return _Times(size, *ends, pandas.unique(known)[: _MOST_TIMES + 1], starts)  # pyright: ignore
+    return _TimeSummary(
+        rows=size,
+        first=int(known.min(initial=_NO_TIME)),
+        last=int(known.max(initial=0)),
+        distinct=pandas.unique(known)[: _MOST_TIMES + 1],  # pyright: ignore
+        label_starts=label_starts,  # pyright: ignore
+    )
 
 
-def _merged(parts: Iterable[_Times]) -> _Times:
+def _merge_summaries(parts: Iterable[_TimeSummary]) -> _TimeSummary:
+    """Merge the summaries of one chunk or more."""
     total, *rest = parts
     for part in rest:
+        # pandas warns of an empty series among others, so those are left out.
         starts = [x for x in (total.label_starts, part.label_starts) if x.size]
-        total = _Times(
-            total.rows + part.rows,
-            min(total.first, part.first),
-            max(total.last, part.last),
-            np.union1d(total.distinct, part.distinct)[: _MOST_TIMES + 1],
-            pandas.concat(starts or [part.label_starts]).groupby(level=0).min(),  # pyright: ignore
+        all_starts = pandas.concat(starts or [part.label_starts])
+        total = _TimeSummary(
+            rows=total.rows + part.rows,
+            first=min(total.first, part.first),
+            last=max(total.last, part.last),
+            distinct=np.union1d(total.distinct, part.distinct)[: _MOST_TIMES + 1],
+            label_starts=all_starts.groupby(level=0).min(),  # pyright: ignore
         )
     return total

@@ -22,18 +22,20 @@ Columns = dict[str, NDArray]
 # The three series of a triple collocation are read and checked in these roles.
 TRIPLE_ROLES = ("observed", "background", "truth")
 
-_CHUNK_VALUES, _CHUNK_ROWS = 2**24, 2**19
+# A chunk has at most so many values of the members, and so many rows.
+_CHUNK_VALUES = 2**24
+_CHUNK_ROWS = 2**19
 
 
 def datasets_in(
-    given: Departures | Iterable[Departures],
+    departures: Departures | Iterable[Departures],
     reading: ReadingOptions,
     triple: Sequence[str] | None,
     progress: Callable[[int, int | None], None],
 ) -> Iterator[xarray.Dataset]:
     """Yield each departures dataset, with the attribute `source` to name it by."""
-    is_single = isinstance(given, str | os.PathLike | xarray.Dataset)
-    sources: Any = [given] if is_single else given
+    is_single = isinstance(departures, str | os.PathLike | xarray.Dataset)
+    sources: Any = [departures] if is_single else departures
     if triple:
         roles = dict(zip(TRIPLE_ROLES, triple, strict=True))
         reading = dataclasses.replace(
@@ -43,24 +45,28 @@ def datasets_in(
     if isinstance(sources, Sequence):
         if not any(isinstance(source, xarray.Dataset) for source in sources):
             _refuse_repeats(sources)
-            sources = paired(sources)
+            sources = paired(sources)  # GSI writes O-B and O-A in two files.
         total = len(sources)
     done = 0
     for source in sources:
         progress(done, total)
         if isinstance(source, xarray.Dataset):
             name = str(source.attrs.get("source", f"dataset {done + 1}"))
-            yield _in_memory(source.assign_attrs(source=name), triple)
+            yield _prepare_in_memory(source.assign_attrs(source=name), triple)
         else:
             path, partner = source if isinstance(source, tuple) else paired([source])[0]
-            with ExitStack() as stack:  # Unnamed, so that it is freed once it is used.
-                options = dataclasses.replace(reading, analysis=partner)
+            options = dataclasses.replace(reading, analysis=partner)
+            # The dataset gets no name here, so that it is freed once it has been used.
+            with ExitStack() as stack:
                 yield stack.enter_context(opened_departures(path, options))
         done += 1
     progress(done, done)
 
 
-def _in_memory(dataset: xarray.Dataset, triple: Sequence[str] | None) -> xarray.Dataset:
+def _prepare_in_memory(
+    dataset: xarray.Dataset, triple: Sequence[str] | None
+) -> xarray.Dataset:
+    """Give a user's dataset the roles and the units that a file's would have."""
     name = dataset.attrs["source"]
     if triple:
         if not all(x in dataset and dataset[x].dims == ("obs",) for x in triple):
@@ -68,10 +74,8 @@ def _in_memory(dataset: xarray.Dataset, triple: Sequence[str] | None) -> xarray.
                 f"{name}: needs {listed(triple)} along `obs`. It has "
                 f"{listed(map(str, dataset.variables))}."
             )
-        series = {
-            x: dataset[y].variable for x, y in zip(TRIPLE_ROLES, triple, strict=True)
-        }
-        dataset = dataset.assign(series)
+        series = [dataset[column].variable for column in triple]
+        dataset = dataset.assign(dict(zip(TRIPLE_ROLES, series, strict=True)))
     units = dataset["pressure"].attrs.get("units", "") if "pressure" in dataset else ""
     if not are_units(units, "dbar"):
         return dataset
@@ -81,6 +85,7 @@ def _in_memory(dataset: xarray.Dataset, triple: Sequence[str] | None) -> xarray.
 
 
 def _refuse_repeats(paths: Sequence[Any]) -> None:
+    """Refuse a list in which a file is absent, or comes twice under any name."""
     seen = set()
     for path in paths:
         os.stat(path)  # An absent file should stop the run now, and not at its end.
@@ -106,18 +111,20 @@ def reduce_chunks(
         for name in names
         if name in dataset.variables and "obs" in dataset.variables[name].dims
     }
-    if is_lazy := any(column.chunks for column in columns.values()):
+    is_lazy = any(column.chunks for column in columns.values())
+    if is_lazy:
         from dask.delayed import delayed
 
         setting = delayed(setting, traverse=False)  # Sent once, and not searched.
-    chunks = (
-        _dask_chunks(columns) if is_lazy else _chunks(columns, dataset.sizes["obs"])
-    )
+        chunks = _dask_chunks(columns)
+    else:
+        chunks = _numpy_chunks(columns, dataset.sizes["obs"])
     calls = ((chunk, first_row, setting) for chunk, first_row in chunks)
     return reduced(function, merge, calls, lazy=is_lazy)
 
 
-def _chunks(columns: dict[str, Any], size: int) -> Iterator[tuple[Columns, int]]:
+def _numpy_chunks(columns: dict[str, Any], size: int) -> Iterator[tuple[Columns, int]]:
+    """Yield the columns of each chunk, with the number of its first row."""
     members = max((len(x) for x in columns.values() if x.ndim == 2), default=1)
     step = min(_CHUNK_VALUES // members, _CHUNK_ROWS)
     for start in range(0, size, step):
@@ -126,15 +133,16 @@ def _chunks(columns: dict[str, Any], size: int) -> Iterator[tuple[Columns, int]]
 
 
 def _dask_chunks(columns: dict[str, Any]) -> Iterator[tuple[dict[str, Any], int]]:
-    """Cut the columns as the largest of the Dask arrays is cut."""
+    """Yield delayed chunks and their first rows, cut as the largest Dask array is."""
     lazy = [column for column in columns.values() if column.chunks]
     sizes = max(lazy, key=lambda column: column.size).chunksizes["obs"]
-    ends = list(itertools.pairwise(np.r_[0, np.cumsum(sizes)].tolist()))
-    pieces = {
-        name: x.data.rechunk((*x.shape[:-1], sizes)).to_delayed().ravel()
-        if x.chunks
-        else [x[..., start:stop].values for start, stop in ends]
-        for name, x in columns.items()
-    }
+    edges = np.r_[0, np.cumsum(sizes)].tolist()
+
+    def pieces_of(column: Any) -> Any:
+        if column.chunks:
+            return column.data.rechunk((*column.shape[:-1], sizes)).to_delayed().ravel()
+        return [column[..., a:b].values for a, b in itertools.pairwise(edges)]
+
+    pieces = {name: pieces_of(column) for name, column in columns.items()}
     for index in np.flatnonzero(sizes):
-        yield {name: piece[index] for name, piece in pieces.items()}, ends[index][0]
+        yield {name: piece[index] for name, piece in pieces.items()}, edges[index]

@@ -11,7 +11,7 @@ from jaxobs.xr._diagnosis._accumulators import MOST_BOXES
 from jaxobs.xr._diagnosis._source import Survey
 
 # For each flag: a word for tables, and what it means.
-DOUBTS = {
+_DOUBTS = {
     Flag.NEGATIVE: (
         "negative",
         "a variance is negative: the assumptions fail, or the data are too few",
@@ -82,6 +82,7 @@ DOUBTS = {
     Flag.AT_LIMIT: ("unfitted", "no correlation length fits the covariances"),
     Flag.NOT_CONVERGED: ("unfitted", "the fit did not converge"),
 }
+# What each estimator needs, to say where it gave nothing.
 _NEEDS = {
     "desroziers": "analysis departures (O-A)",
     "desroziers_ivanov": "O-A, assigned errors and the spread of the analyses",
@@ -94,64 +95,92 @@ def notes_on(
     table: xarray.Dataset, survey: Survey, has_too_many_boxes: bool
 ) -> list[str]:
     """Return the notes on the files, and then those on the `table` of groups."""
-    notes = [
-        f"{source}{f' and {count - 1:,} more' if count > 1 else ''}: {note}"
-        for note, (source, count) in survey.notes.items()
-    ]
-    names = group_names(table)
-    notes += _on_flags(table, names) + _on_assumptions(table, names)
+    names = _group_names(table)
+    notes = _notes_on_files(survey)
+    notes += _notes_on_flags(table, names)
+    notes += _notes_on_assumptions(table, names)
     if "fu_variance" in table and "karspeck_variance" not in table:
-        notes += _on_fu(table)
-    needs = dict(_NEEDS)
-    if survey.is_collocated:
-        needs = {"karspeck": needs["karspeck"], "fu": "times, in two months or more"}
-    elif has_too_many_boxes:
-        needs["hollingsworth_lonnberg"] = f"`max_distance`, in over {MOST_BOXES} boxes"
-    if survey.options.triple:
-        needs = {"triple_collocation": "four rows or more, and three series that vary"}
-    needs["recommended"] = "a positive estimate from one of the estimators"
-    for name, what in needs.items():
-        is_absent = np.isnan(_column(table, f"{name}_variance", np.nan))
+        notes += _notes_on_fu(table)
+    for estimator, need in _expected_estimators(survey, has_too_many_boxes).items():
+        is_absent = np.isnan(_column(table, f"{estimator}_variance", np.nan))
         if is_absent.any():
             where = "" if is_absent.all() else f" for {name_groups(names, is_absent)}"
-            notes.append(f"No {ESTIMATORS[name]} estimate{where}: it needs {what}.")
+            notes.append(
+                f"No {ESTIMATORS[estimator]} estimate{where}: it needs {need}."
+            )
     return notes
 
 
-def group_names(table: xarray.Dataset) -> list[str]:
+def words_for(flags: int) -> list[str]:
+    """Return the words by which tables show the bits that are set in `flags`."""
+    words = [word for flag, (word, _) in _DOUBTS.items() if flags & flag]
+    return list(dict.fromkeys(words))
+
+
+def _group_names(table: xarray.Dataset) -> list[str]:
     names = key_names(table)
     return [label(dict(zip(names, key, strict=True))) for key in keys_in(table)]
 
 
-def words_for(flags: int) -> list[str]:
-    return list(dict.fromkeys(x for flag, (x, _) in DOUBTS.items() if flags & flag))
-
-
 def _column(table: xarray.Dataset, name: str, absent: float) -> NDArray:
-    return (
-        table[name].values if name in table else np.full(table.sizes["group"], absent)
-    )
+    """Return a variable of the table, or the value `absent` for every group."""
+    if name in table:
+        return table[name].values
+    return np.full(table.sizes["group"], absent)
 
 
-def _on_flags(table: xarray.Dataset, names: list[str]) -> list[str]:
+def _expected_estimators(survey: Survey, has_too_many_boxes: bool) -> dict[str, str]:
+    """Return the estimators whose absence deserves a note, with what each needs."""
+    if survey.options.triple:
+        needs = {"triple_collocation": "four rows or more, and three series that vary"}
+    elif survey.is_collocated:
+        needs = {"karspeck": _NEEDS["karspeck"], "fu": "times, in two months or more"}
+    else:
+        needs = dict(_NEEDS)
+        if has_too_many_boxes:
+            needs["hollingsworth_lonnberg"] = (
+                f"`max_distance`, in over {MOST_BOXES} boxes"
+            )
+    return needs | {"recommended": "a positive estimate from one of the estimators"}
+
+
+def _notes_on_files(survey: Survey) -> list[str]:
+    """Return each note on the files once, with the first file that it applies to."""
+    notes = []
+    for note, (source, count) in survey.notes.items():
+        others = f" and {count - 1:,} more" if count > 1 else ""
+        notes.append(f"{source}{others}: {note}")
+    return notes
+
+
+def _notes_on_flags(table: xarray.Dataset, names: list[str]) -> list[str]:
+    """Return a note for each flag, with the groups and estimators that raised it."""
     # Those that are only shown for comparison would drown the rest.
-    is_aside = {"box_scatter": True, "fu": "karspeck_variance" in table}
-    flags = {
+    for_comparison = ["box_scatter"]
+    if "karspeck_variance" in table:
+        for_comparison.append("fu")
+    flags_by_title = {
         title: table[f"{name}_flags"].values
         for name, title in ESTIMATORS.items()
-        if f"{name}_flags" in table and not is_aside.get(name)
+        if f"{name}_flags" in table and name not in for_comparison
     }
     notes = []
-    for flag, (_, meaning) in DOUBTS.items():
-        raised = {title: x & flag > 0 for title, x in flags.items() if (x & flag).any()}
-        if raised:
-            which = f" ({', '.join(raised)})" if len(raised) < len(flags) else ""
-            where = name_groups(names, np.any(list(raised.values()), axis=0))
+    for flag, (_, meaning) in _DOUBTS.items():
+        is_raised = {
+            title: (flags & flag) > 0
+            for title, flags in flags_by_title.items()
+            if (flags & flag).any()
+        }
+        if is_raised:
+            is_by_all = len(is_raised) == len(flags_by_title)
+            which = "" if is_by_all else f" ({', '.join(is_raised)})"
+            where = name_groups(names, np.any(list(is_raised.values()), axis=0))
             notes.append(f"{where}{which}: {meaning}.")
     return notes
 
 
-def _on_assumptions(table: xarray.Dataset, names: list[str]) -> list[str]:
+def _notes_on_assumptions(table: xarray.Dataset, names: list[str]) -> list[str]:
+    """Return notes on assumed errors that are wrong, and on domains that are small."""
     notes = []
     is_iterated = table["recommended_basis"].values == list(BASES).index("iterated")
     if is_iterated.any():
@@ -161,7 +190,8 @@ def _on_assumptions(table: xarray.Dataset, names: list[str]) -> list[str]:
             "recommended estimate allows for that."
         )
     flags = _column(table, "hollingsworth_lonnberg_length_flags", 0)
-    is_small = flags & (Flag.SMALL_DOMAIN | Flag.AT_LIMIT) == Flag.SMALL_DOMAIN
+    # A length that ran to its limit says nothing of the domain.
+    is_small = ((flags & Flag.SMALL_DOMAIN) > 0) & ((flags & Flag.AT_LIMIT) == 0)
     if is_small.any():
         notes.append(
             f"{name_groups(names, is_small)}: the domain is under ten lengths wide, so "
@@ -170,20 +200,23 @@ def _on_assumptions(table: xarray.Dataset, names: list[str]) -> list[str]:
     return notes
 
 
-def _on_fu(table: xarray.Dataset) -> list[str]:
-    notes, size = [], table.sizes["group"]
+def _notes_on_fu(table: xarray.Dataset) -> list[str]:
+    """Return notes on negative model errors, and on what Fu's estimate is of."""
+    notes = []
     if negative := np.count_nonzero(table["fu_model_variance"].values < 0):
+        size = table.sizes["group"]
         notes.append(
             f"Fu's model error is negative in {negative:,} of {size:,} groups. Unless "
             "the record is short, the model likely follows the observations with too "
             "small an amplitude, and the observation error comes out too large."
         )
     has_series = table["fu_count"].values > 1
-    counts = [table[name].values[has_series].sum() for name in ("count", "fu_count")]
-    if counts[0] > 1.5 * counts[1]:
+    observations = table["count"].values[has_series].sum()
+    periods = table["fu_count"].values[has_series].sum()
+    if observations > 1.5 * periods:
         notes.append(
             "Fu's estimate is of the error of a group's mean over a period, of "
-            f"{counts[0] / counts[1]:.3g} observations on average. The recommended one "
-            "is that of one observation."
+            f"{observations / periods:.3g} observations on average. The recommended "
+            "one is that of one observation."
         )
     return notes

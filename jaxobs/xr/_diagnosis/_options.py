@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxobs.io._datasets import GroupKeys
 
+# A start, which is included, and an end, which is not. None leaves that side open.
 Period = tuple[np.datetime64 | None, np.datetime64 | None]
 ALWAYS: Period = None, None
 
@@ -42,8 +43,10 @@ class Options:
             raise ValueError(
                 "`bias_box` must be 0 to 180, and `bias_smoothing` not negative."
             )
-        shapes_bias = self.bias_box != 2 or self.bias_smoothing or self.bias_by_season
-        if self.bias_period is None and shapes_bias:
+        has_bias_options = (
+            self.bias_box != 2 or self.bias_smoothing or self.bias_by_season
+        )
+        if self.bias_period is None and has_bias_options:
             raise ValueError("Options for the bias need `bias_period`.")
         if self.triple and "series" in (self.by or ()):
             raise ValueError("Cannot group by `series`: the result uses that name.")
@@ -55,48 +58,58 @@ class Options:
 
     @property
     def removes_mean(self) -> bool:
+        """Whether each group's own mean is taken from its departures."""
         return not self.keep_mean and self.bias_period is None
 
     @property
     def asks_for_pairs(self) -> bool:
+        """Whether pairs are to be formed even where they are not by default."""
         return self.max_distance is not None or self.max_lag is not None
 
 
-def parse_triple(given: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    if given is None:
+def parse_triple(triple: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """Return the three columns' names, from a sequence or from text with commas."""
+    if triple is None:
         return None
-    names = [x.strip() for x in given.split(",")] if isinstance(given, str) else given
+    names = triple
+    if isinstance(triple, str):
+        names = [name.strip() for name in triple.split(",")]
     if len(names) != 3 or len(set(names)) != 3:
-        raise ValueError(f"`triple` needs three different columns, got {given!r}.")
+        raise ValueError(f"`triple` needs three different columns, got {triple!r}.")
     return tuple(names)
 
 
-def parse_moment(name: str, value: Any) -> np.datetime64 | None:
-    if re.fullmatch(r"\d{8}(\d\d){0,3}", text := str(value)):  # As 2024013106.
+def parse_time(option: str, value: Any) -> np.datetime64 | None:
+    """Return an option's time, from anything that NumPy reads, or as 2024013106."""
+    if value is None:
+        return None
+    text = str(value)
+    if re.fullmatch(r"\d{8}(\d\d){0,3}", text):
         value = datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
-    elif text.isdigit():
+    elif text.isdigit():  # NumPy would take any number for a year, or for seconds.
         value = text if len(text) == 4 else "not a year"
     try:
-        return None if value is None else np.datetime64(value, "s")
+        return np.datetime64(value, "s")
     except ValueError:
         raise ValueError(
-            f"`{name}` must be a time such as 2024-01-31T06, got {text!r}."
+            f"`{option}` must be a time such as 2024-01-31T06, got {text!r}."
         ) from None
 
 
-def parse_bias_period(given: Any) -> Period | None:
-    if given is None:
+def parse_bias_period(period: Any) -> Period | None:
+    """Return the period of a year, a month, a day, "START/END" or a pair of times."""
+    if period is None:
         return None
     ends: list[Any] = (
-        list(given) if isinstance(given, tuple | list) else str(given).split("/")
+        list(period) if isinstance(period, tuple | list) else str(period).split("/")
     )
     if len(ends) == 1 and re.fullmatch(r"\d{4}(-\d\d){0,2}", str(ends[0])):
-        parse_moment("bias_period", ends[0])
+        parse_time("bias_period", ends[0])  # This refuses a date that does not exist.
         start = np.datetime64(ends[0])
         ends.append(start + np.timedelta64(1, np.datetime_data(start.dtype)))
-    moments = [parse_moment("bias_period", end) for end in ends]
-    if len(ends) != 2 or not np.less(*moments):  # pyright: ignore
+    times = [parse_time("bias_period", end) for end in ends]
+    if len(times) != 2 or not np.less(*times):  # pyright: ignore
         raise ValueError(
-            f"`bias_period` must be a year, a month, or START/END; got {given!r}."
+            f"`bias_period` must be a year, a month, or START/END; got {period!r}."
         )
-    return moments[0], moments[1]
+    return times[0], times[1]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -18,27 +18,38 @@ from jaxobs.xr._diagnosis._inputs import Columns, reduce_chunks
 from jaxobs.xr._diagnosis._members import EnsembleRows, Shift, mean_and_variance
 from jaxobs.xr._diagnosis._options import ALWAYS, Options, Period
 from jaxobs.xr._diagnosis._rows import Chunk
-from jaxobs.xr._diagnosis._source import Survey
+from jaxobs.xr._diagnosis._source import Source, Survey
 
 # For some rows: what to take from the model, and the share of R that this adds.
 Correction = Callable[[xarray.Dataset], tuple[Shift, NDArray]]
 
-_ALWAYS_READ = ("observed", "background", "status", "time", "cycle", "spread")
+_ALWAYS_READ = (
+    "observed",
+    "background",
+    "members",
+    "spread",
+    "status",
+    "time",
+    "cycle",
+)
 
 
 @dataclass(frozen=True)
-class Pass:
-    """What one reading of the data keeps.
+class PassPlan:
+    """What one pass over the data is to keep.
 
     Attributes:
-        kinds: The accumulators, of which each dataset gets those that it can feed.
+        options: The options of the diagnosis.
+        accumulator_types: The accumulators. Each dataset gets those that it can feed.
+        period: The times to use.
         keys: What to group by. By default, the survey's keys.
-        period: The times to use, less those of `excluded`.
-        correction: The bias to remove, which is a function of `correction_keys`.
+        excluded: Times to leave out, because the bias was taken from them.
+        correction: The bias to remove, as a function of the rows.
+        correction_keys: The keys that this function reads.
     """
 
     options: Options
-    kinds: tuple[type[Accumulator], ...]
+    accumulator_types: tuple[type[Accumulator], ...]
     period: Period
     keys: GroupKeys | None = None
     excluded: Period | None = None
@@ -46,14 +57,25 @@ class Pass:
     correction_keys: tuple[str, ...] = ()
 
 
+class _DatasetPlan(NamedTuple):
+    """What every chunk of one dataset needs to know, with the choices made for it."""
+
+    plan: PassPlan
+    source: Source
+    keys: GroupKeys
+    accumulator_types: list[type[Accumulator]]
+
+
 @dataclass
 class Statistics:
     """All that is kept of some rows. Those of any two sets of rows merge.
 
     Attributes:
-        dropped: How many rows were not used, by reason.
+        used: How many rows were used.
+        dropped: How many rows were not, by reason.
         outliers: How many failed a background check, by the key of their group.
         groups: The number of each group that has a row in use, by its key.
+        accumulators: The sums over the rows in use, by the accumulator's class.
     """
 
     used: int = 0
@@ -67,18 +89,23 @@ class Statistics:
         self.used += other.used
         self.dropped += other.dropped
         self.outliers += other.outliers
-        groups = self.groups
-        numbers = np.array(
-            [groups.setdefault(key, len(groups)) for key in other.groups]
-        )
+        for key in other.groups:
+            self.groups.setdefault(key, len(self.groups))
+        numbers = np.array([self.groups[key] for key in other.groups])
         for kind, accumulator in other.accumulators.items():
             if kind not in self.accumulators:
                 self.accumulators[kind] = kind()
             self.accumulators[kind].merge(accumulator, numbers)
 
+    def drop(self, is_usable: NDArray, is_bad: NDArray, reason: str) -> NDArray:
+        """Count the usable rows that are bad, and return which are still usable."""
+        if count := np.count_nonzero(is_usable & is_bad):
+            self.dropped[reason] += int(count)
+        return is_usable & ~is_bad
+
 
 def accumulate(
-    datasets: Iterable[xarray.Dataset], survey: Survey, plan: Pass
+    datasets: Iterable[xarray.Dataset], survey: Survey, plan: PassPlan
 ) -> Statistics:
     """Reduce each dataset in turn, and let the `survey` describe and check it first."""
     total = Statistics()
@@ -86,11 +113,17 @@ def accumulate(
         if (source := survey.admit(dataset)) is None:
             continue
         keys = plan.keys or survey.keys
-        kinds = [kind for kind in plan.kinds if kind.needs(source, plan.options)]
-        names = {*_ALWAYS_READ, "members", *sources_of([*keys, *plan.correction_keys])}
-        names = names.union(*(kind.reads(source) for kind in kinds)) & source.columns
-        setting = plan, source, keys, kinds
-        statistics = reduce_chunks(dataset, names, _of_chunk, _merged, setting)
+        kinds = [x for x in plan.accumulator_types if x.needs(source, plan.options)]
+        names = {*_ALWAYS_READ, *sources_of([*keys, *plan.correction_keys])}
+        for kind in kinds:
+            names.update(kind.reads(source))
+        statistics = reduce_chunks(
+            dataset,
+            names & source.columns,
+            _reduce_chunk,
+            _merge_statistics,
+            _DatasetPlan(plan, source, keys, kinds),
+        )
         del dataset  # Or two files would be in memory at once.
         if not statistics.used and statistics.dropped.keys() - {"outside_period"}:
             survey.note(source.name, "None of its observations is used.")
@@ -102,18 +135,21 @@ def accumulate(
     return total
 
 
-def _merged(parts: Iterable[Statistics]) -> Statistics:
+def _merge_statistics(parts: Iterable[Statistics]) -> Statistics:
     total = Statistics()
     for part in parts:
         total.merge(part)
     return total
 
 
-def _of_chunk(columns: Columns, first_row: int, setting: Any) -> Statistics:
+def _reduce_chunk(
+    columns: Columns, first_row: int, setting: _DatasetPlan
+) -> Statistics:
+    """Choose the rows of one chunk that can be used, and feed them to accumulators."""
     plan, source, keys, kinds = setting
     statistics = Statistics()
     labels = xarray.Dataset({k: ("obs", x) for k, x in columns.items() if x.ndim == 1})
-    is_usable, is_outlier = _selected(labels, plan, statistics.dropped)
+    is_usable, is_outlier = _select_by_time_and_status(labels, plan, statistics)
     if is_outlier.any():
         group, group_keys = keys_of(labels.isel(obs=is_outlier), keys)
         counts = np.bincount(group).tolist()
@@ -124,36 +160,36 @@ def _of_chunk(columns: Columns, first_row: int, setting: Any) -> Statistics:
     shift = None
     if plan.correction:
         shift, noise_share = plan.correction(labels)
-        is_usable = _without(
-            is_usable, np.isnan(noise_share), "no_bias_estimate", statistics.dropped
+        is_usable = statistics.drop(
+            is_usable, np.isnan(noise_share), "no_bias_estimate"
         )
         removed = -shift.values.mean(axis=1)[shift.box]
         columns = columns | {"bias_removed": removed, "noise_share": noise_share}
-    keeps_anomalies = any(kind.keeps_anomalies(plan.options) for kind in kinds)
+    keep_anomalies = any(kind.keeps_anomalies(plan.options) for kind in kinds)
     with np.errstate(invalid="ignore"):
-        columns, ensemble = _with_departures(columns, shift, keeps_anomalies)
+        columns, ensemble = _with_departures(columns, shift, keep_anomalies)
     is_missing = ~np.isfinite(columns["departure"])
     if plan.options.triple:
-        is_missing |= ~np.isfinite(columns["truth"])
+        is_missing |= ~np.isfinite(columns["truth"])  # That is the third series' role.
     elif source.is_free_run and ensemble is not None:
         is_missing |= ~np.isfinite(ensemble.variance)
-    is_usable = _without(is_usable, is_missing, "missing", statistics.dropped)
+    is_usable = statistics.drop(is_usable, is_missing, "missing")
     if not is_usable.any():
         return statistics
 
     rows: Any = slice(None) if is_usable.all() else np.flatnonzero(is_usable)
     columns["row"] = np.arange(first_row, first_row + is_usable.size)
     columns = {name: column[..., rows] for name, column in columns.items()}
-    if ensemble is not None:
-        ensemble = ensemble._replace(
-            departure=ensemble.departure[rows],
-            variance=ensemble.variance[rows],
-            anomaly_rows=ensemble.anomaly_rows[rows],
-        )
     group, group_keys = keys_of(labels.isel(obs=rows), keys)
-    cycle = source.cycles.codes(columns, group.size)
     chunk = Chunk(
-        source, columns, group, cycle, plan.options, group_keys, list(keys), ensemble
+        source=source,
+        columns=columns,
+        group=group,
+        cycle=source.cycles.codes(columns, group.size),
+        options=plan.options,
+        keys=group_keys,
+        key_names=list(keys),
+        ensemble=None if ensemble is None else ensemble.take(rows),
     )
     statistics.used = group.size
     statistics.groups = {key: number for number, key in enumerate(group_keys)}
@@ -163,61 +199,64 @@ def _of_chunk(columns: Columns, first_row: int, setting: Any) -> Statistics:
     return statistics
 
 
-def _selected(
-    labels: xarray.Dataset, plan: Pass, dropped: Counter[str]
+def _select_by_time_and_status(
+    labels: xarray.Dataset, plan: PassPlan, statistics: Statistics
 ) -> tuple[NDArray, NDArray]:
-    """Return which rows may be used, and which were rejected as outliers."""
+    """Return which rows may be used, and which were rejected as outliers.
+
+    The rows that may not be used are counted in the `statistics`.
+    """
     is_timely = np.ones(labels.sizes["obs"], bool)
     status = labels["status"].values if "status" in labels else None
     if plan.excluded is not None:
-        is_excluded = _within(times_of(labels), plan.excluded)
+        is_excluded = _is_within(times_of(labels), plan.excluded)
         if status is not None:  # The others keep their own reasons.
             is_excluded &= status == Status.USED
-        is_timely = _without(is_timely, is_excluded, "bias_period", dropped)
+        is_timely = statistics.drop(is_timely, is_excluded, "bias_period")
     if plan.period != ALWAYS:
-        is_outside = ~_within(times_of(labels), plan.period)
-        is_timely = _without(is_timely, is_outside, "outside_period", dropped)
+        is_outside = ~_is_within(times_of(labels), plan.period)
+        is_timely = statistics.drop(is_timely, is_outside, "outside_period")
     if status is None:
         return is_timely, np.zeros_like(is_timely)
     if plan.options.passive:
         status = np.where(status == Status.PASSIVE, Status.USED, status)
-    dropped.update(count_dropped(status[is_timely]))
+    statistics.dropped.update(count_dropped(status[is_timely]))
     return is_timely & (status == Status.USED), is_timely & (status == Status.OUTLIER)
 
 
-def _within(times: Any, period: Period) -> Any:
+def _is_within(times: Any, period: Period) -> Any:
     start, end = period
     return (start is None or times >= start) & (end is None or times < end)
 
 
-def _without(usable: NDArray, bad: NDArray, why: str, dropped: Counter[str]) -> NDArray:
-    if count := np.count_nonzero(usable & bad):
-        dropped[why] += int(count)
-    return usable & ~bad
-
-
 def _with_departures(
-    columns: Columns, shift: Shift | None, keeps_anomalies: bool
+    columns: Columns, shift: Shift | None, keep_anomalies: bool
 ) -> tuple[Columns, EnsembleRows | None]:
-    """Add O-B, less any bias, and O-A. The members give way to their summary."""
+    """Return the columns with O-B and O-A, and a summary in place of any members.
+
+    Any bias is taken from O-B. With no `background`, O-B is from the members' mean.
+    """
     columns = dict(columns)
     observed = np.asarray(columns["observed"], np.float64)
     departure, ensemble = None, None
     if "background" in columns:
         departure = observed - columns["background"]
-        departure = departure if shift is None else departure - columns["bias_removed"]
+        if shift is not None:
+            departure = departure - columns["bias_removed"]
     if "spread" in columns and departure is not None:
         variance = np.asarray(columns["spread"], np.float64) ** 2
         ensemble = EnsembleRows(departure, variance, None, np.full(observed.size, -1))
     if (members := columns.pop("members", None)) is not None:
-        mean, variance, anomalies = mean_and_variance(members, shift, keeps_anomalies)
-        is_whole, from_mean = np.isfinite(variance), observed - mean
-        departure = from_mean if departure is None else departure
+        mean, variance, anomalies = mean_and_variance(members, shift, keep_anomalies)
+        has_members = np.isfinite(variance)
+        from_mean = observed - mean
+        if departure is None:
+            departure = from_mean
         if ensemble is not None:  # A row with no members may still have a spread.
-            from_mean = np.where(is_whole, from_mean, ensemble.departure)
-            variance = np.where(is_whole, variance, ensemble.variance)
-        rows = np.where(is_whole, np.arange(observed.size), -1)
-        ensemble = EnsembleRows(from_mean, variance, anomalies, rows)
+            from_mean = np.where(has_members, from_mean, ensemble.departure)
+            variance = np.where(has_members, variance, ensemble.variance)
+        anomaly_rows = np.where(has_members, np.arange(observed.size), -1)
+        ensemble = EnsembleRows(from_mean, variance, anomalies, anomaly_rows)
     assert departure is not None
     columns["departure"] = departure
     if "analysis" in columns:

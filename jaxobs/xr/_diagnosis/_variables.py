@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jaxobs.estimate import Flag
 from jaxobs.io._datasets import BASES, ESTIMATORS
 
-# All that the root may hold, in its order.
+# The long name of all that the root may hold, in its order.
 LONG_NAMES = (
     {
         "count": "observations used",
@@ -53,54 +53,55 @@ BASIS_ATTRIBUTES = {
     "flag_values": np.arange(len(BASES), dtype=np.int8),
     "flag_meanings": " ".join(BASES),
 }
-_FLAGS = {
+_FLAG_ATTRIBUTES = {
     "long_name": "reasons for doubt",
     "flag_masks": np.array(list(Flag), np.int32),
     "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
 }
-_NO_VARIANCES = ("cost_ratio", "hollingsworth_lonnberg_length", "calibration")
+# These estimates are not variances, so their values' variables have no suffix.
+_NOT_VARIANCES = ("cost_ratio", "hollingsworth_lonnberg_length", "calibration")
+# The endings of the names of the variables that have units.
 _IN_DATA_UNITS = ("_departure_mean", "_departure_std", "bias_removed")
+_IN_SQUARED_UNITS = ("_variance", "_squared_bias")
 
 
 def variables_of(
     name: str, long_name: str, estimate: Any, dims: tuple, units: str | None = None
 ) -> dict[str, tuple]:
-    """Return the six variables of an estimate, or none if it has no value at all."""
+    """Return the six variables of an estimate, or none if it has no value at all.
+
+    The value's name ends in that of the estimate's first field, such as `_variance`.
+    `units` are those of the observations.
+    """
     value, error, low, high, count, flags = map(np.asarray, estimate)
     if not np.isfinite(value).any():
         return {}
-    kind = "" if name in _NO_VARIANCES else f"_{estimate._fields[0]}"
-    squared = units_of(name + kind, units)
+    value_name = name if name in _NOT_VARIANCES else f"{name}_{estimate._fields[0]}"
+
+    def with_units(values: NDArray, long_name: str) -> tuple:
+        return dims, values, {"long_name": long_name} | units_of(value_name, units)
+
     return {
-        name + kind: (dims, value, {"long_name": long_name} | squared),
-        f"{name}_standard_error": (
-            dims,
-            error,
-            {"long_name": "standard error"} | squared,
-        ),
-        f"{name}_low": (
-            dims,
-            low,
-            {"long_name": "low end of the 95% interval"} | squared,
-        ),
-        f"{name}_high": (
-            dims,
-            high,
-            {"long_name": "high end of the 95% interval"} | squared,
-        ),
+        value_name: with_units(value, long_name),
+        f"{name}_standard_error": with_units(error, "standard error"),
+        f"{name}_low": with_units(low, "low end of the 95% interval"),
+        f"{name}_high": with_units(high, "high end of the 95% interval"),
         f"{name}_count": (dims, count, {"long_name": "values behind the estimate"}),
-        f"{name}_flags": (dims, flags.astype(np.int32), _FLAGS),
+        f"{name}_flags": (dims, flags.astype(np.int32), _FLAG_ATTRIBUTES),
     }
 
 
 def units_of(name: str, units: str | None) -> dict[str, str]:
     """Return the attribute `units` of a variable, given those of the observations."""
-    if units and name.endswith(("_variance", "_squared_bias")):
+    if units and name.endswith(_IN_SQUARED_UNITS):
         return {"units": f"({units})^2"}
-    return {"units": units} if units and name.endswith(_IN_DATA_UNITS) else {}
+    if units and name.endswith(_IN_DATA_UNITS):
+        return {"units": units}
+    return {}
 
 
 def key_column(values: list) -> NDArray:
+    """Return one key's values as text, integers or floats. None becomes "" or NaN."""
     if any(isinstance(value, str) for value in values):
         return np.array(["" if x is None else str(x) for x in values], object)
     numbers = np.array(values, float)

@@ -4,18 +4,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
+from jaxobs.estimate import Flag
 from jaxobs.xr._diagnosis._options import Options
 from jaxobs.xr._diagnosis._rows import Chunk
 from jaxobs.xr._diagnosis._source import Source, Survey
 
-# By name, arrays and estimates along the groups. The result takes those that it lists.
+# Arrays and estimates along the groups, by name. The result keeps those that
+# `_variables.py` lists. The others only pass from one step to a later one.
 Estimates = dict[str, Any]
 
 
 class Groups(NamedTuple):
-    """The groups of a whole diagnosis, in the order of their numbers."""
+    """The groups of a whole diagnosis, in the order of their numbers.
+
+    Attributes:
+        keys: Each group's key: its values of the columns that the rows are grouped by.
+        outliers: How many of each group's rows failed a background check.
+        survey: What is known of the datasets, and the options.
+    """
 
     keys: list[tuple]
     outliers: NDArray
@@ -57,7 +66,10 @@ class Accumulator(ABC):
         """Take in one chunk. Each chunk gets a new accumulator."""
 
     def merge(self, other: Any, numbers: NDArray) -> None:
-        """Add the sums of another, whose groups have those `numbers` here."""
+        """Add the sums of another, whose groups have those `numbers` here.
+
+        By default, every attribute is merged by its own method `merge`.
+        """
         for name, sums in vars(other).items():
             getattr(self, name).merge(sums, numbers)
 
@@ -67,3 +79,8 @@ class Accumulator(ABC):
     @abstractmethod
     def finish(self, groups: Groups, earlier: Estimates) -> Estimates:
         """Return the estimates, given those of the accumulators before this one."""
+
+
+def flag_where(condition: Any, flag: Flag) -> NDArray:
+    """Return the flag's bits where the condition holds, and 0 elsewhere."""
+    return np.where(condition, int(flag), 0)

@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 from jaxobs.covariance import recondition
 from jaxobs.estimate import Flag
 from jaxobs.io._datasets import BASES
-from jaxobs.xr._diagnosis._exporting._selection import Chosen
+from jaxobs.xr._diagnosis._exporting._selection import Selection
 
 
-class Exported(NamedTuple):
-    """A matrix, the label of each row, and a few lines on how it was made.
+class ExportedMatrix(NamedTuple):
+    """A matrix R that is ready to be written.
 
     Attributes:
+        matrix: The covariances.
+        labels: The channel or type of each row.
         inflation: What reconditioning multiplied each row's variance by.
+        report: A few lines on how the matrix was made.
     """
 
     matrix: NDArray
@@ -29,29 +32,30 @@ class Exported(NamedTuple):
 
 
 def exported_matrix(
-    chosen: Chosen, is_written: NDArray, labels: list, reconditioning: dict | None
-) -> Exported:
-    """Return the matrix of the written groups, whose rows have those `labels`.
+    selection: Selection, is_written: NDArray, labels: list, reconditioning: dict | None
+) -> ExportedMatrix:
+    """Return the matrix of the written groups, which have those `labels` in turn.
 
     Groups that share a label, such as a channel's bands, are averaged by their counts.
     It is diagonal if there is no `reconditioning`, or no correlation was estimated.
     """
     row, distinct = pandas.factorize(np.array(labels, object))
-    count, distinct = chosen.column("count")[is_written], distinct.tolist()
-    variances = np.bincount(row, count * chosen.variances[is_written]) / np.bincount(
-        row, count
-    )
-    correlation = _correlation(chosen, is_written, distinct) if reconditioning else None
+    row_labels = distinct.tolist()
+    count = selection.column("count")[is_written]
+    weighted = np.bincount(row, count * selection.variances[is_written])
+    variances = weighted / np.bincount(row, count)
+    no_inflation = np.ones_like(variances)
+    correlation = None
+    if reconditioning is not None:
+        correlation = _channel_correlations(selection, is_written, row_labels)
     if reconditioning is None or correlation is None:
         report = ["diagonal: asked for, or this estimator has no matrix for these data"]
-        return Exported(np.diag(variances), distinct, np.ones_like(variances), report)
+        return ExportedMatrix(np.diag(variances), row_labels, no_inflation, report)
 
     matrix = correlation * np.sqrt(np.outer(variances, variances))
     if np.isinf(reconditioning["condition_number"]):
         report = ["symmetrised, and not reconditioned"]
-        return Exported(
-            (matrix + matrix.T) / 2, distinct, np.ones_like(variances), report
-        )
+        return ExportedMatrix((matrix + matrix.T) / 2, row_labels, no_inflation, report)
     with jax.enable_x64(True):
         result = jax.device_get(recondition(matrix, **reconditioning))
     change = result.std_after / result.std_before
@@ -61,45 +65,54 @@ def exported_matrix(
         f"standard deviations: {change.min():.3g} to {change.max():.3g} times what "
         "they were",
     ]
-    return Exported(result.matrix, distinct, change**2, report)
+    return ExportedMatrix(result.matrix, row_labels, change**2, report)
 
 
-def instruments_of(chosen: Chosen, is_written: NDArray) -> list[xarray.Dataset]:
+def instruments_of(selection: Selection, is_written: NDArray) -> list[xarray.Dataset]:
     """Return the result's datasets of matrices that those groups have a part in."""
 
-    def text(key: dict[str, Any]) -> str:
-        return json.dumps(
-            {k: x for k, x in key.items() if k != "channel"}, sort_keys=True
-        )
+    def instrument_name(key: dict[str, Any]) -> str:
+        others = {name: value for name, value in key.items() if name != "channel"}
+        return json.dumps(others, sort_keys=True)
 
-    wanted = {text(chosen.keys[k]) for k in np.flatnonzero(is_written)}
+    wanted = {instrument_name(selection.keys[k]) for k in np.flatnonzero(is_written)}
     return [
         child.to_dataset(inherit=False)
-        for child in chosen.tree.children.values()
-        if "key" in child.attrs and text(json.loads(child.attrs["key"])) in wanted
+        for child in selection.tree.children.values()
+        if "key" in child.attrs
+        and instrument_name(json.loads(child.attrs["key"])) in wanted
     ]
 
 
-def _matrix_estimator(chosen: Chosen, is_written: NDArray) -> str:
+def _matrix_estimator(selection: Selection, is_written: NDArray) -> str:
     """Return the estimator whose correlations go with the chosen variances."""
-    if chosen.estimator != "recommended":
-        return chosen.estimator
-    bases = np.array(list(BASES))[chosen.column("recommended_basis")[is_written]]
+    if selection.estimator != "recommended":
+        return selection.estimator
+    bases = np.array(list(BASES))[selection.column("recommended_basis")[is_written]]
     has_products = np.isin(bases, ("desroziers", "iterated")).any()
     return "desroziers" if has_products else "hollingsworth_lonnberg"
 
 
-def _correlation(chosen: Chosen, is_written: NDArray, channels: list) -> NDArray | None:
-    """Return the channels' correlations, or None if they were not estimated."""
-    name, sums, counts, is_sound = _matrix_estimator(chosen, is_written), 0, 0, False
-    for instrument in instruments_of(chosen, is_written):
+def _channel_correlations(
+    selection: Selection, is_written: NDArray, channels: list
+) -> NDArray | None:
+    """Return the channels' correlations, or None if they were not estimated.
+
+    If the groups have a part in several matrices, those are averaged by their counts.
+    """
+    name = _matrix_estimator(selection, is_written)
+    shape = len(channels), len(channels)
+    sums = np.zeros(shape)
+    counts = np.zeros(shape)
+    has_enough = np.zeros(shape, bool)
+    for instrument in instruments_of(selection, is_written):
         if f"{name}_covariance" in instrument:
             entries = instrument.reindex(row=channels, column=channels)
             count = entries[f"{name}_count"].fillna(0).values
             sums += count * entries[f"{name}_covariance"].fillna(0).values
             counts += count
             flags = entries[f"{name}_flags"].fillna(Flag.TOO_FEW).values.astype(int)
-            is_sound |= flags & Flag.TOO_FEW == 0
+            has_enough |= (flags & Flag.TOO_FEW) == 0
     if not np.any(counts):
         return None
     matrix = sums / np.maximum(counts, 1)
@@ -112,8 +125,8 @@ def _correlation(chosen: Chosen, is_written: NDArray, channels: list) -> NDArray
             f"{np.array(channels)[variances <= 0].tolist()} have no positive "
             "variance in it. Leave them out with `select`, or use `diagonal`."
         )
-    too_few = np.argwhere(~(is_sound | is_absent | is_absent[:, None]))
-    if too_few.size and not chosen.force:
+    too_few = np.argwhere(~(has_enough | is_absent | is_absent[:, None]))
+    if too_few.size and not selection.force:
         pair = " and ".join(str(channels[k]) for k in too_few[0])
         raise ValueError(
             f"Channels {pair} have too few reports together. Use `diagonal`, or "

@@ -7,75 +7,85 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._datasets import GroupKeys
 from jaxobs.io._formats import rewrite_dart, rewrite_roms
 from jaxobs.io._standard import family, listed
 from jaxobs.xr._common import key_source, keys_of
-from jaxobs.xr._diagnosis._exporting._selection import Chosen, left_out
+from jaxobs.xr._diagnosis._exporting._selection import Selection, describe_left_out
 
 
 def to_observation_file(
-    chosen: Chosen, out: Path, template: Path, system: str
+    selection: Selection, out: Path, template: Path, system: str
 ) -> list[str]:
     """Write a copy of the `template` with new variances, and return a report."""
     report: list[str] = []
 
-    def new_variance(rows: xarray.Dataset) -> NDArray:
-        group = _groups_of(
-            chosen, _with_depths(chosen, rows, template, system), template
-        )
-        is_changed = (group >= 0) & np.isfinite(chosen.variances[group])
+    def new_variances(rows: xarray.Dataset) -> NDArray:
+        """Return each row's new variance, or NaN to leave it, and fill the report."""
+        if system == "dart":
+            placed = _with_dart_vertical(selection.bins, rows)
+        else:
+            placed = _with_roms_depths(selection.bins, rows, template)
+        group = _group_of_rows(selection, placed, template)
+        is_changed = (group >= 0) & np.isfinite(selection.variances[group])
         if not is_changed.any():
             raise ValueError(
                 f"{template}: none of its observations is in a group with an estimate."
             )
-        group, old = group[is_changed], rows["assigned_variance"].values[is_changed]
-        is_written = np.bincount(group, minlength=len(chosen.keys)) > 0
-        chosen.check(is_written)
-        is_scaled = chosen.is_scaled[group] & (old > 0)
+        group = group[is_changed]
+        old = rows["assigned_variance"].values[is_changed]
+        is_written = np.bincount(group, minlength=len(selection.keys)) > 0
+        selection.require_sound(is_written)
+        is_scaled = selection.is_scaled[group] & (old > 0)
+        scaled = old * selection.row_factors(group, old)
         new = np.full(is_changed.size, np.nan)
-        scaled = old * chosen.row_factors(group, old)
-        new[is_changed] = np.where(is_scaled, scaled, chosen.variances[group])
+        new[is_changed] = np.where(is_scaled, scaled, selection.variances[group])
 
-        for verb, count in (
-            ("replaced", (~is_scaled).sum()),
-            ("scaled", is_scaled.sum()),
-        ):
-            if count:
-                report.append(
-                    f"{count:,} of {new.size:,} variances {verb}, by {chosen.estimator}"
-                )
-        replaced = pandas.Series(old[~is_scaled]).groupby(group[~is_scaled])
-        if np.any(np.asarray(replaced.max()) > 4 * np.asarray(replaced.min())):
+        counts = {"replaced": (~is_scaled).sum(), "scaled": is_scaled.sum()}
+        report.extend(
+            f"{count:,} of {new.size:,} variances {verb}, by {selection.estimator}"
+            for verb, count in counts.items()
+            if count
+        )
+        if _vary_within_a_group(old[~is_scaled], group[~is_scaled]):
             report.append(
                 "warning: the template's errors varied over twofold within a group, "
                 "and are now equal. To keep their pattern, use scale"
             )
-        report.extend(left_out(chosen, is_written, "matched no row"))
+        report.extend(describe_left_out(selection, is_written, "matched no row"))
         return new
 
-    (rewrite_dart if system == "dart" else rewrite_roms)(template, out, new_variance)
+    rewrite = rewrite_dart if system == "dart" else rewrite_roms
+    rewrite(template, out, new_variances)
     return report
 
 
-def _with_depths(
-    chosen: Chosen, rows: xarray.Dataset, template: Path, system: str
+def _vary_within_a_group(variances: NDArray, group: NDArray) -> bool:
+    """Say whether any group's standard deviations span over a factor of two."""
+    by_group = pandas.Series(variances).groupby(group)
+    return bool(np.any(np.asarray(by_group.max()) > 4 * np.asarray(by_group.min())))
+
+
+def _with_dart_vertical(bins: GroupKeys, rows: xarray.Dataset) -> xarray.Dataset:
+    """Give a DART template's vertical coordinate the name that the diagnosis had.
+
+    DART has one column for depth and height, which may have been read as the other.
+    """
+    for wanted, other in (("depth", "height"), ("height", "depth")):
+        if wanted in bins and other not in bins and wanted not in rows:
+            return rows.rename({other: wanted}) if other in rows else rows
+    return rows
+
+
+def _with_roms_depths(
+    bins: GroupKeys, rows: xarray.Dataset, template: Path
 ) -> xarray.Dataset:
-    """Give the template's rows the vertical coordinate that the diagnosis had."""
-    bins = chosen.bins
-    if (
-        system == "dart"
-    ):  # It has one column for both, which may have been read otherwise.
-        for wanted, other in (("depth", "height"), ("height", "depth")):
-            if wanted in bins and other not in bins and wanted not in rows:
-                return rows.rename({other: wanted}) if other in rows else rows
-    if (
-        system != "roms"
-        or "depth" not in bins
-        or "level" in bins
-        or "level" not in rows
-    ):
+    """Give a ROMS template's top level a depth of 0, if the diagnosis is by depth.
+
+    ROMS reports in metres, with 0 for the top level, what it was given as levels.
+    """
+    if "depth" not in bins or "level" in bins or "level" not in rows:
         return rows
-    # ROMS reports in metres, with 0 for the top level, what it was given as levels.
     level, top = rows["level"].values, rows.attrs["top_level"]
     if (is_below := np.isfinite(level) & (level != top)).any():
         raise ValueError(
@@ -87,30 +97,45 @@ def _with_depths(
     return rows.assign(depth=("obs", np.where(level == top, 0, depth)))
 
 
-def _groups_of(chosen: Chosen, rows: xarray.Dataset, template: Path) -> NDArray:
-    """Return each row's place among the chosen groups, or -1."""
-    for name in chosen.bins:
-        is_needed = all(key[name] is not None for key in chosen.keys)
+def _group_of_rows(
+    selection: Selection, rows: xarray.Dataset, template: Path
+) -> NDArray:
+    """Return each row's place among the selected groups, or -1 if it is in none."""
+    for name in selection.bins:
+        is_needed = all(key[name] is not None for key in selection.keys)
         if is_needed and key_source(rows, name) is None:
             raise ValueError(
                 f"{template}: has no `{name}`, by which the groups are told apart. "
                 "Diagnose without that key, or export to a table."
             )
-    places = {tuple(key.values()): k for k, key in enumerate(chosen.keys)}
-    numbers, keys = keys_of(rows, chosen.bins)
-    group = np.array([places.get(key, -1) for key in keys], int)[numbers]
-    if "type" in chosen.bins or not (diagnosed := chosen.type_of({})):
+    places = {tuple(key.values()): place for place, key in enumerate(selection.keys)}
+    key_of_row, row_keys = keys_of(rows, selection.bins)
+    group = np.array([places.get(key, -1) for key in row_keys], int)[key_of_row]
+    only_type = selection.type_of({})
+    if "type" in selection.bins or not only_type:
         return group
     # All that was diagnosed was of one type, and its error is not that of the others.
     types = pandas.unique(rows["type"].values).tolist()
-    alike = [x for x in types if x == diagnosed] or [
-        x
-        for x in types
-        if family(diagnosed) in (family(x), family(x.rpartition("_")[2]))
+    matching = _matching_types(only_type, types, template)
+    return np.where(np.isin(rows["type"].values, matching), group, -1)
+
+
+def _matching_types(diagnosed: str, types: list[str], template: Path) -> list[str]:
+    """Return those of a template's `types` that are the one that was `diagnosed`.
+
+    They are the type of that name, or else any of the same quantity, such as
+    FLOAT_TEMPERATURE for temp, or else the template's only type.
+    """
+    if diagnosed in types:
+        return [diagnosed]
+    of_same_quantity = [
+        name
+        for name in types
+        if family(diagnosed) in (family(name), family(name.rpartition("_")[2]))
     ]
-    if not alike and len(types) > 1:
+    if not of_same_quantity and len(types) > 1:
         raise ValueError(
             f"{template}: has {listed(types)}, and the diagnosis is of "
             f"{diagnosed!r}. Give a template of that one type."
         )
-    return np.where(np.isin(rows["type"].values, alike or types), group, -1)
+    return of_same_quantity or types

@@ -15,6 +15,7 @@ from jaxobs import estimate, io, plot, xr
 from jaxobs._cli import app
 from jaxobs.estimate import Flag
 from jaxobs.io._datasets import BASES, groups_of
+from tests.users_files import winds
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxobs.JaxobsWarning")
 
@@ -361,6 +362,27 @@ def test_triple_collocation_of_a_table_by_any_key(tmp_path):
     assert "triple collocation" in plot.error_maps(tmp_path / "maps.nc").get_suptitle()
     with pytest.raises(ValueError, match="three different columns"):
         xr.diagnose(path, triple="buoy,buoy,model")
+
+
+def test_messages_call_the_three_series_by_the_users_names(tmp_path):
+    table, names = winds(20), "buoy,satellite,model"
+    table.loc[:2, "model"] = np.nan
+    table.to_csv(path := tmp_path / "winds.csv", index=False)
+    output = CliRunner().invoke(app, ["diagnose", str(path), "--triple", names]).output
+    assert "(text table): 20 rows.\nIt has longitude " in output
+    for name, values in table.dropna()[names.split(",")].items():
+        assert f"; {name} {values.min():.6g} to {values.max():.6g}" in output
+    assert "warning: series buoy; series model; series satellite: too few" in output
+    assert "17 observations used, 3 missing" in output
+    assert not any(word in output for word in ("observed", "background", "buoy series"))
+
+    with pytest.raises(ValueError, match="no column 'modl' for `triple`"):
+        xr.diagnose(path, triple="buoy,satellite,modl")
+    with pytest.raises(ValueError, match=r"are longitude, .* buoy, satellite, model\."):
+        xr.diagnose(path, triple=names, by="region")
+    assert xr.diagnose(path, triple=names, by="buoy:100")["buoy"].size == 6
+    table.assign(type="wind").to_csv(path, index=False)
+    assert (xr.diagnose(path, triple=names)["type"] == "wind").all()
 
 
 def test_a_constant_series_is_named_as_the_reason_for_no_estimate(tmp_path):

@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 from jaxobs.io._datasets import as_departures
 from jaxobs.io._formats import as_raw, paired
 from jaxobs.io._read import opened_departures
-from jaxobs.io._standard import ReadingOptions, are_units, listed
+from jaxobs.io._standard import ReadingOptions, are_units
 from jaxobs.xr._common import reduced
+from jaxobs.xr._diagnosis._triple_columns import opened_triple, with_roles
 
 Departures = str | os.PathLike[str] | xarray.Dataset
 Columns = dict[str, NDArray]
-# The three series of a triple collocation are read and checked in these roles.
-TRIPLE_ROLES = ("observed", "background", "truth")
 
 # A chunk has at most so many values of the members, and so many rows.
 _CHUNK_VALUES = 2**24
@@ -36,11 +35,6 @@ def datasets_in(
     """Yield each departures dataset, with the attribute `source` to name it by."""
     is_single = isinstance(departures, str | os.PathLike | xarray.Dataset)
     sources: Any = [departures] if is_single else departures
-    if triple:
-        roles = dict(zip(TRIPLE_ROLES, triple, strict=True))
-        reading = dataclasses.replace(
-            reading, columns={**(reading.columns or {}), **roles}
-        )
     total = None
     if isinstance(sources, Sequence):
         if not any(isinstance(source, xarray.Dataset) for source in sources):
@@ -56,9 +50,13 @@ def datasets_in(
         else:
             path, partner = source if isinstance(source, tuple) else paired([source])[0]
             options = dataclasses.replace(reading, analysis=partner)
+            if triple:
+                opened = opened_triple(path, options, triple)
+            else:
+                opened = opened_departures(path, options)
             # The dataset gets no name here, so that it is freed once it has been used.
             with ExitStack() as stack:
-                yield stack.enter_context(opened_departures(path, options))
+                yield stack.enter_context(opened)
         done += 1
     progress(done, done)
 
@@ -69,13 +67,7 @@ def _prepare_in_memory(
     """Give a user's dataset the roles and the units that a file's would have."""
     name = dataset.attrs["source"]
     if triple:
-        if not all(x in dataset and dataset[x].dims == ("obs",) for x in triple):
-            raise ValueError(
-                f"{name}: needs {listed(triple)} along `obs`. It has "
-                f"{listed(map(str, dataset.variables))}."
-            )
-        series = [dataset[column].variable for column in triple]
-        dataset = dataset.assign(dict(zip(TRIPLE_ROLES, series, strict=True)))
+        dataset = with_roles(dataset, triple)
     units = dataset["pressure"].attrs.get("units", "") if "pressure" in dataset else ""
     if not are_units(units, "dbar"):
         return dataset

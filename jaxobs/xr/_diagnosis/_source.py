@@ -10,6 +10,7 @@ from jaxobs.io._datasets import COLLOCATED, GroupKeys
 from jaxobs.xr._common import USUAL_KEYS, check_present, keys_of, sources_of, times_of
 from jaxobs.xr._diagnosis._cycles import Cycles, cycles_of
 from jaxobs.xr._diagnosis._options import ALWAYS, Options
+from jaxobs.xr._diagnosis._triple_columns import without_roles
 
 _VERTICALS_BY_PREFERENCE = ("depth", "level", "pressure", "height")
 _SAMPLED_ROWS = 1000  # Where a check need not look at every row.
@@ -113,7 +114,7 @@ class Survey:
         units = dataset["observed"].attrs.get("units")
         if self.first is None:
             self.first, self.units = source, units
-            self.keys = _group_keys(dataset, self.options.by, source.is_collocated)
+            self.keys = _group_keys(dataset, self.options, source.is_collocated)
             self.reading = dataset.encoding.get("reading", "")
         self._check_options(source, times_of(dataset.head(obs=0)) is not None)
         self._check_like_first(source, units)
@@ -222,11 +223,13 @@ def _describe(dataset: xarray.Dataset, number: int, options: Options) -> Source:
 
 
 def _group_keys(
-    first: xarray.Dataset, by: GroupKeys | None, is_collocated: bool
+    first: xarray.Dataset, options: Options, is_collocated: bool
 ) -> GroupKeys:
     """Settle what to group by, from the option `by` and the first dataset."""
-    if by is None:
+    if (by := options.by) is None:
         return USUAL_KEYS
+    if options.triple:
+        first = without_roles(first, options.triple)
     check_present(by, first.head(obs=0))
     keys = by.in_layers() if is_collocated or by.has_boxes else by
     if not is_collocated:

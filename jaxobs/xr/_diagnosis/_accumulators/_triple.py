@@ -10,9 +10,9 @@ from jaxobs.estimate._triple import SERIES_PAIRS, triple_from_moments
 from jaxobs.xr._common import in_seconds, unpadded
 from jaxobs.xr._diagnosis._accumulators._base import Accumulator, Estimates, Groups
 from jaxobs.xr._diagnosis._accumulators._block_moments import BlockMoments, best_blocks
-from jaxobs.xr._diagnosis._inputs import TRIPLE_ROLES
 from jaxobs.xr._diagnosis._rows import Chunk
 from jaxobs.xr._diagnosis._source import Source
+from jaxobs.xr._diagnosis._triple_columns import TRIPLE_ROLES
 
 _BLOCK_KINDS = np.array(["times", "rows"], object)
 _SECONDS_OFFSET = 2**40  # It makes every time positive, as a block's code must be.

@@ -217,6 +217,22 @@ def test_bad_input(options, message):
         diagnose(CYCLES[0], **options)
 
 
+def test_one_time_may_stand_for_all_of_a_datasets_rows():
+    cycles = [cycle.drop_vars("status") for cycle in CYCLES[:3]]
+    scalar = [x.drop_vars("time").assign_coords(time=x.time.values[0]) for x in cycles]
+    expected = quietly(cycles, start="2024-01-01T06")
+    xarray.testing.assert_equal(quietly(scalar, start="2024-01-01T06"), expected)
+
+
+def test_datasets_that_cannot_give_departures_are_refused():
+    with pytest.raises(ValueError, match="`observed` must lie along `obs`"):
+        diagnose(CYCLES[0].rename(obs="row"))
+    spread = CYCLES[0].members.std("member", ddof=1)
+    partial = CYCLES[0].assign(spread=spread).isel(member=[0, 1])
+    with pytest.raises(ValueError, match="not the whole ensemble"):
+        diagnose(partial.drop_vars("background"))
+
+
 @pytest.mark.parametrize(
     "name",
     [

@@ -64,10 +64,18 @@ def datasets_in(
 def _prepare_in_memory(
     dataset: xarray.Dataset, triple: Sequence[str] | None
 ) -> xarray.Dataset:
-    """Give a user's dataset the roles and the units that a file's would have."""
+    """Give a user's dataset the layout and the units that a file's would have."""
     name = dataset.attrs["source"]
     if triple:
         dataset = with_roles(dataset, triple)
+    if "observed" in dataset and dataset["observed"].dims != ("obs",):
+        raise ValueError(
+            f"{name}: `observed` must lie along `obs`, and lies along "
+            f"{dataset['observed'].dims}."
+        )
+    if "time" in dataset.variables and not dataset["time"].dims:  # One for all rows.
+        rows = {"obs": dataset.sizes.get("obs", 0)}
+        dataset = dataset.assign(time=dataset["time"].variable.set_dims(rows))
     units = dataset["pressure"].attrs.get("units", "") if "pressure" in dataset else ""
     if not are_units(units, "dbar"):
         return dataset

@@ -204,6 +204,11 @@ def _describe(dataset: xarray.Dataset, number: int, options: Options) -> Source:
     ensemble_size = _ensemble_size(dataset, options.ensemble_size)
     if ensemble_size != dataset.sizes.get("member") or options.triple:
         columns.discard("members")
+    if columns.isdisjoint(("background", "members")):
+        raise ValueError(
+            f"{name}: its `members` are not the whole ensemble behind its `spread`, so "
+            "their mean is not the background. Give `background` too, or drop `spread`."
+        )
     is_free_run = (
         "analysis" not in columns
         and dataset.attrs.get("system", "table") in (COLLOCATED, "table")

@@ -208,6 +208,8 @@ def test_names_stay_text_in_the_file_and_the_figure(tmp_path):
         ({"by": "report:100/200"}, "no value lies within"),
         ({"cycle": "6"}, "not a duration"),
         ({"start": "May"}, "must be a time"),
+        ({"end": "20241399"}, "`end` must be a time"),
+        ({"bias_period": (None, "2005")}, "must be a year, a month, or START/END"),
         ({"start": "2030"}, "No departures to use: 180 outside period"),
         ({"ensemble_size": 1}, "2 or more"),
     ],

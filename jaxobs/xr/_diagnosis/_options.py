@@ -84,11 +84,11 @@ def parse_time(option: str, value: Any) -> np.datetime64 | None:
     if value is None:
         return None
     text = str(value)
-    if re.fullmatch(r"\d{8}(\d\d){0,3}", text):
-        value = datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
-    elif text.isdigit():  # NumPy would take any number for a year, or for seconds.
-        value = text if len(text) == 4 else "not a year"
     try:
+        if re.fullmatch(r"\d{8}(\d\d){0,3}", text):
+            value = datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
+        elif text.isdigit():  # NumPy would take any number for a year, or for seconds.
+            value = text if len(text) == 4 else "not a year"
         return np.datetime64(value, "s")
     except ValueError:
         raise ValueError(
@@ -108,7 +108,8 @@ def parse_bias_period(period: Any) -> Period | None:
         start = np.datetime64(ends[0])
         ends.append(start + np.timedelta64(1, np.datetime_data(start.dtype)))
     times = [parse_time("bias_period", end) for end in ends]
-    if len(times) != 2 or not np.less(*times):  # pyright: ignore
+    is_closed = len(times) == 2 and all(time is not None for time in times)
+    if not is_closed or not np.less(*times):  # pyright: ignore
         raise ValueError(
             f"`bias_period` must be a year, a month, or START/END; got {period!r}."
         )

@@ -68,7 +68,7 @@ def leave_groups_out(
 
     def row_within_group(index: Array) -> Array:
         unit = unit_vector(index, used.shape, inverse.weights.dtype)
-        return exact.divided(unit).at[members[group[index]]].get(mode="clip")
+        return exact.solve_departures(unit).at[members[group[index]]].get(mode="clip")
 
     block_rows = stack_over(row_within_group, used.size, size=exact.problem.size)
 

@@ -48,13 +48,15 @@ class DataSpace(Iterative):
         B, H, R = self.problem.B, self.problem.H, self.problem.R
 
         def matrix(weights: Array, B: Covariance = B) -> Array:
-            return R._kept(H.apply(H.spread(B, R._kept(weights)))) + R.apply(weights)
+            return R._zero_if_unused(
+                H.apply(H.spread(B, R._zero_if_unused(weights)))
+            ) + R.apply(weights)
 
         def rough_product(weights: Array, fallen: Array) -> Array:
             tolerance = jnp.minimum(_inner_tolerance(self.stopping) * fallen, _ROUGHEST)
             return matrix(weights, _with_tolerance(B, tolerance))
 
-        method = self._conjugate_gradients(self.coarse.divided)
+        method = self._conjugate_gradients(self.coarse.solve_departures)
         weights, convergence = implicit_root(
             lambda weights: matrix(weights) - departures,
             jnp.zeros_like(departures),

@@ -74,15 +74,17 @@ class Direct(ExactSolver):
     @jit
     def weights(self, increment: Array) -> Float[Array, " obs"]:
         misfit = self.problem.departures - self.problem.H.apply(increment)
-        return self.problem.R._kept(misfit) / self.noise
+        return self.problem.R._zero_if_unused(misfit) / self.noise
 
-    def divided(self, departures: Array) -> Float[Array, " obs"]:
+    def solve_departures(self, departures: Array) -> Float[Array, " obs"]:
         misfit = departures - self.problem.H.apply(self.gain(departures))
-        return self.problem.R._kept(misfit) / self.noise
+        return self.problem.R._zero_if_unused(misfit) / self.noise
 
     @jit
     def inverse(self, increment: Array) -> InverseParts:
-        variance = self.problem.R._kept(self.problem.H.variance(self.posterior))
+        variance = self.problem.R._zero_if_unused(
+            self.problem.H.variance(self.posterior)
+        )
         influence = variance / self.noise
         return InverseParts(
             self.weights(increment), (1 - influence) / self.noise, influence
@@ -91,7 +93,7 @@ class Direct(ExactSolver):
     @jit
     def log_det(self) -> Float[Array, ""]:
         # det D = det R det P^-1 / det B^-1.
-        noise = self.problem.R._kept(jnp.log(self.noise)).sum()
+        noise = self.problem.R._zero_if_unused(jnp.log(self.noise)).sum()
         return noise + self.posterior.factor.log_det() - self.prior().log_det()
 
 
@@ -200,4 +202,4 @@ def _forcing(mesh: Mesh, rows: Rows, values: Array) -> Array:
 
 def _on_grid(posterior: Factorised, nodes: Array) -> Array:
     """Return values at the mesh's nodes as a field, with zero on land."""
-    return posterior._taken(posterior.field(nodes))
+    return posterior._zero_on_land(posterior.field(nodes))

@@ -168,7 +168,7 @@ def error_field(
     def true_diagonal() -> Array:
         """Return B's diagonal if it has one, even if the user gave another."""
         if background_variance is not None and offers(B, "diagonal"):
-            return B._taken(B.diagonal())
+            return B._zero_on_land(B.diagonal())
         return prior
 
     if method == "exact" and by_node:
@@ -212,7 +212,7 @@ def error_field(
         )
         variance = prior - reduction
         solves = 2 + pseudo_points.size + data.size
-    return _checked_result(setting, B._taken(variance), prior, solves)
+    return _checked_result(setting, B._zero_on_land(variance), prior, solves)
 
 
 def error_scores(
@@ -271,7 +271,7 @@ def _background_variance(B: Covariance, override: ArrayLike | None) -> Array:
             f"A {type(B).__name__} covariance does not offer a diagonal. Give "
             "`background_variance`."
         )
-    return B._taken(B.diagonal())
+    return B._zero_on_land(B.diagonal())
 
 
 def _open_water_std(B: Covariance, background_variance: Array) -> Array:

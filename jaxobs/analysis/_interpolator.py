@@ -31,7 +31,9 @@ class Interpolator(ExactSolver):
 
     @jit
     def solve(self, departures: Array) -> tuple[Array, Convergence]:
-        increment = self.problem.H.spread(self.problem.B, self.divided(departures))
+        increment = self.problem.H.spread(
+            self.problem.B, self.solve_departures(departures)
+        )
         return increment, direct_convergence(increment)
 
     def checks(self) -> Checks:
@@ -54,13 +56,13 @@ class Interpolator(ExactSolver):
             reduction = sum_over(
                 lambda i: H.spread(B, self.whitener[i]) ** 2, H.count, size=size
             )
-        prior = B._taken(B.diagonal())
+        prior = B._zero_on_land(B.diagonal())
         slack = jnp.finfo(prior.dtype).eps ** 0.25
         is_possible = (reduction <= (1 + slack) * prior).all()
         return jnp.where(is_possible, prior - reduction, jnp.nan)
 
     def weights(self, increment: Array) -> Float[Array, " obs"]:
-        return self.divided(self.problem.departures)
+        return self.solve_departures(self.problem.departures)
 
     @jit
     def inverse(self, increment: Array) -> InverseParts:
@@ -73,7 +75,7 @@ class Interpolator(ExactSolver):
         pivots = jnp.where(self.problem.used, jnp.diag(self.whitener), 1)
         return -2 * jnp.log(pivots).sum()
 
-    def divided(self, departures: Array) -> Array:
+    def solve_departures(self, departures: Array) -> Array:
         return dot(dot(self.whitener, departures), self.whitener)
 
 

@@ -60,7 +60,7 @@ class Observer(eqx.Module):
 
     def spread(self, C: Covariance, y: Float[Array, " obs"]) -> Float[Array, "*shape"]:
         """Return C H' y, which spreads values from the observations over the field."""
-        return C._taken(C.apply(self.transpose(y)))
+        return C._zero_on_land(C.apply(self.transpose(y)))
 
     def column(self, C: Covariance, index: Array) -> Float[Array, "*shape"]:
         """Return a column of C H': the field's covariance with one observed value."""
@@ -92,11 +92,11 @@ class Points(Observer):
 
     def spread(self, C: Covariance, y: Float[Array, " obs"]) -> Float[Array, "*shape"]:
         values = self.rows.coefficients * y[:, None]
-        return C._taken(C._apply_sparse(self.rows.nodes, values))
+        return C._zero_on_land(C._apply_sparse(self.rows.nodes, values))
 
     def column(self, C: Covariance, index: Array) -> Float[Array, "*shape"]:
         nodes, values = self.rows.nodes[index], self.rows.coefficients[index]
-        return C._taken(C._apply_sparse(nodes, values))
+        return C._zero_on_land(C._apply_sparse(nodes, values))
 
     def variance(self, C: Covariance) -> Float[Array, " obs"]:
         return C._variance_at(self.rows)

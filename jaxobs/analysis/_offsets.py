@@ -68,9 +68,9 @@ class WithOffsets(ExactSolver):
         misfit = self.problem.departures - self.problem.H.apply(increment)
         return self.problem.R.solve(misfit)
 
-    def divided(self, departures: Array) -> Float[Array, " obs"]:
+    def solve_departures(self, departures: Array) -> Float[Array, " obs"]:
         shared = dot(dot(self.group_weights, departures), self.group_weights)
-        return self.independent.divided(departures) - self.variance * shared
+        return self.independent.solve_departures(departures) - self.variance * shared
 
     def inverse(self, increment: Array) -> InverseParts:
         """Correct the parts for independent errors by Woodbury's identity."""

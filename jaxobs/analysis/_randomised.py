@@ -180,7 +180,7 @@ def _draw_influence(
     setting: Setting, gain: Gain, scale: Array, key: PRNGKeyArray
 ) -> Array:
     data = scale * jax.random.rademacher(key, setting.R.shape, setting.dtype)
-    return setting.R._kept(setting.H.apply(gain.apply(data)) / data)
+    return setting.R._zero_if_unused(setting.H.apply(gain.apply(data)) / data)
 
 
 def _error_sampler(setting: Setting, gain: Gain) -> Draw:
@@ -196,7 +196,9 @@ def _draw_squared_error(
     """Draw errors from B and R, and square the analysis error that they leave."""
 
     def draw_from(C: Covariance, key: PRNGKeyArray) -> Array:
-        return C._taken(C.sqrt(jax.random.normal(key, C.control_shape, setting.dtype)))
+        return C._zero_on_land(
+            C.sqrt(jax.random.normal(key, C.control_shape, setting.dtype))
+        )
 
     background_key, observation_key = jax.random.split(key)
     background = draw_from(B, background_key)

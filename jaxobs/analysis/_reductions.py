@@ -40,7 +40,7 @@ def error_at_nodes(setting: Setting, gain: Gain, nodes: Array) -> Array:
 
     def error(index: Array) -> Array:
         one = jnp.ones(1, setting.dtype)
-        column = B._taken(B._apply_sparse(nodes[index][None], one))
+        column = B._zero_on_land(B._apply_sparse(nodes[index][None], one))
         return (column - gain.apply(setting.H.apply(column))).ravel()[nodes[index]]
 
     return gain.stack(error, len(nodes))

@@ -136,7 +136,7 @@ class Analysis(eqx.Module):
         Returns:
             The diagonal of P, as a field in the increment's units squared.
         """
-        variance, sound = self._nan_if_invalid(self._exact().error_variance())
+        variance, sound = self._nan_if_invalid(self._exact_solver().error_variance())
         if known_false(sound):
             raise ValueError(
                 "An error variance is negative, so B is not positive definite. Check "
@@ -183,7 +183,7 @@ class Analysis(eqx.Module):
             H times the increment, and the diagonal of H P H'.
         """
         observer = as_linear_observer(H, self._B)
-        increment = observer.apply(self._zero_on_land())
+        increment = observer.apply(self._increment_at_sea())
         variance = observer.variance(self.covariance)
         is_reached = (observer.status == Status.USED) & self.valid
         values = PointValues(
@@ -260,9 +260,9 @@ class Analysis(eqx.Module):
             Each observation's residual from what the others predict, with its expected
             variance.
         """
-        exact = self._exact()
+        exact = self._exact_solver()
         used = self._solver.problem.used & self.valid
-        inverse = exact.inverse(self._zero_on_land())
+        inverse = exact.inverse(self._increment_at_sea())
         if group is None:
             return self._with_nan_derivatives(leave_one_out(inverse, used))
         numbers = group_numbers("group", unmasked(group))
@@ -278,8 +278,8 @@ class Analysis(eqx.Module):
         Returns:
             The log density of the departures that were used, under N(0, H B H' + R).
         """
-        exact = self._exact()
-        weights = exact.weights(self._zero_on_land())
+        exact = self._exact_solver()
+        weights = exact.weights(self._increment_at_sea())
         density = _log_likelihood(exact.problem, weights, exact.log_det(), self.valid)
         return self._with_nan_derivatives(density)
 
@@ -313,14 +313,16 @@ class Analysis(eqx.Module):
         region = (
             jnp.ones(B.shape) if region is None else shaped("region", region, B.shape)
         )
-        weights = B._taken(region) * jnp.broadcast_to(self._cell_sizes(), B.shape)
+        weights = B._zero_on_land(region) * jnp.broadcast_to(
+            self._cell_sizes(), B.shape
+        )
         total = weights.sum()
         if known_false(total > 0):
             raise ValueError("`region` must cover some sea, with finite weights.")
         weights /= jnp.where(total > 0, total, 1)
 
         def mean(field: Array) -> Array:
-            return (weights * B._taken(field)).sum()
+            return (weights * B._zero_on_land(field)).sum()
 
         variance = jnp.where(total > 0, mean(self.covariance.apply(weights)), 1)
         is_defined = (total > 0) & self.valid
@@ -332,7 +334,7 @@ class Analysis(eqx.Module):
             self.count,
         )
 
-    def _exact(self) -> ExactSolver:
+    def _exact_solver(self) -> ExactSolver:
         """Return a solver that has a factor, making one if the solve was iterative."""
         exact = self._solver.exact()
         if exact is not self._solver:
@@ -352,9 +354,9 @@ class Analysis(eqx.Module):
             return results
         return jax.tree.map(lambda x: x + self._zero_or_nan, results)
 
-    def _zero_on_land(self) -> Array:
+    def _increment_at_sea(self) -> Array:
         """Return the increment, with zero on land."""
-        return self._B._taken(self.increment)
+        return self._B._zero_on_land(self.increment)
 
     def _cell_sizes(self) -> ArrayLike:
         """Return the cells' sizes on B's grid or else on H's, or 1 with no grid."""
@@ -386,4 +388,6 @@ def _log_likelihood(
 ) -> Array:
     """Return the Gaussian log density, from the weights D⁻¹ d and log det D."""
     terms = math.log(2 * math.pi) + problem.departures * weights
-    return jnp.where(valid, -(problem.R._kept(terms).sum() + log_det) / 2, jnp.nan)
+    return jnp.where(
+        valid, -(problem.R._zero_if_unused(terms).sum() + log_det) / 2, jnp.nan
+    )

@@ -90,7 +90,7 @@ class ExactSolver(Solver):
         """Return D⁻¹ d for the problem's departures d, given their increment."""
 
     @abc.abstractmethod
-    def divided(self, departures: Array) -> Float[Array, " obs"]:
+    def solve_departures(self, departures: Array) -> Float[Array, " obs"]:
         """Return D⁻¹ d for any departures d."""
 
     @abc.abstractmethod
@@ -132,7 +132,7 @@ class TrueError(Covariance):
     @jit
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         H = self.solver.problem.H
-        x = self._taken(x)
+        x = self._zero_on_land(x)
         sensitivity = transpose(self.solver.gain, (H.count,), x)
         background = self.B.apply(x - H.transpose(sensitivity))
         return self._analysis_error(background, self.R.apply(sensitivity))
@@ -158,7 +158,7 @@ class TrueError(Covariance):
 
     def _analysis_error(self, background: Array, observation: Array | float) -> Array:
         """Return the analysis error that those two errors leave (Desroziers, eq. 4)."""
-        background = self._taken(background)
+        background = self._zero_on_land(background)
         departures = observation - self.solver.problem.H.apply(background)
         error = background + self.solver.gain(departures)
         return self._nan_on_land(error * jnp.where(self.is_valid(), 1, jnp.nan))

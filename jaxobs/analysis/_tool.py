@@ -88,7 +88,7 @@ class Setting(eqx.Module):
     def increment(self, result: Any) -> Array:
         """Return the checked increment of a tool's result, with zero on land."""
         field = getattr(result, "increment", result)
-        return self.B._taken(shaped("the tool's increment", field, self.B.shape))
+        return self.B._zero_on_land(shaped("the tool's increment", field, self.B.shape))
 
     def gain(self) -> Gain:
         """Return the gain, at the cost of one analysis.
@@ -115,7 +115,7 @@ class Setting(eqx.Module):
 
 
 def _apply_stored_gain(B: Covariance, analysis: Analysis, departures: Array) -> Array:
-    return B._taken(analysis.gain(departures))
+    return B._zero_on_land(analysis.gain(departures))
 
 
 def _stack_in_turn(task: Task, count: int) -> Any:

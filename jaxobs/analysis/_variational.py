@@ -72,7 +72,7 @@ def with_noise_inverse(problem: Problem) -> tuple[Problem, Array]:
     probe = jax.random.normal(jax.random.key(0), R.shape, problem.departures.dtype)
     trial = lax.stop_gradient(R)
     solved = trial.solve(probe)
-    residual = jnp.abs(trial.apply(solved) - trial._kept(probe)).max()
+    residual = jnp.abs(trial.apply(solved) - trial._zero_if_unused(probe)).max()
     return problem.replace(R=R), (residual < 0.01) & (inner(probe, solved) >= 0)
 
 
@@ -126,7 +126,9 @@ class Variational(Iterative):
         moved = H.moved(increment)
         # The departures for which the linearised problem has this same solution.
         linear = departures - H.change(increment) + moved.apply(increment)
-        problem = self.problem.replace(H=moved, departures=self.problem.R._kept(linear))
+        problem = self.problem.replace(
+            H=moved, departures=self.problem.R._zero_if_unused(linear)
+        )
         linearised = eqx.tree_at(lambda solver: solver.problem, self, problem)
         return linearised, increment, convergence
 
@@ -138,7 +140,7 @@ class Variational(Iterative):
 
     def _increment(self, control: Array) -> Array:
         """Return the increment U v, with zero on land."""
-        return self.problem.B._taken(self.problem.B.sqrt(control))
+        return self.problem.B._zero_on_land(self.problem.B.sqrt(control))
 
     def _observed_change(self, control: Array) -> Array:
         """Return the change that the increment U v makes to the observed values."""
@@ -147,7 +149,7 @@ class Variational(Iterative):
 
     def _cost(self, control: Array) -> Array:
         """Return half the cost, with the full function H."""
-        misfit = self.problem.R._kept(
+        misfit = self.problem.R._zero_if_unused(
             self.problem.departures - self._observed_change(control)
         )
         return (

@@ -122,7 +122,7 @@ class _BlockDiagonal(Covariance):
         return jnp.where(kept[:, :, None] & kept[:, None], blocks, identity)
 
     def _multiply(self, blocks: Blocks, x: ArrayLike) -> Array:
-        values = self._gather(self._taken(x))
+        values = self._gather(self._zero_on_land(x))
         return self._scatter(
             jnp.einsum("bij,bj->bi", blocks, values, precision="highest")
         )

@@ -97,7 +97,7 @@ class Kernel(Explicit):
         return self.positions.shape[-2:-1] if self.grid is None else self.grid.shape
 
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        values = self._taken(x).ravel()
+        values = self._zero_on_land(x).ravel()
         return self._apply_sparse(jnp.arange(values.size), values)
 
     def diagonal(self) -> Float[Array, "*shape"]:

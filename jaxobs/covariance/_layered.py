@@ -109,7 +109,7 @@ class Layered(FromRoot):
         # Each column of Uv adds its own variance to every water column.
         zeros = jnp.zeros(std.shape, jnp.result_type(std, self._vertical_root))
         variance, _ = jax.lax.scan(add_mode, zeros, self._vertical_root.T)
-        horizontal_variance = self.horizontal._taken(self.horizontal.diagonal())
+        horizontal_variance = self.horizontal._zero_on_land(self.horizontal.diagonal())
         return self._nan_on_land(
             variance.reshape(self.shape) * horizontal_variance[None]
         )
@@ -130,7 +130,7 @@ class Layered(FromRoot):
         horizontal = self._factorised_horizontal
 
         def spread_layer(layer: Array) -> Array:
-            return horizontal._taken(horizontal.sqrt(layer))
+            return horizontal._zero_on_land(horizontal.sqrt(layer))
 
         mixed = dot(self._vertical_root, control.reshape(len(control), -1))
         fields = jax.vmap(spread_layer)(mixed.reshape(control.shape))

@@ -95,10 +95,10 @@ class Decomposed(Covariance):
         return self.mask.shape
 
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return self._as_field(dot(self.matrix, self._taken(x).ravel()))
+        return self._as_field(dot(self.matrix, self._zero_on_land(x).ravel()))
 
     def solve(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        white = dot(self.whitener, self._taken(x).ravel())
+        white = dot(self.whitener, self._zero_on_land(x).ravel())
         return self._as_field(dot(white, self.whitener))
 
     @property
@@ -154,7 +154,7 @@ class Matrix(Explicit):
         return self.matrix.shape[-1:]
 
     def apply(self, x: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
-        return dot(self._matrix(), self._taken(x))
+        return dot(self._matrix(), self._zero_on_land(x))
 
     def diagonal(self) -> Float[Array, " n"]:
         return jnp.diag(self.matrix)

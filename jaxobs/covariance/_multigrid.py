@@ -112,7 +112,7 @@ class MultigridDiva(Gridded):
 
         factors = jnp.stack([jnp.ones_like(scale), scale, scale])
         # A loop compiles the solver once for the three solves.
-        values, _ = lax.scan(step, self._in_columns(self._taken(x)), factors)
+        values, _ = lax.scan(step, self._in_columns(self._zero_on_land(x)), factors)
         return self._as_field(values)
 
     @jit
@@ -127,7 +127,7 @@ class MultigridDiva(Gridded):
         """
         operator, scale = self._operator()
         divisor = jnp.where(scale == 0, 1, scale)
-        values = self._in_columns(self._taken(x))
+        values = self._in_columns(self._zero_on_land(x))
         for _ in range(2):
             values = operator.apply(self.grids[0], values) / divisor
         return self._as_field(operator.apply(self.grids[0], values))

@@ -32,23 +32,25 @@ class Observed(Covariance):
         return self.used.shape[-1:]
 
     def apply(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
-        return self._kept(self.whole.apply(self._kept(x)))
+        return self._zero_if_unused(self.whole.apply(self._zero_if_unused(x)))
 
     def solve(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
-        x = self._kept(x)
+        x = self._zero_if_unused(x)
         if (solver := self.factorised()._solver) is not None:
-            return self._kept(solver.solve(x))
-        return self._kept(solve_iteratively(self.apply, x, self._preconditioner()))
+            return self._zero_if_unused(solver.solve(x))
+        return self._zero_if_unused(
+            solve_iteratively(self.apply, x, self._preconditioner())
+        )
 
     @property
     def control_shape(self) -> tuple[int, ...]:
         return self.whole.control_shape
 
     def sqrt(self, control: Float[ArrayLike, "*control"]) -> Float[Array, " obs"]:
-        return self._kept(self.whole.sqrt(control))
+        return self._zero_if_unused(self.whole.sqrt(control))
 
     def diagonal(self) -> Float[Array, " obs"]:
-        return self._kept(self.whole.diagonal())
+        return self._zero_if_unused(self.whole.diagonal())
 
     def factorised(self) -> "Observed":
         if self._solver is not None:
@@ -60,14 +62,14 @@ class Observed(Covariance):
     def is_valid(self) -> Bool[Array, ""]:
         return self.whole.is_valid()
 
-    def _kept(self, x: ArrayLike) -> Array:
+    def _zero_if_unused(self, x: ArrayLike) -> Array:
         """Return x, with zero for the observations that are not used."""
         return jnp.where(self.used, x, 0)
 
     def _preconditioner(self) -> Map | None:
         """Return the best rough inverse that the whole of R offers, if any."""
         if offers(self.whole, "solve"):
-            return lambda residual: self._kept(self.whole.solve(residual))
+            return lambda residual: self._zero_if_unused(self.whole.solve(residual))
         if offers(self.whole, "diagonal"):
             variance = jnp.where(self.used, self.whole.diagonal(), 1)
             return lambda residual: residual / variance

@@ -80,7 +80,7 @@ class SharedOffset(FromRoot):
         Returns:
             The product, of the same shape.
         """
-        x = self._taken(x)
+        x = self._zero_on_land(x)
         common_variance, weight = self._variance_and_weights()
         return (
             self.variance * x
@@ -97,7 +97,7 @@ class SharedOffset(FromRoot):
         Returns:
             The solution, of the same shape.
         """
-        x = self._taken(x)
+        x = self._zero_on_land(x)
         common_variance, weight = self._variance_and_weights()
         offsets = (
             common_variance

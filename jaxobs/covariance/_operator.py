@@ -173,7 +173,7 @@ class Covariance(eqx.Module):
         """Return an array of the operator's shape that is false on land."""
         return jnp.ones(self.shape, bool)
 
-    def _taken(self, x: ArrayLike) -> Array:
+    def _zero_on_land(self, x: ArrayLike) -> Array:
         """Return an input with zero on land, after checking its shape."""
         return jnp.where(self._sea_mask(), shaped("x", x, self.shape), 0)
 
@@ -208,7 +208,7 @@ class Covariance(eqx.Module):
 
         def variance(row: Array) -> Array:
             nodes, weights = rows.nodes[row], rows.coefficients[row]
-            column = self._taken(self._apply_sparse(nodes, weights))
+            column = self._zero_on_land(self._apply_sparse(nodes, weights))
             return (column.ravel()[nodes] * weights).sum()
 
         return stack_over(variance, len(rows.nodes), size=math.prod(self.shape))
@@ -239,7 +239,7 @@ class FromRoot(Covariance):
         Returns:
             The product, of the same shape.
         """
-        x = self._taken(x)
+        x = self._zero_on_land(x)
         x = x.astype(jnp.result_type(x, *self._float_leaves()))
         return self._nan_on_land(
             self._root(transpose(self._root, self.control_shape, x))
@@ -290,10 +290,10 @@ class Diagonal(Covariance):
         return self.variance.shape
 
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return self._nan_on_land(self._variance_or_one() * self._taken(x))
+        return self._nan_on_land(self._variance_or_one() * self._zero_on_land(x))
 
     def solve(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return self._nan_on_land(self._taken(x) / self._variance_or_one())
+        return self._nan_on_land(self._zero_on_land(x) / self._variance_or_one())
 
     @property
     def control_shape(self) -> tuple[int, ...]:
@@ -301,7 +301,7 @@ class Diagonal(Covariance):
 
     def sqrt(self, control: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         return self._nan_on_land(
-            jnp.sqrt(self._variance_or_one()) * self._taken(control)
+            jnp.sqrt(self._variance_or_one()) * self._zero_on_land(control)
         )
 
     def diagonal(self) -> Float[Array, "*shape"]:

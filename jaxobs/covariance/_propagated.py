@@ -91,7 +91,7 @@ class Propagated(Covariance):
         Returns:
             The product, of the same shape.
         """
-        x = self._taken(x)
+        x = self._zero_on_land(x)
         carried = self._tangent(self.A.apply(transpose(self._tangent, self.A.shape, x)))
         return self._nan_on_land(carried + self.model_error.apply(x))
 
@@ -122,7 +122,7 @@ class Propagated(Covariance):
 
     def _tangent(self, x: Array) -> Array:
         _, change = jax.jvp(
-            self.model, (self.state.astype(x.dtype),), (self.A._taken(x),)
+            self.model, (self.state.astype(x.dtype),), (self.A._zero_on_land(x),)
         )
         return change
 
@@ -141,7 +141,7 @@ def joint_sqrt(parts: Sequence[Covariance], control: ArrayLike) -> list[Array]:
     control = shaped("control", control, joint_control_shape(parts))
     ends = np.cumsum([math.prod(part.control_shape) for part in parts])
     return [
-        part._taken(part.sqrt(piece.reshape(part.control_shape)))
+        part._zero_on_land(part.sqrt(piece.reshape(part.control_shape)))
         for part, piece in zip(parts, jnp.split(control, ends[:-1]), strict=True)
     ]
 

@@ -36,10 +36,10 @@ class _Scaled(Covariance):
         return self.original.shape
 
     def apply(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return self.std * self.original.apply(self.std * self._taken(x))
+        return self.std * self.original.apply(self.std * self._zero_on_land(x))
 
     def solve(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return self.original.solve(self._taken(x) / self.std) / self.std
+        return self.original.solve(self._zero_on_land(x) / self.std) / self.std
 
     def diagonal(self) -> Float[Array, "*shape"]:
         return self.std**2 * self.original.diagonal()

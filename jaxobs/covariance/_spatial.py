@@ -105,7 +105,7 @@ class Spatial(Covariance):
             The product, of the same shape.
         """
         std = jnp.sqrt(self.variance)
-        x = std * self._taken(x)
+        x = std * self._zero_on_land(x)
         spread = self.field._apply_sparse(
             self.rows.nodes, self.rows.coefficients * x[:, None]
         )
@@ -124,7 +124,7 @@ class Spatial(Covariance):
             The solution, of the same shape.
         """
         return solve_iteratively(
-            self.apply, self._taken(x), lambda r: r / self.variance
+            self.apply, self._zero_on_land(x), lambda r: r / self.variance
         )
 
     @property
@@ -155,7 +155,7 @@ class Spatial(Covariance):
         return super().is_valid() & self.field.is_valid()
 
     def _at_observations(self, field: Array) -> Array:
-        return self.rows.apply(self.field._taken(field).ravel())
+        return self.rows.apply(self.field._zero_on_land(field).ravel())
 
     def _independent_share(self) -> Array:
         is_reached = (self.rows.coefficients != 0).any(axis=1)
@@ -247,7 +247,7 @@ class Truncated(FromRoot):
 
     def solve(self, x: Float[ArrayLike, " obs"]) -> Float[Array, " obs"]:
         leading_inverse = dot(self.whitener.T, self.whitener)
-        normalised = self._taken(x) / self.std
+        normalised = self._zero_on_land(x) / self.std
         return (
             self._apply_split(leading_inverse, 1 / self.remainder, normalised)
             / self.std

@@ -338,7 +338,7 @@ def _unexplained(analysis: Analysis, problem: Problem, batch: Array) -> Array:
     """Return (I - HK) d for each vector d of the batch, which is its O-A."""
 
     def increment_at_observations(departures: Array) -> Array:
-        return problem.H.apply(problem.B._taken(analysis.gain(departures)))
+        return problem.H.apply(problem.B._zero_on_land(analysis.gain(departures)))
 
     increments = jax.vmap(increment_at_observations)(batch)
     return jnp.where(problem.used[None], batch - increments, 0)
@@ -372,7 +372,7 @@ def _influence(
         influence = sampled.diagonal.value
     else:
         influence = analysis.cross_validation().influence
-    return R._kept(influence)
+    return R._zero_if_unused(influence)
 
 
 def _cross_product_factors(
@@ -391,7 +391,7 @@ def _cross_product_factors(
     if not tune_background:
         return r_factors, 1
     diagnosed = (((batch - misfits) * batch).mean(axis=0) / variance).sum()
-    assumed = (R._kept(problem.H.variance(problem.B)) / variance).sum()
+    assumed = (R._zero_if_unused(problem.H.variance(problem.B)) / variance).sum()
     return r_factors, diagnosed / assumed
 
 

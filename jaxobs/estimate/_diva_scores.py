@@ -35,7 +35,7 @@ def likelihood_scores(
     analysis = keeping_inverses(analyse(B, H, departures, parameters["noise"]))
     solver = analysis._solver
     assert isinstance(solver, Direct)
-    weights, _, influence = solver.inverse(analysis._zero_on_land())
+    weights, _, influence = solver.inverse(analysis._increment_at_sea())
 
     # `traces` holds tr(D^-1 D_i), and `changes` holds u_i. Each variance scales one
     # part of D, so its D_i is that part.
@@ -49,7 +49,7 @@ def likelihood_scores(
     names = sorted(free)
     trace = jnp.hstack([traces[name] for name in names])
     change = jnp.vstack([changes[name] for name in names])
-    information = dot(change, jax.vmap(solver.divided)(change).T) / 2
+    information = dot(change, jax.vmap(solver.solve_departures)(change).T) / 2
     gradient = (trace - dot(change, weights)) / 2
     return Scores(-analysis.log_likelihood(), gradient, information)
 

@@ -167,9 +167,9 @@ def _loss_from_one_factorisation(of_zeros: Analysis, batch: Array) -> Array:
 
     That analysis's likelihood holds the determinant, and its solver applies D^-1.
     """
-    solver = of_zeros._exact()
+    solver = of_zeros._exact_solver()
     batch = jnp.where(solver.problem.used[None], batch, 0)
-    squares = (batch * jax.vmap(solver.divided)(batch)).sum()
+    squares = (batch * jax.vmap(solver.solve_departures)(batch)).sum()
     return squares / 2 - len(batch) * of_zeros.log_likelihood()
 
 

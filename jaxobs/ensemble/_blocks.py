@@ -1,4 +1,8 @@
-"""A state cut into compact blocks, so that each is near only a few observations."""
+"""A state cut into compact blocks, so that each is near only a few observations.
+
+A *block* is a *tier* of layers at similar depths, over a *patch* of columns that lie
+close together.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,8 +16,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxobs._devices import divided, widened
 
-_VALUES, _LAYERS = 1024, 24  # In a block, at most.
-_WHOLE = 4096  # A state of up to this many values is one block.
+_MOST_BLOCK_VALUES = 1024
+_MOST_BLOCK_LAYERS = 24
+_LARGEST_UNCUT_STATE = 4096  # A state of up to this many values is one block.
 
 
 def map_blocks(
@@ -23,72 +28,103 @@ def map_blocks(
     depth: Float[Array, "#layer #column"],
     *,
     by_column: bool,
-    most: int | None = None,
+    most_values: int | None = None,
 ) -> Any:
-    """Apply `function(block, its positions, its depths)` to all of the `state`.
+    """Apply a function to every block of a state, and put the results together.
 
-    A block has its members last, as have the function's results. Those are put
-    together with their members first. Each device takes a run of the columns, so the
-    function must be a pytree. A block is one column, or holds at `most` so many values.
+    Args:
+        function: It is called as `function(block, its positions, its depths)`. The
+            block has its members last, and so must the results. Each device takes a
+            run of the columns, so the function must be a pytree.
+        state: The whole ensemble.
+        positions: The position of each column.
+        depth: The depth of each layer, which may vary by column.
+        by_column: Whether each block is one whole column.
+        most_values: A limit on the values in a block, if the usual one is too high.
+
+    Returns:
+        The function's results for the whole state, with their members first.
     """
+    on_one_device = eqx.Partial(
+        _map_blocks_on_one_device,
+        function,
+        by_column=by_column,
+        most_values=most_values,
+    )
+    depth_axis = None if depth.shape[1] == 1 else 1
     return divided(
-        eqx.Partial(_on_one_device, function, by_column=by_column, most=most),
-        *(state, positions, depth),
-        axes=(2, 0, None if depth.shape[1] == 1 else 1),
-        out_axis=2,
+        on_one_device, state, positions, depth, axes=(2, 0, depth_axis), out_axis=2
     )
 
 
-def _on_one_device(
+def _map_blocks_on_one_device(
     function: Callable,
     state: Array,
     positions: Array,
     depth: Array,
     by_column: bool,
-    most: int | None,
+    most_values: int | None,
 ) -> Any:
+    """Do the work of `map_blocks` for the columns that one device holds."""
     _, layers, columns = state.shape
-    if layers * columns <= min(_WHOLE, most or _WHOLE) and not by_column:
-        found = function(jnp.moveaxis(state, 0, -1), positions, depth)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
+    largest_uncut = min(_LARGEST_UNCUT_STATE, most_values or _LARGEST_UNCUT_STATE)
+    if layers * columns <= largest_uncut and not by_column:
+        result = function(jnp.moveaxis(state, 0, -1), positions, depth)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
+
     depth = jnp.broadcast_to(depth, (layers, depth.shape[1]))
-    height = layers if by_column else _even(layers, _LAYERS)
-    values = widened(min(_VALUES, most or _VALUES), 32)
-    width = 1 if by_column else _even(columns, values // height)
-    downward = jnp.argsort(depth.mean(axis=1))
-    across = jnp.arange(columns) if by_column else _in_strips(positions, width)
-    tiers, patches = _cut(downward, height), _cut(across, width)
+    layer_order = jnp.argsort(depth.mean(axis=1))
+    if by_column:
+        height, width = layers, 1
+        column_order = jnp.arange(columns)
+    else:
+        values = min(_MOST_BLOCK_VALUES, most_values or _MOST_BLOCK_VALUES)
+        height = _even_part_size(layers, _MOST_BLOCK_LAYERS)
+        width = _even_part_size(columns, widened(values, 32) // height)
+        column_order = _order_in_strips(positions, width)
+    tiers = _cut_into_parts(layer_order, height)
+    patches = _cut_into_parts(column_order, width)
 
     @jax.checkpoint
-    def one(index: Array) -> Any:
-        tier, patch = tiers[index % len(tiers)], patches[index // len(tiers)]
-        own = depth[tier] if depth.shape[1] == 1 else depth[tier[:, None], patch[None]]
+    def apply_to_block(index: Array) -> Any:
+        """Cut one block out of the state, and apply the function to it."""
+        tier = tiers[index % len(tiers)]
+        patch = patches[index // len(tiers)]
+        if depth.shape[1] == 1:
+            block_depth = depth[tier]
+        else:
+            block_depth = depth[tier[:, None], patch[None]]
         block = jnp.moveaxis(state[:, tier[:, None], patch[None]], 0, -1)
-        return function(block, positions[patch], own)
+        return function(block, positions[patch], block_depth)
 
-    blocks, together = jnp.arange(len(tiers) * len(patches)), widened(1, 64)
+    columns_at_once = widened(1, 64)
     results = lax.map(
-        one, blocks, batch_size=together if by_column and together > 1 else None
+        apply_to_block,
+        jnp.arange(len(tiers) * len(patches)),
+        batch_size=columns_at_once if by_column and columns_at_once > 1 else None,
     )
-    tier, row = jnp.divmod(jnp.argsort(downward)[:, None], height)
-    patch, place = jnp.divmod(jnp.argsort(across)[None], width)
+
+    # Find the block that holds each value of the state, and its place in that block.
+    tier, place_in_tier = jnp.divmod(jnp.argsort(layer_order)[:, None], height)
+    patch, place_in_patch = jnp.divmod(jnp.argsort(column_order)[None], width)
+    block = patch * len(tiers) + tier
     return jax.tree.map(
-        lambda x: jnp.moveaxis(x[patch * len(tiers) + tier, row, place], -1, 0),
-        results,
+        lambda x: jnp.moveaxis(x[block, place_in_tier, place_in_patch], -1, 0), results
     )
 
 
-def _even(total: int, most: int) -> int:
-    """The size of the fewest equal parts that hold at most `most`."""
-    return math.ceil(total / math.ceil(total / most))
+def _even_part_size(total: int, largest: int) -> int:
+    """Return the size of the fewest equal parts, none of them over the `largest`."""
+    return math.ceil(total / math.ceil(total / largest))
 
 
-def _cut(order: Int[Array, " n"], size: int) -> Int[Array, "part size"]:
+def _cut_into_parts(order: Int[Array, " n"], size: int) -> Int[Array, "part size"]:
+    """Cut a list of indices into equal parts, repeating the last index to fill them."""
     return jnp.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
 
 
-def _in_strips(positions: Array, width: int) -> Int[Array, " column"]:
-    """An order in which each run of `width` columns is roughly a square."""
-    strip = width * math.ceil(math.sqrt(len(positions) / width))
-    rank = jnp.argsort(jnp.argsort(positions[:, -1]))
-    return jnp.lexsort((positions[:, 0], rank // strip))
+def _order_in_strips(positions: Array, width: int) -> Int[Array, " column"]:
+    """Return an order in which each run of `width` columns is roughly a square."""
+    columns_in_strip = width * math.ceil(math.sqrt(len(positions) / width))
+    rank_in_y = jnp.argsort(jnp.argsort(positions[:, -1]))
+    return jnp.lexsort((positions[:, 0], rank_in_y // columns_in_strip))

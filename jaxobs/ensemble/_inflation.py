@@ -1,4 +1,4 @@
-"""Widening an analysed ensemble, to make up for the errors that it leaves out."""
+"""The widening of an analysed ensemble, which makes up for errors that it lacks."""
 
 from typing import NamedTuple
 
@@ -8,16 +8,17 @@ from jaxtyping import Array, Bool, Float
 from jaxobs._linalg import root_or_zero
 from jaxobs._stats import ratio
 
-# An adaptive factor: how far its logarithm is thought to drift in a cycle, the most
-# that it may move in one, and its range.
-_DRIFT, _LONGEST_STEP, _RANGE = 0.04, 0.02, (1.0, 2.0)
+# These govern an adaptive factor.
+_DRIFT = 0.04  # How far its logarithm is thought to drift in a cycle.
+_LONGEST_STEP = 0.02  # The most that its logarithm may move in a cycle.
+_FACTOR_RANGE = 1.0, 2.0
 
 
 class Inflation(NamedTuple):
-    """How the anomalies are multiplied after an analysis.
+    """The way in which the anomalies are multiplied after an analysis.
 
-    A value's narrowing is its spread before the analysis over that after it, less one.
-    It is zero where no datum reaches.
+    A value's *narrowing* is its spread before the analysis over that after it, less
+    one. It is zero where no datum reaches.
 
     Attributes:
         factor: The factor on the anomalies.
@@ -31,14 +32,17 @@ class Inflation(NamedTuple):
     relaxation: Array | None
     usual_narrowing: Array | None = None
 
-    def stretch(self, before: Array, after: Array, axis: int) -> Array:
-        """Return what the anomalies `after` the analysis are multiplied by, less 1."""
+    def stretch(self, before: Array, after: Array, member_axis: int) -> Array:
+        """Return the factor on the analysed anomalies, less 1.
+
+        `before` and `after` are the anomalies on either side of the analysis.
+        """
         if self.relaxation is None and self.usual_narrowing is None:
             return self.factor - 1
-        old, new = (
-            root_or_zero((x**2).sum(axis, keepdims=True)) for x in (before, after)
-        )
-        narrowing, factor = ratio(old - new, new), self.factor
+        size_before = root_or_zero((before**2).sum(member_axis, keepdims=True))
+        size_after = root_or_zero((after**2).sum(member_axis, keepdims=True))
+        narrowing = ratio(size_before - size_after, size_after)
+        factor = self.factor
         if self.usual_narrowing is not None:
             share = jnp.clip(ratio(narrowing, self.usual_narrowing), 0, 1)
             factor = 1 + share * (factor - 1)
@@ -58,12 +62,15 @@ class Inflation(NamedTuple):
         of Fisher's scoring for the logarithm of the spread, held back by a prior.
         """
         variance = predicted.var(axis=0, ddof=1)
-        share = variance / (1 + variance)
+        # A departure's expected square is the ensemble's variance plus the datum's, 1.
+        ensemble_share = variance / (1 + variance)
         excess = (observed - predicted.mean(axis=0)) ** 2 / (1 + variance) - 1
-        step = (share * excess).sum() / (_DRIFT**-2 + 2 * (share**2).sum())
-        factor = self.factor * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        score = (ensemble_share * excess).sum()
+        information = _DRIFT**-2 + 2 * (ensemble_share**2).sum()
+        step = jnp.clip(score / information, -_LONGEST_STEP, _LONGEST_STEP)
+        factor = jnp.clip(self.factor * jnp.exp(step), *_FACTOR_RANGE)
         narrowing = variance / (1 + jnp.sqrt(1 + variance))  # From each datum alone.
         return self._replace(
-            factor=jnp.where(used.any(), jnp.clip(factor, *_RANGE), self.factor),
+            factor=jnp.where(used.any(), factor, self.factor),
             usual_narrowing=ratio(narrowing.sum(), used.sum(dtype=narrowing.dtype)),
         )

@@ -12,7 +12,7 @@ from jaxobs._memory import require_bytes
 from jaxobs.covariance import Covariance, Diagonal
 from jaxobs.ensemble._localisation import Localisation
 
-Between = Float[Array, "obs obs"]  # R, with zeros on its diagonal.
+OffDiagonal = Float[Array, "obs obs"]  # A matrix with zeros on its diagonal.
 
 NOT_DEFINITE = (
     "`noise` is not positive definite among the data that are used, or has a parameter "
@@ -20,8 +20,8 @@ NOT_DEFINITE = (
 )
 
 
-def split_noise(noise: Any, count: int) -> tuple[Any, Between | None]:
-    """Return R's variances, and its covariances if it has any."""
+def split_noise(noise: Any, count: int) -> tuple[Any, OffDiagonal | None]:
+    """Return R's variances, and its covariances if it has any, for `count` data."""
     if not isinstance(noise, Covariance):
         return noise, None
     if isinstance(noise, Diagonal):
@@ -33,34 +33,42 @@ def split_noise(noise: Any, count: int) -> tuple[Any, Between | None]:
         f"A correlated R for {count:,} observations",
         "Assimilate the groups that share no error one after another.",
     )
-    return _written_out(noise)
+    return _split_operator(noise)
 
 
 @jit
-def _written_out(R: Covariance) -> tuple[Array, Between]:
-    (count,), ready = R.shape, R._for_products()
+def _split_operator(R: Covariance) -> tuple[Array, OffDiagonal]:
+    """Write an operator out as a matrix, and return its diagonal and the rest."""
+    (count,) = R.shape
+    prepared = R._for_products()
     matrix = stack_over(
-        lambda i: ready.apply(unit_vector(i, R.shape, float)), count, size=count
+        lambda i: prepared.apply(unit_vector(i, R.shape, float)), count, size=count
     )
-    between = jnp.where(jnp.eye(count, dtype=bool) | jnp.isnan(matrix), 0, matrix)
-    return jnp.diag(matrix), nan_unless(R.is_valid(), (between + between.T) / 2, R)
+    off_diagonal = jnp.where(jnp.eye(count, dtype=bool) | jnp.isnan(matrix), 0, matrix)
+    symmetric = (off_diagonal + off_diagonal.T) / 2
+    return jnp.diag(matrix), nan_unless(R.is_valid(), symmetric, R)
 
 
-def type_checks(
-    between: Between | None, localisation: Localisation | None
+def independence_checks(
+    off_diagonal: OffDiagonal | None, localisation: Localisation | None
 ) -> dict[str, Array]:
-    """Types are assimilated in turn, which is right only if they share no error."""
-    if between is None or localisation is None or len(localisation.rows) < 2:
+    """Return whether the types share no error, by the message for when they do.
+
+    Types are assimilated in turn, which is right only if their errors are independent.
+    """
+    if off_diagonal is None or localisation is None or len(localisation.rows) < 2:
         return {}
-    types = jnp.zeros(len(between), int)
+    types = jnp.zeros(len(off_diagonal), int)
     for number, rows in enumerate(localisation.rows):
         types = types.at[rows].set(number)
+    joins_types = (jnp.abs(off_diagonal) > 0) & (types[:, None] != types[None])
     message = "`noise` correlates data of different types. Give those one `type`."
-    return {message: ~((jnp.abs(between) > 0) & (types[:, None] != types[None])).any()}
+    return {message: ~joins_types.any()}
 
 
 def as_correlations(
-    between: Between, std: Float[Array, " obs"], used: Bool[Array, " obs"]
-) -> Between:
+    off_diagonal: OffDiagonal, std: Float[Array, " obs"], used: Bool[Array, " obs"]
+) -> OffDiagonal:
     """Return the correlations between the data that are used, and zero for the rest."""
-    return jnp.where(used[:, None] & used[None], between, 0) / std[:, None] / std[None]
+    covariances = jnp.where(used[:, None] & used[None], off_diagonal, 0)
+    return covariances / std[:, None] / std[None]

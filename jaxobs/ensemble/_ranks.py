@@ -15,13 +15,15 @@ def ranks(
     noise: Float[Array, " obs"],
     key: Array,
 ) -> Int[Array, " obs"]:
-    """How many members lie below each observation, and -1 if anything is missing.
+    """Count the members below each observation, or give -1 if anything is missing.
 
     Each member first gets an error of variance `noise`. Ties are broken at random.
     """
-    for_noise, for_ties = jax.random.split(checked_key(key))
-    white = jax.random.normal(for_noise, members.shape, members.dtype)
+    noise_key, tie_key = jax.random.split(checked_key(key))
+    white = jax.random.normal(noise_key, members.shape, members.dtype)
     noisy = members + jnp.sqrt(noise)[None] * white
-    below, tied = (noisy < observed[None]).sum(0), (noisy == observed[None]).sum(0)
-    rank = below + jax.random.randint(for_ties, observed.shape, 0, tied + 1)
-    return jnp.where(jnp.isfinite(observed) & jnp.isfinite(noisy).all(0), rank, -1)
+    below = (noisy < observed[None]).sum(axis=0)
+    tied = (noisy == observed[None]).sum(axis=0)
+    rank = below + jax.random.randint(tie_key, observed.shape, 0, tied + 1)
+    is_complete = jnp.isfinite(observed) & jnp.isfinite(noisy).all(axis=0)
+    return jnp.where(is_complete, rank, -1)

@@ -1,4 +1,10 @@
-"""The ensemble's update, from arguments that are checked and in one form."""
+"""The ensemble's update, from arguments that are checked and in one form.
+
+The data are first divided by the standard deviations of their errors. A *gain* is then
+a function that takes the anomalies of a part of the state, which are its members less
+their mean, and returns their increment. Without localisation there is one gain. With
+it there is one for each type of observation, and they are applied in turn.
+"""
 
 import functools
 import math
@@ -18,10 +24,10 @@ from jaxobs.ensemble import _gain, _transform
 from jaxobs.ensemble._blocks import map_blocks
 from jaxobs.ensemble._inflation import Inflation
 from jaxobs.ensemble._localisation import Localisation
-from jaxobs.ensemble._noise import NOT_DEFINITE, Between, as_correlations, type_checks
+from jaxobs.ensemble._noise import NOT_DEFINITE, OffDiagonal, as_correlations
+from jaxobs.ensemble._scheme import Scheme
 from jaxobs.geometry import Status
 
-_BAD_NOISE = "`noise` must be positive and finite, or NaN to leave a datum out."
 _NOT_FINITE = (
     "The analysis is not finite. Look for fill values in the ensemble, and for "
     "variances so small beside its spread that the precision is too low."
@@ -29,15 +35,25 @@ _NOT_FINITE = (
 
 
 class Update(NamedTuple):
-    """The analysed ensemble, and how far to trust it.
+    """The result of `enkf`: the analysed ensemble, and how far to trust it.
 
     Attributes:
         members: The ensemble, in the form in which it came.
-        status: Each observation's `geometry.Status`.
-        valid: If this is false, the members and their gradients are NaN.
-        collapsed: Whether no observation has any spread, so that the data do nothing.
+        status: Each observation's `geometry.Status`, of shape (obs,).
+        valid: Whether every requirement held. If it is false, the members and their
+            gradients are NaN.
+        collapsed: Whether the members agree at every observation, so that the data do
+            nothing.
         inflation: The factor that was used. If it adapts, pass it to the next analysis.
         checks: Whether each requirement held, by the message for when it does not.
+
+    Examples:
+        >>> from jaxobs import ensemble, geometry
+        >>> members = [[-1.0], [0.0], [1.0]]
+        >>> missing = [float("nan")]
+        >>> update = ensemble.enkf(members, members, missing, 1.0, deterministic=True)
+        >>> print(update.valid, geometry.Status(int(update.status[0])).name)
+        True MISSING
     """
 
     members: Any
@@ -46,44 +62,6 @@ class Update(NamedTuple):
     collapsed: Bool[Array, ""]
     inflation: Float[Array, ""]
     checks: dict[str, Bool[Array, ""]]
-
-
-class Scheme(eqx.Module):
-    """How to analyse, whatever the data.
-
-    Attributes:
-        between: The covariances between the errors of different observations.
-        shares: For each type, the share of its mean increment that a bias takes.
-    """
-
-    localisation: Localisation | None
-    inflation: Inflation
-    between: Between | None
-    shares: Float[Array, " type"] | None
-    deterministic: bool = eqx.field(static=True)
-    transform: bool = eqx.field(static=True)
-    adaptive: bool = eqx.field(static=True)
-
-    @property
-    def perturbs(self) -> bool:
-        return not (self.deterministic or self.transform)
-
-    @jit
-    def checks(self, observed: Array, noise: Array) -> dict[str, Array]:
-        factor, relaxation, _ = self.inflation
-        bad = jnp.isfinite(observed) & ((noise <= 0) | jnp.isinf(noise))
-        checks = {
-            _BAD_NOISE: ~bad.any(),
-            "`inflation` must be positive and finite. It is a factor: 1 means none.": (
-                (factor > 0) & jnp.isfinite(factor)
-            ),
-        }
-        if relaxation is not None:
-            is_share = (relaxation >= 0) & (relaxation <= 1)
-            checks["`relaxation` must be from 0 to 1."] = is_share
-        if self.localisation is not None:
-            checks |= self.localisation.checks()
-        return checks | type_checks(self.between, self.localisation)
 
 
 @jit
@@ -97,141 +75,206 @@ def analyse(
     perturbations: Array | None = None,
     checks: dict[str, Array] | None = None,
 ) -> tuple[Update, Array | None]:
-    """Return the update, and the sum of each type's mean increment times its share.
+    """Update a packed ensemble.
 
-    `checks` are those of the scheme, if they have been made already.
+    Args:
+        members: The ensemble as one array, with the members first.
+        predicted: Each member's values at the observations.
+        observed: The data, in which NaN means missing.
+        noise: The variances of the data's errors. The scheme holds any covariances.
+        key: The random key, if the scheme perturbs the data.
+        scheme: The way to analyse.
+        perturbations: The caller's own, in the data's units, in place of the `key`.
+        checks: The scheme's checks, if they have been made already.
+
+    Returns:
+        The update, and what to take from the state's bias. That is the sum of each
+        type's mean increment times its bias rate, or None if no bias is estimated.
     """
-    dtype, size = members.dtype, len(members)
+    dtype = members.dtype
     checks = dict(checks or scheme.checks(observed, noise))
     predicted, noise, perturbations, scheme = jax.tree.map(
         lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x,
         (predicted, noise, perturbations, scheme),
     )
     localisation, inflation = scheme.localisation, scheme.inflation
+
+    # From here on the data are in units of their error, and zero if they are not used.
     used = is_usable(predicted, observed, noise, localisation)
     std = jnp.sqrt(jnp.where(used & (noise > 0), noise, 1))
     observed, predicted, perturbations = jax.tree.map(
         lambda x: jnp.where(used[None], x, 0) / std[None],
         (observed[None], predicted, perturbations),
     )
-    rounding = 4 * jnp.finfo(dtype).eps * jnp.abs(predicted[:1])
-    collapsed = used.any() & (jnp.abs(predicted - predicted[:1]) <= rounding).all()
+    collapsed = used.any() & _members_agree(predicted)
     if scheme.adaptive:
         inflation = inflation.adapted(predicted, observed[0], used)
-    widening = inflation._replace(factor=jnp.where(used.any(), inflation.factor, 1))
+    applied_inflation = inflation._replace(
+        factor=jnp.where(used.any(), inflation.factor, 1)
+    )
 
     correlations = root = whitener = None
-    if scheme.between is not None:
-        correlations = as_correlations(scheme.between, std, used)
-        root, whitener = triangular_factors(
-            correlations + jnp.eye(used.size, dtype=dtype)
-        )
+    if scheme.off_diagonal is not None:
+        correlations = as_correlations(scheme.off_diagonal, std, used)
+        identity = jnp.eye(used.size, dtype=dtype)
+        root, whitener = triangular_factors(correlations + identity)
         checks[NOT_DEFINITE] = (jnp.diag(root) ** 2 > 100 * jnp.finfo(dtype).eps).all()
     if perturbations is None and scheme.perturbs:
         perturbations = used[None] * jax.random.normal(key, predicted.shape, dtype)
-        perturbations = perturbations if root is None else dot(perturbations, root.T)
+        if root is not None:
+            perturbations = dot(perturbations, root.T)
     if perturbations is not None:
         observed += _anomalies(perturbations)
+    # The localised gain takes the correlations into its system. The others need
+    # data whose errors are independent.
     if whitener is not None and (localisation is None or scheme.transform):
-        if (
-            localisation is not None
-        ):  # This root keeps each datum nearest its own place.
+        if localisation is not None:
+            # The symmetric root keeps each datum nearest its own place.
             whitener = symmetric_root(dot(whitener.T, whitener))
         mean = predicted.mean(axis=0, keepdims=True)
-        observed, predicted = (dot(x - mean, whitener.T) for x in (observed, predicted))
+        observed = dot(observed - mean, whitener.T)
+        predicted = dot(predicted - mean, whitener.T)
 
     if localisation is None:
-        unlocalised = (
-            _transform.unlocalised_transform if scheme.transform else _gain.unlocalised
-        )
-        gain = eqx.Partial(unlocalised, *_normalised(observed, predicted, scheme))
-        analysed, drift = divided(
-            eqx.Partial(_updated, [gain], 0, widening, scheme.shares),
-            members.reshape(size, -1),
-            axes=[1],
-            out_axis=1,
+        analysed, bias_change = _update_unlocalised(
+            members, predicted, observed, scheme, applied_inflation
         )
     else:
-        gains = _gains(predicted, observed, used, correlations, scheme)
-        analysed, drift = map_blocks(
-            eqx.Partial(_updated, gains, -1, widening, scheme.shares),
-            members.reshape(size, -1, len(localisation.columns)),
+        gains = _localised_gains(predicted, observed, used, correlations, scheme)
+        analysed, bias_change = _map_blocks_of_scheme(
+            eqx.Partial(_apply_gains, gains, -1, applied_inflation, scheme.bias_rates),
+            members.reshape(len(members), -1, len(localisation.columns)),
             localisation.columns,
             localisation.depth,
-            **_blocking(scheme, size),
+            scheme,
         )
     analysed = analysed.reshape(members.shape)
-    is_sound = functools.reduce(jnp.logical_and, checks.values())
+    if bias_change is not None:
+        bias_change = bias_change.reshape(members.shape[1:])
+
+    is_input_sound = functools.reduce(jnp.logical_and, checks.values())
     is_finite = (jnp.isfinite(analysed) == jnp.isfinite(members)).all()
-    checks[_NOT_FINITE], valid = is_finite | ~is_sound, is_finite & is_sound
-    widths = localisation and localisation.reaches
-    parameters = noise, scheme.between, scheme.inflation, scheme.shares, widths
-    status = jnp.where(used, Status.USED, Status.MISSING).astype(jnp.int8)
-    analysed = nan_unless(valid, analysed, parameters)
-    return (
-        Update(analysed, status, valid, collapsed, inflation.factor, checks),
-        None if drift is None else drift.reshape(members.shape[1:]),
+    checks[_NOT_FINITE] = is_finite | ~is_input_sound  # Bad input has its own message.
+    valid = is_finite & is_input_sound
+    reaches = None if localisation is None else localisation.reaches
+    tunable = noise, scheme.off_diagonal, scheme.inflation, scheme.bias_rates, reaches
+    update = Update(
+        members=nan_unless(valid, analysed, tunable),
+        status=jnp.where(used, Status.USED, Status.MISSING).astype(jnp.int8),
+        valid=valid,
+        collapsed=collapsed,
+        inflation=inflation.factor,
+        checks=checks,
     )
+    return update, bias_change
 
 
 def is_usable(
     predicted: Array, observed: Array, noise: Array, localisation: Localisation | None
 ) -> Bool[Array, " obs"]:
-    known = jnp.isfinite(observed) & ~jnp.isnan(noise)
+    """Return which data have a value, a variance, a place and every prediction."""
+    usable = jnp.isfinite(observed) & ~jnp.isnan(noise)
     if localisation is not None:
-        known &= jnp.isfinite(localisation.observations).all(axis=1)
-        known &= jnp.isfinite(localisation.observation_depth)
-    return known & jnp.isfinite(predicted).all(axis=0)
+        usable &= jnp.isfinite(localisation.observations).all(axis=1)
+        usable &= jnp.isfinite(localisation.observation_depth)
+    return usable & jnp.isfinite(predicted).all(axis=0)
+
+
+def _members_agree(predicted: Float[Array, "member obs"]) -> Bool[Array, ""]:
+    """Return whether the members differ by no more than rounding at every datum."""
+    rounding = 4 * jnp.finfo(predicted.dtype).eps * jnp.abs(predicted[:1])
+    return (jnp.abs(predicted - predicted[:1]) <= rounding).all()
 
 
 def _anomalies(values: Array, axis: int = 0) -> Array:
     return values - values.mean(axis=axis, keepdims=True)
 
 
-def _normalised(
+def _anomalies_and_departures(
     observed: Array, predicted: Array, scheme: Scheme
 ) -> tuple[Array, Array]:
-    """Return S, the anomalies over sqrt(k - 1), and each member's departures."""
-    anomalies, departures = _anomalies(predicted), observed - predicted
-    departures += anomalies / 2 if scheme.deterministic else 0
+    """Return S and D, each of shape (member, obs).
+
+    S is the anomalies of the k predictions over sqrt(k - 1), and D is each member's
+    departures.
+    """
+    anomalies = _anomalies(predicted)
+    departures = observed - predicted
+    if scheme.deterministic:  # The anomalies then get half the gain.
+        departures += anomalies / 2
     return anomalies / math.sqrt(len(predicted) - 1), departures
 
 
-def _blocking(scheme: Scheme, members: int) -> dict[str, Any]:
-    assert scheme.localisation is not None
-    most = _transform.values_in_a_block(members) if scheme.transform else None
-    return {"by_column": scheme.localisation.nearest is not None, "most": most}
-
-
-def _updated(
-    gains: list[Callable],
-    axis: int,
+def _update_unlocalised(
+    members: Array,
+    predicted: Array,
+    observed: Array,
+    scheme: Scheme,
     inflation: Inflation,
-    shares: Array | None,
-    state: Array,
-    *where: Array,
 ) -> tuple[Array, Array | None]:
-    """`state`, with members along `axis`, after each gain in turn and the inflation."""
-    sea = jnp.isfinite(state).all(axis=axis, keepdims=True)
-    before = anomalies = _anomalies(jnp.where(sea, state, 0), axis)
-    drift = None if shares is None else jnp.zeros(sea.shape, state.dtype)
+    """Return the analysed members, flattened, and what to take from their bias."""
+    if scheme.transform:
+        increment = _transform.unlocalised_increment
+    else:
+        increment = _gain.unlocalised_increment
+    anomalies, departures = _anomalies_and_departures(observed, predicted, scheme)
+    gain = eqx.Partial(increment, anomalies, departures)
+    return divided(
+        eqx.Partial(_apply_gains, [gain], 0, inflation, scheme.bias_rates),
+        members.reshape(len(members), -1),
+        axes=[1],
+        out_axis=1,
+    )
+
+
+def _map_blocks_of_scheme(
+    function: Callable, state: Array, positions: Array, depth: Array, scheme: Scheme
+) -> Any:
+    """Call `map_blocks`, with blocks of the shape and size that the scheme needs."""
+    assert scheme.localisation is not None
+    most_values = _transform.most_block_values(len(state)) if scheme.transform else None
+    by_column = scheme.localisation.nearest is not None
+    return map_blocks(
+        function, state, positions, depth, by_column=by_column, most_values=most_values
+    )
+
+
+def _apply_gains(
+    gains: list[Callable],
+    member_axis: int,
+    inflation: Inflation,
+    bias_rates: Array | None,
+    state: Array,
+    *place: Array,
+) -> tuple[Array, Array | None]:
+    """Apply each gain in turn to a part of the state, and then the inflation.
+
+    `place` is the part's positions and depths, if the gains are localised. The second
+    result is what to take from the part's bias, if there are `bias_rates`.
+    """
+    is_sea = jnp.isfinite(state).all(axis=member_axis, keepdims=True)
+    prior_anomalies = _anomalies(jnp.where(is_sea, state, 0), member_axis)
+    anomalies = prior_anomalies
+    bias_change = None if bias_rates is None else jnp.zeros(is_sea.shape, state.dtype)
     for number, gain in enumerate(gains):
-        increment = gain(anomalies, *where)
-        mean = increment.mean(axis=axis, keepdims=True)
-        state, anomalies = state + increment, anomalies + (increment - mean)
-        if shares is not None:
-            drift += shares[number] * mean
-    return state + inflation.stretch(before, anomalies, axis) * anomalies, drift
+        increment = gain(anomalies, *place)
+        mean_increment = increment.mean(axis=member_axis, keepdims=True)
+        state = state + increment
+        anomalies = anomalies + (increment - mean_increment)
+        if bias_rates is not None:
+            bias_change += bias_rates[number] * mean_increment
+    stretch = inflation.stretch(prior_anomalies, anomalies, member_axis)
+    return state + stretch * anomalies, bias_change
 
 
-def _gains(
+def _localised_gains(
     predicted: Array,
     observed: Array,
     used: Array,
-    correlations: Between | None,
+    correlations: OffDiagonal | None,
     scheme: Scheme,
 ) -> list[Callable]:
-    """For each type, the increment as a function of a block's anomalies and place.
+    """Return each type's gain, a function of a block's anomalies, positions and depths.
 
     The predictions of later types are updated as if they were part of the state. That
     needs no state, so that one pass over it then serves all the types.
@@ -240,39 +283,46 @@ def _gains(
     assert localisation is not None
     positions = jnp.where(used[:, None], localisation.observations, 0)
     depth = jnp.where(used, localisation.observation_depth, 0)
-    nearest, gains = localisation.nearest, []
+    gains = []
     for number, rows in enumerate(localisation.rows):
         if not len(rows):
             continue
         reach = localisation.reaches[number]
         if not scheme.transform:
             # This order makes the system banded, and keeps unused data out of the band.
-            rows = rows[
-                jnp.argsort(jnp.where(used[rows], positions[rows, -1], jnp.inf))
-            ]
-        anomalies, departures = _normalised(
+            sort_key = jnp.where(used[rows], positions[rows, -1], jnp.inf)
+            rows = rows[jnp.argsort(sort_key)]
+        anomalies, departures = _anomalies_and_departures(
             observed[:, rows], predicted[:, rows], scheme
         )
-        where = reach.points(positions[rows]), depth[rows]
-        data = _gain.Data(anomalies.T, departures.T, *where, used[rows], rows)
+        data = _gain.TypeData(
+            anomalies=anomalies.T,
+            targets=departures.T,
+            points=reach.points(positions[rows]),
+            depth=depth[rows],
+            used=used[rows],
+            row=rows,
+        )
         if scheme.transform:
-            gain = eqx.Partial(_transform.local_transform, data, reach)
-        elif nearest is None:
-            solved = _gain.solved(data, reach, correlations)
-            gain = eqx.Partial(_gain.from_solved, solved, reach)
+            gain = eqx.Partial(_transform.local_increment, data, reach)
+        elif localisation.nearest is None:
+            solved = _gain.solve_system(data, reach, correlations)
+            gain = eqx.Partial(_gain.block_increment, solved, reach)
         else:
+            nearest = localisation.nearest[number]
             gain = eqx.Partial(
-                _gain.from_own_solve, nearest[number], data, reach, correlations
+                _gain.column_increment, nearest, data, reach, correlations
             )
         gains.append(gain)
-        if localisation.rows[number + 1 :]:
-            later = jnp.concatenate(localisation.rows[number + 1 :])
-            change = map_blocks(
+
+        if later_types := localisation.rows[number + 1 :]:
+            later = jnp.concatenate(later_types)
+            increment = _map_blocks_of_scheme(
                 gain,
                 _anomalies(predicted[:, None, later]),
                 positions[later],
                 depth[None, later],
-                **_blocking(scheme, len(predicted)),
+                scheme,
             )
-            predicted = predicted.at[:, later].add(change[:, 0])
+            predicted = predicted.at[:, later].add(increment[:, 0])
     return gains

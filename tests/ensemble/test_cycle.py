@@ -36,13 +36,12 @@ def test_a_large_ensemble_is_the_kalman_filter():
     for y, push, held, members in zip(
         observed, pushes, withheld, recorded, strict=True
     ):
-        mean, P, own = (
-            M @ mean + push,
-            M @ P @ M.T + Q * np.eye(2),
-            ~np.isnan(y) & ~held,
-        )
-        K = P @ H[own].T @ np.linalg.inv((H @ P @ H.T + R * np.eye(2))[own][:, own])
-        mean, P = mean + K @ (y - H @ mean)[own], P - K @ H[own] @ P
+        mean = M @ mean + push
+        P = M @ P @ M.T + Q * np.eye(2)
+        used = ~np.isnan(y) & ~held
+        K = P @ H[used].T @ np.linalg.inv((H @ P @ H.T + R * np.eye(2))[used][:, used])
+        mean = mean + K @ (y - H @ mean)[used]
+        P = P - K @ H[used] @ P
         assert_allclose(members.mean(axis=0), mean, atol=0.03)
         assert_allclose(np.cov(members.T), P, atol=0.02)
     assert_allclose(run.analysis[-1], H @ mean, atol=0.03)
@@ -73,9 +72,9 @@ def test_diagnose_recovers_the_noise_of_a_run():
     run = lorenz96.assimilate(lorenz96.CASES[0], observed, jax.random.key(1))
     departures = xr.run_departures(run, type="x")
     with pytest.warns(UserWarning, match="Hollingsworth"):
-        found = xr.diagnose(departures.isel(obs=slice(40 * 400, 40 * 900)))
-    assert_allclose(found["desroziers_variance"], 1, atol=0.04)
-    assert_allclose(found["karspeck_variance"], 1, atol=0.04)
+        diagnosis = xr.diagnose(departures.isel(obs=slice(40 * 400, 40 * 900)))
+    assert_allclose(diagnosis["desroziers_variance"], 1, atol=0.04)
+    assert_allclose(diagnosis["karspeck_variance"], 1, atol=0.04)
     counts = np.bincount(np.asarray(run.ranks(KEY))[400:].ravel())
     assert_allclose(counts / counts.mean(), 1, atol=0.1)
 
@@ -198,10 +197,10 @@ def test_traced_bias_options_out_of_range_are_flagged():
         )
 
     cases = [(0.3, 1, 1), (-3, 1, 1), (2, 1, 1), (0.3, -0.5, 1), (0.3, 1, np.nan)]
-    found = jax.jit(jax.vmap(run))(np.array(cases))
-    assert_array_equal(found.valid.any(axis=1), [True, False, False, False, False])
-    assert np.isfinite(found.members[0]).all()
-    assert np.isnan(found.members[1:]).all()
+    runs = jax.jit(jax.vmap(run))(np.array(cases))
+    assert_array_equal(runs.valid.any(axis=1), [True, False, False, False, False])
+    assert np.isfinite(runs.members[0]).all()
+    assert np.isnan(runs.members[1:]).all()
 
 
 def test_departures_tell_of_lost_data_and_swapped_positions():

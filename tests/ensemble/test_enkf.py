@@ -52,22 +52,22 @@ WORKED = {
 
 @pytest.mark.parametrize("solve", ["global", "columns", None])
 def test_worked_example(solve):
-    found = example(solve)
-    assert_allclose(found.members.mean(axis=0), WORKED[solve], atol=1e-8)
-    assert found.valid
-    assert not found.collapsed
+    update = example(solve)
+    assert_allclose(update.members.mean(axis=0), WORKED[solve], atol=1e-8)
+    assert update.valid
+    assert not update.collapsed
 
 
 def test_spread_and_inflation():
-    found = example(inflation=1.5, noise=covariance.Diagonal(R)).members
-    assert_allclose(found.mean(axis=0), WORKED["global"], atol=1e-8)
-    assert_allclose(found.std(axis=0, ddof=1) / 1.5, WORKED["spread"], atol=1e-8)
+    members = example(inflation=1.5, noise=covariance.Diagonal(R)).members
+    assert_allclose(members.mean(axis=0), WORKED["global"], atol=1e-8)
+    assert_allclose(members.std(axis=0, ddof=1) / 1.5, WORKED["spread"], atol=1e-8)
 
 
 def test_float32_stays_float32():
-    found = example(members=A.astype("float32")).members
-    assert found.dtype == np.float32
-    assert_allclose(found.mean(axis=0), WORKED["global"], atol=2e-6)
+    members = example(members=A.astype("float32")).members
+    assert members.dtype == np.float32
+    assert_allclose(members.mean(axis=0), WORKED["global"], atol=2e-6)
 
 
 def test_deterministic_update_with_more_data_than_members():
@@ -88,8 +88,8 @@ def test_taper_of_the_papers_ellipses():
         type=list(widths),
         period=(360, None),
     )
-    found = near.taper().ravel()
-    assert_allclose(found, [0.2511291630, 0.7139740289], atol=1e-10)
+    taper = near.taper().ravel()
+    assert_allclose(taper, [0.2511291630, 0.7139740289], atol=1e-10)
 
 
 def test_taper_on_the_sphere_is_positive_definite_and_keeps_its_scales():
@@ -103,8 +103,8 @@ def test_taper_on_the_sphere_is_positive_definite_and_keeps_its_scales():
     for widths in ([3336.0, 1668.0], [1000.0, 3000.0]):
         assert np.linalg.eigvalsh(whole(np.array(widths))).min() > -1e-12
     at_60, degree = 4 * 36, 111.195
-    found = np.asarray(whole(np.array([10.0, 5.0]) * degree))[at_60]
-    assert_allclose(found[[at_60 + 1, at_60 + 36]], taper([0.5, 1.0]), atol=1e-3)
+    along_60 = np.asarray(whole(np.array([10.0, 5.0]) * degree))[at_60]
+    assert_allclose(along_60[[at_60 + 1, at_60 + 36]], taper([0.5, 1.0]), atol=1e-3)
 
 
 class Basin:
@@ -143,14 +143,14 @@ class Basin:
         depth = np.r_[self.levels.repeat(60), self.depth]
         data = self.observed + self.errors - self.errors.mean(axis=0)
         for kind, scale, down in (("profile", (width, 0.6), 60), ("level", 3, np.inf)):
-            own = np.flatnonzero(self.used & (self.types == kind))
-            apart = where[:, None] - self.where[own]
+            rows = np.flatnonzero(self.used & (self.types == kind))
+            apart = where[:, None] - self.where[rows]
             apart[..., 0] = (apart[..., 0] + 6) % 12 - 6
             across = taper(np.linalg.norm(apart / scale, axis=-1))
-            C = across * taper((depth[:, None] - self.depth[own]) / down)
-            PH = np.nan_to_num(C * np.cov(state.T)[:, 180 + own])
-            system = PH[180 + own] + np.diag(self.noise[own])
-            departures = (data[:, own] - state[:, 180 + own]).T
+            C = across * taper((depth[:, None] - self.depth[rows]) / down)
+            PH = np.nan_to_num(C * np.cov(state.T)[:, 180 + rows])
+            system = PH[180 + rows] + np.diag(self.noise[rows])
+            departures = (data[:, rows] - state[:, 180 + rows]).T
             for row in range(len(where)):
                 near = (across[row] > 0) | (solve == "global")
                 weights = np.linalg.solve(system[near][:, near], departures[near])
@@ -160,17 +160,18 @@ class Basin:
 
 @pytest.mark.parametrize("solve", ["global", "columns"])
 def test_types_in_sequence_match_dense_algebra(solve):
-    found = Basin().ours(1.5, solve)
-    assert_allclose(found.members, Basin().dense(1.5, solve), atol=1e-11)
-    assert_array_equal(found.status, np.where(Basin.used, Status.USED, Status.MISSING))
-    assert found.valid
+    update = Basin().ours(1.5, solve)
+    assert_allclose(update.members, Basin().dense(1.5, solve), atol=1e-11)
+    assert_array_equal(update.status, np.where(Basin.used, Status.USED, Status.MISSING))
+    assert update.valid
 
 
 def test_blocks_chunks_and_tiles_with_their_gradient(monkeypatch):
-    small = {_blocks: {"_WHOLE": 16, "_VALUES": 14, "_LAYERS": 2}, _solve: {"_TILE": 7}}
-    for module, sizes in (small | {_gain: {"_CHUNK": 4}}).items():
-        for name, size in sizes.items():
-            monkeypatch.setattr(module, name, size)
+    monkeypatch.setattr(_blocks, "_LARGEST_UNCUT_STATE", 16)
+    monkeypatch.setattr(_blocks, "_MOST_BLOCK_VALUES", 14)
+    monkeypatch.setattr(_blocks, "_MOST_BLOCK_LAYERS", 2)
+    monkeypatch.setattr(_solve, "_TILE_SIZE", 7)
+    monkeypatch.setattr(_gain, "_CHUNK_SIZE", 4)
 
     def total(members):
         return (jnp.nan_to_num(members) ** 2).sum()
@@ -191,10 +192,10 @@ def test_blocks_chunks_and_tiles_with_their_gradient(monkeypatch):
 
 def test_vmap_keeps_a_bad_variance_or_width_to_itself():
     batched = quickly(jax.vmap(lambda noise, width: example(noise=noise, width=width)))
-    found = batched(np.stack([R, R - 0.5, R]), np.array([2.0, 2.0, -2.0]))
-    assert found.valid.tolist() == [True, False, False]
-    assert_allclose(found.members[0].mean(axis=0), WORKED["global"], atol=1e-8)
-    assert np.isnan(found.members[1]).all()
+    updates = batched(np.stack([R, R - 0.5, R]), np.array([2.0, 2.0, -2.0]))
+    assert updates.valid.tolist() == [True, False, False]
+    assert_allclose(updates.members[0].mean(axis=0), WORKED["global"], atol=1e-8)
+    assert np.isnan(updates.members[1]).all()
 
 
 def test_no_observations_leave_the_ensemble_as_it_is():
@@ -207,9 +208,9 @@ def test_no_observations_leave_the_ensemble_as_it_is():
 
 def test_a_collapsed_ensemble_is_flagged():
     same = np.tile(A[0] + 290, (4, 1))
-    found = example(members=same)
-    assert found.collapsed
-    assert_allclose(found.members, same)
+    update = example(members=same)
+    assert update.collapsed
+    assert_allclose(update.members, same)
 
 
 @pytest.mark.parametrize(
@@ -259,13 +260,13 @@ def test_data_of_the_whole_column_need_no_depth():
         vertical_half_width={"sea level": np.inf, "profile": 100},
     )
     members = np.array([[-1.0], [0], [1]])
-    found = enkf(
+    update = enkf(
         *(members, members[:, [0, 0]], [2.0, 2], 1.0),
         localisation=near,
         deterministic=True,
     )
-    assert_array_equal(found.status, [Status.USED, Status.MISSING])
-    assert_allclose(found.members.ravel(), [0.25, 1, 1.75])
+    assert_array_equal(update.status, [Status.USED, Status.MISSING])
+    assert_allclose(update.members.ravel(), [0.25, 1, 1.75])
 
 
 @pytest.mark.parametrize("space", [{"spherical": True}, {"period": (60, None)}, {}])
@@ -280,12 +281,14 @@ def test_a_block_meets_all_the_data_that_reach_it_and_few_others(space):
     @jax.jit
     def met(near):
         (reach,) = near.reaches
-        own, others = map(reach.points, (near.columns, near.observations))
-        return reach.may_touch(own, near.depth, others, near.observation_depth)
+        columns_as_points, others = map(reach.points, (near.columns, near.observations))
+        return reach.may_touch(
+            columns_as_points, near.depth, others, near.observation_depth
+        )
 
-    found, reached = (
+    may_touch, reached = (
         np.asarray(met(near)),
         (np.asarray(near.taper()[0]) > 0).any(axis=0),
     )
-    assert found[reached].all()
-    assert found.sum() < 1.5 * reached.sum()
+    assert may_touch[reached].all()
+    assert may_touch.sum() < 1.5 * reached.sum()

@@ -42,14 +42,16 @@ def test_all_modes_give_back_the_covariance_under_jit_vmap_and_grad():
     values[..., 1, 2] = np.nan
 
     def variance(values):
-        found = Forcing.from_differences(values, area=np.arange(1, 4), modes=4).patterns
-        flat = jax.numpy.nan_to_num(found).reshape(4, -1)
+        patterns = Forcing.from_differences(
+            values, area=np.arange(1, 4), modes=4
+        ).patterns
+        flat = jax.numpy.nan_to_num(patterns).reshape(4, -1)
         return (flat**2).sum(), flat.T @ flat
 
-    slope, found = jax.jit(jax.vmap(jax.grad(variance, has_aux=True)))(values)
+    slope, patterns = jax.jit(jax.vmap(jax.grad(variance, has_aux=True)))(values)
     plain = np.nan_to_num(values[1])
-    assert found.dtype == np.float32
-    assert_allclose(found[1], np.cov(plain.reshape(5, -1).T), atol=1e-5)
+    assert patterns.dtype == np.float32
+    assert_allclose(patterns[1], np.cov(plain.reshape(5, -1).T), atol=1e-5)
     assert_allclose(slope[1], (plain - plain.mean(axis=0)) / 2, atol=1e-4)
 
 
@@ -66,8 +68,8 @@ def test_timescales_are_not_misled_by_smoothing():
     white = np.random.default_rng(0).normal(size=(DAYS.size, 1)) * np.ones(4)
     assert 6 < xr.forcing_modes(product(white))["timescale"].item() < 8
     red = signal.lfilter([1], [1, -np.exp(-1 / 5)], white, axis=0)
-    found = xr.forcing_modes(product(red), shortest_period=0)
-    assert_allclose(found["timescale"], 5, rtol=0.15)
+    modes = xr.forcing_modes(product(red), shortest_period=0)
+    assert_allclose(modes["timescale"], 5, rtol=0.15)
 
 
 def test_perturbed_forcing_goes_on_from_the_period_before():
@@ -101,10 +103,10 @@ def test_combined_eofs_of_the_real_pacific(shared):
     whole = xr.forcing_modes(data, taper=None, variance_fraction=1)
     assert whole.sizes["mode"] == 360
     squares = (whole**2).sum("mode", skipna=False) * np.cos(np.radians(whole["lat"]))
-    found = [
+    results = [
         (squares[name].mean() * 371 / 372) ** 0.5 for name in ("u10", "v10", "sst")
     ]
-    assert_allclose(found, [1.198026, 0.896314, 0.524613], atol=1e-6)
+    assert_allclose(results, [1.198026, 0.896314, 0.524613], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -130,9 +132,9 @@ def test_modes_in_any_order_but_only_in_the_units_of_the_forcing():
         {"wind": (("lat", "mode"), np.ones((4, 1)), {"units": "wind"})},
         {"lat": LAT, "timescale": ("mode", [10.0])},
     )
-    found = xr.perturb_forcing(forcing, modes, KEY, members=2)
-    added = (found["wind"] - forcing["wind"]).isel(lat=0)
-    assert_allclose(added, found["coefficients"].isel(mode=0))
+    perturbed = xr.perturb_forcing(forcing, modes, KEY, members=2)
+    added = (perturbed["wind"] - forcing["wind"]).isel(lat=0)
+    assert_allclose(added, perturbed["coefficients"].isel(mode=0))
     modes["wind"].attrs["units"] = "knots"
     with pytest.raises(ValueError, match="Convert one"):
         xr.perturb_forcing(forcing, modes, KEY, members=2)

@@ -88,9 +88,9 @@ def test_layers_with_no_vertical_taper_share_one_transform():
 
 
 def test_the_local_transform_in_blocks_and_chunks_with_its_gradient(monkeypatch):
-    for module, name, size in (_blocks, "_WHOLE", 4), (_blocks, "_VALUES", 6):
-        monkeypatch.setattr(module, name, size)
-    monkeypatch.setattr(_gain, "_CHUNK", 1)
+    monkeypatch.setattr(_blocks, "_LARGEST_UNCUT_STATE", 4)
+    monkeypatch.setattr(_blocks, "_MOST_BLOCK_VALUES", 6)
+    monkeypatch.setattr(_gain, "_CHUNK_SIZE", 1)
 
     def loss(width):
         options = {"localisation": near(width), "transform": True}

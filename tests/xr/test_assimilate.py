@@ -62,10 +62,10 @@ def test_the_kalman_update_of_every_variable(tmp_path):
         weights @ (seen - seen.mean(1, keepdims=True)) / 7, dims="member"
     )
     for name in ("temp", "ssh"):
-        found, before = result["ensemble"][name], ENSEMBLE[name]
+        updated, before = result["ensemble"][name], ENSEMBLE[name]
         expected = before.mean("member") + (before * mix).sum("member", skipna=False)
-        assert_allclose(found.mean("member"), expected, atol=1e-6)
-        assert (found.dims, found.dtype, found.attrs) == (
+        assert_allclose(updated.mean("member"), expected, atol=1e-6)
+        assert (updated.dims, updated.dtype, updated.attrs) == (
             before.dims,
             before.dtype,
             before.attrs,
@@ -97,12 +97,12 @@ def test_reach_and_given_predictions():
 
 def test_data_that_came_rejected_are_not_used():
     table = TABLE.assign(status=[Status.REJECTED, 0, 0, 0, 0, 0, 0])
-    found, without = (
+    result, without = (
         analysed(table=table),
         analysed(table=table.assign(observed=[9, *[1] * 6])),
     )
-    assert found["obs"]["status"][0] == Status.REJECTED
-    assert found["ensemble"].identical(without["ensemble"])
+    assert result["obs"]["status"][0] == Status.REJECTED
+    assert result["ensemble"].identical(without["ensemble"])
 
 
 def test_doubts_are_warnings():
@@ -160,12 +160,12 @@ def test_depths_in_centimetres_and_a_grid_cut_by_the_date_line():
         depth=("depth", [500, 5000, 20000], {"units": "centimeters"}),
         lon=(ENSEMBLE["lon"] + 180) % 360 - 180,
     ).sortby("lon")
-    found = analysed(other, vertical_half_width=50)
-    assert_allclose(found["obs"]["analysis"], expected["obs"]["analysis"])
+    result = analysed(other, vertical_half_width=50)
+    assert_allclose(result["obs"]["analysis"], expected["obs"]["analysis"])
     table = TABLE.to_xarray()
     table["depth"] = (table["depth"] / 1000).assign_attrs(units="km")
-    found = analysed(table=table, vertical_half_width=50)
-    assert_allclose(found["obs"]["analysis"], expected["obs"]["analysis"])
+    result = analysed(table=table, vertical_half_width=50)
+    assert_allclose(result["obs"]["analysis"], expected["obs"]["analysis"])
 
 
 def test_half_widths_in_degrees_get_a_warning():
@@ -185,6 +185,6 @@ def test_verify_takes_the_result_or_its_group():
 @pytest.mark.parametrize("lon", [[-180, -170, 160, 170], [170, 160, -170, -180]])
 def test_four_longitudes_that_the_date_line_cuts(lon):
     ensemble = ENSEMBLE.isel(lon=slice(1, None)).assign_coords(lon=lon)
-    found = analysed(ensemble, TABLE.iloc[[2]])["obs"]
+    departures = analysed(ensemble, TABLE.iloc[[2]])["obs"]
     expected = ensemble["temp"].sel(lon=[170, -180], lat=2, depth=5).mean()
-    assert_allclose(found["background"], expected)
+    assert_allclose(departures["background"], expected)

@@ -33,24 +33,28 @@ def ranked(members, observed, variance):
 def test_ranks_follow_their_exact_law(variance, shift, expected):
     rng = np.random.default_rng(0)
     members, observed = rng.normal(size=(64, COUNT)), rng.normal(shift, 2**0.5, COUNT)
-    found = ranked(members, observed, variance)["frequency"].values[0, 0, [0, 32, 64]]
-    assert (abs(found - expected) < 4 * np.sqrt(np.array(expected) / COUNT)).all()
+    frequency = ranked(members, observed, variance)["frequency"].values[
+        0, 0, [0, 32, 64]
+    ]
+    assert (abs(frequency - expected) < 4 * np.sqrt(np.array(expected) / COUNT)).all()
 
 
 def test_ties_are_broken_at_random():
-    found = ranked(np.zeros((64, COUNT)), np.zeros(COUNT), 0)
-    assert_allclose(found["unevenness"], found["unevenness_by_chance"], rtol=0.3)
+    histogram = ranked(np.zeros((64, COUNT)), np.zeros(COUNT), 0)
+    assert_allclose(
+        histogram["unevenness"], histogram["unevenness_by_chance"], rtol=0.3
+    )
 
 
 def test_ranks_of_a_real_forecast(shared):
     data = xarray.load_dataset(shared / "data/gridded/glosea4_hadisst.nc")
     observed = data["observed"].where(data["open_ocean"] == 1).values.ravel()
     known = np.isfinite(observed)
-    found = ranked(
+    histogram = ranked(
         data["forecast"].values.reshape(13, -1)[:, known], observed[known], 0
     )
     expected = [292, 90, 83, 107, 81, 94, 98, 87, 102, 123, 131, 142, 226, 630]
-    assert_array_equal(found["count"].squeeze(), expected)
+    assert_array_equal(histogram["count"].squeeze(), expected)
 
 
 T = np.arange(1, 25)
@@ -107,8 +111,10 @@ def test_scores_series_and_maps(result):
     box = (
         result["maps"].to_dataset().sel(source="control", layer="0-50", lon=175, lat=5)
     )
-    found = [box[x].item() for x in ("observation_variance", "model_variance", "bias")]
-    assert_allclose(found, [0.622681723, 0.169311605, 0.454550913], atol=1e-9)
+    estimates = [
+        box[x].item() for x in ("observation_variance", "model_variance", "bias")
+    ]
+    assert_allclose(estimates, [0.622681723, 0.169311605, 0.454550913], atol=1e-9)
     assert_array_equal(result["maps"]["count"].squeeze(), [[24, 0], [0, 24]])
 
 
@@ -162,8 +168,8 @@ def dated():
 
 
 def test_regions_bound_dates_and_refuse_odd_bounds():
-    found = xr.verify(dated(), regions={"a": {"time": ("2000-01-03", "2000-01-10")}})
-    assert found["count"].sum() == 7
+    result = xr.verify(dated(), regions={"a": {"time": ("2000-01-03", "2000-01-10")}})
+    assert result["count"].sum() == 7
     for regions in {"lat": (-5, 5)}, {"a": {"lat": slice(5)}}, {"a": {"lat": (5, -5)}}:
         with pytest.raises(ValueError, match="needs"):
             xr.verify(dated(), regions=regions)

@@ -1,6 +1,7 @@
 """How well an ensemble filter did (Leeuwenburgh 2007, section 6)."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,14 +17,20 @@ from jaxobs.geometry import Status
 from jaxobs.io._datasets import POSITION_NAMES, result_attributes, with_long_names
 from jaxobs.io._standard import listed
 from jaxobs.xr._common import Report, by_row
-from jaxobs.xr._ensemble._verify_maps import Table, maps
+from jaxobs.xr._ensemble._verify_maps import box_maps
+from jaxobs.xr._ensemble._verify_scores import (
+    Table,
+    misfit_scores,
+    rank_histograms,
+    series_by_cycle,
+)
 
 Bounds = Mapping[str, tuple[Any, Any]]
 Departures = xarray.Dataset | xarray.DataTree
 
-_RANKED = 4**7  # Observations at a time.
-_SOURCES = ("control", "background", "analysis")
-_SPREADS = {"background": "spread", "analysis": "analysis_spread"}
+_RANKED_AT_ONCE = 4**7  # Observations.
+_SOURCES = "control", "background", "analysis"
+_USES = {"assimilated": Status.USED, "withheld": Status.PASSIVE}
 _LONG_NAMES = {
     "bias": "mean of observation minus model",
     "rms": "root mean square of observation minus model",
@@ -33,7 +40,6 @@ _LONG_NAMES = {
     "rank": "noisy members below the observation",
     "unevenness": "root mean square of the ranks' frequencies about flat, over flat",
 }
-_USES = {"assimilated": Status.USED, "withheld": Status.PASSIVE}
 
 
 def verify(
@@ -47,87 +53,112 @@ def verify(
 ) -> xarray.DataTree:
     """Compare a filter, and any control run, with the data, by type and region.
 
+    These are the checks of Leeuwenburgh (2007, section 6). Misfits are observation
+    minus model. Data whose status is passive count as withheld, and are scored apart
+    from those that were assimilated.
+
     Args:
-        departures: From `run_departures`, `assimilate` or `io.read_departures`. Several
-            are taken as successive cycles. A column `control` adds the control run.
-        regions: Bounds on any columns, as {"west": {"lon": (120, 180), "depth": (0,
-            100)}}, without the upper ends. They may overlap. By default, "all".
-        box: The size of the maps' boxes, in degrees or as x and y are. By default there
-            are no maps.
-        layers: Edges in depth, for one map a layer. By default all depths are one.
-        skip: Leave this many cycles out of all but the series.
-        key: For the noise that is added to the members before ranking.
+        departures: The result of `run_departures`, `assimilate` or
+            `io.read_departures`. Several are taken as successive cycles. A column
+            `control` adds the control run.
+        regions: Each region's bounds on any columns, such as
+            `{"west": {"lon": (120, 180), "depth": (0, 100)}}`. The upper ends are left
+            out, and regions may overlap. By default there is one, called "all".
+        box: The size of the maps' boxes, as one number or (x, y), in degrees or in the
+            unit of x and y. By default there are no maps.
+        layers: The edges in depth of some layers, each of which gets a map. By default
+            all depths make one layer.
+        skip: The number of cycles to leave out at the start, of all but the series.
+        key: The random key for the noise that is added to the members before they are
+            ranked. By default a fixed one is used.
 
     Returns:
-        At the root, `bias`, `rms`, `std` and `correlation` of the assimilated and the
-        withheld data. In groups, the `series`, the `ranks` and the `maps`. Misfits are
-        observation minus model.
+        A tree whose root has the `bias`, `rms`, `std` and `correlation` of the
+        assimilated and the withheld data. Its group `series` has misfits and spreads by
+        cycle, `ranks` has the rank histograms, and `maps` has the errors in boxes.
+
+    Examples:
+        A constant is observed twice to be 2. The background misses by 2 and then 1.
+
+        >>> import jax
+        >>> from jaxobs import ensemble, xr
+        >>> def unchanged(state, now):
+        ...     return state
+        >>> members, observed = [[-1.0], [0.0], [1.0]], [[2.0], [2.0]]
+        >>> run = ensemble.cycle(
+        ...     unchanged, unchanged, members, observed, 1.0, jax.random.key(0),
+        ...     deterministic=True,
+        ... )
+        >>> result = xr.verify(xr.run_departures(run, x=0.0))
+        >>> bias = result["bias"].sel(type="all", region="all", use="assimilated")
+        >>> print(bias["source"].values, bias.values.round(2))
+        ['background' 'analysis'] [1.5  0.82]
     """
-    dataset = _joined(departures)
+    dataset = _concatenate_cycles(departures)
     sources = [name for name in _SOURCES if name in dataset]
-    known = np.isin(dataset["status"], list(_USES.values()))
-    if not known.any():
+    is_verified = np.isin(dataset["status"], list(_USES.values()))
+    if not is_verified.any():
         lost = describe_dropped(dataset["status"]) or "there are no observations"
         raise ValueError(f"No departures to verify: {lost}.")
-    cycle, cycles = pandas.factorize(dataset["cycle"].values, sort=True)
-    if not 0 <= skip < len(cycles):
-        raise ValueError(f"`skip` must be from 0 to {len(cycles) - 1}, got {skip}.")
-    dataset = dataset.assign(cycle=("obs", cycle)).isel(obs=known)
-    names = [n for n, v in dataset.variables.items() if v.dims == ("obs",)]
-    table: Table = pandas.DataFrame({name: dataset[name].values for name in names})
-    numbers = ["observed", *sources]
-    table[numbers] = table[numbers].astype(np.float64)
-    complete = np.isfinite(table[numbers]).all(axis=1)
-    table["type"] = table["type"].astype(str) if "type" in table else "all"
-    table["use"] = np.where(table["status"] == Status.USED, *_USES)
+    cycle, cycle_labels = pandas.factorize(dataset["cycle"].values, sort=True)
+    if not 0 <= skip < len(cycle_labels):
+        raise ValueError(
+            f"`skip` must be from 0 to {len(cycle_labels) - 1}, got {skip}."
+        )
+    dataset = dataset.assign(cycle=("obs", cycle)).isel(obs=is_verified)
+
     notes = []
-    if ranked := "members" in dataset and "assigned_variance" in dataset:
-        table["rank"] = _ranks(dataset, key)
+    compared = ["observed", *sources]
+    table = _as_table(dataset, compared)
+    has_ranks = "members" in dataset and "assigned_variance" in dataset
+    if has_ranks:
+        table["rank"] = _rank_observations(dataset, key)
     else:
         notes.append("There are no ranks: they need `members` and `assigned_variance`.")
-    if not complete.all():
+    is_complete = np.isfinite(table[compared]).all(axis=1)
+    if not is_complete.all():
         notes.append(
-            f"{(~complete).sum():,} observations lack one of {listed(numbers)}, and "
-            "are left out, so that all are compared on the same data."
+            f"{(~is_complete).sum():,} observations lack one of {listed(compared)}, "
+            "and are left out, so that all are compared on the same data."
         )
-    table = table[complete]
+    table = table[is_complete]
+
     regions = regions or {"all": {}}
-    inside = {name: _within(table, name, bounds) for name, bounds in regions.items()}
-    if empty := [name for name, rows in inside.items() if not rows.any()]:
-        notes.append(f"No observation lies in the region {listed(empty)}.")
-    if len(empty) == len(regions):
-        raise ValueError("No observation lies in any of the regions.")
-    pooled: Table = pandas.concat(
-        table[rows].assign(region=n) for n, rows in inside.items()
-    )
-    axes = {"type": list(dict.fromkeys(table["type"])), "region": list(regions)}
-    late = pooled[pooled["cycle"] >= skip]
+    by_region, empty_regions = _repeat_by_region(table, regions)
+    if empty_regions:
+        notes.append(f"No observation lies in the region {listed(empty_regions)}.")
+
+    types = list(dict.fromkeys(table["type"]))
+    axes = {"type": types, "region": list(regions)}
+    axes_with_use = axes | {"use": list(_USES)}
+    after_skip = by_region[by_region["cycle"] >= skip]
     groups = {
-        "/": _scores(late, sources, axes | {"use": list(_USES)}),
-        "series": _series(pooled, sources, axes, cycles),
+        "/": misfit_scores(after_skip, sources, axes_with_use),
+        "series": series_by_cycle(by_region, sources, axes_with_use, cycle_labels),
     }
-    if ranked:
-        groups["ranks"] = _histograms(late, axes, dataset.sizes["member"])
+    if has_ranks:
+        groups["ranks"] = rank_histograms(after_skip, axes, dataset.sizes["member"])
     if box is not None:
-        late = table[table["cycle"] >= skip]
-        groups["maps"] = maps(late, sources, axes["type"], box, layers)
-    groups["/"].attrs = result_attributes("Verification of an ensemble filter")
+        to_map = table[table["cycle"] >= skip]
+        groups["maps"] = box_maps(to_map, sources, types, box, layers)
+
     report = Report()
     report.note("verification", *notes)
+    groups["/"].attrs = result_attributes("Verification of an ensemble filter")
     groups["/"].attrs |= {"skip": skip, "warnings": report.finish()}
     return xarray.DataTree.from_dict(
-        {path: with_long_names(each, _LONG_NAMES) for path, each in groups.items()}
+        {path: with_long_names(group, _LONG_NAMES) for path, group in groups.items()}
     )
 
 
-def _joined(departures: Departures | Iterable[Departures]) -> xarray.Dataset:
-    parts = [
-        x.children.get("obs", x).to_dataset(inherit=False)
-        if isinstance(x, xarray.DataTree)
-        else x
-        for x in ([departures] if isinstance(departures, Departures) else departures)
-    ]
-    needed = ("observed", "background", "status")
+def _concatenate_cycles(
+    departures: Departures | Iterable[Departures],
+) -> xarray.Dataset:
+    """Join the departures into one dataset, with each part's cycles in turn."""
+    if isinstance(departures, Departures):
+        departures = [departures]
+    parts = [_departures_group(part) for part in departures]
+    needed = "observed", "background", "status"
     if not parts or not all(
         isinstance(part, xarray.Dataset) and name in part
         for part in parts
@@ -135,12 +166,12 @@ def _joined(departures: Departures | Iterable[Departures]) -> xarray.Dataset:
     ):
         raise ValueError(f"`departures` must be datasets that have {listed(needed)}.")
     if len(parts) > 1 or "cycle" not in parts[0]:
-        first = 0
+        earlier_cycles = 0
         for index, part in enumerate(parts):
-            own = part.get("cycle", np.zeros(part.sizes["obs"]))
-            number, labels = pandas.factorize(np.asarray(own), sort=True)
-            parts[index] = part.assign(cycle=("obs", first + number))
-            first += max(len(labels), 1)
+            cycle = part.get("cycle", np.zeros(part.sizes["obs"]))
+            number, labels = pandas.factorize(np.asarray(cycle), sort=True)
+            parts[index] = part.assign(cycle=("obs", earlier_cycles + number))
+            earlier_cycles += max(len(labels), 1)
     return xarray.concat(
         [part.reset_coords() for part in parts],
         "obs",
@@ -151,7 +182,42 @@ def _joined(departures: Departures | Iterable[Departures]) -> xarray.Dataset:
     )
 
 
-def _within(table: Table, region: str, bounds: Bounds) -> NDArray:
+def _departures_group(departures: Departures) -> xarray.Dataset:
+    """Return a tree's group `obs`, or else its root. A dataset is returned as it is."""
+    if isinstance(departures, xarray.DataTree):
+        return departures.children.get("obs", departures).to_dataset(inherit=False)
+    return departures
+
+
+def _as_table(dataset: xarray.Dataset, compared: list[str]) -> Table:
+    """Return the columns along `obs`, with a `type` and a `use` for every row."""
+    table: Table = pandas.DataFrame(
+        {
+            name: variable.values
+            for name, variable in dataset.variables.items()
+            if variable.dims == ("obs",)
+        }
+    )
+    table[compared] = table[compared].astype(np.float64)
+    table["type"] = table["type"].astype(str) if "type" in table else "all"
+    table["use"] = np.where(table["status"] == Status.USED, "assimilated", "withheld")
+    return table
+
+
+def _repeat_by_region(
+    table: Table, regions: Mapping[str, Bounds]
+) -> tuple[Table, list[str]]:
+    """Return each row once for every `region` that it is in, and the empty regions."""
+    inside = {name: _is_inside(table, name, bounds) for name, bounds in regions.items()}
+    empty = [name for name, rows in inside.items() if not rows.any()]
+    if len(empty) == len(regions):
+        raise ValueError("No observation lies in any of the regions.")
+    parts = [table[rows].assign(region=name) for name, rows in inside.items()]
+    return pandas.concat(parts), empty
+
+
+def _is_inside(table: Table, region: str, bounds: Bounds) -> NDArray:
+    """Return which rows lie within all of one region's bounds."""
     if not isinstance(bounds, Mapping) or any(
         np.shape(pair) != (2,) for pair in bounds.values()
     ):
@@ -160,107 +226,44 @@ def _within(table: Table, region: str, bounds: Bounds) -> NDArray:
             "regions={'tropics': {'lat': (-20, 20)}}."
         )
     inside = np.ones(len(table), bool)
-    for given, (low, high) in bounds.items():
-        name = given if given in table else POSITION_NAMES.get(given, given)
-        if name not in table:
+    for name, (low, high) in bounds.items():
+        column = name if name in table else POSITION_NAMES.get(name, name)
+        if column not in table:
             raise ValueError(
-                f"The region {region!r} bounds {given!r}, which is no column."
+                f"The region {region!r} bounds {name!r}, which is no column."
             )
-        values = table[name].to_numpy()
-        if name == "longitude":  # Eastward from the first, in any convention.
-            inside &= (values - low) % 360 < ((high - low) % 360 or 360)
+        values = table[column].to_numpy()
+        if column == "longitude":  # It runs eastward from `low`, in any convention.
+            width = (high - low) % 360 or 360
+            inside &= (values - low) % 360 < width
             continue
         if values.dtype.kind == "M":
-            low, high = (pandas.Timestamp(x).to_datetime64() for x in (low, high))
+            low = pandas.Timestamp(low).to_datetime64()
+            high = pandas.Timestamp(high).to_datetime64()
         if not low < high:
             raise ValueError(
-                f"The region {region!r} needs its lower bound on {given!r} first."
+                f"The region {region!r} needs its lower bound on {name!r} first."
             )
         inside &= (values >= low) & (values < high)
     return inside
 
 
-def _ranks(dataset: xarray.Dataset, key: jax.Array | None) -> NDArray:
-    observed, members, noise = (
+def _rank_observations(dataset: xarray.Dataset, key: jax.Array | None) -> NDArray:
+    """Count the noisy members below each observation, a chunk of rows at a time."""
+    columns = [
         dataset[name].transpose("obs", ...).values
         for name in ("observed", "members", "assigned_variance")
-    )
-    key, found = jax.random.key(0) if key is None else checked_key(key), []
+    ]
+    key = jax.random.key(0) if key is None else checked_key(key)
+
+    def rank_rows(key: jax.Array, observed: Any, members: Any, noise: Any) -> jax.Array:
+        return ranks(observed, members.T, noise, key)
+
+    chunks = []
     with jax.enable_x64(True):
-        for start in range(0, len(observed), _RANKED):
-            own = jax.random.fold_in(key, start // _RANKED)
-            rows = (
-                x[start : start + _RANKED].astype(np.float64)
-                for x in (observed, members, noise)
-            )
-            found.append(by_row(lambda y, m, r, k=own: ranks(y, m.T, r, k), *rows))
-    return np.concatenate(found)
-
-
-def _means(table: Table, columns: dict, axes: dict) -> xarray.Dataset:
-    """Each column's mean and the `count`, on all of the `axes`."""
-    grouped: Table = pandas.DataFrame(columns).groupby([table[name] for name in axes])
-    index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
-    found = grouped.mean().reindex(index)
-    found["count"] = grouped.size().reindex(index, fill_value=0)
-    shape = [len(labels) for labels in axes.values()]
-    return xarray.Dataset(
-        {name: (list(axes), found[name].to_numpy().reshape(shape)) for name in found},
-        axes,
-    )
-
-
-def _by_source(parts: list[xarray.Dataset], sources: list[str]) -> xarray.Dataset:
-    joined = xarray.concat([x.drop_vars("count") for x in parts], "source")
-    return joined.assign(count=parts[0]["count"]).assign_coords(source=sources)
-
-
-def _scores(table: Table, sources: list[str], axes: dict) -> xarray.Dataset:
-    table, parts = table.reset_index(drop=True), []
-    values = table[["observed", *sources]]
-    centred = values - values.groupby([table[name] for name in axes]).transform("mean")
-    for source in sources:
-        y, m = centred["observed"], centred[source]
-        terms = {"yy": y * y, "mm": m * m, "ym": y * m, "variance": (y - m) ** 2}
-        mean = _means(table, terms | {"bias": table["observed"] - table[source]}, axes)
-        scale = (mean["yy"] * mean["mm"]) ** 0.5
-        mean["rms"] = (mean["variance"] + mean["bias"] ** 2) ** 0.5
-        mean["std"] = mean["variance"] ** 0.5
-        mean["correlation"] = mean["ym"] / scale.where(scale > 0)
-        parts.append(mean.drop_vars(list(terms)))
-    return _by_source(parts, sources)
-
-
-def _series(
-    table: Table, sources: list[str], axes: dict, cycles: Any
-) -> xarray.Dataset:
-    table, parts = table.reset_index(drop=True), []
-    axes = axes | {"use": list(_USES), "cycle": range(len(cycles))}
-    for source in sources:
-        misfit = table["observed"] - table[source]
-        spread = table.get(_SPREADS.get(source), misfit * np.nan)
-        columns = {"bias": misfit, "rms": misfit**2, "spread": spread**2}
-        mean = _means(table, columns, axes)
-        parts.append(mean.assign(rms=mean["rms"] ** 0.5, spread=mean["spread"] ** 0.5))
-    series = _by_source(parts, sources).assign_coords(cycle=cycles)
-    if "time" in table and table["time"].dtype.kind == "M":
-        middle = table.groupby("cycle")["time"].median().reindex(range(len(cycles)))
-        series.coords["time"] = "cycle", middle.to_numpy()
-    return series
-
-
-def _histograms(table: Table, axes: dict, size: int) -> xarray.Dataset:
-    table = table.reset_index(drop=True)
-    axes = axes | {"rank": range(size + 1)}
-    count = _means(table, {"observed": table["observed"]}, axes)["count"]
-    total = count.sum("rank")
-    frequency = count / total.where(total > 0)
-    unevenness = (((size + 1) * frequency - 1) ** 2).mean("rank") ** 0.5
-    return xarray.Dataset(
-        {
-            "count": count,
-            "frequency": frequency,
-            "unevenness": unevenness,
-            "unevenness_by_chance": (size / total.where(total > 0)) ** 0.5,
-        }
-    )
+        for number, start in enumerate(range(0, dataset.sizes["obs"], _RANKED_AT_ONCE)):
+            rows = slice(start, start + _RANKED_AT_ONCE)
+            chunk = [column[rows].astype(np.float64) for column in columns]
+            chunk_key = jax.random.fold_in(key, number)
+            chunks.append(by_row(partial(rank_rows, chunk_key), *chunk))
+    return np.concatenate(chunks)

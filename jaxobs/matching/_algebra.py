@@ -1,4 +1,4 @@
-"""Small tools that the package shares."""
+"""Small numerical tools that the package shares."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,33 +15,29 @@ einsum = partial(jnp.einsum, precision="highest")
 
 
 def epsilon(like: Array) -> float:
+    """Return the relative size of rounding errors in an array's precision."""
     return float(jnp.finfo(like.dtype).eps)
 
 
-def inverse(matrix: Array) -> Array:
-    """Of a positive definite matrix; NaN of any other."""
-    whitener = triangular_factors(matrix)[1]
+def definite_inverse(matrix: Array) -> Array:
+    """Return the inverse of a positive definite matrix, and NaN for any other."""
+    _, whitener = triangular_factors(matrix)
     return dot(whitener.T, whitener)
 
 
-def nonzero(values: Array) -> Array:
-    """Something safe to divide by, where the quotient at zero does not matter."""
+def one_if_zero(values: Array) -> Array:
+    """Return something safe to divide by, where a quotient by zero does not matter."""
     return jnp.where(values == 0, 1, values)
 
 
-def norm(values: Array, axis: int) -> Array:
-    """Return the lengths along an axis, which is kept. No square leaves the range."""
-    largest = jax.lax.stop_gradient(nonzero(jnp.abs(values).max(axis, keepdims=True)))
+def safe_norm(values: Array, axis: int) -> Array:
+    """Return the lengths along an axis, which is kept. No square can overflow."""
+    largest = one_if_zero(jnp.abs(values).max(axis, keepdims=True))
+    largest = jax.lax.stop_gradient(largest)
     return largest * jnp.linalg.norm(values / largest, axis=axis, keepdims=True)
 
 
-def correlate(first: Array, second: Array) -> Array:
-    """The sum over t of first[t] second[t - s], round a circle on the last axis."""
-    spectrum = jnp.fft.rfft(first) * jnp.fft.rfft(second).conj()
-    return jnp.fft.irfft(spectrum, first.shape[-1])
-
-
-def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+def looped_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     """On a CPU, make `vmap` of `function` a loop, and leave its derivatives alone.
 
     A thousand records' sampling covariances would fill the memory, and batched LAPACK

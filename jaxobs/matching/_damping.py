@@ -1,9 +1,11 @@
 """A damped signal and white noise, told apart by their variances at lags 0, 1 and 2.
 
-A series that is p + r, where p has the variance P and keeps a share a of itself in each
-step, and r is white with the variance R, has Y = P + R and D_s = 2 P (1 - a^s) + 2 R.
-These are solved for a, P and R, with their exact expectations in a record of the given
-length from which a mean, a trend or cycles were removed.
+Take a series that is p + r. The signal p has the variance P, and keeps a share a of
+itself in each step, which is its *damping*. The noise r is white, with the variance R.
+The series then has the variance Y = P + R, and its change over s steps has the variance
+D_s = 2 P (1 - a^s) + 2 R. These are solved for a, P and R, with their exact
+expectations in a record of the given length, from which a mean, a trend or cycles were
+removed.
 """
 
 from typing import NamedTuple
@@ -18,8 +20,9 @@ from jaxobs.matching._statistics import Statistics
 LAGS = 0, 1, 2, 3  # The last is not fitted, and tests the fit.
 _LEAST_DAMPING = 0.15
 _FEWEST_DECAYS = 4  # A record says little of the variance of a signal slower than this.
+_TABULATED_DAMPINGS = 600
 
-ByLag = Float[NDArray, " lag *any"]
+ByLag = Float[NDArray, " lag *any"]  # Y, D_1, D_2 and D_3, along the first axis.
 
 
 class Split(NamedTuple):
@@ -31,48 +34,60 @@ class Split(NamedTuple):
 
 
 class Expectations(NamedTuple):
-    """The mean of each statistic for a unit R, and for a unit P at each damping."""
+    """A table of the statistics' means, in a record of one length.
+
+    Attributes:
+        dampings: The dampings in the table, in ascending order.
+        unit_noise: The mean of each statistic for a unit R.
+        unit_signal: The mean of each statistic for a unit P, at each damping.
+    """
 
     dampings: Float[NDArray, " damping"]
-    of_noise: Float[NDArray, " lag"]
-    of_signal: Float[NDArray, "lag damping"]
+    unit_noise: Float[NDArray, " lag"]
+    unit_signal: Float[NDArray, "lag damping"]
 
     @classmethod
     def of(cls, statistics: Statistics) -> "Expectations":
+        """Work out the table, up to the slowest damping that the record can show."""
         weights = 2 * lag_weights(statistics, steady=False)
         dampings = 1 - np.geomspace(
-            1 - _LEAST_DAMPING, _FEWEST_DECAYS / statistics.steps, 600
+            1 - _LEAST_DAMPING, _FEWEST_DECAYS / statistics.steps, _TABULATED_DAMPINGS
         )
-        powers = dampings[None] ** np.arange(statistics.steps)[:, None]
-        return cls(dampings, weights[:, 0], weights @ powers)
+        autocorrelations = dampings[None] ** np.arange(statistics.steps)[:, None]
+        return cls(dampings, weights[:, 0], weights @ autocorrelations)
 
     def memory(self, sample: ByLag) -> ByLag:
         """Return what white noise cannot explain, which is near P a^s at each lag s."""
-        as_noise = (sample.T / self.of_noise).T
-        return as_noise[0] - as_noise
+        implied_noise = (sample.T / self.unit_noise).T
+        return implied_noise[0] - implied_noise
 
-    def damping(self, sample: ByLag) -> NDArray:
-        measured, expected = self.memory(sample), self.memory(self.of_signal)
+    def estimate_damping(self, sample: ByLag) -> NDArray:
+        """Return the damping that explains the memory at lag 2, over that at lag 1."""
+        measured = self.memory(sample)
+        expected = self.memory(self.unit_signal)
         ratio = measured[2] / np.maximum(measured[1], np.finfo(float).tiny ** 0.5)
-        return np.interp(
-            ratio, np.maximum.accumulate(expected[2] / expected[1]), self.dampings
-        )
+        expected_ratios = np.maximum.accumulate(expected[2] / expected[1])
+        return np.interp(ratio, expected_ratios, self.dampings)
 
     def split(self, sample: ByLag, damping: NDArray) -> Split:
-        unit = self._at(damping)
-        measured, expected = self.memory(sample), self.memory(unit)
+        """Split the sample's variance into noise, and a signal with that damping."""
+        unit = self._unit_signal_at(damping)
+        measured = self.memory(sample)
+        expected = self.memory(unit)
         signal = measured[1] / expected[1]
         # At the slowest damping the fit is not exact, and the differences matter more.
-        by_differences = (measured[1] - measured[2]) / (expected[1] - expected[2])
-        in_differences = np.where(damping >= self.dampings[-1], by_differences, signal)
-        noise = (sample[1] - in_differences * unit[1]) / self.of_noise[1]
+        from_differences = (measured[1] - measured[2]) / (expected[1] - expected[2])
+        is_slowest = damping >= self.dampings[-1]
+        signal_in_differences = np.where(is_slowest, from_differences, signal)
+        noise = (sample[1] - signal_in_differences * unit[1]) / self.unit_noise[1]
         return Split(damping, signal, noise)
 
     def fitted(self, split: Split) -> ByLag:
-        of_noise = np.multiply.outer(self.of_noise, split.noise)
-        return self._at(split.damping) * split.signal + of_noise
+        """Return the statistics that a signal and noise are expected to have."""
+        from_noise = np.multiply.outer(self.unit_noise, split.noise)
+        return self._unit_signal_at(split.damping) * split.signal + from_noise
 
-    def _at(self, damping: NDArray) -> ByLag:
+    def _unit_signal_at(self, damping: NDArray) -> ByLag:
         return np.array(
-            [np.interp(damping, self.dampings, row) for row in self.of_signal]
+            [np.interp(damping, self.dampings, row) for row in self.unit_signal]
         )

@@ -13,14 +13,23 @@ from jaxtyping import Array, Bool, Float
 from jaxobs._linalg import dot, triangular_factors
 from jaxobs.matching._system import System
 
-_LARGE = 32  # From this size on, a gradient works each step out again, to save memory.
+# From this many states or series, a gradient works each step out again, to save memory.
+_LARGE_SYSTEM = 32
 
 
-class Analysed(NamedTuple):
-    """One step of the filter, which may take several records side by side.
+class FilterStep(NamedTuple):
+    """One analysis of the filter, which may take several records side by side.
 
-    With W' W for the inverse of H P H' + R, `innovations` is W times the data less
-    their forecast, `operator` is W H, and `gain` is W H P. All are zero in the gaps.
+    Let P be the forecast's covariance, and W' W the inverse of H P H' + R. The rows of
+    the three whitened fields are zero in the gaps.
+
+    Attributes:
+        mean: The analysed state of each record.
+        covariance: The covariance of its error.
+        innovations: W times the data less their forecast.
+        operator: W H.
+        gain: W H P.
+        half_log_det: Half the log determinant of H P H' + R.
     """
 
     mean: Float[Array, "state record"]
@@ -36,90 +45,155 @@ def run_filter(
     parameters: Array,
     present: Bool[Array, "time series"],
     data_at: Callable[[Array], Float[Array, "series record"]],
-    visit: Callable[[Any, Analysed], tuple[Any, Any]],
+    visit: Callable[[Any, FilterStep], tuple[Any, Any]],
     start: Any = None,
 ) -> tuple[Any, Any]:
-    """Filter the records, and pass each step to `visit` as `lax.scan` would."""
+    """Filter records that have the same gaps, and pass each step to `visit`.
+
+    Args:
+        system: The system that the records come from.
+        parameters: The weights of its terms.
+        present: False in the gaps.
+        data_at: A function that gives the records' values at a time.
+        visit: As in `lax.scan`, `visit(carry, step)` gives a new carry and an output.
+        start: The first carry.
+
+    Returns:
+        The last carry of `visit`, and its outputs stacked in time.
+    """
 
     def advance(carry: tuple, time: Array) -> tuple[tuple, Any]:
-        (mean, P, visited), step, seen = (
-            carry,
-            system.at(time, parameters),
-            present[time],
+        """Analyse the data of one time, and forecast the next."""
+        mean, P, visit_carry = carry
+        step = system.at(time, parameters)
+        analysis = _analyse(
+            mean, P, step.H, step.noise_covariance(), data_at(time), present[time]
         )
-        H = jnp.where(seen[:, None], step.H, 0)
-        R = jnp.where(seen[:, None] & seen[None], step.noise(), identity)
-        crossed = dot(H, P)
-        lower, whitener = triangular_factors(dot(crossed, H.T) + R)
-        data = jnp.where(seen[:, None], data_at(time), 0)
-        white, gain = dot(whitener, data - dot(H, mean)), dot(whitener, crossed)
-        mean, P = mean + dot(gain.T, white), P - dot(gain.T, gain)
-        if P.dtype == jnp.float32:
-            # Precise data leave little of P but its rounding. Joseph's form removes
-            # that, by adding a term that is zero in exact arithmetic.
-            K = dot(gain.T, whitener)
-            P -= dot(dot(P, H.T) - dot(K, R), K.T)
-            P = (P + P.T) / 2
-        half_log_det = jnp.log(jnp.diag(lower)).sum()
-        analysed = Analysed(mean, P, white, dot(whitener, H), gain, half_log_det)
-        visited, output = visit(visited, analysed)
-        P = step.advance(P)
-        return (dot(step.A, mean), (P + P.T) / 2, visited), output
+        visit_carry, output = visit(visit_carry, analysis)
+        P = step.advance(analysis.covariance)
+        return (dot(step.A, analysis.mean), (P + P.T) / 2, visit_carry), output
 
-    P = system.start(parameters)
-    identity = jnp.eye(present.shape[1], dtype=P.dtype)
-    mean = jnp.zeros((len(P), jax.eval_shape(data_at, 0).shape[1]), P.dtype)
-    loop = jax.checkpoint(advance) if max(len(P), len(identity)) >= _LARGE else advance
-    end, outputs = lax.scan(loop, (mean, P, start), jnp.arange(len(present)))
-    return end[2], outputs
+    P = system.first_covariance(parameters)
+    steps, series = present.shape
+    records = jax.eval_shape(data_at, 0).shape[1]
+    mean = jnp.zeros((len(P), records), P.dtype)
+    body = jax.checkpoint(advance) if max(len(P), series) >= _LARGE_SYSTEM else advance
+    (_, _, visit_carry), outputs = lax.scan(body, (mean, P, start), jnp.arange(steps))
+    return visit_carry, outputs
+
+
+def _analyse(
+    mean: Array, P: Array, H: Array, R: Array, data: Array, present: Array
+) -> FilterStep:
+    """Update a forecast's mean and covariance with the data that are present."""
+    # A gap becomes a datum of zero, with unit variance, that sees nothing of the state.
+    identity = jnp.eye(len(present), dtype=P.dtype)
+    H = jnp.where(present[:, None], H, 0)
+    R = jnp.where(present[:, None] & present[None], R, identity)
+    data = jnp.where(present[:, None], data, 0)
+
+    HP = dot(H, P)
+    lower, whitener = triangular_factors(dot(HP, H.T) + R)
+    innovations = dot(whitener, data - dot(H, mean))
+    gain = dot(whitener, HP)
+    mean = mean + dot(gain.T, innovations)
+    P = P - dot(gain.T, gain)
+    if P.dtype == jnp.float32:
+        # Precise data leave little of P but its rounding. Joseph's form removes that,
+        # by adding a term that is zero in exact arithmetic.
+        K = dot(gain.T, whitener)
+        P -= dot(dot(P, H.T) - dot(K, R), K.T)
+        P = (P + P.T) / 2
+    half_log_det = jnp.log(jnp.diag(lower)).sum()
+    return FilterStep(mean, P, innovations, dot(whitener, H), gain, half_log_det)
 
 
 def log_likelihood(system: System, parameters: Array, record: Array) -> Array:
     """Return the log density of a record of y, in which NaN marks a gap."""
-    return _filtered(system, parameters, record, lambda _: None)[0]
+    density, _ = _filter_keeping(system, parameters, record, lambda step: None)
+    return density
 
 
-def filtered(system: System, parameters: Array, record: Array) -> tuple[Array, ...]:
+def filter_record(
+    system: System, parameters: Array, record: Array
+) -> tuple[Array, Array, Array]:
     """Return the log density, and the state's mean and covariance from past data."""
-    density, states = _filtered(system, parameters, record, lambda x: x[:2])
-    return density, states[0][..., 0], states[1]
+    density, (mean, P) = _filter_keeping(
+        system, parameters, record, lambda step: (step.mean, step.covariance)
+    )
+    return density, mean[..., 0], P
 
 
-def smoothed(system: System, parameters: Array, record: Array) -> tuple[Array, ...]:
+class _SmootherStep(NamedTuple):
+    """What the smoother keeps of one step of the filter.
+
+    Attributes:
+        mean: The analysed state.
+        covariance: The covariance of its error.
+        slope: The slope of this time's log density, in the forecast state.
+        curvature: Its curvature, with the sign changed.
+        surviving: I - K H, the part of the forecast's error that the analysis leaves.
+    """
+
+    mean: Array
+    covariance: Array
+    slope: Array
+    curvature: Array
+    surviving: Array
+
+
+def smooth_record(
+    system: System, parameters: Array, record: Array
+) -> tuple[Array, Array, Array]:
     """Return the log density, and the state's mean and covariance given all the data.
 
     This is the smoother of Bryson and Frazier, in Bierman's form. It inverts no
     covariance of the state, which is singular in a model that starts from rest.
     """
 
-    def kept(step: Analysed) -> tuple[Array, ...]:
-        G, identity = step.operator, jnp.eye(len(step.mean), dtype=step.mean.dtype)
-        pull, left = dot(G.T, step.innovations), identity - dot(step.gain.T, G)
-        return step.mean, step.covariance, pull, dot(G.T, G), left
+    def keep(step: FilterStep) -> _SmootherStep:
+        """Return what the backward pass needs of a step."""
+        identity = jnp.eye(len(step.mean), dtype=step.mean.dtype)
+        return _SmootherStep(
+            mean=step.mean,
+            covariance=step.covariance,
+            slope=dot(step.operator.T, step.innovations),
+            curvature=dot(step.operator.T, step.operator),
+            surviving=identity - dot(step.gain.T, step.operator),
+        )
 
-    def retreat(later: tuple[Array, Array], now: tuple) -> tuple[tuple, tuple]:
-        # The slope and the curvature, in the state, of the later data's log density.
-        time, (mean, P, pull, information, left) = now
-        A = system.at(time, parameters).A
-        slope, curvature = dot(A.T, later[0]), dot(dot(A.T, later[1]), A)
-        state = mean + dot(P, slope), P - dot(dot(P, curvature), P)
-        slope = pull + dot(left.T, slope)
-        return (slope, information + dot(dot(left.T, curvature), left)), state
+    def go_back(
+        later: tuple[Array, Array], now: tuple[Array, _SmootherStep]
+    ) -> tuple[tuple, tuple]:
+        """Smooth one state, given the later data's slope and curvature."""
+        later_slope, later_curvature = later
+        time, step = now
+        A, P = system.at(time, parameters).A, step.covariance
+        slope = dot(A.T, later_slope)
+        curvature = dot(dot(A.T, later_curvature), A)
+        smoothed = step.mean + dot(P, slope), P - dot(dot(P, curvature), P)
+        slope = step.slope + dot(step.surviving.T, slope)
+        curvature = dot(dot(step.surviving.T, curvature), step.surviving)
+        return (slope, step.curvature + curvature), smoothed
 
-    density, steps = _filtered(system, parameters, record, kept)
-    end = jnp.zeros_like(steps[0][0]), jnp.zeros_like(steps[1][0])
-    mean, P = lax.scan(retreat, end, (jnp.arange(len(record)), steps), reverse=True)[1]
+    density, steps = _filter_keeping(system, parameters, record, keep)
+    no_later_data = jnp.zeros_like(steps.mean[0]), jnp.zeros_like(steps.covariance[0])
+    times = jnp.arange(len(record))
+    _, (mean, P) = lax.scan(go_back, no_later_data, (times, steps), reverse=True)
     return density, mean[..., 0], P
 
 
-def _filtered(
-    system: System, parameters: Array, record: Array, keep: Callable[[Analysed], Any]
+def _filter_keeping(
+    system: System, parameters: Array, record: Array, keep: Callable[[FilterStep], Any]
 ) -> tuple[Array, Any]:
-    def visit(_: None, step: Analysed) -> tuple[None, tuple]:
-        return None, ((step.innovations**2).sum() / 2 + step.half_log_det, keep(step))
+    """Return one record's log density, and what `keep` takes from each step."""
+
+    def visit(_: None, step: FilterStep) -> tuple[None, tuple]:
+        loss = (step.innovations**2).sum() / 2 + step.half_log_det
+        return None, (loss, keep(step))
 
     present = ~jnp.isnan(record)
     data_at = partial(lax.dynamic_index_in_dim, record[..., None], keepdims=False)
-    losses, kept = run_filter(system, parameters, present, data_at, visit)[1]
+    _, (losses, kept) = run_filter(system, parameters, present, data_at, visit)
     constant = present.sum(dtype=record.dtype) * math.log(2 * math.pi) / 2
     return -losses.sum() - constant, kept

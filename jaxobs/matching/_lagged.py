@@ -8,131 +8,150 @@ from jaxtyping import Array, Float
 
 from jaxobs._linalg import dot, lyapunov
 from jaxobs.matching._algebra import einsum
-from jaxobs.matching._basis import as_matrix, combined, entries
-from jaxobs.matching._forms import circle, lag_weights
+from jaxobs.matching._basis import as_matrix, term_entries, weighted_sum
+from jaxobs.matching._forms import circle_size, lag_weights
 from jaxobs.matching._statistics import Statistics
 from jaxobs.matching._system import System
 
-_TERMS_AT_ONCE, _FEW_TERMS = 8, 4
+_TERMS_AT_ONCE = 8  # The Lyapunov equations that are solved side by side.
+_FEW_TERMS = 4  # Up to this many, each term's lag covariances are kept.
 
 
-class Lagged(eqx.Module):
-    """Gam(s) = cov(y(t + s), y(t)) = H A^s P H', plus R at lag zero, term by term.
+class LagCovariances(eqx.Module):
+    """The lag covariances Γ(s) = cov(y(t + s), y(t)), held term by term.
+
+    Γ(s) is H A^s P H', plus R at lag zero. P is the state's steady covariance.
 
     Attributes:
-        crossed: P_k H', for each term of Q.
-        seen: H A^s, if it is kept. If not, each use works it out again.
-        ahead: The product of those two, if there are few terms. It then serves every
+        system: The system, which must not vary in time.
+        cross_covariances: P H', for a unit of each term of Q.
+        propagators: H A^s, if it is kept. If not, each use works it out again.
+        by_term: The product of those two, if there are few terms. It then serves every
             record of a batch.
-        lags: How many there are, from 0.
+        lags: How many lags there are, from 0.
     """
 
     system: System
-    crossed: Float[Array, "term state series"]
-    seen: Float[Array, "lag series state"] | None
-    ahead: Float[Array, "term series series lag"] | None
+    cross_covariances: Float[Array, "term state series"]
+    propagators: Float[Array, "lag series state"] | None
+    by_term: Float[Array, "term series series lag"] | None
     lags: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, system: System, lags: int, *, keep: bool) -> "Lagged":
+    def of(cls, system: System, lags: int, *, keep: bool) -> "LagCovariances":
+        """Solve each term's Lyapunov equation, and `keep` the propagators if asked."""
         A, H = system.A, system.H
-        first = system.at(0, jnp.zeros(system.num_parameters, A.dtype))
+        step = system.at(0, jnp.zeros(system.num_parameters, A.dtype))
 
-        def solve(term: Array) -> Array:
-            return dot(lyapunov(A, first._replace(Q=term).forcing()), H.T)
+        def cross_covariance(term: Array) -> Array:
+            P = lyapunov(A, step._replace(Q=term).forcing_covariance())
+            return dot(P, H.T)
 
-        crossed = lax.map(solve, system.model_basis, batch_size=_TERMS_AT_ONCE)
-        seen = ahead = None
+        cross_covariances = lax.map(
+            cross_covariance, system.model_basis, batch_size=_TERMS_AT_ONCE
+        )
+        propagators = by_term = None
         if keep:
-            seen = _powers(H, A, lags)
-            if len(crossed) <= _FEW_TERMS:
-                ahead = einsum("sin,knj->kijs", seen, crossed)
-        return cls(system, crossed, seen, ahead, lags)
+            propagators = _times_powers(H, A, lags)
+            if len(cross_covariances) <= _FEW_TERMS:
+                by_term = einsum("sin,knj->kijs", propagators, cross_covariances)
+        return cls(system, cross_covariances, propagators, by_term, lags)
 
-    def around_circle(self, parameters: Array) -> Float[Array, "series series circle"]:
-        """Return all of Gam, which must be kept."""
-        assert self.seen is not None
-        crossed, R = self._weighted(parameters)
-        if self.ahead is None:
-            ahead = einsum("sin,nj->ijs", self.seen, crossed)
+    def matrices(self, parameters: Array) -> Float[Array, "series series circle"]:
+        """Return all of Γ, round a circle. The propagators must have been kept."""
+        assert self.propagators is not None
+        PH, R = self._sum_terms(parameters)
+        if self.by_term is None:
+            ahead = einsum("sin,nj->ijs", self.propagators, PH)
         else:
-            ahead = combined(self.ahead, parameters[: len(self.crossed)])
-        return _bent(ahead, ahead.swapaxes(0, 1), R)
+            ahead = weighted_sum(self.by_term, parameters[: len(self.by_term)])
+        return _lay_round_circle(ahead, ahead.swapaxes(0, 1), R)
 
-    def between(
+    def submatrices(
         self, parameters: Array, rows: Array, columns: Array
     ) -> Float[Array, "row column circle"]:
-        """Return the part of Gam between two sets of series."""
-        (crossed, R), A, H = self._weighted(parameters), self.system.A, self.system.H
-        ahead = einsum(
-            "sin,nj->ijs", _powers(H[rows], A, self.lags), crossed[:, columns]
-        )
-        behind = einsum(
-            "sin,jn->ijs", _powers(crossed.T[rows], A.T, self.lags), H[columns]
-        )
-        return _bent(ahead, behind, R[rows[:, None], columns[None]])
+        """Return the part of Γ between two sets of series, round a circle."""
+        A, H = self.system.A, self.system.H
+        PH, R = self._sum_terms(parameters)
+        forward = _times_powers(H[rows], A, self.lags)
+        backward = _times_powers(PH.T[rows], A.T, self.lags)
+        ahead = einsum("sin,nj->ijs", forward, PH[:, columns])
+        behind = einsum("sin,jn->ijs", backward, H[columns])
+        return _lay_round_circle(ahead, behind, R[rows[:, None], columns[None]])
 
-    def of_each_series(self, parameters: Array) -> Float[Array, "series circle"]:
-        """Return the diagonal of Gam."""
-        crossed, R = self._weighted(parameters)
+    def autocovariances(self, parameters: Array) -> Float[Array, "series circle"]:
+        """Return the diagonal of Γ, round a circle."""
+        PH, R = self._sum_terms(parameters)
 
-        def advance(seen: Array, _: None) -> tuple[Array, Array]:
-            return dot(seen, self.system.A), (seen * crossed.T).sum(axis=1)
+        def advance(propagator: Array, _: None) -> tuple[Array, Array]:
+            return dot(propagator, self.system.A), (propagator * PH.T).sum(axis=1)
 
-        ahead = lax.scan(advance, self.system.H, length=self.lags)[1].T
-        return _bent(ahead, ahead, jnp.diag(R))
+        _, by_lag = lax.scan(advance, self.system.H, length=self.lags)
+        return _lay_round_circle(by_lag.T, by_lag.T, jnp.diag(R))
 
-    def green(
+    def green_functions(
         self, statistics: Statistics, steady: bool
     ) -> Float[Array, "element statistic parameter"]:
-        (i, j), sign = statistics.elements, statistics.products.sign
+        """Return the mean of each statistic, for a unit of each parameter."""
+        i, j = statistics.elements
+        sign = statistics.products.sign
         weights = lag_weights(statistics, steady=steady)[:, : self.lags]
-        summed = self._summed(weights := jnp.asarray(weights, self.crossed.dtype))
+        weights = jnp.asarray(weights, self.cross_covariances.dtype)
+        summed = self._sum_propagators(weights)
         if statistics.diagonal:
-            model = 2 * einsum("ain,kni->iak", summed, self.crossed)
+            from_Q = 2 * einsum("ain,kni->iak", summed, self.cross_covariances)
         else:
-            half = einsum("ain,knj->ijak", summed, self.crossed)
-            model = half[i, j] + sign[None, :, None] * half[j, i]
-        noise = entries(self.system.observation_basis, i, j).T[:, None, :]
-        at_zero = (1 + sign) * weights[:, 0]
-        return jnp.concatenate([model, noise * at_zero[None, :, None]], axis=-1)
+            half = einsum("ain,knj->ijak", summed, self.cross_covariances)
+            from_Q = half[i, j] + sign[None, :, None] * half[j, i]
+        R_entries = term_entries(self.system.observation_basis, i, j).T[:, None, :]
+        weight_at_zero = (1 + sign) * weights[:, 0]
+        from_R = R_entries * weight_at_zero[None, :, None]
+        return jnp.concatenate([from_Q, from_R], axis=-1)
 
-    def _summed(self, weights: Float[Array, "statistic lag"]) -> Array:
-        """Return the weighted sums of H A^s."""
-        if self.seen is not None:
-            return einsum("as,sin->ain", weights, self.seen)
+    def _sum_propagators(self, weights: Float[Array, "statistic lag"]) -> Array:
+        """Return each statistic's weighted sum of H A^s over the lags."""
+        if self.propagators is not None:
+            return einsum("as,sin->ain", weights, self.propagators)
 
-        def add(carry: tuple[Array, Array], weight: Array) -> tuple[tuple, None]:
-            seen, total = carry
-            total += weight[:, None, None] * seen[None]
-            return (dot(seen, self.system.A), total), None
+        def add_lag(carry: tuple[Array, Array], weight: Array) -> tuple[tuple, None]:
+            propagator, total = carry
+            total += weight[:, None, None] * propagator[None]
+            return (dot(propagator, self.system.A), total), None
 
         H = self.system.H
-        start = H, jnp.zeros((len(weights), *H.shape), H.dtype)
-        return lax.scan(add, start, weights.T)[0][1]
+        zeros = jnp.zeros((len(weights), *H.shape), H.dtype)
+        (_, total), _ = lax.scan(add_lag, (H, zeros), weights.T)
+        return total
 
-    def _weighted(self, parameters: Array) -> tuple[Array, Array]:
+    def _sum_terms(self, parameters: Array) -> tuple[Array, Array]:
         """Return P H' and R."""
-        first, second = jnp.split(parameters, [len(self.crossed)])
-        R = combined(self.system.observation_basis, second)
-        return combined(self.crossed, first), as_matrix(R)
+        Q_weights, R_weights = jnp.split(parameters, [len(self.cross_covariances)])
+        R = weighted_sum(self.system.observation_basis, R_weights)
+        return weighted_sum(self.cross_covariances, Q_weights), as_matrix(R)
 
 
 def lags_that_matter(transition: np.ndarray, steps: int) -> int:
     """Return a power of two by which errors have died away, or else all the `steps`."""
-    lags, power = 64, np.linalg.matrix_power(transition, 64)
+    lags = 64
+    power = np.linalg.matrix_power(transition, lags)
     while lags < steps and np.abs(power).sum(axis=1).max() > 1e-5:
-        lags, power = 2 * lags, power @ power
+        lags *= 2
+        power = power @ power
     return min(lags, steps)
 
 
-def _powers(rows: Array, A: Array, count: int) -> Float[Array, "power row state"]:
+def _times_powers(rows: Array, A: Array, count: int) -> Float[Array, "power row state"]:
+    """Return the rows times each of the first powers of A, from the identity on."""
     return lax.scan(lambda rows, _: (dot(rows, A), rows), rows, length=count)[1]
 
 
-def _bent(ahead: Array, behind: Array, R: Array) -> Array:
-    """Lay the lags round a circle, on which the index -s is the lag -s."""
+def _lay_round_circle(ahead: Array, behind: Array, R: Array) -> Array:
+    """Lay the lags round a circle, on which the index -s is the lag -s.
+
+    `ahead` has the lags 0, 1, 2 and so on, and `behind` 0, -1, -2. R is added at lag 0.
+    """
     lags = ahead.shape[-1]
-    unused = jnp.zeros((*R.shape, circle(lags) - 2 * lags + 1), R.dtype)
-    now = ahead[..., :1] + R[..., None]
-    return jnp.concatenate([now, ahead[..., 1:], unused, behind[..., :0:-1]], axis=-1)
+    unused = jnp.zeros((*R.shape, circle_size(lags) - 2 * lags + 1), R.dtype)
+    at_zero = ahead[..., :1] + R[..., None]
+    parts = [at_zero, ahead[..., 1:], unused, behind[..., :0:-1]]
+    return jnp.concatenate(parts, axis=-1)

@@ -13,21 +13,41 @@ from jaxobs._checks import checked_key, require
 from jaxobs._devices import divided
 from jaxobs._linalg import dot
 from jaxobs._stats import Estimate
-from jaxobs.matching._algebra import norm
-from jaxobs.matching._estimation import Request, estimate
+from jaxobs.matching._algebra import safe_norm
+from jaxobs.matching._estimation import Request, match_fields
 from jaxobs.matching._independence import cross_covariance
-from jaxobs.matching._kalman import Whiteness, whiteness
 from jaxobs.matching._model import ErrorModel
-from jaxobs.matching._nonlinear import NonlinearFit, most_likely
+from jaxobs.matching._nonlinear import NonlinearFit, fit_weights_by_likelihood
+from jaxobs.matching._removal import Removal
 from jaxobs.matching._resolution import Resolution
-from jaxobs.matching._systematic import Systematic, systematic
+from jaxobs.matching._systematic import SystematicErrors, systematic
+from jaxobs.matching._whiteness import WhitenessTest, whiteness
 
 Parameters = Float[Array, " parameter"]
 
 
-class MonteCarlo(NamedTuple):
-    """Fits to simulated records, their spread and bias, and the share of them whose
-    cost is as high as the real one's."""
+class MonteCarloFits(NamedTuple):
+    """The result of `Match.monte_carlo`: fits to records simulated from the fit.
+
+    Attributes:
+        parameters: The estimates from each record, of shape (sample, parameter).
+        standard_error: Their standard deviation.
+        bias: Their mean, less the parameters that were simulated.
+        p_value: The share of the records, counting the real one, whose cost is as high
+            as the real one's. It is NaN if the cost has no degrees of freedom.
+
+    Examples:
+        Fits to 40 simulated records scatter about as the stated errors say.
+
+        >>> import jax
+        >>> from jaxobs import matching
+        >>> model = matching.ErrorModel([[0.9]], [[1.0]], [[1.0]], [[1.0]])
+        >>> departures = model.simulate([1.0, 4.0], jax.random.key(0), 4000)
+        >>> match = matching.fit(model, departures)
+        >>> refits = match.monte_carlo(model, jax.random.key(1), samples=40)
+        >>> print((refits.standard_error / match.standard_error).round())
+        [1. 1.]
+    """
 
     parameters: Float[Array, "sample parameter"]
     standard_error: Parameters
@@ -36,28 +56,51 @@ class MonteCarlo(NamedTuple):
 
 
 class Match(eqx.Module):
-    """The result of `fit`. It does not hold the model, which `vmap` would copy.
+    """The result of `fit`: the parameters of Q and R, and how far to trust them.
+
+    It does not hold the model, which `vmap` would copy, so its methods take the model
+    again. Equation numbers are those of Menemenlis and Chechelnitsky (2000).
 
     Attributes:
-        parameters: Q's, then R's. NaN for one that neither data nor prior resolves.
-        standard_error, low, high: With `covariance`, P_alpha, from the fitted model and
-            for Gaussian errors. The intervals are 95%.
-        flags: `estimate.Flag` bits for each parameter.
-        count: The departures used.
+        parameters: The weights of the terms of Q, and then of R. One that neither the
+            data nor a prior resolves is NaN.
+        standard_error: Their standard errors, from the fitted model and for Gaussian
+            errors.
+        low: The low ends of their 95% intervals.
+        high: The high ends of their 95% intervals.
+        flags: The `estimate.Flag` bits of each parameter.
+        covariance: The covariance of the estimates, of shape (parameter, parameter).
+        count: The number of departures that were used.
         valid: False, with NaN throughout, for a model or record that cannot be used.
         checks: Whether each requirement held, by the message for when it does not.
         minimum_norm: The shortest of the solutions, if there are many (eq. 23).
         admissible: A solution with no negative variance, for simulating and filtering.
         resolution: The rank and null space. Its `describe()` names what is unresolved.
-        sample, fitted: The matched covariances, (label, M, M), or (label, M) if only
-            diagonals are. See `labels`.
-        residual: Their difference, in its own standard deviations (eq. 31). A lag
-            covariance has its antisymmetric part's below the diagonal.
-        cost, freedom, p_value: Eq. 18 at its minimum, its mean if the model is right,
-            and the chi-square test. That needs full weights, and rejects a short record
-            too often: `monte_carlo` does not.
+        sample: The sample covariances that were matched, of shape (label, M, M), or
+            (label, M) if only their diagonals were. `labels` names them.
+        fitted: What the fitted model expects of those, in the same shape.
+        residual: Their difference, in its own standard deviations (eq. 31). For a lag
+            covariance, those of its antisymmetric part lie below the diagonal.
+        cost: The cost of eq. 18, at its minimum.
+        freedom: Its degrees of freedom, which is its mean if the model is right.
+        p_value: The chi-square test of the cost. It is NaN without full weights, and
+            rejects a short record too often, which `monte_carlo` does not.
         explained_share: An `Estimate` of the part of each series' fitted variance that
             is the model's error, diag(H P H') / diag(Y).
+
+    Examples:
+        The departures are simulated with Q = 1 and R = 4. The model's error then has a
+        variance of 5.3, which is 57% of that of the departures.
+
+        >>> import jax
+        >>> from jaxobs import matching
+        >>> model = matching.ErrorModel([[0.9]], [[1.0]], [[1.0]], [[1.0]])
+        >>> departures = model.simulate([1.0, 4.0], jax.random.key(0), 4000)
+        >>> match = matching.fit(model, departures)
+        >>> print(match.names, match.parameters.round(), match.labels)
+        ('Q1', 'R1') [1. 4.] ('Y', 'D1', 'D2')
+        >>> print(0.5 < match.explained_share.value[0] < 0.65)
+        True
     """
 
     parameters: Parameters
@@ -84,112 +127,159 @@ class Match(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Return the names of the parameters."""
         return self.resolution.names
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Of the matched covariances: "Y", "D1", "Y1" and so on."""
+        """Return the names of the matched covariances: "Y", "D1", "Y1" and so on."""
         return self._request.settings.statistics.labels
 
     def monte_carlo(
         self, model: ErrorModel, key: Array, samples: int = 200
-    ) -> MonteCarlo:
-        """Fit records simulated from the fitted model, with the real one's gaps."""
+    ) -> MonteCarloFits:
+        """Fit records simulated from the fitted model, with the real one's gaps.
+
+        Args:
+            model: The model that was fitted.
+            key: The random key.
+            samples: The number of records.
+
+        Returns:
+            Their estimates, with the spread and bias of those, and a test of the cost
+            that needs no chi-square approximation.
+        """
         if samples < 2:
             raise ValueError(f"`samples` must be 2 or more, got {samples}.")
-        return _monte_carlo(self, self._checked(model), checked_key(key), samples)
+        self._check_usable_with(model)
+        return _monte_carlo(self, model, checked_key(key), samples)
 
-    def whiteness(self, model: ErrorModel, lags: int = 5) -> Whiteness:
-        """Test that a Kalman filter with the fitted Q and R has white innovations."""
+    def whiteness(self, model: ErrorModel, lags: int = 5) -> WhitenessTest:
+        """Test that a Kalman filter with the fitted Q and R has white innovations.
+
+        Args:
+            model: The model that was fitted.
+            lags: The longest lag to test, in steps.
+
+        Returns:
+            The innovations' autocorrelations and variances, and the test's p-value.
+        """
         if not 0 < lags < len(self._record) - 1:
             raise ValueError(
                 f"`lags` must be 1 to {len(self._record) - 2}, got {lags}."
             )
-        system, removal = self._checked(model)._system(), self._removal
-        return whiteness(system, self.admissible, self._record, removal, lags)
+        self._check_usable_with(model)
+        system = model._system()
+        return whiteness(system, self.admissible, self._record, self._removal, lags)
 
     def likelihood(self, model: ErrorModel) -> NonlinearFit:
-        """The same parameters by the Kalman filter's likelihood, as a second opinion.
+        """Estimate the same parameters by a Kalman filter's likelihood, as a check.
 
-        It starts from these, keeps the fixed ones, and takes no prior. Call it outside
-        `jit`; inside, use `fit_nonlinear`.
-        """
-        free = np.asarray(self._request.known.free)
-        variances = np.asarray(self._checked(model)._system().variances())
-        # In logarithms a search cannot climb from a variance that was floored.
-        error = jnp.where(jnp.isfinite(self.standard_error), self.standard_error, 0)
-        start = jnp.where(
-            variances, jnp.maximum(self.admissible, error), self.admissible
-        )
-        return most_likely(model, start, self._record, self._removal, free, variances)
-
-    def systematic(self, model: ErrorModel, patterns: Any = None) -> Systematic:
-        """The mean, trend and cycles that the fit removed, with errors (eq. 25-30).
+        The search starts from this fit, keeps the fixed parameters, and takes no prior.
+        Call it outside `jit`; inside, use `fit_nonlinear`.
 
         Args:
-            model: The one that was fitted, which must not vary in time.
-            patterns: (pattern, J) shapes that a systematic model error q may take. If
-                given, their amplitudes are fitted, as if the data had no such error.
+            model: The model that was fitted.
+
+        Returns:
+            An estimate for each of the `names`.
         """
-        model = self._checked(model)
+        is_free = np.asarray(self._request.known.free)
+        self._check_usable_with(model)
+        is_variance = np.asarray(model._system().is_variance())
+        # In logarithms a search cannot climb from a variance that was floored.
+        error = jnp.where(jnp.isfinite(self.standard_error), self.standard_error, 0)
+        raised = jnp.maximum(self.admissible, error)
+        start = jnp.where(is_variance, raised, self.admissible)
+        return fit_weights_by_likelihood(
+            model, start, self._record, self._removal, is_free, is_variance
+        )
+
+    def systematic(self, model: ErrorModel, patterns: Any = None) -> SystematicErrors:
+        """Estimate the mean, trend and cycles that the fit removed (eq. 25-30).
+
+        Args:
+            model: The model that was fitted, which must not vary in time.
+            patterns: The shapes that a systematic model error q may take, of shape
+                (pattern, J). If they are given, their amplitudes are fitted, as if the
+                data had no such error.
+
+        Returns:
+            Those terms in each series and in each pattern's amplitude, with errors that
+            allow for the fitted model's correlations in time.
+        """
+        self._check_usable_with(model)
         return systematic(model, self.admissible, self._record, self._removal, patterns)
 
     def cross_covariance(self, observed: ArrayLike) -> Estimate:
-        """The covariance of each series' true signal with the model's error in it (A7).
+        """Estimate the covariance of the true signal with the model's error (eq. A7).
 
-        Fu et al. (1993) take it to be zero. `observed` is (time, M), the data from
-        which the model was subtracted to give the departures.
+        Fu et al. (1993) take it to be zero, so this tests their assumption.
+
+        Args:
+            observed: The data from which the model was subtracted to give the
+                departures, of shape (time, M).
+
+        Returns:
+            The covariance in each series, in the square of the data's units.
         """
         return cross_covariance(
             self.explained_share, self._record, observed, self._removal
         )
 
     @property
-    def _removal(self) -> Any:
+    def _removal(self) -> Removal:
         return self._request.settings.statistics.removal
 
-    def _checked(self, model: ErrorModel) -> ErrorModel:
+    def _check_usable_with(self, model: ErrorModel) -> None:
+        """Raise an error unless this is one valid fit, of a model like that one."""
         if self._record.ndim != 2:
             raise ValueError(
                 "This is a batch of results: call its methods under `vmap`."
             )
-        model._record(self._record)
+        model._checked_record(self._record)
         if model.names != self.names:
             raise ValueError(f"`model` has {model.names}, and the fit {self.names}.")
         require({"The fit is not valid.": self.valid})
-        return model
 
 
 @partial(jax.jit, static_argnums=3)
 def _monte_carlo(
     match: Match, model: ErrorModel, key: Array, samples: int
-) -> MonteCarlo:
-    truth, record = match.admissible, match._record
-    first, second = jax.random.split(key)
-    records = model.simulate(truth, first, len(record), (samples,))
+) -> MonteCarloFits:
+    """Simulate records with the admissible parameters, refit them, and summarise."""
+    truth = match.admissible
+    records_key, prior_key = jax.random.split(key)
+    records = model.simulate(truth, records_key, len(match._record), (samples,))
+    prior_noise = jax.random.normal(prior_key, (samples, len(truth)), truth.dtype)
+    refit = eqx.Partial(_refit_records, match, model)
+    parameters, costs = divided(refit, records, prior_noise)
 
-    noise = jax.random.normal(second, (samples, len(truth)), truth.dtype)
-    found, costs = divided(eqx.Partial(_refitted, match, model), records, noise)
     p_value = (1 + (costs >= match.cost).sum(dtype=truth.dtype)) / (1 + samples)
-    p_value = jnp.where(
-        (match.freedom > 0) & jnp.isfinite(costs).all(), p_value, jnp.nan
+    is_testable = (match.freedom > 0) & jnp.isfinite(costs).all()
+    mean = parameters.mean(axis=0, keepdims=True)
+    return MonteCarloFits(
+        parameters=parameters,
+        standard_error=safe_norm(parameters - mean, 0)[0] / (samples - 1) ** 0.5,
+        bias=mean[0] - truth,
+        p_value=jnp.where(is_testable, p_value, jnp.nan),
     )
-    mean = found.mean(axis=0, keepdims=True)
-    error = norm(found - mean, 0)[0] / (samples - 1) ** 0.5
-    return MonteCarlo(found, error, mean[0] - truth, p_value)
 
 
-def _refitted(
-    match: Match, model: ErrorModel, records: Array, noise: Array
+def _refit_records(
+    match: Match, model: ErrorModel, records: Array, prior_noise: Array
 ) -> tuple[Array, Array]:
-    known, gaps = match._request.known, jnp.isnan(match._record)
+    """Fit each record as the real one was, and return the parameters and the costs."""
+    known = match._request.known
+    is_gap = jnp.isnan(match._record)
 
-    def refit(simulated: Array, noise: Array) -> tuple[Array, Array]:
+    def refit(record: Array, prior_noise: Array) -> tuple[Array, Array]:
+        """Fit one record. The prior's mean is an estimate too, and so is drawn anew."""
         request = match._request
-        if known.prior is not None:  # The prior's mean is an estimate too.
-            target = dot(known.prior, match.admissible) + noise * known.has_prior
+        if known.prior is not None:
+            target = dot(known.prior, match.admissible) + prior_noise * known.has_prior
             request = eqx.tree_at(lambda r: r.known.prior_target, request, target)
-        found = estimate(model, jnp.where(gaps, jnp.nan, simulated), request)
-        return found["parameters"], found["cost"]
+        fields = match_fields(model, jnp.where(is_gap, jnp.nan, record), request)
+        return fields["parameters"], fields["cost"]
 
-    return jax.vmap(refit)(records, noise)
+    return jax.vmap(refit)(records, prior_noise)

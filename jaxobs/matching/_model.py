@@ -17,22 +17,43 @@ from jaxobs._checks import as_array, nan_unless, require, shaped
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._linalg import dot
-from jaxobs.matching._algebra import in_turn
-from jaxobs.matching._augment import with_model_memory, with_observation_memory
+from jaxobs.matching._algebra import looped_on_cpu
+from jaxobs.matching._arrays import ModelArrays
 from jaxobs.matching._basis import as_matrix
-from jaxobs.matching._states import States, log_likelihood, states
+from jaxobs.matching._states import (
+    StateEstimates,
+    checked_log_likelihood,
+    estimate_states,
+)
 from jaxobs.matching._system import System
 from jaxobs.matching._validity import (
+    all_hold,
     check_shapes,
-    conditions,
-    parameter_conditions,
-    time_axes,
+    model_checks,
+    parameter_checks,
     warn_of_whole_matrices,
 )
 
 
-class Covariances(NamedTuple):
-    """Of the errors made in a step, of the data's, and of those in the state."""
+class ErrorCovariances(NamedTuple):
+    """The result of `ErrorModel.covariances`.
+
+    If the model has a time axis, each matrix has it as a first axis.
+
+    Attributes:
+        Q: The covariance of the errors that the model makes in a step, of shape (J, J).
+        R: The covariance of the data's errors, of shape (M, M).
+        P: The covariance of the errors in the model's state, of shape (N, N).
+
+    Examples:
+        Half of an error outlasts each step, so P = Q / (1 - 0.5²).
+
+        >>> from jaxobs import matching
+        >>> model = matching.ErrorModel([[0.5]], [[1.0]], [[1.0]], [[1.0]])
+        >>> Q, R, P = model.covariances([3.0, 1.0])
+        >>> print(Q, R, P.round(6))
+        [[3.]] [[1.]] [[4.]]
+    """
 
     Q: Array
     R: Array
@@ -40,29 +61,69 @@ class Covariances(NamedTuple):
 
 
 class ErrorModel(eqx.Module):
-    """p(t+1) = A p(t) + B q(t), seen in departures d(t) = r(t) - H p(t).
+    """A linear model of how errors arise, spread and are seen in the departures.
 
-    p is the model minus the truth, and r the data minus the truth. The covariances of
-    q and r are sums of known terms: Q = sum a_k Q_k and R = sum a_(K+l) R_l. The
-    parameters are the a, Q's first (Menemenlis and Chechelnitsky 2000, eq. 2-7).
+    It is what `fit` needs to know, besides the departures themselves. It also simulates
+    them, and runs a Kalman filter or smoother on them. The model is that of Menemenlis
+    and Chechelnitsky (2000, eq. 2-7):
+
+        p(t+1) = A p(t) + B q(t)
+        d(t) = r(t) - H p(t)
+        Q = Σ a(k) Q(k),    R = Σ a(K + l) R(l)
+
+    p holds the N values of the model's state minus the truth, and q the J errors that
+    the model makes in a step. d holds the M departures, data minus model, and r is the
+    data minus the truth. Q and R, the covariances of q and r, are sums of the K known
+    terms Q(k) and the L known terms R(l). The *parameters* are the weights a, with
+    those of Q first.
 
     Args:
-        transition: A, (N, N) or (time, N, N). It, or its product, must be stable.
-        observation_operator: H, (M, N) or (time, M, N).
-        model_basis: Q's terms, (K, J, J), or their diagonals, (K, J). See `basis`.
-        observation_basis: R's terms, (L, M, M) or (L, M). None means perfect data.
-        input_operator: B, (N, J) or (time, N, J). By default the identity.
-        noise_scale: (time, M), a known factor on each datum's standard deviation.
-        profile: (time, K + L), a known factor on each parameter. See `varying`.
-        model_memory, observation_memory: The correlation of q or r from one step to
-            the next: a number, or one for each element. The state is augmented.
-        from_rest: Start with p = 0. By default p starts in the steady state of the
-            first step's A, B and Q.
-        names: One for each parameter. By default Q1, Q2, ..., R1, ...
+        transition: A, of shape (N, N) or (time, N, N). It must be stable, or if it
+            varies, its product over the record must be.
+        observation_operator: H, of shape (M, N) or (time, M, N).
+        model_basis: The terms of Q, of shape (K, J, J), or their diagonals, of shape
+            (K, J). See `basis`.
+        observation_basis: The terms of R, of shape (L, M, M), or their diagonals, of
+            shape (L, M). None means perfect data.
+        input_operator: B, of shape (N, J) or (time, N, J). By default it is the
+            identity.
+        noise_scale: A known factor on each datum's standard deviation, of shape
+            (time, M).
+        profile: A known factor on each parameter, of shape (time, K + L). See
+            `varying`.
+        model_memory: The correlation of q from one step to the next: a number, or one
+            for each element. q is then carried in the state. By default it is white.
+        observation_memory: The correlation of r from one step to the next: a number,
+            or one for each series. r is then carried in the state. By default it is
+            white.
+        from_rest: Whether to start with p = 0. By default p starts in the steady state
+            of the first step's A, B and Q.
+        names: A name for each parameter. By default they are Q1, Q2, ..., R1, ...
 
-    >>> model = ErrorModel([[0.5]], [[1.0]], [[1.0]], [[1.0]])
-    >>> print(model.names, model.covariances([3.0, 1.0]).P.round(6))
-    ('Q1', 'R1') [[4.]]
+    Attributes:
+        transition: A.
+        observation_operator: H.
+        model_basis: The terms of Q.
+        observation_basis: The terms of R. There are none for perfect data.
+        input_operator: B, or None for the identity.
+        noise_scale: The factor on each datum's standard deviation, or None.
+        profile: The factor on each parameter, or None.
+        model_memory: The correlation of q from one step to the next, or None.
+        observation_memory: The correlation of r from one step to the next, or None.
+        from_rest: Whether p starts at zero.
+        names: The names of the parameters.
+
+    Raises:
+        ValueError: If the shapes do not fit, a term is not symmetric, or A is not
+            stable. Under `jit` and `vmap`, `is_valid` judges the values instead.
+
+    Examples:
+        One error, of which half outlasts a step, is seen in one series.
+
+        >>> from jaxobs import matching
+        >>> model = matching.ErrorModel([[0.5]], [[1.0]], [[1.0]], [[1.0]])
+        >>> print(model.names, model.covariances([3.0, 1.0]).P.round(6))
+        ('Q1', 'R1') [[4.]]
     """
 
     transition: Array
@@ -92,53 +153,71 @@ class ErrorModel(eqx.Module):
         from_rest: bool = False,
         names: Sequence[str] | None = None,
     ) -> None:
-        required = transition, observation_operator, model_basis
-        A, H, Q = (as_array(each) for each in required)
-        dtype = jnp.result_type(A, H, Q, 1.0)
+        A = as_array(transition)
+        H = as_array(observation_operator)
+        Q_terms = as_array(model_basis)
+        dtype = jnp.result_type(A, H, Q_terms, 1.0)
+        if observation_basis is None:
+            observation_basis = jnp.zeros((0, *H.shape[-2:-1]))
 
         def optional(value: Any) -> Array | None:
             return None if value is None else as_array(value, dtype)
 
-        self.transition, self.observation_operator = A.astype(dtype), H.astype(dtype)
-        self.model_basis = Q.astype(dtype)
-        if observation_basis is None:
-            observation_basis = jnp.zeros((0, *H.shape[-2:-1]))
-        self.observation_basis = R = as_array(observation_basis, dtype)
+        self.transition = A.astype(dtype)
+        self.observation_operator = H.astype(dtype)
+        self.model_basis = Q_terms.astype(dtype)
+        self.observation_basis = as_array(observation_basis, dtype)
         self.input_operator = optional(input_operator)
-        self.noise_scale, self.profile = optional(noise_scale), optional(profile)
+        self.noise_scale = optional(noise_scale)
+        self.profile = optional(profile)
         self.model_memory = optional(model_memory)
         self.observation_memory = optional(observation_memory)
         self.from_rest = from_rest
         if names is None:
-            counts = {"Q": math.prod(Q.shape[:1]), "R": math.prod(R.shape[:1])}
-            names = [f"{x}{k + 1}" for x, n in counts.items() for k in range(n)]
+            names = _numbered("Q", Q_terms) + _numbered("R", self.observation_basis)
         self.names = tuple(names)
 
     def __check_init__(self) -> None:
-        check_shapes(self)
-        warn_of_whole_matrices(self)
-        require(conditions(self))
+        arrays = self._arrays()
+        check_shapes(arrays, self.names)
+        warn_of_whole_matrices(arrays)
+        require(model_checks(arrays))
 
     @property
     def num_series(self) -> int:
+        """Return M, the number of series of departures."""
         return self.observation_operator.shape[-2]
 
     @property
     def steps(self) -> int | None:
-        """The length of the time axis, if anything has one."""
-        return next(iter(time_axes(self).values()), None)
+        """Return the length of the time axis, or None if no array has one."""
+        return next(iter(self._arrays().time_lengths().values()), None)
 
     @property
     def is_stationary(self) -> bool:
+        """Tell whether the model is constant in time, and starts in a steady state."""
         return self.steps is None and not self.from_rest
 
     def is_valid(self) -> Bool[Array, ""]:
-        """Under `jit` and `vmap`, what stands in for the constructor's errors."""
-        return jnp.stack(list(conditions(self).values())).all()
+        """Judge the model's values where the constructor cannot: in `jit` or `vmap`.
 
-    def covariances(self, parameters: ArrayLike | Sequence[float]) -> Covariances:
-        """Q, R and P (eq. 6-8). If the model has a time axis, so has each of them."""
-        return _covariances(self, self._parameters(parameters))
+        Returns:
+            False for a model that would otherwise have raised an error.
+        """
+        return all_hold(model_checks(self._arrays()))
+
+    def covariances(self, parameters: ArrayLike | Sequence[float]) -> ErrorCovariances:
+        """Work out Q, R and the state's covariance P (eq. 6-8).
+
+        For a model that does not vary, P is the steady solution of P = APA' + BQB'.
+
+        Args:
+            parameters: The weight of each term, of shape (K + L,).
+
+        Returns:
+            The three matrices. If the model has a time axis, so has each of them.
+        """
+        return _covariances(self, self._checked_parameters(parameters))
 
     def simulate(
         self,
@@ -147,109 +226,174 @@ class ErrorModel(eqx.Module):
         steps: int,
         shape: tuple[int, ...] = (),
     ) -> Float[Array, "... time series"]:
-        """Gaussian records of departures."""
+        """Draw Gaussian records of departures.
+
+        Args:
+            parameters: The weight of each term, of shape (K + L,).
+            key: The random key.
+            steps: The length of a record.
+            shape: The shape of a batch of records. By default there is one record.
+
+        Returns:
+            The records, with the axes of `shape` and then (time, M).
+        """
         self._check_steps(steps)
-        records, checks = _simulate(
-            self, self._parameters(parameters), key, steps, math.prod(shape)
-        )
+        parameters = self._checked_parameters(parameters)
+        records, checks = _simulate(self, parameters, key, steps, math.prod(shape))
         require(checks)
         return records.reshape(*shape, steps, self.num_series)
 
     def filter(
         self, parameters: ArrayLike | Sequence[float], departures: Any
-    ) -> States:
+    ) -> StateEstimates:
         """Estimate p at each step from the departures up to it, by the Kalman filter.
 
-        The departures are (time, M), with NaN in any gaps. Their expectation is taken
-        to be zero, so first subtract any mean, trend or cycle that `fit` removed.
+        Args:
+            parameters: The weight of each term, of shape (K + L,).
+            departures: The record, of shape (time, M), with NaN in any gaps. Its
+                expectation is taken to be zero, so first subtract any mean, trend or
+                cycle that `fit` removed.
 
-        >>> model = ErrorModel([[0.5]], [[1.0]], [[3.0]], [[4.0]])
-        >>> print(model.filter([1, 1], [[2.0], [float("nan")]]).correction.ravel())
-        [1.  0.5]
+        Returns:
+            The estimates of p and of the correction -H p, with their errors.
         """
-        record = self._record(departures)
-        result = states(self, self._parameters(parameters), record, smooth=False)
-        require(result.checks)
-        return result
+        return self._estimate_states(parameters, departures, smooth=False)
 
     def smooth(
         self, parameters: ArrayLike | Sequence[float], departures: Any
-    ) -> States:
-        """Do as `filter` does, but from the whole record, by the Kalman smoother."""
-        record = self._record(departures)
-        result = states(self, self._parameters(parameters), record, smooth=True)
-        require(result.checks)
-        return result
+    ) -> StateEstimates:
+        """Estimate p at each step from the whole record, by the Kalman smoother.
+
+        Args:
+            parameters: The weight of each term, of shape (K + L,).
+            departures: The record, of shape (time, M), with NaN in any gaps and an
+                expectation of zero.
+
+        Returns:
+            The estimates of p and of the correction -H p, with their errors.
+        """
+        return self._estimate_states(parameters, departures, smooth=True)
 
     def log_likelihood(
         self, parameters: ArrayLike | Sequence[float], departures: Any
     ) -> Float[Array, ""]:
-        """Return the log density that `filter` gives, without keeping any state."""
-        record = self._record(departures)
-        density, checks = log_likelihood(self, self._parameters(parameters), record)
+        """Work out the log density of a record, without keeping any state.
+
+        Args:
+            parameters: The weight of each term, of shape (K + L,).
+            departures: The record, of shape (time, M), with NaN in any gaps and an
+                expectation of zero.
+
+        Returns:
+            The same log density as `filter` gives.
+        """
+        record = self._checked_record(departures)
+        parameters = self._checked_parameters(parameters)
+        density, checks = checked_log_likelihood(self._arrays(), parameters, record)
         require(checks)
         return density
 
     def response(self, period: float | None = None) -> Array:
-        """The departures, (M, J), that each unit of a lasting model error q leaves.
+        """Work out the departures that each unit of a lasting model error q leaves.
 
-        This is -H (I - A)^-1 B for a bias or a trend's slope (eq. 25 and 30). For a
-        cycle exp(iwt) of that `period`, in steps, it is complex, with exp(iw) I in
-        place of I (eq. 28-29). The sign is that of data minus model.
+        For a bias, or the slope of a trend, they are the first of these (eq. 25 and
+        30). For a cycle exp(iωt) they are the second, which is complex (eq. 28-29):
+
+            -H (I - A)⁻¹ B
+            -H (exp(iω) I - A)⁻¹ B,    ω = 2π / period
+
+        Args:
+            period: The period of a cycle, in steps. By default the error is steady.
+
+        Returns:
+            The response, of shape (M, J), with the sign of data minus model.
+
+        Raises:
+            ValueError: If the model varies in time.
         """
         if self.steps is not None:
             raise ValueError("A model that varies in time has no steady response.")
         if period is not None and not period > 0:
             raise ValueError(f"`period` must be positive, or None, got {period}.")
         B = self.input_operator
-        B = (
-            jnp.eye(len(self.transition), dtype=self.transition.dtype)
-            if B is None
-            else B
-        )
-        return -dot(self.observation_operator, self._accumulated(B, period))
+        if B is None:
+            B = jnp.eye(len(self.transition), dtype=self.transition.dtype)
+        return -dot(self.observation_operator, self._settled_state(B, period))
 
     def varying(self, forms: ArrayLike, *, of: str = "both") -> "ErrorModel":
-        """The model in which each parameter is a(t) = sum_f a_f `forms`[t, f].
+        """Let the parameters vary in time, each as a weighted sum of known forms.
 
-        Forms must not be negative: steps for piecewise parameters, or two ramps for a
-        linear change. `of` is "model", "observation" or "both". Q1 becomes Q1.1 etc.
+        Args:
+            forms: The forms, of shape (time, form). They must not be negative. Give
+                steps for piecewise parameters, or two ramps for a linear change.
+            of: Whose parameters vary: "model" for Q's, "observation" for R's, or
+                "both".
+
+        Returns:
+            A model with a parameter for each form in place of each one that varies.
+            Q1 becomes Q1.1, Q1.2 and so on.
         """
         check_choice("of", of, ("model", "observation", "both"))
         forms = as_array(forms, self.transition.dtype)
         if forms.ndim != 2:
             raise ValueError(f"`forms` needs shape (time, form), got {forms.shape}.")
         self._check_steps(len(forms))
-        K, count, columns, names = len(self.model_basis), forms.shape[1], [], []
-        for k, name in enumerate(self.names):
-            split = of in ("both", "model" if k < K else "observation")
-            own = forms if split else jnp.ones_like(forms[:, :1])
-            columns.append(own if self.profile is None else own * self.profile[:, [k]])
-            names += [f"{name}.{f + 1}" for f in range(count)] if split else [name]
-        return self._replace(
-            model_basis=self.model_basis.repeat(1 if of == "observation" else count, 0),
-            observation_basis=self.observation_basis.repeat(
-                1 if of == "model" else count, 0
-            ),
-            profile=jnp.concatenate(columns, axis=1),
+        num_forms = forms.shape[1]
+        Q_varies, R_varies = of != "observation", of != "model"
+        profiles, names = [], []
+        for index, name in enumerate(self.names):
+            varies = Q_varies if index < len(self.model_basis) else R_varies
+            if varies:
+                profile = forms
+                names += [f"{name}.{form + 1}" for form in range(num_forms)]
+            else:
+                profile = jnp.ones_like(forms[:, :1])
+                names.append(name)
+            if self.profile is not None:
+                profile = profile * self.profile[:, [index]]
+            profiles.append(profile)
+        Q_copies = num_forms if Q_varies else 1
+        R_copies = num_forms if R_varies else 1
+        return dataclasses.replace(
+            self,
+            model_basis=self.model_basis.repeat(Q_copies, axis=0),
+            observation_basis=self.observation_basis.repeat(R_copies, axis=0),
+            profile=jnp.concatenate(profiles, axis=1),
             names=names,
         )
 
-    def _replace(self, **changes: Any) -> "ErrorModel":
-        return dataclasses.replace(self, **changes)
+    def _arrays(self) -> ModelArrays:
+        names = [field.name for field in dataclasses.fields(ModelArrays)]
+        return ModelArrays(**{name: getattr(self, name) for name in names})
 
-    def _accumulated(self, forcing: Array, period: float | None = None) -> Array:
-        turn = 1.0 if period is None else cmath.exp(2j * math.pi / period)
+    def _system(self) -> System:
+        return self._arrays().system()
+
+    def _estimate_states(
+        self, parameters: Any, departures: Any, *, smooth: bool
+    ) -> StateEstimates:
+        record = self._checked_record(departures)
+        parameters = self._checked_parameters(parameters)
+        states = estimate_states(self._arrays(), parameters, record, smooth=smooth)
+        require(states.checks)
+        return states
+
+    def _settled_state(self, forcing: Array, period: float | None = None) -> Array:
+        """Return the state that a steady forcing builds up, or one of that period."""
+        rotation = 1.0 if period is None else cmath.exp(2j * math.pi / period)
         identity = jnp.eye(len(self.transition), dtype=self.transition.dtype)
-        return in_turn(jnp.linalg.solve)(turn * identity - self.transition, forcing)
+        solve = looped_on_cpu(jnp.linalg.solve)
+        return solve(rotation * identity - self.transition, forcing)
 
-    def _parameters(self, parameters: Any) -> Array:
+    def _checked_parameters(self, parameters: Any) -> Array:
+        """Return a finite weight for each term, in the model's precision."""
         parameters = shaped("parameters", parameters, (len(self.names),))
         message = "`parameters` must be finite. A fit gives NaN for an unresolved one."
         require({message: jnp.isfinite(parameters)})
         return parameters.astype(self.transition.dtype)
 
-    def _record(self, departures: Any) -> Float[Array, "time series"]:
+    def _checked_record(self, departures: Any) -> Float[Array, "time series"]:
+        """Return the departures in the model's precision, if their shape suits it."""
         record = as_array(departures)
         if record.ndim != 2 or record.shape[1] != self.num_series or not len(record):
             raise ValueError(
@@ -265,45 +409,41 @@ class ErrorModel(eqx.Module):
                 f"The model varies over {self.steps} steps, the record over {steps}."
             )
 
-    def _system(self, augmented: bool = True) -> System:
-        system = System(
-            self.transition,
-            self.observation_operator,
-            self.input_operator,
-            self.model_basis,
-            self.observation_basis,
-            self.profile,
-            self.noise_scale,
-            None if self.from_rest else jnp.ones(self.transition.shape[-1], bool),
-        )
-        if augmented and self.model_memory is not None:
-            system = with_model_memory(system, self.model_memory)
-        if augmented and self.observation_memory is not None:
-            system = with_observation_memory(system, self.observation_memory)
-        return system
+
+def _numbered(letter: str, terms: Array) -> list[str]:
+    """Return the default names of a basis's terms, such as Q1 and Q2."""
+    count = len(terms) if terms.ndim else 1  # A bare number is refused later.
+    return [f"{letter}{number + 1}" for number in range(count)]
 
 
 @jit
-def _covariances(model: ErrorModel, parameters: Array) -> Covariances:
-    plain, system = model._system(augmented=False), model._system()
+def _covariances(model: ErrorModel, parameters: Array) -> ErrorCovariances:
+    """Return Q, R and P: the steady ones, or else those of every time."""
+    without_memory = model._arrays().system_without_memory()
+    system = model._system()
     size = model.transition.shape[-1]
 
-    def advance(P: Array, time: Any) -> tuple[Array, Covariances]:
-        step = plain.at(time, parameters)
-        now = Covariances(as_matrix(step.Q), step.noise(), P[:size, :size])
-        return system.at(time, parameters).advance(P), now
+    def covariances_at(time: Any, P: Array) -> ErrorCovariances:
+        step = without_memory.at(time, parameters)
+        R = step.noise_covariance()
+        return ErrorCovariances(as_matrix(step.Q), R, P[:size, :size])
+
+    def advance(P: Array, time: Array) -> tuple[Array, ErrorCovariances]:
+        return system.at(time, parameters).advance(P), covariances_at(time, P)
 
     if model.steps is None:
         steady = system._replace(spun_up=jnp.ones(len(system.A), bool))
-        return advance(steady.start(parameters), 0)[1]
-    return lax.scan(advance, system.start(parameters), jnp.arange(model.steps))[1]
+        return covariances_at(0, steady.first_covariance(parameters))
+    first = system.first_covariance(parameters)
+    return lax.scan(advance, first, jnp.arange(model.steps))[1]
 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _simulate(
     model: ErrorModel, parameters: Array, key: Array, steps: int, samples: int
 ) -> tuple[Array, dict[str, Array]]:
-    checks = parameter_conditions(model, parameters)
-    valid = jnp.stack([model.is_valid(), *checks.values()]).all()
+    """Return simulated records, and the checks on the parameters."""
+    checks = parameter_checks(model._arrays(), parameters)
+    valid = model.is_valid() & all_hold(checks)
     records = model._system().simulate(parameters, key, steps, samples)
     return nan_unless(valid, records, model, parameters), checks

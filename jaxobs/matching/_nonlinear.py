@@ -1,5 +1,10 @@
-"""Parameters that enter non-linearly: length scales in Q and R, or A itself."""
+"""Parameters that enter non-linearly: length scales in Q and R, or A itself.
 
+The search works on the logarithms of positive numbers. A signed parameter x is
+therefore handed to it as exp(x). These are the *search values*.
+"""
+
+import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -15,28 +20,41 @@ from jaxobs._checks import as_floats, require, with_closure
 from jaxobs._choices import check_choice
 from jaxobs._jit import jit
 from jaxobs._stats import Z_95, Estimate, Fit, Flag, fit, flagged
-from jaxobs.matching._algebra import in_turn
-from jaxobs.matching._estimation import SEMIDEFINITE
-from jaxobs.matching._kalman import regression
-from jaxobs.matching._least_squares import Knowledge, Weights
+from jaxobs.matching._algebra import looped_on_cpu
+from jaxobs.matching._knowledge import Knowledge
+from jaxobs.matching._least_squares import Weights
 from jaxobs.matching._model import ErrorModel
-from jaxobs.matching._removal import REMOVED, Removal
-from jaxobs.matching._reweighted import Problem, planned
-from jaxobs.matching._settings import METHODS, Settings, check_record, usable
+from jaxobs.matching._regression import regression
+from jaxobs.matching._removal import REMOVAL_OPTIONS, Removal
+from jaxobs.matching._reweighted import Problem, expected_errors
+from jaxobs.matching._settings import METHODS, Settings, check_record
 
 Parameters = dict[str, Array]
 
-_ROUNDS = 3
+_SEARCHES = 3  # Each has the weights of the model that the one before it fitted.
+# A search value is not identifiable if its interval reaches this factor either way.
+_WIDEST_FACTOR = 10
 
 
 class NonlinearFit(NamedTuple):
-    """The result of `fit_nonlinear`.
+    """The result of `fit_nonlinear` and of `Match.likelihood`.
 
     Attributes:
         parameters: An `Estimate` for each name.
-        model: What `build` makes of their values.
-        loss: Half the cost of eq. 18, or the negative log likelihood.
+        model: The error model that their values give, with the weights in its terms.
+        loss: Half the cost of matching, or the negative log likelihood.
         converged: Whether the search ended at a minimum.
+
+    Examples:
+        The departures are simulated with Q = 1 and R = 4.
+
+        >>> import jax
+        >>> from jaxobs import matching
+        >>> model = matching.ErrorModel([[0.9]], [[1.0]], [[1.0]], [[1.0]])
+        >>> departures = model.simulate([1.0, 4.0], jax.random.key(0), 4000)
+        >>> result = matching.fit(model, departures).likelihood(model)
+        >>> print(result.converged, result.parameters["R1"].value.round())
+        True 4.0
     """
 
     parameters: dict[str, Estimate]
@@ -45,18 +63,27 @@ class NonlinearFit(NamedTuple):
     converged: Array
 
 
-class Builder(eqx.Module):
-    """The search takes logarithms, so it is handed exp(x) for a signed parameter x."""
+class _Builder(eqx.Module):
+    """A function from the search values to an error model.
+
+    Attributes:
+        build: The function that takes the parameters themselves.
+        signed: The names of the parameters whose search value is their exponential.
+    """
 
     build: Partial
     signed: frozenset[str] = eqx.field(static=True)
 
-    def __call__(self, positive: Parameters) -> ErrorModel:
-        return self.build(self.mapped(jnp.log, positive))
+    def __call__(self, search_values: Parameters) -> ErrorModel:
+        return self.build(self._map_signed(jnp.log, search_values))
 
-    def mapped(self, function: Callable, parameters: Parameters) -> Parameters:
+    def search_values(self, parameters: Parameters) -> Parameters:
+        return self._map_signed(jnp.exp, parameters)
+
+    def _map_signed(self, function: Callable, values: Parameters) -> Parameters:
         return {
-            n: function(x) if n in self.signed else x for n, x in parameters.items()
+            name: function(value) if name in self.signed else value
+            for name, value in values.items()
         }
 
 
@@ -71,24 +98,79 @@ def fit_nonlinear(
     key: Array | None = None,
     **options: Any,
 ) -> NonlinearFit:
-    """Fit any parameters of an error model, by gradient.
+    """Fit any parameters of an error model, by following the gradient.
 
-    Args:
-        build: From a dictionary of parameters to an `ErrorModel`, whose terms are
-            summed as they stand to give Q and R.
-        start: Each parameter's first guess, a number or an array. The search is local.
-        departures: (time, M), as for `fit`.
-        signed: Names that may be negative, and should be of order one. The rest are
-            kept positive.
-        fixed: Names to hold at their first guess.
-        method: One of `fit`'s, to match covariances; or "likelihood", to maximise that
-            of a Kalman filter, which takes gaps and varying models as they come.
-        key, **options: Those of `fit` that say what is matched, removed and simulated.
+    `fit` estimates only the weights of known terms. This also estimates what enters in
+    any other way, such as a length scale in Q or an entry of A. It minimises the same
+    cost as `fit`, or else maximises a Kalman filter's restricted likelihood.
 
     It runs under `jit` and `vmap`. It is differentiable in the departures, the fixed
     parameters, and whatever `build` closes over.
+
+    Args:
+        build: A function from a dictionary of parameters to an `ErrorModel`, whose
+            terms are summed as they stand to give Q and R.
+        start: Each parameter's first guess, a number or an array, by name. The search
+            is local.
+        departures: The record, of shape (time, M): data minus a free run of the model,
+            at equal steps.
+        signed: The names of the parameters that may be negative. They should be of
+            order one. The rest are kept positive.
+        fixed: The names of the parameters to hold at their first guess.
+        method: One of the methods of `fit`, to match covariances; or "likelihood",
+            which takes gaps and varying models as they come.
+        key: The random key for "monte-carlo".
+        **options: The options of `fit` that say what is matched, removed and simulated.
+            The likelihood takes only `remove_mean`, `remove_trend` and `period`.
+
+    Returns:
+        An estimate of each parameter, and the model that they give.
+
+    Examples:
+        The departures are simulated with A = 0.8, and A is then estimated.
+
+        >>> import jax
+        >>> from jaxobs import matching
+        >>> def build(parameters):
+        ...     A = parameters["damping"] * jax.numpy.ones((1, 1))
+        ...     return matching.ErrorModel(A, [[1.0]], [[1.0]], [[0.1]])
+        >>> truth = build({"damping": 0.8})
+        >>> departures = truth.simulate([1, 1], jax.random.key(0), 4000)
+        >>> result = matching.fit_nonlinear(
+        ...     build, {"damping": 0.5}, departures, method="likelihood"
+        ... )
+        >>> print(f"{result.parameters['damping'].value:.1f}")
+        0.8
     """
     check_choice("method", method, (*METHODS, "likelihood"))
+    guess = _checked_start(start, signed, fixed)
+    model = build(guess)
+    if not isinstance(model, ErrorModel):
+        raise TypeError(
+            f"`build` must return an ErrorModel, got {type(model).__name__}."
+        )
+    record = model._checked_record(departures)
+    guess = {name: value.astype(record.dtype) for name, value in guess.items()}
+    builder = _Builder(with_closure(build, guess), frozenset(signed) - set(fixed))
+    guess = builder.search_values(guess)
+    if method == "likelihood":
+        if unused := sorted(set(options) - set(REMOVAL_OPTIONS)):
+            raise TypeError(
+                f"The likelihood takes only {REMOVAL_OPTIONS}, got {unused}."
+            )
+        removal = Removal.of(len(record), **options)
+        check_record(record, removal, takes_gaps=True)
+        return _fit_by_likelihood(builder, guess, record, removal, fixed)
+    settings = Settings.of(model, len(record), key, method=method, **options)
+    check_record(record, settings.statistics.removal, takes_gaps=settings.simulates)
+    settings.check_terms(model)
+    return _fit_by_matching(_Matching(builder, settings, record, key), guess, fixed)
+
+
+def _checked_start(
+    start: dict[str, Any], signed: Collection[str], fixed: Collection[str]
+) -> Parameters:
+    """Return the first guesses as floats, if they suit `signed` and `fixed`."""
     if isinstance(fixed, Mapping):
         raise TypeError("`fixed` takes names only here. Put their values in `start`.")
     if unknown := {*signed, *fixed} - set(start):
@@ -96,181 +178,212 @@ def fit_nonlinear(
             f"`signed` or `fixed` names {sorted(unknown)}, not in `start`."
         )
     guess = {name: as_floats(value) for name, value in start.items()}
-    positive = set(start) - {*signed, *fixed}
-    require(
-        {f"`{n}` must start positive, or be `signed`.": guess[n] > 0 for n in positive}
-    )
-    if not isinstance(model := build(guess), ErrorModel):
-        raise TypeError(
-            f"`build` must return an ErrorModel, got {type(model).__name__}."
-        )
-    record = model._record(departures)
-    guess = {name: value.astype(record.dtype) for name, value in guess.items()}
-    builder = Builder(with_closure(build, guess), frozenset(signed) - set(fixed))
-    guess = builder.mapped(jnp.exp, guess)
-    if method == "likelihood":
-        if unused := sorted(set(options) - set(REMOVED)):
-            raise TypeError(f"The likelihood takes only {REMOVED}, got {unused}.")
-        removal = Removal.of(len(record), **options)
-        check_record(record, removal, takes_gaps=True)
-        return _by_likelihood(builder, guess, record, removal, fixed)
-    settings = Settings.of(model, len(record), key, method=method, **options)
-    check_record(record, settings.statistics.removal, takes_gaps=settings.simulates)
-    if settings.simulates:
-        require({SEMIDEFINITE: model._system().variances()})
-    return _by_matching(Target(builder, settings, record, key), guess, fixed)
+    for name in set(start) - {*signed, *fixed}:
+        require({f"`{name}` must start positive, or be `signed`.": guess[name] > 0})
+    return guess
 
 
-def most_likely(
+def fit_weights_by_likelihood(
     model: ErrorModel,
     start: Array,
     record: Array,
     removal: Removal,
-    free: np.ndarray,
-    variances: np.ndarray,
+    is_free: np.ndarray,
+    is_variance: np.ndarray,
 ) -> NonlinearFit:
-    """The model's own linear parameters."""
+    """Fit the weights of a model's own terms, keeping the variances positive."""
     names = np.array(model.names)
-    signed = frozenset(names[free & ~variances].tolist())
-    builder = Builder(Partial(_weighted, model), signed)
-    guess = builder.mapped(jnp.exp, dict(zip(model.names, start, strict=True)))
-    return _by_likelihood(builder, guess, record, removal, names[~free].tolist())
+    signed = frozenset(names[is_free & ~is_variance].tolist())
+    builder = _Builder(Partial(_with_weighted_terms, model), signed)
+    guess = builder.search_values(dict(zip(model.names, start, strict=True)))
+    return _fit_by_likelihood(builder, guess, record, removal, names[~is_free].tolist())
 
 
-def _weighted(model: ErrorModel, parameters: Parameters) -> ErrorModel:
+def _with_weighted_terms(model: ErrorModel, parameters: Parameters) -> ErrorModel:
+    """Return the model with each term multiplied by the parameter of its name."""
     weights = jnp.stack([parameters[name] for name in model.names])
-    first, second = jnp.split(weights, [len(model.model_basis)])
-    return model._replace(
-        model_basis=jax.vmap(jnp.multiply)(first, model.model_basis),
-        observation_basis=jax.vmap(jnp.multiply)(second, model.observation_basis),
+    Q_weights, R_weights = jnp.split(weights, [len(model.model_basis)])
+    return dataclasses.replace(
+        model,
+        model_basis=jax.vmap(jnp.multiply)(Q_weights, model.model_basis),
+        observation_basis=jax.vmap(jnp.multiply)(R_weights, model.observation_basis),
     )
 
 
-def _ones(model: ErrorModel) -> Array:
+def _unit_weights(model: ErrorModel) -> Array:
+    """Return the parameters that sum a model's terms as they stand."""
     return jnp.ones(len(model.names), model.transition.dtype)
 
 
-def _unlikelihood(
-    parameters: Parameters, builder: Builder, record: Array, removal: Removal
+def _negative_log_likelihood(
+    search_values: Parameters, builder: _Builder, record: Array, removal: Removal
 ) -> Array:
-    model = builder(parameters)
-    fitted = regression(model._system(), _ones(model), record, removal)
+    model = builder(search_values)
+    fitted = regression(model._system(), _unit_weights(model), record, removal)
     return jnp.where(model.is_valid(), -fitted.log_likelihood, jnp.nan)
 
 
-def _by_likelihood(
-    builder: Builder, guess: Parameters, record: Array, removal: Removal, fixed: Any
+def _fit_by_likelihood(
+    builder: _Builder, guess: Parameters, record: Array, removal: Removal, fixed: Any
 ) -> NonlinearFit:
-    count = usable(record, removal).sum()
-    found = fit(
-        _unlikelihood, guess, builder, record, removal, count=count, fixed=fixed
+    """Maximise the restricted likelihood, whose curvature gives the errors."""
+    count = removal.usable(record).sum()
+    search = fit(
+        _negative_log_likelihood,
+        guess,
+        builder,
+        record,
+        removal,
+        count=count,
+        fixed=fixed,
     )
-    deviations = {n: _relative_error(e) for n, e in found.estimates.items()}
-    return _result(builder, found, deviations, fixed, record, removal)
+    log_errors = {
+        name: _relative_error(estimate) for name, estimate in search.estimates.items()
+    }
+    return _make_result(builder, search, log_errors, fixed, record, removal)
 
 
 def _relative_error(estimate: Estimate) -> Array:
+    """Return the standard error over the value, which is the logarithm's error."""
     error = estimate.standard_error
+    # An infinite error is kept out of the division, where it would spoil gradients.
     is_finite = jnp.isfinite(error)
     divisor = jnp.where(is_finite, estimate.value, 1)
     return jnp.where(is_finite, jnp.where(is_finite, error, 0) / divisor, error)
 
 
-class Target(NamedTuple):
-    """What a search by matching aims at."""
+class _Matching(NamedTuple):
+    """All that a search by covariance matching needs, but for the search values."""
 
-    builder: Builder
+    builder: _Builder
     settings: Settings
     record: Array
     key: Array | None
 
-    def problem(self, parameters: Parameters) -> tuple[Problem, Array]:
-        """That of `fit` for the model which the parameters give, and the sample."""
-        model, statistics = self.builder(parameters), self.settings.statistics
-        present = usable(self.record, statistics.removal)
+    def linear_problem(self, search_values: Parameters) -> tuple[Problem, Array]:
+        """Return the problem that `fit` would pose for one model, and the sample.
+
+        The sample statistics are NaN if the model or the record cannot be used.
+        """
+        model = self.builder(search_values)
+        statistics = self.settings.statistics
+        present = statistics.removal.usable(self.record)
         sample, used = statistics.sample(self.record, present)
         moments = self.settings.moments(model, present, self.key)
-        sound = model.is_valid() & (present.all() | self.settings.simulates)
-        known = Knowledge.of(model.names, sample.dtype, None, None, None)
-        size, system = moments.variance_green.sum(axis=1), model._system()
-        problem = Problem(self.settings, system, moments, known.free, known, used, size)
-        return problem, jnp.where(sound, sample, jnp.nan)
+        known = Knowledge.nothing(len(model.names), sample.dtype)
+        problem = Problem(
+            settings=self.settings,
+            system=model._system(),
+            moments=moments,
+            is_variance=jnp.ones_like(known.free),  # No bounds are applied here.
+            known=known,
+            used=used,
+            series_variance=moments.variance_green.sum(axis=1),
+        )
+        is_usable = model.is_valid() & (present.all() | self.settings.simulates)
+        return problem, jnp.where(is_usable, sample, jnp.nan)
 
 
-def _misfit(parameters: Parameters, target: Target, weights: Weights) -> Array:
-    problem, sample = target.problem(parameters)
-    return (weights.whiten(sample - problem.moments.green.sum(axis=-1)) ** 2).sum() / 2
+def _half_cost(
+    search_values: Parameters, matching: _Matching, weights: Weights
+) -> Array:
+    problem, sample = matching.linear_problem(search_values)
+    expected = problem.moments.green.sum(axis=-1)
+    return (weights.whiten(sample - expected) ** 2).sum() / 2
 
 
 @jit
-def _weights(parameters: Parameters, target: Target) -> Weights:
-    problem = target.problem(parameters)[0]
-    return problem.weights(jnp.ones_like(problem.known.held))
+def _matching_weights(search_values: Parameters, matching: _Matching) -> Weights:
+    """Return the weights that would be best if those search values were true."""
+    problem, _ = matching.linear_problem(search_values)
+    return problem.weights(jnp.ones_like(problem.known.fixed_values))
 
 
 @jit
-def _deviations(free: Parameters, held: Parameters, target: Target) -> Parameters:
-    """Of the logarithms: the linear fit's, with the Jacobian for Green's functions."""
-    point, unravel = ravel_pytree(jax.tree.map(jnp.log, free))
+def _matching_log_errors(
+    free: Parameters, fixed: Parameters, matching: _Matching
+) -> Parameters:
+    """Return the standard errors of the logarithms of the free search values.
 
-    def expected(point: Array) -> tuple[tuple[Array, Any], Problem]:
-        problem = target.problem(unravel(jnp.exp(point)) | held)[0]
-        both = problem.moments.green, problem.moments.green_noise
-        return jax.tree.map(lambda x: x.sum(axis=-1), both), problem
+    They are those of a linear fit, with the Jacobian in place of Green's functions.
+    """
+    logarithms, unravel = ravel_pytree(jax.tree.map(jnp.log, free))
 
-    jacobians, problem = jax.jacfwd(expected, has_aux=True)(point)
+    def expected_statistics(logarithms: Array) -> tuple[tuple[Array, Any], Problem]:
+        problem, _ = matching.linear_problem(unravel(jnp.exp(logarithms)) | fixed)
+        by_term = problem.moments.green, problem.moments.green_noise
+        return jax.tree.map(lambda x: x.sum(axis=-1), by_term), problem
+
+    jacobians, problem = jax.jacfwd(expected_statistics, has_aux=True)(logarithms)
     moments = eqx.tree_at(
-        lambda m: (m.green, m.green_noise),
+        lambda moments: (moments.green, moments.green_noise),
         problem.moments,
         jacobians,
         is_leaf=lambda x: x is None,
     )
-    known = Knowledge(jnp.ones_like(point, bool), jnp.zeros_like(point), None, None)
-    ones = jnp.ones_like(problem.known.held)
-    return unravel(
-        in_turn(planned)(problem._replace(moments=moments, known=known), ones)[1]
-    )
+    known = Knowledge.nothing(len(logarithms), logarithms.dtype)
+    linearised = problem._replace(moments=moments, known=known)
+    unit_weights = jnp.ones_like(problem.known.fixed_values)
+    _, errors = looped_on_cpu(expected_errors)(linearised, unit_weights)
+    return unravel(errors)
 
 
-def _by_matching(target: Target, guess: Parameters, fixed: Any) -> NonlinearFit:
-    removal = target.settings.statistics.removal
-    count, found = usable(target.record, removal).sum(), None
-    for _ in range(_ROUNDS):
-        weights = _weights(guess, target)
-        found = fit(_misfit, guess, target, weights, count=count, fixed=fixed)
-        guess = {name: each.value for name, each in found.estimates.items()}
-    assert found is not None
-    held = {name: guess.pop(name) for name in set(fixed)}
-    deviations = _deviations(guess, held, target) if guess else {}
-    return _result(target.builder, found, deviations, fixed, target.record, removal)
+def _fit_by_matching(
+    matching: _Matching, guess: Parameters, fixed: Any
+) -> NonlinearFit:
+    """Minimise the cost several times, each with the weights of the last result."""
+    record, removal = matching.record, matching.settings.statistics.removal
+    count = removal.usable(record).sum()
+    search = None
+    for _ in range(_SEARCHES):
+        weights = _matching_weights(guess, matching)
+        search = fit(_half_cost, guess, matching, weights, count=count, fixed=fixed)
+        guess = _best_values(search)
+    assert search is not None
+    fixed_values = {name: guess[name] for name in set(fixed)}
+    free = {name: value for name, value in guess.items() if name not in fixed_values}
+    log_errors = _matching_log_errors(free, fixed_values, matching) if free else {}
+    return _make_result(matching.builder, search, log_errors, fixed, record, removal)
 
 
-def _result(
-    builder: Builder,
-    found: Fit,
-    deviations: Parameters,
+def _best_values(search: Fit) -> Parameters:
+    return {name: estimate.value for name, estimate in search.estimates.items()}
+
+
+def _make_result(
+    builder: _Builder,
+    search: Fit,
+    log_errors: Parameters,
     fixed: Any,
     record: Array,
     removal: Removal,
 ) -> NonlinearFit:
+    """Turn the search values, and their logarithms' errors, into flagged estimates."""
     message = "The loss is not finite at `start`: Q and R must be covariances there."
-    require({message: jnp.isfinite(found.loss)})
-    model = builder({name: each.value for name, each in found.estimates.items()})
-    doubts = flagged(
+    require({message: jnp.isfinite(search.loss)})
+    model = builder(_best_values(search))
+    shared_flags = flagged(
         {
-            Flag.NOT_DEFINITE: ~model._system().admits(_ones(model)),
-            Flag.TOO_FEW: ~usable(record, removal).any(axis=0).all(),
+            Flag.NOT_DEFINITE: ~model._system().admits(_unit_weights(model)),
+            Flag.TOO_FEW: ~removal.usable(record).any(axis=0).all(),
         }
     )
-    estimates = dict(found.estimates)
+    estimates = dict(search.estimates)
     for name in set(estimates) - set(fixed):
-        old, deviation = estimates[name], deviations[name]
-        value, error, margin = jnp.log(old.value), deviation, Z_95 * deviation
-        low, high = value - margin, value + margin
-        if name not in builder.signed:
-            value, low, high = old.value, jnp.exp(low), jnp.exp(high)
-            error = value * deviation
-        open_ = flagged({Flag.NOT_IDENTIFIABLE: ~(margin < np.log(10))})
-        flags = old.flags | open_ | doubts
-        estimates[name] = Estimate(value, error, low, high, old.count, flags)
-    return NonlinearFit(estimates, model, found.loss, found.converged)
+        searched, log_error = estimates[name], log_errors[name]
+        logarithm = jnp.log(searched.value)
+        margin = Z_95 * log_error
+        if name in builder.signed:  # The logarithm is the parameter itself.
+            value, error = logarithm, log_error
+            low = logarithm - margin
+            high = logarithm + margin
+        else:
+            value = searched.value
+            error = value * log_error
+            low = jnp.exp(logarithm - margin)
+            high = jnp.exp(logarithm + margin)
+        is_identified = margin < np.log(_WIDEST_FACTOR)
+        flags = searched.flags | shared_flags
+        flags |= flagged({Flag.NOT_IDENTIFIABLE: ~is_identified})
+        estimates[name] = Estimate(value, error, low, high, searched.count, flags)
+    return NonlinearFit(estimates, model, search.loss, search.converged)

@@ -1,6 +1,8 @@
 """The fit itself: least squares, with weights from the model fitted just before.
 
-Weights from the sample would favour statistics that happen to be small, and so bias
+The sample statistics are G a + eps, where G holds the Green's functions and a the
+parameters. The weights come from R_eps, the covariance of eps, which itself depends on
+a. Weights from the sample would favour statistics that happen to be small, and so bias
 the variances low.
 """
 
@@ -11,10 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxobs._linalg import dot, root_or_zero
-from jaxobs.matching._algebra import epsilon, nonzero
-from jaxobs.matching._least_squares import Knowledge, Null, Solution, Weights, solve
-from jaxobs.matching._resolution import null_space, singular_values
+from jaxobs._linalg import dot
+from jaxobs.matching._algebra import epsilon, one_if_zero
+from jaxobs.matching._knowledge import Knowledge
+from jaxobs.matching._least_squares import Solution, Weights, solve
+from jaxobs.matching._null_space import (
+    NullSpace,
+    null_space,
+    singular_values,
+    standard_errors,
+)
 from jaxobs.matching._settings import Moments, Settings
 from jaxobs.matching._system import System
 
@@ -22,151 +30,201 @@ Rows = Float[Array, "element statistic"]
 
 
 class Problem(NamedTuple):
+    """All that a linear fit needs, but for the sample statistics.
+
+    Attributes:
+        settings: The options of the fit.
+        system: The error model, as a system driven by white noise.
+        moments: The Green's functions, and the means to work out R_eps.
+        is_variance: Which parameters should not be negative.
+        known: The fixed values and the prior.
+        used: Which statistics have data behind them.
+        series_variance: Each series' variance, roughly. It only sets the scales.
+    """
+
     settings: Settings
     system: System
     moments: Moments
-    variances: Bool[Array, " parameter"]  # Those that cannot be negative.
+    is_variance: Bool[Array, " parameter"]
     known: Knowledge
     used: Bool[Array, "element statistic"]
-    size: Float[Array, " series"]  # Each series' variance, roughly.
+    series_variance: Float[Array, " series"]
 
     @property
     def std(self) -> Float[Array, " series"]:
-        return jnp.sqrt(nonzero(self.size))
+        return jnp.sqrt(one_if_zero(self.series_variance))
 
     def row_scale(self) -> Rows:
-        """Factors that free the statistics of the data's units."""
+        """Return factors that free the statistics of their units, or 0 if not used."""
         i, j = self.settings.statistics.elements
         return self.used / (self.std[i] * self.std[j])[:, None]
 
     def admissible(self, solution: Solution) -> Array:
-        """Parameters that fit about as well, and for which Q and R are covariances.
+        """Return parameters that fit about as well, and make Q and R covariances.
 
-        Merely raising a negative variance to zero would keep the excess in the others
-        that it offsets, and overstate the errors several times.
+        They come from the bounded solution. Merely raising a negative variance to zero
+        would keep the excess in the others that it offsets, and overstate the errors
+        several times.
         """
-        parameters = solution.within_bounds
-        share = self.moments.variance_green / nonzero(self.size)[:, None]
-        floor = epsilon(share) ** 0.4 / nonzero(jnp.abs(share).max(axis=0))
+        # Each free variance keeps a tiny share of some series' variance.
+        share = self.moments.variance_green / one_if_zero(self.series_variance)[:, None]
+        floor = epsilon(share) ** 0.4 / one_if_zero(jnp.abs(share).max(axis=0))
         floor = jnp.where(self.known.free, floor, 0)
-        found = jnp.where(self.variances, jnp.maximum(parameters, floor), parameters)
-        sound = lax.cond(
-            self.variances.all(), lambda _: True, self.system.admits, found
+        bounded = solution.within_bounds
+        floored = jnp.where(self.is_variance, jnp.maximum(bounded, floor), bounded)
+        # If the other terms would spoil Q or R, they are dropped.
+        is_admitted = lax.cond(
+            self.is_variance.all(), lambda _: True, self.system.admits, floored
         )
-        return jnp.where(sound | self.variances, found, 0)
+        return jnp.where(is_admitted | self.is_variance, floored, 0)
 
     def weights(self, parameters: Array) -> Weights:
-        blocks = self.moments.covariance(parameters, self.std, self.settings.whole)
+        """Return the weights that would be best if those parameters were true."""
+        full = self.settings.full_weights
+        blocks = self.moments.sampling_covariance(parameters, self.std, full)
         return Weights.of(blocks, self.row_scale())
 
     def is_precise(self, parameters: Array, weights: Weights) -> Bool[Array, ""]:
         """Return whether rounding leaves the weights right to about one percent."""
         i, j = self.settings.statistics.elements
-        rounding = self.moments.rounding(*lax.stop_gradient((parameters, self.std)))
-        is_lost = ~(rounding[i, None] <= 0.02 * weights.variance)
-        return ~(is_lost & self.used & ((i == j) & (rounding[i] != 0))[:, None]).any()
+        parameters, std = lax.stop_gradient((parameters, self.std))
+        rounding = self.moments.rounding_error(parameters, std)[i, None]
+        is_judged = self.used & (i == j)[:, None] & (rounding != 0)
+        return ((rounding <= 0.02 * weights.variance) | ~is_judged).all()
 
 
 class Rank(NamedTuple):
+    """What a problem's Green's functions resolve, among the free parameters.
+
+    Attributes:
+        singular_values: Those of the Green's functions, with no weights or scales.
+        data_null_space: What the data alone do not resolve.
+        null_space: What neither the data nor the prior resolves.
+    """
+
     singular_values: Array
-    of_data: Null
-    with_prior: Null
+    data_null_space: NullSpace
+    null_space: NullSpace
 
     @classmethod
     def of(cls, problem: Problem) -> "Rank":
+        """Find the null spaces, with the statistics freed of their units."""
         green, noise = problem.moments.green, problem.moments.green_noise
-        known, scale = problem.known, problem.row_scale().reshape(-1, 1)
+        known = problem.known
+        scale = problem.row_scale().reshape(-1, 1)
         design = scale * green.reshape(len(scale), -1)
         if noise is not None:
             noise = scale[None] * noise.reshape(-1, *design.shape)
-        left = of_data = null_space(design, known.free, noise)
-        if known.prior is not None:
-            left = null_space(design, known.free & ~known.has_prior, noise)
-        plain = (green * problem.used[..., None]).reshape(design.shape)
-        return cls(singular_values(plain, known.free), of_data, left)
+        data_null = null_space(design, known.free, noise)
+        if known.prior is None:
+            null = data_null
+        else:
+            null = null_space(design, known.free & ~known.has_prior, noise)
+        unscaled = (green * problem.used[..., None]).reshape(design.shape)
+        return cls(singular_values(unscaled, known.free), data_null, null)
 
 
-class Fitted(NamedTuple):
+class ReweightedFit(NamedTuple):
+    """The result of `fit_reweighted`.
+
+    Attributes:
+        solution: The last of the fits.
+        covariance: That of the parameters, each in the solution's unit.
+        admissible: Parameters near the solution that make Q and R covariances.
+        last_step: How far the last reweighting moved each parameter.
+        rank: What the problem resolves.
+        variance: The diagonal of R_eps, for the scaled statistics.
+        is_precise: Whether rounding left the weights right to about one percent.
+    """
+
     solution: Solution
-    covariance: Float[Array, "parameter parameter"]  # In the solution's units.
+    covariance: Float[Array, "parameter parameter"]
     admissible: Array
     last_step: Array
     rank: Rank
-    variance: Rows  # The diagonal of R_eps, for the scaled statistics.
+    variance: Rows
     is_precise: Bool[Array, ""]
 
 
-def reweighted(
-    problem: Problem, sample: Rows, rounds: int, non_negative: bool
-) -> Fitted:
-    green, known, rank = problem.moments.green, problem.known, Rank.of(problem)
-    plain = Weights.diagonal(problem.row_scale(), problem.settings.whole)
+class _Round(NamedTuple):
+    """One fit, with its `weights` and the parameters that those `assumed`."""
 
-    def refit(parameters: Array, first: Array) -> tuple[Array, tuple]:
-        weights = lax.cond(first, lambda _: plain, problem.weights, parameters)
-        rows = weights.whiten(green), weights.whiten(sample)
-        found = solve(*rows, known, rank.with_prior, problem.variances, non_negative)
-        return problem.admissible(found), (found, weights, parameters)
+    assumed: Array
+    weights: Weights
+    solution: Solution
+    admissible: Array
 
-    def advance(state: tuple, first: Array) -> tuple[tuple, Array]:
-        state = refit(state[0], first)
-        return state, state[1][0].parameters
+
+def fit_reweighted(
+    problem: Problem, sample: Rows, reweightings: int, non_negative: bool
+) -> ReweightedFit:
+    """Fit with equal weights, and then again, each time with those of the last fit."""
+    rank = Rank.of(problem)
+    equal_weights = Weights.equal(problem.row_scale(), problem.settings.full_weights)
+
+    def fit_once(assumed: Array, is_first: Array) -> _Round:
+        """Fit with the weights of the assumed parameters, or at first equal ones."""
+        weights = lax.cond(is_first, lambda _: equal_weights, problem.weights, assumed)
+        solution = solve(
+            weights.whiten(problem.moments.green),
+            weights.whiten(sample),
+            problem.known,
+            rank.null_space,
+            bounded=problem.is_variance,
+            enforce=non_negative,
+        )
+        return _Round(assumed, weights, solution, problem.admissible(solution))
+
+    def advance(previous: _Round, is_first: Array) -> tuple[_Round, Array]:
+        current = fit_once(previous.admissible, is_first)
+        return current, current.solution.parameters
 
     # One loop serves every fit, so that it is compiled once.
-    shapes = jax.eval_shape(refit, known.held, True)
+    shapes = jax.eval_shape(fit_once, problem.known.fixed_values, True)
     start = jax.tree.map(jnp.zeros_like, shapes)
-    end, path = lax.scan(advance, start, jnp.arange(rounds + 1) == 0)
-    admissible, (last, weights, assumed) = end
-    covariance = uncertainty(problem, assumed, weights, last)
-    return Fitted(
-        last,
-        covariance,
-        admissible,
-        path[-1] - path[-2],
-        rank,
-        weights.variance,
-        problem.is_precise(assumed, weights),
+    last, history = lax.scan(advance, start, jnp.arange(reweightings + 1) == 0)
+    return ReweightedFit(
+        solution=last.solution,
+        covariance=_parameter_covariance(
+            problem, last.assumed, last.weights, last.solution
+        ),
+        admissible=last.admissible,
+        last_step=history[-1] - history[-2],
+        rank=rank,
+        variance=last.weights.variance,
+        is_precise=problem.is_precise(last.assumed, last.weights),
     )
 
 
-def uncertainty(
+def _parameter_covariance(
     problem: Problem, parameters: Array, weights: Weights, solution: Solution
 ) -> Array:
-    """P_alpha: (G' R_eps^-1 G + R_alpha^-1)^-1, or else the sandwich.
+    """Return the covariance of the estimates, each in the solution's unit.
 
-    It is for each parameter in the solution's unit.
+    With optimal weights it is (G' R_eps^-1 G + R_a^-1)^-1, where R_a is the prior's
+    covariance. With any others it comes from the sandwich formula.
     """
     unit = solution.unit[None]
     gain = dot(weights.whiten(problem.moments.green) * unit, solution.inverse)
-    if problem.settings.whole and not problem.settings.simulates:
+    if problem.settings.has_optimal_weights:
         covariance = dot(gain.T, gain)
     else:
-        covariance = problem.moments.spread(
-            parameters, problem.std, weights.transpose(gain)
+        covariance = problem.moments.estimator_covariance(
+            parameters, problem.std, weights.apply_transpose(gain)
         )
     if problem.known.prior is not None:
-        gain = dot(problem.known.prior * unit, solution.inverse)
-        covariance += dot(gain.T, gain)
+        prior_gain = dot(problem.known.prior * unit, solution.inverse)
+        covariance += dot(prior_gain.T, prior_gain)
     return covariance
 
 
-def planned(problem: Problem, parameters: Array) -> tuple[Rank, Array]:
-    """The rank, and the standard errors if the `parameters` are the true ones."""
-    rank, weights = Rank.of(problem), problem.weights(parameters)
+def expected_errors(problem: Problem, parameters: Array) -> tuple[Rank, Array]:
+    """Return the rank, and the standard errors if the `parameters` are the truth."""
+    rank = Rank.of(problem)
+    weights = problem.weights(parameters)
     design = weights.whiten(problem.moments.green)
-    solution = solve(design, design[:, 0], problem.known, rank.with_prior)
-    covariance = uncertainty(problem, parameters, weights, solution)
-    errors = standard_errors(covariance, solution.unit, rank.with_prior)
+    any_target = design[:, 0]  # The errors do not depend on it.
+    solution = solve(design, any_target, problem.known, rank.null_space)
+    covariance = _parameter_covariance(problem, parameters, weights, solution)
+    errors = standard_errors(covariance, solution.unit, rank.null_space)
     return rank, jnp.where(problem.is_precise(parameters, weights), errors, jnp.nan)
-
-
-def standard_errors(covariance: Array, unit: Array, null: Null) -> Array:
-    return jnp.where(involved(null), jnp.inf, unit * root_or_zero(jnp.diag(covariance)))
-
-
-def involved(null: Null) -> Array:
-    return (null != 0).any(axis=0)
-
-
-def dimension(null: Null) -> Array:
-    return (null != 0).any(axis=1).sum()

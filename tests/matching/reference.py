@@ -71,13 +71,13 @@ def forms(lags=(), covariance_lags=(), removed=None, steps=STEPS):
 
 def rows(forms, series=3, diagonal=False):
     """Each distinct element of each statistic, as a symmetric form of the record."""
-    unit, found = np.eye(series), []
+    unit, elements = np.eye(series), []
     for W in forms:
         for i, j in np.ndindex(series, series):
             if i == j or not (diagonal or (i > j and np.allclose(W, W.T))):
                 form = np.kron(W, np.outer(unit[i], unit[j]))
-                found.append((form + form.T) / 2)
-    return np.array(found)
+                elements.append((form + form.T) / 2)
+    return np.array(elements)
 
 
 def green(rows, steps=STEPS):

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 
 from jaxobs import matching
 from jaxobs.estimate import Flag
-from jaxobs.matching._kalman import regression, whiteness
+from jaxobs.matching._regression import regression
 from jaxobs.matching._removal import Removal
 from jaxobs.matching._systematic import systematic
+from jaxobs.matching._whiteness import whiteness
 from tests.matching import reference
 from tests.matching.reference import STEPS, TRUTH, A, H, example, small
 
@@ -28,19 +29,19 @@ def forced():
         error = A @ error + amount * pattern
     departures = 0 - np.array(errors[-STEPS:])
     held = dict(enumerate(TRUTH))
-    found = matching.fit(small(), departures, fixed=held, remove_trend=True, period=12)
-    return terms, pattern, departures, found
+    match = matching.fit(small(), departures, fixed=held, remove_trend=True, period=12)
+    return terms, pattern, departures, match
 
 
 def flat(terms, field):
-    return np.vstack([getattr(each, field) for each in terms])
+    return np.vstack([getattr(term, field) for term in terms])
 
 
 def test_bias_trend_and_cycle_of_the_forcing_are_recovered_with_their_signs(forced):
     terms, pattern, _, match = forced
-    found = match.systematic(small(), pattern[None])
-    assert_allclose(flat(found.model, "value")[:, 0], terms)
-    assert found.departures.mean.value[2] < 0  # The model runs high there.
+    errors = match.systematic(small(), pattern[None])
+    assert_allclose(flat(errors.model, "value")[:, 0], terms)
+    assert errors.departures.mean.value[2] < 0  # The model runs high there.
     twice = match.systematic(small(), [pattern, 2 * pattern]).model.mean
     assert np.isnan(twice.value).all()
     assert (twice.flags == Flag.NOT_IDENTIFIABLE).all()
@@ -48,18 +49,18 @@ def test_bias_trend_and_cycle_of_the_forcing_are_recovered_with_their_signs(forc
 
 def test_errors_of_the_removed_terms(forced):
     _, pattern, departures, match = forced
-    found = match.systematic(small(), pattern[None]).departures
+    terms = match.systematic(small(), pattern[None]).departures
     filters = np.linalg.pinv(reference.regressors())
     whole = np.kron(filters, np.eye(3))
     known = np.diag(whole @ reference.record_covariance() @ whole.T) ** 0.5
-    assert_allclose(flat(found, "value"), filters @ departures)
-    assert_allclose(flat(found, "standard_error").ravel(), known)
+    assert_allclose(flat(terms, "value"), filters @ departures)
+    assert_allclose(flat(terms, "standard_error").ravel(), known)
 
 
 def test_equation_27():
     truth = np.array([1.0, 1, 0, 1])
-    found = systematic(example(), truth, np.ones((500, 1)), Removal.of(500), None)
-    assert_allclose(found.departures.mean.standard_error**2, 0.2013765653)
+    errors = systematic(example(), truth, np.ones((500, 1)), Removal.of(500), None)
+    assert_allclose(errors.departures.mean.standard_error**2, 0.2013765653)
 
 
 def test_likelihood_with_gaps_is_that_of_dense_algebra():
@@ -101,11 +102,11 @@ def test_whiteness_passes_the_truth_and_fails_a_wrong_model():
 def test_what_was_removed_does_not_pass_for_correlation():
     removal = Removal.of(STEPS, remove_trend=True, period=12)
     system = small()._system()
-    found = jax.jit(jax.vmap(lambda y: whiteness(system, TRUTH, y, removal, 3)))(
+    tests = jax.jit(jax.vmap(lambda y: whiteness(system, TRUTH, y, removal, 3)))(
         RECORDS
     )
-    assert_allclose(found.autocorrelation.mean(axis=0), 0, atol=0.03)
-    assert_allclose(found.statistic.mean(), 9, rtol=0.1)
+    assert_allclose(tests.autocorrelation.mean(axis=0), 0, atol=0.03)
+    assert_allclose(tests.statistic.mean(), 9, rtol=0.1)
 
 
 @pytest.mark.usefixtures("optimised")
@@ -121,11 +122,11 @@ def test_fu_assumption():
     def test(departures, observed):
         return matching.fit(small(), departures).cross_covariance(observed)
 
-    def covers(found, truth):
-        return ((found.low < truth) & (truth < found.high)).mean()
+    def covers(estimate, truth):
+        return ((estimate.low < truth) & (truth < estimate.high)).mean()
 
     assert 0.92 < covers(test(noise - errors, signal + noise), 0) < 0.995
     # The model lacks a part of the signal, so that its error is minus that part.
-    found = test(noise - errors, signal - errors + noise)
-    assert_allclose(found.value.mean(axis=0), -np.diag(covariance)[:3], rtol=0.06)
-    assert covers(found, 0) < 0.2
+    estimate = test(noise - errors, signal - errors + noise)
+    assert_allclose(estimate.value.mean(axis=0), -np.diag(covariance)[:3], rtol=0.06)
+    assert covers(estimate, 0) < 0.2

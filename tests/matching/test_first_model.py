@@ -22,14 +22,17 @@ def test_the_intervals_cover(name):
 
 
 def test_each_product_is_a_mean_over_the_times_that_its_series_share(monkeypatch):
-    monkeypatch.setattr(_mean_squares, "_HELD", 8)
+    monkeypatch.setattr(_mean_squares, "_PRODUCTS_AT_ONCE", 8)
     rng = np.random.default_rng(0)
     record, patterns = rng.normal(size=(60, 4)), rng.normal(size=(4, 2))
     record[:30, :2] = record[::7, 3] = np.nan
-    found = _mean_squares.mean_squares(record, patterns, blocks=3)[0][0]
+    squares = _mean_squares.mean_squares(record, patterns, blocks=3)
     for sample, rows in (0, record), (3, record[:40]):
         C = np.nanmean(rows[:, :, None] * rows[:, None], axis=0)
-        assert_allclose(found[sample], [C.trace(), *np.diag(patterns.T @ C @ patterns)])
+        assert_allclose(squares.total[0, sample], C.trace())
+        assert_allclose(
+            squares.by_pattern[0, sample], np.diag(patterns.T @ C @ patterns)
+        )
 
 
 def test_white_noise_and_a_short_record_are_refused():

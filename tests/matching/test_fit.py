@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 from jaxobs import matching
 from jaxobs.estimate import Flag
-from jaxobs.matching._least_squares import Knowledge, solve
+from jaxobs.matching._knowledge import Knowledge
+from jaxobs.matching._least_squares import solve
 from tests.matching import reference
 from tests.matching.reference import STEPS, TRUTH, A, H, example, small
 
@@ -24,8 +25,8 @@ def fit_many(model, records):
     return jax.vmap(lambda record: matching.fit(model, record))(records)
 
 
-def assert_honest(found, truth, tolerance=0.1):
-    values, stated = np.asarray(found.parameters), np.asarray(found.standard_error)
+def assert_honest(matches, truth, tolerance=0.1):
+    values, stated = np.asarray(matches.parameters), np.asarray(matches.standard_error)
     spread = values.std(axis=0)
     assert (abs(values.mean(axis=0) - truth) < 3.5 * spread / len(values) ** 0.5).all()
     assert_allclose(spread, np.sqrt((stated**2).mean(axis=0)), rtol=tolerance)
@@ -33,46 +34,46 @@ def assert_honest(found, truth, tolerance=0.1):
 
 def test_agrees_with_dense_algebra_with_a_prior():
     mean, variance = np.array([1.5, 0, 1]), np.array([0.3, np.inf, 0.1])
-    found = matching.fit(
+    match = matching.fit(
         small(), RECORDS[0], prior_mean=mean, prior_variance=variance, reweightings=30
     )
     G, d = reference.green(ROWS), reference.sample(ROWS, RECORDS[0])
     R = reference.sampling_covariance(
-        ROWS, reference.record_covariance(found.parameters)
+        ROWS, reference.record_covariance(match.parameters)
     )
     P = np.linalg.inv(G.T @ np.linalg.solve(R, G) + np.diag(1 / variance))
     known = P @ (G.T @ np.linalg.solve(R, d) + mean / variance)
-    assert_allclose(found.parameters, known, rtol=1e-6)
-    assert_allclose(found.covariance, P, rtol=1e-6)
+    assert_allclose(match.parameters, known, rtol=1e-6)
+    assert_allclose(match.covariance, P, rtol=1e-6)
 
     miss, (i, j) = d - G @ known, np.triu_indices(3)
     cost = miss @ np.linalg.solve(R, miss) + ((known - mean) ** 2 / variance).sum()
     assert_allclose(
-        [found.cost, found.p_value], [cost, scipy.stats.chi2.sf(cost, 17)], 1e-6
+        [match.cost, match.p_value], [cost, scipy.stats.chi2.sf(cost, 17)], 1e-6
     )
-    assert_allclose(found.sample[:, i, j].ravel(), d)
-    assert_allclose(found.fitted[:, j, i].ravel(), G @ known, rtol=1e-6)
+    assert_allclose(match.sample[:, i, j].ravel(), d)
+    assert_allclose(match.fitted[:, j, i].ravel(), G @ known, rtol=1e-6)
     # Eq. 31 as printed, with a huge variance for the one that has no prior.
     of_miss = R @ np.linalg.solve(G @ np.diag(variance.clip(max=1e7)) @ G.T + R, R)
     assert_allclose(
-        found.residual[:, i, j].ravel(), miss / np.diag(of_miss) ** 0.5, 1e-4
+        match.residual[:, i, j].ravel(), miss / np.diag(of_miss) ** 0.5, 1e-4
     )
-    share = found.explained_share.value
+    share = match.explained_share.value
     assert_allclose(share, (G[:, :2] @ known[:2] / (G @ known))[[0, 3, 5]], rtol=1e-6)
 
 
 def test_a_thousand_records_bear_out_the_errors():
-    found = fit_many(small(), RECORDS)
-    assert_honest(found, TRUTH)
-    assert_allclose(found.cost.mean(), found.freedom[0], rtol=0.1)
-    assert (found.flags & Flag.INCONSISTENT != 0).mean() < 0.01
-    share = found.explained_share
+    matches = fit_many(small(), RECORDS)
+    assert_honest(matches, TRUTH)
+    assert_allclose(matches.cost.mean(), matches.freedom[0], rtol=0.1)
+    assert (matches.flags & Flag.INCONSISTENT != 0).mean() < 0.01
+    share = matches.explained_share
     assert_allclose(
         share.value.std(0), (share.standard_error**2).mean(0) ** 0.5, rtol=0.2
     )
-    negative = found.flags & Flag.NEGATIVE != 0
+    negative = matches.flags & Flag.NEGATIVE != 0
     assert negative.any()
-    assert (negative == (found.parameters < 0)).all()
+    assert (negative == (matches.parameters < 0)).all()
 
 
 def test_a_wrong_model_fails_the_residual_test():
@@ -85,24 +86,24 @@ def test_units_do_not_matter():
     model = matching.ErrorModel(
         A, units[:, None] * H, 1e-8 * reference.Q_TERMS, reference.R_TERMS * units**2
     )
-    found, plain = fit_many(model, RECORDS * units + 290), fit_many(small(), RECORDS)
-    in_errors = found.parameters * np.array([[1e-8, 1e-8, 1]]) - plain.parameters
+    scaled, plain = fit_many(model, RECORDS * units + 290), fit_many(small(), RECORDS)
+    in_errors = scaled.parameters * np.array([[1e-8, 1e-8, 1]]) - plain.parameters
     assert abs(in_errors / plain.standard_error).max() < 1e-4
 
 
 def test_what_is_unresolved_is_not_given_a_number():
     record = example().simulate([1, 1, 0, 1], KEY, 500)
-    found = matching.fit(example(), record)
-    assert np.isnan(found.parameters).tolist() == [True, True, True, False]
-    assert np.isinf(found.standard_error).tolist() == [True, True, True, False]
-    assert found.flags.tolist() == [Flag.NOT_IDENTIFIABLE] * 3 + [0]
+    match = matching.fit(example(), record)
+    assert np.isnan(match.parameters).tolist() == [True, True, True, False]
+    assert np.isinf(match.standard_error).tolist() == [True, True, True, False]
+    assert match.flags.tolist() == [Flag.NOT_IDENTIFIABLE] * 3 + [0]
     # Eq. 23: fixing one parameter moves the solution along the null vector.
-    null, shortest = np.array([-2.6, -1, 1, 0]), np.asarray(found.minimum_norm)
+    null, shortest = np.array([-2.6, -1, 1, 0]), np.asarray(match.minimum_norm)
     held = matching.fit(example(), record, fixed={"Q3": 0})
     assert abs(shortest @ null) < 1e-9
     assert_allclose(held.parameters, shortest - shortest[2] * null, atol=1e-6)
-    assert_allclose(held.standard_error[3], found.standard_error[3], rtol=1e-6)
-    assert_allclose(held.explained_share[:2], found.explained_share[:2], rtol=1e-6)
+    assert_allclose(held.standard_error[3], match.standard_error[3], rtol=1e-6)
+    assert_allclose(held.explained_share[:2], match.explained_share[:2], rtol=1e-6)
 
 
 def test_bounds_agree_with_scipy():
@@ -113,23 +114,23 @@ def test_bounds_agree_with_scipy():
     designs = rng.normal(size=(50, 10, 8)) + 2 * rng.normal(size=(50, 10, 1))
     targets, null = rng.normal(size=(50, 10)), jnp.zeros((8, 8))
     bounded = jax.vmap(lambda G, d: solve(G, d, none, null, none.free, enforce=True))
-    found = jax.jit(bounded)(designs, targets)
+    solutions = jax.jit(bounded)(designs, targets)
     known = np.array(
         list(map(lambda G, d: scipy.optimize.nnls(G, d)[0], designs, targets))
     )
-    assert_allclose(found.parameters, known, atol=1e-9)
-    assert (found.at_limit == (known == 0)).all()
+    assert_allclose(solutions.parameters, known, atol=1e-9)
+    assert (solutions.at_limit == (known == 0)).all()
 
 
 def test_a_variance_is_held_at_zero_and_a_covariance_is_not():
     terms = [np.eye(3), [[0, 1, 0], [1, 0, 0], [0, 0, 0]]]
     model = matching.ErrorModel(A, H, terms, reference.R_TERMS)
     records = model.simulate([1, -0.8, 0], KEY, STEPS, (40,))
-    found = jax.vmap(lambda y: matching.fit(model, y, non_negative=True))(records)
-    held = found.flags[:, 2] == Flag.AT_LIMIT
+    matches = jax.vmap(lambda y: matching.fit(model, y, non_negative=True))(records)
+    held = matches.flags[:, 2] == Flag.AT_LIMIT
     assert 10 < held.sum() < 35
-    assert ((found.parameters[:, 2] > 0) == ~held).all()
-    assert_allclose(found.parameters[:, 1].mean(), -0.8, atol=0.12)
+    assert ((matches.parameters[:, 2] > 0) == ~held).all()
+    assert_allclose(matches.parameters[:, 1].mean(), -0.8, atol=0.12)
 
 
 @pytest.mark.usefixtures("optimised")
@@ -148,23 +149,23 @@ def test_gaps_and_parameters_that_change_half_way():
             model, jnp.where(gaps, jnp.nan, y), segments=2, **options
         )
     )
-    found = jax.jit(fit)(records)
-    assert found.labels == ("Y[0:30]", "D1[0:30]", "Y[30:60]", "D1[30:60]")
-    assert (found.count == (~gaps).sum()).all()
-    assert_honest(found, [2, 1, 0.5, 4], tolerance=0.2)
+    matches = jax.jit(fit)(records)
+    assert matches.labels == ("Y[0:30]", "D1[0:30]", "Y[30:60]", "D1[30:60]")
+    assert (matches.count == (~gaps).sum()).all()
+    assert_honest(matches, [2, 1, 0.5, 4], tolerance=0.2)
 
 
 def test_monte_carlo_errors_agree_with_the_exact_ones():
-    found = matching.fit(small(), RECORDS[1])
-    simulated = found.monte_carlo(small(), KEY, 1000)
-    assert_allclose(simulated.standard_error, found.standard_error, rtol=0.12)
-    assert (abs(simulated.bias) < 0.12 * found.standard_error).all()
-    assert abs(simulated.p_value - found.p_value) < 0.15
+    match = matching.fit(small(), RECORDS[1])
+    simulated = match.monte_carlo(small(), KEY, 1000)
+    assert_allclose(simulated.standard_error, match.standard_error, rtol=0.12)
+    assert (abs(simulated.bias) < 0.12 * match.standard_error).all()
+    assert abs(simulated.p_value - match.p_value) < 0.15
 
 
 def total(transition, record):
-    found = matching.fit(small(transition), record, lags=(0, 1))
-    return found.parameters.sum() + found.standard_error.sum()
+    match = matching.fit(small(transition), record, lags=(0, 1))
+    return match.parameters.sum() + match.standard_error.sum()
 
 
 def test_gradient_in_the_record_and_the_model():
@@ -192,14 +193,17 @@ def test_float32_regions_each_with_its_own_model_and_its_own_faults():
     regions[0][1] *= 2
     regions[1][2, 0, 0, 1] = 1
     regions[2][3, :, 1] = regions[2][4, 5, 0] = np.nan
-    found = jax.jit(jax.vmap(run))(*regions)
-    assert found.parameters.dtype == found.standard_error.dtype == "float32"
-    assert_allclose(found.parameters[0], fit_many(small(), RECORDS).parameters[1], 2e-3)
-    assert found.valid.tolist() == [True] + [False] * 4
-    assert np.isnan(found.parameters[1:]).all()
-    assert np.isnan(found.standard_error[1:]).all()
+    matches = jax.jit(jax.vmap(run))(*regions)
+    assert matches.parameters.dtype == matches.standard_error.dtype == "float32"
+    assert_allclose(
+        matches.parameters[0], fit_many(small(), RECORDS).parameters[1], 2e-3
+    )
+    assert matches.valid.tolist() == [True] + [False] * 4
+    assert np.isnan(matches.parameters[1:]).all()
+    assert np.isnan(matches.standard_error[1:]).all()
     assert (
-        found.flags[:, 0].tolist() == [0] + [Flag.NOT_DEFINITE] * 2 + [Flag.TOO_FEW] * 2
+        matches.flags[:, 0].tolist()
+        == [0] + [Flag.NOT_DEFINITE] * 2 + [Flag.TOO_FEW] * 2
     )
 
 
@@ -259,7 +263,7 @@ def test_many_series_in_strips_give_the_same_fit(monkeypatch, damping, weights, 
     record = model.simulate(np.ones(4), jax.random.key(0), 300)
     options = {"diagonal": True, "weights": weights, "lags": (0, 1), "reweightings": 1}
     whole = matching.fit(model, record, **options)
-    monkeypatch.setattr(matching._exact, "_STRIP", 4000)
+    monkeypatch.setattr(matching._exact, "_STRIP_VALUES", 4000)
     in_strips = matching.fit(model, record, **options)
     assert whole._request.settings.strip_lags is None
     assert in_strips._request.settings.strip_lags == lags

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxobs import matching
-from jaxobs.matching._kalman import regression
+from jaxobs.matching._regression import regression
 from jaxobs.matching._removal import Removal
 from tests.matching import reference
 from tests.matching.reference import EXAMPLE, TRUTH, A, example, small
@@ -93,8 +93,8 @@ def test_transition_from_a_jacobian_and_from_runs():
         {"responses": step, "state": state},
         {"responses": step, "state": state, "amplitude": 1e-5},
     ):
-        found = matching.reduced_transition(modes, weights=weights, **options)
-        assert_allclose(found, A, atol=1e-7)
+        transition = matching.reduced_transition(modes, weights=weights, **options)
+        assert_allclose(transition, A, atol=1e-7)
     with pytest.raises(ValueError, match="linearly independent"):
         matching.reduced_transition(modes[[0, 1, 1]], runs)
 

@@ -16,8 +16,10 @@ RECORD = reference.draw(reference.record_covariance(), 2)[1]
 DISTANCE = abs(np.arange(3.0)[:, None] - np.arange(3))
 
 
-def column(found, field):
-    return np.hstack([getattr(each, field) for each in found.parameters.values()])
+def column(result, field):
+    return np.hstack(
+        [getattr(estimate, field) for estimate in result.parameters.values()]
+    )
 
 
 def drifting(parameters):
@@ -35,8 +37,8 @@ def test_linear_parameters_agree_with_the_linear_fit():
         R = parameters["a"] * parameters["b"] * reference.R_TERMS
         return matching.ErrorModel(A, H, Q, R)
 
-    found = matching.fit_nonlinear(build, {"Q": np.ones(2), "a": 1, "b": 1}, RECORD)
-    linear, (Q, a, b) = matching.fit(small(), RECORD), found.parameters.values()
+    result = matching.fit_nonlinear(build, {"Q": np.ones(2), "a": 1, "b": 1}, RECORD)
+    linear, (Q, a, b) = matching.fit(small(), RECORD), result.parameters.values()
     assert_allclose([*Q.value, a.value * b.value], linear.parameters, rtol=0.02)
     assert_allclose(Q.standard_error, linear.standard_error[:2], rtol=0.02)
     assert not Q.flags.any()
@@ -54,15 +56,19 @@ def test_a_length_and_a_drift_are_recovered_with_honest_errors():
         "lags": (0,),
         "covariance_lags": (1,),
     }
-    found = jax.jit(
+    result = jax.jit(
         jax.vmap(lambda y: matching.fit_nonlinear(drifting, start, y, **options))
     )(records)
-    assert found.converged.all()
-    assert (found.parameters["noise"].value == 0.5).all()
+    assert result.converged.all()
+    assert (result.parameters["noise"].value == 0.5).all()
     for name in ("drift", "length", "variance"):
-        each = found.parameters[name]
-        assert_allclose(np.median(each.value), truth[name], rtol=0.06)
-        assert 0.88 <= ((each.low < truth[name]) & (truth[name] < each.high)).mean() < 1
+        estimate = result.parameters[name]
+        assert_allclose(np.median(estimate.value), truth[name], rtol=0.06)
+        assert (
+            0.88
+            <= ((estimate.low < truth[name]) & (truth[name] < estimate.high)).mean()
+            < 1
+        )
 
 
 def test_likelihood_agrees_with_scipy():
@@ -74,12 +80,12 @@ def test_likelihood_agrees_with_scipy():
         return (y @ np.linalg.solve(C, y) + np.linalg.slogdet(C)[1]) / 2
 
     match = matching.fit(small(), RECORD)
-    found = match.likelihood(small())
-    assert found.converged
-    assert tuple(found.parameters) == match.names
+    result = match.likelihood(small())
+    assert result.converged
+    assert tuple(result.parameters) == match.names
     known = np.exp(scipy.optimize.minimize(loss, np.zeros(3)).x)
-    assert_allclose(column(found, "value"), known, rtol=0.01)
-    assert_allclose(column(found, "standard_error"), match.standard_error, rtol=0.3)
+    assert_allclose(column(result, "value"), known, rtol=0.01)
+    assert_allclose(column(result, "standard_error"), match.standard_error, rtol=0.3)
 
 
 @pytest.mark.parametrize(

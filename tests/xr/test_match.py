@@ -28,7 +28,7 @@ def gridded():
 
 def table():
     """The same record, shuffled, and one rejected row."""
-    step, station = (np.append(each.ravel(), 0) for each in np.indices(RECORD.shape))
+    step, station = (np.append(index.ravel(), 0) for index in np.indices(RECORD.shape))
     signal = np.sin(step + station)
     columns = {
         "observed": signal + np.append(RECORD, 99),
@@ -122,9 +122,9 @@ def test_a_missing_time_becomes_a_gap(times):
         .drop_isel(time=[4, 5])
         .isel(time=np.s_[::-1])
     )
-    found = as_series(given, None, None, 3).departures
+    record = as_series(given, None, None, 3).departures
     assert_allclose(
-        found, np.where(np.isin(range(STEPS), [4, 5])[:, None], np.nan, RECORD)
+        record, np.where(np.isin(range(STEPS), [4, 5])[:, None], np.nan, RECORD)
     )
 
 

@@ -3,14 +3,18 @@
 import numpy as np
 import xarray
 
-from jaxobs._stats import Flag
+from jaxobs._stats import Estimate, Flag
+from jaxobs.matching import FirstModel
 from jaxobs.matching._damping import LAGS
-from jaxobs.matching._first_model import FirstModel
-from jaxobs.xr._matching._result import FLAGS
 from jaxobs.xr._matching._series import Series
+from jaxobs.xr._matching._variables import (
+    EXPLAINED_SHARE,
+    cell_variable,
+    uncertainty_variables,
+    variable,
+)
 
-_PARAMETERS = "model", "observation", "damping"
-_DOUBTS = {
+_NOTES_BY_FLAG = {
     Flag.NEGATIVE: (
         "The data's error variance is negative. Within two standard errors of zero "
         "that is chance. Beyond, the departures are smoother in time than any damped "
@@ -33,46 +37,46 @@ _DOUBTS = {
 
 
 def first_model_dataset(first: FirstModel, series: Series) -> xarray.Dataset:
-    model = first.model
-    patterns, (Q, R, P) = (
-        np.asarray(model.observation_operator),
-        model.covariances([1, 1]),
-    )
-    explained = patterns**2 @ np.diag(P)
-    value, error, low, high, count, flags = zip(
-        first.model_variance, first.observation_variance, first.damping, strict=True
-    )
-    squared, matched = series.squared_units, ("statistic", "row")
-    share = "share of the departures' variance that is model error"
+    """Return a first model's totals and EOFs, with the labels of the data."""
+    totals = {
+        "model": first.model_variance,
+        "observation": first.observation_variance,
+        "damping": first.damping,
+    }
+    # Each field of this has the three totals side by side.
+    estimates = Estimate._make(zip(*totals.values(), strict=True))
+    eofs = np.asarray(first.model.observation_operator)
+    Q, R, P = first.model.covariances([1, 1])
+    explained = eofs**2 @ np.diag(P)
+    units = series.variance_units
+    by_lag = "statistic", "row"
     variables = {
-        "estimate": ("parameter", value, "mean over the series, or over the EOFs", {}),
-        "standard_error": ("parameter", error, "standard error of the estimate", {}),
-        "low": ("parameter", low, "low end of the 95% interval", {}),
-        "high": ("parameter", high, "high end of the 95% interval", {}),
-        "flags": ("parameter", flags, "reasons for doubt", FLAGS),
-        "count": ((), count[0], "departures used", {}),
-        "sample": (matched, first.sample, "sample variance", squared),
-        "fitted": (matched, first.fitted, "its expectation, as fitted", squared),
-        "cell": ("row", series.kept, "place of each series in the flattened data", {}),
-        "pattern": (*series.laid_out(patterns.T, ("eof",)), "EOF", {"units": "1"}),
-        "damping": ("eof", np.diag(model.transition), "share that outlasts a step", {}),
-        "forcing_variance": ("eof", np.diag(Q), "variance added in a step, Q", squared),
-        "explained_share": (
-            *series.laid_out(explained / (explained + np.diag(R))),
-            share,
-            {"units": "1"},
+        "estimate": variable(
+            "parameter", estimates.value, "mean over the series, or over the EOFs"
+        ),
+        **uncertainty_variables(estimates),
+        "count": variable((), first.model_variance.count, "departures used"),
+        "sample": variable(by_lag, first.sample, "sample variance", **units),
+        "fitted": variable(by_lag, first.fitted, "its expectation, as fitted", **units),
+        "cell": cell_variable(series.kept),
+        "pattern": series.lay_out(eofs.T, {"long_name": "EOF", "units": "1"}, ("eof",)),
+        "damping": variable(
+            "eof", np.diag(first.model.transition), "share that outlasts a step"
+        ),
+        "forcing_variance": variable(
+            "eof", np.diag(Q), "variance added in a step, Q", **units
+        ),
+        "explained_share": series.lay_out(
+            explained / (explained + np.diag(R)),
+            {"long_name": EXPLAINED_SHARE, "units": "1"},
         ),
     }
     labels = [f"D{lag}" if lag else "Y" for lag in LAGS]
-    return xarray.Dataset(
-        {
-            name: (dims, np.asarray(values), {"long_name": words} | attributes)
-            for name, (dims, values, words, attributes) in variables.items()
-        },
-        series.layout.coords,
-    ).assign_coords(parameter=list(_PARAMETERS), statistic=labels)
+    dataset = xarray.Dataset(variables, series.layout.coords)
+    return dataset.assign_coords(parameter=list(totals), statistic=labels)
 
 
 def first_model_notes(first: FirstModel) -> list[str]:
+    """Return a warning for each reason to doubt a first model."""
     flags = int(first.observation_variance.flags) | int(first.model_variance.flags)
-    return [words for flag, words in _DOUBTS.items() if flags & flag]
+    return [note for flag, note in _NOTES_BY_FLAG.items() if flags & flag]

@@ -1,7 +1,5 @@
 """A covariance match as a CF dataset, and the doubts about it in words."""
 
-from typing import Any
-
 import numpy as np
 import xarray
 
@@ -9,12 +7,16 @@ from jaxobs._stats import Estimate, Flag
 from jaxobs.io._datasets import describe
 from jaxobs.matching import ErrorModel, Match
 from jaxobs.xr._matching._series import Series
+from jaxobs.xr._matching._variables import (
+    EXPLAINED_SHARE,
+    cell_variable,
+    uncertainty_variables,
+    variable,
+)
 
-FLAGS = {
-    "flag_masks": np.array(list(Flag), np.int32),
-    "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
-}
-_DOUBTS = {
+Variables = dict[str, xarray.Variable]
+
+_NOTES_BY_FLAG = {
     Flag.NEGATIVE: (
         "The variance is negative for {}. Within two standard errors of zero that is "
         "chance; beyond, the error model is wrong."
@@ -27,100 +29,134 @@ _DOUBTS = {
         "error model is wrong and the standard errors too small. See `residual`."
     ),
 }
-_MOST_NAMED, _SIGNIFICANT = 5, 1e-3
+_MOST_NAMED = 5  # A note names no more parameters than this.
+_MOST_WHITENESS_LAGS = 5
+_SIGNIFICANT_P_VALUE = 1e-3
 
 
-def as_dataset(match: Match, model: ErrorModel, series: Series) -> xarray.Dataset:
-    dataset = xarray.Dataset(coords=series.layout.coords)
-    dataset = dataset.assign_coords(
+def match_dataset(match: Match, model: ErrorModel, series: Series) -> xarray.Dataset:
+    """Return a fit, and the checks of it, with the labels of the data."""
+    dataset = xarray.Dataset(coords=series.layout.coords).assign_coords(
         parameter=list(match.names), statistic=list(match.labels)
     )
+    dataset.update(_parameter_variables(match))
+    dataset.update(_resolution_variables(match))
+    dataset.update(_covariance_variables(match, series))
 
-    def add(name: str, dims: Any, values: Any, long_name: str, **more: Any) -> None:
-        dataset[name] = dims, np.asarray(values), {"long_name": long_name} | more
+    def add_map(
+        name: str, estimate: Estimate, long_name: str, units: str | None
+    ) -> None:
+        """Add an estimate for each series, and its error, on the data's own axes."""
+        leading_dims = ("period",) if estimate.value.ndim > 1 else ()
+        attributes = describe(name, long_name, units)
+        dataset[name] = series.lay_out(estimate.value, attributes, leading_dims)
+        error = f"{name}_standard_error"
+        attributes = describe(error, f"standard error of {name}", units)
+        dataset[error] = series.lay_out(
+            estimate.standard_error, attributes, leading_dims
+        )
 
-    def add_map(name: str, found: Estimate, long_name: str, units: str | None) -> None:
-        lead = ("period",) * (found.value.ndim - 1)
-        for label, values, words in (
-            (name, found.value, long_name),
-            (
-                f"{name}_standard_error",
-                found.standard_error,
-                f"standard error of {name}",
-            ),
-        ):
-            dataset[label] = (
-                *series.laid_out(values, lead),
-                describe(label, words, units),
-            )
-
-    one, two = "parameter", ("parameter", "other_parameter")
-    add("estimate", one, match.parameters, "weight of each term of Q, then of R")
-    add("standard_error", one, match.standard_error, "standard error of the estimate")
-    add("low", one, match.low, "low end of the 95% interval")
-    add("high", one, match.high, "high end of the 95% interval")
-    add("flags", one, match.flags, "reasons for doubt", **FLAGS)
-    add("admissible", one, match.admissible, "weights that make Q and R covariances")
-    add("covariance", two, match.covariance, "covariance of the estimates")
-    add("count", (), match.count, "departures used")
-    add("cost", (), match.cost, "weighted sum of squares at the minimum")
-    add("freedom", (), match.freedom, "degrees of freedom of the cost")
-    add("p_value", (), match.p_value, "chi-square test of the cost")
-
-    resolution = match.resolution
-    add("rank", (), resolution.rank, "combinations of parameters that the data resolve")
-    for name, values, words in (
-        ("singular_value", resolution.singular_values, "of the Green's functions"),
-        ("null_space", resolution.null_space, "combinations not resolved, then zeros"),
-    ):
-        add(name, ("combination", "parameter")[: values.ndim], values, words)
-
-    # Short series are left out, so these axes need not be the data's own `series`.
-    matrix = ("statistic", "row", "column")[: match.sample.ndim]
-    squared = series.squared_units
-    add("sample", matrix, match.sample, "sample covariance", **squared)
-    add("fitted", matrix, match.fitted, "its expectation, as fitted", **squared)
-    add("residual", matrix, match.residual, "their difference, in standard deviations")
-    add("cell", "row", series.kept, "place of each series in the flattened data")
-
-    words = "share of the departures' variance that is model error"
-    add_map("explained_share", match.explained_share, words, "1")
+    add_map("explained_share", match.explained_share, EXPLAINED_SHARE, "1")
     if series.observed is not None:
-        words = "covariance of the true signal with the model's error"
-        found = match.cross_covariance(series.observed)
-        add_map("cross_covariance", found, words, squared.get("units"))
-    if model.is_stationary and match._removal.mean:
-        terms = match.systematic(model).departures
-        if match._removal.periods:
-            in_steps = {"long_name": "period, in steps"}
-            dataset.coords["period"] = "period", list(match._removal.periods), in_steps
-        for name, found in terms._asdict().items():
-            if found is not None:
-                each = " per step" if name == "trend" else ""
-                add_map(name, found, f"{name} of data minus model{each}", series.units)
-    lags = min(5, max(len(series.departures) // 5, 1), len(series.departures) - 2)
-    white = match.whiteness(model, lags).p_value if lags else np.nan
-    add(
-        "whiteness_p_value",
+        add_map(
+            "cross_covariance",
+            match.cross_covariance(series.observed),
+            "covariance of the true signal with the model's error",
+            series.variance_units.get("units"),
+        )
+    removal = match._removal
+    if model.is_stationary and removal.mean:
+        if removal.periods:
+            attributes = {"long_name": "period, in steps"}
+            dataset.coords["period"] = "period", list(removal.periods), attributes
+        for name, term in match.systematic(model).departures._asdict().items():
+            if term is not None:
+                rate = " per step" if name == "trend" else ""
+                add_map(name, term, f"{name} of data minus model{rate}", series.units)
+    dataset["whiteness_p_value"] = variable(
         (),
-        white,
+        _whiteness_p_value(match, model, len(series.departures)),
         "test that a Kalman filter's innovations are white",
     )
     return dataset
 
 
-def notes_on(match: Match, dataset: xarray.Dataset) -> list[str]:
-    flags, names = np.asarray(match.flags), np.array(match.names)
+def _parameter_variables(match: Match) -> Variables:
+    """Return the estimates with their errors, and the test of the cost."""
+    return {
+        "estimate": variable(
+            "parameter", match.parameters, "weight of each term of Q, then of R"
+        ),
+        **uncertainty_variables(match),
+        "admissible": variable(
+            "parameter", match.admissible, "weights that make Q and R covariances"
+        ),
+        "covariance": variable(
+            ("parameter", "other_parameter"),
+            match.covariance,
+            "covariance of the estimates",
+        ),
+        "count": variable((), match.count, "departures used"),
+        "cost": variable((), match.cost, "weighted sum of squares at the minimum"),
+        "freedom": variable((), match.freedom, "degrees of freedom of the cost"),
+        "p_value": variable((), match.p_value, "chi-square test of the cost"),
+    }
+
+
+def _resolution_variables(match: Match) -> Variables:
+    """Return what the data resolve, and what they do not."""
+    resolution = match.resolution
+    return {
+        "rank": variable(
+            (), resolution.rank, "combinations of parameters that the data resolve"
+        ),
+        "singular_value": variable(
+            "combination", resolution.singular_values, "of the Green's functions"
+        ),
+        "null_space": variable(
+            ("combination", "parameter"),
+            resolution.null_space,
+            "combinations not resolved, then zeros",
+        ),
+    }
+
+
+def _covariance_variables(match: Match, series: Series) -> Variables:
+    """Return the matched covariances, which have no `column` if they are diagonals."""
+    dims = ("statistic", "row", "column")[: match.sample.ndim]
+    units = series.variance_units
+    return {
+        "sample": variable(dims, match.sample, "sample covariance", **units),
+        "fitted": variable(dims, match.fitted, "its expectation, as fitted", **units),
+        "residual": variable(
+            dims, match.residual, "their difference, in standard deviations"
+        ),
+        "cell": cell_variable(series.kept),
+    }
+
+
+def _whiteness_p_value(match: Match, model: ErrorModel, steps: int) -> float:
+    """Test the innovations at as many lags as a record of that length can bear."""
+    lags = min(_MOST_WHITENESS_LAGS, max(steps // 5, 1), steps - 2)
+    return float(match.whiteness(model, lags).p_value) if lags else np.nan
+
+
+def match_notes(match: Match, dataset: xarray.Dataset) -> list[str]:
+    """Return a warning for each reason to doubt a fit."""
+    flags = np.asarray(match.flags)
+    names = np.array(match.names)
     notes = []
     if combinations := match.resolution.describe():
         notes.append(
-            f"The data do not resolve {_some(combinations, '; ')}. Fix one parameter "
-            "of each such combination, give it a prior, or match more covariances."
+            f"The data do not resolve {_first_few(combinations, '; ')}. Fix one "
+            "parameter of each such combination, give it a prior, or match more "
+            "covariances."
         )
-    for flag, words in _DOUBTS.items():
-        if (marked := names[flags & flag != 0]).size:
-            notes.append(words.format(_some(marked.tolist(), ", ")))
-    if dataset["whiteness_p_value"] < _SIGNIFICANT:
+    for flag, note in _NOTES_BY_FLAG.items():
+        flagged_names = names[flags & flag != 0].tolist()
+        if flagged_names:
+            notes.append(note.format(_first_few(flagged_names, ", ")))
+    if dataset["whiteness_p_value"] < _SIGNIFICANT_P_VALUE:
         notes.append(
             "A Kalman filter with these Q and R leaves innovations that are correlated "
             "in time. The transition matrix is wrong, or the errors have a memory."
@@ -128,8 +164,9 @@ def notes_on(match: Match, dataset: xarray.Dataset) -> list[str]:
     return notes
 
 
-def _some(items: list[str], separator: str) -> str:
-    more = len(items) - _MOST_NAMED
-    return separator.join(items[:_MOST_NAMED]) + (
-        f" and {more} more" if more > 0 else ""
-    )
+def _first_few(items: list[str], separator: str) -> str:
+    """Join the first few items into a text, and say how many more there are."""
+    text = separator.join(items[:_MOST_NAMED])
+    if len(items) > _MOST_NAMED:
+        text += f" and {len(items) - _MOST_NAMED} more"
+    return text

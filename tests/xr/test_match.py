@@ -5,12 +5,11 @@ import json
 import numpy as np
 import pandas
 import pytest
+import scipy.optimize
 import xarray
 from numpy.testing import assert_allclose
 
-from jaxobs import io, matching, plot, xr
-from jaxobs.matching._removal import Removal
-from jaxobs.matching._settings import check_record
+from jaxobs import estimate, io, matching, plot, xr
 from jaxobs.xr._matching._series import as_series
 from tests.matching import reference
 from tests.matching.reference import STEPS, small
@@ -89,17 +88,47 @@ def test_an_unresolved_combination_is_named():
     assert [text.get_text() for text in texts] == ["unresolved"] * 2
 
 
-def test_a_series_that_begins_late_does_not_stop_the_shorter_fits(monkeypatch):
-    def checks_only(model, record, **_):
-        """Compiling a fit by Monte Carlo would take ten seconds."""
-        check_record(record, Removal.of(len(record)), takes_gaps=True)
-        return core
+def dense_fit_without_the_first_series(steps):
+    """Return the estimates from the record's first steps, and their standard errors."""
 
-    core, late = matching.fit(small(), RECORD), gridded()
+    def record_covariance(parameters):
+        Q, R = reference.terms(parameters)
+        return reference.joint(reference.A, reference.H[1:], Q, R[1:, 1:], steps)
+
+    rows = reference.rows(reference.forms((0, 1, 2), steps=steps), series=2)
+    green = np.einsum("rab,kab->rk", rows, [record_covariance(x) for x in np.eye(3)])
+    sample = reference.sample(rows, RECORD[:steps, 1:])
+
+    def whitened(parameters):
+        covariance = reference.sampling_covariance(rows, record_covariance(parameters))
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        return whitener @ green, whitener @ sample
+
+    # Each fit's weights come from the best non-negative fit before it.
+    assumed = reference.TRUTH
+    for _ in range(30):
+        assumed = scipy.optimize.nnls(*whitened(assumed))[0]
+    design, target = whitened(assumed)
+    covariance = np.linalg.inv(design.T @ design)
+    return covariance @ design.T @ target, np.diag(covariance) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_series_that_begins_late_does_not_stop_the_shorter_fits():
+    late = gridded()
     late[0, 0, :20] = np.nan
-    monkeypatch.setattr("jaxobs.xr._matching._api.fit", checks_only)
-    result = xr.match_covariances(late, small(), lengths=[15])
-    assert_allclose(result["estimate_by_length"][0], core.parameters)
+    result = xr.match_covariances(
+        late, small(), lengths=[15, STEPS], samples=20_000, reweightings=6
+    )
+    early, whole = result.dataset.sel(length=15), result.dataset.sel(length=STEPS)
+
+    expected, errors = dense_fit_without_the_first_series(15)
+    # The fit is by Monte Carlo, so it agrees only to a small part of an error.
+    misses = (early["estimate_by_length"] - expected) / errors
+    assert_allclose(misses, 0, atol=0.1)
+    assert_allclose(early["standard_error_by_length"], errors, rtol=0.1)
+    assert (early["flags_by_length"] & estimate.Flag.TOO_FEW).all()
+    assert not (whole["flags_by_length"] & estimate.Flag.TOO_FEW).any()
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def is_resolved(coordinates: Array, length: Any) -> Array:
     return ~is_too_coarse.any()
 
 
-def too_coarse(name: str, length: str) -> str:
+def too_coarse_message(name: str, length: str) -> str:
     """Return the message for a failure of `is_resolved`, given the arguments' names."""
     return (
         f"The precision is too low to hold `{name}` to a small part of `{length}`. "

@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec, get_abstract_mesh
 from jaxtyping import Array
 
 
-def widened(size: int, factor: int) -> int:
+def size_for_device(size: int, factor: int) -> int:
     """Return `size` on a CPU, whose cache it suits, and `factor` times it elsewhere."""
     return size if jax.default_backend() == "cpu" else size * factor
 
@@ -39,7 +39,7 @@ def device_count() -> int:
     return math.prod(mesh.shape[name] for name in mesh.auto_axes)
 
 
-def divided(
+def run_on_devices(
     function: Callable[..., Any],
     *arguments: Array,
     axes: Sequence[int | None] | None = None,
@@ -96,11 +96,11 @@ def divided(
     )
 
 
-def divided_sum(loop: Callable, term: Callable[[Array], Any], count: int) -> Any:
+def sum_on_devices(loop: Callable, term: Callable[[Array], Any], count: int) -> Any:
     """Sum `term(index)` over the indices below `count`, sharing them among devices.
 
     `loop(term, count)` must compute such a sum on one device. `term` must be a pytree,
-    as `divided` requires of its function.
+    as `run_on_devices` requires of its function.
     """
     if (devices := device_count()) == 1:
         return loop(term, count)
@@ -115,14 +115,14 @@ def divided_sum(loop: Callable, term: Callable[[Array], Any], count: int) -> Any
         return jax.tree.map(lambda x: x[None], loop(term_or_zero, per_device))
 
     first_indices = per_device * jnp.arange(devices, dtype=jnp.int32)
-    sums = divided(eqx.Partial(sum_on_device, term), first_indices)
+    sums = run_on_devices(eqx.Partial(sum_on_device, term), first_indices)
     return jax.tree.map(lambda x: x.sum(axis=0), sums)
 
 
-def placed(batch: Array) -> Array:
+def shard_batch(batch: Array) -> Array:
     """Spread a batch's first axis over the devices, for the compiler to follow.
 
-    Unlike `divided`, this suits a user's function, which may close over anything.
+    Unlike `run_on_devices`, this lets a user's function close over anything.
     """
     if device_count() == 1:
         return batch

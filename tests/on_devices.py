@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 from jaxobs import analysis, covariance, ensemble, geometry, matching
-from jaxobs._devices import divided, divided_sum
+from jaxobs._devices import run_on_devices, sum_on_devices
 from jaxobs._linalg import sum_over
 
 MESH = jax.make_mesh((4,), ("device",), (AxisType.Auto,))
@@ -162,16 +162,16 @@ def test_two_axes_and_any_count(second, share):
     mesh = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto, AxisType[second]))
     with jax.set_mesh(mesh):
         values = jnp.arange(1.0, 8)
-        lengths = divided(lambda x: x * len(x), values)
+        lengths = run_on_devices(lambda x: x * len(x), values)
         term = eqx.Partial(lambda x, index: x[index], values)
-        total = divided_sum(partial(sum_over, size=1), term, 3)
+        total = sum_on_devices(partial(sum_over, size=1), term, 3)
     assert_allclose(lengths, share * values)
     assert total == 6
 
 
 def test_axes_that_the_caller_has_taken_are_left_alone():
     def lengths(x):
-        return divided(lambda own: 0 * own + len(own), x)
+        return run_on_devices(lambda own: 0 * own + len(own), x)
 
     with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)):
         for taken in (("a",), ("a", "b")):
@@ -183,4 +183,4 @@ def test_axes_that_the_caller_has_taken_are_left_alone():
 def test_explicit_axes_alone_divide_nothing_and_say_so():
     mesh = jax.make_mesh((4,), ("device",), (AxisType.Explicit,))
     with jax.set_mesh(mesh), pytest.warns(UserWarning, match="`Auto` axes"):
-        assert divided(len, jnp.zeros(8)) == 8
+        assert run_on_devices(len, jnp.zeros(8)) == 8

@@ -11,7 +11,7 @@ from jax import lax
 from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool
 
-from jaxobs._devices import widened
+from jaxobs._devices import size_for_device
 from jaxobs._jit import jit
 from jaxobs._linalg._cg import Map
 
@@ -121,7 +121,9 @@ def _index_batches(count: int, size: int) -> Array:
 
     The last row may run past `count`.
     """
-    largest_batch = min(widened(_BATCH_ENTRIES, 16) // size, widened(_MAX_BATCH, 16))
+    largest_batch = min(
+        size_for_device(_BATCH_ENTRIES, 16) // size, size_for_device(_MAX_BATCH, 16)
+    )
     batch_count = math.ceil(count / max(largest_batch, 1))
     batch_size = math.ceil(count / batch_count)
     return jnp.arange(batch_count * batch_size, dtype=jnp.int32).reshape(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxobs._devices import widened
+from jaxobs._devices import size_for_device
 from jaxobs._linalg._dissection import Indices, run_starts
 from jaxobs._linalg._tree import Tree
 
@@ -85,7 +85,7 @@ class _Layout(NamedTuple):
 def schedule(tree: Tree) -> Schedule:
     """Batch the fronts, and give each block its room in one of the two work buffers."""
     # Batched LAPACK calls side by side can deadlock jaxlib 0.10 on a CPU.
-    return _schedule(tree, widest=widened(1, 1024))
+    return _schedule(tree, widest=size_for_device(1, 1024))
 
 
 @functools.lru_cache(maxsize=8)

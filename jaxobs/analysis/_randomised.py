@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxobs._checks import checked_key, require
 from jaxobs._choices import check_choice
-from jaxobs._devices import divided_sum
+from jaxobs._devices import sum_on_devices
 from jaxobs._linalg import Traced, root_or_zero
 from jaxobs._stats import Estimate, normal_estimate
 from jaxobs.analysis._analyse import analyse
@@ -121,7 +121,7 @@ def estimate_by_sampling(
     unit = jax.lax.stop_gradient(jnp.where(first.any(), jnp.abs(first).max(), 1))
     term = eqx.Partial(_shifted_moments, draw, keys[1:], first, unit)
     if gain.compiled and not _holds_traced(setting):
-        trace_sums, diagonal_sums = divided_sum(gain.sum, term, samples - 1)
+        trace_sums, diagonal_sums = sum_on_devices(gain.sum, term, samples - 1)
     else:
         trace_sums, diagonal_sums = gain.sum(term, samples - 1)
 

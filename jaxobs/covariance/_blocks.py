@@ -15,7 +15,7 @@ from jaxobs._checks import (
     is_traced,
     number_or_shaped,
     shaped,
-    too_coarse,
+    too_coarse_message,
     unmasked,
 )
 from jaxobs._jit import jit
@@ -287,5 +287,7 @@ class Serial(_BlockDiagonal):
             "`variance` must be positive and finite.": is_positive(self.variance),
             "`timescale` must be positive and finite.": is_positive(self.timescale),
             "`share` must lie between 0 and 1.": is_share(self.share),
-            too_coarse("time", "timescale"): is_resolved(self.time, self.timescale),
+            too_coarse_message("time", "timescale"): is_resolved(
+                self.time, self.timescale
+            ),
         }

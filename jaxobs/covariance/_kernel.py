@@ -11,7 +11,7 @@ from jaxobs._checks import (
     as_floats,
     is_resolved,
     number_or_shaped,
-    too_coarse,
+    too_coarse_message,
 )
 from jaxobs._jit import jit
 from jaxobs._linalg import Rows, dot, root_or_zero, stack_over
@@ -121,7 +121,9 @@ class Kernel(Explicit):
             message = "Latitudes must lie between -90 and 90. Positions are (lon, lat)."
             checks[message] = (jnp.abs(self.positions[:, 1]) <= 90.0001).all()
         lengths = jnp.stack(self.length)[None] / (_KM_A_DEGREE if self.spherical else 1)
-        checks[too_coarse("points", "length")] = is_resolved(self.positions, lengths)
+        checks[too_coarse_message("points", "length")] = is_resolved(
+            self.positions, lengths
+        )
         return checks
 
     def _sea_mask(self) -> Bool[Array, "*shape"]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxobs._devices import divided, widened
+from jaxobs._devices import run_on_devices, size_for_device
 
 _MOST_BLOCK_VALUES = 1024
 _MOST_BLOCK_LAYERS = 24
@@ -52,7 +52,7 @@ def map_blocks(
         most_values=most_values,
     )
     depth_axis = None if depth.shape[1] == 1 else 1
-    return divided(
+    return run_on_devices(
         on_one_device, state, positions, depth, axes=(2, 0, depth_axis), out_axis=2
     )
 
@@ -80,7 +80,7 @@ def _map_blocks_on_one_device(
     else:
         values = min(_MOST_BLOCK_VALUES, most_values or _MOST_BLOCK_VALUES)
         height = _even_part_size(layers, _MOST_BLOCK_LAYERS)
-        width = _even_part_size(columns, widened(values, 32) // height)
+        width = _even_part_size(columns, size_for_device(values, 32) // height)
         column_order = _order_in_strips(positions, width)
     tiers = _cut_into_parts(layer_order, height)
     patches = _cut_into_parts(column_order, width)
@@ -97,7 +97,7 @@ def _map_blocks_on_one_device(
         block = jnp.moveaxis(state[:, tier[:, None], patch[None]], 0, -1)
         return function(block, positions[patch], block_depth)
 
-    columns_at_once = widened(1, 64)
+    columns_at_once = size_for_device(1, 64)
     results = lax.map(
         apply_to_block,
         jnp.arange(len(tiers) * len(patches)),

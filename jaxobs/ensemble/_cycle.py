@@ -19,7 +19,7 @@ from jaxobs._checks import (
     require,
     shaped,
 )
-from jaxobs._devices import placed
+from jaxobs._devices import shard_batch
 from jaxobs._jit import jit
 from jaxobs._linalg import Sparse
 from jaxobs.ensemble._forcing import Forcing
@@ -447,7 +447,9 @@ def _forecast(
             steps=setup.forcing_steps,
             previous=states.coefficients,
         )
-    members = placed(jax.vmap(advance)(placed(states.members), keys[1:], series))
+    members = shard_batch(
+        jax.vmap(advance)(shard_batch(states.members), keys[1:], series)
+    )
     control = states.control
     if control is not None:
         unperturbed = None if series is None else jnp.zeros_like(series[0])

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxobs._devices import widened
+from jaxobs._devices import size_for_device
 from jaxobs._linalg import dot
 from jaxobs._memory import require_bytes
 from jaxobs.ensemble._reach import Reach
@@ -176,7 +176,7 @@ def sum_over_near_data(
     if count * state[..., 0].size <= _FEW_ENTRIES and count <= 4 * _CHUNK_SIZE:
         return term(state, points, depth, data, reach)
     is_near = data.used & reach.may_touch(points, depth, data.points, data.depth)
-    chunk_size = min(widened(_CHUNK_SIZE, 4), count)
+    chunk_size = min(size_for_device(_CHUNK_SIZE, 4), count)
     padded_count = math.ceil(count / chunk_size) * chunk_size
     chunks = jnp.nonzero(is_near, size=padded_count)[0].reshape(-1, chunk_size)
     arguments = state, points, depth, data, reach

@@ -17,7 +17,7 @@ from jaxobs._checks import (
     is_resolved,
     is_traced,
     require,
-    too_coarse,
+    too_coarse_message,
     unmasked,
 )
 from jaxobs._choices import check_choice
@@ -212,7 +212,7 @@ class Localisation(eqx.Module):
             return {}
         axes = self.columns.shape[1]
         positions = jnp.vstack([self.columns, self.observations.reshape(-1, axes)])
-        imprecise = too_coarse("columns` and `observations", "half_width")
+        imprecise = too_coarse_message("columns` and `observations", "half_width")
         by_type = []
         for reach in self.reaches:
             widths = jnp.inf if reach.spherical else reach.half_width[None]

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from jaxobs._devices import widened
+from jaxobs._devices import size_for_device
 from jaxobs._linalg import dot, triangular_factors
 from jaxobs._linalg._dense import _in_turn
 
@@ -44,7 +44,7 @@ def solve_in_tiles(
     matrix products, which use every core.
     """
     size = len(right)
-    tiles_a_side = math.ceil(size / widened(_TILE_SIZE, 4))
+    tiles_a_side = math.ceil(size / size_for_device(_TILE_SIZE, 4))
     if tiles_a_side < _FEWEST_TILES:
         return solve_dense(entries(source, jnp.arange(size), jnp.arange(size)), right)
     padded_size = tiles_a_side * math.ceil(size / tiles_a_side)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxobs._checks import nan_unless
-from jaxobs._devices import divided
+from jaxobs._devices import run_on_devices
 from jaxobs._jit import jit
 from jaxobs._linalg import dot, symmetric_root, triangular_factors
 from jaxobs.ensemble import _gain, _transform
@@ -219,7 +219,7 @@ def _update_unlocalised(
         increment = _gain.unlocalised_increment
     anomalies, departures = _anomalies_and_departures(observed, predicted, scheme)
     gain = eqx.Partial(increment, anomalies, departures)
-    return divided(
+    return run_on_devices(
         eqx.Partial(_apply_gains, [gain], 0, inflation, scheme.bias_rates),
         members.reshape(len(members), -1),
         axes=[1],

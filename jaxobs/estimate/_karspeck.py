@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxobs._devices import widened
+from jaxobs._devices import size_for_device
 from jaxobs._linalg import dot
 from jaxobs._stats import Flag, chi_square_quantiles, flagged, ratio, safe_root
 from jaxobs.covariance import Diagonal
@@ -295,7 +295,7 @@ def _gram_matrices(
         anomalies = jnp.where(groups.group[:, None] == 0, anomalies, 0)
         return dot(anomalies.T, anomalies)[None]
     size, k = anomalies.shape
-    chunk_rows = widened(_CHUNK_ROWS, 16)
+    chunk_rows = size_for_device(_CHUNK_ROWS, 16)
     num_chunks = math.ceil(size / chunk_rows)
     padding = (0, num_chunks * chunk_rows - size)
     chunks = (

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike, NDArray
 
 from jaxobs._checks import is_traced
-from jaxobs._devices import widened
+from jaxobs._devices import size_for_device
 from jaxobs._jit import jit
 from jaxobs.geometry._distance import on_sphere
 from jaxobs.geometry._frame import EARTH_RADIUS_KM
@@ -276,7 +276,7 @@ def _cut_into_tiles(values: NDArray, *, fill: float, size: int) -> NDArray:
 
 def _cut_into_batches(tile_pairs: NDArray) -> tuple[NDArray, int]:
     """Return the pairs of tiles in padded batches, and how many batches hold any."""
-    batch_size = widened(_TILE_PAIRS_PER_BATCH, 32)
+    batch_size = size_for_device(_TILE_PAIRS_PER_BATCH, 32)
     batches_in_use = math.ceil(len(tile_pairs) / batch_size)
     # Powers of four give few distinct shapes, so one compilation serves many files.
     batch_count = 4 ** math.ceil(math.log(max(batches_in_use, 16), 4))

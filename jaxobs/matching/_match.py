@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxobs._checks import checked_key, require
-from jaxobs._devices import divided
+from jaxobs._devices import run_on_devices
 from jaxobs._linalg import dot
 from jaxobs._stats import Estimate
 from jaxobs.matching._algebra import safe_norm
@@ -253,7 +253,7 @@ def _monte_carlo(
     records = model.simulate(truth, records_key, len(match._record), (samples,))
     prior_noise = jax.random.normal(prior_key, (samples, len(truth)), truth.dtype)
     refit = eqx.Partial(_refit_records, match, model)
-    parameters, costs = divided(refit, records, prior_noise)
+    parameters, costs = run_on_devices(refit, records, prior_noise)
 
     p_value = (1 + (costs >= match.cost).sum(dtype=truth.dtype)) / (1 + samples)
     is_testable = (match.freedom > 0) & jnp.isfinite(costs).all()

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxobs._checks import checked_key
-from jaxobs._devices import divided
+from jaxobs._devices import run_on_devices
 from jaxobs.matching._algebra import einsum
 from jaxobs.matching._statistics import Statistics
 from jaxobs.matching._system import System
@@ -120,4 +120,4 @@ def _sample_statistics(
     def on_one_device(statistics: Statistics, present: Array, records: Array) -> Array:
         return jax.vmap(lambda record: statistics.sample(record, present)[0])(records)
 
-    return divided(eqx.Partial(on_one_device, statistics, present), records)
+    return run_on_devices(eqx.Partial(on_one_device, statistics, present), records)

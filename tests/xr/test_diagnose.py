@@ -226,6 +226,14 @@ def test_one_time_may_stand_for_all_of_a_datasets_rows():
     xarray.testing.assert_equal(quietly(scalar, start="2024-01-01T06"), expected)
 
 
+def test_so_may_one_type_or_one_assigned_variance():
+    constants = {"type": "buoy", "assigned_variance": 2.0}
+    cycles = [cycle.drop_vars(["status", *constants]) for cycle in CYCLES[:3]]
+    result = quietly([cycle.assign(constants) for cycle in cycles])
+    assert result["type"].values.tolist() == ["buoy"] * 3
+    assert_allclose(result["assigned_variance"], 2)
+
+
 def test_datasets_that_cannot_give_departures_are_refused():
     with pytest.raises(ValueError, match="`observed` must lie along `obs`"):
         diagnose(CYCLES[0].rename(obs="row"))

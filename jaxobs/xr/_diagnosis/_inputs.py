@@ -73,9 +73,12 @@ def _prepare_in_memory(
             f"{name}: `observed` must lie along `obs`, and lies along "
             f"{dataset['observed'].dims}."
         )
-    if "time" in dataset.variables and not dataset["time"].dims:  # One for all rows.
-        rows = {"obs": dataset.sizes.get("obs", 0)}
-        dataset = dataset.assign(time=dataset["time"].variable.set_dims(rows))
+    # A single value, such as one time or one assigned variance, holds for every row.
+    rows = {"obs": dataset.sizes.get("obs", 0)}
+    scalars = {key: x for key, x in dataset.variables.items() if not x.dims}
+    dataset = dataset.drop_vars(scalars).assign(
+        {key: scalar.set_dims(rows) for key, scalar in scalars.items()}
+    )
     units = dataset["pressure"].attrs.get("units", "") if "pressure" in dataset else ""
     if not are_units(units, "dbar"):
         return dataset

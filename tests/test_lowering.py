@@ -1,10 +1,8 @@
 """Every public name of the core lowers for CUDA, and never calls back to the host."""
 
-import enum
 import gc
 import inspect
 import re
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +13,7 @@ import jaxobs
 from jaxobs import ensemble, estimate, geometry
 from tests import core_calls
 from tests.core_calls import NOT_SMOOTH, SMOOTH
+from tools.manual import public_names
 
 CORE = "geometry", "covariance", "analysis", "ensemble", "matching", "estimate"
 # Their results set shapes or are plain numbers, so the manual calls them outside `jit`.
@@ -23,6 +22,7 @@ ON_THE_HOST = {
     "analysis.pseudo_points",
     "covariance.shortening_factor",
     "matching.Match.likelihood",
+    "matching.Resolution.describe",
     "matching.first_model",
 }
 
@@ -82,19 +82,17 @@ def names_in(code):
 
 
 def test_every_public_function_and_method_has_a_case():
-    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    documented, wanted = set(re.findall(r"(\w+)\(", page)), set()
+    wanted = set()
     for package in CORE:
-        for name in getattr(jaxobs, package).__all__:
+        for name, methods in public_names(package).items():
             value = getattr(getattr(jaxobs, package), name)
             if not inspect.isclass(value):
                 wanted.add(f"{package}.{name}")
-            elif not issubclass(value, enum.Enum):  # A plain result has no methods.
-                inherited = dir(tuple) if issubclass(value, tuple) else ()
+            elif not issubclass(value, tuple):
                 wanted |= {
                     f"{package}.{name}.{method}"
-                    for method, _ in inspect.getmembers(value, inspect.isroutine)
-                    if method in documented and method not in inherited
+                    for method in methods
+                    if inspect.isroutine(getattr(value, method))
                 }
     covered = {
         name if used == name.split(".")[1] and name in wanted else f"{name}.{used}"

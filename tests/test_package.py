@@ -1,59 +1,74 @@
-"""The public surface."""
+"""The public names are documented, and the packages load only what they need."""
 
+import inspect
 import re
 import subprocess
 import sys
+import typing
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
 
 import jaxobs
+from tools.manual import public_names
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {
-    "analysis": (
-        "Analysis almost_exact_gain analyse error_field error_scores pseudo_points "
-        "randomised"
-    ),
-    "covariance": (
-        "ChannelBlocks Covariance Diagonal Diva Kernel Layered LowRank Matrix "
-        "MultigridDiva "
-        "Propagated RecursiveFilter Serial SharedOffset Spatial Spectral Truncated "
-        "correlation effective_departures recondition shortening_factor"
-    ),
-    "ensemble": "Forcing Localisation cycle enkf",
-    "estimate": (
-        "CovarianceEstimate Estimate Flag VarianceEstimate cost_test "
-        "desroziers desroziers_matrix diva fu fu_matrix hollingsworth_lonnberg "
-        "hollingsworth_lonnberg_matrix karspeck karspeck_matrix karspeck_precision "
-        "likelihood pair_covariance triple_collocation tune"
-    ),
-    "geometry": "Grid Interpolation Pairs Status",
-    "io": "read_departures read_observations write",
-    "matching": (
-        "ErrorModel Match basis first_model fit fit_nonlinear green_functions "
-        "reduced_transition resolution"
-    ),
-    "mapping": "Data Fit LeftOut Map Model Parameters Places Posterior Prediction "
-    "Tails Timeline Visits at_time condition find_visits fit predictive_quantiles",
-    "plot": "analysis_map covariance_match diagnosis error_maps map_check "
-    "map_parameters map_products verification",
-    "xr": (
-        "assigned_variance assimilate collocate diagnose export forcing_modes "
-        "map_observations match_covariances perturb_forcing prepare run_departures "
-        "verify"
-    ),
+    f"{package}.{name}": methods
+    for package in jaxobs.__all__
+    for name, methods in public_names(package).items()
 }
 
 
-def test_public_names_are_those_of_the_api_page():
-    found = {name: " ".join(getattr(jaxobs, name).__all__) for name in jaxobs.__all__}
-    assert found == PUBLIC
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = set(re.findall(r"^\| `(\w+)\.(\w+)", page, re.MULTILINE))
-    assert listed == {
-        (p, name) for p, names in PUBLIC.items() for name in names.split()
+def resolve(name):
+    return attrgetter(name)(jaxobs)
+
+
+@pytest.mark.parametrize("package", jaxobs.__all__)
+def test_public_names_are_those_of_the_reference(package):
+    assert sorted(resolve(package).__all__) == sorted(public_names(package))
+
+
+def undescribed(function, docstring):
+    """Return the parameters that have no entry of their own in a docstring."""
+    names = inspect.signature(function).parameters.keys() - {"self", "cls"}
+    return {x for x in names if not re.search(rf"^\s+\**{x}:", docstring, re.MULTILINE)}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_an_example_and_describes_its_parts(name):
+    value = resolve(name)
+    docstring = inspect.getdoc(value)
+    assert ">>> " in docstring
+    # Users build only the classes that have arguments. Others have private fields too.
+    if inspect.isroutine(value) or issubclass(value, tuple) or "Args:" in docstring:
+        assert undescribed(value, docstring) == set()
+    for method in (getattr(value, member) for member in PUBLIC[name]):
+        assert inspect.getdoc(method)
+        if inspect.isroutine(method):
+            assert undescribed(method, inspect.getdoc(method)) == set()
+
+
+def classes_in(annotation):
+    """Yield the classes of jaxobs that a type annotation mentions."""
+    origin = typing.get_origin(annotation) or annotation
+    if inspect.isclass(origin) and origin.__module__.startswith("jaxobs"):
+        yield origin
+    for argument in typing.get_args(annotation):
+        yield from classes_in(argument)
+
+
+def test_whatever_is_returned_has_a_public_name():
+    values = list(map(resolve, PUBLIC))
+    methods = [resolve(f"{name}.{x}") for name in PUBLIC for x in PUBLIC[name]]
+    returned = {
+        result
+        for function in filter(inspect.isroutine, values + methods)
+        for result in classes_in(function.__annotations__.get("return"))
     }
+    assert len(returned) > 30
+    assert returned - set(values) == set()
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ A case is a function of some `Inputs`. Each of its results must scale as one who
 of the unit, which is read from a call with the unit doubled.
 """
 
+import enum
 from dataclasses import dataclass
 
 import jax
@@ -326,18 +327,20 @@ CASES = {
     ),
     "estimate.cost_test": lambda x: estimate.cost_test(*x.problem()),
 }
-# These take and give numbers that have no unit, or only hold results.
+# These take and give numbers that have no unit.
 WITHOUT_UNITS = {
-    *(
-        "analysis.almost_exact_gain",
-        "analysis.pseudo_points",
-        "covariance.shortening_factor",
-    ),
-    *("estimate.CovarianceEstimate", "estimate.Estimate", "estimate.VarianceEstimate"),
-    *("estimate.Flag", "geometry.Status"),
+    "analysis.almost_exact_gain",
+    "analysis.pseudo_points",
+    "covariance.shortening_factor",
+    "matching.Resolution",
 }
 NEEDS_FLOAT64 = {"covariance.Diva", "covariance.MultigridDiva", "estimate.diva"}
 DRAWS_BY_PRECISION = {"analysis.randomised"}
+
+
+def only_holds_results(value):
+    """Results are tested through the functions that give them."""
+    return isinstance(value, type) and issubclass(value, tuple | enum.Enum)
 
 
 def test_every_public_name_has_a_case():
@@ -346,6 +349,7 @@ def test_every_public_name_has_a_case():
         f"{p.__name__.removeprefix('jaxobs.')}.{name}"
         for p in packages
         for name in p.__all__
+        if not only_holds_results(getattr(p, name))
     }
     assert public - {name for label in CASES for name in label.split()} == WITHOUT_UNITS
 

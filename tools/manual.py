@@ -68,6 +68,16 @@ def figures_of(page: Path) -> list[Path]:
     return [(page.parent / link).resolve() for link in links]
 
 
+def public_names(package: str) -> dict[str, list[str]]:
+    """Return the names on a package's page of the reference, with their methods."""
+    text = (ROOT / "docs" / "reference" / "api" / f"{package}.md").read_text("utf-8")
+    entry = rf"^::: jaxobs\.{package}\.(\w+)(?:\s+options:\s+members:\s+\[([^]]*)\])?"
+    return {
+        name: re.findall(r"\w+", methods)
+        for name, methods in re.findall(entry, text, re.MULTILINE)
+    }
+
+
 def run_command(command: str, folder: Path) -> subprocess.CompletedProcess[str]:
     """Run a command in a shell, with its warnings and errors among its output."""
     script = f'jaxobs() {{ "$PYTHON" -m jaxobs "$@"; }}; {command}'

@@ -10,7 +10,12 @@ theme:
   name: material
   font: false
   palette: {primary: blue grey, accent: teal}
-  features: [navigation.tabs, navigation.sections, navigation.footer, content.code.copy]
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - navigation.tabs
+    - toc.integrate  # So that a command's widest tables fit.
 
 markdown_extensions:
   - admonition

@@ -1,4 +1,7 @@
-"""Files to and from xarray."""
+"""Reading observations and departures into xarray, and writing results as netCDF.
+
+A file's format is recognised by its content. This package does not import JAX.
+"""
 
 from jaxobs.io._datasets import write
 from jaxobs.io._read import read_departures, read_observations

@@ -1,4 +1,4 @@
-"""How a file is understood, without doing anything with it."""
+"""The work behind `jaxobs inspect`, which shows how a file is understood."""
 
 from pathlib import Path
 from typing import Any
@@ -27,13 +27,12 @@ def inspect_file(
     raw = read_raw(path, options, departures=var is None)
     names = list(map(str, raw.variables))
     variables = likely_variables(raw, options.ignore)
+    is_variable_unclear = len(variables) != 1 and "observed" not in (
+        options.columns or {}
+    )
     if var is None and holds_departures(names, options):
         rows = standard_departures(raw, options)
-    elif (
-        var is None
-        and len(variables) != 1
-        and "observed" not in (options.columns or {})
-    ):
+    elif var is None and is_variable_unclear:
         rows = standard_places(with_rows(raw), options, variables)
     else:
         observed = observed_column(with_rows(raw), var, options, None)

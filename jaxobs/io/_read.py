@@ -1,4 +1,11 @@
-"""The one way in: a file is recognised by its content, and its format reads it."""
+"""The entry point for reading any file, whose format is recognised by its content.
+
+A format's reader gives *raw columns*: a dataset with the file's own names and units.
+`_standard` then gives those columns their meaning, in the same way for every format.
+
+Throughout `io`, `file` is the path that is opened, which may be an unzipped copy, and
+`name` is the path that the user gave, which messages show.
+"""
 
 import math
 import os
@@ -79,15 +86,43 @@ def read_observations(
 ) -> xarray.Dataset:
     """Read a file of observations as it is, before any column is given a meaning.
 
-    A netCDF file or a Zarr store keeps its dimensions. Any other format gives one
-    variable for each column, along `obs`. A table with no header has the columns `lon`,
-    `lat`, `value`, `column_4` and so on.
+    Use it to look at a file, or to edit its columns before you pass it to a function of
+    `xr`. The format is recognised by content: a text table, an .xlsx workbook, netCDF,
+    a Zarr store, Argo profiles, an ODV spreadsheet, CCHDO exchange, Sea-Bird .cnv or
+    NCCSV.
 
     Args:
         path: The file, gzipped or not.
-        sheet: The sheet to read, if several of a workbook's hold a table.
-        date_order: Rewrite dates such as 01/02/2024 in ISO's way, taking them as
-            "day-first", "month-first" or "year-first".
+        sheet: The sheet to read from a workbook. It is needed only if several sheets
+            hold a table.
+        date_order: How to read dates such as 01/02/2024: "day-first", "month-first" or
+            "year-first". The dates are then rewritten as ISO 8601 text. By default they
+            stay as they are written.
+
+    Returns:
+        The file's columns. A netCDF file or a Zarr store keeps its dimensions, except
+        that Argo profiles get a row for each level. Any other format gives one variable
+        for each column, along `obs`. Units in a header become the attribute `units`. A
+        table with no header has the columns `lon`, `lat`, `value`, `column_4` and so
+        on.
+
+    Raises:
+        ValueError: The file is damaged, is too large, or has no row of data.
+        OSError: The file does not exist.
+
+    Examples:
+        This made-up table has semicolons, decimal commas and units in its header.
+
+        >>> import pathlib, tempfile
+        >>> from jaxobs import io
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "stations.csv")
+        ...     _ = path.write_text("Lon;Lat;Salinity [PSU]\\n4,25;42,5;37,91\\n")
+        ...     table = io.read_observations(path)
+        >>> list(table)
+        ['Lon', 'Lat', 'Salinity']
+        >>> table.Salinity.item(), table.Salinity.units
+        (37.91, 'PSU')
     """
     options = ReadingOptions(sheet=sheet, date_order=date_order)
     return in_date_order(with_rows(read_raw(Path(path), options)), date_order)
@@ -108,46 +143,61 @@ def read_departures(
 ) -> xarray.Dataset:
     """Read an assimilation system's output as the departures dataset.
 
+    A *departure* is an observation minus a model's value at its place. Each system
+    stores them in its own way, and this gives all of them one layout, in which
+
+        O-B = observed - background
+        O-A = observed - analysis
+
     The format is recognised by content, gzipped or not: DART, JEDI IODA, GSI, ODB-2,
     ROMS, NEMO feedback, a map or departures saved by jaxobs, or a table in text, .xlsx
-    or netCDF. No option is needed unless a refusal names it.
+    or netCDF. No option is needed unless an error message names it.
 
     Args:
         path: The file.
-        analysis: The `anl` file that goes with a GSI `ges` file.
-        columns: The file's name for each of ours, where it is not a customary one, as
+        analysis: The `anl` file that goes with a GSI `ges` file, and gives its O-A.
+        columns: The file's column for each role whose name is not a customary one, as
             in `{"background_departure": "fg_dep", "members": "hx_*", "depth": "z_m"}`.
         missing: The numbers and words that mean missing, such as -999 or "n.d.". NaN
-            says that the values that look like fills are real.
+            among them says that the values that look like fills are real.
         units: A column's units, where the file gives none or the wrong ones, as in
             `{"pressure": "dbar", "lon": "degrees_west", "time": "UTC+10"}`.
-        ignore: Columns to keep as they are, though they look like part of a position,
-            a time, a depth or a quality flag.
-        flag: The column of the variable's quality flags, or "none" to use no flags.
-        accept: The flags that count as good, in place of those of the file's scheme.
-        sheet: The sheet to read, if several of a workbook's hold a table.
+        ignore: Columns to keep as they are, though they look like part of a position, a
+            time, a depth or a quality flag.
+        flag: The column of the variable's quality flags, or "none" to use no flags. By
+            default the flags are found by their names and attributes.
+        accept: The flags that count as good. By default they are those of the file's
+            own scheme.
+        sheet: The sheet to read from a workbook. It is needed only if several sheets
+            hold a table.
         date_order: How to read dates such as 01/02/2024: "day-first", "month-first" or
-            "year-first".
+            "year-first". By default, dates that can be read in two ways are refused.
 
     Returns:
-        A row along `obs` for each observation, used or not, and none for an empty
-        cycle. It has `observed`, `background`, `status` and `type`, and whatever else
-        the file gives: `analysis`, `assigned_variance`, `spread`, `members`, position,
-        `time`, `platform`, `channel`, `report` and so on. Missing values are NaN. The
-        attribute `notes` has what you should know about the file, a sentence a line.
+        A dataset with a row along `obs` for each observation, used or not, and none for
+        an empty cycle. It has `observed`, `background`, `status` and `type`, and
+        whatever else the file gives: `analysis`, `assigned_variance`, `spread`,
+        `members`, the position, `time`, `platform`, `channel`, `report` and so on.
+        Missing values are NaN. The attribute `notes` says what you should know about
+        the file, with a sentence on each line.
 
     Raises:
         ValueError: The file is unknown, damaged or inconsistent, or has no departures.
 
-    Example:
+    Examples:
+        The second of these made-up buoys has no value, so its status is 1, missing.
+
         >>> import pathlib, tempfile
+        >>> from jaxobs import io
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "buoys.csv")
         ...     _ = path.write_text("sst,model\\n15.5,15\\n-999,14\\n")
         ...     columns = {"observed": "sst", "background": "model"}
-        ...     departures = read_departures(path, columns=columns, missing=[-999])
+        ...     departures = io.read_departures(path, columns=columns, missing=[-999])
         >>> (departures.observed - departures.background).values
         array([0.5, nan])
+        >>> departures.status.values.tolist()
+        [0, 1]
     """
     options = ReadingOptions(
         missing=missing,
@@ -160,12 +210,16 @@ def read_departures(
         accept=accept,
         analysis=None if analysis is None else Path(analysis),
     )
-    return _departures_in(Path(path), options)
+    return _read_departures(Path(path), options)
 
 
 @contextmanager
 def opened_departures(name: Path, options: ReadingOptions) -> Iterator[xarray.Dataset]:
-    """Do as `read_departures` does, but open what `collocate` wrote lazily."""
+    """Open a file as the departures dataset, for the length of a `with` block.
+
+    A file that `collocate` wrote is opened lazily, since it may be very large. Any
+    other is read whole, as `read_departures` reads it.
+    """
     is_lazy = False
     if not options.reinterprets and name.is_file() and is_netcdf(name):
         with opened(name, name) as root:
@@ -174,20 +228,25 @@ def opened_departures(name: Path, options: ReadingOptions) -> Iterator[xarray.Da
     if is_lazy:
         with opened_lazily(name, decode_times=True) as dataset:
             reading = f"Read {name} ({SAVED.name}): {dataset.sizes['obs']:,} rows."
-            dataset.attrs["source"], dataset.encoding["reading"] = str(name), reading
+            dataset.attrs["source"] = str(name)
+            dataset.encoding["reading"] = reading
             yield dataset
     else:
-        yield _departures_in(name, options)
+        yield _read_departures(name, options)
 
 
 def read_raw(
     name: Path, options: ReadingOptions, *, departures: bool = False
 ) -> xarray.Dataset:
-    """Return a file's raw columns. With `departures`, the systems' layouts count."""
+    """Return a file's raw columns, with the name of its format in their `encoding`.
+
+    With `departures`, a netCDF file in an assimilation system's layout goes to that
+    system's reader. Without it, such a file is read as any other netCDF file.
+    """
     if not departures:
         name.stat()  # An absent file is an OSError.
     with unzipped(name, _size_limit) as file:
-        file_format = _format_of(file, name, departures)
+        file_format = _recognise_format(file, name, departures)
         if options.analysis is not None and file_format is not GSI:
             raise ValueError(f"{name}: not a GSI file, so it takes no `analysis` file.")
         raw = file_format.read(file, name, options)
@@ -196,13 +255,14 @@ def read_raw(
 
 
 def with_rows(raw: xarray.Dataset) -> xarray.Dataset:
-    """Refuse a table that has a header and nothing else."""
+    """Return `raw`, and refuse a table that has a header and nothing else."""
     if raw.sizes.get("obs") == 0:
         raise ValueError(f"{source_of(raw)}: no row of data.")
     return raw
 
 
-def _departures_in(name: Path, options: ReadingOptions) -> xarray.Dataset:
+def _read_departures(name: Path, options: ReadingOptions) -> xarray.Dataset:
+    """Read a whole file as the departures dataset."""
     if not name.is_dir() and not head_of(name):
         raise ValueError(f"{name}: the file has no bytes at all.")
     raw = read_raw(name, options, departures=True)
@@ -214,32 +274,34 @@ def _departures_in(name: Path, options: ReadingOptions) -> xarray.Dataset:
     return as_departures(raw, options)
 
 
-def _format_of(file: Path, name: Path, departures: bool) -> Format:
+def _recognise_format(file: Path, name: Path, departures: bool) -> Format:
+    """Return the first format that recognises a file. See `read_raw`."""
     if is_zarr(file):
         return ZARR
     head = head_of(file)
-    if head[257:262] == b"ustar":
+    if head[257:262] == b"ustar":  # This marks a tar archive.
         raise ValueError(f"{name}: is an archive. Extract it.")
-    if not is_netcdf(file):
-        file_format = next(x for x in _FORMATS if x.by_head and x.by_head(head))
-        is_binary = b"\0" in head and not head.startswith((b"\xff\xfe", b"\xfe\xff"))
-        if departures and file_format is TEXT and is_binary:
-            raise ValueError(
-                f"{name}: unknown format. It is not DART, IODA, GSI, ODB-2, ROMS, NEMO "
-                "feedback, or a netCDF, .xlsx or text table."
-            )
-        return file_format
-    with opened(file, name) as root:
-        check_format(attribute(root, "jaxobs_format"), name)
-        wanted = (x for x in _FORMATS if departures or not x.of_departures)
-        return next(x for x in wanted if x.by_root and x.by_root(root))
+    if is_netcdf(file):
+        with opened(file, name) as root:
+            check_format(attribute(root, "jaxobs_format"), name)
+            candidates = (x for x in _FORMATS if departures or not x.of_departures)
+            return next(x for x in candidates if x.by_root and x.by_root(root))
+    file_format = next(x for x in _FORMATS if x.by_head and x.by_head(head))
+    is_utf_16 = head.startswith((b"\xff\xfe", b"\xfe\xff"))
+    is_binary = b"\0" in head and not is_utf_16
+    if departures and file_format is TEXT and is_binary:
+        raise ValueError(
+            f"{name}: unknown format. It is not DART, IODA, GSI, ODB-2, ROMS, NEMO "
+            "feedback, or a netCDF, .xlsx or text table."
+        )
+    return file_format
 
 
 def _size_limit(head: bytes) -> float:
-    """Return the most bytes that a file may have. Only tables are limited."""
-    is_a_systems = any(
+    """Return the most bytes that a file may unzip to. Only tables are limited."""
+    is_from_a_system = any(
         x.of_departures and x.by_head and x.by_head(head) for x in _FORMATS
     )
-    return (
-        math.inf if is_a_systems or head.startswith(NETCDF_SIGNATURES) else MOST_BYTES
-    )
+    if is_from_a_system or head.startswith(NETCDF_SIGNATURES):
+        return math.inf
+    return MOST_BYTES

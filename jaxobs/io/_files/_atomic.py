@@ -11,14 +11,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-_ENDINGS = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
-_TRIAL_BYTES = 2**22
-_SCRATCH: set[Path] = set()
+# Windows has no SIGHUP.
+_ENDING_SIGNALS = [x for x in signal.Signals if x.name in ("SIGTERM", "SIGHUP")]
+_TRIAL_BYTES = 2**22  # A write of this size tests whether a disk is full.
+_SCRATCH_FOLDERS: set[Path] = set()  # All that exist now, in any thread.
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
     """Raise now, before any long work, if a file cannot or must not be written."""
-    sources, seen = [path for path in inputs if path.exists()], set()
+    sources = [path for path in inputs if path.exists()]
+    seen = set()
     for path in outputs:
         target = path.resolve()
         if not target.parent.is_dir():
@@ -36,7 +38,7 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path] = ()) -> None:
 
 @contextmanager
 def written_whole(path: Path) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` if the block succeeds."""
+    """Yield a scratch file, which takes the place of `path` if the block succeeds."""
     check_outputs([path])
     target = path.resolve()
     with scratch_folder(path, target.parent) as folder:
@@ -64,22 +66,23 @@ def _refuse_if_full(scratch: Path, path: Path) -> None:
 
 @contextmanager
 def scratch_folder(named: Path, parent: Path | None = None) -> Iterator[Path]:
-    """Give a folder that is removed afterwards, even if the process is told to end.
+    """Yield a folder that is removed afterwards, even if the process is told to end.
 
-    `named` is the file that the folder is for, which an error names.
+    `named` is the file that the folder is for, which an error names. The folder is made
+    in `parent`, or else in the system's temporary folder.
     """
 
-    def end(number: int, _: object) -> None:
-        for each in list(_SCRATCH):
-            shutil.rmtree(each, ignore_errors=True)
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
+    def clean_up_and_end(signal_number: int, _: object) -> None:
+        for scratch in list(_SCRATCH_FOLDERS):
+            shutil.rmtree(scratch, ignore_errors=True)
+        signal.signal(signal_number, signal.SIG_DFL)
+        signal.raise_signal(signal_number)
 
-    # Only for this while: Python's handlers must wait for compiled code to return.
-    with _handling(_ENDINGS, signal.SIG_DFL, end):
+    # The handler is not left in place, since it must wait for compiled code to return.
+    with _signals_handled(_ENDING_SIGNALS, signal.SIG_DFL, clean_up_and_end):
         folder = Path(parent or tempfile.gettempdir(), f".jaxobs-{uuid.uuid4().hex}")
         try:
-            _SCRATCH.add(folder)
+            _SCRATCH_FOLDERS.add(folder)
             try:
                 folder.mkdir(0o700)
             except OSError as error:  # The hidden folder would mean nothing to a user.
@@ -87,7 +90,7 @@ def scratch_folder(named: Path, parent: Path | None = None) -> Iterator[Path]:
             yield folder
         finally:
             shutil.rmtree(folder, ignore_errors=True)
-            _SCRATCH.discard(folder)
+            _SCRATCH_FOLDERS.discard(folder)
 
 
 @contextmanager
@@ -95,21 +98,28 @@ def interrupt_deferred() -> Iterator[None]:
     """Hold Ctrl-C until the block ends. Amid a write, xarray can hang on its locks."""
     pressed = []
     usual = signal.default_int_handler
-    with _handling([signal.SIGINT], usual, lambda *_: pressed.append(True)):
+    with _signals_handled([signal.SIGINT], usual, lambda *_: pressed.append(True)):
         yield
     if pressed:
         raise KeyboardInterrupt
 
 
 @contextmanager
-def _handling(numbers: Iterable[int], usual: Any, handler: Any) -> Iterator[None]:
-    """Take over those signals that still have their `usual` handler."""
-    allowed = threading.current_thread() is threading.main_thread()
-    taken = [each for each in numbers if allowed and signal.getsignal(each) == usual]
+def _signals_handled(
+    signals: Iterable[int], usual_handler: Any, handler: Any
+) -> Iterator[None]:
+    """Give `handler` those signals that still have their usual one, within the block.
+
+    Python lets only the main thread set a handler, so any other thread changes nothing.
+    """
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    taken_over = [
+        x for x in signals if is_main_thread and signal.getsignal(x) == usual_handler
+    ]
     try:
-        for number in taken:
+        for number in taken_over:
             signal.signal(number, handler)
         yield
     finally:
-        for number in taken:
-            signal.signal(number, usual)
+        for number in taken_over:
+            signal.signal(number, usual_handler)

@@ -5,11 +5,14 @@ import struct
 
 
 class RecordError(ValueError):
-    """Its message is the cause alone: the caller knows the file and the record."""
+    """A damaged record. The message gives the cause, and the caller names the file."""
 
 
 def read_record(data: bytes | mmap.mmap, at: int, order: str) -> tuple[bytes, int]:
-    """The record at an offset, and the offset of the next. `order` is "<" or ">"."""
+    """Return the content of the record at the offset `at`, and the offset of the next.
+
+    `order` is the byte order, "<" or ">".
+    """
     marker = data[at : at + 4]
     if len(marker) < 4:
         raise RecordError("cut short")
@@ -25,9 +28,11 @@ def read_record(data: bytes | mmap.mmap, at: int, order: str) -> tuple[bytes, in
 
 
 def length_marker(length: int, order: str) -> bytes:
+    """Return the four bytes that stand before and after a record of that length."""
     return struct.pack(f"{order}I", length)
 
 
 def as_record(content: bytes, order: str) -> bytes:
+    """Return `content` between its two length markers."""
     marker = length_marker(len(content), order)
     return marker + content + marker

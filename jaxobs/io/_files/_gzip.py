@@ -10,11 +10,13 @@ from pathlib import Path
 
 from jaxobs.io._files._atomic import scratch_folder
 
-_HEAD_BYTES, _PIECE_BYTES = 4096, 2**20
+_HEAD_BYTES = 4096
+_PIECE_BYTES = 2**20
+_GZIP_SIGNATURE = b"\x1f\x8b"
 
 
 def head_of(path: Path) -> bytes:
-    """Enough of a file's start to tell its format."""
+    """Return a file's *head*: enough of its first bytes to tell its format."""
     if path.exists() and not (path.is_file() or path.is_dir()):
         # What one look takes from a pipe would be lost to the next.
         raise ValueError(f"{path}: is a pipe or a device. Save it as a file first.")
@@ -34,17 +36,16 @@ def unzipped(
     Given the copy's first bytes, `limit_of` returns the most that its format may have.
     No copy may take over half the room that is left on its disk.
     """
-    if path.is_dir() or not head_of(path).startswith(b"\x1f\x8b"):
+    if path.is_dir() or not head_of(path).startswith(_GZIP_SIGNATURE):
         yield path
         return
     with scratch_folder(path) as folder:
-        plain = folder / "plain"
+        copy = folder / "plain"
         try:
-            with gzip.open(path) as source, plain.open("wb") as target:
+            with gzip.open(path) as source, copy.open("wb") as target:
                 piece = source.read(_PIECE_BYTES)
-                limit = min(
-                    limit_of(piece[:_HEAD_BYTES]), shutil.disk_usage(folder).free / 2
-                )
+                room = shutil.disk_usage(folder).free / 2
+                limit = min(limit_of(piece[:_HEAD_BYTES]), room)
                 while piece:
                     if target.tell() + len(piece) > limit:
                         raise ValueError(
@@ -58,4 +59,4 @@ def unzipped(
         except OSError as error:
             cause = f"cannot be unpacked in {folder.parent} ({error.strerror})"
             raise OSError(error.errno, cause, str(path)) from None
-        yield plain
+        yield copy

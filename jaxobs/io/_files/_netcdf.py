@@ -16,7 +16,7 @@ from jaxobs._memory import require_bytes
 from jaxobs.io._files._classic import check_length
 from jaxobs.io._files._gzip import head_of
 
-MOST_NODES = 50_000_000  # Of any gridded input.
+MOST_NODES = 50_000_000  # No gridded input may have more.
 
 NETCDF_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _MOST_VALUES_A_BYTE = 1032  # The best that deflate can do.
@@ -33,7 +33,10 @@ def is_zarr(path: Path) -> bool:
 
 @contextmanager
 def opened(file: Path, name: Path) -> Iterator[netCDF4.Dataset]:
-    """The file with its values as stored. The library's errors become ValueError."""
+    """Open a netCDF file with its values as stored: not masked, scaled or decoded.
+
+    Within the block, the library's errors become a `ValueError` that names the file.
+    """
     check_length(file, name)
     try:
         with netCDF4.Dataset(file) as root:
@@ -50,15 +53,16 @@ def opened(file: Path, name: Path) -> Iterator[netCDF4.Dataset]:
         raise ValueError(f"{name}: damaged ({error}).") from None
 
 
-def _check_sizes(group: netCDF4.Dataset, stored: int, name: Path) -> None:
+def _check_sizes(group: netCDF4.Dataset, file_bytes: int, name: Path) -> None:
+    """Refuse a variable that claims more values than the file could ever hold."""
     for label, variable in group.variables.items():
-        if math.prod(variable.shape) > _MOST_VALUES_A_BYTE * stored:
+        if math.prod(variable.shape) > _MOST_VALUES_A_BYTE * file_bytes:
             raise ValueError(
                 f"{name}: {label!r} claims the shape {variable.shape}, which a file "
-                f"of {stored:,} bytes cannot hold."
+                f"of {file_bytes:,} bytes cannot hold."
             )
     for child in group.groups.values():
-        _check_sizes(child, stored, name)
+        _check_sizes(child, file_bytes, name)
 
 
 def read_netcdf(
@@ -82,14 +86,16 @@ def read_netcdf(
 
 
 def _with_decoded_times(dataset: xarray.Dataset) -> xarray.Dataset:
-    """Decode the times that NumPy can hold. Others keep their numbers and units."""
+    """Decode the times that NumPy can hold. Others keep their numbers and units.
+
+    Times with bounds stay as numbers too, so that both are later read in the same way.
+    """
     coder = xarray.coders.CFDatetimeCoder(use_cftime=False, time_unit="s")
-    bounded = {x.attrs.get("bounds") for x in dataset.variables.values()}
+    bounds_names = {x.attrs.get("bounds") for x in dataset.variables.values()}
     for label, variable in list(dataset.variables.items()):
-        is_modern = re.search(
-            r"since +(1[6-9]|2\d)\d\d", str(variable.attrs.get("units"))
-        )
-        if is_modern and label not in bounded and "bounds" not in variable.attrs:
+        units = str(variable.attrs.get("units"))
+        is_modern = re.search(r"since +(1[6-9]|2\d)\d\d", units)
+        if is_modern and label not in bounds_names and "bounds" not in variable.attrs:
             with suppress(ValueError, OverflowError), warnings.catch_warnings():
                 warnings.simplefilter("ignore", xarray.SerializationWarning)
                 dataset[label] = coder.decode(variable, label).load()
@@ -116,14 +122,16 @@ def opened_lazily(
         options |= {"engine": "zarr", "consolidated": False}
     elif is_netcdf(path):
         check_length(path, name)
-        options |= {"engine": "netcdf4", "drop_variables": _unholdable(path)}
+        options |= {
+            "engine": "netcdf4",
+            "drop_variables": _scalars_named_like_dimensions(path),
+        }
     else:
         raise ValueError(f"{name}: not a netCDF file or a Zarr store.")
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", ".*has multiple fill values"
-            )  # All count.
+            # xarray masks all of them, which is what is wanted.
+            warnings.filterwarnings("ignore", ".*has multiple fill values")
             dataset = xarray.open_dataset(path, group=group, cache=False, **options)
         with dataset:
             yield dataset
@@ -131,7 +139,7 @@ def opened_lazily(
         raise ValueError(f"{name}: damaged or cut short ({error}).") from None
 
 
-def _unholdable(path: Path) -> list[str]:
+def _scalars_named_like_dimensions(path: Path) -> list[str]:
     """Return the scalars that are named like a dimension, which xarray cannot hold."""
     with suppress(OSError, RuntimeError), netCDF4.Dataset(path) as root:
         return [x for x in root.dimensions if x in root.variables and not root[x].ndim]

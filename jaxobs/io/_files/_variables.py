@@ -11,36 +11,43 @@ from numpy.typing import NDArray
 
 HUGE = 1e30  # Files exist whose fill is not the one they declare.
 
-_FILL_ATTRIBUTES = ("_FillValue", "_Fillvalue", "missing_value")  # NEMO's is second.
+# NEMO spells it in the second way.
+_FILL_ATTRIBUTES = ("_FillValue", "_Fillvalue", "missing_value")
 
 
 def attribute(owner: Any, name: str, default: Any = None) -> Any:
+    """Return an attribute of a netCDF group or variable, or else `default`."""
     return owner.getncattr(name) if name in owner.ncattrs() else default
 
 
 def axes(variable: netCDF4.Variable) -> tuple[str, ...]:
-    """Its dimensions, less the one along which characters make a word."""
-    return variable.dimensions[: -1 if variable.dtype == "S1" else None]
+    """Return a variable's dimensions, less the one that spells out its words."""
+    return variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions
 
 
 def read(variable: netCDF4.Variable, huge: float = HUGE) -> NDArray:
-    """Text, or numbers in their stored type; integers become reals if any is a fill."""
+    """Return a variable as text, or as unpacked numbers with NaN for its fills.
+
+    Numbers keep their stored type where they can: integers become reals if any is a
+    fill. A real that is as large as `huge` is a fill too.
+    """
     values = np.asarray(variable[...])
     if values.dtype == "S1" and values.ndim and values.shape[-1]:
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
     if values.dtype.kind not in "fiu":
         return labels(values.ravel()).reshape(values.shape)
     if values.dtype.kind == "f":
-        absent = ~(np.abs(values) < huge)
+        is_fill = ~(np.abs(values) < huge)
     else:  # The library's and JEDI's fills lie at the very bottom of the range.
         bottom = np.iinfo(values.dtype).min + 8
-        absent = (values <= bottom) & (bottom < -(2**30))
+        is_fill = (values <= bottom) & (bottom < -(2**30))
     for key in _FILL_ATTRIBUTES:
         fills = np.ravel(attribute(variable, key, []))
-        for fill in fills if fills.dtype.kind in "fiu" else ():
-            absent |= values == fill
-    if absent.any():
-        values = np.where(absent, np.nan, values)
+        if fills.dtype.kind in "fiu":
+            for fill in fills:
+                is_fill |= values == fill
+    if is_fill.any():
+        values = np.where(is_fill, np.nan, values)
     if {"scale_factor", "add_offset"} & set(variable.ncattrs()):
         scale = np.float64(attribute(variable, "scale_factor", 1))
         values = values * scale + attribute(variable, "add_offset", 0)
@@ -50,7 +57,7 @@ def read(variable: netCDF4.Variable, huge: float = HUGE) -> NDArray:
 def numbers(
     variable: netCDF4.Variable, shape: tuple[int, ...], name: Path, huge: float = HUGE
 ) -> NDArray:
-    """A variable that must be numbers of this shape, in double precision."""
+    """Return a variable as float64, and refuse any but numbers of that `shape`."""
     label = f"{variable.group().path}/{variable.name}".lstrip("/")
     if variable.shape != shape:
         raise ValueError(
@@ -65,6 +72,7 @@ def numbers(
 
 
 def required(root: netCDF4.Dataset, label: str, name: Path) -> netCDF4.Variable:
+    """Return the variable called `label`, and refuse a file that lacks it."""
     if label not in root.variables:
         raise ValueError(f"{name}: the variable {label!r} is missing.")
     return root.variables[label]
@@ -73,6 +81,7 @@ def required(root: netCDF4.Dataset, label: str, name: Path) -> netCDF4.Variable:
 def others_along(
     root: netCDF4.Dataset, dimension: str, taken: Collection[str], huge: float = HUGE
 ) -> dict[str, NDArray]:
+    """Read the variables that lie along `dimension` alone, except those `taken`."""
     return {
         label: read(variable, huge)
         for label, variable in root.variables.items()
@@ -83,9 +92,13 @@ def others_along(
 def labels(
     column: NDArray, names: Mapping[Any, str] | None = None, prefix: str = ""
 ) -> NDArray:
-    """Codes or padded words as text, by `names` where it has them. Missing is ""."""
+    """Return a column of codes or padded words as text, which is empty where missing.
 
-    def label(value: Any) -> str:
+    A code that is in `names` gets its name there. Any other is written out after
+    `prefix`, with no decimals if it is whole.
+    """
+
+    def as_label(value: Any) -> str:
         if isinstance(value, bytes):
             value = value.split(b"\0")[0].decode(errors="replace")
         elif isinstance(value, float) and value.is_integer():
@@ -93,4 +106,5 @@ def labels(
         return (names or {}).get(value) or prefix + str(value).strip()
 
     codes, distinct = pandas.factorize(column)
-    return np.array([*map(label, distinct.tolist()), ""], object)[codes]
+    # A missing value has the code -1, which picks the empty text at the end.
+    return np.array([*map(as_label, distinct.tolist()), ""], object)[codes]

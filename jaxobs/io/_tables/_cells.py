@@ -16,11 +16,11 @@ NUMBER = re.compile(
     r"[+-]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+|[dD][+-][0-9]+)?"
     r"|[iI]nf(inity)?)"
 )
-_PART = r"\d+(?:[.,]\d+)?"
+_ANGLE_PART = r"\d+(?:[.,]\d+)?"
 ANGLE = re.compile(
-    rf"(?P<before>[NSEW])?\s*(?P<sign>[+-])?\s*(?P<degrees>{_PART})"
-    rf"(?:[\s°º˚d:*-]+(?P<minutes>{_PART})"
-    rf"(?:[\s'\u2032\u2019\u00b4m:-]+(?P<seconds>{_PART}))?)?"
+    rf"(?P<before>[NSEW])?\s*(?P<sign>[+-])?\s*(?P<degrees>{_ANGLE_PART})"
+    rf"(?:[\s°º˚d:*-]+(?P<minutes>{_ANGLE_PART})"
+    rf"(?:[\s'\u2032\u2019\u00b4m:-]+(?P<seconds>{_ANGLE_PART}))?)?"
     r"[\s°º˚'\"\u2032\u2033\u2019\u201d\u00b4]*(?P<after>north|south|east|west|[NSEW])?",
     re.IGNORECASE,
 )
@@ -56,20 +56,24 @@ def place(where: str, index: int, lines: Lines) -> str:
 
 
 def to_numbers(column: NDArray, where: str, lines: Lines) -> NDArray:
-    """Return a column as float64, and refuse any cell that is not a number or blank."""
+    """Return a column as float64, and refuse any cell that is not a number or blank.
+
+    `where` names the column in a message, and `lines` gives each row's line.
+    """
     if column.dtype.kind in "fiub":
         return column.astype(np.float64)
     text = pandas.Series(column).astype(str).fillna("").str.strip()
-    blank = (text.str.lower().isin(BLANKS) | pandas.isna(column)).to_numpy()
+    is_blank = (text.str.lower().isin(BLANKS) | pandas.isna(column)).to_numpy()
     # With decimal points anywhere, "1,234" may be a thousand and is refused.
     has_points = text.str.contains(".", regex=False).any()
-    spelled = text if has_points else text.str.replace(",", ".")
-    values = np.array(pandas.to_numeric(spelled, errors="coerce"), np.float64)
-    bad = np.isnan(values) & ~blank
-    if not has_points and text.str.fullmatch(r"[+-]?(\d{1,3}(,\d{3})?)?").all():
-        bad |= text.str.contains(",").to_numpy()
-    if bad.any():
-        index = int(bad.argmax())
+    with_points = text if has_points else text.str.replace(",", ".")
+    values = np.array(pandas.to_numeric(with_points, errors="coerce"), np.float64)
+    is_unreadable = np.isnan(values) & ~is_blank
+    may_be_thousands = r"[+-]?(\d{1,3}(,\d{3})?)?"
+    if not has_points and text.str.fullmatch(may_be_thousands).all():
+        is_unreadable |= text.str.contains(",").to_numpy()
+    if is_unreadable.any():
+        index = int(is_unreadable.argmax())
         cell = text[index]
         hint = f"If it means a missing value, give `missing` (--missing {cell[:40]!r})."
         if cell.startswith("="):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxobs.io._tables._cells import NUMBER
 from jaxobs.io._tables._text import Row
 
+# A flag's heading is QV or QF, perhaps with its scheme and the column that it flags.
 _FLAG = re.compile(r"Q[VF](?::(\w+))?(?::(.+))?", re.IGNORECASE)
 _TAG = re.compile(
     r":(METAVAR|PRIMARYVAR|FLOAT|DOUBLE|INTEGER|SHORT|BYTE|\w*TEXT)\b.*", re.IGNORECASE
@@ -30,6 +31,7 @@ _OUR_NAMES = {
 
 
 def is_odv(header: list[str]) -> bool:
+    """Say whether a table's header is that of an ODV spreadsheet."""
     start = [cell.lower().partition(":")[0] for cell in header[:3]]
     return start == ["cruise", "station", "type"] or any(
         cell.upper().startswith("QV:") for cell in header
@@ -37,9 +39,9 @@ def is_odv(header: list[str]) -> bool:
 
 
 def odv_header(cells: list[str]) -> list[str]:
-    """With our names for the station's fields, and NAME_qc for each column of flags."""
+    """Return the header with our names for station fields, and NAME_qc for flags."""
     names: list[str] = []
-    latest = "sample"
+    latest = "sample"  # A flag that names no column belongs to the one before it.
     stems = [_stem(cell) for cell in cells]
     for cell in cells:
         if flag := _FLAG.fullmatch(cell):
@@ -50,52 +52,61 @@ def odv_header(cells: list[str]) -> list[str]:
         elif cell == "STANDARD_DEV":
             names.append(f"{latest}_std")
         else:
-            name = _TAG.sub("", cell)
-            ours = (x for k, x in _OUR_NAMES.items() if re.fullmatch(k, name.lower()))
-            names.append(name := next(ours, name))
+            name = _our_name(_TAG.sub("", cell))
+            names.append(name)
             latest = name if stems.count(_stem(cell)) > 1 else _stem(name)
     return names
 
 
+def _our_name(heading: str) -> str:
+    for pattern, name in _OUR_NAMES.items():
+        if re.fullmatch(pattern, heading.lower()):
+            return name
+    return heading
+
+
 def _stem(cell: str) -> str:
+    """Return a heading without its units, or ODV's tag of its type."""
     return re.sub(r"\s*[\[(][^\[\]]*[\])]$", "", _TAG.sub("", cell))
 
 
 def odv_table(
     table: xarray.Dataset, headings: Mapping[str, str], comments: list[Row]
 ) -> xarray.Dataset:
-    """Each row with its station's fields, and with `depth` or `pressure`.
+    """Return an ODV table with its station's fields in every row, and its flags marked.
 
-    `headings` has each column's heading in the file.
+    ODV writes a station's fields, such as its position and time, only in its first row.
+    The vertical coordinate is renamed `depth` or `pressure`. `headings` has each
+    column's heading in the file.
     """
-    said = "\n".join(" ".join(cells) for _, cells in comments)
+    comment_text = "\n".join(" ".join(cells) for _, cells in comments)
     names = [name for name in headings if name in table]
-    declared = set(re.findall(r'<MetaVariable>\s*label="([^"]*)"', said))
-    fields = [
+    declared = set(re.findall(r'<MetaVariable>\s*label="([^"]*)"', comment_text))
+    station_fields = [
         name
         for name in names
         if _STATION_FIELD.fullmatch(headings[name]) or headings[name] in declared
     ]
     flags = {name: x for name in names if (x := _FLAG.fullmatch(headings[name]))}
-    fields += [name for name in flags if name.removesuffix("_qc") in fields]
-    data = [name for name in names if name not in fields and name not in flags]
+    station_fields += [
+        name for name in flags if name.removesuffix("_qc") in station_fields
+    ]
+    variables = [
+        name for name in names if name not in station_fields and name not in flags
+    ]
 
-    # A row that has any of these is a station's first, and its gaps are its own.
-    named = [~_is_gap(table[name].values) for name in fields]
-    starts = np.any([np.zeros(table.sizes["obs"], bool), *named], axis=0)
-    first = np.maximum.accumulate(np.where(starts, np.arange(starts.size), 0))
-    for name in fields:
-        table[name] = table[name].copy(data=table[name].values[first])
-    indicators = " ".join(re.findall(r"<MissingValueIndicators>([^<]*)", said)).split()
-    fills = [float(x.replace(",", ".")) for x in indicators if NUMBER.fullmatch(x)]
-    for name in data:
+    _repeat_station_fields(table, station_fields)
+    fills = _missing_value_indicators(comment_text)
+    for name in variables:
         if table[name].dtype.kind == "f":
             table[name] = table[name].where(~table[name].isin(fills))
 
-    vertical = _vertical(data, [name for name in data if f"{name}_qc" in flags])
+    vertical = _vertical_column(
+        variables, [name for name in variables if f"{name}_qc" in flags]
+    )
     for name, flag in flags.items():
         table[name].attrs["flag_scheme"] = flag[1] or "ODV"
-        if name in fields or name == "sample_qc":
+        if name in station_fields or name == "sample_qc":
             table[name].encoding["flags_the_row"] = True
 
     if "mon/day/yr" in map(str.lower, headings.values()):
@@ -104,18 +115,42 @@ def odv_table(
         table = table.rename({"time": "station_time"} if "time" in table else {})
         table = table.rename(time_ISO8601="time")
     if vertical:
-        ours = "pressure" if "pres" in vertical.lower() else "depth"
-        own = {vertical: ours, f"{vertical}_qc": f"{ours}_qc"}
-        table = table.rename({old: new for old, new in own.items() if old in table})
+        role = "pressure" if "pres" in vertical.lower() else "depth"
+        renames = {vertical: role, f"{vertical}_qc": f"{role}_qc"}
+        table = table.rename({old: new for old, new in renames.items() if old in table})
     return table.assign_attrs(system="ODV")
+
+
+def _repeat_station_fields(table: xarray.Dataset, fields: list[str]) -> None:
+    """Copy each station's `fields` from its first row down its other rows, in place."""
+    # A row that has any of the fields starts a station, and its gaps are real.
+    starts_station = np.zeros(table.sizes["obs"], bool)
+    for name in fields:
+        starts_station |= ~_is_gap(table[name].values)
+    rows = np.arange(starts_station.size)
+    first_row = np.maximum.accumulate(np.where(starts_station, rows, 0))
+    for name in fields:
+        table[name] = table[name].copy(data=table[name].values[first_row])
+
+
+def _missing_value_indicators(comment_text: str) -> list[float]:
+    """Return the numbers that the file's comments declare to mean missing."""
+    tags = re.findall(r"<MissingValueIndicators>([^<]*)", comment_text)
+    words = " ".join(tags).split()
+    return [float(word.replace(",", ".")) for word in words if NUMBER.fullmatch(word)]
 
 
 def _is_gap(values: NDArray) -> NDArray:
     return values == "" if values.dtype.kind == "O" else pandas.isna(values)
 
 
-def _vertical(data: list[str], flagged: list[str]) -> str | None:
-    """The first variable of a profile, which may be called "Sampling depth"."""
-    exact = (x for x in data if x.lower() in ("depth", "pressure", "pres"))
-    first = (x for x in (flagged or data)[:1] if re.search("depth|pres", x.lower()))
+def _vertical_column(variables: list[str], flagged: list[str]) -> str | None:
+    """Return the variable that is the profiles' depth or pressure, if there is one.
+
+    Unless it has a plain name it must come first, as "Sampling depth" would.
+    """
+    exact = (x for x in variables if x.lower() in ("depth", "pressure", "pres"))
+    first = (
+        x for x in (flagged or variables)[:1] if re.search("depth|pres", x.lower())
+    )
     return next(exact, None) or next(first, None)

@@ -4,6 +4,7 @@ Arrow's parser reads such a table on all cores. It cannot skip comments, pad sho
 or name a line at fault, so at the first irregularity the table is left to `_text`.
 """
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,38 @@ from jaxobs.io._tables._cells import BLANKS, tidy
 from jaxobs.io._tables._text import Row, TextFile, compute
 from jaxobs.io._tables._types import Column, as_objects, is_numeric, padding_of
 
-_BLANKS = [spell(x) for x in BLANKS for spell in (str.lower, str.upper, str.title)]
+_BLANK_SPELLINGS = [
+    spell(x) for x in BLANKS for spell in (str.lower, str.upper, str.title)
+]
 
 
-def regular_columns(file: TextFile, top: list[Row], width: int) -> list[Column] | None:
-    """Return the columns of the table that starts with `top`, if it is regular."""
-    if " " in file.delimiter or not top or any(len(row) != width for _, row in top):
+def regular_columns(
+    file: TextFile, first_rows: list[Row], width: int
+) -> list[Column] | None:
+    """Return the columns of a regular table, or None if the table is not regular.
+
+    `first_rows` are its first rows of data, which show the type of each column.
+    """
+    if (
+        " " in file.delimiter
+        or not first_rows
+        or any(len(row) != width for _, row in first_rows)
+    ):
         return None
-    samples = [
-        pyarrow.array(cells) for cells in zip(*(row for _, row in top), strict=True)
-    ]
+    first_line = first_rows[0].line
+    first_columns = zip(*(row.cells for row in first_rows), strict=True)
+    samples = [pyarrow.array(cells) for cells in first_columns]
     are_numbers = list(map(is_numeric, samples))
-    numbers = "".join(
-        "".join(x.to_pylist()) for x, ok in zip(samples, are_numbers, strict=True) if ok
+    number_text = "".join(
+        "".join(x.to_pylist()) for x in compress(samples, are_numbers)
     )
+    decimal_mark = "," if "," in number_text and "." not in number_text else "."
     names = list(map(str, range(width)))
     try:
         table = pyarrow.csv.read_csv(
             pyarrow.OSFile(str(file.path)),  # A name would be searched for a suffix.
             pyarrow.csv.ReadOptions(
-                skip_rows=top[0][0] - 1,
+                skip_rows=first_line - 1,
                 column_names=names,
                 encoding=file.encoding.replace("_", "-"),
             ),
@@ -42,13 +55,13 @@ def regular_columns(file: TextFile, top: list[Row], width: int) -> list[Column] 
                     name: pyarrow.float64() if is_number else pyarrow.string()
                     for name, is_number in zip(names, are_numbers, strict=True)
                 },
-                null_values=_BLANKS,
-                decimal_point="," if "," in numbers and "." not in numbers else ".",
+                null_values=_BLANK_SPELLINGS,
+                decimal_point=decimal_mark,
             ),
         )
     except pyarrow.ArrowInvalid:
         return None
-    if not any(are_numbers) or table.num_rows != file.line_count - top[0][0] + 1:
+    if not any(are_numbers) or table.num_rows != file.line_count - first_line + 1:
         return None
 
     columns = []
@@ -66,9 +79,11 @@ def regular_columns(file: TextFile, top: list[Row], width: int) -> list[Column] 
 
 
 def _plain_text(column: Any, *, is_first: bool) -> Any:
-    """Return a column without its padding, or None if it needs more than that."""
+    """Return a text column without its padding, or None if it needs more cleaning."""
     text = compute.utf8_trim_whitespace(column)
-    for mark in ('"', *(("#", "//", "%", "`") if is_first else ())):
+    # A quote needs the rules of CSV, and the first column may start a comment.
+    marks = ('"', "#", "//", "%", "`") if is_first else ('"',)
+    for mark in marks:
         if compute.any(compute.starts_with(text, mark)).as_py():
             return None
     is_ascii = compute.all(compute.string_is_ascii(text)).as_py()

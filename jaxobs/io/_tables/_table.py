@@ -37,9 +37,11 @@ _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 class _Start(NamedTuple):
+    """A page whose header has been found, and whose rows can all still be read."""
+
     page: Page
     header: Row
-    top: list[Row]  # The first rows under the header.
+    first_rows: list[Row]  # These lie under the header.
 
 
 def read_table(
@@ -70,41 +72,45 @@ def read_table(
     try:
         if is_workbook(head_of(path)):
             with sheets(path, sheet) as pages:
-                start = _only_table(pages, is_heading)
-                source += f", sheet {start.page.title!r}" * (len(pages) > 1)
+                start = _start_of_only_table(pages, is_heading)
+                if len(pages) > 1:
+                    source += f", sheet {start.page.title!r}"
                 table = _as_dataset(start, names)
         else:
             with text_page(path, is_heading, body) as page:
-                table = _as_dataset(_start(page, is_heading), names)
+                table = _as_dataset(_find_start(page, is_heading), names)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     table.encoding["source"] = source
     return table
 
 
-def _start(page: Page, is_heading: HeadingTest) -> _Start:
-    seen: list[Block] = []
-    top: list[Row] = []
+def _find_start(page: Page, is_heading: HeadingTest) -> _Start:
+    """Read enough of a page to find its header, and put those rows back."""
+    blocks_read: list[Block] = []
+    first_rows: list[Row] = []
     for block in page.blocks:
-        seen.append(block)
-        top += block.first_rows(SNIFFED_ROWS - len(top))
-        if len(top) == SNIFFED_ROWS:
+        blocks_read.append(block)
+        first_rows += block.first_rows(SNIFFED_ROWS - len(first_rows))
+        if len(first_rows) == SNIFFED_ROWS:
             break
-    header = find_header(top, page.comments, is_heading)
-    page = page._replace(blocks=chain(seen, page.blocks))
-    return _Start(page, header, [row for row in top if row[0] > header[0]])
+    header = find_header(first_rows, page.comments, is_heading)
+    page = page._replace(blocks=chain(blocks_read, page.blocks))
+    return _Start(page, header, [row for row in first_rows if row.line > header.line])
 
 
-def _only_table(pages: list[Page], is_heading: HeadingTest) -> _Start:
+def _start_of_only_table(pages: list[Page], is_heading: HeadingTest) -> _Start:
+    """Return the start of the one sheet that holds a table, and refuse several."""
     if len(pages) == 1:
-        return _start(pages[0], is_heading)
+        return _find_start(pages[0], is_heading)
     starts = []
     for page in pages:
         with suppress(ValueError):  # It is a sheet of notes.
-            starts.append(_start(page, is_heading))
-    starts = [
-        x for x in starts if x.top and any(map(is_heading, x.header[1]))
-    ] or starts
+            starts.append(_find_start(page, is_heading))
+    with_headings = [
+        x for x in starts if x.first_rows and any(map(is_heading, x.header.cells))
+    ]
+    starts = with_headings or starts
     if not starts:
         raise ValueError("no row of data on any sheet.")
     if len(starts) > 1:
@@ -115,108 +121,127 @@ def _only_table(pages: list[Page], is_heading: HeadingTest) -> _Start:
     return starts[0]
 
 
-def _as_dataset(start: _Start, given: Sequence[str] | None) -> xarray.Dataset:
-    page, (header_line, cells), top = start
-    odv = is_odv(cells)
-    ragged = bool(odv or page.title or given)
+def _as_dataset(start: _Start, names: Sequence[str] | None) -> xarray.Dataset:
+    """Read the table on a page. `read_table` explains `names`."""
+    page = start.page
+    header_line, cells = start.header
+    is_from_odv = is_odv(cells)
+    may_end_early = bool(is_from_odv or page.title or names)
     if not header_line:  # This is the layout of DIVA's data.dat.
-        width = max(len(row) for _, row in top) if ragged else len(cells)
-        cells = [*(given or ["lon", "lat", "value"]), *[""] * width][:width]
+        width = len(cells)
+        if may_end_early:
+            width = max(len(row.cells) for row in start.first_rows)
+        cells = [*(names or ["lon", "lat", "value"]), *[""] * width][:width]
     if len(cells) > MOST_COLUMNS:
         raise ValueError(f"has {len(cells):,} columns, and may have {MOST_COLUMNS:,}.")
     if page.file:
-        _check_cells(
-            page.file.line_count - header_line - len(page.comments), len(cells)
-        )
-    below = rows_under_header(top) if header_line else []
-    rows = top[len(below) :]
-    if header_line and rows and not below:  # Units may be in a comment, as NDBC's are.
-        said = [
-            x
-            for x in page.comments
-            if x[0] == header_line + 1 and len(x[1]) == len(cells)
-        ]
-        below = rows_under_header(said + rows)[: len(said)]
-    headings = odv_header(cells) if odv else cells
-    described = described_columns((header_line, headings), [row for _, row in below])
+        row_count = page.file.line_count - header_line - len(page.comments)
+        _check_cell_count(row_count, len(cells))
+    unit_rows, data_rows = _split_off_unit_rows(start)
+    headings = odv_header(cells) if is_from_odv else cells
+    described = described_columns(Row(header_line, headings), unit_rows)
 
     if (
         page.file
-        and not ragged
-        and (columns := regular_columns(page.file, rows, len(cells)))
+        and not may_end_early
+        and (columns := regular_columns(page.file, data_rows, len(cells)))
     ):
-        lines = np.arange(rows[0][0], page.file.line_count + 1, dtype=np.int32)
+        lines = np.arange(data_rows[0].line, page.file.line_count + 1, dtype=np.int32)
     else:
         # Files that were joined each bring their header.
-        repeats = [cells, *(row for _, row in below)]
-        blocks = (_without(x.only(x.lines > header_line), repeats) for x in page.blocks)
-        lines, texts = _columns(blocks, cells, ragged, bool(given))
+        repeats = [cells, *unit_rows]
+        blocks = (
+            _without_repeats(x.only(x.lines > header_line), repeats)
+            for x in page.blocks
+        )
+        lines, texts = _text_columns(blocks, cells, may_end_early, bool(names))
         columns = list(typed_columns(texts))
     if len(lines) > 1:
         _refuse_totals(columns[0].values, lines[-1])
-    # Without `fastpath`, xarray would turn text into pandas' type and back.
-    table = xarray.Dataset(
-        {
-            label: xarray.Variable("obs", values, attributes, encoding, fastpath=True)
-            for (label, attributes), cell, (values, encoding) in zip(
-                described.items(), cells, columns, strict=True
+
+    variables = {}
+    for name, cell, (values, encoding) in zip(described, cells, columns, strict=True):
+        # A column with no heading and no values comes from a trailing delimiter.
+        if cell or values.dtype.kind != "f" or not np.isnan(values).all():
+            # Without `fastpath`, xarray would turn text into pandas' type and back.
+            variables[name] = xarray.Variable(
+                "obs", values, described[name], encoding, fastpath=True
             )
-            if cell or values.dtype.kind != "f" or not np.isnan(values).all()
-        }
-    )
-    if odv:
-        table = odv_table(
-            table, dict(zip(described, cells, strict=True)), page.comments
-        )
-    notes = _on_comments(page, header_line, len(cells))
+    table = xarray.Dataset(variables)
+    if is_from_odv:
+        original_headings = dict(zip(described, cells, strict=True))
+        table = odv_table(table, original_headings, page.comments)
+    notes = _notes_on_skipped_rows(page, header_line, len(cells))
     table.encoding = {"lines": lines, "notes": notes}
     return table
 
 
-def _check_cells(rows: int, width: int) -> None:
-    if rows * width > MOST_CELLS:
+def _split_off_unit_rows(start: _Start) -> tuple[list[list[str]], list[Row]]:
+    """Return the cells of the rows that describe the columns, and the rows of data."""
+    page, header, first_rows = start
+    if not header.line:
+        return [], first_rows
+    unit_rows = rows_under_header(first_rows)
+    data_rows = first_rows[len(unit_rows) :]
+    if data_rows and not unit_rows:  # Units may be in a comment, as NDBC's are.
+        comments = [
+            row
+            for row in page.comments
+            if row.line == header.line + 1 and len(row.cells) == len(header.cells)
+        ]
+        unit_rows = rows_under_header(comments + data_rows)[: len(comments)]
+    return [row.cells for row in unit_rows], data_rows
+
+
+def _check_cell_count(row_count: int, width: int) -> None:
+    if row_count * width > MOST_CELLS:
         raise ValueError(f"has over {MOST_CELLS:,} cells, the limit. Split it.")
 
 
-def _without(block: Block, repeats: list[list[str]]) -> Block:
+def _without_repeats(block: Block, repeats: list[list[str]]) -> Block:
     """Return the block without the rows that equal one of `repeats`."""
     for cells in repeats:
-        alike = np.flatnonzero(
-            np.asarray(compute.equal(block.cells, max(cells, key=len)))
-        )
+        # Only a row that has the longest of the cells need be compared in full.
+        is_alike = np.asarray(compute.equal(block.cells, max(cells, key=len)))
+        suspects = np.searchsorted(block.starts, np.flatnonzero(is_alike), "right") - 1
         kept = np.ones(len(block.lines), bool)
-        for index in np.unique(np.searchsorted(block.starts, alike, "right") - 1):
-            kept[index] = block.row(index)[1] != cells
+        for index in np.unique(suspects):
+            kept[index] = block.row(index).cells != cells
         block = block.only(kept)
     return block
 
 
-def _columns(
-    blocks: Iterable[Block], header: list[str], short: bool, long: bool
+def _text_columns(
+    blocks: Iterable[Block], header: list[str], may_end_early: bool, may_run_on: bool
 ) -> tuple[NDArray, list[Any]]:
     """Return the rows' lines, and the columns as Arrow's text.
 
-    Arrow takes a tenth of the memory that Python's text does. With `short`, rows may
-    end early. With `long`, the last column takes all that is left of a row.
+    Arrow takes a tenth of the memory that Python's text does. With `may_end_early`, a
+    short row is padded with empty cells. With `may_run_on`, the last column takes all
+    that is left of a row.
     """
     width = len(header)
     pieces: list[list] = [[] for _ in range(width)]
-    lines, count = [np.zeros(0, np.int32)], 0
+    lines = [np.zeros(0, np.int32)]
+    row_count = 0
     for block in blocks:
         size = len(block.lines)
-        _check_cells(count := count + size, width)
+        row_count += size
+        _check_cell_count(row_count, width)
         lines.append(block.lines)
-        places = block.starts[:-1] + np.arange(width)[:, None]
+        cell_indices = block.starts[:-1] + np.arange(width)[:, None]
         if (np.diff(block.starts) == width).all():
-            cells = block.cells.take(places.ravel())
+            cells = block.cells.take(cell_indices.ravel())
         else:
-            _check_widths(block, header, short, long)
-            is_absent = (places >= block.starts[1:]).ravel()
-            cells = block.cells.take(pyarrow.array(places.ravel(), mask=is_absent))
+            _check_widths(block, header, may_end_early, may_run_on)
+            is_absent = (cell_indices >= block.starts[1:]).ravel()
+            cells = block.cells.take(
+                pyarrow.array(cell_indices.ravel(), mask=is_absent)
+            )
             cells = cells.fill_null("")
         for k, column in enumerate(pieces):
             column.append(cells.slice(k * size, size))
-        if long:
+        if may_run_on:
             rows = pyarrow.ListArray.from_arrays(block.starts.astype("i4"), block.cells)
             pieces[-1][-1] = compute.binary_join(
                 compute.list_slice(rows, width - 1), " "
@@ -225,21 +250,22 @@ def _columns(
     return np.concatenate(lines), columns
 
 
-def _check_widths(block: Block, header: list[str], short: bool, long: bool) -> None:
-    widths, ends, filled = (
-        np.diff(block.starts),
-        block.starts[1:],
-        block.filled_before(),
-    )
-    last = np.minimum(block.starts[:-1] + len(header), ends)
-    named = max((k for k, cell in enumerate(header, 1) if cell), default=0)
-    bad = np.zeros(widths.size, bool)
-    if not long:
-        bad |= filled[ends] > filled[last]
-    if not short:
-        bad |= widths < named
-    if bad.any():
-        index = bad.argmax()
+def _check_widths(
+    block: Block, header: list[str], may_end_early: bool, may_run_on: bool
+) -> None:
+    """Refuse the first row of a block that has too many cells or too few."""
+    widths = np.diff(block.starts)
+    ends = block.starts[1:]
+    is_misfit = np.zeros(widths.size, bool)
+    if not may_run_on:  # Extra cells do no harm if they are empty.
+        filled_before = block.filled_before()
+        header_ends = np.minimum(block.starts[:-1] + len(header), ends)
+        is_misfit |= filled_before[ends] > filled_before[header_ends]
+    if not may_end_early:
+        last_named = max((k for k, cell in enumerate(header, 1) if cell), default=0)
+        is_misfit |= widths < last_named
+    if is_misfit.any():
+        index = is_misfit.argmax()
         raise ValueError(
             f"line {block.lines[index]} has {widths[index]} fields, where the table "
             f"has {len(header)}."
@@ -252,12 +278,12 @@ def _refuse_totals(column: NDArray, line: int) -> None:
         raise ValueError(f"line {line} looks like a row of totals. Delete it.")
 
 
-def _on_comments(page: Page, header: int, width: int) -> list[str]:
-    """Warn where a first column such as "#12" has made a comment of its row."""
+def _notes_on_skipped_rows(page: Page, header_line: int, width: int) -> list[str]:
+    """Return a note if a first cell such as "#12" has made a comment of its row."""
     skipped = [
         number
         for number, cells in page.comments
-        if number > header and len(cells) == width and count_numbers(cells) >= 2
+        if number > header_line and len(cells) == width and count_numbers(cells) >= 2
     ]
     if not skipped:
         return []

@@ -17,23 +17,29 @@ from numpy.typing import NDArray
 from jaxobs._memory import require_bytes
 from jaxobs.io._tables._cells import count_numbers, tidy
 
-Row = tuple[int, list[str]]  # A line's number, and its cells.
-HeadingTest = Callable[[str], object]
+HeadingTest = Callable[[str], object]  # It says whether a cell may name a column.
 
 # A spreadsheet's #DIV/0! in the first column does not make its row a comment.
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%|```)+")
 ALL_LINES = range(1, 2**31)
 MOST_BYTES = 10**9
 LONGEST_LINE = 10**6
-SNIFFED_ROWS = 1000
+SNIFFED_ROWS = 1000  # This many rows show a table's delimiter, header and types.
 
 compute: Any = pyarrow.compute  # Its functions are made as it is imported.
 
 _BLOCK_CHARACTERS = 2**19
-_BYTES_A_BYTE = 7  # Of memory, at the peak of reading a table.
+_MEMORY_PER_BYTE = 7  # Reading a table takes this many times its size in memory.
 _ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 _ALIGNED = "  "  # Columns that two or more spaces part, whose cells may hold one.
 _DELIMITERS = ("\t", ";", "|", ",", " ", _ALIGNED)
+
+
+class Row(NamedTuple):
+    """One row of a table: the number of its line, from 1, and its cells."""
+
+    line: int
+    cells: list[str]
 
 
 class Block(NamedTuple):
@@ -44,7 +50,8 @@ class Block(NamedTuple):
     cells: Any  # An Arrow array of text.
 
     @classmethod
-    def of(cls, rows: Iterable[Row]) -> "Block":
+    def of(cls, rows: Iterable[tuple[int, list[str]]]) -> "Block":
+        """Return the block of some rows, each given as its line and its cells."""
         rows = list(rows)
         return cls(
             np.array([number for number, _ in rows], np.int32),
@@ -54,13 +61,13 @@ class Block(NamedTuple):
 
     def row(self, index: int) -> Row:
         cells = self.cells[self.starts[index] : self.starts[index + 1]]
-        return int(self.lines[index]), cells.to_pylist()
+        return Row(int(self.lines[index]), cells.to_pylist())
 
     def first_rows(self, count: int) -> list[Row]:
         starts = self.starts[: count + 1].tolist()
         cells = self.cells[: starts[-1]].to_pylist()
         spans = zip(self.lines[:count].tolist(), pairwise(starts), strict=True)
-        return [(number, cells[start:stop]) for number, (start, stop) in spans]
+        return [Row(number, cells[start:stop]) for number, (start, stop) in spans]
 
     def only(self, kept: NDArray) -> "Block":
         """Return the rows at which `kept` is true."""
@@ -81,7 +88,7 @@ class TextFile(NamedTuple):
     path: Path
     encoding: str
     delimiter: str
-    line_count: int  # Up to the last line that has anything on it.
+    line_count: int  # It counts up to the last line that has anything on it.
 
 
 class Page(NamedTuple):
@@ -89,7 +96,7 @@ class Page(NamedTuple):
 
     blocks: Iterator[Block]  # The rows that are not comments.
     comments: list[Row]  # It grows as the blocks are read.
-    title: str = ""  # A sheet's. Its rows end at their last value.
+    title: str = ""  # Only a sheet has one. A sheet's rows end at their last value.
     file: TextFile | None = None
 
 
@@ -99,27 +106,33 @@ def text_page(path: Path, is_heading: HeadingTest, body: range) -> Iterator[Page
 
     Its errors do not name the file.
     """
-    encoding, line_count = _survey(path)
+    encoding, line_count = _encoding_and_line_count(path)
     with closing(_numbered_lines(path, encoding)) as lines:
         in_body = (line for number, line in lines if number in body)
-        data = (line for line in in_body if line.strip() and not COMMENT.match(line))
-        top = list(islice(data, SNIFFED_ROWS))
-    delimiter = max(_DELIMITERS, key=lambda mark: _fit(top, mark, is_heading))
-    comments: list[Row] = []
-    with closing(_pieces(path, encoding)) as pieces:
-        blocks = (_block(*piece, delimiter, body, comments) for piece in pieces)
-        yield Page(
-            blocks, comments, file=TextFile(path, encoding, delimiter, line_count)
+        data_lines = (
+            line for line in in_body if line.strip() and not COMMENT.match(line)
         )
+        first_lines = list(islice(data_lines, SNIFFED_ROWS))
+    delimiter = max(
+        _DELIMITERS, key=lambda mark: _delimiter_score(first_lines, mark, is_heading)
+    )
+    comments: list[Row] = []
+    with closing(_read_pieces(path, encoding)) as pieces:
+        blocks = (
+            _split_into_cells(piece, delimiter, body, comments) for piece in pieces
+        )
+        file = TextFile(path, encoding, delimiter, line_count)
+        yield Page(blocks, comments, file=file)
 
 
 def text_lines(path: Path) -> Generator[tuple[int, str], None, None]:
     """Yield a file's lines with their numbers. Its errors do not name the file."""
-    return _numbered_lines(path, _survey(path)[0])
+    encoding, _ = _encoding_and_line_count(path)
+    return _numbered_lines(path, encoding)
 
 
-def _survey(path: Path) -> tuple[str, int]:
-    """Return a file's encoding, and its number of lines."""
+def _encoding_and_line_count(path: Path) -> tuple[str, int]:
+    """Return a file's encoding and its number of lines, and refuse one too large."""
     from charset_normalizer import from_bytes
 
     if (size := path.stat().st_size) > MOST_BYTES:
@@ -128,7 +141,7 @@ def _survey(path: Path) -> tuple[str, int]:
             "Split it, or save it as netCDF."
         )
     require_bytes(
-        _BYTES_A_BYTE * size, f"{path}: reading it", "Split it.", in_host_memory=True
+        _MEMORY_PER_BYTE * size, f"{path}: reading it", "Split it.", in_host_memory=True
     )
     content = path.read_bytes()
     # Left to choose among all code pages, it misreads a table with few accents.
@@ -145,32 +158,43 @@ def _survey(path: Path) -> tuple[str, int]:
     return encoding, breaks - blank_lines + 1
 
 
-def _pieces(path: Path, encoding: str) -> Generator[tuple[int, str, Any], None, None]:
-    """Yield runs of whole lines: the first one's number, their text, and the lines."""
-    first = 1
+class _Piece(NamedTuple):
+    """A run of whole lines of a file."""
+
+    first_line: int
+    text: str
+    lines: Any  # An Arrow array of the same text, split into its lines.
+
+
+def _read_pieces(path: Path, encoding: str) -> Generator[_Piece, None, None]:
+    """Yield a file in runs of whole lines, and refuse what is not text."""
+    first_line_number = 1
     with path.open(encoding=encoding) as file:
         while text := file.read(_BLOCK_CHARACTERS):
             text += file.readline(LONGEST_LINE)
             if '"' in text and text.count('"') % 2:  # A quoted cell may span lines.
-                text += _up_to_a_quote(file)
+                text += _read_to_closing_quote(file)
+            # DOS ends a file with Ctrl-Z.
             text = tidy(text).removesuffix("\n").removesuffix("\x1a")
             if "\0" in text:
-                number = first + text.count("\n", 0, text.index("\0"))
+                number = first_line_number + text.count("\n", 0, text.index("\0"))
                 raise ValueError(
                     f"line {number} has a zero byte, so this is neither netCDF, .xlsx "
                     "nor a text table. Save it as CSV."
                 )
             lines = compute.split_pattern(pyarrow.array([text]), "\n").values
-            if (long := np.asarray(compute.binary_length(lines)) >= LONGEST_LINE).any():
+            is_too_long = np.asarray(compute.binary_length(lines)) >= LONGEST_LINE
+            if is_too_long.any():
                 raise ValueError(
-                    f"line {first + long.argmax()} has {LONGEST_LINE:,} characters or "
-                    "more, which is past the limit."
+                    f"line {first_line_number + is_too_long.argmax()} has "
+                    f"{LONGEST_LINE:,} characters or more, which is past the limit."
                 )
-            yield first, text, lines
-            first += len(lines)
+            yield _Piece(first_line_number, text, lines)
+            first_line_number += len(lines)
 
 
-def _up_to_a_quote(file: Any) -> str:
+def _read_to_closing_quote(file: Any) -> str:
+    """Read whole lines up to the one that closes a quoted cell."""
     text = ""
     while len(text) < LONGEST_LINE and (line := file.readline(LONGEST_LINE)):
         text += line
@@ -182,27 +206,35 @@ def _up_to_a_quote(file: Any) -> str:
 def _numbered_lines(
     path: Path, encoding: str
 ) -> Generator[tuple[int, str], None, None]:
-    for first, _, lines in _pieces(path, encoding):
+    for first, _, lines in _read_pieces(path, encoding):
         for start in range(0, len(lines), SNIFFED_ROWS):
-            some = lines[start : start + SNIFFED_ROWS].to_pylist()
-            yield from enumerate(some, first + start)
+            batch = lines[start : start + SNIFFED_ROWS].to_pylist()
+            yield from enumerate(batch, first + start)
 
 
-def _block(
-    first: int, text: str, lines: Any, delimiter: str, body: range, comments: list[Row]
+def _split_into_cells(
+    piece: _Piece, delimiter: str, body: range, comments: list[Row]
 ) -> Block:
-    """Split lines into cells, and add those that are comments to `comments`."""
-    numbers = np.arange(first, first + len(lines), dtype=np.int32)
-    kept = (numbers >= body.start) & (numbers < body.stop)
+    """Split the lines in `body` into cells, and add any comments to `comments`."""
+    first_line, text, lines = piece
+    line_numbers = np.arange(first_line, first_line + len(lines), dtype=np.int32)
+    kept = (line_numbers >= body.start) & (line_numbers < body.stop)
     if any(mark in text for mark in "#/%`"):
-        marked = np.asarray(compute.match_substring_regex(lines, r"^\s*(#|//|%|`)"))
-        for index in np.flatnonzero(marked & kept):
+        may_be_comment = np.asarray(
+            compute.match_substring_regex(lines, r"^\s*(#|//|%|`)")
+        )
+        for index in np.flatnonzero(may_be_comment & kept):
             if marker := COMMENT.match(line := lines[index].as_py()):
-                said = _csv_rows([line[marker.end() :]], delimiter, strict=False)
-                comments += [(int(numbers[index]), cells) for _, cells in said]
+                comment_rows = _csv_rows(
+                    [line[marker.end() :]], delimiter, strict=False
+                )
+                comments += [
+                    Row(int(line_numbers[index]), cells) for _, cells in comment_rows
+                ]
                 kept[index] = False
     if not kept.all():
-        lines, numbers = lines.filter(kept), numbers[kept]
+        lines = lines.filter(kept)
+        line_numbers = line_numbers[kept]
 
     if delimiter == " ":
         rows = compute.ascii_split_whitespace(compute.utf8_trim_whitespace(lines))
@@ -215,11 +247,13 @@ def _block(
     if " " in text or "\t" in text or not text.isascii():
         cells = compute.utf8_trim_whitespace(cells)
     if '"' in text and (cells := _unquoted(cells)) is None:
-        return Block.of(_csv_rows(lines.to_pylist(), delimiter, numbers))
-    block = Block(numbers, np.asarray(rows.offsets), cells)
-    if compute.min(compute.binary_length(cells)).as_py():
+        return Block.of(_csv_rows(lines.to_pylist(), delimiter, line_numbers))
+    block = Block(line_numbers, np.asarray(rows.offsets), cells)
+    shortest_cell = compute.min(compute.binary_length(cells)).as_py()
+    if shortest_cell:
         return block
-    return block.only(np.diff(block.filled_before()[block.starts]) > 0)
+    has_any_text = np.diff(block.filled_before()[block.starts]) > 0
+    return block.only(has_any_text)
 
 
 def _unquoted(cells: Any) -> Any:
@@ -238,13 +272,18 @@ def _unquoted(cells: Any) -> Any:
 def _csv_rows(
     lines: list[str],
     delimiter: str,
-    numbers: NDArray | None = None,
+    line_numbers: NDArray | None = None,
     strict: bool = True,
-) -> Iterator[Row]:
-    """Split lines by the rules of CSV, under which quotes protect a delimiter."""
-    numbers = np.arange(len(lines)) if numbers is None else numbers
+) -> Iterator[tuple[int, list[str]]]:
+    """Split lines by the rules of CSV, under which quotes protect a delimiter.
+
+    Each row that is not empty is yielded as its line's number and its cells. Unless it
+    is `strict`, bad quoting ends the rows and raises nothing.
+    """
+    line_numbers = np.arange(len(lines)) if line_numbers is None else line_numbers
     if delimiter == _ALIGNED:
-        lines, delimiter = [re.sub(r"\s\s+", "\t", x.strip()) for x in lines], "\t"
+        lines = [re.sub(r"\s\s+", "\t", line.strip()) for line in lines]
+        delimiter = "\t"
     elif delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader(
@@ -257,29 +296,39 @@ def _csv_rows(
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
-                yield int(numbers[index]), cells
+                yield int(line_numbers[index]), cells
             index = reader.line_num
     except csv.Error as error:
         if strict:
             raise ValueError(
-                f"line {numbers[index]} has a stray quotation mark, or a cell too long "
-                f"({error})."
+                f"line {line_numbers[index]} has a stray quotation mark, or a cell too "
+                f"long ({error})."
             ) from None
 
 
-def _fit(lines: list[str], delimiter: str, is_heading: HeadingTest) -> tuple:
-    """Score a delimiter: whether it plainly fits, then numbers, headings, evenness."""
+def _delimiter_score(
+    lines: list[str], delimiter: str, is_heading: HeadingTest
+) -> tuple:
+    """Return a score by which the best delimiter for some lines is the greatest.
+
+    In order of weight, it has whether the delimiter plainly fits, how many numbers and
+    how many headings it gives, and how many rows then have the commonest width.
+    """
     marks = (" ", "\t") if " " in delimiter else (delimiter,)
     if not any(mark in line for line in lines for mark in marks):
         return False, 0, 0, int(delimiter == " ")  # One column alone may be the table.
     rows = [cells for _, cells in _csv_rows(lines, delimiter, strict=False)]
-    numbers = list(map(count_numbers, rows))
-    words = [row for row, count in zip(rows, numbers, strict=True) if count < 2][:50]
-    headings = max((sum(bool(is_heading(c)) for c in row) for row in words), default=0)
+    number_counts = list(map(count_numbers, rows))
+    word_rows = [
+        row for row, count in zip(rows, number_counts, strict=True) if count < 2
+    ][:50]
+    headings = max(
+        (sum(bool(is_heading(c)) for c in row) for row in word_rows), default=0
+    )
     # Spaces would find more numbers, in cells such as "31 Jan 2024" or "leg 2".
-    fits = " " not in delimiter and headings >= 2 and max(numbers, default=0) >= 2
+    fits = " " not in delimiter and headings >= 2 and max(number_counts, default=0) >= 2
     evenness = max(Counter(map(len, rows)).values(), default=0)
-    return fits, sum(numbers), headings, evenness
+    return fits, sum(number_counts), headings, evenness
 
 
 @contextmanager

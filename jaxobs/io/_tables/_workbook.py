@@ -15,58 +15,79 @@ from jaxobs.io._tables._text import COMMENT, SNIFFED_ROWS, Block, Page, Row
 
 MOST_UNPACKED_BYTES = 5 * 10**8
 
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 # The parsers of XML raise SyntaxError.
-_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, LookupError, TypeError
+_ERRORS_OF_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    SyntaxError,
+    LookupError,
+    TypeError,
+)
 
 
 def is_workbook(head: bytes) -> bool:
-    """Or another archive or office file, for `sheets` to refuse by name."""
-    return head.startswith((_ZIP, _OLD_OFFICE))
+    """Say whether a file is a zip archive or an office file, and so may be a workbook.
+
+    Those that are not .xlsx are left for `sheets` to refuse, with a clear message.
+    """
+    return head.startswith((_ZIP_SIGNATURE, _OLD_OFFICE_SIGNATURE))
 
 
 @contextmanager
 def sheets(path: Path, wanted: str | None) -> Iterator[list[Page]]:
-    """The sheet of that name, or all that are shown. Errors do not name the file."""
+    """Open the sheet called `wanted`, or else all the visible ones.
+
+    Its errors do not name the file.
+    """
     import openpyxl
 
-    _check(path)
+    _check_archive(path)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles.
 
         @cache
-        def book(results: bool) -> Any:
+        def open_book(results: bool) -> Any:
+            """Open the workbook with its formulas, or with their saved `results`."""
             file = stack.enter_context(path.open("rb"))  # A name would need its suffix.
             return openpyxl.load_workbook(file, read_only=True, data_only=results)
 
-        with _undamaged():
-            found = book(False).worksheets
-        titles = [each.title for each in found if each.sheet_state == "visible"]
+        with _damage_refused():
+            worksheets = open_book(False).worksheets
+        titles = [sheet.title for sheet in worksheets if sheet.sheet_state == "visible"]
         if wanted is not None:
-            titles = [x.title for x in found if x.title.lower() == wanted.lower()]
+            titles = [x.title for x in worksheets if x.title.lower() == wanted.lower()]
             if not titles:
-                names = ", ".join(repr(each.title) for each in found)
+                names = ", ".join(repr(sheet.title) for sheet in worksheets)
                 raise ValueError(f"no sheet {wanted!r}. It has {names}.")
         pages = []
         for title in titles:
             comments: list[Row] = []
-            pages.append(Page(_blocks(_rows(book, title, comments)), comments, title))
+            pages.append(
+                Page(
+                    _in_blocks(_sheet_rows(open_book, title, comments)), comments, title
+                )
+            )
         yield pages
 
 
 @contextmanager
-def _undamaged() -> Iterator[None]:
+def _damage_refused() -> Iterator[None]:
+    """Turn the errors that a damaged workbook causes into a `ValueError`."""
     try:
         yield
-    except _DAMAGE as error:
+    except _ERRORS_OF_DAMAGE as error:
         raise ValueError(f"damaged or cut short ({error}).") from None
 
 
-def _check(path: Path) -> None:
+def _check_archive(path: Path) -> None:
+    """Refuse a file that is not an .xlsx workbook, or that unpacks to too much."""
     parts = []
     if zipfile.is_zipfile(path):
-        with _undamaged(), zipfile.ZipFile(path) as archive:
+        with _damage_refused(), zipfile.ZipFile(path) as archive:
             parts = archive.infolist()
     if not any(part.filename == "xl/workbook.xml" for part in parts):
         raise ValueError(
@@ -80,36 +101,41 @@ def _check(path: Path) -> None:
         )
 
 
-def _blocks(rows: Iterator[Row]) -> Iterator[Block]:
-    while some := list(islice(rows, SNIFFED_ROWS)):
-        yield Block.of(some)
+def _in_blocks(rows: Iterator[Row]) -> Iterator[Block]:
+    while batch := list(islice(rows, SNIFFED_ROWS)):
+        yield Block.of(batch)
 
 
-def _rows(
-    book: Callable[[bool], Any], title: str, comments: list[Row]
+def _sheet_rows(
+    open_book: Callable[[bool], Any], title: str, comments: list[Row]
 ) -> Iterator[Row]:
-    def numbered(results: bool) -> Iterator[tuple[int, Any]]:
-        sheet = book(results)[title]
+    """Yield a sheet's rows as text, and add those that are comments to `comments`."""
+
+    def numbered_rows(results: bool) -> Iterator[tuple[int, Any]]:
+        sheet = open_book(results)[title]
         sheet.reset_dimensions()  # Some programs state them wrongly.
         yield from enumerate(sheet.iter_rows(), 1)
 
-    saved = numbered(True)  # Opened only if there is a formula.
-    with _undamaged():
-        for number, row in numbered(False):
+    rows_of_results = numbered_rows(True)  # Opened only if there is a formula.
+    with _damage_refused():
+        for number, row in numbered_rows(False):
             values = [cell.value for cell in row]
             if any(cell.data_type == "f" for cell in row):
-                results = next(cells for k, cells in saved if k == number)
+                result_cells = next(
+                    cells for k, cells in rows_of_results if k == number
+                )
                 # A formula never computed stays as it is, and does not pass for a gap.
                 values = [
-                    own if cell.value is None and cell.data_type == "n" else cell.value
-                    for own, cell in zip(values, results, strict=True)
+                    formula
+                    if cell.value is None and cell.data_type == "n"
+                    else cell.value
+                    for formula, cell in zip(values, result_cells, strict=True)
                 ]
             cells = ["" if x is None else tidy(str(x)).strip() for x in values]
             while cells and not cells[-1]:
                 cells.pop()
             if cells and (marker := COMMENT.match(cells[0])):
-                comments.append(
-                    (number, [cells[0][marker.end() :].strip(), *cells[1:]])
-                )
+                cells[0] = cells[0][marker.end() :].strip()
+                comments.append(Row(number, cells))
             elif cells:
-                yield number, cells
+                yield Row(number, cells)

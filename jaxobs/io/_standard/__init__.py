@@ -1,4 +1,10 @@
-"""What columns mean: names, units, positions, depths, times, fills and flags."""
+"""What a file's raw columns mean: names, units, positions, depths, times and flags.
+
+`standardise` is the one entry point. It wraps the raw columns in a `Table`, and reads
+each part from that in turn. A *role* is what a column stands for, such as `lon`,
+`depth` or `observed`. A standard column's *origins* are the file's columns that it was
+read from.
+"""
 
 from jaxobs.io._standard._axes import (
     AXIS_ATTRIBUTES,

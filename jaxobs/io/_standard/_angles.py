@@ -25,6 +25,7 @@ from jaxobs.io._standard._roles import is_about_another_column, named_role
 from jaxobs.io._standard._table import Table
 from jaxobs.io._tables import ANGLE, NUMBER
 
+# For minutes and seconds: the words that name them, and how many make a degree.
 _FRACTIONS = {"minutes": (MINUTES, 60), "seconds": (f"{SECONDS}|s", 3600)}
 # Ways to pack degrees and minutes into one number: what a degree is worth in it, and
 # whether its next digits are seconds.
@@ -37,63 +38,82 @@ _PACKINGS = {
 
 
 def read_degrees(table: Table, axis: str, name: str) -> tuple[NDArray, list[str]]:
-    """Return `lon` or `lat` from the column `name`, and the columns that it took."""
-    values, signs = _cells(table, axis, name)
-    values, origins = without_remote_fills(table, name, values, LIMITS[axis]), [name]
-    values = _unpacked(table, name, values)
+    """Return `lon` or `lat` in signed degrees, and the columns that they come from.
+
+    The column `name` holds the degrees. Minutes, seconds and a hemisphere may be in its
+    cells, or in columns beside it.
+    """
+    values, signs = _read_angles(table, axis, name)
+    values = without_remote_fills(table, name, values, LIMITS[axis])
+    values = _in_decimal_degrees(table, name, values)
+    origins = [name]
     for fraction, (_, in_a_degree) in _FRACTIONS.items():
         if column := _fraction_column(table, origins, fraction):
             if fraction == "minutes" and (np.abs(values) % 1 > 0).any():
-                cause = (
-                    f"it looks like minutes of {name!r}, which is not whole degrees."
+                table.refuse(
+                    column,
+                    f"it looks like minutes of {name!r}, which is not whole degrees.",
                 )
-                table.refuse(column, cause)
-            counts = table.numbers(column)
-            possible = (counts >= 0) & (counts <= 60)
-            counts = table.within(column, counts, possible, f"{fraction} of arc")
-            values = values + np.copysign(counts / in_a_degree, values)
+            amounts = table.numbers(column)
+            possible = (amounts >= 0) & (amounts <= 60)
+            amounts = table.within(column, amounts, possible, f"{fraction} of arc")
+            values = values + np.copysign(amounts / in_a_degree, values)
             origins.append(column)
     if len(origins) == 1:
         _refuse_unnamed_minutes(table, name, values)
-    values, hemisphere = signed(table, axis, origins, values, signs)
-    return values, origins + hemisphere
+    values, hemisphere_columns = signed(table, axis, origins, values, signs)
+    return values, origins + hemisphere_columns
 
 
 def without_remote_fills(
     table: Table, name: str, values: NDArray, limit: float = np.inf
 ) -> NDArray:
-    """A fill such as -99 or 0 may be a real place, so it counts only if it is remote.
+    """Put NaN for the declared fills among some positions, and refuse undeclared ones.
 
-    Beyond the `limit`, a value is no place at all.
+    A fill such as -99 or 0 may be a real place, so it counts only if it is far from the
+    other values. Beyond the `limit`, a value is no place at all, and a declared fill
+    always counts. The `values` are changed in place, and returned.
     """
-    declared = is_declared(values, table.options.missing_numbers)
+    is_missing_number = is_declared(values, table.options.missing_numbers)
     is_beyond = (values >= limit) | (values <= -limit)
-    absent = far_from_the_rest(values, declared) | (declared & is_beyond)
-    values[absent | np.isinf(values)] = np.nan
-    remote = (
-        far_from_the_rest(values, is_usual_fill(values)) & table.counted & ~is_beyond
+    is_absent = far_from_the_rest(values, is_missing_number) | (
+        is_missing_number & is_beyond
     )
-    if remote.any() and table.options.suspects_fills and table.is_typed:
-        refuse_fill(values[remote][0], table.where(name, remote.argmax()))
+    values[is_absent | np.isinf(values)] = np.nan
+    is_remote = far_from_the_rest(values, is_usual_fill(values))
+    is_undeclared_fill = is_remote & table.counted & ~is_beyond
+    if is_undeclared_fill.any() and table.options.suspects_fills and table.is_typed:
+        refuse_fill(
+            values[is_undeclared_fill][0],
+            table.where(name, is_undeclared_fill.argmax()),
+        )
     return values
 
 
-def _cells(table: Table, axis: str, name: str) -> tuple[NDArray, NDArray]:
-    """Read cells such as 25°30'W. Their signs are 0 where they name no hemisphere."""
+def _read_angles(table: Table, axis: str, name: str) -> tuple[NDArray, NDArray]:
+    """Read a column of cells such as 25°30'W, as degrees and their hemispheres' signs.
+
+    The sign is 0 where a cell names no hemisphere.
+    """
     if not table.holds_text(name):
         return table.numbers(name, with_missing=True), np.zeros(table.count, np.int8)
     codes, cells = pandas.factorize(table.text(name))
-    values, signs = np.full(cells.size, np.nan), np.zeros(cells.size, np.int8)
+    values = np.full(cells.size, np.nan)
+    signs = np.zeros(cells.size, np.int8)
     for k, cell in enumerate(cells):
         try:
-            values[k], signs[k] = _angle(cell, axis) if cell else (np.nan, 0)
+            values[k], signs[k] = _parse_angle(cell, axis) if cell else (np.nan, 0)
         except ValueError as error:
             where = table.where(name, np.argmax(codes == k))
             raise ValueError(f"{where}: {cell[:40]!r} {error}") from None
     return values[codes], signs[codes]
 
 
-def _angle(cell: str, axis: str) -> tuple[float, int]:
+def _parse_angle(cell: str, axis: str) -> tuple[float, int]:
+    """Return one cell's degrees, and the sign of its hemisphere or else 0.
+
+    An error's message is the end of a sentence, of which the cell is the subject.
+    """
     if NUMBER.fullmatch(cell):
         return float(cell.replace(",", ".").lower().replace("d", "e")), 0
     if not (match := ANGLE.fullmatch(cell)) or (match["before"] and match["after"]):
@@ -109,24 +129,27 @@ def _angle(cell: str, axis: str) -> tuple[float, int]:
     if letter and not sign_of(axis, letter):
         raise ValueError(f"is not a {FULL_NAMES[axis]}. {SWAPPED}")
     size = sum(part / 60**k for k, part in enumerate(parts))
-    return -size if match["sign"] == "-" else size, sign_of(axis, letter)
+    degrees = -size if match["sign"] == "-" else size
+    return degrees, sign_of(axis, letter)
 
 
-def _unpacked(table: Table, name: str, values: NDArray) -> NDArray:
+def _in_decimal_degrees(table: Table, name: str, values: NDArray) -> NDArray:
     """Convert radians, and degrees and minutes in one number, if the header says so."""
     heading = table.heading(name).lower()
     if re.search(r"(?<![a-z])rad(ians?)?(?![a-z])", heading):
         return np.where(is_usual_fill(values), values, np.degrees(values))
     packings = (x for pattern, x in _PACKINGS.items() if re.search(pattern, heading))
-    worth, has_seconds = next(packings, (0, False))
-    cells = table.first_cells(name) if worth and table.holds_text(name) else ()
-    if not worth or any(re.search(r"\d[^\d.,]+\d", cell) for cell in cells):
+    degree_worth, has_seconds = next(packings, (0, False))
+    if not degree_worth:
+        return values
+    cells = table.first_cells(name) if table.holds_text(name) else ()
+    if any(re.search(r"\d[^\d.,]+\d", cell) for cell in cells):
         return values  # Cells whose minutes stand apart have been read already.
-    minutes = np.round(100 * (np.abs(values) % worth) / worth, 9)
+    minutes = np.round(100 * (np.abs(values) % degree_worth) / degree_worth, 9)
     if has_seconds:
         minutes = minutes // 1 + minutes % 1 * 100 / 60
     values = table.within(name, values, minutes < 60, "degrees and minutes")
-    return np.copysign(np.abs(values) // worth + minutes / 60, values)
+    return np.copysign(np.abs(values) // degree_worth + minutes / 60, values)
 
 
 def _fraction_column(table: Table, origins: list[str], fraction: str) -> str | None:
@@ -135,11 +158,12 @@ def _fraction_column(table: Table, origins: list[str], fraction: str) -> str | N
     if fraction == "seconds" and len(origins) < 2:
         return None
 
-    def says(column: str, pattern: str) -> bool:
+    def has_word(column: str, pattern: str) -> bool:
         words = words_and_units(column, table.units(column))
         return any(re.fullmatch(pattern, word) for word in words)
 
-    def belongs(column: str) -> bool:
+    def belongs_to_position(column: str) -> bool:
+        """Say whether a column's name or its place ties it to this position."""
         if role is not None and named_role(column)[0] == role:
             return True
         # A bare "min" or "sec" belongs to the column on its left.
@@ -150,34 +174,36 @@ def _fraction_column(table: Table, origins: list[str], fraction: str) -> str | N
             and (len(words_of(column)) == 1 or table.has_given_units(column))
         )
 
-    siblings = [x for x in table.free if x not in origins and belongs(x)]
+    siblings = [x for x in table.free if x not in origins and belongs_to_position(x)]
     # Then "min" is a minimum, or the position is there twice and this one is whole.
-    if any(says(x, "max|deg(ree)?s?") and not says(x, MINUTES) for x in siblings):
+    if any(
+        has_word(x, "max|deg(ree)?s?") and not has_word(x, MINUTES) for x in siblings
+    ):
         return None
-    names = [
-        x
-        for x in siblings
-        if says(x, _FRACTIONS[fraction][0]) and table.holds_numbers(x)
-    ]
+    pattern, _ = _FRACTIONS[fraction]
+    names = [x for x in siblings if has_word(x, pattern) and table.holds_numbers(x)]
     return table.only(f"{fraction} of {origins[0]}", names)
 
 
 def _refuse_unnamed_minutes(table: Table, name: str, degrees: NDArray) -> None:
     """Refuse what may be minutes, in a column of no clear name beside whole degrees."""
     for column in table.free:
-        is_unclear = re.fullmatch(r"column_\d+|unnamed_\d+", plain(column)) or plain(
-            column
-        ).startswith(plain(name))
-        if table.before(column) != name or not (
-            is_unclear and table.holds_numbers(column)
-        ):
+        if table.before(column) != name or not table.holds_numbers(column):
             continue
-        counts = table.numbers(column)
-        are_minutes = (counts > 0).any() and not ((counts < 0) | (counts >= 60)).any()
-        is_apart = is_about_another_column(column) or {"end", "max"} & set(
-            words_of(column)
-        )
-        if are_minutes and not is_apart and not (np.abs(degrees) % 1 > 0).any():
+        is_unnamed = re.fullmatch(r"column_\d+|unnamed_\d+", plain(column))
+        if not (is_unnamed or plain(column).startswith(plain(name))):
+            continue
+        numbers = table.numbers(column)
+        are_minutes = (numbers > 0).any() and not (
+            (numbers < 0) | (numbers >= 60)
+        ).any()
+        is_an_end = not {"end", "max"}.isdisjoint(words_of(column))
+        is_something_else = is_about_another_column(column) or is_an_end
+        if (
+            are_minutes
+            and not is_something_else
+            and not (np.abs(degrees) % 1 > 0).any()
+        ):
             table.refuse(
                 column,
                 f"it may be the minutes of {name!r}. If so, give its `units` "

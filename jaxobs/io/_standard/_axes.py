@@ -39,7 +39,9 @@ _CF_KEYS = {
     "T": "time",
 }
 _CF_ATTRIBUTES = ("standard_name", "units", "axis", "positive", "long_name")
-MINUTES, SECONDS = r"(dec)?min\w*|mn|m|'", r'se[cg]\w*|"'
+# These patterns match the words that name a part of an angle.
+MINUTES = r"(dec)?min\w*|mn|m|'"
+SECONDS = r'se[cg]\w*|"'
 _HEMISPHERE = r"hem\w*|dir|direction|ew|ns|we|sn"
 
 
@@ -50,20 +52,27 @@ def declared_axes(dataset: xarray.Dataset) -> dict[str, str]:
     """
     described = {}
     for name, variable in dataset.variables.items():
-        said = {k: variable.attrs.get(k) for k in _CF_ATTRIBUTES}
-        said = {k: x for k, x in said.items() if isinstance(x, str)}
-        if said.keys() - {"units", "long_name"} or "degree" in said.get("units", ""):
-            described[str(name)] = (), 0, said
+        stated = {
+            key: variable.attrs[key]
+            for key in _CF_ATTRIBUTES
+            if isinstance(variable.attrs.get(key), str)
+        }
+        if stated.keys() - {"units", "long_name"} or "degree" in stated.get(
+            "units", ""
+        ):
+            described[str(name)] = stated
     if not described:
         return {}
     import cf_xarray  # noqa: F401  It adds the accessor, and most tables do without.
 
-    accessor = xarray.Dataset(coords=described).cf
+    # Only the attributes matter, so a scalar stands for each variable.
+    scalars = {name: ((), 0, attributes) for name, attributes in described.items()}
+    accessor = xarray.Dataset(coords=scalars).cf
     matches = accessor.coordinates | accessor.axes
     axes: dict[str, str] = {}
     for key, axis in _CF_KEYS.items():
         for name in matches.get(key, ()):
-            standard_name = described[name][2].get("standard_name", "")
+            standard_name = described[name].get("standard_name", "")
             # These are about a rotated pole, and the sea floor.
             if not standard_name.startswith(("grid_l", "sea_floor")):
                 axes.setdefault(str(name), axis)
@@ -73,12 +82,14 @@ def declared_axes(dataset: xarray.Dataset) -> dict[str, str]:
 def words_and_units(name: str, units: str) -> set[str]:
     """Return the words of a name, and its units. "m" is minutes only as in lat_m."""
     words = set(words_of(re.sub(r"(?i)^(lon|lat)(m)$", r"\1_\2", name)))
-    return (words - {"m"} if len(words) == 1 else words) | (
-        {units.lower().strip(".")} - {"m"}
-    )
+    if len(words) == 1:
+        words.discard("m")
+    if (unit := units.lower().strip(".")) != "m":
+        words.add(unit)
+    return words
 
 
-def is_part_of_an_angle(name: str, attributes: Mapping[Any, Any]) -> bool:
+def _is_part_of_an_angle(name: str, attributes: Mapping[Any, Any]) -> bool:
     """Say whether a position's column holds only its minutes, seconds or hemisphere."""
     words = words_and_units(name, str(attributes.get("units", "")))
     in_degrees = any(word.startswith("deg") for word in words_of(name))
@@ -86,7 +97,7 @@ def is_part_of_an_angle(name: str, attributes: Mapping[Any, Any]) -> bool:
     return (is_part and not in_degrees) or words >= {"e", "w"} or words >= {"n", "s"}
 
 
-def likeness(
+def _position_score(
     axis: str, name: str, attributes: Mapping[Any, Any], declared: bool
 ) -> int:
     """Score how surely a variable is `lon`, `lat`, `x` or `y`. It is not if that is 0.
@@ -96,13 +107,13 @@ def likeness(
     role, sureness = named_role(name)
     if str(attributes.get("standard_name")).startswith("grid_l"):
         return 0
-    is_part = axis in ("lon", "lat") and is_part_of_an_angle(name, attributes)
+    is_part = axis in ("lon", "lat") and _is_part_of_an_angle(name, attributes)
     if is_part or is_about_another_column(name):
         return 0
     if plain(name) in (axis, FULL_NAMES[axis]):
-        return 6 + (name == axis)
+        return 7 if name == axis else 6
     if declared:
-        return 4 + ("standard_name" in attributes)
+        return 5 if "standard_name" in attributes else 4
     if plain(str(attributes.get("long_name"))) == FULL_NAMES[axis]:
         return 3
     return sureness if role == axis else 0
@@ -111,15 +122,15 @@ def likeness(
 def is_vertical(name: Hashable, attributes: Mapping[Any, Any]) -> bool:
     """Say whether a coordinate is of depth, pressure or levels."""
     role, sureness = named_role(str(name))
-    if (role in ("depth", "pressure") and sureness == SURE) or plain(
-        str(name)
-    ) == "level":
+    is_named = role in ("depth", "pressure") and sureness == SURE
+    if is_named or plain(str(name)) == "level":
         return True
     variable = xarray.Dataset({"variable": ((), 0, dict(attributes))})
     return declared_axes(variable).get("variable") == "vertical"
 
 
 def named_coordinates(variable: xarray.DataArray | xarray.Variable) -> list[str]:
+    """Return the names in a variable's CF attribute `coordinates`."""
     return str((variable.encoding | variable.attrs).get("coordinates") or "").split()
 
 
@@ -136,6 +147,7 @@ def find_positions(
 
 
 def describe_no_positions(source: str, names: Iterable[Hashable]) -> str:
+    """Return the message for a file with the variables `names`, and no positions."""
     return (
         f"{source}: no positions. Name them `lon` and `lat`, or `x` and `y`; or for "
         f"observations, give --column lon=NAME. It has {listed(names)}."
@@ -150,39 +162,35 @@ def positions_if_any(
     among: Collection[str] | None = None,
     given: Mapping[str, str] | None = None,
 ) -> dict[str, str]:
-    """Do as `find_positions` does, but return no positions where there are none.
+    """Return the variables that hold each axis of position, or nothing if none do.
 
-    Only the variables `among` are looked at, and the axes `given` are settled.
+    `of` is as for `find_positions`. Only the variables `among` are looked at, and
+    `given` has those that the user chose for some axes. Two equally likely ones are
+    refused.
     """
-    given, declared = given or {}, declared_axes(dataset)
+    given = given or {}
+    declared = declared_axes(dataset)
     variables = {str(name): variable for name, variable in dataset.variables.items()}
     bounds = {str((x.encoding | x.attrs).get("bounds")) for x in variables.values()}
     names = [x for x in variables if (among is None or x in among) and x not in bounds]
-    circles = [set(names)]  # From the likeliest variables outwards.
+    searches = [set(names)]
     if of is not None:
-        field = variables[of]
-        near = {x for x in names if set(variables[x].dims) <= set(field.dims)} - {of}
-        attached = near & {*named_coordinates(field), *field.dims}
-        # Beside true positions on two dimensions, axes are only nominal.
-        curved = {name for name in near if variables[name].ndim == 2}
-        circles = [attached & curved, curved, attached, near, *circles]
+        searches = [*_likely_positions_of(of, names, variables), *searches]
 
-    def likeliest(axis: str, circle: set[str]) -> list[str]:
+    def likeliest(axis: str, candidates: set[str]) -> list[str]:
+        """Return the candidates that score best as an axis, or the user's choice."""
         if axis in given:
             return [given[axis]]
         scores = {
-            name: likeness(
+            name: _position_score(
                 axis, name, variables[name].attrs, declared.get(name) == axis
             )
             for name in names
-            if name in circle
+            if name in candidates
         }
-        for minutes, name in pairwise(names):  # After lat_m, lat_s is seconds.
-            if (
-                name in scores
-                and words_of(minutes)[-1:] == ("m",)
-                and words_of(name)[-1:] == ("s",)
-            ):
+        for previous, name in pairwise(names):  # After lat_m, lat_s is seconds.
+            follows_minutes = words_of(previous)[-1:] == ("m",)
+            if name in scores and follows_minutes and words_of(name)[-1:] == ("s",):
                 scores[name] = 0
         best = max(scores.values(), default=0)
         return [name for name, score in scores.items() if score == best > 0]
@@ -191,12 +199,12 @@ def positions_if_any(
         if given.keys() - set(axes):
             continue
         ties = []
-        for circle in circles:
-            matches = {axis: likeliest(axis, circle) for axis in axes}
+        for candidates in searches:
+            matches = {axis: likeliest(axis, candidates) for axis in axes}
             if all(len(match) == 1 for match in matches.values()):
                 return {axis: match[0] for axis, match in matches.items()}
             if all(matches.values()):
-                ties += [(axis, match) for axis, match in matches.items() if match[1:]]
+                ties += [(axis, x) for axis, x in matches.items() if len(x) > 1]
         if ties:
             axis, rivals = ties[0]
             raise ValueError(
@@ -207,19 +215,37 @@ def positions_if_any(
     return {}
 
 
+def _likely_positions_of(
+    of: str, names: Collection[str], variables: Mapping[str, xarray.Variable]
+) -> list[set[str]]:
+    """Return sets of names that may hold a variable's positions, likeliest first."""
+    field = variables[of]
+    on_its_dims = {x for x in names if set(variables[x].dims) <= set(field.dims)} - {of}
+    attached = on_its_dims & {*named_coordinates(field), *field.dims}
+    # Beside true positions on two dimensions, axes are only nominal.
+    curvilinear = {name for name in on_its_dims if variables[name].ndim == 2}
+    return [attached & curvilinear, curvilinear, attached, on_its_dims]
+
+
 def find_time(dataset: xarray.Dataset, dims: Collection[Hashable]) -> str | None:
     """Return the variable, on some of those dimensions, likeliest to hold the times."""
     declared = declared_axes(dataset)
 
     def rank(name: str) -> tuple[bool, ...]:
-        variable, (role, sureness) = dataset.variables[name], named_role(name)
+        """Return what speaks for a variable, with the weightiest first."""
+        variable = dataset.variables[name]
+        role, sureness = named_role(name)
         is_named = role in ("time", "date", "year") and sureness == SURE
         is_named |= declared.get(name) == "time"
         is_stated = holds_times(variable)
         # A scalar such as ROMS's `dstart` must not pass for the time of the fields.
         is_along = variable.ndim > 0
-        return is_named or is_stated, is_along, is_stated, is_named, name in dims
+        may_be_time = is_named or is_stated
+        return may_be_time, is_along, is_stated, is_named, name in dims
 
     names = [str(k) for k, x in dataset.variables.items() if set(x.dims) <= set(dims)]
     name = max(names, key=rank, default=None)
-    return name if name and rank(name)[0] else None
+    if not name:
+        return None
+    may_be_time, *_ = rank(name)
+    return name if may_be_time else None

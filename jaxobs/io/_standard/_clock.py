@@ -16,21 +16,26 @@ from jaxobs.io._standard._table import Table
 from jaxobs.io._standard._units import size_in
 from jaxobs.io._standard._zones import says_utc
 
-_NOON, _DAY = 43200, 86400
+_NOON = 43200  # These are in seconds.
+_DAY = 86400
+# What turns each way of packing a clock into one number into the digits hhmmss.
+_SCALES_TO_HHMMSS = {"hhmmss": 1, "hh.mm": 10_000, "hhmm": 100}
 
 
 def read_clock(
-    table: Table, parts: PartColumns, taken: Collection[str]
+    table: Table, parts: PartColumns, date_columns: Collection[str]
 ) -> tuple[NDArray, list[str]]:
     """Return the seconds after midnight, and the columns that give them.
 
     A row with a date and no clock time stands at midnight, as a date alone does.
     """
-    names = [x for x in table.named("time") if x not in taken and table.first_cells(x)]
-    if "hour" in table.given or not names:
-        names = (
-            [parts["hour"]] if parts["hour"] else _loosely_named_clocks(table, taken)
-        )
+    names = [
+        x for x in table.named("time") if x not in date_columns and table.first_cells(x)
+    ]
+    if parts["hour"] and ("hour" in table.given or not names):
+        names = [parts["hour"]]
+    elif not names:
+        names = _loosely_named_clocks(table, date_columns)
     name = table.only("time", [x for x in names if says_utc(table, x)] or names)
     if name is None:
         if parts["minute"]:
@@ -40,44 +45,40 @@ def read_clock(
         return np.zeros(table.count), []
 
     is_hour = name == parts["hour"] or parts["minute"] is not None
-    seconds, origins = _seconds(table, name, is_hour), [name]
-    for role, size in (("minute", 60), ("second", 1)):
+    seconds = _seconds_in_column(table, name, is_hour)
+    origins = [name]
+    for role, unit_seconds in (("minute", 60), ("second", 1)):
         part = parts[role]
-        if part is None or (seconds % (60 * size) > 0).any():
+        if part is None or (seconds % (60 * unit_seconds) > 0).any():
             continue  # The clock is that exact already.
-        seconds = (
-            seconds + np.nan_to_num(table.between(part, 0, 60, f"a {role}")) * size
-        )
+        amounts = np.nan_to_num(table.between(part, 0, 60, f"a {role}"))
+        seconds = seconds + amounts * unit_seconds
         origins.append(part)
     for name in filter(table.holds_text, table.free):
         cells = table.first_cells(name)
         if cells and all(re.fullmatch(r"(?i)[ap]\.?m\.?", cell) for cell in cells):
             halves = pandas.Series(table.text(name), dtype=object).str[:1].str.lower()
-            seconds = np.where(
-                halves == "", seconds, seconds % _NOON + _NOON * (halves == "p")
-            )
+            half_day_start = np.where(halves == "p", _NOON, 0)
+            seconds = np.where(halves == "", seconds, seconds % _NOON + half_day_start)
             origins.append(name)
     return np.nan_to_num(seconds), origins
 
 
-def _loosely_named_clocks(table: Table, taken: Collection[str]) -> list[str]:
+def _loosely_named_clocks(table: Table, date_columns: Collection[str]) -> list[str]:
     """Return the columns such as `start_time`, and refuse those that are less clear."""
     names = []
     for name in table.free:
-        is_named = named_role(name)[0] in ("time", "hour") or plain(name) in (
-            "utc",
-            "gmt",
-        )
-        if name in taken or not (is_named or table.holds_text(name)):
+        role, _ = named_role(name)
+        is_named = role in ("time", "hour") or plain(name) in ("utc", "gmt")
+        if name in date_columns or not (is_named or table.holds_text(name)):
             continue
         cells = table.first_cells(name)
         are_clocks = bool(cells) and all(re.match(r"\d\d?:\d\d", x) for x in cells)
         are_numbers = bool(cells) and table.holds_numbers(name)
+        is_unnamed_clock = are_clocks and not re.search("time|dur", plain(name))
         if is_named and (are_clocks or (are_numbers and says_utc(table, name))):
             names.append(name)
-        elif (is_named and are_numbers) or (
-            are_clocks and not re.search("time|dur", plain(name))
-        ):
+        elif (is_named and are_numbers) or is_unnamed_clock:
             table.refuse(
                 name,
                 "it may be the time of day. If so, give `columns` "
@@ -86,7 +87,11 @@ def _loosely_named_clocks(table: Table, taken: Collection[str]) -> list[str]:
     return names
 
 
-def _seconds(table: Table, name: str, is_hour: bool) -> NDArray:
+def _seconds_in_column(table: Table, name: str, is_hour: bool) -> NDArray:
+    """Return the seconds after midnight in a column of durations, numbers or text.
+
+    With `is_hour`, small numbers that have no units are known to be hours.
+    """
     if table.raw.variables[name].dtype.kind == "m":
         return table.values(name) / np.timedelta64(1, "s")
     if table.holds_numbers(name):
@@ -103,22 +108,23 @@ def _seconds(table: Table, name: str, is_hour: bool) -> NDArray:
 
 
 def _seconds_in_numbers(table: Table, name: str, is_hour: bool) -> NDArray:
-    """Read hours or other units, or digits such as 1430 or 143000."""
+    """Return the seconds in numbers of some unit, or in digits such as 1430."""
     values = table.numbers(name)
     fills = looks_like_a_fill(values) & ((values < 0) | (values % 100 >= 60))
     values = table.within(name, values, ~fills, "a time of day")
     form = _form_of_numbers(table, name, values[np.isfinite(values)], is_hour)
     if isinstance(form, str):
-        hhmmss = np.round(values * {"hhmmss": 1, "hhmm": 100, "hh.mm": 10_000}[form], 3)
-        minutes, seconds = hhmmss // 100 % 100, hhmmss % 100
+        hhmmss = np.round(values * _SCALES_TO_HHMMSS[form], 3)
+        minutes = hhmmss // 100 % 100
+        seconds = hhmmss % 100
         total = 3600 * (hhmmss // 10_000) + 60 * minutes + seconds
         possible = (minutes < 60) & (seconds < 61)
     else:
-        total, possible = values * form, True
+        total = values * form
+        possible = True
     possible = possible & (values >= 0) & (total <= _DAY)
-    return np.where(
-        np.isnan(table.within(name, values, possible, "a time of day")), np.nan, total
-    )
+    is_absent = np.isnan(table.within(name, values, possible, "a time of day"))
+    return np.where(is_absent, np.nan, total)
 
 
 def _form_of_numbers(
@@ -130,8 +136,9 @@ def _form_of_numbers(
     digits = table.raw.variables[name].encoding.get("digits", 0)
     if table.holds_text(name):
         digits = max(map(len, table.first_cells(name)), default=0)
-    largest, are_whole = values.max(initial=0), not (values % 1).any()
-    for form in ("hhmmss", "hh.mm", "hhmm"):
+    largest = values.max(initial=0)
+    are_whole = not (values % 1).any()
+    for form in _SCALES_TO_HHMMSS:
         if form in heading:
             return form
     if are_whole and unit is None and (largest > 9999 or digits == 6):
@@ -139,10 +146,9 @@ def _form_of_numbers(
     if are_whole and unit in (None, 3600) and (largest >= 100 or digits == 4):
         return "hhmm"
     if ":" in heading and not are_whole and largest:
-        unit, is_hour = (
-            None,
-            False,
-        )  # 14.30 and a spreadsheet's 0.6 both come so headed.
+        # Both 14.30 and a spreadsheet's 0.6 come under a heading such as hh:mm.
+        unit = None
+        is_hour = False
     if not (unit or is_hour or largest == 0):
         table.refuse(
             name,

@@ -15,13 +15,15 @@ from jaxobs.io._standard._table import Table
 from jaxobs.io._standard._whole_dates import YEARS, Days, days_in_years
 from jaxobs.io._standard._zones import says_utc
 
-PartColumns = Mapping[str, str | None]  # For `year`, `month` and so on.
+PartColumns = Mapping[
+    str, str | None
+]  # The column, if any, of `year`, `month` and so on.
 
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTHS = {name: number for number, name in enumerate(_MONTH_NAMES.split(), 1)}
 # These are also names of elements, of a minimum or of suspended solids. So they are
 # parts of a time only where they follow another part. mm is both month and minute.
-_AFTER = {
+_ROLES_AFTER = {
     "year": {"mo": "month", "mm": "month", "dy": "day"},
     "month": dict.fromkeys(("dy", "da", "tag"), "day"),
     "day": {"mo": "month", "mm": "month"},
@@ -29,7 +31,7 @@ _AFTER = {
     "time": dict.fromkeys(("mm", "mn", "mi"), "minute"),
     "minute": {"ss": "second", "sec": "second"},
 }
-_DOUBTFUL = {name for followers in _AFTER.values() for name in followers}
+_DOUBTFUL_NAMES = {name for followers in _ROLES_AFTER.values() for name in followers}
 _MIDDLE_OF_A_MONTH = np.timedelta64(14, "D")
 
 
@@ -38,28 +40,35 @@ def part_columns(table: Table) -> PartColumns:
     roles: dict[str, str | None] = {}
     for name in table.names:
         role, sureness = named_role(name)
-        if plain(name) in _DOUBTFUL:
-            role = _AFTER.get(roles.get(table.before(name) or "") or "", {}).get(
-                plain(name)
-            )
+        if plain(name) in _DOUBTFUL_NAMES:
+            previous_role = roles.get(table.before(name) or "")
+            role = _ROLES_AFTER.get(previous_role or "", {}).get(plain(name))
             is_before_a_day = any(table.before(x) == name for x in table.named("day"))
-            role, sureness = role or ("month" if is_before_a_day else None), SURE
+            if role is None and is_before_a_day:
+                role = "month"
+            sureness = SURE
         roles[name] = role if sureness == SURE else None
 
-    def best(role: str) -> str | None:
+    def likeliest_column(role: str) -> str | None:
         names = [name for name in table.free if roles[name] == role]
         names.sort(key=lambda name: (not says_utc(table, name), plain(name) != role))
         return table.given.get(role) or next(iter(names), None)
 
-    return {role: best(role) for role in TIME_PARTS if role not in ("time", "date")}
+    return {
+        role: likeliest_column(role)
+        for role in TIME_PARTS
+        if role not in ("time", "date")
+    }
 
 
 def days_in_parts(table: Table, parts: PartColumns) -> Days | None:
-    """Return the days that a year and the columns beside it give, if there is one."""
+    """Return the days that a year and the columns beside it give, or else None."""
     year, month, day_of_year = parts["year"], parts["month"], parts["day_of_year"]
     if year is None or not table.first_cells(year):
         return None
-    day = parts["day"] or (table.only("day", table.named("date")) if month else None)
+    day = parts["day"]
+    if month and not day:
+        day = table.only("day", table.named("date"))
     if (
         month
         and day_of_year
@@ -78,18 +87,19 @@ def days_in_parts(table: Table, parts: PartColumns) -> Days | None:
     possible = (full_years(years) > YEARS[0]) & (years < YEARS[1])
     years = full_years(table.within(year, years, possible, "a year")) // 1
     if day_of_year and not (month and day):
-        times = _days_into(table, day_of_year, decimal_years(years), "Y")
+        times = _days_into_periods(table, day_of_year, decimal_years(years), "Y")
         return Days(times, [year, day_of_year])
     month = str(month)
-    starts = times_of_months(12 * (years - 1970) + _months(table, month) - 1)
+    starts = times_of_months(12 * (years - 1970) + _month_numbers(table, month) - 1)
     if day is None:
         return Days(starts + _MIDDLE_OF_A_MONTH, [year, month], "month")
-    return Days(_days_into(table, day, starts, "M"), [year, month, day])
+    return Days(_days_into_periods(table, day, starts, "M"), [year, month, day])
 
 
 def refuse_contradicting_parts(table: Table, days: Days, parts: PartColumns) -> None:
     """Refuse a year or a month that mostly disagrees with the whole date beside it."""
     months = days.times.astype("M8[M]").astype(np.int64)
+    # Years are compared by their last two digits, which may be all that is written.
     expected = {"year": (months // 12 + 1970) % 100, "month": months % 12 + 1}
     for role, values in expected.items():
         name = parts[role]
@@ -118,7 +128,7 @@ def _refuse_stray_parts(table: Table, month: str | None, day: str | None) -> Non
             )
 
 
-def _days_into(
+def _days_into_periods(
     table: Table, name: str, starts: NDArray, period: Literal["Y", "M"]
 ) -> NDArray:
     """Return the times of days that count from 1 at the `starts` of years or months."""
@@ -135,7 +145,8 @@ def _days_into(
     return times_after(starts, (days - 1) * 86400)
 
 
-def _months(table: Table, name: str) -> NDArray:
+def _month_numbers(table: Table, name: str) -> NDArray:
+    """Return a column of months' numbers or English names as numbers from 1 to 12."""
     if table.holds_numbers(name):
         return table.between(name, 1, 12, "a month") // 1
     codes, cells = pandas.factorize(table.text(name))

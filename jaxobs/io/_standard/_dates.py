@@ -36,6 +36,7 @@ _DAY = (
 _DATE = re.compile(
     rf"(?P<day>{_DAY})(?:[ T,_]*(?<![-/.]\d\d\d)(?:{_CLOCK}))?", re.IGNORECASE
 )
+# These cannot be mistaken for each other, so they need no `date_order`.
 _CLEAR_FORMATS = (
     *("%Y-%m-%d", "%Y%m%d", "%Y-%b-%d"),
     *("%d-%b-%Y", "%b-%d-%Y", "%d-%b-%y", "%b-%d-%y", "%d%b%Y", "%d%b%y"),
@@ -45,11 +46,11 @@ _FORMATS_BY_ORDER = {
     "month-first": ("%m-%d-%Y", "%m-%d-%y"),
     "year-first": ("%y-%m-%d",),
 }
-_LAST_SHORT_YEAR = 2049
+_LAST_SHORT_YEAR = 2049  # A year of two digits is this one at the latest.
 
 
 class AmbiguousDatesError(ValueError):
-    """Its message gives the cause and the remedy, and the caller names the file."""
+    """Dates that can be read in two ways. The caller adds the file to the message."""
 
 
 def times_after(epoch: Any, seconds: NDArray) -> NDArray:
@@ -59,13 +60,14 @@ def times_after(epoch: Any, seconds: NDArray) -> NDArray:
     return np.where(known, epoch + offsets, NO_TIME)
 
 
-def parse_time(given: object) -> np.datetime64 | None:
+def parse_time(text: object) -> np.datetime64 | None:
     """Return the time in some ISO text or in YYYYMMDDHHMMSS, or else None."""
-    times = written_times(np.array([str(given).strip()], object), "year-first")
+    times = written_times(np.array([str(text).strip()], object), "year-first")
     return None if times is None or np.isnat(times[0]) else times[0]
 
 
 def looks_like_a_date(cell: str) -> bool:
+    """Say whether a cell has the form of a date, with or without a clock time."""
     return _DATE.fullmatch(cell) is not None
 
 
@@ -78,24 +80,29 @@ def states_a_zone(text: NDArray) -> NDArray:
 def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | None:
     """Return the times in a column of text, or None if any cell cannot be read.
 
+    With no `order`, every order of day, month and year is tried.
+
     Raises:
-        AmbiguousDatesError: There is no `order`, and they can be read in two ways.
+        AmbiguousDatesError: There is no `order`, and the dates can be read in two ways.
     """
-    if (times := _iso(text)) is not None:
+    if (times := _iso_times(text)) is not None:
         return times
-    codes, words = pandas.factorize(text)
-    cells = pandas.Series(words, dtype=object).str.strip()
-    absent = cells.str.lower().isin(BLANKS) | cells.str.fullmatch(r"-9[9.,0]*")
-    given = ~absent.to_numpy(bool)
-    times, cells = np.full(given.size + 1, NO_TIME), cells[given]
-    if not given.any():
+    codes, distinct = pandas.factorize(text)
+    cells = pandas.Series(distinct, dtype=object).str.strip()
+    is_absent = cells.str.lower().isin(BLANKS) | cells.str.fullmatch(r"-9[9.,0]*")
+    is_written = ~is_absent.to_numpy(bool)
+    times = np.full(is_written.size + 1, NO_TIME)  # The last is for the code -1.
+    cells = cells[is_written]
+    if not is_written.any():
         return times[codes]
     if not looks_like_a_date(cells.iloc[0]):
         return None
     parts = cells.str.extract(f"^(?:{_DATE.pattern})$", flags=re.IGNORECASE)
-    seconds, orders = _seconds(parts), [order] if order else _FORMATS_BY_ORDER
-    readings = [times_after(_days(parts["day"], x), seconds) for x in orders]
-    if not (readings := [x for x in readings if not np.isnat(x).any()]):
+    seconds = _seconds_of_clock_parts(parts)
+    orders = [order] if order else _FORMATS_BY_ORDER
+    readings = [times_after(_midnights(parts["day"], x), seconds) for x in orders]
+    readings = [reading for reading in readings if not np.isnat(reading).any()]
+    if not readings:
         return None
     for other in readings[1:]:
         if (differs := other != readings[0]).any():
@@ -105,7 +112,7 @@ def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | No
                 f"{str(other[k])[:10]}. Say which with `date_order` (--date-order "
                 "day-first, month-first or year-first)."
             )
-    times[:-1][given] = readings[0]
+    times[:-1][is_written] = readings[0]
     return times[codes]
 
 
@@ -132,28 +139,31 @@ def clock_seconds(text: NDArray) -> NDArray:
         r"^1(899|90[04])\S+ ", "", regex=True
     )
     parts = cells.str.extract(f"^{_CLOCK}$", flags=re.IGNORECASE)
-    return np.where(parts["hour"].isna(), np.nan, _seconds(parts))[codes]
+    return np.where(parts["hour"].isna(), np.nan, _seconds_of_clock_parts(parts))[codes]
 
 
 def zone_seconds(zone: str) -> float | None:
     """Return how far a zone such as "UTC+10" is ahead of UTC, if it is written so."""
     pattern = r"(?i)(Z|UTC?|GMT)?\s*(?:([+-])\s*(\d\d?(?:\.\d+)?)(?::?(\d\d))?)?"
     match = re.fullmatch(pattern, zone.strip())
-    if not match or float(match[3] or 0) > 14:
+    if not match:
         return None
-    seconds = 3600 * float(match[3] or 0) + 60 * int(match[4] or 0)
-    return -seconds if match[2] == "-" else seconds
+    _, sign, hours, minutes = match.groups(default="0")
+    if float(hours) > 14:
+        return None
+    seconds = 3600 * float(hours) + 60 * int(minutes)
+    return -seconds if sign == "-" else seconds
 
 
 def first_unreadable(text: NDArray, order: DateOrder | None = None) -> int:
-    """Return the cell at which a column stops being times."""
+    """Return the index of the cell at which a column stops being times."""
 
-    def fails(count: int) -> bool:
+    def fails_up_to(index: int) -> bool:
         with suppress(AmbiguousDatesError):
-            return written_times(text[: count + 1], order) is None
+            return written_times(text[: index + 1], order) is None
         return False
 
-    return bisect.bisect(range(text.size - 1), False, key=fails)
+    return bisect.bisect(range(text.size - 1), False, key=fails_up_to)
 
 
 def in_date_order(dataset: xarray.Dataset, order: DateOrder | None) -> xarray.Dataset:
@@ -165,9 +175,8 @@ def in_date_order(dataset: xarray.Dataset, order: DateOrder | None) -> xarray.Da
         if not (column_order and is_named and column.dtype.kind in "OSU"):
             continue
         text = labels(column.values.ravel())
-        if not looks_like_a_date(
-            next((x for x in text if x.lower() not in BLANKS), "")
-        ):
+        first_cell = next((x for x in text if x.lower() not in BLANKS), "")
+        if not looks_like_a_date(first_cell):
             continue
         if (times := written_times(text, column_order)) is None:
             source = dataset.encoding.get("source", "observations")
@@ -183,8 +192,11 @@ def has_clock(times: NDArray) -> bool:
     return bool((times[~np.isnat(times)].astype(np.int64) % 86400).any())
 
 
-def _iso(text: NDArray) -> NDArray | None:
-    """Read ISO 8601, the commonest form, without a step of Python for each cell."""
+def _iso_times(text: NDArray) -> NDArray | None:
+    """Read ISO 8601, the commonest form, or return None if any cell is in another.
+
+    Arrow does it, so there is no step of Python for each cell.
+    """
     first = next(filter(None, text), "")
     if not re.match(r"\d{4}-\d\d-\d\d", first):
         return None
@@ -196,7 +208,7 @@ def _iso(text: NDArray) -> NDArray | None:
     return None
 
 
-def _days(text: pandas.Series, order: str) -> NDArray:
+def _midnights(text: pandas.Series, order: str) -> NDArray:
     """Read dates by the first format that fits. The clear ones overrule the order."""
     codes, words = pandas.factorize(text)
     cells = pandas.Series(words, dtype=object).str.replace(r"[-/., ]+", "-", regex=True)
@@ -208,7 +220,7 @@ def _days(text: pandas.Series, order: str) -> NDArray:
     return days[codes]
 
 
-def _seconds(parts: pandas.DataFrame) -> NDArray:
+def _seconds_of_clock_parts(parts: pandas.DataFrame) -> NDArray:
     """Return the seconds after midnight UTC, from the groups that `_CLOCK` matched."""
     hour, minute, second = (
         parts[key].astype(object).fillna("0").str.replace(",", ".").to_numpy(float)
@@ -216,8 +228,8 @@ def _seconds(parts: pandas.DataFrame) -> NDArray:
     )
     half = parts["half"].astype(object).fillna("").str.lower().to_numpy(str)
     is_possible = (minute < 60) & (second < 61) & ((half == "") | (hour <= 12))
-    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
+    hour = np.where(half == "", hour, hour % 12 + np.where(half == "pm", 12, 0))
     seconds = 3600 * hour + 60 * minute + second
     codes, zones = pandas.factorize(parts["zone"].astype(object).fillna(""))
-    ahead = np.array([zone_seconds(zone) for zone in zones], float)[codes]
-    return np.where(is_possible & (seconds <= 86400), seconds - ahead, np.nan)
+    zone_offsets = np.array([zone_seconds(zone) for zone in zones], float)[codes]
+    return np.where(is_possible & (seconds <= 86400), seconds - zone_offsets, np.nan)

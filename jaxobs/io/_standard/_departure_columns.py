@@ -21,7 +21,7 @@ from jaxobs.io._standard._table import source_of
 ENSEMBLES = ("members", "analysis_members")
 
 # `obs_error` is not here, since it is a variance in some systems and not in others.
-_CUSTOMARY = {
+_CUSTOMARY_NAMES = {
     "observed": ("obsvalue", "obs_value", "observation", "obs", "value"),
     "background": ("hofx", "first_guess", "prior_mean", "hx_f"),
     "analysis": ("posterior_mean", "hx_a"),
@@ -35,6 +35,7 @@ _CUSTOMARY = {
     "used": ("use_flag", "assimilated"),
     "type": ("obs_type",),
 }
+# If the user gives one role of a pair, the other is not looked for.
 _ALTERNATIVES = (
     {"background", "background_departure"},
     {"analysis", "analysis_departure"},
@@ -46,51 +47,66 @@ _MEMBER = r"member_?\d+"
 
 def is_heading(cell: str) -> bool:
     """Say whether a cell is a likely name of a column that jaxobs reads."""
-    is_customary = any(plain(cell) in names for names in _CUSTOMARY.values())
+    is_customary = any(plain(cell) in names for names in _CUSTOMARY_NAMES.values())
     return is_customary or plain(cell) in ROLES or named_role(cell)[1] == SURE
 
 
 def heading_test(options: ReadingOptions) -> Callable[[str], bool]:
     """Return `is_heading`, extended to the columns that the user named."""
-    given = {plain(x) for x in (options.columns or {}).values() if isinstance(x, str)}
-    return lambda cell: plain(cell) in given or is_heading(cell)
+    user_names = {
+        plain(x) for x in (options.columns or {}).values() if isinstance(x, str)
+    }
+    return lambda cell: plain(cell) in user_names or is_heading(cell)
 
 
 def customary_columns(role: str, names: Collection[str]) -> list[str]:
     """Return the columns that have a role's name, or else one of its customary ones."""
     exact = [role] if role in names else [x for x in names if plain(x) == role]
-    return exact or [x for x in names if plain(x) in _CUSTOMARY.get(role, ())]
+    return exact or [x for x in names if plain(x) in _CUSTOMARY_NAMES.get(role, ())]
 
 
 def holds_departures(names: Collection[str], options: ReadingOptions) -> bool:
     """Say whether a table has a model's values beside the observed ones."""
     roles = ("background", "background_departure", "members")
-    return (
-        any(
-            role in (options.columns or {}) or customary_columns(role, names)
-            for role in roles
-        )
-        or sum(bool(re.fullmatch(_MEMBER, plain(name))) for name in names) > 1
-    )
+    chosen = options.columns or {}
+    if any(role in chosen or customary_columns(role, names) for role in roles):
+        return True
+    return len(_numbered_members(names)) > 1
+
+
+def _numbered_members(names: Collection[str]) -> list[str]:
+    return [name for name in names if re.fullmatch(_MEMBER, plain(name))]
 
 
 def departure_columns(
     raw: xarray.Dataset, options: ReadingOptions
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """Return the columns of each value and label of the departures, and notes."""
-    source, roles = source_of(raw), (*VALUES, *SUBSTITUTES, *LABELS)
+    """Return the file's columns for each role of the departures dataset, and notes.
+
+    The user's `columns` come first, and the other roles are found by their customary
+    names. A role has one column, except that an ensemble may have one for each member.
+    """
+    source = source_of(raw)
+    roles = (*VALUES, *SUBSTITUTES, *LABELS)
     names = [str(name) for name in raw.variables]
     if "obs" in names and "obs" in raw.dims and "lines" not in raw.encoding:
         names.remove("obs")  # It is an axis that numbers the rows.
-    given = options.columns or {}
-    chosen = {k: _matching(k, x, names, source) for k, x in given.items() if k in roles}
+    user_columns = options.columns or {}
+    chosen = {
+        role: _columns_matching(role, wanted, names, source)
+        for role, wanted in user_columns.items()
+        if role in roles
+    }
     taken = {name for columns in chosen.values() for name in columns}
     taken |= {*raw.encoding.get("carried", ())}
-    spoken_for = {plain(str(x)) for x in (*options.ignore, *given.values())}
+    spoken_for = {plain(str(x)) for x in (*options.ignore, *user_columns.values())}
     free = [x for x in names if x not in taken and plain(x) not in spoken_for]
-    settled = set(given).union(*(x for x in _ALTERNATIVES if x & set(given)))
+    settled_roles = set(user_columns)
+    for pair in _ALTERNATIVES:
+        if not pair.isdisjoint(user_columns):
+            settled_roles |= pair
     for role in roles:
-        matches = [] if role in settled else customary_columns(role, free)
+        matches = [] if role in settled_roles else customary_columns(role, free)
         if len(matches) > 1:
             raise ValueError(
                 f"{source}: {listed(matches)} could each be `{role}`. Choose with "
@@ -98,7 +114,7 @@ def departure_columns(
             )
         if matches:
             chosen[role] = matches
-    numbered = [name for name in free if re.fullmatch(_MEMBER, plain(name))]
+    numbered = _numbered_members(free)
     if len(numbered) > 1:
         chosen.setdefault("members", numbered)
 
@@ -110,25 +126,24 @@ def departure_columns(
             "(--column). If three columns measure the same thing, name them with "
             f"`triple` (--triple). It has {listed(names)}."
         )
-    lone = (
-        ()
-        if chosen.keys() & {"observed", "background"}
-        else ("analysis", "truth", *ENSEMBLES)
-    )
-    notes = [
-        f"{listed(chosen.pop(role), 3)} is not read as `{role}`, for lack of "
-        "`observed`."
-        for role in lone
-        if role in chosen
-    ]
+    notes = []
+    if not chosen.keys() & {"observed", "background"}:
+        # With only O-B, there is nothing to compare these values with.
+        for role in ("analysis", "truth", *ENSEMBLES):
+            if role in chosen:
+                columns = listed(chosen.pop(role), 3)
+                notes.append(
+                    f"{columns} is not read as `{role}`, for lack of `observed`."
+                )
     return chosen, notes
 
 
-def _matching(
-    role: str, given: str | Sequence[str], names: Collection[str], source: str
+def _columns_matching(
+    role: str, wanted_names: str | Sequence[str], names: Collection[str], source: str
 ) -> list[str]:
+    """Return the columns that the user named for a role. Members may be a pattern."""
     chosen = []
-    for wanted in [given] if isinstance(given, str) else given:
+    for wanted in [wanted_names] if isinstance(wanted_names, str) else wanted_names:
         matches = [name for name in names if name == wanted]
         if not matches and role in ENSEMBLES:
             matches = fnmatch.filter(names, wanted)

@@ -1,4 +1,9 @@
-"""Fill values that a file does not declare, which must not pass for data."""
+"""Fill values that a file does not declare, which must not pass for data.
+
+A *fill* is a number, such as -999, that stands for a missing value. A value is a
+*suspect* if it equals a customary fill, and an *outcast* if it also stands apart from
+the other values.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import NoReturn
@@ -21,6 +26,7 @@ _LARGE_FILLS = np.array(
 )
 # These are common in real data, so they are suspect only as negative outcasts.
 _SMALL_FILLS = np.array([9, 9.9, 9.99, 9.999, 9.9999, 88, 77])
+# A value is compared with its partner, another value of the same quantity and place.
 _COMPARED_WITH = {
     "observed": "background",
     "background": "observed",
@@ -40,37 +46,42 @@ def is_usual_fill(values: NDArray) -> NDArray:
     """Return where the values are customary fills of a size of 99 or more."""
     fills = (values > 98) | (values < -98)
     sizes = np.abs(values[fills])
-    fills[fills] = _is_among(np.minimum(sizes, _HUGE), _LARGE_FILLS) & np.isfinite(
-        sizes
-    )
+    is_customary = _is_among(np.minimum(sizes, _HUGE), _LARGE_FILLS)
+    fills[fills] = is_customary & np.isfinite(sizes)
     return fills
 
 
 def looks_like_a_fill(values: NDArray) -> NDArray:
     """Return where the values are customary fills, the small ones like -9 included."""
-    fills, negative = is_usual_fill(values) | np.isinf(values), values < 0
-    fills[negative] |= _is_among(
-        -values[negative], np.r_[1, _SMALL_FILLS, _SEA_BIRD_FILL]
-    )
+    fills = is_usual_fill(values) | np.isinf(values)
+    is_negative = values < 0
+    small_fills = np.r_[1, _SMALL_FILLS, _SEA_BIRD_FILL]
+    fills[is_negative] |= _is_among(-values[is_negative], small_fills)
     return fills
 
 
 def _is_among(values: NDArray, fills: NDArray) -> NDArray:
-    """Compare to within the rounding of single precision."""
+    """Return where the values equal one of the `fills`, to within single precision."""
     fills = np.sort(fills)
-    above = fills[np.searchsorted(fills, values * (1 - 1e-7)).clip(max=fills.size - 1)]
-    return np.abs(values - above) <= 1e-7 * above
+    nearest = fills[
+        np.searchsorted(fills, values * (1 - 1e-7)).clip(max=fills.size - 1)
+    ]
+    return np.abs(values - nearest) <= 1e-7 * nearest
 
 
 def far_from_the_rest(values: NDArray, suspect: NDArray) -> NDArray:
     """Return the suspects that lie beyond the other values by more than their range."""
-    if not suspect.any() or (rest := values[~suspect & np.isfinite(values)]).size < 2:
+    if not suspect.any():
+        return np.zeros_like(suspect)
+    rest = values[~suspect & np.isfinite(values)]
+    if rest.size < 2:
         return np.zeros_like(suspect)
     span = np.ptp(rest)
     return suspect & ((values < rest.min() - span) | (values > rest.max() + span))
 
 
 def refuse_fill(value: float, where: str) -> NoReturn:
+    """Raise the error for an undeclared fill in the cell that `where` names."""
     raise ValueError(
         f"{where}: {value:.8g} looks like a fill value. Declare it with `missing` "
         f"(--missing={value:.8g}), or give --missing=nan if it is real."
@@ -93,9 +104,10 @@ def without_fills(
     """
     cleaned = {}
     for key, column in values.items():
-        fills = _undeclared(column, types, _partner(values, key))
+        fills = _undeclared_fills(column, types, _partner(values, key))
         if (culprits := np.argwhere(fills & counted)).size:
-            refuse_fill(column[*culprits[0]].item(), locate(key, culprits[0][-1]))
+            first = culprits[0]  # An ensemble's index is (member, row).
+            refuse_fill(column[*first].item(), locate(key, first[-1]))
         cleaned[key] = np.where(fills, np.nan, column) if fills.any() else column
     return cleaned
 
@@ -107,14 +119,15 @@ def _partner(values: dict[str, NDArray], key: str) -> NDArray | None:
     return values.get(_COMPARED_WITH.get(key, ""))
 
 
-def _undeclared(
+def _undeclared_fills(
     column: NDArray, types: NDArray | None, partner: NDArray | None
 ) -> NDArray:
+    """Return where a column holds fills, judging each type of observation apart."""
     suspect = looks_like_a_fill(column)
     if partner is not None and suspect.any():
         # 999.9 hPa beside a background of 1001 is real, whatever the other rows hold.
-        close = (np.abs(column - partner) < 0.1 * np.abs(column)) & (column < 1e6)
-        suspect &= ~close | (column == partner)
+        is_close = (np.abs(column - partner) < 0.1 * np.abs(column)) & (column < 1e6)
+        suspect &= ~is_close | (column == partner)
     if not suspect.any():
         return suspect
     sizes = np.abs(column)
@@ -128,19 +141,24 @@ def _undeclared(
 
 def _outcasts(values: NDArray, suspect: NDArray) -> NDArray:
     """Return the suspects that do not belong among the other values of one type."""
-    rest, large = values[~suspect & np.isfinite(values)], is_usual_fill(values)
+    rest = values[~suspect & np.isfinite(values)]
+    is_large_fill = is_usual_fill(values)
     if rest.size < 2:
         # There is nothing to compare with. Huge values that all differ are real.
-        huge = np.abs(values) >= _HUGE
-        varied = len(np.unique(values[huge])) > 2
-        return suspect & large & ~(huge & varied) & (np.abs(values) > 100)
-    far = far_from_the_rest(values, suspect)
+        is_huge = np.abs(values) >= _HUGE
+        are_varied = len(np.unique(values[is_huge])) > 2
+        return (
+            suspect & is_large_fill & ~(is_huge & are_varied) & (np.abs(values) > 100)
+        )
+    is_far = far_from_the_rest(values, suspect)
     # A negative fill gives itself away by its sign, however wide the others' range.
-    lowest = values < 4 * min(rest.min(), 0)
-    is_measured = (rest % 1 != 0).any()
-    outcasts = (far & large) | (lowest & (values < -1) & (large | is_measured))
+    is_far_below = values < 4 * min(rest.min(), 0)
+    is_measured = (rest % 1 != 0).any()  # Whole numbers may be codes or counts.
+    outcasts = (is_far & is_large_fill) | (
+        is_far_below & (values < -1) & (is_large_fill | is_measured)
+    )
     if rest.min() >= 0 and is_measured and rest.size > 2:
-        minus_one = values == -1
+        is_minus_one = values == -1
         gap = rest.min() + 1
-        outcasts |= minus_one & ((gap > 3 * np.ptp(rest)) | (minus_one.sum() > 2))
+        outcasts |= is_minus_one & ((gap > 3 * np.ptp(rest)) | (is_minus_one.sum() > 2))
     return suspect & outcasts

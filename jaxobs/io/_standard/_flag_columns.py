@@ -51,18 +51,15 @@ def flags_of(table: Table, variable: str) -> list[Flag]:
     coordinates = [
         x for x in table.names if x != variable and _is_a_coordinate(table, x)
     ]
-    # One flag may serve several variables, of which the last named here counts.
-    linked = {
-        name: owner
-        for owner in (*table.names, *coordinates, variable)
-        for name in re.findall(
-            r"[^\s,]+", str(table.attributes(owner).get("ancillary_variables", ""))
-        )
-    }
+    # One flag may serve several variables, of which the last in this order counts.
+    owner_of = {}
+    for owner in (*table.names, *coordinates, variable):
+        ancillaries = str(table.attributes(owner).get("ancillary_variables", ""))
+        owner_of |= dict.fromkeys(re.findall(r"[^\s,]+", ancillaries), owner)
     flags = []
     for name in table.free:
-        if name in linked and _is_described_as_a_flag(table, name):
-            flag = _flag_of_columns(name, [linked[name]], variable, coordinates)
+        if name in owner_of and _is_described_as_a_flag(table, name):
+            flag = _flag_of_columns(name, [owner_of[name]], variable, coordinates)
         else:
             flag = _flag_by_its_name(table, name, variable, coordinates)
         if flag:
@@ -71,10 +68,11 @@ def flags_of(table: Table, variable: str) -> list[Flag]:
 
 
 def _is_a_coordinate(table: Table, name: str) -> bool:
+    """Say whether a column is a part of the position, the depth or the time."""
     role, sureness = named_role(name)
     is_named = sureness == SURE and role != "height"
-    is_one = is_named or name in table.given.values() or name in table.declared
-    return is_one and name not in table.ignored and not is_flag(name)
+    is_coordinate = is_named or name in table.given.values() or name in table.declared
+    return is_coordinate and name not in table.ignored and not is_flag(name)
 
 
 def _has_verdicts(table: Table, name: str) -> bool:
@@ -84,6 +82,7 @@ def _has_verdicts(table: Table, name: str) -> bool:
 
 
 def _is_described_as_a_flag(table: Table, name: str) -> bool:
+    """Say whether a column's name or its CF attributes make it a quality flag."""
     standard_name = str(table.attributes(name).get("standard_name", ""))
     is_standard = standard_name.endswith(("status_flag", "quality_flag"))
     return is_flag(name) or is_standard or _has_verdicts(table, name)
@@ -102,6 +101,7 @@ def _flag_of_columns(
 def _flag_by_its_name(
     table: Table, name: str, variable: str, coordinates: list[str]
 ) -> Flag | None:
+    """Return the flag that a column's name makes it, if that bears on the variable."""
     if table.raw.variables[name].encoding.get("flags_the_row"):
         return Flag(name, "place", name)
     if (words := _subject_of(table, name)) is None:
@@ -110,10 +110,9 @@ def _flag_by_its_name(
         return Flag(name, "row")
     if owners := _columns_called(table, name, words):
         flag = _flag_of_columns(name, owners, variable, coordinates)
-        is_of_a_whole_profile = (
-            flag and flag.kind == "value" and "profile" in words_of(name)
-        )
-        return Flag(name, "row") if is_of_a_whole_profile else flag
+        if flag and flag.kind == "value" and "profile" in words_of(name):
+            return Flag(name, "row")  # It judges a whole profile.
+        return flag
     subject = "_".join(words)
     if re.fullmatch(_OF_THE_PLACE, subject) or named_role(subject)[1] == SURE:
         return Flag(name, "place", subject)
@@ -121,15 +120,15 @@ def _flag_by_its_name(
 
 
 def _subject_of(table: Table, name: str) -> list[str] | None:
-    """Return the words of a name that say what it flags, or None if it is no flag."""
+    """Return the words of a name that say what it flags, or None if it is no flag.
+
+    A general flag, such as `qc`, has no such words.
+    """
     if is_flag(name) or _has_verdicts(table, name):
         if table.holds_numbers(name) and (table.numbers(name) % 1 > 0).any():
             return None  # It is a measurement, such as an index of water quality.
-        return [
-            x
-            for x in words_of(name)
-            if not re.fullmatch(f"{_FLAG_WORDS}|{_FILLERS}", x)
-        ]
+        not_the_subject = f"{_FLAG_WORDS}|{_FILLERS}"
+        return [x for x in words_of(name) if not re.fullmatch(not_the_subject, x)]
     if re.fullmatch(_WHOLE_NAMES, plain(name)):
         return []
     if plain(name) == "status" and table.holds_text(name):
@@ -141,10 +140,10 @@ def _subject_of(table: Table, name: str) -> list[str] | None:
         return None
     is_loose = plain(name).endswith("qc") or re.search(r"_5\d{3}$", plain(name))
     names = [plain(x) for x in table.names if x != name]
-    names_one = subject in names or (
+    names_a_column = subject in names or (
         is_loose and any(x.startswith(subject) for x in names)
     )
-    cells = table.first_cells(name) if names_one else []
+    cells = table.first_cells(name) if names_a_column else []
     are_codes = bool(cells) and all(re.fullmatch(r"\d", cell) for cell in cells)
     return subject.split("_") if are_codes or are_verdicts(cells) else None
 
@@ -154,7 +153,7 @@ def _columns_called(table: Table, flag: str, words: list[str]) -> list[str]:
     names = [x for x in map(str, table.raw.variables) if x != flag and not is_flag(x)]
     subject = "".join(words)
 
-    def spelled(name: str) -> str:
+    def without_fillers(name: str) -> str:
         return "".join(x for x in words_of(name) if not re.fullmatch(_FILLERS, x))
 
     def with_units(name: str) -> str:  # Two columns may differ only in their units.
@@ -162,10 +161,14 @@ def _columns_called(table: Table, flag: str, words: list[str]) -> list[str]:
 
     tests: list[Callable[[str], bool]] = [
         lambda name: with_units(flag) == f"{with_units(name)}qc",
-        lambda name: spelled(name) == subject,
+        lambda name: without_fillers(name) == subject,
         lambda name: len(words) == 1 and family(name) == family(subject),
         lambda name: (
-            set(words) <= set(words_of(name)) or spelled(name).startswith(subject)
+            set(words) <= set(words_of(name))
+            or without_fillers(name).startswith(subject)
         ),
     ]
-    return next(filter(None, (list(filter(test, names)) for test in tests)), [])
+    for test in tests:  # The strictest comes first.
+        if matches := list(filter(test, names)):
+            return matches
+    return []

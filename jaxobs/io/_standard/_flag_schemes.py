@@ -25,7 +25,7 @@ def _scheme(good: str, neutral: str = "") -> Scheme:
 ARGO = _scheme("1 2", "0 5 7 8")
 _WOCE = _scheme("2 6", "1")
 # Each pattern is looked for in a flag's name, and in what it says of its conventions.
-_NAMED = {
+_SCHEMES_BY_NAME = {
     r"woce\w*|flag.w|cchdo": _WOCE,
     r"wod(station|flag|profileflag)?": _scheme("0"),
     r"seadatanet|sdn|argo|gtspp|oceansites|copernicus|imos|igoss|qartod2013|iode": ARGO,
@@ -57,11 +57,10 @@ def declared_scheme(name: str, attributes: Mapping[Any, Any]) -> Scheme | None:
         "sdn_conventions_urn",
         "references",
     )
-    said = attributes.get("flag_scheme") or " ".join(
-        [name, *(str(attributes.get(key, "")) for key in keys)]
-    )
-    for pattern, scheme in _NAMED.items():
-        if re.search(rf"(?<![a-z])({pattern})(?![a-z])", str(said).lower()):
+    conventions = [str(attributes.get(key, "")) for key in keys]
+    description = attributes.get("flag_scheme") or " ".join([name, *conventions])
+    for pattern, scheme in _SCHEMES_BY_NAME.items():
+        if _has_word(pattern, str(description)):
             return scheme
     return None
 
@@ -70,14 +69,13 @@ def scheme_by_meanings(attributes: Mapping[Any, Any]) -> Scheme | None:
     """Return the scheme of CF's `flag_meanings`, if they call any code good."""
     meanings = str(attributes.get("flag_meanings", "")).replace(",", " ").split()
     values = attributes.get("flag_values", [])
-    codes = (
-        re.findall(r"\w+", values)
-        if isinstance(values, str)
-        else as_codes(np.ravel(values))
-    )
+    if isinstance(values, str):
+        codes = re.findall(r"\w+", values)
+    else:
+        codes = as_codes(np.ravel(values))
     if len(meanings) != len(codes) or "flag_masks" in attributes:
         return None
-    scheme = _by_meaning(dict(zip(codes, meanings, strict=True)))
+    scheme = _scheme_from_words(dict(zip(codes, meanings, strict=True)))
     return scheme if scheme.good else None
 
 
@@ -89,7 +87,7 @@ def evident_scheme(counts: Mapping[str, int]) -> Scheme | None:
     """
     codes = set(counts) - {""}
     if are_verdicts(codes):
-        return _by_meaning({code: code for code in codes})
+        return _scheme_from_words({code: code for code in codes})
     if codes == {"0"}:
         return _scheme("0")
     if codes == {"1"} and counts.get("", 0) > counts["1"]:
@@ -106,36 +104,35 @@ def evident_scheme(counts: Mapping[str, int]) -> Scheme | None:
 def are_verdicts(words: Collection[str]) -> bool:
     """Say whether all of some words are like "good", "bad" or "unchecked"."""
     known = f"{_GOOD_WORDS}|{_BAD_WORDS}|{_NEUTRAL_WORDS}"
-    return bool(words) and all(_has(known, word) for word in words)
+    return bool(words) and all(_has_word(known, word) for word in words)
 
 
 def as_codes(flags: NDArray) -> NDArray:
     """Return flags as text. SeaDataNet stores the characters 0 to Z as their bytes."""
     if flags.dtype.kind in "fiu":
         known = flags[np.isfinite(flags)]
-        if (
-            known.size
-            and ((known >= ord("0")) & (known <= ord("Z"))).all()
-            and (known <= ord("9")).any()
-        ):
-            return labels(
-                flags, {code: chr(code) for code in range(ord("0"), ord("Z") + 1)}
-            )
+        are_characters = ((known >= ord("0")) & (known <= ord("Z"))).all()
+        if are_characters and (known <= ord("9")).any():
+            characters = {code: chr(code) for code in range(ord("0"), ord("Z") + 1)}
+            return labels(flags, characters)
     return labels(flags)
 
 
-def _by_meaning(meanings: Mapping[str, str]) -> Scheme:
-    good, neutral = set(), set()
+def _scheme_from_words(meanings: Mapping[str, str]) -> Scheme:
+    """Return the scheme in which each code is judged by the words of its meaning."""
+    good = set()
+    neutral = set()
     for code, meaning in meanings.items():
         # QARTOD's 2 is as far as many good values get.
-        if _has("no.problems?|not.evaluated", meaning):
+        if _has_word("no.problems?|not.evaluated", meaning):
             good.add(code)
-        elif _has(_NEUTRAL_WORDS, meaning):
+        elif _has_word(_NEUTRAL_WORDS, meaning):
             neutral.add(code)
-        elif _has(_GOOD_WORDS, meaning) and not _has(_BAD_WORDS, meaning):
+        elif _has_word(_GOOD_WORDS, meaning) and not _has_word(_BAD_WORDS, meaning):
             good.add(code)
     return Scheme(frozenset(good), frozenset(neutral))
 
 
-def _has(pattern: str, words: str) -> bool:
-    return re.search(rf"(?<![a-z])({pattern})(?![a-z])", words.lower()) is not None
+def _has_word(pattern: str, text: str) -> bool:
+    """Say whether the `pattern` matches a whole word of the text, in any case."""
+    return re.search(rf"(?<![a-z])({pattern})(?![a-z])", text.lower()) is not None

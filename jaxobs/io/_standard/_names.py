@@ -21,7 +21,13 @@ SYNONYMS = {
 
 
 def plain(label: str) -> str:
-    """Return a name without its case, punctuation, units or ODB table."""
+    """Return a name in lower case, with underscores between its words and no units.
+
+    The table that follows a name in ODB is dropped too.
+
+    >>> plain("Sample Depth (m)"), plain("fg_depar@body")
+    ('sample_depth', 'fg_depar')
+    """
     stem = re.sub(r"\s*[\[(].*[\])]$|@\w+$", "", label.strip()[:500])
     return re.sub(r"\W+", "_", stem.lower()).strip("_")
 
@@ -40,8 +46,8 @@ def words_of(label: str) -> tuple[str, ...]:
 def find_variable(dataset: xarray.Dataset, name: str, source: str) -> str:
     """Return the variable called `name`, whatever its case, punctuation or units."""
     names = [str(label) for label in dataset.variables]
-    for spelled in (str, str.lower, plain):
-        matches = [label for label in names if spelled(label) == spelled(name)]
+    for respell in (str, str.lower, plain):
+        matches = [label for label in names if respell(label) == respell(name)]
         if len(matches) == 1:
             return matches[0]
     raise ValueError(f"{source}: no variable {name!r}. It has {listed(names, 100)}.")
@@ -59,7 +65,11 @@ def find_quantity(dataset: xarray.Dataset, name: str, source: str) -> str:
 
 
 def family(name: str) -> str:
-    """Return the same word for all the usual names of a quantity."""
+    """Return the quantity that a name stands for, or else the name in lower case.
+
+    >>> family("PSAL"), family("CTDTMP"), family("Nitrate")
+    ('salinity', 'temperature', 'nitrate')
+    """
     spaced = name.lower().replace("_", " ")
     for quantity, synonyms in SYNONYMS.items():
         if re.search(rf"\b({synonyms})\b", spaced):
@@ -68,7 +78,7 @@ def family(name: str) -> str:
 
 
 def listed(names: Iterable[object], most: int = 30) -> str:
-    """Quote some names for a message."""
+    """Quote some names for a message, and cut the list short after `most` of them."""
     quoted = [repr(str(name)[:60]) for name in names]
     if len(quoted) > most:
         quoted[most:] = ["..."]
@@ -79,7 +89,7 @@ def on_near_twins(column: NDArray, name: str) -> list[str]:
     """Return a note if two labels differ only as a slip of typing makes them."""
     seen: dict[str, str] = {}
     for label in map(str, pandas.unique(column)):
-        loose = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-        if (other := seen.setdefault(loose, label)) != label:
+        folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (other := seen.setdefault(folded, label)) != label:
             return [f"{name!r} has both {other!r} and {label!r}, which are kept apart."]
     return []

@@ -31,9 +31,9 @@ class ReadingOptions:
     analysis: Path | None = None
 
     def __post_init__(self) -> None:
-        for name in ("missing", "ignore", "accept"):
-            if isinstance(given := getattr(self, name), str | float | int):
-                object.__setattr__(self, name, [given])
+        for name in ("missing", "ignore", "accept"):  # One value stands for a list.
+            if isinstance(value := getattr(self, name), str | float | int):
+                object.__setattr__(self, name, [value])
         if self.date_order is not None:
             check_choice("date_order", self.date_order, get_args(DateOrder))
         if unknown := [role for role in self.columns or () if role not in ROLES]:
@@ -44,7 +44,7 @@ class ReadingOptions:
 
     @property
     def missing_numbers(self) -> list[float]:
-        """The numbers that mean missing. NaN among them says that no others do."""
+        """Return the numbers that mean missing. A NaN says that no others do."""
         numbers = []
         for value in self.missing:
             with suppress(ValueError):
@@ -53,16 +53,16 @@ class ReadingOptions:
 
     @property
     def missing_words(self) -> set[str]:
-        """The text that means missing, in lower case."""
+        """Return the text that means missing, in lower case."""
         return {x.strip().lower() for x in self.missing if isinstance(x, str)}
 
     @property
     def suspects_fills(self) -> bool:
-        """Whether a value that looks like an undeclared fill is to be refused."""
+        """Say whether a value that looks like an undeclared fill is to be refused."""
         return not np.isnan(self.missing_numbers).any()
 
     @property
     def reinterprets(self) -> bool:
-        """Whether any option would change how a saved departures dataset is read."""
-        given = self.columns, self.missing, self.units, self.ignore, self.flag or ""
-        return any(len(option or ()) for option in given)
+        """Say whether any option would change how saved departures are read."""
+        options = self.columns, self.missing, self.units, self.ignore, self.flag or ""
+        return any(len(option or ()) for option in options)

@@ -26,45 +26,48 @@ _ENOUGH_TENTHS = 15  # 0.6 to this power is the chance of taking degrees for min
 
 def read_positions(table: Table, of: str | None) -> Part:
     """Read `lon` and `lat`, or else `x` and perhaps `y`, of the variable `of`."""
-    given = {axis: table.given[axis] for axis in POSITIONS if axis in table.given}
-    names = positions_if_any(table.raw, table.source, of, among=table.free, given=given)
+    user_axes = {axis: table.given[axis] for axis in POSITIONS if axis in table.given}
+    names = positions_if_any(
+        table.raw, table.source, of, among=table.free, given=user_axes
+    )
     if not names:
-        _note_a_lone_axis(table, given)
-    places, origins = {}, {}
+        _note_a_lone_axis(table, user_axes)
+    positions, origins = {}, {}
     for axis, name in names.items():
         if axis in LIMITS:
-            places[axis], origins[axis] = read_degrees(table, axis, name)
+            positions[axis], origins[axis] = read_degrees(table, axis, name)
         else:
             values = table.numbers(name, with_missing=True)
-            places[axis], origins[axis] = (
-                without_remote_fills(table, name, values),
-                [name],
-            )
+            positions[axis] = without_remote_fills(table, name, values)
+            origins[axis] = [name]
     if "lon" in names:
-        _refuse_swapped(table, places["lon"], places["lat"])
-        places = {
-            axis: _on_the_globe(table, axis, names[axis], x)
-            for axis, x in places.items()
+        _refuse_swapped(table, positions["lon"], positions["lat"])
+        positions = {
+            axis: _checked_degrees(table, axis, names[axis], x)
+            for axis, x in positions.items()
         }
-        _refuse_hidden_minutes(table, places, origins)
+        _refuse_hidden_minutes(table, positions, origins)
     columns = {
         axis: xarray.Variable("obs", values, AXIS_ATTRIBUTES[axis])
-        for axis, values in places.items()
+        for axis, values in positions.items()
     }
-    return Part(columns, origins, [name for x in origins.values() for name in x])
+    replaced = [name for axis_origins in origins.values() for name in axis_origins]
+    return Part(columns, origins, replaced)
 
 
-def _note_a_lone_axis(table: Table, given: Mapping[str, str]) -> None:
-    if given:
+def _note_a_lone_axis(table: Table, user_axes: Mapping[str, str]) -> None:
+    """Note an axis that lacks its partner, or refuse the file if the user named one."""
+    if user_axes:
         raise ValueError(describe_no_positions(table.source, table.names))
     for axis, other in (("lon", "lat"), ("lat", "lon"), ("y", "x")):
-        for name in table.named(axis)[:1]:
+        if names := table.named(axis):
             table.notes.append(
-                f"{name!r} is not read as `{axis}`, for lack of `{other}`."
+                f"{names[0]!r} is not read as `{axis}`, for lack of `{other}`."
             )
 
 
-def _on_the_globe(table: Table, axis: str, name: str, degrees: NDArray) -> NDArray:
+def _checked_degrees(table: Table, axis: str, name: str, degrees: NDArray) -> NDArray:
+    """Return longitudes or latitudes, and refuse those that are not on the globe."""
     remedy = (
         f"{SWAPPED} If it is degrees and minutes in one number, give `units` "
         f"(--units {name + '=ddmm.mm'!r})."
@@ -90,7 +93,7 @@ def _refuse_swapped(table: Table, lon: NDArray, lat: NDArray) -> None:
 
 
 def _refuse_hidden_minutes(
-    table: Table, places: dict[str, NDArray], origins: dict[str, list[str]]
+    table: Table, positions: dict[str, NDArray], origins: dict[str, list[str]]
 ) -> None:
     """Refuse degrees whose decimals never reach .6, as when 40.59 stands for 40°59'.
 
@@ -98,21 +101,19 @@ def _refuse_hidden_minutes(
     count that the data pass through on their way to a higher whole degree.
     """
     passed_tenths = []
-    for axis, values in places.items():
+    for axis, values in positions.items():
         name = origins[axis][0]
         is_one_number = len(origins[axis]) == 1 and table.holds_numbers(name)
         is_stated = re.search(r"dec|mm|rad|degrees_", table.heading(name).lower())
-        if (
-            not (table.is_typed and is_one_number)
-            or is_stated
-            or table.has_given_units(name)
-        ):
+        is_in_doubt = table.is_typed and is_one_number and not is_stated
+        if not is_in_doubt or table.has_given_units(name):
             return
         sample = np.abs(values[:: 1 + values.size // 10_000])
         tenths = np.unique((10 * sample[np.isfinite(sample)] + 1e-9).astype(int))
         if (tenths % 10 >= 6).any():
             return
-        passed_tenths += list(tenths[tenths // 10 < tenths.max(initial=0) // 10] % 10)
+        is_below_last_degree = tenths // 10 < tenths.max(initial=0) // 10
+        passed_tenths += list(tenths[is_below_last_degree] % 10)
     if len(passed_tenths) >= _ENOUGH_TENTHS and len(set(passed_tenths)) >= 5:
         lon, lat = origins["lon"][0], origins["lat"][0]
         raise ValueError(

@@ -19,11 +19,13 @@ from jaxobs.io._standard._vertical_columns import (
     units_of,
 )
 
-PlainPressure = Literal["dbar", "hPa"]
+PlainPressure = Literal["dbar", "hPa"]  # The unit of a column only called pressure.
 
 _ATMOSPHERE = 10.1325  # dbar.
 _HIGHEST_OF_THE_AIR = 1200  # hPa.
-_AT_SEA_LEVEL, _USUAL_AT_SEA_LEVEL = (870, 1085), (1003, 1035)  # hPa.
+# The range of the air's pressure at sea level, and that of a series' median, in hPa.
+_AT_SEA_LEVEL = (870, 1085)
+_USUAL_AT_SEA_LEVEL = (1003, 1035)
 _UNITS_OF_THE_AIR = ("hPa", "Pa", "kPa", "inHg", "mmHg", "torr", "atm")
 _NAMES_OF_THE_SEA = r"ctd\w*|sea_\w*|water_\w*"
 _SHORT_NAMES_OF_THE_SEA = r"pres|prs|pr_?[ds]?_?[me]"
@@ -37,16 +39,19 @@ def depth_of(pressure: NDArray, lat: NDArray | float) -> NDArray:
 def read_pressure(
     table: Table, name: str, plain_pressure: PlainPressure, depth: Level | None
 ) -> tuple[Level, bool]:
-    """Return a pressure, and whether it is the sea's in dbar or the air's in hPa."""
+    """Return a column of pressures, and whether it is the sea's.
+
+    The sea's pressure is in dbar above that of the atmosphere, and the air's is in hPa.
+    `depth` is the file's column of depths, if it has one, which can settle a doubt.
+    """
     units = units_of(table, name, "dbar")
-    values, size = levels_in(table, name, "dbar", units)
-    real = values[table.counted & np.isfinite(values)]
+    values, dbar_per_unit = levels_in(table, name, "dbar", units)
+    usable = values[table.counted & np.isfinite(values)]
     if not units:
-        units = _guessed_units(table, name, real, plain_pressure, depth)
-        size = size_in("dbar", units) or 1
-    is_too_high = (
-        table.is_typed and 100 * size * real.max(initial=0) > _HIGHEST_OF_THE_AIR
-    )
+        units = _guessed_units(table, name, usable, plain_pressure, depth)
+        dbar_per_unit = size_in("dbar", units) or 1
+    highest_in_hpa = 100 * dbar_per_unit * usable.max(initial=0)
+    is_too_high = table.is_typed and highest_in_hpa > _HIGHEST_OF_THE_AIR
     is_sea = (
         is_too_high
         or not are_units(units, *_UNITS_OF_THE_AIR)
@@ -55,9 +60,12 @@ def read_pressure(
     )
     if not is_sea:
         air = table.within(name, values, values >= 0, "an air pressure")
-        return Level(name, air * float(f"{100 * size:.12g}")), False
+        hpa_per_unit = float(
+            f"{100 * dbar_per_unit:.12g}"
+        )  # Rounded, so that hPa gives just 1.
+        return Level(name, air * hpa_per_unit), False
 
-    if median_of(real) * size < -ABOVE_THE_SURFACE:
+    if median_of(usable) * dbar_per_unit < -ABOVE_THE_SURFACE:
         raise ValueError(
             f"{table.source}: most pressures are negative, and must be positive "
             "downwards. If they are heights in metres, give `columns` "
@@ -65,21 +73,25 @@ def read_pressure(
         )
     is_absolute = re.search(r"(?i)(?<![a-z])abs(olute)?(?![a-z])", table.heading(name))
     zero = _ATMOSPHERE if is_absolute else 0
-    decibars = values * size - zero
+    decibars = values * dbar_per_unit - zero
     possible = (decibars > -ABOVE_THE_SURFACE) & (decibars < DEEPEST)
     remedy = f"If it is not in dbar, give its `units` (--units {name + '=Pa'!r})."
     values = table.within(name, values, possible, "a pressure in the sea", remedy)
-    return Level(name, values * size - zero), True
+    return Level(name, values * dbar_per_unit - zero), True
 
 
 def _guessed_units(
-    table: Table, name: str, values: NDArray, usual: PlainPressure, depth: Level | None
+    table: Table,
+    name: str,
+    values: NDArray,
+    plain_pressure: PlainPressure,
+    depth: Level | None,
 ) -> str:
     """Return the units of a pressure that states none, from its name and its values."""
     spelled = "_".join(words_of(name))
     if re.fullmatch(_NAMES_OF_THE_SEA, spelled) or not values.size:
         return "dbar"
-    if usual == "hPa" and not re.fullmatch(_SHORT_NAMES_OF_THE_SEA, spelled):
+    if plain_pressure == "hPa" and not re.fullmatch(_SHORT_NAMES_OF_THE_SEA, spelled):
         if values.max() <= _HIGHEST_OF_THE_AIR:
             return "hPa"
         units = "Pa" if values.max() > DEEPEST else "dbar"

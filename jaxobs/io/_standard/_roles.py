@@ -10,8 +10,9 @@ from functools import lru_cache
 
 from jaxobs.io._standard._names import words_of
 
-SURE, LOOSE = 2, 1
+SURE, LOOSE = 2, 1  # How surely a name suggests its role. It is 0 if it suggests none.
 
+# The values of the departures dataset.
 VALUES = (
     *("observed", "background", "analysis", "truth"),
     *("assigned_variance", "assigned_background_variance"),
@@ -22,6 +23,7 @@ SUBSTITUTES = (
     *("background_departure", "analysis_departure"),
     *("assigned_std", "assigned_background_std"),
 )
+# The columns that sort the rows into groups.
 LABELS = ("type", "platform", "channel", "report", "cycle", "level")
 POSITIONS = ("lon", "lat", "x", "y")
 VERTICALS = ("depth", "pressure", "height")
@@ -36,7 +38,7 @@ ROLES = (
 )
 
 # In these patterns "_" parts two words.
-_PATTERNS = {
+_ROLE_PATTERNS = {
     "lon": r"(geo|nav|t|u|decimal|gps|s|x)?(lon|long|longitude?)s?(deg|dd?|m|e|w)?|lng"
     r"|glam[tuvf]",
     "lat": r"(geo|nav|t|u|decimal|gps|y)?(lat|latitude?)s?(deg|dd?|m|n)?"
@@ -64,6 +66,7 @@ _PATTERNS = {
     "second": r"seconds?|secs?|ss",
     "zone": r"tz|time_?zone|(utc|gmt)_offset",
 }
+# These words are harmless beside any role, and those below beside some roles.
 _OF_ANY = (
     "sample|sampling|sampled|obs|observation|observed|measurement|measured|event"
     "|collection|collected|of|in|the|ocean|g2"
@@ -83,11 +86,12 @@ _HARMLESS = {
     **dict.fromkeys(VERTICALS, _OF_VERTICALS),
 }
 # With one of these words, a column is about the role and does not hold it.
-_ABOUT = (
+_ABOUT_A_ROLE = (
     r"qc|qf|qv|flags?|quality|wod\w*|origflag|err|error|std|sd|stdev|sigma|unc"
     r"|uncertainty|accuracy|precision|resolution|units?|bnds|bounds|size|count|source"
     r"|method|id|index|code|sigfigs|dm|mode|type|range|diff|step|bias|offset"
 )
+# With one of these words, it is the depth, time and so on of something else.
 _NOT_OF_THE_SAMPLE = {
     "depth": r"bot|bott|bottom|btm|floor|seafloor|seabed|bed|sounding|sounder"
     r"|echo|bathy"
@@ -114,8 +118,9 @@ def named_role(name: str) -> tuple[str | None, int]:
     runs = [(a, b) for a in range(len(words)) for b in range(a + 1, len(words) + 1)]
     best: tuple[str | None, int] = None, 0
     for start, stop in sorted(runs, key=lambda run: run[0] - run[1]):  # Longest first.
-        run, others = "_".join(words[start:stop]), words[:start] + words[stop:]
-        for role, pattern in _PATTERNS.items():
+        run = "_".join(words[start:stop])
+        others = words[:start] + words[stop:]
+        for role, pattern in _ROLE_PATTERNS.items():
             if re.fullmatch(pattern, run):
                 sureness = _sureness(role, run, others, is_first=start == 0)
                 best = max(best, (role, sureness), key=lambda match: match[1])
@@ -124,20 +129,26 @@ def named_role(name: str) -> tuple[str | None, int]:
 
 def is_about_another_column(name: str) -> bool:
     """Say whether a name is of another column's flag, error or the like."""
-    is_about = any(re.fullmatch(_ABOUT, word) for word in words_of(name))
+    is_about = any(re.fullmatch(_ABOUT_A_ROLE, word) for word in words_of(name))
     return is_about and named_role(name)[1] != SURE
 
 
-def _sureness(role: str, run: str, others: tuple[str, ...], *, is_first: bool) -> int:
-    excluded = f"{_ABOUT}|{_NOT_OF_THE_SAMPLE.get(role, _ABOUT)}"
-    if any(re.fullmatch(excluded, word) for word in others):
+def _sureness(
+    role: str, run: str, other_words: tuple[str, ...], *, is_first: bool
+) -> int:
+    """Return how surely a name has a role, given the `run` of its words that matched.
+
+    `is_first` says whether the run starts the name.
+    """
+    excluded = f"{_ABOUT_A_ROLE}|{_NOT_OF_THE_SAMPLE.get(role, _ABOUT_A_ROLE)}"
+    if any(re.fullmatch(excluded, word) for word in other_words):
         return 0
     harmless = f"{_OF_ANY}|{_HARMLESS.get(role, _OF_TIMES)}"
     if role in ("depth", "pressure"):
         harmless += "|water|abs|absolute"
-    if (role, run, others) == ("depth", "depth", ("water",)) and not is_first:
+    if (role, run, other_words) == ("depth", "depth", ("water",)) and not is_first:
         return LOOSE  # "Depth water" is PANGAEA's sample depth, unlike this.
-    if all(re.fullmatch(harmless, word) for word in others):
+    if all(re.fullmatch(harmless, word) for word in other_words):
         return SURE
     # A short word is too likely to be there by chance, as in `z_score`.
     return LOOSE if len(run) > 3 or run in ("lon", "lat", "day") else 0

@@ -14,21 +14,30 @@ from numpy.typing import NDArray
 
 # Copernicus In Situ and OceanSITES give each time its position along these dimensions.
 _ALONG_TIME = ("LATITUDE", "LONGITUDE", "POSITION")
-_NOWHERE = -1
+_NOWHERE = -1  # The index of a row that has no place along a dimension.
 
 
 class Sampling:
-    """Where each of a variable's values lies along the dimensions of its dataset."""
+    """Where each of a variable's values lies along the dimensions of its dataset.
+
+    Each value is one row. In CF's ragged arrays, the *samples* of all the *instances*,
+    such as the levels of all the casts, lie along one dimension. A count for each
+    instance, or an index for each sample, says which belong together.
+
+    Attributes:
+        dims: The variable's dimensions.
+        shape: Their sizes.
+    """
 
     def __init__(
         self, dataset: xarray.Dataset, sizes: Mapping[Any, int], source: str
     ) -> None:
-        self.dims, self.shape = tuple(sizes), tuple(sizes.values())
+        self.dims = tuple(sizes)
+        self.shape = tuple(sizes.values())
         self._kept: NDArray | None = None
-        # Each broadcasts to the variable's shape.
-        self._indices = dict(
-            zip(sizes, np.indices(self.shape, sparse=True), strict=True)
-        )
+        # For each dimension, the rows' index along it. It broadcasts to `shape`.
+        indices = np.indices(self.shape, sparse=True)
+        self._indices = dict(zip(sizes, indices, strict=True))
         while self._follow_ragged_arrays(dataset, source):
             pass
         for dim, size in dataset.sizes.items():
@@ -39,6 +48,7 @@ class Sampling:
 
     @property
     def count(self) -> int:
+        """Return the number of rows."""
         return math.prod(self.shape) if self._kept is None else int(self._kept.sum())
 
     def reaches(self, variable: xarray.Variable) -> bool:
@@ -95,6 +105,7 @@ class Sampling:
         """Find each row's instance, such as its cast, in a contiguous ragged array."""
 
         def lengths_along(samples: str) -> NDArray:
+            """Return each instance's number of samples along a dimension."""
             lengths = np.nan_to_num(counts[samples].values).astype(int).clip(0)
             if lengths.sum() > sizes[samples]:
                 raise ValueError(
@@ -103,23 +114,27 @@ class Sampling:
                 )
             return lengths
 
-        lengths, rows = lengths_along(dim), self._indices[dim]
+        lengths = lengths_along(dim)
+        rows = self._indices[dim]
         instance = np.searchsorted(lengths.cumsum(), rows, "right")
         instance = np.where(instance < lengths.size, instance, _NOWHERE)
         self._indices[counts[dim].dims[0]] = instance
-        within = rows - (lengths.cumsum() - lengths)[instance]
+        index_in_instance = rows - (lengths.cumsum() - lengths)[instance]
         # The World Ocean Database gives each variable a sample dimension of its own.
         for other, count in counts.items():
             if other not in self._indices and count.dims == counts[dim].dims:
-                theirs = lengths_along(other)
-                alike = (theirs == lengths)[instance] & (instance != _NOWHERE)
-                starts = theirs.cumsum() - theirs
+                other_lengths = lengths_along(other)
+                is_same_length = (other_lengths == lengths)[instance] & (
+                    instance != _NOWHERE
+                )
+                starts = other_lengths.cumsum() - other_lengths
                 self._indices[other] = np.where(
-                    alike, starts[instance] + within, _NOWHERE
+                    is_same_length, starts[instance] + index_in_instance, _NOWHERE
                 )
 
 
 def _with_gaps(values: NDArray, gaps: NDArray) -> NDArray:
+    """Return the values with the missing value of their type at the `gaps`."""
     if values.dtype.kind == "M":
         return np.where(gaps, np.datetime64("NaT", "s"), values)
     if values.dtype.kind in "OSU":

@@ -23,21 +23,27 @@ from jaxobs.io._standard._names import on_near_twins
 from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.io._standard._positions import read_positions
 from jaxobs.io._standard._pressure import PlainPressure
-from jaxobs.io._standard._quality import FlagUse, has_our_statuses, read_quality
+from jaxobs.io._standard._quality import (
+    FlagUse,
+    Verdict,
+    has_our_statuses,
+    read_quality,
+)
 from jaxobs.io._standard._roles import LABELS
 from jaxobs.io._standard._sampling import is_of_the_layout
-from jaxobs.io._standard._table import Table, source_of
+from jaxobs.io._standard._table import Part, Table, source_of
 from jaxobs.io._standard._time import read_time
 from jaxobs.io._standard._values import checked_deviations, read_values
 from jaxobs.io._standard._vertical import read_vertical
 
 # Later steps look for these columns in lower case.
-_KEYS = r"type|platform|station|cruise|track|pass|channel|year|month|season"
-_LEVELS = ("channel", "level")
+_KEY_NAMES = r"type|platform|station|cruise|track|pass|channel|year|month|season"
+_NUMBERED_LABELS = ("channel", "level")
 _ROW = "/row"  # No file has a column of this name.
-_SETTLED = {"time": ("time",), "depth": ("depth", "pressure", "height")}
+# The standard names that are settled once the time or the depth has been read.
+_SETTLED_NAMES = {"time": ("time",), "depth": ("depth", "pressure", "height")}
 # These attributes name variables of the file, which the rows may not have.
-_LINKS = (
+_LINK_ATTRIBUTES = (
     "ancillary_variables",
     "coordinates",
     "bounds",
@@ -100,51 +106,41 @@ def standardise(
     name = next(iter(columns.values()))[0]
     taken = [column for names in columns.values() for column in names]
     table = Table(raw, raw[name].sizes, taken, options)
-    label_columns = {k: x[0] for k, x in columns.items() if k in LABELS}
-    values = read_values(table, {k: x for k, x in columns.items() if k not in LABELS})
-    first = next(iter(values.values()))
-    verdict = read_quality(table, name, np.isfinite(first))
+    label_columns = {role: x[0] for role, x in columns.items() if role in LABELS}
+    value_columns = {role: x for role, x in columns.items() if role not in LABELS}
+    values = read_values(table, value_columns)
+    main_role = next(iter(values))
+    verdict = read_quality(table, name, np.isfinite(values[main_role]))
     table.counted = np.isin(verdict.status, (Status.USED, Status.PASSIVE))
-    values = _cleaned(table, values, columns, verdict.status)
-    has_value = np.isfinite(next(iter(values.values())))
+    values = _cleaned_values(table, values, columns, verdict.status)
+    has_value = np.isfinite(values[main_role])
     table.counted &= has_value
 
     positions = read_positions(table, name)
     table.free = [x for x in table.free if x not in positions.replaced]
-    lat = positions.columns["lat"].values if "lat" in positions.columns else None
-    readers = {
-        "time": lambda: read_time(table, name),
-        "depth": lambda: read_vertical(table, name, lat, plain_pressure),
-    }
-    parts, unread = [positions], []
-    for key, read in readers.items():
-        notes = list(table.notes)
-        try:
-            parts.append(read())
-        except ValueError as error:
-            if key not in unneeded:
-                raise
-            cause = str(error).removeprefix(table.source).lstrip(",: ")
-            table.notes = [*notes, f"The {key} is kept as it is written. {cause}"]
-            unread.append(key)
+    parts = _read_time_and_depth(table, name, positions, plain_pressure, unneeded)
 
     status = verdict.status
     if "observed" in values or not verdict.is_final:
         status = np.where(has_value, status, Status.MISSING)
-    for column in positions.columns.values() if not verdict.is_final else ():
-        if not np.isnan(column.values).all():
-            status = np.where(
-                np.isnan(column.values) & table.counted, Status.MISSING, status
-            )
-    standard = {k: x for part in parts[1:] for k, x in part.columns.items()}
-    standard |= {k: _label(table, k, x) for k, x in label_columns.items()}
+    status = np.where(
+        _lacks_position(table, positions, verdict), Status.MISSING, status
+    )
+
+    standard = {}
+    origins = {role: list(names) for role, names in columns.items()} | positions.origins
+    replaced = {*taken, *positions.replaced}
+    for part in parts.values():
+        standard |= part.columns
+        origins |= part.origins
+        replaced.update(part.replaced)
+    for role, column in label_columns.items():
+        standard[role] = _read_label(table, role, column)
     if "detection_limit" in values:
-        standard["detection_limit"] = xarray.Variable(
-            "obs", values.pop("detection_limit")
-        )
-    replaced = {*taken, *(x for part in parts for x in part.replaced)}
+        limits = values.pop("detection_limit")
+        standard["detection_limit"] = xarray.Variable("obs", limits)
     # A column that was set aside must not pass for the depth or the time later.
-    reserved = [x for key in readers if key not in unread for x in _SETTLED[key]]
+    reserved = [standard_name for key in parts for standard_name in _SETTLED_NAMES[key]]
     return Standardised(
         source=table.source,
         format=str(raw.encoding.get("format", "dataset")),
@@ -154,14 +150,54 @@ def standardise(
         status=status.astype(np.int8),
         positions={axis: column.values for axis, column in positions.columns.items()},
         metadata=_with_other_columns(table, standard, replaced, reserved),
-        origins={k: list(x) for k, x in columns.items()}
-        | {k: x for part in parts for k, x in part.origins.items()},
+        origins=origins,
         flags=verdict.flags,
         notes=tuple(dict.fromkeys(table.notes)),
     )
 
 
-def _cleaned(
+def _read_time_and_depth(
+    table: Table,
+    variable: str,
+    positions: Part,
+    plain_pressure: PlainPressure,
+    unneeded: Collection[str],
+) -> dict[str, Part]:
+    """Return the parts "time" and "depth". An `unneeded` one may be left out."""
+    lat = positions.columns["lat"].values if "lat" in positions.columns else None
+    readers = {
+        "time": lambda: read_time(table, variable),
+        "depth": lambda: read_vertical(table, variable, lat, plain_pressure),
+    }
+    parts = {}
+    for key, read in readers.items():
+        earlier_notes = list(table.notes)
+        try:
+            parts[key] = read()
+        except ValueError as error:
+            if key not in unneeded:
+                raise
+            cause = str(error).removeprefix(table.source).lstrip(",: ")
+            note = f"The {key} is kept as it is written. {cause}"
+            table.notes = [*earlier_notes, note]
+    return parts
+
+
+def _lacks_position(table: Table, positions: Part, verdict: Verdict) -> NDArray:
+    """Mark the rows that would be used, but for a position that other rows have.
+
+    None is marked if an assimilation system gave the statuses.
+    """
+    lacks_position = np.zeros(table.count, bool)
+    if not verdict.is_final:
+        for column in positions.columns.values():
+            is_unknown = np.isnan(column.values)
+            if not is_unknown.all():
+                lacks_position |= is_unknown
+    return lacks_position & table.counted
+
+
+def _cleaned_values(
     table: Table,
     values: dict[str, NDArray],
     columns: Mapping[str, Sequence[str]],
@@ -170,9 +206,8 @@ def _cleaned(
     """Return the values without fills, and without analyses of rows that had none."""
 
     def locate(key: str, index: int) -> str:
-        names = columns.get(
-            key, columns["observed"] if key == "detection_limit" else []
-        )
+        fallback = columns["observed"] if key == "detection_limit" else []
+        names = columns.get(key, fallback)
         return table.where(names[0] if len(names) == 1 else key, index)
 
     if table.raw.encoding.get("is_checked"):
@@ -185,13 +220,13 @@ def _cleaned(
     return checked_deviations(table, values, locate)
 
 
-def _label(table: Table, role: str, name: str) -> xarray.Variable:
+def _read_label(table: Table, role: str, name: str) -> xarray.Variable:
     """Read a column that sorts the rows into groups."""
     values = table.values(name)
     if role in ("type", "platform"):
         values = labels(values)
         table.notes += on_near_twins(values, name)
-    elif role in _LEVELS and (values.dtype.kind in "fiu" or table.is_typed):
+    elif role in _NUMBERED_LABELS and (values.dtype.kind in "fiu" or table.is_typed):
         values = table.numbers(name)
         fills = ((values < 0) & is_usual_fill(values)) | (values >= 1e9)
         values = table.within(name, values, ~fills, f"a {role}")
@@ -199,15 +234,12 @@ def _label(table: Table, role: str, name: str) -> xarray.Variable:
         values = values.astype("M8[s]")
     elif values.dtype.kind in "OSU":
         values = labels(values)
-        try:
-            times = (
-                written_times(values, table.options.date_order)
-                if role == "cycle"
-                else None
-            )
-        except AmbiguousDatesError as error:
-            raise ValueError(f"{table.where(name)}: {error}") from None
-        values = values if times is None else times
+        if role == "cycle":
+            try:
+                times = written_times(values, table.options.date_order)
+            except AmbiguousDatesError as error:
+                raise ValueError(f"{table.where(name)}: {error}") from None
+            values = values if times is None else times
     return xarray.Variable("obs", values)
 
 
@@ -217,37 +249,45 @@ def _with_other_columns(
     replaced: Collection[str],
     reserved: Collection[str],
 ) -> xarray.Dataset:
-    """Add the file's other columns, in types that netCDF holds."""
+    """Return the `standard` columns and the file's others, in types that netCDF holds.
+
+    The columns that were `replaced` are left out. A name that is taken or `reserved`
+    gets `input_` before it.
+    """
     columns = dict(standard)
     for name in table.names:
         variable = table.raw.variables[name]
-        is_ours = name == "status" and has_our_statuses(variable.attrs)
-        if name in replaced or is_of_the_layout(variable) or is_ours:
+        is_our_status = name == "status" and has_our_statuses(variable.attrs)
+        if name in replaced or is_of_the_layout(variable) or is_our_status:
             continue
         values = table.values(name)
         if values.dtype.kind in "OS":
-            values = text_of(values)
-        is_key = re.fullmatch(_KEYS, name.lower()) and name.lower() not in table.names
+            values = _objects_as_text(values)
+        is_key = (
+            re.fullmatch(_KEY_NAMES, name.lower()) and name.lower() not in table.names
+        )
         label = name.lower() if is_key and name.lower() not in columns else name
         while label in columns or label in reserved:
             label = f"input_{label}"
-        attributes = {k: x for k, x in variable.attrs.items() if k not in _LINKS}
+        attributes = {
+            k: x for k, x in variable.attrs.items() if k not in _LINK_ATTRIBUTES
+        }
         columns[label] = xarray.Variable("obs", values, attributes, fastpath=True)
     return xarray.Dataset(columns)
 
 
-def text_of(values: NDArray) -> NDArray:
+def _objects_as_text(values: NDArray) -> NDArray:
     """Return a column of any objects as text, which is empty where they are missing."""
     if pandas.api.types.infer_dtype(values, False) == "string":
         return values
     codes, distinct = pandas.factorize(values)
-    words = [
-        x.split(b"\0")[0].decode(errors="replace").strip()
-        if isinstance(x, bytes)
-        else str(x)
-        for x in distinct
-    ]
-    return np.array([*words, ""], object)[codes]
+
+    def as_text(value: object) -> str:
+        if isinstance(value, bytes):
+            return value.split(b"\0")[0].decode(errors="replace").strip()
+        return str(value)
+
+    return np.array([*map(as_text, distinct), ""], object)[codes]
 
 
 def standard_places(
@@ -259,27 +299,30 @@ def standard_places(
 ) -> Standardised:
     """Standardise rows that need have no value, such as planned observations.
 
-    The rows are those of the largest of the `variables`, or else of the coordinates.
+    The rows are those of the largest of the `variables`, or else of the coordinates. A
+    column of zeros stands in for their observed values.
     """
     if variables:
         largest = raw[max(variables, key=lambda name: raw[name].size)]
-        alike = [
+        are_filled = [
             raw[name].notnull() for name in variables if raw[name].dims == largest.dims
         ]
         # On several dimensions, a cell in which all are empty is padding or land.
-        is_a_row = np.any(alike, axis=0) | (largest.ndim == 1)
-        blank = xarray.Variable(largest.dims, np.where(is_a_row, 0, np.nan))
+        is_a_row = np.any(are_filled, axis=0) | (largest.ndim == 1)
+        placeholder = xarray.Variable(largest.dims, np.where(is_a_row, 0, np.nan))
     else:
         axes = [
             x
             for x in map(str, raw.indexes)
             if x == "time" or is_vertical(x, raw[x].attrs)
         ]
+        positions = find_positions(raw, source_of(raw)).values()
         sizes: dict[Any, int] = {}
-        for name in ("observed", *axes, *find_positions(raw, source_of(raw)).values()):
-            sizes |= raw[name].sizes if name in raw else {}
-        blank = xarray.Variable(tuple(sizes), np.zeros(tuple(sizes.values())))
-    marked = raw.assign({_ROW: blank})
+        for name in ("observed", *axes, *positions):
+            if name in raw:
+                sizes |= raw[name].sizes
+        placeholder = xarray.Variable(tuple(sizes), np.zeros(tuple(sizes.values())))
+    marked = raw.assign({_ROW: placeholder})
     marked.encoding = raw.encoding
     rows = standardise(marked, {"observed": [_ROW]}, options, unneeded=unneeded)
     del rows.origins["observed"]

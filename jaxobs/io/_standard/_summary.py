@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxobs._status import Status, count_dropped
 from jaxobs.io._standard._standardise import Standardised
 
+# For each standard column, the name and the units that a summary shows.
 _PUBLIC_NAMES = {
     "lon": ("longitude", "degrees_east"),
     "lat": ("latitude", "degrees_north"),
@@ -24,26 +25,29 @@ _PUBLIC_NAMES = {
 
 def summarise(rows: Standardised) -> dict[str, Any]:
     """Return what `jaxobs inspect --json` prints. Ranges are over the usable rows."""
-    count = np.count_nonzero(rows.status == Status.USED)
-    usable = slice(None) if count == rows.status.size else rows.status == Status.USED
+    usable_count = np.count_nonzero(rows.status == Status.USED)
+    usable = (
+        slice(None) if usable_count == rows.status.size else rows.status == Status.USED
+    )
     columns = {}
     for key, (name, units) in _PUBLIC_NAMES.items():
         if key in rows.origins:
-            values = (
-                rows.positions[key]
-                if key in rows.positions
-                else rows.metadata[key].values
-            )
-            columns[name] = _described(rows.origins[key], units, values[usable])
+            if key in rows.positions:
+                values = rows.positions[key]
+            else:
+                values = rows.metadata[key].values
+            columns[name] = _summarise_column(rows.origins[key], units, values[usable])
     for key in ("observed", "background", "background_departure"):
         if key in rows.origins:
             units = rows.attributes.get("units")
             values = rows.values[key][usable]
-            columns[key] = _described(rows.origins[key], units and str(units), values)
+            columns[key] = _summarise_column(
+                rows.origins[key], units and str(units), values
+            )
     return {
         "format": rows.format,
         "rows": rows.status.size,
-        "status": {"used": int(count)} | count_dropped(rows.status),
+        "status": {"used": int(usable_count)} | count_dropped(rows.status),
         "columns": columns,
         "flags": {
             name: {"counts": counts, "good": good}
@@ -53,17 +57,18 @@ def summarise(rows: Standardised) -> dict[str, Any]:
     }
 
 
-def _described(
+def _summarise_column(
     origins: list[str], units: str | None, values: NDArray
 ) -> dict[str, Any]:
+    """Return a column's entry in a summary: its source, units, range and gaps."""
     is_known = pandas.notna(values)
     known = values if is_known.all() else values[is_known]
-    plain_value = str if values.dtype.kind == "M" else float
+    for_json = str if values.dtype.kind == "M" else float
     return {
         "source": ", ".join(origins),
         "units": units,
-        "min": plain_value(known.min()) if known.size else None,
-        "max": plain_value(known.max()) if known.size else None,
+        "min": for_json(known.min()) if known.size else None,
+        "max": for_json(known.max()) if known.size else None,
         "missing": int(values.size - known.size),
     }
 
@@ -86,7 +91,8 @@ def describe_range(column: Mapping[str, Any]) -> str:
     ends = [column["min"], column["max"]]
     if isinstance(ends[0], str):
         at_midnight = all(end.endswith("T00:00:00") for end in ends)
-        ends = [end[: 10 if at_midnight else 16] for end in ends]
+        length = len("2024-01-31") if at_midnight else len("2024-01-31T12:00")
+        ends = [end[:length] for end in ends]
     else:
         ends = [f"{end:.6g}" for end in ends]
     return " to ".join(dict.fromkeys(ends))
@@ -95,10 +101,10 @@ def describe_range(column: Mapping[str, Any]) -> str:
 def describe_reading(rows: Standardised) -> str:
     """Say in two lines how a file was understood."""
     summary = summarise(rows)
-    columns = "; ".join(
-        f"{name} {describe_range(column)}"
-        + ("" if column["source"] == name else f" from {column['source']}")
-        for name, column in summary["columns"].items()
-    )
+    phrases = []
+    for name, column in summary["columns"].items():
+        origin = "" if column["source"] == name else f" from {column['source']}"
+        phrases.append(f"{name} {describe_range(column)}{origin}")
+    columns = "; ".join(phrases)
     lines = describe_rows(rows.source, summary), f"It has {columns}."
     return "\n".join(" ".join(line.split()) for line in lines)

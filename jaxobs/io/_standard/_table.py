@@ -1,4 +1,16 @@
-"""A file's raw columns, with what is needed to find them, read them and blame them."""
+"""A file's raw columns, with the means to find them, read them and refuse them.
+
+A reader passes on what it knows of a file in the raw dataset's `encoding`:
+
+    source              what messages call the file
+    format              the name of its format
+    lines               each row's line, if the file is text
+    notes               what the user should be told
+    carried             the columns to keep as they are, which get no role
+    is_archive          a program wrote the file, so it has no slips of typing
+    has_standard_names  the reader has given the columns their standard names
+    is_checked          its fill values are NaN already
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -30,7 +42,7 @@ _TOO_MANY_TO_DROP = 0.5  # The share of impossible values past which a file is r
 
 
 class Part(NamedTuple):
-    """What a position, a depth or a time became."""
+    """What a position, a depth or a time became, once it was read from a table."""
 
     columns: dict[str, xarray.Variable]  # By their standard names.
     origins: dict[str, list[str]]  # The file's columns behind each of those.
@@ -38,12 +50,27 @@ class Part(NamedTuple):
 
 
 class Table:
-    """The columns of a raw dataset, at each value of one of its variables.
+    """The columns of a raw dataset, with a row for each value of one of its variables.
+
+    Args:
+        raw: The raw dataset.
+        sizes: The sizes of that variable's dimensions.
+        taken: The columns of the values and the labels, which can have no other role.
+        options: What the user says about the file.
 
     Attributes:
+        source: What messages call the file.
         raw: The dataset, with the units that the user gave.
-        given: For each role that `columns` names, the column.
+        sampling: Where each row lies along the dataset's dimensions.
+        notes: What the user should be told. It grows as the columns are read.
+        declared_axes: For each column that CF's attributes mark as a coordinate, its
+            axis.
+        user_columns: For each role that the option `columns` names, the column.
+        names: All the columns that have a value in each row, in the file's order.
+        ignored: The columns that must be given no role.
         free: The columns that have no role yet, in the file's order.
+        count: The number of rows.
+        lines: Each row's line, if the file is text.
         counted: The rows in which an impossible value would matter.
     """
 
@@ -54,13 +81,14 @@ class Table:
         taken: Collection[str],
         options: ReadingOptions,
     ) -> None:
-        self.source, self.options = source_of(raw), options
-        self.raw = _with_units(raw, options.units or {})
+        self.source = source_of(raw)
+        self.options = options
+        self.raw = _with_user_units(raw, options.units or {})
         self._blank_words = BLANKS | options.missing_words
         self.sampling = Sampling(raw, sizes, self.source)
         self.notes: list[str] = list(raw.encoding.get("notes", ()))
         self.declared = declared_axes(self.raw)
-        self.given = _given_columns(raw, options)
+        self.given = _user_columns(raw, options)
         self.names = [
             str(name) for name, x in raw.variables.items() if self.sampling.reaches(x)
         ]
@@ -82,7 +110,7 @@ class Table:
 
     @property
     def is_typed(self) -> bool:
-        """Whether people may have typed it, as they do not an archive's netCDF."""
+        """Say whether people may have typed the file, as they do not an archive's."""
         return not self.raw.encoding.get("is_archive")
 
     def attributes(self, name: str) -> dict[Any, Any]:
@@ -97,6 +125,7 @@ class Table:
         return "" if units == "-" else units
 
     def has_given_units(self, name: str) -> bool:
+        """Say whether the user gave a column's units, by the option `units`."""
         return bool(self.raw.variables[name].encoding.get("units_are_given"))
 
     def heading(self, name: str) -> str:
@@ -137,10 +166,8 @@ class Table:
     def text(self, name: str) -> NDArray:
         """Return a column as text, which is empty where it is blank or missing."""
         values = self.values(name)
-        if (
-            values.dtype.kind == "O"
-            and pandas.api.types.infer_dtype(values, False) == "string"
-        ):
+        is_object = values.dtype.kind == "O"
+        if is_object and pandas.api.types.infer_dtype(values, False) == "string":
             return _without_blanks(values, self._blank_words)
         codes, distinct = pandas.factorize(values)
         cells = labels(np.asarray(distinct))
@@ -165,7 +192,7 @@ class Table:
         )
 
     def between(self, name: str, low: float, high: float, what: str) -> NDArray:
-        """Return a column of numbers that must lie in a range, as `within` does."""
+        """Return a column of numbers, which `without_impossible` holds to a range."""
         values = self.numbers(name)
         return self.within(name, values, (values >= low) & (values <= high), what)
 
@@ -189,11 +216,15 @@ class Table:
     def only(self, role: str, names: Sequence[str]) -> str | None:
         """Return the one column among `names`, and refuse to choose between several."""
         if len(names) > 1:
-            raise ValueError(
-                f"{self.source}: {listed(names)} could each be `{role}`. Choose with "
-                f"`columns` (--column {role}=NAME)."
-            )
+            self.refuse_rivals(role, names)
         return names[0] if names else None
+
+    def refuse_rivals(self, role: str, names: Sequence[str]) -> NoReturn:
+        """Refuse to choose between several columns that could each have a role."""
+        raise ValueError(
+            f"{self.source}: {listed(names)} could each be `{role}`. Choose with "
+            f"`columns` (--column {role}=NAME)."
+        )
 
     def refuse(self, name: str, cause: str, index: Any = None) -> NoReturn:
         """Refuse a column that looks as if it matters, and cannot be used."""
@@ -207,20 +238,22 @@ class Table:
     ) -> NDArray:
         """Return a column's values, with NaN where they are not `possible`.
 
-        A customary fill cannot be real there, and is missing. Any other value is a
-        slip or a misreading, which is refused unless it is rare in an archive.
+        A customary fill cannot be real there, and is missing. Any other value is a slip
+        or a misreading, which is refused unless it is rare in an archive. The message
+        says that it cannot be `what`, such as "a month", and offers the `remedy`.
         """
         impossible = ~possible & ~np.isnan(values)
         if not impossible.any():
             return values
         matters = impossible & self.counted
         slips = matters & ~looks_like_a_fill(values)
-        allowed = 0 if self.is_typed else _TOO_MANY_TO_DROP * self.counted.sum()
-        if slips.sum() > allowed:
+        allowed_slips = 0 if self.is_typed else _TOO_MANY_TO_DROP * self.counted.sum()
+        if slips.sum() > allowed_slips:
             index = slips.argmax()
+            advice = f"{remedy} " if remedy else ""
             raise ValueError(
                 f"{self.where(name, index)}: {values[index]:.8g} cannot be {what}. "
-                f"{remedy}{' ' if remedy else ''}If it means a missing value, give "
+                f"{advice}If it means a missing value, give "
                 f"`missing` (--missing={values[index]:.8g})."
             )
         if matters.any():
@@ -257,12 +290,13 @@ def _without_blanks(cells: NDArray, blank_words: Collection[str]) -> NDArray:
     stripped = compute.utf8_trim_whitespace(text)
     words = pyarrow.array(sorted(blank_words), text.type)
     is_blank = np.asarray(compute.is_in(compute.utf8_lower(stripped), words))
-    return np.where(
-        is_blank, "", cells if stripped.equals(text) else np.array(stripped, object)
-    )
+    if not stripped.equals(text):
+        cells = np.array(stripped, object)
+    return np.where(is_blank, "", cells)
 
 
-def _with_units(raw: xarray.Dataset, units: Mapping[str, str]) -> xarray.Dataset:
+def _with_user_units(raw: xarray.Dataset, units: Mapping[str, str]) -> xarray.Dataset:
+    """Return a copy of the dataset in which some columns have the user's `units`."""
     raw = raw.copy()
     for name, unit in units.items():
         variable = raw.variables[_column_meant(raw, name)]
@@ -271,16 +305,17 @@ def _with_units(raw: xarray.Dataset, units: Mapping[str, str]) -> xarray.Dataset
     return raw
 
 
-def _given_columns(raw: xarray.Dataset, options: ReadingOptions) -> dict[str, str]:
+def _user_columns(raw: xarray.Dataset, options: ReadingOptions) -> dict[str, str]:
+    """Return the user's column for each role of position, depth, time or status."""
     roles = (*POSITIONS, *VERTICALS, *TIME_PARTS, "status", "used")
-    given = {
+    columns = {
         role: _column_meant(raw, name if isinstance(name, str) else ",".join(name))
         for role, name in (options.columns or {}).items()
         if role in roles
     }
-    if len(set(given.values())) < len(given):
+    if len(set(columns.values())) < len(columns):
         raise ValueError(f"{source_of(raw)}: `columns` gives one column two meanings.")
-    return given
+    return columns
 
 
 def _column_meant(raw: xarray.Dataset, name: str) -> str:

@@ -31,30 +31,29 @@ from jaxobs.io._standard._zones import in_utc, says_utc
 def read_time(table: Table, of: str | None) -> Part:
     """Read `time` for the variable `of`. The part is empty if the file has no times."""
     parts = part_columns(table)
-    days = _in_a_likely_column(table, of, parts) or days_in_parts(table, parts)
-    days = days or _in_any_column(table)
+    days = _days_in_a_likely_column(table, of, parts) or days_in_parts(table, parts)
+    days = days or _days_in_any_column(table)
     if days is None:
-        for name in (*table.named("time"), *table.named("date")):
-            whole_dates(table, name, required=True)
-        for name in table.named("day_of_year"):
-            if table.holds_numbers(name) and (table.numbers(name) > 1000).any():
-                table.refuse(
-                    name,
-                    "it counts days from a date that it does not name. Give its "
-                    f"`units`, as in --units {name + '=days since 1858-11-17'!r}.",
-                )
+        _refuse_unreadable_times(table)
         return Part({}, {})
 
-    times, origins = days.times, list(days.origins)
+    times = days.times
+    origins = list(days.origins)
     # An archive's own time is whole, whatever clocks it keeps beside it.
     is_whole = not table.is_typed and holds_times(table.raw.variables[origins[0]])
     if not (has_clock(times) or days.resolution or is_whole):
         seconds, clock_origins = read_clock(table, parts, origins)
-        times, origins = times_after(times, seconds), origins + clock_origins
+        times = times_after(times, seconds)
+        origins += clock_origins
     for name in table.free:
-        if name.endswith("_dtime") and (size := size_in("s", table.units(name))):
-            offsets = np.nan_to_num(table.numbers(name)) * size  # GHRSST's, by pixel.
-            times, origins = times_after(times, offsets), [*origins, name]
+        if name.endswith("_dtime") and (
+            unit_seconds := size_in("s", table.units(name))
+        ):
+            # GHRSST gives each pixel's time as an offset from the file's.
+            times = times_after(
+                times, np.nan_to_num(table.numbers(name)) * unit_seconds
+            )
+            origins.append(name)
     if has_clock(times) or origins != days.origins:
         times, zone_origins = in_utc(table, times, origins)
         origins += zone_origins
@@ -69,22 +68,39 @@ def read_time(table: Table, of: str | None) -> Part:
     return Part({"time": column}, {"time": origins}, replaced)
 
 
-def _in_a_likely_column(
+def _refuse_unreadable_times(table: Table) -> None:
+    """Refuse a column that is named like a time, in a file where no time was found."""
+    for name in (*table.named("time"), *table.named("date")):
+        whole_dates(table, name, required=True)
+    for name in table.named("day_of_year"):
+        if table.holds_numbers(name) and (table.numbers(name) > 1000).any():
+            table.refuse(
+                name,
+                "it counts days from a date that it does not name. Give its "
+                f"`units`, as in --units {name + '=days since 1858-11-17'!r}.",
+            )
+
+
+def _days_in_a_likely_column(
     table: Table, of: str | None, parts: PartColumns
 ) -> Days | None:
     """Return the whole dates that the user, the variable, a name or CF points to."""
     if "year" in table.given and "date" not in table.given:
         return None
-    given = [table.given[role] for role in ("time", "date") if role in table.given]
+    user_choices = [
+        table.given[role] for role in ("time", "date") if role in table.given
+    ]
     attached = [*named_coordinates(table.raw[of]), *table.raw[of].dims] if of else []
     declared = [name for name in table.free if table.declared.get(name) == "time"]
-    counted = [name for name in table.free if holds_times(table.raw.variables[name])]
-    given += [name for name in counted if table.has_given_units(name)]
+    stating_times = [
+        name for name in table.free if holds_times(table.raw.variables[name])
+    ]
+    user_choices += [name for name in stating_times if table.has_given_units(name)]
     has_a_day = bool(table.named("date") or parts["year"])
     clocks = table.named("time") if has_a_day else []
-    for names in (
-        given,
-        [name for name in (*counted, *declared) if name in attached],
+    for names in (  # The likeliest columns come first.
+        user_choices,
+        [name for name in (*stating_times, *declared) if name in attached],
         [*table.named("time"), *table.named("date")],
         declared,
     ):
@@ -94,8 +110,8 @@ def _in_a_likely_column(
             if (days := whole_dates(table, name, may_be_a_clock=name in clocks))
         }
         if readings:
-            days = _finest(table, readings)
-            if table.is_typed and not given:
+            days = _most_exact_days(table, readings)
+            if table.is_typed and not user_choices:
                 refuse_contradicting_parts(table, days, parts)
             return days
         for name in set(names) & set(table.named("date")):
@@ -104,11 +120,13 @@ def _in_a_likely_column(
     return None
 
 
-def _finest(table: Table, readings: Mapping[str, Days]) -> Days:
+def _most_exact_days(table: Table, readings: Mapping[str, Days]) -> Days:
     """Return the most exact of several columns of times, unless they clash."""
 
     def coarseness(name: str) -> tuple[bool, ...]:
-        days, is_utc = readings[name], says_utc(table, name)
+        """Return what speaks against a column, with the weightiest first."""
+        days = readings[name]
+        is_utc = says_utc(table, name)
         return (
             bool(days.resolution),
             not has_clock(days.times),
@@ -117,25 +135,26 @@ def _finest(table: Table, readings: Mapping[str, Days]) -> Days:
         )
 
     best, *others = sorted(readings, key=coarseness)
-    for other in others if table.is_typed else ():
-        apart = np.abs(readings[other].times - readings[best].times) > np.timedelta64(
-            2, "D"
-        )
-        if apart.mean() > 0.5 and not readings[other].resolution:
-            table.only("time", [best, other])
+    if table.is_typed:
+        for other in others:
+            difference = np.abs(readings[other].times - readings[best].times)
+            is_apart = difference > np.timedelta64(2, "D")
+            if is_apart.mean() > 0.5 and not readings[other].resolution:
+                table.refuse_rivals("time", [best, other])
     return readings[best]
 
 
-def _in_any_column(table: Table) -> Days | None:
+def _days_in_any_column(table: Table) -> Days | None:
     """Return the times in the only column that holds any, whatever it is called."""
-    name = table.only(
-        "time", [name for name in table.free if _holds_dates(table, name)]
-    )
+    candidates = [name for name in table.free if _holds_dates(table, name)]
+    name = table.only("time", candidates)
     return whole_dates(table, name, required=True) if name else None
 
 
 def _holds_dates(table: Table, name: str) -> bool:
-    variable, role = table.raw.variables[name], named_role(name)[0]
+    """Say whether a column holds the dates of the rows, judging mainly by its cells."""
+    variable = table.raw.variables[name]
+    role, _ = named_role(name)
     if role is None and re.search("date|time", plain(name)):
         return False  # Its name says that it is some other time, such as an update's.
     if holds_times(variable):
@@ -145,6 +164,6 @@ def _holds_dates(table: Table, name: str) -> bool:
         # A short cell such as 1.2.10 may as well be a version or a code.
         is_long = all(len(cell) >= 8 and not cell.isdigit() for cell in cells)
         return bool(cells and (role or is_long) and all(map(looks_like_a_date, cells)))
-    return role in ("time", "date") and bool(
-        whole_dates(table, name, may_be_a_clock=True)
-    )
+    if role not in ("time", "date"):
+        return False
+    return whole_dates(table, name, may_be_a_clock=True) is not None

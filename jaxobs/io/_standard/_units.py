@@ -7,8 +7,8 @@ from typing import Any
 
 import cf_units
 
-# UDUNITS takes db and mb for areas, fm for a femtometre,
-# C for a charge, and has no practical salinity.
+# UDUNITS takes db and mb for areas, fm for a femtometre and C for a charge. It has no
+# practical salinity.
 _ALIASES = {
     r"db|dbars?|decibars?": "dbar",
     r"mb|mbars?|millibars?": "mbar",
@@ -67,10 +67,7 @@ def size_in(target: str, units: object) -> float | None:
     for spelling in (text, text.lower(), *words, *map(str.lower, words)):
         unit = parsed_units(spelling)
         # UDUNITS would also convert a unit into its reciprocal.
-        is_alike = (
-            unit and unit.is_convertible(target) and (unit / target).is_dimensionless()
-        )
-        if unit and is_alike:
+        if unit and unit.is_convertible(target) and (unit / target).is_dimensionless():
             return float(f"{unit.convert(1.0, target):.12g}")
     return None
 

@@ -34,75 +34,98 @@ def read_vertical(
     `plain_pressure` is the unit of a column that is only called pressure.
     """
     names = vertical_columns(table, of)
-    depth = _agreed(table, "depth", [_depth(table, x) for x in names["depth"]])
-    height = _agreed(table, "height", [_height(table, x) for x in names["height"]])
+    depth = _agreed_level(
+        table, "depth", [_read_depth(table, x) for x in names["depth"]]
+    )
+    height = _agreed_level(
+        table, "height", [_read_height(table, x) for x in names["height"]]
+    )
     pressures = [
         read_pressure(table, x, plain_pressure, depth) for x in names["pressure"]
     ]
-    sea = _agreed(table, "pressure", [x for x, is_sea in pressures if is_sea])
-    air = _agreed(table, "pressure", [x for x, is_sea in pressures if not is_sea])
-    if sea and ("depth" in table.given) != ("pressure" in table.given):
-        depth, sea = (depth, None) if "depth" in table.given else (None, sea)
+    sea_pressure = _agreed_level(
+        table, "pressure", [x for x, is_sea in pressures if is_sea]
+    )
+    air_pressure = _agreed_level(
+        table, "pressure", [x for x, is_sea in pressures if not is_sea]
+    )
+    if sea_pressure and ("depth" in table.given) != ("pressure" in table.given):
+        # The user named one of the two, so the other is set aside.
+        if "depth" in table.given:
+            sea_pressure = None
+        else:
+            depth = None
     is_under_water = (
         height and (height.values < 0).any() and not (height.values > 0).any()
     )
-    if height and is_under_water and not (depth or sea):
-        depth, height = Level(height.name, np.abs(height.values)), None
-    if not (depth or sea or air or height):
+    if height and is_under_water and not (depth or sea_pressure):
+        depth = Level(height.name, np.abs(height.values))
+        height = None
+    if not (depth or sea_pressure or air_pressure or height):
         refuse_loose_names(table)
 
     columns, origins = {}, {}
-    if sea:
+    if sea_pressure:
         latitude = np.full(table.count, np.nan) if lat is None else lat
         latitude = np.nan_to_num(latitude, nan=_MID_LATITUDE)
-        measured = Level(sea.name, depth_of(sea.values, latitude))
-        if depth and _is_the_bottoms(table, depth, measured, latitude):
+        from_pressure = Level(
+            sea_pressure.name, depth_of(sea_pressure.values, latitude)
+        )
+        if depth and _is_bottom_depth(table, depth, from_pressure, latitude):
             depth = None
-        metres, origins["depth"] = _filled(depth, measured)
+        metres, origins["depth"] = _filled_from_pressure(depth, from_pressure)
         columns["depth"] = xarray.Variable("obs", metres, DEPTH_ATTRIBUTES)
     elif depth:
         origins["depth"] = [depth.name]
         columns["depth"] = xarray.Variable("obs", depth.values, DEPTH_ATTRIBUTES)
     others = {
-        "sea_pressure": (sea, "dbar"),
-        "pressure": (air, "hPa"),
+        "sea_pressure": (sea_pressure, "dbar"),
+        "pressure": (air_pressure, "hPa"),
         "height": (height, "m"),
     }
     for key, (level, units) in others.items():
         if level:
             columns[key] = xarray.Variable("obs", level.values, {"units": units})
             origins[key] = [level.name]
-    return Part(columns, origins, [x.name for x in (depth, sea, air, height) if x])
+    return Part(
+        columns,
+        origins,
+        [x.name for x in (depth, sea_pressure, air_pressure, height) if x],
+    )
 
 
-def _filled(depth: Level | None, measured: Level) -> tuple[NDArray, list[str]]:
+def _filled_from_pressure(
+    depth: Level | None, from_pressure: Level
+) -> tuple[NDArray, list[str]]:
     """Return the depths, with gaps filled from the pressure, and their columns."""
     if depth is None:
-        return measured.values, [measured.name]
-    gaps = np.isnan(depth.values) & np.isfinite(measured.values)
-    names = [depth.name, measured.name] if gaps.any() else [depth.name]
-    return np.where(gaps, measured.values, depth.values), names
+        return from_pressure.values, [from_pressure.name]
+    gaps = np.isnan(depth.values) & np.isfinite(from_pressure.values)
+    names = [depth.name, from_pressure.name] if gaps.any() else [depth.name]
+    return np.where(gaps, from_pressure.values, depth.values), names
 
 
-def _depth(table: Table, name: str) -> Level:
-    values, size = levels_in(table, name, "m", units_of(table, name, "m"))
-    real = values[table.counted]
-    is_upwards = (real < 0).sum() > (real > 0).sum()
+def _read_depth(table: Table, name: str) -> Level:
+    """Return a column as metres below the surface, whichever way it counts."""
+    values, metres_per_unit = levels_in(table, name, "m", units_of(table, name, "m"))
+    usable = values[table.counted]
+    is_upwards = (usable < 0).sum() > (usable > 0).sum()
     if is_upwards and str(table.attributes(name).get("positive")).lower() != "up":
         table.notes.append("The depths are negative, and are taken as heights.")
-    metres = values * (-size if is_upwards else size)
+    metres = values * (-metres_per_unit if is_upwards else metres_per_unit)
     possible = (metres > -ABOVE_THE_SURFACE) & (metres < DEEPEST)
     remedy = f"If it is not in metres, give its `units` (--units {name + '=cm'!r})."
     is_absent = np.isnan(table.within(name, values, possible, "a depth here", remedy))
     return Level(name, np.where(is_absent, np.nan, np.abs(metres.clip(0))))
 
 
-def _height(table: Table, name: str) -> Level:
-    size = size_in("m", units_of(table, name, "m")) or 1
+def _read_height(table: Table, name: str) -> Level:
+    """Return a column as metres upwards, without its fills."""
+    metres_per_unit = size_in("m", units_of(table, name, "m")) or 1
     values = table.numbers(name)
     suspect = is_usual_fill(values) & ((values <= -999) | (values >= 9999))
     fills = far_from_the_rest(values, suspect) | (np.abs(values) >= 1e30)
-    return Level(name, table.within(name, values, ~fills, "a height") * size)
+    return Level(name, table.within(name, values, ~fills, "a height") * metres_per_unit)
 
 
 def _are_close(first: NDArray, second: NDArray) -> bool:
@@ -112,26 +135,30 @@ def _are_close(first: NDArray, second: NDArray) -> bool:
     return not both.any() or bool(close.mean() > 0.8)
 
 
-def _agreed(table: Table, role: str, levels: list[Level]) -> Level | None:
+def _agreed_level(table: Table, role: str, levels: list[Level]) -> Level | None:
     """Return the first of several columns that say the same, and refuse any others."""
     if not all(_are_close(level.values, levels[0].values) for level in levels[1:]):
-        table.only(role, [level.name for level in levels])
+        table.refuse_rivals(role, [level.name for level in levels])
     return levels[0] if levels else None
 
 
-def _is_the_bottoms(table: Table, depth: Level, measured: Level, lat: NDArray) -> bool:
-    """Tell the bottom's depth from the samples', and refuse a depth that is neither.
+def _is_bottom_depth(table: Table, depth: Level, measured: Level, lat: NDArray) -> bool:
+    """Say whether a column of depths is the bottom's, and not the samples'.
 
-    `measured` are the depths that the pressure gives.
+    `measured` are the depths that the pressure gives. A column that neither agrees with
+    those nor lies below them is refused.
     """
     rows = table.counted & np.isfinite(depth.values + measured.values)
-    stated, sampled = depth.values[rows], measured.values[rows]
+    stated = depth.values[rows]
+    sampled = measured.values[rows]
     is_declared = table.attributes(depth.name).get("standard_name") == "depth"
     if is_declared or _are_close(stated, sampled):
         return False
+    # The rows at one latitude are taken for one cast, whose bottom has one depth.
     casts = pandas.DataFrame({"depth": stated, "pressure": sampled}).groupby(lat[rows])
-    depths, pressures = np.asarray(casts.nunique()).T
-    is_fixed = (pressures > 1).any() and np.mean(depths[pressures > 1] == 1) > 0.8
+    depth_counts, pressure_counts = np.asarray(casts.nunique()).T
+    is_profile = pressure_counts > 1
+    is_fixed = is_profile.any() and np.mean(depth_counts[is_profile] == 1) > 0.8
     is_below = np.mean(stated > 0.98 * sampled - 2) > 0.95
     is_surely_sea = (
         bool(table.units(measured.name)) or plain(measured.name) != "pressure"

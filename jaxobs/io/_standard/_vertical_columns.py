@@ -21,6 +21,7 @@ from jaxobs.io._standard._units import are_units, size_in
 DEEPEST = 11_500  # Metres or decibars.
 ABOVE_THE_SURFACE = 5  # A sensor at the surface may read as low as minus this.
 
+_GIVEN_SCORE = 9  # A column that the user names outranks any other.
 _BOTTOM = r"bottom|sea.?floor|sea.?bed|sounding|bathymetr"
 # Sea-Bird's names say their units, and keep them when a cast is saved as a table.
 _UNITS_BY_NAME = {r"dep_?[sf]f": "ft", r"pr_?[ds]_?e": "psi"}
@@ -34,19 +35,23 @@ class Level(NamedTuple):
 
 
 def vertical_columns(table: Table, of: str) -> dict[str, list[str]]:
-    """Return the likeliest columns of each kind, for the variable `of`."""
-    given = {name: role for role, name in table.given.items() if role in VERTICALS}
+    """Return the likeliest depths, pressures and heights of the variable `of`."""
+    user_roles = {name: role for role, name in table.given.items() if role in VERTICALS}
     scores: dict[str, dict[str, int]] = {role: {} for role in VERTICALS}
-    for name in (*table.free, *given):
-        role, score = (given[name], 9) if name in given else _likeness(table, name, of)
+    for name in (*table.free, *user_roles):
+        if name in user_roles:
+            role, score = user_roles[name], _GIVEN_SCORE
+        else:
+            role, score = _vertical_score(table, name, of)
         if role == "depth" and size_in("dbar", table.units(name)):
             role = "pressure"
-        if role and (name in given or table.first_cells(name)):
+        if role and (name in user_roles or table.first_cells(name)):
             scores[role][name] = score
-    return {
-        role: [name for name, score in named.items() if score == max(named.values())]
-        for role, named in scores.items()
-    }
+    likeliest = {}
+    for role, role_scores in scores.items():
+        best = max(role_scores.values(), default=0)
+        likeliest[role] = [name for name, x in role_scores.items() if x == best]
+    return likeliest
 
 
 def refuse_loose_names(table: Table) -> None:
@@ -57,9 +62,8 @@ def refuse_loose_names(table: Table) -> None:
         if role == "pressure":
             names += [name for name in in_decibars if plain(name).isalpha()]
         for name in names:
-            if table.holds_numbers(name) and "standard_name" not in table.attributes(
-                name
-            ):
+            is_described = "standard_name" in table.attributes(name)
+            if table.holds_numbers(name) and not is_described:
                 table.refuse(
                     name,
                     f"it may be the {role} of the samples. If so, give `columns` "
@@ -68,7 +72,10 @@ def refuse_loose_names(table: Table) -> None:
 
 
 def units_of(table: Table, name: str, target: str) -> str:
-    """Return a column's units, from its header, its name or a column beside it."""
+    """Return a column's units, from its header, its name or a column beside it.
+
+    A word of its name counts only if it converts to the `target` units.
+    """
     if (units := table.units(name)) not in ("", "1"):
         return units
     for pattern, units in _UNITS_BY_NAME.items():
@@ -84,11 +91,11 @@ def units_of(table: Table, name: str, target: str) -> str:
             return next(iter(stated), "")
     words = re.sub("^(depth|pressure|pres)", " ", plain(name)).replace("_", " ").split()
     # A lone letter of a name, as in z_t, is seldom a unit.
-    is_clear = [
+    candidates = [
         word for word in words if len(word) > 1 and named_role(word)[0] != "depth"
     ]
     # The last, because "in" is not inches in "depth in feet".
-    return next((word for word in is_clear[::-1] if size_in(target, word)), "")
+    return next((word for word in candidates[::-1] if size_in(target, word)), "")
 
 
 def levels_in(
@@ -108,8 +115,10 @@ def levels_in(
     rest = values[~suspect & np.isfinite(values)]
     fills = far_from_the_rest(values, suspect & (np.abs(values) > 9000))
     fills |= suspect & (np.abs(values) > 1e9)
-    if rest.size == 0 or rest.min() >= 0:
-        fills |= suspect & (values < 0 if rest.size else values <= -999)
+    if rest.size == 0:
+        fills |= suspect & (values <= -999)
+    elif rest.min() >= 0:
+        fills |= suspect & (values < 0)
     return table.within(name, values, ~fills, "a level"), size
 
 
@@ -119,14 +128,17 @@ def median_of(values: NDArray) -> float:
     return float(np.median(known)) if known.size else 0.0
 
 
-def _likeness(table: Table, name: str, of: str) -> tuple[str | None, int]:
+def _vertical_score(table: Table, name: str, of: str) -> tuple[str | None, int]:
     """Return which vertical a column is, if any, and a score for how surely."""
-    attributes, (role, sureness) = table.attributes(name), named_role(name)
+    attributes = table.attributes(name)
+    role, sureness = named_role(name)
     standard_name = str(attributes.get("standard_name", ""))
-    said = f"{standard_name} {attributes.get('long_name', '')}".lower()
-    is_declared = table.declared.get(name) == "vertical" or "sea_water_pres" in said
+    description = f"{standard_name} {attributes.get('long_name', '')}".lower()
+    is_declared = (
+        table.declared.get(name) == "vertical" or "sea_water_pres" in description
+    )
     is_called_p = role == "pressure" or plain(name) in ("p", "pr")
-    if is_about_another_column(name) or re.search(_BOTTOM, said):
+    if is_about_another_column(name) or re.search(_BOTTOM, description):
         return None, 0
     # IMOS's PRES includes the atmosphere. Adjusted values go with adjusted pressures.
     is_adjusted_too = all("adjusted" in words_of(x) for x in (name, of))
@@ -143,7 +155,7 @@ def _likeness(table: Table, name: str, of: str) -> tuple[str | None, int]:
     else:
         return None, 0
     points_up = str(attributes.get("positive")).lower() == "up"
-    if role == "depth" and points_up and "depth" not in said + plain(name):
+    if role == "depth" and points_up and "depth" not in description + plain(name):
         is_above = table.holds_numbers(name) and median_of(table.numbers(name)) > 0
         role = "height" if is_above else role
     return role, score

@@ -38,7 +38,7 @@ YEARS = (1600, 2500)  # A number outside these is not taken for a year.
 
 _FIELD = r"(d{2,3}|m{2,3}|y{4}|y{2})"
 _DATE_FORMAT = rf"(?<![a-z]){_FIELD}\W?{_FIELD}\W?{_FIELD}?(?![a-z])"  # As dd/mm/yyyy.
-_ORDERS: dict[str, DateOrder] = {
+_ORDER_BY_FIRST_FIELD: dict[str, DateOrder] = {
     "d": "day-first",
     "m": "month-first",
     "y": "year-first",
@@ -60,24 +60,24 @@ class Days(NamedTuple):
 def whole_dates(
     table: Table, name: str, *, may_be_a_clock: bool = False, required: bool = False
 ) -> Days | None:
-    """Read a column of whole dates. If it is not one, return None unless `required`.
+    """Read a column in which each cell gives a whole date.
 
-    With `may_be_a_clock`, a number such as 1830 is not a year.
+    If it is no such column, return None, or refuse it if it is `required`. With
+    `may_be_a_clock`, a number such as 1830 is not taken for a year.
     """
     variable = table.raw.variables[name]
-    is_counted = table.holds_numbers(name) and counts_time(table.units(name))
-    if is_counted or variable.dtype.kind == "M" or holds_model_dates(variable):
+    has_epoch = table.holds_numbers(name) and counts_time(table.units(name))
+    if has_epoch or variable.dtype.kind == "M" or holds_model_dates(variable):
         return Days(_stated_times(table, name), [name])
     order, pattern = _format_in_header(table, name)
     if pattern:
-        return (
-            None if may_be_a_clock else Days(_formatted(table, name, pattern), [name])
-        )
+        if may_be_a_clock:
+            return None
+        return Days(_times_in_format(table, name, pattern), [name])
     if table.holds_numbers(name):
         numbers = table.numbers(name)
-        numbers = numbers[
-            np.isfinite(numbers) & ~(looks_like_a_fill(numbers) & (numbers < 1e8))
-        ]
+        is_fill = looks_like_a_fill(numbers) & (numbers < 1e8)
+        numbers = numbers[np.isfinite(numbers) & ~is_fill]
         if not numbers.size:
             return None
         if not may_be_a_clock and YEARS[0] < numbers.min() <= numbers.max() < YEARS[1]:
@@ -95,9 +95,10 @@ def whole_dates(
     if required or (table.is_typed and looks_like_a_date(next(filter(None, text)))):
         index = first_unreadable(text, order)
         where = place(f"see {text[index][:30]!r}", index, table.lines)
+        expected = f"{order} dates" if order else "times"
         table.refuse(
             name,
-            f"it could not be read as {f'{order} dates' if order else 'times'} "
+            f"it could not be read as {expected} "
             f"({where}). {HOW_TO_WRITE_TIMES} If it numbers the cycles, give `columns` "
             f"(--column cycle={name!r}).",
         )
@@ -111,11 +112,8 @@ def days_in_years(table: Table, name: str) -> Days:
     if not fractions.any():
         return Days(decimal_years(years + 0.5), [name], "year")
     hundredths = np.unique(np.round(100 * fractions, 6))
-    if (
-        hundredths.size > 2
-        and np.isin(hundredths, range(1, 13)).all()
-        and not table.units(name)
-    ):
+    may_be_months = hundredths.size > 2 and np.isin(hundredths, range(1, 13)).all()
+    if may_be_months and not table.units(name):
         table.refuse(
             name,
             "it may be decimal years, or years and months. If it is the first, give "
@@ -126,7 +124,8 @@ def days_in_years(table: Table, name: str) -> Days:
 
 def _stated_times(table: Table, name: str) -> NDArray:
     """Read a column of NumPy's or cftime's times, or of numbers since an epoch."""
-    variable, values = table.raw.variables[name], table.values(name)
+    variable = table.raw.variables[name]
+    values = table.values(name)
     attributes = variable.encoding | variable.attrs | {"units": table.units(name)}
     if attributes.get("bounds") in table.raw.variables:
         middles = read_times(table.raw, name, table.source)[0]
@@ -148,22 +147,22 @@ def _stated_times(table: Table, name: str) -> NDArray:
 
 def _format_in_header(table: Table, name: str) -> tuple[DateOrder | None, str | None]:
     """Return the order of day and month, and a format for dates that need one."""
-    order = table.raw.variables[name].encoding.get(
-        "date_order", table.options.date_order
-    )
+    encoding = table.raw.variables[name].encoding
+    order = encoding.get("date_order", table.options.date_order)
     if "%" in table.units(name):
         return order, table.units(name)
     match = re.search(_DATE_FORMAT, table.heading(name).lower().replace("_", " "))
     fields = list(filter(None, match.groups())) if match else []
     if not fields or len({field[0] for field in fields}) < len(fields):
         return order, None
-    needs_one = table.holds_numbers(name) and fields != ["yyyy", "mm", "dd"]
-    if needs_one and all(field in _DIRECTIVES for field in fields):
+    needs_format = table.holds_numbers(name) and fields != ["yyyy", "mm", "dd"]
+    if needs_format and all(field in _DIRECTIVES for field in fields):
         return order, "".join(_DIRECTIVES[field] for field in fields)
-    return order or _ORDERS[fields[0][0]], None
+    return order or _ORDER_BY_FIRST_FIELD[fields[0][0]], None
 
 
-def _formatted(table: Table, name: str, pattern: str) -> NDArray:
+def _times_in_format(table: Table, name: str, pattern: str) -> NDArray:
+    """Read a column by a format such as "%d%m%y", which every cell must fit."""
     text = pandas.Series(table.text(name), dtype=object)
     if table.holds_numbers(name):  # As a number, 010224 has lost its first digit.
         width = len(datetime(2000, 11, 11).strftime(pattern))

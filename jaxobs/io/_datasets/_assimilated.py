@@ -1,4 +1,4 @@
-"""A file's raw columns, as the departures dataset."""
+"""The conversion of a file's raw columns to the departures dataset."""
 
 import dataclasses
 import re
@@ -25,38 +25,49 @@ from jaxobs.io._standard import (
     standardise,
 )
 
+# The standard columns that describe a row, in the order that the dataset has them.
 METADATA = (
     *("type", "platform", "channel", "report", "time", "cycle"),
     *("pressure", "height", "depth", "level"),
 )
 
-_RESERVED = {*VALUES, *METADATA, *POSITION_NAMES, *POSITION_NAMES.values(), "member"}
-_AN_ERROR = r"(\w+_)?err(or)?"
+_RESERVED_NAMES = {
+    *VALUES,
+    *METADATA,
+    *POSITION_NAMES,
+    *POSITION_NAMES.values(),
+    "member",
+}
+_NAME_OF_AN_ERROR = r"(\w+_)?err(or)?"
 
 
 def standard_departures(raw: xarray.Dataset, options: ReadingOptions) -> Standardised:
-    """Standardise a file that has a model's values beside the observed ones."""
+    """Standardise a file that has a model's values beside the observed ones.
+
+    A row that would be used, and has no O-B, gets the status of missing.
+    """
     columns, notes = departure_columns(raw, options)
-    first = "observed" if "observed" in columns else "background_departure"
-    is_a_systems = raw.encoding.get("has_standard_names")
+    main_role = "observed" if "observed" in columns else "background_departure"
+    is_from_a_system = raw.encoding.get("has_standard_names")
     rows = standardise(
         raw,
-        {first: columns[first]} | columns,
+        {main_role: columns[main_role]} | columns,
         options,
         plain_pressure="hPa",
         # A saved map keeps the dates that it could not read, and must still open.
-        unneeded=("time", "depth") if is_a_systems else (),
+        unneeded=("time", "depth") if is_from_a_system else (),
     )
-    errors = [x for x in map(str, rows.metadata) if re.fullmatch(_AN_ERROR, plain(x))]
+    error_columns = [
+        x for x in map(str, rows.metadata) if re.fullmatch(_NAME_OF_AN_ERROR, plain(x))
+    ]
     has_errors = rows.values.keys() & {"assigned_variance", "assigned_std"}
-    if errors and not (is_a_systems or has_errors or "system" in raw.attrs):
+    if error_columns and not (is_from_a_system or has_errors or "system" in raw.attrs):
         notes.append(
-            f"{listed(errors)} is not taken into account. To use it, map it to "
+            f"{listed(error_columns)} is not taken into account. To use it, map it to "
             "`assigned_variance` or `assigned_std` with `columns` (--column)."
         )
-    has_departure = np.isfinite(
-        _compared(rows.values)["background"] + rows.values[first]
-    )
+    background = _with_observed_and_background(rows.values)["background"]
+    has_departure = np.isfinite(background + rows.values[main_role])
     is_counted = np.isin(rows.status, (Status.USED, Status.PASSIVE))
     status = np.where(is_counted & ~has_departure, Status.MISSING, rows.status)
     return dataclasses.replace(rows, status=status, notes=(*rows.notes, *notes))
@@ -65,7 +76,7 @@ def standard_departures(raw: xarray.Dataset, options: ReadingOptions) -> Standar
 def as_departures(raw: xarray.Dataset, options: ReadingOptions) -> xarray.Dataset:
     """Return the departures dataset of a file's raw columns."""
     rows = standard_departures(raw, options)
-    values = _completed(_compared(rows.values))
+    values = _with_analysis_and_variances(_with_observed_and_background(rows.values))
     positions = {
         axis: xarray.Variable("obs", column, _units_of(axis))
         for axis, column in rows.positions.items()
@@ -90,9 +101,11 @@ def _units_of(axis: str) -> dict[str, str]:
     return {key: x for key, x in AXIS_ATTRIBUTES[axis].items() if key == "units"}
 
 
-def _compared(given: Mapping[str, NDArray]) -> dict[str, NDArray]:
+def _with_observed_and_background(
+    file_values: Mapping[str, NDArray],
+) -> dict[str, NDArray]:
     """Add `observed` and `background`, where the file gives them in another way."""
-    values = dict(given)
+    values = dict(file_values)
     if (departure := values.get("background_departure")) is not None:
         if "observed" in values:
             values["background"] = values["observed"] - departure
@@ -104,7 +117,7 @@ def _compared(given: Mapping[str, NDArray]) -> dict[str, NDArray]:
     return values
 
 
-def _completed(values: dict[str, NDArray]) -> dict[str, NDArray]:
+def _with_analysis_and_variances(values: dict[str, NDArray]) -> dict[str, NDArray]:
     """Return the standard values, with the analysis and the variances filled in."""
     if "analysis_departure" in values:
         values["analysis"] = values["observed"] - values["analysis_departure"]
@@ -122,40 +135,41 @@ def _completed(values: dict[str, NDArray]) -> dict[str, NDArray]:
 
 def _metadata(rows: Standardised, raw: xarray.Dataset) -> xarray.Dataset:
     """Return the labels and levels under their standard names, and then the rest."""
-    given = rows.metadata.variables
-    standard = {key: given[key].values for key in METADATA if key in rows.origins}
+    variables = rows.metadata.variables
+    standard = {key: variables[key].values for key in METADATA if key in rows.origins}
     for key in ("channel", "level"):
         if key in standard and pandas.isna(standard[key]).all():
             del standard[key]
     standard.setdefault("type", repeated(rows.name, rows.status.size))
-    if "report" in standard and not raw.encoding.get("has_standard_names"):
-        standard["report"] = _numbered_reports(standard)
-    elif (
-        "channel" in standard
-        and "report" not in standard
-        and not raw.encoding.get("has_standard_names")
-    ):
-        standard |= reports_by_place(standard | rows.positions)
+    if not raw.encoding.get("has_standard_names"):
+        if "report" in standard:
+            standard["report"] = _numbered_reports(standard)
+        elif "channel" in standard:
+            standard |= reports_by_place(standard | rows.positions)
     columns: dict[str, Any] = {
-        key: ("obs", standard[key], given[key].attrs if key in rows.origins else {})
+        key: ("obs", standard[key], variables[key].attrs if key in rows.origins else {})
         for key in METADATA
         if key in standard
     }
-    for name, column in given.items():
+    for name, column in variables.items():
         if name not in rows.origins or name not in METADATA:
-            columns[f"input_{name}" if name in _RESERVED else str(name)] = column
+            columns[f"input_{name}" if name in _RESERVED_NAMES else str(name)] = column
     return xarray.Dataset(columns)
 
 
 def _numbered_reports(labels: Mapping[str, NDArray]) -> NDArray:
-    """Return integers that no two cycles or platforms share: the file's, if it can."""
-    given = labels["report"]
+    """Return a number for each report, which no two cycles or platforms share.
+
+    They are the file's own numbers, if those will do. A row with no report gets a
+    number to itself.
+    """
+    reports = labels["report"]
     scope = [labels[key] for key in ("cycle", "platform") if key in labels]
-    numbers = group_numbers([given, *scope])
-    unknown = given == "" if given.dtype.kind == "O" else pandas.isna(given)
-    numbers[unknown] = given.size + np.arange(unknown.sum())
-    is_whole = given.dtype.kind in "fiu" and given.size and not unknown.any()
-    if is_whole and np.abs(given).max() < 2**53:
-        whole = given.astype(np.int64)
-        return whole if len(np.unique(whole)) == numbers.max() + 1 else numbers
+    numbers = group_numbers([reports, *scope])
+    is_unknown = reports == "" if reports.dtype.kind == "O" else pandas.isna(reports)
+    numbers[is_unknown] = reports.size + np.arange(is_unknown.sum())
+    is_whole = reports.dtype.kind in "fiu" and reports.size and not is_unknown.any()
+    if is_whole and np.abs(reports).max() < 2**53:
+        integers = reports.astype(np.int64)
+        return integers if len(np.unique(integers)) == numbers.max() + 1 else numbers
     return numbers

@@ -12,7 +12,10 @@ from jaxobs.io._standard import cf_spelling
 def with_long_names(
     dataset: xarray.Dataset, long_names: Mapping[str, str] | None = None
 ) -> xarray.Dataset:
-    """A copy in which a variable that has no description gets one, or else its name."""
+    """Return a copy in which each variable has a long name or a standard name.
+
+    A variable with neither gets its entry in `long_names`, or else its own name.
+    """
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
         if not {"long_name", "standard_name"} & set(variable.attrs):
@@ -22,17 +25,19 @@ def with_long_names(
 
 
 def with_cf_units(attributes: dict[Any, Any]) -> dict[Any, Any]:
-    """The units as CF spells them, and beside them the user's spelling if it differs.
+    """Return the attributes with their units as CF spells them.
+
+    If that differs from the user's spelling, the user's is kept beside it.
 
     >>> with_cf_units({"units": "(PSU)^2"})
     {'units': '1', 'units_as_given': '(PSU)^2'}
     >>> with_cf_units({"units": "(deg C)^2"})["units"]
     '(degC)^2'
     """
-    given = str(attributes.get("units", ""))
-    squared = re.fullmatch(r"\((.*)\)\^2", given)
-    bare = squared[1] if squared else given
+    written = str(attributes.get("units", ""))
+    squared = re.fullmatch(r"\((.*)\)\^2", written)
+    bare = squared[1] if squared else written
     if (units := cf_spelling(bare)) == bare:
         return attributes
     units = f"({units})^2" if squared and units != "1" else units
-    return attributes | {"units": units, "units_as_given": given}
+    return attributes | {"units": units, "units_as_given": written}

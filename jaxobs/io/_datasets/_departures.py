@@ -1,4 +1,7 @@
-"""The departures dataset: what readers and analyses give, one row an observation."""
+"""The departures dataset, which has a row for each observation, used or not.
+
+Readers, analyses and `collocate` all give this one layout.
+"""
 
 import re
 from collections.abc import Mapping
@@ -63,14 +66,20 @@ def departures_dataset(
     metadata: xarray.Dataset,
     units: str | None,
 ) -> xarray.Dataset:
-    """`values` by their standard names, beside the source's other columns.
+    """Assemble the departures dataset.
 
-    A column whose name is taken gets the prefix `input_`.
+    Args:
+        values: `observed`, `background` and the like, on (obs,) or (member, obs).
+        status: Each row's `Status`.
+        positions: `lon` and `lat`, or `x` and perhaps `y`.
+        metadata: The source's other columns. One whose name is taken gets the prefix
+            `input_`.
+        units: The units of the observed values, if they are known.
     """
     dataset = xarray.Dataset(
         {
             name: (
-                ("member", "obs")[-np.ndim(column) :],
+                ("obs",) if np.ndim(column) == 1 else ("member", "obs"),
                 np.asarray(column),
                 describe(name, _LONG_NAMES[name], units),
             )
@@ -88,7 +97,10 @@ def departures_dataset(
 
 
 def describe(name: str, long_name: str, units: str | None) -> dict[str, str]:
-    """CF attributes of a quantity that derives from data in `units`."""
+    """Return the CF attributes of a quantity that derives from data in `units`.
+
+    Its `name` shows whether it has those units, their square, or none.
+    """
     if name in _DIMENSIONLESS:
         units = "1"
     elif units and name.endswith("variance"):

@@ -1,4 +1,8 @@
-"""The layout of a diagnosis: its estimators, and its groups' keys."""
+"""The layout of a diagnosis: its estimators, and its groups' keys.
+
+A *group* is a set of observations that are diagnosed together. Its *key* has its value
+of each thing that they were grouped by, such as a type and a layer.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +13,7 @@ import xarray
 
 from jaxobs.io._datasets._group_keys import GroupKeys
 
-# Of the observation error variance, by name and title.
+# The estimators of the observation error variance, with the title of each.
 ESTIMATORS = {
     "recommended": "recommended",
     "desroziers": "Desroziers",
@@ -45,15 +49,15 @@ def describe_bases(groups: xarray.Dataset) -> list[str]:
     if "recommended_basis" not in groups:
         return []
     basis_numbers = groups["recommended_basis"].values.ravel()
-    members = {
+    groups_by_basis = {
         words: np.flatnonzero(basis_numbers == number)
         for number, words in enumerate(BASES.values())
         if words and number in basis_numbers
     }
-    if len(members) == 1:
-        return [f"The recommended error is {words}." for words in members]
+    if len(groups_by_basis) == 1:
+        return [f"The recommended error is {words}." for words in groups_by_basis]
     sentences = []
-    for words, indices in members.items():
+    for words, indices in groups_by_basis.items():
         if "group" in groups.dims and indices.size <= _MOST_NAMED:
             keys = [key_at(groups, index) for index in indices.tolist()]
             subject = " and ".join(map(label, keys))
@@ -64,21 +68,27 @@ def describe_bases(groups: xarray.Dataset) -> list[str]:
 
 
 def key_at(result: xarray.Dataset, index: int) -> dict[str, Any]:
-    """A group's key, with None for what it lacks."""
+    """Return the key of one group, with None for any value that it lacks."""
     return {name: as_key(result[name].values[index]) for name in key_names(result)}
 
 
 def keys_in(result: xarray.Dataset) -> list[tuple]:
-    """The values of every group's key."""
+    """Return each group's key as a tuple of values, in the order of `key_names`."""
     columns = [map(as_key, result[name].values) for name in key_names(result)]
     return list(zip(*columns, strict=True)) or [()] * result.sizes["group"]
 
 
 def key_names(result: xarray.Dataset) -> list[str]:
+    """Return the names of the things that a diagnosis is grouped by."""
     return list(GroupKeys.of(result))
 
 
 def label(key: Mapping[str, Any]) -> str:
+    """Return the words that name a group in a message or a figure.
+
+    >>> label({"type": "temperature", "depth": 50, "channel": None}), label({})
+    ('temperature depth 50', 'all')
+    """
     words = [
         str(value) if name in ("type", "platform") else f"{name} {value}"
         for name, value in key.items()
@@ -88,14 +98,19 @@ def label(key: Mapping[str, Any]) -> str:
 
 
 def as_key(value: Any) -> Any:
-    """Text, a number or None, the same whichever file or array it came from."""
+    """Return a key's value as text, a number or None.
+
+    It is then the same whichever file or array it came from.
+    """
     if isinstance(value, np.datetime64 | pandas.Timestamp):
         return pandas.Timestamp(value).isoformat(timespec="seconds")
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, float):
-        return (
-            int(value) if value.is_integer() else value if np.isfinite(value) else None
-        )
-    return None if value == "" else int(value) if isinstance(value, bool) else value
+        if value.is_integer():
+            return int(value)
+        return value if np.isfinite(value) else None
+    if isinstance(value, bool):
+        return int(value)
+    return None if value == "" else value

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 CALENDAR_KEYS = ("year", "month", "season", "hour")
 
+# The edges of the standard layers, in hPa or metres.
 _LAYERS = {
     "pressure": "0/25/75/125/175/225/275/350/450/600/800/900/1100",
     "depth": "0/10/30/50/100/200/300/500/1000/2000/4000/11000",
@@ -20,7 +21,10 @@ VERTICAL_KEYS = (*_LAYERS, "level")
 
 
 class GroupKeys(dict[str, str]):
-    """For each key's name, how its values are binned. That is empty if they are not.
+    """The things that rows are grouped by, each with the text of its bins.
+
+    The bins are one width such as "2", edges such as "0/10/50", or a duration such as
+    "6h". They are empty if each value is a group of its own.
 
     >>> keys = GroupKeys.parse("type, box:2")
     >>> str(keys), keys.edges("lon").tolist()
@@ -35,13 +39,13 @@ class GroupKeys(dict[str, str]):
     @classmethod
     def parse(cls, by: str | Sequence[str]) -> "GroupKeys":
         """Read the option `by`, or the attribute that a diagnosis keeps of it."""
-        given = [
-            word.strip() for word in (by.split(",") if isinstance(by, str) else by)
-        ]
-        words = {word: _expanded(word) for word in given if word}
-        keys = cls({name: bins for x in words.values() for name, bins in x.items()})
+        written = by.split(",") if isinstance(by, str) else by
+        words = {word: _keys_of_word(word) for word in map(str.strip, written) if word}
+        keys = cls()
+        for word_keys in words.values():
+            keys.update(word_keys)
         keys.words = words
-        for name, bins in keys.items():
+        for name, bins in keys.items():  # Bad bins are refused here, before any work.
             if bins and name == "time":
                 duration(bins)
             elif bins and name in CALENDAR_KEYS:
@@ -74,12 +78,13 @@ class GroupKeys(dict[str, str]):
         edges = bin_edges(name, self[name])
         if edges.size == 1:
             return round(middle - edges[0] / 2, 10), round(middle + edges[0] / 2, 10)
-        place = np.searchsorted(edges, middle)
-        return float(edges[place - 1]), float(edges[place])
+        upper = np.searchsorted(edges, middle)
+        return float(edges[upper - 1]), float(edges[upper])
 
     def holds(self, name: str, middle: float, values: NDArray) -> NDArray:
         """Say which values lie in that bin. The last of given edges is included."""
-        (low, high), edges = self.bounds(name, middle), bin_edges(name, self[name])
+        low, high = self.bounds(name, middle)
+        edges = bin_edges(name, self[name])
         is_last = edges.size > 1 and high == edges[-1]
         return (values >= low) & (values <= high if is_last else values < high)
 
@@ -88,12 +93,13 @@ class GroupKeys(dict[str, str]):
         return bin_edges(name, self[name]) if self[name] and name != "time" else None
 
     def in_layers(self) -> "GroupKeys":
-        """Return them with the standard layers for a bare `depth`."""
+        """Return the keys, with the standard layers for a `depth` that has no bins."""
         is_bare = self.get("depth") == ""
         return GroupKeys(self | ({"depth": _LAYERS["depth"]} if is_bare else {}))
 
 
-def _expanded(word: str) -> dict[str, str]:
+def _keys_of_word(word: str) -> dict[str, str]:
+    """Return the keys that one word stands for, as `box` does for `lon` and `lat`."""
     name, _, bins = word.partition(":")
     if name == "layer":
         return {kind: bins or usual for kind, usual in _LAYERS.items()} | {"level": ""}
@@ -103,12 +109,13 @@ def _expanded(word: str) -> dict[str, str]:
 
 
 def duration(text: Any) -> np.timedelta64:
+    """Return a duration such as "6h". It needs a unit, and a second or more."""
     try:
-        bare = str(text).replace(".", "", 1).isdigit()
-        length = pandas.Timedelta(
-            str(text).replace("d", "D") if str(text)[-1:] == "d" else text
-        )
-        if not bare and length >= pandas.Timedelta("1s"):
+        is_bare_number = str(text).replace(".", "", 1).isdigit()
+        # pandas wants a capital for days.
+        spelled = str(text).replace("d", "D") if str(text).endswith("d") else text
+        length = pandas.Timedelta(spelled)
+        if not is_bare_number and length >= pandas.Timedelta("1s"):
             return np.timedelta64(round(length.total_seconds()), "s")
     except ValueError:
         pass
@@ -116,6 +123,7 @@ def duration(text: Any) -> np.timedelta64:
 
 
 def bin_edges(name: str, bins: str) -> NDArray:
+    """Return the one width, or the ascending edges, in the `bins` of the key `name`."""
     try:
         edges = np.array([float(part) for part in bins.split("/")])
     except ValueError:

@@ -18,13 +18,16 @@ _OUR_NAMES = {"DEPTH": "bottom_depth"}
 
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
-    fields, first, last = _outline(file, name)
-    table = read_table(file, name, is_heading, body=range(first, last))
+    """Read the table, and repeat the fields of a cast's header down its rows."""
+    fields, body = _outline(file, name)
+    table = read_table(file, name, is_heading, body=body)
     encoding = table.encoding
     for label, value in fields.items():
-        number = float(value) if NUMBER.fullmatch(value) and "," not in value else None
-        is_text = number is None or label in ("TIME", "EXPOCODE", "STNNBR")
-        column = np.array([value], object) if is_text else np.array([number])
+        is_number = NUMBER.fullmatch(value) and "," not in value
+        if is_number and label not in ("TIME", "EXPOCODE", "STNNBR"):
+            column = np.array([float(value)])
+        else:
+            column = np.array([value], object)
         table[label] = "obs", column.repeat(table.sizes.get("obs", 0))
     for label, column in list(table.variables.items()):
         if column.dtype.kind == "f":
@@ -37,21 +40,26 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
     return table
 
 
-def _outline(file: Path, name: Path) -> tuple[dict[str, str], int, int]:
+def _outline(file: Path, name: Path) -> tuple[dict[str, str], range]:
     """Return a cast's fields, which stand above its table, and the table's lines."""
-    fields, first = {}, 0
+    fields = {}
+    first_line = 0
     with naming(name), closing(text_lines(file)) as lines:
         for number, line in lines:
             if line.lstrip().startswith("END_DATA"):
-                return fields, first, number
-            if first or not line.strip() or line.startswith(("#", "BOTTLE,", "CTD,")):
+                return fields, range(first_line, number)
+            if (
+                first_line
+                or not line.strip()
+                or line.startswith(("#", "BOTTLE,", "CTD,"))
+            ):
                 continue
             if field := re.match(r"\s*(\w+)\s*=([^,]*)", line):
                 fields[field[1]] = field[2].strip()
                 fields.pop("NUMBER_HEADERS", None)
             else:
-                first = number
-    return fields, first, ALL_LINES.stop
+                first_line = number
+    return fields, range(first_line, ALL_LINES.stop)
 
 
 CCHDO = Format("CCHDO exchange", _read, by_head=_STAMP.search)

@@ -22,11 +22,45 @@ from jaxobs.io._tables import (
     to_numbers,
 )
 
-_EMPTY_RECORDS = 10
+_EMPTY_RECORDS = 10  # A file in GHER's binary format starts with this many.
+
+# What some of the parameters must be, in words and as a test.
+_POSITIVE = "positive", lambda value: value > 0
+_NODE_COUNT = "a whole number, 2 or more", lambda value: value >= 2 and value % 1 == 0
+_PARAMETER_RULES = {
+    "lc": _POSITIVE,
+    "dx": _POSITIVE,
+    "dy": _POSITIVE,
+    "snr": _POSITIVE,
+    "nx": _NODE_COUNT,
+    "ny": _NODE_COUNT,
+    "icoordchange": (
+        "0, 1, 2 or negative",
+        lambda value: value <= 0 or value in (1, 2),
+    ),
+    "ireg": ("0, 1 or 2", lambda value: value in (0, 1, 2)),
+    "varbak": ("0 or more", lambda value: value >= 0),
+}
 
 
 class Parameters(NamedTuple):
-    """Those of param.par, in its order and by its names."""
+    """The values in param.par, in its order and by its names.
+
+    Attributes:
+        lc: The correlation length.
+        icoordchange: It is 1 or 2 for longitude and latitude, and else for a plane.
+        ispec: Which error fields DIVA computes. jaxobs does not use it.
+        ireg: The background: 0 for zero, 1 for the mean, and 2 for a plane.
+        xori: The grid's first x.
+        yori: Its first y.
+        dx: Its step along x.
+        dy: Its step along y.
+        nx: Its number of nodes along x.
+        ny: Its number of nodes along y.
+        valex: The value that marks a missing datum.
+        snr: The signal-to-noise ratio.
+        varbak: The variance of the background.
+    """
 
     lc: float
     icoordchange: float
@@ -47,58 +81,51 @@ class Parameters(NamedTuple):
         return ("lon", "lat") if self.icoordchange > 0 else ("x", "y")
 
 
-def _numbers(path: Path) -> Iterator[tuple[int, list[float]]]:
-    """Each line's number, and the numbers that it starts with."""
+def _leading_numbers(path: Path) -> Iterator[tuple[int, list[float]]]:
+    """Yield each line's number and the values it starts with, skipping comments."""
     for number, line in text_lines(path):
         if not line.strip() or COMMENT.match(line):
             continue
-        found = []
+        values = []
         for word in re.split(r"[\s#!]+", line.strip()):
             if not NUMBER.fullmatch(word := word.rstrip(",")) or "n" in word:
                 break
-            found.append(float(word.lower().replace("d", "e").replace(",", ".")))
-        if not found:
+            values.append(float(word.lower().replace("d", "e").replace(",", ".")))
+        if not values:
             raise ValueError(f"line {number}: {line.strip()[:40]!r} is not a number.")
-        yield number, found
+        yield number, values
 
 
 def read_parameters(path: Path) -> Parameters:
-    """By position, since the comments between them vary and can be wrong."""
+    """Read param.par by position, since its comments vary and can be wrong."""
     with naming(path):
-        rows, names = list(_numbers(path)), Parameters._fields
+        rows = list(_leading_numbers(path))
+        names = Parameters._fields
         if len(rows) != len(names):
             raise ValueError(
                 f"has {len(rows)} values, and needs {len(names)}, one a line: "
                 f"{', '.join(names)}."
             )
-        given = Parameters(*(values[0] for _, values in rows))
-        rules = {
-            "positive": {k: getattr(given, k) > 0 for k in ("lc", "dx", "dy", "snr")},
-            "a whole number, 2 or more": {
-                k: getattr(given, k) >= 2 and getattr(given, k) % 1 == 0
-                for k in ("nx", "ny")
-            },
-            "0, 1, 2 or negative": {
-                "icoordchange": given.icoordchange <= 0 or given.icoordchange in (1, 2)
-            },
-            "0, 1 or 2": {"ireg": given.ireg in (0, 1, 2)},
-            "0 or more": {"varbak": given.varbak >= 0},
-        }
-        for expected, checks in rules.items():
-            for name in (name for name, holds in checks.items() if not holds):
-                line, values = rows[names.index(name)]
+        parameters = Parameters(*(values[0] for _, values in rows))
+        for name, (expected, holds) in _PARAMETER_RULES.items():
+            line, (value, *_) = rows[names.index(name)]
+            if not holds(value):
                 raise ValueError(
-                    f"line {line}: `{name}` must be {expected}, got {values[0]:g}."
+                    f"line {line}: `{name}` must be {expected}, got {value:g}."
                 )
-    return given
+    return parameters
 
 
 def read_data(path: Path, parameters: Parameters) -> xarray.Dataset:
-    """Positions, `value`, `weight`, and any further columns, one of them `time`."""
+    """Read data.dat as positions, `value`, `weight`, and any further columns.
+
+    The first column that holds ISO dates is called `time`.
+    """
     table = read_table(
         path, path, is_heading, names=(*parameters.axis_names, "value", "weight")
     )
-    encoding, lines = table.encoding, table.encoding["lines"]
+    encoding = table.encoding
+    lines = encoding["lines"]
     if "value" not in table:
         raise ValueError(f"{path}: needs x, y and a value on each line, and no header.")
     values = to_numbers(table["value"].values, f"{path}, 'value'", lines)
@@ -123,30 +150,32 @@ def read_data(path: Path, parameters: Parameters) -> xarray.Dataset:
 
 
 def read_contours(path: Path) -> list[NDArray]:
-    """The polygons of coast.cont, each on (point, 2)."""
-    rows = _numbers(path)
+    """Return the polygons of coast.cont, each on (point, 2)."""
+    rows = _leading_numbers(path)
 
-    def following(what: str) -> tuple[int, list[float]]:
+    def next_row(what: str) -> tuple[int, list[float]]:
         if (row := next(rows, None)) is None:
             raise ValueError(f"cut short, before {what}.")
         return row
 
-    def count(what: str) -> int:
-        line, values = following(what)
+    def read_count(what: str) -> int:
+        line, values = next_row(what)
         if len(values) > 1 or values[0] < 1 or values[0] % 1:
             raise ValueError(f"line {line} should hold {what}, and nothing else.")
         return int(values[0])
 
-    def point(contour: int) -> list[float]:
-        line, values = following(f"the end of contour {contour}")
+    def read_point(contour: int) -> list[float]:
+        line, values = next_row(f"the end of contour {contour}")
         if len(values) < 2:
             raise ValueError(f"line {line} should be a point of contour {contour}.")
         return values[:2]
 
     with naming(path):
         contours = [
-            np.array([point(k) for _ in range(count(f"contour {k}'s length"))])
-            for k in range(1, count("the number of contours") + 1)
+            np.array(
+                [read_point(k) for _ in range(read_count(f"contour {k}'s length"))]
+            )
+            for k in range(1, read_count("the number of contours") + 1)
         ]
         if extra := next(rows, None):
             raise ValueError(
@@ -158,23 +187,24 @@ def read_contours(path: Path) -> list[NDArray]:
 def read_constraint(path: Path) -> float:
     """Return the advection's weight in constraint.dat, and refuse its other terms."""
     with naming(path):
-        given = [value for _, values in _numbers(path) for value in values]
-        if not 1 <= len(given) <= 3 or given[0] < 0:
+        terms = [value for _, values in _leading_numbers(path) for value in values]
+        if not 1 <= len(terms) <= 3 or terms[0] < 0:
             raise ValueError("needs a weight of 0 or more, a diffusion, and any decay.")
-        if given[0] and any(given[1:]):
+        if terms[0] and any(terms[1:]):
             raise ValueError(
                 "has a diffusion or a decay, and jaxobs has only advection. Set them "
                 "to 0 to map without them."
             )
-    return given[0]
+    return terms[0]
 
 
 def read_points(path: Path, parameters: Parameters) -> xarray.Dataset:
     """Return the positions in valatxy.coord. Its other columns mean nothing."""
     with naming(path):
-        rows = list(_numbers(path))
-        for line in (line for line, values in rows if len(values) < 2):
-            raise ValueError(f"line {line} should be a point's x and y.")
+        rows = list(_leading_numbers(path))
+        for line, values in rows:
+            if len(values) < 2:
+                raise ValueError(f"line {line} should be a point's x and y.")
     columns = np.reshape([values[:2] for _, values in rows], (-1, 2)).T
     pairs = zip(parameters.axis_names, columns, strict=True)
     points = xarray.Dataset({name: ("obs", column) for name, column in pairs})
@@ -185,16 +215,16 @@ def read_points(path: Path, parameters: Parameters) -> xarray.Dataset:
 def read_gridded(path: Path, info: Path) -> xarray.DataArray:
     """Return a binary field on the axes (y, x) of its info file, and NaN if unknown."""
     with naming(info):
-        given = [value for _, values in _numbers(info) for value in values]
-        if len(given) != 6 or not (given[2] > 0 and given[3] > 0):
+        grid = [value for _, values in _leading_numbers(info) for value in values]
+        if len(grid) != 6 or not (grid[2] > 0 and grid[3] > 0):
             raise ValueError("needs x1, y1, dx, dy, nx and ny, with positive steps.")
-    x, y, dx, dy, nx, ny = given
+    x, y, dx, dy, nx, ny = grid
     remedy = "Cut it down to the region."
     require_bytes(
         4 * path.stat().st_size, f"{path}: reading it", remedy, in_host_memory=True
     )
     with naming(path):
-        values = _gher(path.read_bytes())
+        values = _decode_gher(path.read_bytes())
         if values.shape != (1, ny, nx):
             raise ValueError(
                 f"holds {' by '.join(map(str, values.shape[::-1]))} values, and "
@@ -204,8 +234,8 @@ def read_gridded(path: Path, info: Path) -> xarray.DataArray:
     return xarray.DataArray(values[0], axes, dims=("y", "x"))
 
 
-def _gher(data: bytes) -> NDArray:
-    """GHER's binary format, of either byte order, on (z, y, x)."""
+def _decode_gher(data: bytes) -> NDArray:
+    """Return the values on (z, y, x) of GHER's binary format, in either byte order."""
     at = 8 * _EMPTY_RECORDS
     order = {b"\x18\0\0\0": "<", b"\0\0\0\x18": ">"}.get(data[at : at + 4])
     if order is None or any(data[:at]):
@@ -215,7 +245,8 @@ def _gher(data: bytes) -> NDArray:
         nx, ny, nz, width, _ = np.frombuffer(header[:20], f"{order}i4").tolist()
         if width not in (4, 8) or min(nx, ny, nz) < 1:
             raise RecordError(f"its header gives {nx} by {ny} by {nz} of {width} bytes")
-        body, size = bytearray(), nx * ny * nz
+        body = bytearray()
+        size = nx * ny * nz
         while len(body) < size * width:
             record, at = read_record(data, at, order)
             body += record

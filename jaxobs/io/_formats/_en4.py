@@ -15,6 +15,7 @@ def _is_en4(root: netCDF4.Dataset) -> bool:
 
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
+    """Read the file as any netCDF archive, and say which variables flag which."""
     dataset = read_netcdf(file, name)
     if "TEMP" in dataset:  # It is checked as a potential temperature, and has no flags.
         dataset["TEMP"].attrs["ancillary_variables"] = (

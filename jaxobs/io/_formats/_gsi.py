@@ -54,10 +54,11 @@ _COORDINATES = {
     "pressure": "Pressure",
     "height": "Height",
 }
+# These columns together identify a row in both files of a pair.
 _IDENTITY = ("type", "platform", "channel", "lon", "lat", "time", "pressure", "station")
 _SENTINEL = 9.9e8  # GSI declares no fill, and writes values such as 1e9 and -9.99e9.
-_NO_WEIGHT = 1e-7
-_GROSS_CHECK = 3
+_NO_WEIGHT = 1e-7  # A row whose inverse error is no larger has no weight.
+_GROSS_CHECK = 3  # The `QC_Flag` of a radiance whose departure was too large.
 _MONITORED = 100  # A larger usage means that the datum was bad when it was read.
 
 
@@ -69,7 +70,7 @@ def _is_gsi(root: netCDF4.Dataset) -> bool:
 
 
 def _is_binary_gsi(head: bytes) -> bool:
-    """Whether the first Fortran record is a date, or starts with a sensor's names."""
+    """Say whether the first Fortran record is a date, or starts with a sensor."""
     for order in ("big", "little"):
         size = int.from_bytes(head[:4], order)
         if size and head[4 + size : 8 + size] == head[:4]:
@@ -80,6 +81,7 @@ def _is_binary_gsi(head: bytes) -> bool:
 
 
 def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
+    """Read a `ges` file, and add O-A from any `anl` file in `options.analysis`."""
     if ANALYSIS_NAME.search(name.name):
         raise ValueError(
             f"{name}: a GSI anl file holds O-A, which would pass for O-B. Give its ges "
@@ -89,10 +91,9 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
         if not len(root.dimensions["nobs"]):
             return no_rows(name, "GSI")
         rows = _read_rows(root, name, name, with_others=True)
-        channels = root.variables.get("sensor_chan")
-        attributes: dict[str, Any] = (
-            {} if channels is None else {"total_channels": int(channels.size)}
-        )
+        attributes: dict[str, Any] = {}
+        if "sensor_chan" in root.variables:
+            attributes["total_channels"] = int(root["sensor_chan"].size)
     notes = []
     if options.analysis:
         with unzipped(options.analysis) as partner:
@@ -104,62 +105,77 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
 
 
 def _read_rows(
-    root: netCDF4.Dataset, name: Path, pair_name: Path, *, with_others: bool
+    root: netCDF4.Dataset, name: Path, ges_name: Path, *, with_others: bool
 ) -> Columns:
+    """Read a file of radiances, ozone or conventional data by the standard names.
+
+    A wind gives two rows. `ges_name` is the pair's `ges` file, whose name may say what
+    was observed. The file's other variables are read only `with_others`.
+    """
     count = len(root.dimensions["nobs"])
     taken = {"Observation_Class", *(k for k in root.variables if k.endswith("_scaled"))}
 
-    def get(label: str, *, keep: bool = False) -> NDArray:
+    def read_column(label: str, *, keep: bool = False) -> NDArray:
+        """Read a variable. Unless it is to `keep`, it is not among the others too."""
         if not keep:
             taken.add(label)
         return numbers(required(root, label, name), (count,), name, _SENTINEL)
 
     rows = {
-        k: get(label) for k, label in _COORDINATES.items() if label in root.variables
+        k: read_column(label)
+        for k, label in _COORDINATES.items()
+        if label in root.variables
     }
     if (cycle := parse_time(attribute(root, "date_time"))) is not None:
         rows["cycle"] = np.full(count, cycle)
-        if label := next(
-            (k for k in ("Obs_Time", "Time") if k in root.variables), None
-        ):
-            rows["time"] = times_after(cycle, 3600 * get(label))
+        time_labels = [x for x in ("Obs_Time", "Time") if x in root.variables]
+        if time_labels:  # They count hours from the cycle.
+            rows["time"] = times_after(cycle, 3600 * read_column(time_labels[0]))
 
+    # `types` has the types of the rows for each prefix of the variables' names.
     if "Channel_Index" in root.variables:
-        inverse = get("Inverse_Observation_Error")
-        flag = get("QC_Flag", keep=True)
-        rows |= _radiances(root, get("Channel_Index"), flag, inverse, name)
-        rows |= _sensor(root, pair_name, count)
+        inverse_error = read_column("Inverse_Observation_Error")
+        flag = read_column("QC_Flag", keep=True)
+        rows |= _radiance_columns(
+            root, read_column("Channel_Index"), flag, inverse_error, name
+        )
+        rows |= _sensor_column(root, ges_name, count)
         types = {"": repeated("brightness_temperature", count)}
     elif "Reference_Pressure" in root.variables:
-        inverse = get("Inverse_Observation_Error")
-        rows["status"] = _status(root, inverse, name)
+        inverse_error = read_column("Inverse_Observation_Error")
+        rows["status"] = _status(root, inverse_error, name)
         # It tells a profile's layers apart, but its unit differs between versions.
-        rows["station"] = get("Reference_Pressure", keep=True)
-        rows |= _sensor(root, pair_name, count) | reports_by_place(rows)
+        rows["station"] = read_column("Reference_Pressure", keep=True)
+        rows |= _sensor_column(root, ges_name, count) | reports_by_place(rows)
         types = {"": repeated("ozone", count)}
     else:
-        inverse = get("Errinv_Final")
-        rows["status"] = _status(root, inverse, name)
+        inverse_error = read_column("Errinv_Final")
+        rows["status"] = _status(root, inverse_error, name)
         if "Observation_Type" in root.variables:
-            rows["platform"] = labels(get("Observation_Type", keep=True))
+            rows["platform"] = labels(read_column("Observation_Type", keep=True))
         if "Station_ID" in root.variables:
             station = read(root["Station_ID"])
-            rows |= {"station": station} if station.shape == (count,) else {}
+            if station.shape == (count,):
+                rows["station"] = station
         if _DEPARTURE in root.variables:
-            types = {"": _quantities(root, count, name, pair_name)}
+            types = {"": _conventional_types(root, count, name, ges_name)}
         else:
-            types = {stem: repeated(wind, count) for stem, wind in _WINDS.items()}
+            types = {prefix: repeated(wind, count) for prefix, wind in _WINDS.items()}
     if "report" not in rows:
-        rows |= reports_by_place(
-            rows, *([rows["station"]] if "station" in rows else [])
-        )
-    rows["assigned_std"] = 1 / np.where(inverse > _NO_WEIGHT, inverse, np.nan)
+        stations = [rows["station"]] if "station" in rows else []
+        rows |= reports_by_place(rows, *stations)
+    rows["assigned_std"] = 1 / np.where(
+        inverse_error > _NO_WEIGHT, inverse_error, np.nan
+    )
 
     blocks = []
-    for stem, quantity in types.items():
-        block = {"type": quantity, "background_departure": get(stem + _DEPARTURE)}
-        if stem + "Observation" in root.variables:
-            block["observed"] = get(stem + "Observation")
+    for prefix, quantity in types.items():
+        block = {
+            "type": quantity,
+            "background_departure": read_column(prefix + _DEPARTURE),
+        }
+        if prefix + "Observation" in root.variables:
+            block["observed"] = read_column(prefix + "Observation")
         blocks.append(rows | block)
     if with_others:
         others = carried(others_along(root, "nobs", taken, _SENTINEL))
@@ -167,24 +183,26 @@ def _read_rows(
     return stacked(blocks)
 
 
-def _sensor(root: netCDF4.Dataset, pair_name: Path, count: int) -> Columns:
-    in_name = re.search(r"diag_(.+?)_(ges|anl|\d\d)\b", pair_name.name)
+def _sensor_column(root: netCDF4.Dataset, ges_name: Path, count: int) -> Columns:
+    """Return `platform`, from the file's attribute or its name, if either has it."""
+    in_name = re.search(r"diag_(.+?)_(ges|anl|\d\d)\b", ges_name.name)
     platform = attribute(root, "Satellite_Sensor", in_name and in_name[1])
     return {"platform": repeated(str(platform).strip(), count)} if platform else {}
 
 
-def _status(root: netCDF4.Dataset, inverse: NDArray, name: Path) -> NDArray:
-    """Return the status of rows that are not radiances, by their `inverse` error."""
+def _status(root: netCDF4.Dataset, inverse_error: NDArray, name: Path) -> NDArray:
+    """Return the status of rows that are not radiances."""
 
-    def optional(label: str) -> NDArray:
+    def read_or_zeros(label: str) -> NDArray:
         if label not in root.variables:
-            return np.zeros(inverse.size)
-        return numbers(root[label], inverse.shape, name, _SENTINEL)
+            return np.zeros(inverse_error.size)
+        return numbers(root[label], inverse_error.shape, name, _SENTINEL)
 
-    flag = numbers(required(root, "Analysis_Use_Flag", name), inverse.shape, name)
-    has_weight, usage = inverse > _NO_WEIGHT, optional("Prep_Use_Flag")
+    flag = numbers(required(root, "Analysis_Use_Flag", name), inverse_error.shape, name)
+    has_weight = inverse_error > _NO_WEIGHT
+    usage = read_or_zeros("Prep_Use_Flag")
     # The gross check takes away a weight that the row had until then.
-    is_gross = (optional("Errinv_Adjust") > _NO_WEIGHT) & (usage < _MONITORED)
+    is_gross = (read_or_zeros("Errinv_Adjust") > _NO_WEIGHT) & (usage < _MONITORED)
     return np.select(
         [
             has_weight & (flag > 0),
@@ -196,10 +214,11 @@ def _status(root: netCDF4.Dataset, inverse: NDArray, name: Path) -> NDArray:
     )
 
 
-def _quantities(
-    root: netCDF4.Dataset, count: int, name: Path, pair_name: Path
+def _conventional_types(
+    root: netCDF4.Dataset, count: int, name: Path, ges_name: Path
 ) -> NDArray:
-    stem = re.search(r"conv_([a-z]+)_", pair_name.name)
+    """Return what each conventional row measures, from its class or the file's name."""
+    stem = re.search(r"conv_([a-z]+)_", ges_name.name)
     classes = repeated(stem[1] if stem else "conventional", count)
     if "Observation_Class" in root.variables:
         stored = read(root["Observation_Class"])
@@ -211,31 +230,38 @@ def _quantities(
     return types
 
 
-def _radiances(
+def _radiance_columns(
     root: netCDF4.Dataset,
     position: NDArray,
     flag: NDArray,
-    inverse: NDArray,
+    inverse_error: NDArray,
     name: Path,
 ) -> Columns:
+    """Return the radiances' `channel` and `status`, and their `report` if it is clear.
+
+    `position` is each row's place among the file's channels, counting from 1.
+    """
     shape = (int(required(root, "sensor_chan", name).size),)
     channels = numbers(root["sensor_chan"], shape, name)
-    active = numbers(required(root, "use_flag", name), shape, name) >= 1
+    is_active = numbers(required(root, "use_flag", name), shape, name) >= 1
     if (bad := ~((position >= 1) & (position <= len(channels)))).any():
         raise ValueError(
             f"{name}, 'Channel_Index', index {bad.argmax()}: {position[bad][0]:g} is "
             f"not a position among its {len(channels)} channels."
         )
     index = position.astype(int) - 1
-    passed = (flag == 0) & (inverse > _NO_WEIGHT)
+    passed = (flag == 0) & (inverse_error > _NO_WEIGHT)
     status = np.select(
-        [passed & active[index], passed, np.abs(flag) == _GROSS_CHECK],
+        [passed & is_active[index], passed, np.abs(flag) == _GROSS_CHECK],
         [Status.USED, Status.PASSIVE, Status.OUTLIER],
         Status.REJECTED,
     )
     rows = {"channel": channels[index], "status": status}
+    # The reports are known only if each has all the channels, in their order.
     report, expected = np.divmod(np.arange(len(index)), len(channels))
-    return rows | ({"report": report} if np.array_equal(index, expected) else {})
+    if np.array_equal(index, expected):
+        rows["report"] = report
+    return rows
 
 
 def _add_analysis(rows: Columns, name: Path, file: Path, partner: Path) -> list[str]:
@@ -245,33 +271,44 @@ def _add_analysis(rows: Columns, name: Path, file: Path, partner: Path) -> list[
     with opened(file, partner) as root:
         if not _is_gsi(root) or not len(root.dimensions["nobs"]):
             raise ValueError(f"{partner}: has no GSI departures to go with {name}.")
-        final = _read_rows(root, partner, name, with_others=False)
-    if "cycle" in rows and "cycle" in final and rows["cycle"][0] != final["cycle"][0]:
+        final_rows = _read_rows(root, partner, name, with_others=False)
+    if (
+        "cycle" in rows
+        and "cycle" in final_rows
+        and rows["cycle"][0] != final_rows["cycle"][0]
+    ):
         raise ValueError(
-            f"{partner}: is of the cycle {final['cycle'][0]}, but {name} is of "
+            f"{partner}: is of the cycle {final_rows['cycle'][0]}, but {name} is of "
             f"{rows['cycle'][0]}."
         )
-    match, repeats = _matching_rows(rows, final)
-    found = match >= 0
-    if not found.any():
+    match, duplicate_count = _matching_rows(rows, final_rows)
+    has_partner = match >= 0
+    if not has_partner.any():
         raise ValueError(
             f"{partner}: none of its rows matches one of {name} in position, time, "
             "type, channel and pressure."
         )
-    last = np.where(found, final["status"][match], Status.MISSING)
-    rows["status"] = np.where(rows["status"] == Status.USED, last, rows["status"])
-    rows["analysis_departure"] = final["background_departure"][match]
-    here, there = (len(each["status"]) - int(found.sum()) for each in (rows, final))
-    if not here and not there:
+    final_status = np.where(has_partner, final_rows["status"][match], Status.MISSING)
+    rows["status"] = np.where(
+        rows["status"] == Status.USED, final_status, rows["status"]
+    )
+    rows["analysis_departure"] = final_rows["background_departure"][match]
+    unmatched_here = len(rows["status"]) - int(has_partner.sum())
+    unmatched_there = len(final_rows["status"]) - int(has_partner.sum())
+    if not unmatched_here and not unmatched_there:
         return []
     return [
-        f"{here:,} of its rows ({repeats:,} of them duplicates) and {there:,} of "
-        f"{partner} have no partner in the other file, and are not used."
+        f"{unmatched_here:,} of its rows ({duplicate_count:,} of them duplicates) and "
+        f"{unmatched_there:,} of {partner} have no partner in the other file, and are "
+        "not used."
     ]
 
 
 def _matching_rows(first: Columns, final: Columns) -> tuple[NDArray, int]:
-    """For each row of `first` its row in `final` or -1, and how many are ambiguous."""
+    """Return each row's partner in `final`, or -1, and how many rows are ambiguous.
+
+    A row is ambiguous, and has no partner, if either file has two with its identity.
+    """
     count = len(first["status"])
     keys = [key for key in _IDENTITY if key in first and key in final]
     if all(
@@ -280,12 +317,14 @@ def _matching_rows(first: Columns, final: Columns) -> tuple[NDArray, int]:
     ):
         return np.arange(count), 0
     identity = group_numbers(np.concatenate([first[key], final[key]]) for key in keys)
-    here, there = identity[:count], identity[count:]
-    tallies = [np.bincount(each, minlength=len(identity)) for each in (here, there)]
+    first_ids, final_ids = identity[:count], identity[count:]
+    tallies = [
+        np.bincount(ids, minlength=len(identity)) for ids in (first_ids, final_ids)
+    ]
     row = np.full(len(identity), -1)
-    row[there] = np.arange(len(there))
-    ambiguous = np.maximum(*tallies)[here] > 1
-    return np.where(ambiguous, -1, row[here]), int(ambiguous.sum())
+    row[final_ids] = np.arange(len(final_ids))
+    is_ambiguous = np.maximum(*tallies)[first_ids] > 1
+    return np.where(is_ambiguous, -1, row[first_ids]), int(is_ambiguous.sum())
 
 
 def paired(paths: Iterable[str | os.PathLike[str]]) -> list[tuple[Path, Path | None]]:
@@ -295,34 +334,34 @@ def paired(paths: Iterable[str | os.PathLike[str]]) -> list[tuple[Path, Path | N
     in one folder, or in any two if no other file has that name.
     """
     files = [Path(path) for path in paths]
-    finals = dict.fromkeys(filter(_is_gsi_analysis, files))
-    firsts = [path for path in files if path not in finals]
+    anl_files = dict.fromkeys(filter(_is_gsi_analysis, files))
+    other_files = [path for path in files if path not in anl_files]
     by_name: dict[str, list[Path]] = {}
-    for path in dict.fromkeys(firsts):
+    for path in dict.fromkeys(other_files):
         by_name.setdefault(path.name.removesuffix(".gz"), []).append(path)
     partners: dict[Path, Path] = {}
-    for final in finals:
-        wanted = ANALYSIS_NAME.sub("_ges", final.name.removesuffix(".gz"))
-        namesakes = by_name.get(wanted, [])
-        folder = final.parent.resolve()
-        namesakes = [
-            path for path in namesakes if path.parent.resolve() == folder
-        ] or namesakes
+    for anl_file in anl_files:
+        ges_name = ANALYSIS_NAME.sub("_ges", anl_file.name.removesuffix(".gz"))
+        namesakes = by_name.get(ges_name, [])
+        folder = anl_file.parent.resolve()
+        in_folder = [path for path in namesakes if path.parent.resolve() == folder]
+        namesakes = in_folder or namesakes
         if not namesakes:
             raise ValueError(
-                f"{final}: a GSI anl file holds O-A, which alone would pass for O-B. "
-                f"Give its ges file too, {wanted}."
+                f"{anl_file}: a GSI anl file holds O-A, which alone would pass for "
+                f"O-B. Give its ges file too, {ges_name}."
             )
         if len(namesakes) > 1 or namesakes[0] in partners:
             raise ValueError(
-                f"{final}: cannot tell which {wanted} it goes with. Put each pair in "
-                "one folder, and give each file once."
+                f"{anl_file}: cannot tell which {ges_name} it goes with. Put each pair "
+                "in one folder, and give each file once."
             )
-        partners[namesakes[0]] = final
-    return [(path, partners.get(path)) for path in firsts]
+        partners[namesakes[0]] = anl_file
+    return [(path, partners.get(path)) for path in other_files]
 
 
 def _is_gsi_analysis(path: Path) -> bool:
+    """Say whether a file is GSI's `anl`, by its name and if need be its content."""
     if not ANALYSIS_NAME.search(path.name):
         return False
     if path.name.startswith("diag_") or not path.is_file():

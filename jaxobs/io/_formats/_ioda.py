@@ -1,4 +1,8 @@
-"""JEDI's IODA files, versions 1 to 3."""
+"""JEDI's IODA files, versions 1 to 3.
+
+Each *group*, such as ObsValue or hofx, has a variable for each observed quantity. The
+group MetaData describes the locations and the channels.
+"""
 
 import json
 import re
@@ -25,7 +29,7 @@ from jaxobs.io._standard import (
     times_after,
 )
 
-Groups = dict[str, dict[str, netCDF4.Variable]]
+Groups = dict[str, dict[str, netCDF4.Variable]]  # Variables by group and by name.
 
 _LOCATIONS = ("Location", "nlocs")
 _CHANNELS = ("Channel", "nchans")
@@ -38,7 +42,13 @@ _COORDINATES = {
 }
 _SATELLITES = ("satelliteIdentifier", "satellite_identifier", "satellite_id")
 _KEPT_GROUPS = ("ObsType", "ObsSubType", "PreQC", "ObsBias", "ObsBias0", "GsiBc")
-_STATUS = {0: Status.USED, 1: Status.PASSIVE, 10: Status.MISSING, 19: Status.OUTLIER}
+# Any other value of `EffectiveQC` means that the row was rejected.
+_STATUS_OF_QC = {
+    0: Status.USED,
+    1: Status.PASSIVE,
+    10: Status.MISSING,
+    19: Status.OUTLIER,
+}
 # Version 1 has a variable for each channel.
 _ONE_CHANNEL = re.compile(
     r"(\w*(?:brightness_temperature|radiance|optical_depth))_(\d+)"
@@ -53,6 +63,7 @@ def _is_ioda(root: netCDF4.Dataset) -> bool:
 
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
+    """Read every quantity that has departures, one after another."""
     with opened(file, name) as root:
         location = next(key for key in _LOCATIONS if key in root.dimensions)
         if not len(root.dimensions[location]):
@@ -66,7 +77,7 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
                 f"has none of {listed(sources)}, only {listed(groups)}."
             )
         notes: list[str] = []
-        along = _metadata(root, groups.get("MetaData", {}), location, name, notes)
+        metadata = _metadata(root, groups.get("MetaData", {}), location, name, notes)
         blocks = []
         for label, variable in groups[source].items():
             dimensions = variable.dimensions
@@ -75,11 +86,8 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
                     f"{name}: '{source}/{label}' lies along {listed(dimensions)}, "
                     f"where {location!r} and perhaps a channel are expected."
                 )
-            quantity = {
-                key: each[label] for key, each in groups.items() if label in each
-            }
-            block = _values(quantity, source, name, notes)
-            blocks.append(block | _described(label, variable, along))
+            block = _read_quantity(_Quantity(groups, label, source, name), notes)
+            blocks.append(block | _metadata_of_values(label, variable, metadata))
         if len({len(block["members"]) for block in blocks if "members" in block}) > 1:
             raise ValueError(
                 f"{name}: its variables differ in their number of members."
@@ -96,13 +104,14 @@ def _vertical_names(groups: Groups) -> str:
 
     A filter that selects by layer must name them so.
     """
-    names, variables = {}, groups.get("MetaData", {})
+    names = {}
+    variables = groups.get("MetaData", {})
     for key in ("pressure", "height", "depth"):
         if label := next((x for x in _COORDINATES[key] if x in variables), None):
             is_pascals = (
                 key == "pressure" and attribute(variables[label], "units") != "hPa"
             )
-            names[key] = label, 100 if is_pascals else 1
+            names[key] = (label, 100 if is_pascals else 1)
     return json.dumps(names)
 
 
@@ -112,15 +121,15 @@ def _is_perturbed(groups: Groups, name: Path) -> bool:
     for label, variable in groups.get("EffectiveObsValue", {}).items():
         if label not in observed:
             return True
-        used, given = (
-            numbers(x, variable.shape, name) for x in (variable, observed[label])
-        )
-        if (np.abs(used - given) > 0).any():
+        used = numbers(variable, variable.shape, name)
+        original = numbers(observed[label], variable.shape, name)
+        if (np.abs(used - original) > 0).any():
             return True
     return False
 
 
 def _groups(root: netCDF4.Dataset) -> Groups:
+    """Return the variables by group. Version 1 has no groups, and writes name@group."""
     groups = defaultdict(dict, {k: dict(g.variables) for k, g in root.groups.items()})
     for label, variable in root.variables.items():
         if "@" in label:
@@ -129,89 +138,140 @@ def _groups(root: netCDF4.Dataset) -> Groups:
     return dict(groups)
 
 
-def _values(
-    quantity: dict[str, netCDF4.Variable], source: str, name: Path, notes: list[str]
-) -> Columns:
-    """Values and status from the groups that hold one quantity."""
-    shape = quantity[source].shape
+class _Quantity:
+    """One observed quantity, which has a variable in each of several groups.
 
-    def get(group: str) -> NDArray:
-        return numbers(quantity[group], shape, name).ravel()
+    Attributes:
+        variables: Its variable in each group that has one.
+        source: The group from which its O-B comes.
+        name: What messages call the file.
+        shape: Its size along the locations, and along any channels.
+    """
 
-    def numbered(stem: str) -> list[str]:
-        found = [key for key in quantity if re.fullmatch(rf"{stem}\d+", key)]
-        return sorted(found, key=lambda key: int(key.removeprefix(stem)))
+    def __init__(self, groups: Groups, label: str, source: str, name: Path) -> None:
+        self.variables = {key: x[label] for key, x in groups.items() if label in x}
+        self.source = source
+        self.name = name
+        self.shape = self.variables[source].shape
 
-    def take(key: str, *groups: str) -> None:
-        if group := next((each for each in groups if each in quantity), None):
-            block[key] = get(group)
+    def values(self, group: str) -> NDArray:
+        """Return its values in one group, with the channel varying fastest."""
+        return numbers(self.variables[group], self.shape, self.name).ravel()
 
-    block: Columns = {}
-    take("observed", "DerivedObsValue", "ObsValue")
-    if not block and source != "ombg":
-        raise ValueError(f"{name}: 'ObsValue' lacks {quantity[source].name!r}.")
-    for key, stem in (("members", "hofx0_"), ("analysis_members", "hofx1_")):
-        if "observed" in block and (members := numbered(stem)):
-            block[key] = np.stack([get(member) for member in members])
-    if source != "hofx0_1":
-        block["background_departure" if source == "ombg" else "background"] = get(
-            source
-        )
-    if "oman" in quantity:
-        take("analysis_departure", "oman")
-    elif "observed" in block and "analysis_members" not in block:
-        take("analysis", *[key for key in numbered("hofx")[-1:] if key != "hofx0"])
+    def numbered_groups(self, stem: str) -> list[str]:
+        """Return its groups such as hofx0 and hofx1, in the order of their numbers."""
+        groups = [key for key in self.variables if re.fullmatch(rf"{stem}\d+", key)]
+        return sorted(groups, key=lambda key: int(key.removeprefix(stem)))
 
-    if source == "GsiHofXBc":
-        flags = [key for key in ("GsiEffectiveQC",) if key in quantity]
-        take("assigned_std", "GsiFinalObsError")
+    def column(self, key: str, *groups: str) -> Columns:
+        """Return the column `key` from the first of the `groups` it has, if any."""
+        for group in groups:
+            if group in self.variables:
+                return {key: self.values(group)}
+        return {}
+
+
+def _read_quantity(quantity: _Quantity, notes: list[str]) -> Columns:
+    """Return a quantity's values, errors, status and flags, and add to the `notes`."""
+    block = _observed_and_modelled(quantity)
+    variables = quantity.variables
+    is_from_gsi = quantity.source == "GsiHofXBc"
+    if is_from_gsi:
+        flags = [key for key in variables if key == "GsiEffectiveQC"]
+        block |= quantity.column("assigned_std", "GsiFinalObsError")
         block["background"][np.isnan(block["observed"])] = np.nan  # Written as 0.
     else:
-        flags = numbered("EffectiveQC") or [k for k in quantity if k == "EffectiveQC"]
-        errors = [*numbered("EffectiveError"), "EffectiveError", "ObsError"]
-        # Local ensemble solvers leave the error they used in ObsError.
-        take("assigned_std", *["ObsError"] * ("members" in block), *errors)
+        flags = quantity.numbered_groups("EffectiveQC")
+        flags = flags or [key for key in variables if key == "EffectiveQC"]
+        errors = [
+            *quantity.numbered_groups("EffectiveError"),
+            "EffectiveError",
+            "ObsError",
+        ]
+        if "members" in block:  # Local ensemble solvers leave the error they used here.
+            errors.insert(0, "ObsError")
+        block |= quantity.column("assigned_std", *errors)
 
-    status = np.full(np.prod(shape), Status.USED, np.int8)
     if not flags:
         notes.append("It has no quality flags, so every row is taken as used.")
-    elif source == "GsiHofXBc":
-        status[get(flags[0]) != 0] = Status.REJECTED
-        if len(shape) == 2 and "PreQC" in quantity:  # GSI's own flag for radiances.
-            gross = np.abs(get("PreQC")) == _GSI_GROSS_CHECK
-            status[gross & (status != Status.USED)] = Status.OUTLIER
+        status = np.full(np.prod(quantity.shape), Status.USED, np.int8)
+    elif is_from_gsi:
+        status = _gsi_status(quantity)
         if (std := block.get("assigned_std")) is not None:
             std[std >= _GSI_NO_WEIGHT] = np.nan
     else:
-        first, last = get(flags[0]), get(flags[-1])
-        flag = np.where(first == 0, last, first)
-        status[:] = Status.REJECTED
-        for code, meaning in _STATUS.items():
-            status[flag == code] = meaning
-    kept = {
-        key: read(quantity[key]).ravel()
+        status = _jedi_status(quantity.values(flags[0]), quantity.values(flags[-1]))
+    others = {
+        key: read(variables[key]).ravel()
         for key in (*flags[:1], *_KEPT_GROUPS)
-        if key in quantity and quantity[key].shape == shape
+        if key in variables and variables[key].shape == quantity.shape
     }
-    return block | {"status": status} | carried(kept)
+    return block | {"status": status} | carried(others)
 
 
-def _described(
-    label: str, variable: netCDF4.Variable, along: dict[str, Columns]
+def _observed_and_modelled(quantity: _Quantity) -> Columns:
+    """Return the observed values, and the background and analysis in any form."""
+    source = quantity.source
+    block = quantity.column("observed", "DerivedObsValue", "ObsValue")
+    if not block and source != "ombg":
+        label = quantity.variables[source].name
+        raise ValueError(f"{quantity.name}: 'ObsValue' lacks {label!r}.")
+    for key, stem in (("members", "hofx0_"), ("analysis_members", "hofx1_")):
+        if "observed" in block and (members := quantity.numbered_groups(stem)):
+            block[key] = np.stack([quantity.values(member) for member in members])
+    if source == "ombg":
+        block["background_departure"] = quantity.values(source)
+    elif source != "hofx0_1":
+        block["background"] = quantity.values(source)
+    if "oman" in quantity.variables:
+        block["analysis_departure"] = quantity.values("oman")
+    elif "observed" in block and "analysis_members" not in block:
+        outer_loops = quantity.numbered_groups("hofx")
+        if outer_loops and outer_loops[-1] != "hofx0":
+            block["analysis"] = quantity.values(outer_loops[-1])
+    return block
+
+
+def _gsi_status(quantity: _Quantity) -> NDArray:
+    """Return the status of rows that were converted from GSI's output."""
+    is_used = quantity.values("GsiEffectiveQC") == 0
+    status = np.where(is_used, Status.USED, Status.REJECTED).astype(np.int8)
+    # A radiance also keeps GSI's own flag.
+    if len(quantity.shape) == 2 and "PreQC" in quantity.variables:
+        is_gross = np.abs(quantity.values("PreQC")) == _GSI_GROSS_CHECK
+        status[is_gross & ~is_used] = Status.OUTLIER
+    return status
+
+
+def _jedi_status(first_flag: NDArray, last_flag: NDArray) -> NDArray:
+    """Return the status of rows, which must pass in the first and the last loop."""
+    flag = np.where(first_flag == 0, last_flag, first_flag)
+    status = np.full(flag.size, Status.REJECTED, np.int8)
+    for code, meaning in _STATUS_OF_QC.items():
+        status[flag == code] = meaning
+    return status
+
+
+def _metadata_of_values(
+    label: str, variable: netCDF4.Variable, metadata: dict[str, Columns]
 ) -> Columns:
-    """Metadata for each of a variable's values, with the channel varying fastest."""
-    count, width = (*variable.shape, 1)[:2]
+    """Return the metadata of a variable's values, with the channel varying fastest."""
+    count = variable.shape[0]
+    channel_count = variable.shape[1] if variable.ndim > 1 else 1
     location, *channel = variable.dimensions
-    block = {key: column.repeat(width) for key, column in along[location].items()}
+    block = {
+        key: column.repeat(channel_count) for key, column in metadata[location].items()
+    }
     if channel:
-        numbered = {"level": np.arange(1.0, width + 1)}
-        columns = along.get(channel[0], numbered)
+        numbered = {"level": np.arange(1.0, channel_count + 1)}
+        columns = metadata.get(channel[0], numbered)
         block |= {key: np.tile(column, count) for key, column in columns.items()}
     elif "@" in variable.name and (
         match := _ONE_CHANNEL.fullmatch(label.split("@")[0])
     ):
-        label, block["channel"] = match[1], np.full(count, float(match[2]))
-    return block | {"type": repeated(label, count * width)}
+        label = match[1]
+        block["channel"] = np.full(count, float(match[2]))
+    return block | {"type": repeated(label, count * channel_count)}
 
 
 def _metadata(
@@ -221,7 +281,7 @@ def _metadata(
     name: Path,
     notes: list[str],
 ) -> dict[str, Columns]:
-    """The columns along each dimension."""
+    """Return the columns of MetaData along the locations, and along the channels."""
 
     def columns_along(dimension: str) -> Columns:
         return {k: read(v) for k, v in variables.items() if axes(v) == (dimension,)}
@@ -236,6 +296,27 @@ def _metadata(
             if key == "pressure" and attribute(variables[label], "units") != "hPa":
                 rows[key] /= 100
 
+    rows |= _time_columns(root, variables, others, count, name, notes)
+    rows |= _platform_column(root, others, count)
+
+    metadata = {location: rows | carried(others)}
+    for dimension in set(_CHANNELS) & set(root.dimensions):
+        others = columns_along(dimension)
+        channels = _channel_numbers(root, variables, dimension, name)
+        metadata[dimension] = {"channel": channels} | carried(others)
+    return metadata
+
+
+def _time_columns(
+    root: netCDF4.Dataset,
+    variables: dict[str, netCDF4.Variable],
+    others: Columns,
+    count: int,
+    name: Path,
+    notes: list[str],
+) -> Columns:
+    """Return any `cycle` and `time`, and remove the time's source from `others`."""
+    rows: Columns = {}
     cycle = parse_time(attribute(root, "date_time"))
     if cycle is not None:
         rows["cycle"] = np.full(count, cycle)
@@ -247,35 +328,43 @@ def _metadata(
             del others[label]
     elif cycle is not None and "time" in others:
         del others["time"]
-        rows["time"] = times_after(
-            cycle, 3600 * numbers(variables["time"], (count,), name)
-        )
+        hours = numbers(variables["time"], (count,), name)
+        rows["time"] = times_after(cycle, 3600 * hours)
+    return rows
 
-    said = [str(attribute(root, key, "")).strip() for key in ("sensor", "platform")]
+
+def _platform_column(root: netCDF4.Dataset, others: Columns, count: int) -> Columns:
+    """Return any `platform`: the sensor, with the file's or each row's satellite."""
+    sensor = str(attribute(root, "sensor", "")).strip()
+    platform = str(attribute(root, "platform", "")).strip()
     satellite = next((others[key] for key in _SATELLITES if key in others), None)
-    if satellite is not None and not said[1]:
-        rows["platform"] = labels(satellite, prefix=said[0] and f"{said[0]}_")
-    elif any(said):
-        rows["platform"] = repeated("_".join(filter(None, said)), count)
+    if satellite is not None and not platform:
+        return {"platform": labels(satellite, prefix=f"{sensor}_" if sensor else "")}
+    if sensor or platform:
+        return {"platform": repeated("_".join(filter(None, (sensor, platform))), count)}
+    return {}
 
-    along = {location: rows | carried(others)}
-    for dimension in set(_CHANNELS) & set(root.dimensions):
-        others = columns_along(dimension)
-        candidates = [root.variables.get(dimension)]
-        candidates += map(variables.get, ("sensorChannelNumber", "sensor_channel"))
-        shape = (len(root.dimensions[dimension]),)
-        for candidate in candidates:
-            if candidate is not None:
-                channels = numbers(candidate, shape, name)
-                if np.isfinite(channels).all() and len(set(channels)) == len(channels):
-                    along[dimension] = {"channel": channels} | carried(others)
-                    break
-        else:
-            raise ValueError(f"{name}: {dimension!r} lacks distinct channel numbers.")
-    return along
+
+def _channel_numbers(
+    root: netCDF4.Dataset,
+    variables: dict[str, netCDF4.Variable],
+    dimension: str,
+    name: Path,
+) -> NDArray:
+    """Return the first of the usual variables that tells all the channels apart."""
+    candidates = [root.variables.get(dimension)]
+    candidates += map(variables.get, ("sensorChannelNumber", "sensor_channel"))
+    shape = (len(root.dimensions[dimension]),)
+    for candidate in candidates:
+        if candidate is not None:
+            channels = numbers(candidate, shape, name)
+            if np.isfinite(channels).all() and len(set(channels)) == len(channels):
+                return channels
+    raise ValueError(f"{name}: {dimension!r} lacks distinct channel numbers.")
 
 
 def _times(column: NDArray, variable: netCDF4.Variable) -> NDArray | None:
+    """Return the times in ISO text or in numbers since an epoch, or None if neither."""
     if column.dtype.kind != "O":
         return cf_times(column, attribute(variable, "units"))
     times = pandas.to_datetime(column, format="ISO8601", errors="coerce", utc=True)

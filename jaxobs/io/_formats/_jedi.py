@@ -19,6 +19,7 @@ from jaxobs.io._formats._matrix import (
     symmetric_covariance,
 )
 
+# Each of UFO's actions, with the name of the number that it takes.
 _ASSIGN = "assign error", "error parameter"
 _INFLATE = "inflate error", "inflation factor"
 
@@ -36,7 +37,11 @@ class JediFilter(NamedTuple):
     """The error of a variable or channel, at the locations within all of `where`.
 
     Attributes:
+        variable: The observed variable, by IODA's name.
+        channel: Its channel, or None if it has none.
         variance: The variance to assign, or with `is_factor` what to multiply it by.
+        is_factor: Whether the filter inflates the error, and does not assign it.
+        where: The ranges that select the locations.
     """
 
     variable: str
@@ -93,7 +98,7 @@ def write_jedi(
     covariance = symmetric_covariance(path, covariance)
     model = {
         "covariance model": "cross variable covariances",
-        "input file": _printable(str(path)),
+        "input file": _quoted_name(str(path)),
     }
     if (channels is None) == (variables is None):
         raise ValueError("Give either `channels` or `variables`.")
@@ -102,9 +107,11 @@ def write_jedi(
     std = np.sqrt(covariance.diagonal())
     correlation = definite_as(path, covariance / np.outer(std, std), np.float32)
     if channels is None:
-        axis, key, labels = "nvars", "variables", np.array(variables, object)
+        axis, key = "nvars", "variables"
+        labels = np.array(variables, object)
     else:
-        axis, key, labels = "nchannels", "channels", channel_numbers(channels, len(std))
+        axis, key = "nchannels", "channels"
+        labels = channel_numbers(channels, len(std))
     with (
         written_whole(path) as scratch,
         netCDF4.Dataset(scratch, "w", format="NETCDF4") as file,
@@ -136,10 +143,11 @@ def jedi_filter_lines(filters: Sequence[JediFilter]) -> str:
         error parameter: 0.5
       defer to post: true
     """
-    return _as_yaml({"obs filters": list(map(_entry, filters))})
+    return _as_yaml({"obs filters": list(map(_filter_entry, filters))})
 
 
-def _entry(error: JediFilter) -> dict[str, Any]:
+def _filter_entry(error: JediFilter) -> dict[str, Any]:
+    """Return one filter as the mapping that its YAML holds."""
     with np.errstate(over="ignore", invalid="ignore"):
         std = np.float32(np.sqrt(error.variance))
     if not 0 < std < np.inf:
@@ -147,12 +155,12 @@ def _entry(error: JediFilter) -> dict[str, Any]:
             f"The variance of {error.variable!r} is {error.variance:g}. Its root must "
             "be positive and finite in float32."
         )
-    variable: dict[str, Any] = {"name": _printable(error.variable)}
+    variable: dict[str, Any] = {"name": _quoted_name(error.variable)}
     if error.channel is not None:
         variable["channels"] = int(channel_numbers([error.channel], 1)[0])
     entry: dict[str, Any] = {"filter": "Perform Action", "filter variables": [variable]}
     if error.where:
-        entry["where"] = list(map(_condition, error.where))
+        entry["where"] = list(map(_where_entry, error.where))
     action, parameter = _INFLATE if error.is_factor else _ASSIGN
     return entry | {
         "action": {"name": action, parameter: float(str(std))},
@@ -160,9 +168,10 @@ def _entry(error: JediFilter) -> dict[str, Any]:
     }
 
 
-def _condition(extent: JediRange) -> dict[str, Any]:
+def _where_entry(extent: JediRange) -> dict[str, Any]:
+    """Return one range as an entry of a filter's `where`."""
     condition = {
-        "variable": {"name": _printable(f"MetaData/{extent.variable}")},
+        "variable": {"name": _quoted_name(f"MetaData/{extent.variable}")},
         "value": "is_valid",  # UFO takes a missing value as within any range.
         "minvalue": float(extent.low),
         "maxvalue": float(extent.high),
@@ -171,12 +180,13 @@ def _condition(extent: JediRange) -> dict[str, Any]:
 
 
 def _check_names(variables: Sequence[str], count: int) -> None:
+    """Refuse `variables` unless they are `count` different, printable names."""
     if isinstance(variables, str) or not len(variables) == len(set(variables)) == count:
         raise ValueError(
             f"`variables` needs {count} different names, got {variables!r}."
         )
     for variable in variables:
-        _printable(variable)
+        _quoted_name(variable)
 
 
 def _as_yaml(entries: dict[str, Any]) -> str:
@@ -185,7 +195,8 @@ def _as_yaml(entries: dict[str, Any]) -> str:
     )
 
 
-def _printable(text: str) -> str:
+def _quoted_name(text: str) -> str:
+    """Mark a name to be quoted in the YAML, and refuse one that is not printable."""
     if not (isinstance(text, str) and text and text.isprintable()):
         raise ValueError(
             f"A name in JEDI's configuration must be printable, got {text!r}."

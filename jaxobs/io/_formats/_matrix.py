@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 
 def symmetric_covariance(path: Path, covariance: ArrayLike) -> NDArray[np.float64]:
-    """`covariance`, made exactly symmetric if it was so but for rounding."""
-    given = np.asarray(covariance)
-    matrix = given.astype(np.float64)
+    """Return a covariance made exactly symmetric, if it was so but for rounding.
+
+    It must be square and finite, with positive variances. Errors name the file `path`.
+    """
+    original = np.asarray(covariance)
+    matrix = original.astype(np.float64)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{path}: the covariance must be square, got {matrix.shape}.")
     if not np.isfinite(matrix).all():
@@ -22,7 +25,7 @@ def symmetric_covariance(path: Path, covariance: ArrayLike) -> NDArray[np.float6
             f"{np.argmin(variance) + 1} has a variance of {variance.min():g}."
         )
     std = np.sqrt(variance)
-    rounding = 1e-5 if given.dtype == np.float32 else 1e-10
+    rounding = 1e-5 if original.dtype == np.float32 else 1e-10
     if (abs(matrix - matrix.T) > rounding * np.outer(std, std)).any():
         raise ValueError(
             f"{path}: the covariance is not symmetric. Average it with its transpose."
@@ -33,7 +36,7 @@ def symmetric_covariance(path: Path, covariance: ArrayLike) -> NDArray[np.float6
 def definite_as(
     path: Path, matrix: NDArray[np.float64], dtype: DTypeLike
 ) -> NDArray[np.floating]:
-    """A symmetric `matrix` rounded to `dtype`, where it must be positive definite."""
+    """Return a symmetric matrix rounded to `dtype`, in which it must stay definite."""
     with np.errstate(over="ignore"):
         rounded = matrix.astype(dtype)
     if not _is_definite(rounded):
@@ -45,6 +48,7 @@ def definite_as(
 
 
 def _is_definite(matrix: NDArray[np.floating]) -> bool:
+    """Say whether a matrix is safely positive definite in its own precision."""
     try:
         scipy.linalg.cholesky(matrix)  # NumPy's would work in double precision.
     except (ValueError, np.linalg.LinAlgError):
@@ -56,17 +60,22 @@ def _is_definite(matrix: NDArray[np.floating]) -> bool:
 
 
 def channel_numbers(channels: ArrayLike, count: int) -> NDArray[np.int32]:
-    """`channels`, which must be `count` different positive integers."""
-    given = np.asarray(channels)
-    if given.shape != (count,):
-        raise ValueError(f"`channels` needs shape ({count},), got {given.shape}.")
-    if given.dtype.kind not in "iuf":
-        raise ValueError(f"`channels` must be numbers, got {given.dtype}.")
-    if not (valid := (given >= 1) & (given < 2**31) & (given == given.round())).all():
+    """Return `channels`, and refuse them unless they are `count` different integers.
+
+    They count from 1.
+    """
+    numbers = np.asarray(channels)
+    if numbers.shape != (count,):
+        raise ValueError(f"`channels` needs shape ({count},), got {numbers.shape}.")
+    if numbers.dtype.kind not in "iuf":
+        raise ValueError(f"`channels` must be numbers, got {numbers.dtype}.")
+    if not (
+        valid := (numbers >= 1) & (numbers < 2**31) & (numbers == numbers.round())
+    ).all():
         raise ValueError(
-            f"`channels` must be whole numbers from 1, got {given[np.argmin(valid)]}."
+            f"`channels` must be whole numbers from 1, got {numbers[np.argmin(valid)]}."
         )
-    distinct, counts = np.unique(given, return_counts=True)
+    distinct, counts = np.unique(numbers, return_counts=True)
     if counts.max() > 1:
         raise ValueError(f"`channels` repeats {distinct[np.argmax(counts)]}.")
-    return given.astype(np.int32)
+    return numbers.astype(np.int32)

@@ -18,6 +18,7 @@ _TYPE_SUFFIX = r"(?<=[\d.N])(u?[bsiL]|[fd])$"  # As in -999f, NaNf and 12L.
 
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
+    """Read the table, give it its attributes and scalars, and unpack its numbers."""
     described, body = _outline(file, name)
     table = read_table(file, name, lambda cell: cell in described, body=body)
     encoding = table.encoding
@@ -36,9 +37,8 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
                 attributes.pop(key, np.nan) for key in ("_FillValue", "missing_value")
             ]
             values = np.where(np.isin(values, np.hstack(fills)), np.nan, values)
-            values = values * attributes.pop("scale_factor", 1) + attributes.pop(
-                "add_offset", 0
-            )
+            scale = attributes.pop("scale_factor", 1)
+            values = values * scale + attributes.pop("add_offset", 0)
         attributes.pop("_FillValue", None)
         table[label] = table[label].dims, values, attributes
     table.encoding = encoding
@@ -48,23 +48,23 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
 def _outline(file: Path, name: Path) -> tuple[dict[str, dict[str, Any]], range]:
     """Return each variable's attributes, and the lines of the table."""
     described: dict[str, dict[str, Any]] = {}
-    first = 0
+    first_line = 0
     with naming(name), closing(text_lines(file)) as lines:
         for number, line in lines:
             if line.startswith("*END_DATA*"):
-                return described, range(first, number)
+                return described, range(first_line, number)
             if line.startswith("*END_METADATA*"):
-                first = number + 1
-            elif not first and len(cells := next(csv.reader([line]), [])) > 2:
-                values = [_typed(cell) for cell in cells[2:] if cell] or [""]
+                first_line = number + 1
+            elif not first_line and len(cells := next(csv.reader([line]), [])) > 2:
+                values = [_attribute_value(cell) for cell in cells[2:] if cell] or [""]
                 value = values[0] if len(values) == 1 else np.array(values)
                 described.setdefault(cells[0], {})[cells[1]] = value
-    if not first:
+    if not first_line:
         raise ValueError(f"{name}: cut short, for it has no line *END_METADATA*.")
-    return described, range(first, ALL_LINES.stop)
+    return described, range(first_line, ALL_LINES.stop)
 
 
-def _typed(cell: str) -> float | str:
+def _attribute_value(cell: str) -> float | str:
     """Return an attribute as a number if it has a number's suffix, and else as text."""
     bare = re.sub(_TYPE_SUFFIX, "", cell)
     if bare != cell and (NUMBER.fullmatch(bare) or bare == "NaN"):

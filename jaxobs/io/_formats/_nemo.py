@@ -16,32 +16,37 @@ from jaxobs.io._formats._rows import carried, no_rows, raw_columns
 from jaxobs.io._standard import ReadingOptions, cf_times, parse_time, times_after
 
 _GOOD_FLAGS = (1, 2)
-_OF_THE_PLACE = ("POSITION_QC", "JULD_QC", "DEPTH_QC")
+_PLACE_FLAGS = ("POSITION_QC", "JULD_QC", "DEPTH_QC")
 _FILL = 99999
 _COORDINATES = {"lon": "LONGITUDE", "lat": "LATITUDE", "depth": "DEPTH"}
-_PROFILES, _LEVELS = ("N_OBS",), ("N_OBS", "N_LEVELS")
+_PROFILE_DIMENSIONS = ("N_OBS",)
+_LEVEL_DIMENSIONS = ("N_OBS", "N_LEVELS")
 
 
 def _is_nemo(root: netCDF4.Dataset) -> bool:
-    return set(_LEVELS) <= set(root.dimensions) and bool(_quantities(root))
+    return set(_LEVEL_DIMENSIONS) <= set(root.dimensions) and bool(_quantities(root))
 
 
 def _quantities(root: netCDF4.Dataset) -> list[str]:
+    """Return the observed quantities, such as POTM, each of which has a NAME_OBS."""
     return [
         label.removesuffix("_OBS")
         for label, variable in root.variables.items()
-        if label.endswith("_OBS") and variable.dimensions == _LEVELS
+        if label.endswith("_OBS") and variable.dimensions == _LEVEL_DIMENSIONS
     ]
 
 
 def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
+    """Read every quantity that has a model's value, one after another."""
     accepted = sorted(map(int, options.accept or _GOOD_FLAGS))
-    refused: Counter[int] = Counter()
+    rejected_counts: Counter[int] = Counter()
     with opened(file, name) as root:
-        if not all(len(root.dimensions[key]) for key in _LEVELS):
+        if not all(len(root.dimensions[key]) for key in _LEVEL_DIMENSIONS):
             return no_rows(name, "NEMO")
         quantities = [
-            each for each in _quantities(root) if f"{each}_Hx" in root.variables
+            quantity
+            for quantity in _quantities(root)
+            if f"{quantity}_Hx" in root.variables
         ]
         if not quantities:
             raise ValueError(
@@ -49,12 +54,13 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
                 f"input: it lacks '{_quantities(root)[0]}_Hx'."
             )
         blocks = [
-            _read_quantity(root, each, accepted, refused, name) for each in quantities
+            _read_quantity(root, quantity, accepted, rejected_counts, name)
+            for quantity in quantities
         ]
     notes = []
-    if refused:
+    if rejected_counts:
         tally = ", ".join(
-            f"{n:,} with flag {flag}" for flag, n in sorted(refused.items())
+            f"{n:,} with flag {flag}" for flag, n in sorted(rejected_counts.items())
         )
         notes.append(
             f"Values were rejected: {tally}. The flags accepted are "
@@ -73,60 +79,70 @@ def _read_quantity(
     root: netCDF4.Dataset,
     quantity: str,
     accepted: list[int],
-    refused: Counter[int],
+    rejected_counts: Counter[int],
     name: Path,
 ) -> Columns:
-    shape = tuple(len(root.dimensions[key]) for key in _LEVELS)
+    """Return one quantity's rows, with the status that the `accepted` flags give.
 
-    def stored(label: str) -> NDArray:
+    The values that each other flag rejects are added to `rejected_counts`.
+    """
+    shape = tuple(len(root.dimensions[key]) for key in _LEVEL_DIMENSIONS)
+
+    def read_numbers_of(label: str) -> NDArray:
         variable = required(root, label, name)
         return _without_fill(numbers(variable, shape[: max(variable.ndim, 1)], name))
 
-    observed, background = stored(f"{quantity}_OBS"), stored(f"{quantity}_Hx")
+    observed = read_numbers_of(f"{quantity}_OBS")
+    background = read_numbers_of(f"{quantity}_Hx")
     if background.shape != shape:
         raise ValueError(f"{name}: '{quantity}_Hx' lacks the dimension 'N_LEVELS'.")
     # Short profiles are padded to the longest, and the padding is not observations.
-    real = np.isfinite(observed) | np.isfinite(background)
+    is_a_row = np.isfinite(observed) | np.isfinite(background)
     if "DEPTH" in root.variables:
-        real |= np.isfinite(stored("DEPTH")).reshape(shape[0], -1)
-    real[:, 0] = True
-    profile, level = np.nonzero(real)
+        is_a_row |= np.isfinite(read_numbers_of("DEPTH")).reshape(shape[0], -1)
+    is_a_row[:, 0] = True
+    profile, level = np.nonzero(is_a_row)
 
-    def flat(values: NDArray) -> NDArray:
+    def at_rows(values: NDArray) -> NDArray:
         return values[profile] if values.ndim == 1 else values[profile, level]
 
-    rows = {k: flat(stored(v)) for k, v in _COORDINATES.items() if v in root.variables}
-    rows |= {"observed": flat(observed), "background": flat(background)}
+    rows = {
+        k: at_rows(read_numbers_of(v))
+        for k, v in _COORDINATES.items()
+        if v in root.variables
+    }
+    rows |= {"observed": at_rows(observed), "background": at_rows(background)}
     rows |= {"type": repeated(quantity, len(profile)), "report": profile}
 
-    good = np.ones(len(profile), bool)
-    for label in (
-        "OBSERVATION_QC",
-        f"{quantity}_QC",
-        f"{quantity}_LEVEL_QC",
-        *_OF_THE_PLACE,
-    ):
+    is_good = np.ones(len(profile), bool)
+    value_flags = ("OBSERVATION_QC", f"{quantity}_QC", f"{quantity}_LEVEL_QC")
+    for label in (*value_flags, *_PLACE_FLAGS):
         if label in root.variables:
-            flags = flat(stored(label))
-            bad = good & np.isfinite(flags) & ~np.isin(flags, accepted)
-            if label in _OF_THE_PLACE:  # These are often unset, which is 0.
-                bad &= flags != 0
-            counted = flags[bad & np.isfinite(rows["observed"])]
-            refused.update(counted.astype(int).tolist())
-            good &= ~bad
-    rows["status"] = np.where(good, Status.USED, Status.REJECTED)
+            flags = at_rows(read_numbers_of(label))
+            fails = is_good & np.isfinite(flags) & ~np.isin(flags, accepted)
+            if label in _PLACE_FLAGS:  # These are often unset, which is 0.
+                fails &= flags != 0
+            counted = flags[fails & np.isfinite(rows["observed"])]
+            rejected_counts.update(counted.astype(int).tolist())
+            is_good &= ~fails
+    rows["status"] = np.where(is_good, Status.USED, Status.REJECTED)
 
     taken = {*_COORDINATES.values(), f"{quantity}_OBS", f"{quantity}_Hx"}
-    if "JULD" in root.variables and (times := _times(root, stored("JULD"))) is not None:
-        rows["time"] = flat(times)
+    if (
+        "JULD" in root.variables
+        and (times := _times(root, read_numbers_of("JULD"))) is not None
+    ):
+        rows["time"] = at_rows(times)
         taken.add("JULD")
-    foreign = tuple(f"{each}_" for each in _quantities(root) if each != quantity)
+    other_prefixes = tuple(
+        f"{other}_" for other in _quantities(root) if other != quantity
+    )
     others = {
-        label: flat(_without_fill(read(variable)))
+        label: at_rows(_without_fill(read(variable)))
         for label, variable in root.variables.items()
-        if axes(variable) in (_PROFILES, _LEVELS)
+        if axes(variable) in (_PROFILE_DIMENSIONS, _LEVEL_DIMENSIONS)
         and label not in taken
-        and not label.startswith(foreign)
+        and not label.startswith(other_prefixes)
     }
     if "STATION_TYPE" in others:
         rows["platform"] = labels(others.pop("STATION_TYPE"))
@@ -134,6 +150,7 @@ def _read_quantity(
 
 
 def _times(root: netCDF4.Dataset, days: NDArray) -> NDArray | None:
+    """Return the times of JULD's days, or None if the file names no epoch."""
     days = np.where(days == 999999, np.nan, days)  # Argo's fill, carried over.
     if "JULD_REFERENCE" in root.variables:
         epoch = parse_time("".join(map(str, read(root["JULD_REFERENCE"]).flat)))

@@ -3,7 +3,6 @@
 import hashlib
 import struct
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +46,10 @@ _ERRORS = {
     "assigned_std": ("final_obs_error", "obs_error"),
     "assigned_background_std": ("fg_error",),
 }
-_ACTIVE, _PASSIVE, _REFUSED = 1, 2, 4 | 8
+# The bits of a status. The last two are for rejected and blacklisted rows.
+_ACTIVE = 1
+_PASSIVE = 2
+_REFUSED = 4 | 8
 # Each vertical's codes in `vertco_type`, the file's units in one of ours, and ours.
 _VERTICALS = {
     "pressure": ((1, 11, 15), 100, "hPa"),
@@ -65,35 +67,53 @@ def _is_odb(head: bytes) -> bool:
     return head.startswith(_MAGIC)
 
 
+class _NumberColumns:
+    """A file's columns by their *stems*, which are their names without any @table."""
+
+    def __init__(self, raw: xarray.Dataset, name: Path) -> None:
+        self._raw = raw
+        self._file_name = name
+        # Of several columns with one stem, the first counts.
+        self.names = {plain(str(x)): str(x) for x in reversed(list(raw.variables))}
+
+    def has(self, *stems: str) -> bool:
+        return all(stem in self.names for stem in stems)
+
+    def __getitem__(self, stem: str) -> NDArray:
+        label = self.names[stem]
+        where = f"{self._file_name}, {label!r}"
+        return to_numbers(self._raw[label].values, where, None)
+
+
 def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
+    """Read all the file's columns, and add the standard ones that they give.
+
+    A role that the user gave to a column is left to that column.
+    """
     if not _count_rows(file, name):
         return no_rows(name, "ODB-2")
-    raw, outlier = _decode(file, name)
-    by_stem = {plain(str(label)): str(label) for label in reversed(list(raw.variables))}
-
-    def numbers(*stems: str) -> list[NDArray]:
-        """Return all of these columns, or none if any is absent."""
-        names = [by_stem[stem] for stem in stems if stem in by_stem]
-        if len(names) < len(stems):
-            return []
-        return [to_numbers(raw[x].values, f"{name}, {x!r}", None) for x in names]
-
-    for radians in numbers("latlon_rad"):
-        for axis in {"lon", "lat"} & set(by_stem):
-            (angles,) = numbers(axis)
-            raw[by_stem[axis]] = (
-                "obs",
-                np.where(radians == 1, np.degrees(angles), angles),
-            )
-    given = {role.replace("variance", "std") for role in options.columns or ()}
-    given |= {"status"} if "used" in given else set()
+    raw, is_outlier = _decode(file, name)
+    columns = _NumberColumns(raw, name)
+    by_stem = columns.names
+    if columns.has("latlon_rad"):
+        in_radians = columns["latlon_rad"]
+        for axis in ("lon", "lat"):
+            if columns.has(axis):
+                angles = columns[axis]
+                degrees = np.where(in_radians == 1, np.degrees(angles), angles)
+                raw[by_stem[axis]] = "obs", degrees
+    user_roles = {role.replace("variance", "std") for role in options.columns or ()}
+    if "used" in user_roles:
+        user_roles.add("status")
     standard = {
-        k: x for k, x in _standard_columns(numbers, outlier).items() if k not in given
+        k: x
+        for k, x in _standard_columns(columns, is_outlier).items()
+        if k not in user_roles
     }
     if "time" in standard:
         raw = raw.drop_vars([by_stem["date"], by_stem["time"]])
     # A column called `type`, for one, is the kind of archive.
-    taken = ({*standard, "type", "time"} - given) & set(map(str, raw.variables))
+    taken = ({*standard, "type", "time"} - user_roles) & set(map(str, raw.variables))
     raw = raw.rename({label: f"input_{label}" for label in taken})
     others = [
         str(label)
@@ -106,37 +126,45 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
 
 
 def _standard_columns(
-    numbers: Callable[..., list[NDArray]], outlier: NDArray
+    file_columns: _NumberColumns, outlier: NDArray
 ) -> dict[str, tuple]:
     """Return the columns that ODB's own give, by their standard names."""
+    has = file_columns.has
     columns: dict[str, tuple] = {}
     for key, stems in _ERRORS.items():
-        for std in [x for stem in stems for x in numbers(stem) if (x > 0).any()][:1]:
-            columns[key] = "obs", std
-    for varno in numbers("varno"):
-        columns["type"] = "obs", labels(varno, _VARIABLES, "varno_")
-    for code in numbers("reportype"):
-        columns["platform"] = "obs", labels(code)
-    for number in numbers("seqno"):
-        columns["report"] = "obs", number
-    for key, stems in (("time", ("date", "time")), ("cycle", ("andate", "antime"))):
-        if parts := numbers(*stems):
-            columns[key] = "obs", _times(*parts)
-    if vertical := numbers("vertco_type", "vertco_reference_1"):
+        errors = [file_columns[stem] for stem in stems if has(stem)]
+        if filled := [std for std in errors if (std > 0).any()]:
+            columns[key] = "obs", filled[0]
+    if has("varno"):
+        columns["type"] = "obs", labels(file_columns["varno"], _VARIABLES, "varno_")
+    if has("reportype"):
+        columns["platform"] = "obs", labels(file_columns["reportype"])
+    if has("seqno"):
+        columns["report"] = "obs", file_columns["seqno"]
+    for key, date, clock in (("time", "date", "time"), ("cycle", "andate", "antime")):
+        if has(date, clock):
+            columns[key] = "obs", _times(file_columns[date], file_columns[clock])
+    if has("vertco_type", "vertco_reference_1"):
+        vertical_code = file_columns["vertco_type"]
+        vertical = file_columns["vertco_reference_1"]
         for key, (codes, size, units) in _VERTICALS.items():
-            if (rows := np.isin(vertical[0], codes)).any():
-                values = np.where(rows, vertical[1] / size, np.nan)
+            if (rows := np.isin(vertical_code, codes)).any():
+                values = np.where(rows, vertical / size, np.nan)
                 columns[key] = "obs", values, {"units": units} if units else {}
-    if fields := numbers("datum_status") + numbers("report_status"):
+    if fields := [file_columns[x] for x in ("datum_status", "report_status") if has(x)]:
         columns["status"] = "obs", _status(fields, outlier), STATUS_ATTRIBUTES
     return columns
 
 
 def _count_rows(file: Path, name: Path) -> int:
-    """Walk the frames first, since the decoders trust the sizes in their headers."""
-    length, start, total = file.stat().st_size, 0, 0
+    """Count the rows in the frames' headers, and refuse a header that is damaged.
+
+    This comes first, since the decoders trust the sizes in those headers.
+    """
+    file_length = file.stat().st_size
+    start = total = 0
     with file.open("rb") as stream:
-        while start < length:
+        while start < file_length:
             where = f"{name}, frame at byte {start:,}"
             stream.seek(start)
             lead = stream.read(57)  # Up to the header's length, after its checksum.
@@ -146,7 +174,10 @@ def _count_rows(file: Path, name: Path) -> int:
             *preamble, header_size = struct.unpack(f"{order}5x4I32xI", lead)
             if _is_odb(lead) and tuple(preamble) not in _PREAMBLES:
                 raise ValueError(f"{where}: damaged, or of an unknown version.")
-            if not _is_odb(lead) or not 24 <= header_size <= length - stream.tell():
+            if (
+                not _is_odb(lead)
+                or not 24 <= header_size <= file_length - stream.tell()
+            ):
                 raise ValueError(f"{where}: damaged or cut short in its header.")
             header = stream.read(header_size)
             checksum = hashlib.md5(header, usedforsecurity=False).hexdigest()
@@ -154,29 +185,32 @@ def _count_rows(file: Path, name: Path) -> int:
                 raise ValueError(f"{where}: damaged: its header fails its checksum.")
             size, _, count = struct.unpack_from(f"{order}3Q", header)
             start = stream.tell() + size
-            if start > length or 2 * count > size:  # A row has at least its marker.
+            if (
+                start > file_length or 2 * count > size
+            ):  # A row has at least its marker.
                 raise ValueError(
                     f"{where}: cut short: it claims {count:,} rows in {size:,} bytes, "
-                    f"and {length - stream.tell():,} bytes follow."
+                    f"and {file_length - stream.tell():,} bytes follow."
                 )
             total += count
     return total
 
 
 def _decode(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
-    """The columns, and which rows failed the background check."""
+    """Return the columns, and which rows failed the background check."""
     parts = decode_frames(file, name)
     frame = pandas.concat([part for part, _ in parts], ignore_index=True)
-    outlier = np.concatenate([_failed_check(*part) for part in parts])
+    outlier = np.concatenate([_failed_background_check(*part) for part in parts])
     stems = Counter(str(label).split("@")[0] for label in frame)
     variables = {}
     for label, column in frame.items():
         stem = str(label).split("@")[0]
-        variables[stem if stems[stem] == 1 else label] = ("obs", _cleaned(column))
+        variables[stem if stems[stem] == 1 else label] = ("obs", _without_fills(column))
     return xarray.Dataset(variables), outlier
 
 
-def _cleaned(column: pandas.Series) -> NDArray:
+def _without_fills(column: pandas.Series) -> NDArray:
+    """Return a column as text, or as numbers with NaN for ODB's missing values."""
     values = column.to_numpy()
     if values.dtype.kind == "O":
         if pandas.api.types.infer_dtype(values) == "string":
@@ -186,28 +220,30 @@ def _cleaned(column: pandas.Series) -> NDArray:
     return np.where(absent, np.nan, values) if absent.any() else values
 
 
-def _failed_check(
+def _failed_background_check(
     frame: pandas.DataFrame, offsets: dict[tuple[str, str], int]
 ) -> NDArray:
+    """Mark the rows of one frame whose departures were found too large."""
     for (column, field), offset in offsets.items():
         if (plain(column), field) == ("datum_event1", _BACKGROUND_CHECK):
-            events = np.nan_to_num(_cleaned(pandas.Series(frame[column])))
+            events = np.nan_to_num(_without_fills(pandas.Series(frame[column])))
             return (events.astype(np.int64) >> offset) % 2 == 1
     return np.zeros(len(frame), bool)
 
 
 def _status(fields: list[NDArray], outlier: NDArray) -> NDArray:
+    """Return each row's status, from the bit fields of its datum and its report."""
     bits = np.nan_to_num(fields).astype(np.int64)
-    sound = (bits & (_ACTIVE | _PASSIVE) > 0) & (bits & _REFUSED == 0)
+    is_sound = (bits & (_ACTIVE | _PASSIVE) > 0) & (bits & _REFUSED == 0)
     return np.select(
-        [(bits & _ACTIVE > 0).all(0), outlier, sound.all(0)],
+        [(bits & _ACTIVE > 0).all(0), outlier, is_sound.all(0)],
         [Status.USED, Status.OUTLIER, Status.PASSIVE],
         Status.REJECTED,
     )
 
 
 def _times(date: NDArray, clock: NDArray) -> NDArray:
-    """From the integers YYYYMMDD and HHMMSS."""
+    """Return the times of the integers YYYYMMDD and HHMMSS."""
     codes, days = pandas.factorize(labels(date))
     midnight = pandas.to_datetime(days, format="%Y%m%d", errors="coerce")
     seconds = clock // 10000 * 3600 + clock // 100 % 100 * 60 + clock % 100

@@ -19,10 +19,11 @@ import pandas
 Frame = tuple[pandas.DataFrame, dict[tuple[str, str], int]]
 
 _WORTH_A_PROCESS = 1 << 20  # Bytes that pyodc decodes while a process starts.
-_NO_LIBRARY = 3
+_NO_LIBRARY = 3  # The child's exit status if it cannot load the compiled decoder.
 
 
 def decode_frames(file: Path, name: Path) -> list[Frame]:
+    """Decode every frame of a file, in a child process if the file is large."""
     try:
         pyodc = importlib.import_module("pyodc")
     except ImportError:

@@ -58,35 +58,38 @@ def read_rcov(path: str | os.PathLike[str]) -> Rcov:
         data += stream.read()
     at = number = 0
 
-    def error(cause: object) -> ValueError:
+    def record_error(cause: object) -> ValueError:
         return ValueError(f"{path}: record {number}: {cause}.")
 
-    def record(dtype: str, count: int) -> NDArray:
+    def next_record(dtype: str, count: int) -> NDArray:
+        """Read the next record, which must hold `count` numbers of that type."""
         nonlocal at, number
         number += 1
         try:
             content, at = read_record(data, at, "<")
         except RecordError as cause:
-            raise error(cause) from None
+            raise record_error(cause) from None
         if len(content) != (expected := count * np.dtype(dtype).itemsize):
-            raise error(
+            raise record_error(
                 f"has {len(content):,} bytes, where record 1 implies {expected:,}"
             )
         return np.frombuffer(content, dtype)
 
-    count, *total, precision = record("<i4", data[0] // 4).tolist()
+    count, *total, precision = next_record("<i4", data[0] // 4).tolist()
     if precision not in (4, 8):
-        raise error(f"a real must have 4 or 8 bytes, not {precision}")
+        raise record_error(f"a real must have 4 or 8 bytes, not {precision}")
     if count < 1 or (total and total[0] < count):
-        raise error(f"declares {' of '.join(map(str, [count, *total]))} channels")
-    channels = record("<i4", count).astype(np.int64)
+        raise record_error(
+            f"declares {' of '.join(map(str, [count, *total]))} channels"
+        )
+    channels = next_record("<i4", count).astype(np.int64)
     if (np.diff(channels, prepend=0) <= 0).any():
-        raise error("the channels are not positive and ascending")
-    matrix = record(f"<f{precision}", count**2).reshape(count, count, order="F")
+        raise record_error("the channels are not positive and ascending")
+    matrix = next_record(f"<f{precision}", count**2).reshape(count, count, order="F")
     if not np.isfinite(matrix).all():
-        raise error("the covariance has missing or infinite entries")
+        raise record_error("the covariance has missing or infinite entries")
     if at != len(data):
-        raise error(f"is followed by {len(data) - at:,} more bytes")
+        raise record_error(f"is followed by {len(data) - at:,} more bytes")
     return Rcov(
         channels, matrix.astype(np.float64), total[0] if total else None, precision
     )
@@ -102,7 +105,9 @@ def write_rcov(path: str | os.PathLike[str], rcov: Rcov) -> None:
         raise ValueError(f"`precision` must be 4 or 8 bytes, got {rcov.precision}.")
     covariance = symmetric_covariance(path, rcov.covariance)
     channels = channel_numbers(rcov.channels, len(covariance))
-    total = [] if rcov.total_channels is None else [rcov.total_channels]
+    total = (
+        [] if rcov.total_channels is None else [rcov.total_channels]
+    )  # NASA has none.
     if total and not len(channels) <= total[0] < 2**31:
         raise ValueError(
             f"`total_channels` must count all the instrument's channels, at least "
@@ -119,7 +124,7 @@ def write_rcov(path: str | os.PathLike[str], rcov: Rcov) -> None:
 
 
 def anavinfo_lines(instrument: str, file_name: str, surface: str = "sea") -> str:
-    """The table of `anavinfo` that makes GSI use an Rcov file as it is written.
+    """Return the table of `anavinfo` that makes GSI use an Rcov file as it is written.
 
     >>> print(anavinfo_lines("iasi_metop-b", "Rcov_iasibsea"), end="")
     correlated_observations::

@@ -49,6 +49,7 @@ def _is_roms(root: netCDF4.Dataset) -> bool:
 
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
+    """Read a run's departures. Its observations may be in a file beside this one."""
     with opened(file, name) as root:
         if not (count := len(root.dimensions["datum"])):
             return no_rows(name, "ROMS")
@@ -58,20 +59,9 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
                 "Give the *_mod.nc file of a 4D-Var run."
             )
         rows = {"background": numbers(root["NLmodel_initial"], (count,), name)}
-        for label in filter(root.variables.__contains__, _ANALYSES):
-            loops = root[label].shape[:-1][:1]
-            outer = numbers(root[label], (*loops, count), name).reshape(-1, count)
-            if written := [loop for loop in outer if np.isfinite(loop).any()]:
-                rows["analysis"] = written[-1]
-                break
-        used = np.ones(count, bool)
-        if "obs_scale" in root.variables:
-            used = numbers(root["obs_scale"], (count,), name) > 0
-        rows["status"] = np.where(used, Status.USED, Status.REJECTED)
-        if {"BgThresh_value", "BgError_value"} <= set(root.variables):
-            # The run had a background check. A row outside the grid got no error.
-            is_inside = numbers(root["BgError_value"], (count,), name) > 0
-            rows["status"][~used & is_inside] = Status.OUTLIER
+        if (analysis := _last_analysis(root, count, name)) is not None:
+            rows["analysis"] = analysis
+        rows["status"] = _status(root, count, name)
         notes: list[str] = []
         if "obs_value" in root.variables:
             rows |= _observations(root, name, notes)
@@ -83,30 +73,60 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
     return raw_columns(name, "ROMS", rows, notes=notes, **costs)
 
 
+def _last_analysis(root: netCDF4.Dataset, count: int, name: Path) -> NDArray | None:
+    """Return the model's values after the last outer loop that was written, if any."""
+    for label in _ANALYSES:
+        if label in root.variables:
+            loop_shape = root[label].shape[:1] if root[label].ndim > 1 else ()
+            loops = numbers(root[label], (*loop_shape, count), name).reshape(-1, count)
+            if written := [loop for loop in loops if np.isfinite(loop).any()]:
+                return written[-1]
+    return None
+
+
+def _status(root: netCDF4.Dataset, count: int, name: Path) -> NDArray:
+    """Return each row's status. ROMS gives a row that it rejects a scale of 0."""
+    is_used = np.ones(count, bool)
+    if "obs_scale" in root.variables:
+        is_used = numbers(root["obs_scale"], (count,), name) > 0
+    status = np.where(is_used, Status.USED, Status.REJECTED)
+    if {"BgThresh_value", "BgError_value"} <= set(root.variables):
+        # The run had a background check. A row outside the grid got no error.
+        is_inside = numbers(root["BgError_value"], (count,), name) > 0
+        status[~is_used & is_inside] = Status.OUTLIER
+    return status
+
+
 def _observations(root: netCDF4.Dataset, name: Path, notes: list[str]) -> Columns:
-    def get(label: str) -> NDArray:
+    """Return what a file says of the observations themselves, and add to `notes`."""
+
+    def read_column(label: str) -> NDArray:
         return numbers(
             required(root, label, name), (len(root.dimensions["datum"]),), name
         )
 
-    rows = {k: get(label) for k, label in _COLUMNS.items() if label in root.variables}
-    rows["observed"] = get("obs_value")
-    codes = get("obs_type")
-    rows["type"] = labels(codes, _meanings(root["obs_type"]) | _TYPES, "obs_type_")
+    rows = {
+        k: read_column(label)
+        for k, label in _COLUMNS.items()
+        if label in root.variables
+    }
+    rows["observed"] = read_column("obs_value")
+    codes = read_column("obs_type")
+    rows["type"] = labels(codes, _flag_meanings(root["obs_type"]) | _TYPES, "obs_type_")
     taken = {*_COLUMNS.values(), "obs_value", "obs_depth"}
     if "obs_provenance" in root.variables:
         table = re.findall(
             r"(?m)^\s*(-?\d+): *(.*\S)", str(attribute(root, "obs_provenance"))
         )
         names = {int(code): text for code, text in table}
-        names |= _meanings(root["obs_provenance"])
-        rows["platform"] = labels(get("obs_provenance"), names)
+        names |= _flag_meanings(root["obs_provenance"])
+        rows["platform"] = labels(read_column("obs_provenance"), names)
     if "obs_depth" in root.variables:
-        vertical = get("obs_depth")
+        vertical = read_column("obs_depth")  # It is a level's number if it is positive.
         rows["depth"] = np.where(vertical <= 0, np.abs(vertical), np.nan)
         rows["level"] = np.where(vertical > 0, vertical, np.nan)
     if "obs_time" in root.variables:
-        times = cf_times(get("obs_time"), attribute(root["obs_time"], "units"))
+        times = cf_times(read_column("obs_time"), attribute(root["obs_time"], "units"))
         if times is None:
             notes.append("The units of 'obs_time' name no date, so it has no times.")
         else:
@@ -116,7 +136,8 @@ def _observations(root: netCDF4.Dataset, name: Path, notes: list[str]) -> Column
     return rows | reports_by_place(rows) | carried(others_along(root, "datum", taken))
 
 
-def _meanings(variable: netCDF4.Variable) -> dict[int, str]:
+def _flag_meanings(variable: netCDF4.Variable) -> dict[int, str]:
+    """Return the word for each of a variable's codes, if CF's attributes give them."""
     codes = np.ravel(attribute(variable, "flag_values", [])).tolist()
     words = str(attribute(variable, "flag_meanings", "")).split()
     return dict(zip(codes, words, strict=True)) if len(codes) == len(words) else {}
@@ -125,30 +146,40 @@ def _meanings(variable: netCDF4.Variable) -> dict[int, str]:
 def _observations_beside(
     name: Path, recorded: object, count: int, notes: list[str]
 ) -> Columns:
-    """Older versions leave the observations in the file that the run was given."""
+    """Read the observations from the run's input, where older versions leave them.
+
+    That file is looked for beside this one: with "obs" for "mod" in its name, then by
+    the name that the run `recorded`, and then as the only `*_obs.nc`.
+    """
     stems = ["obs".join(name.name.removesuffix(".gz").rsplit("mod", 1))]
-    stems += [PurePosixPath(str(recorded).strip()).name] if recorded else []
+    if recorded:
+        stems.append(PurePosixPath(str(recorded).strip()).name)
     named = [name.parent / (stem + end) for stem in stems for end in ("", ".gz")]
-    found = [path for path in named if path != name and path.is_file()]
-    if not found:
-        found = [p for end in ("", ".gz") for p in name.parent.glob(f"*_obs.nc{end}")]
-        if len(found) != 1:
+    candidates = [path for path in named if path != name and path.is_file()]
+    if not candidates:
+        candidates = [*name.parent.glob("*_obs.nc"), *name.parent.glob("*_obs.nc.gz")]
+        if len(candidates) != 1:
+            suggestion = f", as {stems[-1]}" if stems[-1] != name.name else ""
             raise ValueError(
                 f"{name}: it lacks 'obs_value'. Put the run's observation file "
-                f"(*_obs.nc) beside it{f', as {stems[-1]}' * (stems[-1] != name.name)}."
+                f"(*_obs.nc) beside it{suggestion}."
             )
-    notes.append(f"Its observations were read from {found[0]}.")
-    with unzipped(found[0]) as file, opened(file, found[0]) as root:
+    partner = candidates[0]
+    notes.append(f"Its observations were read from {partner}.")
+    with unzipped(partner) as file, opened(file, partner) as root:
         size = len(root.dimensions.get("datum", ()))
         if size != count:
             raise ValueError(
-                f"{name}: has {count:,} observations, but {found[0]} has {size:,}."
+                f"{name}: has {count:,} observations, but {partner} has {size:,}."
             )
-        return _observations(root, found[0], notes)
+        return _observations(root, partner, notes)
 
 
 def _costs(root: netCDF4.Dataset) -> dict[str, Any]:
-    """The last value of each that was written; a run may stop before its arrays end."""
+    """Return the last value that was written of each cost.
+
+    A run may stop before its arrays end.
+    """
     costs = {}
     for key, label in (
         ("cost_per_observation", "Jmin"),
@@ -181,22 +212,22 @@ def rewrite_roms(
     """
     check_outputs([out], [template])
     with unzipped(template) as file:
-        observations, stored = _template(file, template)
+        observations, stored = _read_template(file, template)
         variance = np.asarray(new_variance(observations), np.float64)
         if variance.shape != stored.shape:
             raise ValueError(
                 f"{template}: has {len(stored):,} observations, but the new variances "
                 f"have the shape {variance.shape}."
             )
-        given = ~np.isnan(variance)
+        is_new = ~np.isnan(variance)
         with np.errstate(over="ignore"):
             rounded = variance.astype(stored.dtype)
-        if (bad := given & ~((rounded > 0) & np.isfinite(rounded))).any():
+        if (bad := is_new & ~((rounded > 0) & np.isfinite(rounded))).any():
             raise ValueError(
                 f"{template}, index {bad.argmax()}: a variance must be positive and "
                 f"finite in {stored.dtype}, got {variance[bad][0]:g}."
             )
-        changed = given & (rounded != stored)
+        changed = is_new & (rounded != stored)
         with written_whole(out) as scratch:
             shutil.copyfile(file, scratch)
             with netCDF4.Dataset(scratch, "r+") as root:
@@ -205,8 +236,8 @@ def rewrite_roms(
     return int(changed.sum())
 
 
-def _template(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
-    """The observations, and their variances as stored."""
+def _read_template(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
+    """Return a file's observations, and their variances as they are stored."""
     refusal = ValueError(f"{name}: not a ROMS file with 'obs_value' and 'obs_error'.")
     if not is_netcdf(file):
         raise refusal

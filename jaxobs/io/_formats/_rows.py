@@ -13,6 +13,7 @@ from jaxobs.io._datasets import STATUS_ATTRIBUTES, Columns, as_departures
 from jaxobs.io._standard import ReadingOptions
 
 _UNITS = {"pressure": "hPa", "height": "m", "depth": "m"}
+_CARRIED = "/"  # It marks a carried column, since no netCDF name can start with it.
 
 
 def raw_columns(
@@ -33,18 +34,23 @@ def raw_columns(
         notes: What the user should be told about this file.
         **attributes: The departures dataset's, such as `ensemble_size`.
     """
-    variables, others = {}, []
-    for key, column in sorted(rows.items(), key=lambda item: item[0].startswith("/")):
-        label = key.removeprefix("/")
+    variables = {}
+    others = []
+    # The standard columns come first, so that they keep their names.
+    for key in sorted(rows, key=lambda key: key.startswith(_CARRIED)):
+        column = rows[key]
         if key in (*_UNITS, "channel", "level") and np.isnan(column).all():
             continue
-        if label != key:
+        label = key.removeprefix(_CARRIED)
+        if key.startswith(_CARRIED):
             while label in variables or label in (*_UNITS, "time", "obs", "member"):
                 label = f"input_{label}"
             others.append(label)
         described = {"units": _UNITS[key]} if key in _UNITS else {}
-        described = STATUS_ATTRIBUTES if key == "status" else described
-        variables[label] = ("member", "obs")[-np.ndim(column) :], column, described
+        if key == "status":
+            described = STATUS_ATTRIBUTES
+        dims = ("obs",) if np.ndim(column) == 1 else ("member", "obs")
+        variables[label] = dims, column, described
     raw = xarray.Dataset(variables, attrs={"system": system, **attributes})
     raw.encoding = {
         "source": str(name),
@@ -64,7 +70,7 @@ def no_rows(name: Path, system: str) -> xarray.Dataset:
 
 def carried(columns: Mapping[str, NDArray]) -> Columns:
     """Mark a file's other columns, so that none is taken for a standard one."""
-    return {f"/{label}": column for label, column in columns.items()}
+    return {_CARRIED + label: column for label, column in columns.items()}
 
 
 def template_rows(raw: xarray.Dataset, options: ReadingOptions) -> xarray.Dataset:
@@ -76,8 +82,8 @@ def template_rows(raw: xarray.Dataset, options: ReadingOptions) -> xarray.Datase
     absent = "obs", np.full(size, np.nan)
     # With every row rejected, no value in them is refused.
     rejected = "obs", np.full(size, Status.REJECTED), STATUS_ATTRIBUTES
-    whole = raw.assign(
+    completed = raw.assign(
         observed=raw.get("observed", absent), background=absent, status=rejected
     )
-    whole.encoding = raw.encoding
-    return as_departures(whole, options).drop_vars(["background", "status"])
+    completed.encoding = raw.encoding
+    return as_departures(completed, options).drop_vars(["background", "status"])

@@ -10,7 +10,7 @@ from jaxobs.io._files import attribute, opened, read_netcdf
 from jaxobs.io._formats._format import Format
 from jaxobs.io._standard import VALUES, ReadingOptions, has_our_statuses
 
-_STANDARD = {*VALUES, *METADATA, "status", *POSITION_NAMES.values()}
+_STANDARD_NAMES = {*VALUES, *METADATA, "status", *POSITION_NAMES.values()}
 
 
 def _is_departures(group: netCDF4.Dataset) -> bool:
@@ -25,10 +25,12 @@ def _is_saved(root: netCDF4.Dataset) -> bool:
 
 
 def is_collocated(root: netCDF4.Dataset) -> bool:
+    """Say whether a file holds the departures that `collocate` gave."""
     return _is_departures(root) and attribute(root, "system") == COLLOCATED
 
 
 def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
+    """Read saved departures, or a map's observations with its variable as `type`."""
     with opened(file, name) as root:
         group = None if _is_departures(root) else "obs"
         quantity = attribute(root, "variable")
@@ -46,7 +48,9 @@ def as_raw(departures: xarray.Dataset, source: str) -> xarray.Dataset:
     raw.encoding = {
         "source": source,
         "notes": str(departures.attrs.get("notes", "")).splitlines(),
-        "carried": [name for name in departures.variables if name not in _STANDARD],
+        "carried": [
+            name for name in departures.variables if name not in _STANDARD_NAMES
+        ],
         "has_standard_names": True,
         "is_archive": True,
         "is_checked": True,

@@ -20,7 +20,7 @@ from jaxobs.io._standard import (
 )
 from jaxobs.io._tables import count_numbers, naming, text_lines
 
-_WIDTH = 11  # Of a column. A long number fills it, and touches the one before.
+_WIDTH = 11  # A column has this many characters. A long number touches the one before.
 _COLUMN = re.compile(r"# name \d+ = ([^:]+):\s*([^\[]*)(?:\[([^\]]*)\])?")
 _FIELD = re.compile(r"[*#]+\s*([A-Za-z][\w ()]*?)\s*[=:]\s*(.*?)\s*(?:\[.*\])?\s*$")
 # From the most reliable: the GPS, and then what the operator typed.
@@ -28,7 +28,7 @@ _POSITIONS = {
     "longitude": ("nmea longitude", "longitude", "lon", "long"),
     "latitude": ("nmea latitude", "latitude", "lat"),
 }
-_STARTS = ("nmea utc (time)", "system utc", "start_time", "system upload time")
+_START_FIELDS = ("nmea utc (time)", "system utc", "start_time", "system upload time")
 _SECONDS_ELAPSED = {"timeS": 1, "timeM": 60, "timeH": 3600}
 _EPOCHS = {"timeK": "2000", "timeQ": "2000", "timeY": "1970", "timeN": "1970"}
 _DAY_OF_YEAR = re.compile(r"timeJ\w*|timeSCP")
@@ -38,9 +38,10 @@ _IPTS_68 = 1.00024  # A temperature on that scale, over the same on ITS-90.
 
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
+    """Read the scans, with temperatures on the scale of 1990, a position and a time."""
     with naming(name), closing(text_lines(file)) as lines:
-        columns, fields = _header(lines)
-        numbers, values = _rows(lines, len(columns))
+        columns, fields = _read_header(lines)
+        line_numbers, values = _read_scans(lines, len(columns))
     with suppress(KeyError, ValueError):
         is_bad = np.isclose(values, float(fields["bad_flag"]), rtol=1e-6, atol=0)
         values[is_bad] = np.nan
@@ -51,18 +52,17 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
         if re.match(r"IP?TS-68", str(column.attrs.get("units"))):
             table[label] = (column / _IPTS_68).assign_attrs(column.attrs, units="degC")
     if "flag" in table:  # It is missing in the scans that the processing found bad.
-        table["flag"] = (
-            "obs",
-            np.isnan(table["flag"].values).astype(np.int8),
-            {"good_flags": "0"},
-        )
-    table = _placed(table, fields)
+        is_flagged = np.isnan(table["flag"].values).astype(np.int8)
+        table["flag"] = "obs", is_flagged, {"good_flags": "0"}
+    table = _with_position_and_time(table, fields)
     carried = [x for x in columns if x.startswith("time") and x != "time"]
-    table.encoding = {"source": str(name), "lines": numbers, "carried": carried}
+    table.encoding = {"source": str(name), "lines": line_numbers, "carried": carried}
     return table
 
 
-def _header(lines: Iterator[tuple[int, str]]) -> tuple[dict[str, dict], dict[str, str]]:
+def _read_header(
+    lines: Iterator[tuple[int, str]],
+) -> tuple[dict[str, dict], dict[str, str]]:
     """Return each column's attributes, and the header's other fields."""
     columns, fields = {}, {}
     for _, line in lines:
@@ -85,29 +85,43 @@ def _header(lines: Iterator[tuple[int, str]]) -> tuple[dict[str, dict], dict[str
     raise ValueError("cut short, for it has no line *END*.")
 
 
-def _rows(lines: Iterator[tuple[int, str]], width: int) -> tuple[NDArray, NDArray]:
+def _read_scans(
+    lines: Iterator[tuple[int, str]], column_count: int
+) -> tuple[NDArray, NDArray]:
     """Return the rows' lines and their values."""
-    numbers, values = array("i"), array("d")
+    line_numbers = array("i")
+    values = array("d")
     for number, line in lines:
         cells = line.split()
-        if not cells or not (numbers or count_numbers(cells)):  # Some add a header.
+        if not cells or not (
+            line_numbers or count_numbers(cells)
+        ):  # Some add a header.
             continue
-        if len(cells) < width and len(line := line.rstrip()) == _WIDTH * width:
+        if (
+            len(cells) < column_count
+            and len(line := line.rstrip()) == _WIDTH * column_count
+        ):
             cells = [line[k : k + _WIDTH] for k in range(0, len(line), _WIDTH)]
-        if len(cells) != width:
-            raise ValueError(f"line {number} has {len(cells)} fields, and not {width}.")
+        if len(cells) != column_count:
+            raise ValueError(
+                f"line {number} has {len(cells)} fields, and not {column_count}."
+            )
         try:
             values.extend(map(float, cells))
         except ValueError as error:
             raise ValueError(f"line {number} is not all numbers ({error}).") from None
-        numbers.append(number)
-    return np.array(numbers), np.array(values).reshape(-1, width)
+        line_numbers.append(number)
+    return np.array(line_numbers), np.array(values).reshape(-1, column_count)
 
 
-def _placed(table: xarray.Dataset, fields: Mapping[str, str]) -> xarray.Dataset:
+def _with_position_and_time(
+    table: xarray.Dataset, fields: Mapping[str, str]
+) -> xarray.Dataset:
     """Add the position and the time. A cast has one of each, as a profile must."""
     stamps = (
-        parse_time(" ".join(fields[key].split())) for key in _STARTS if key in fields
+        parse_time(" ".join(fields[key].split()))
+        for key in _START_FIELDS
+        if key in fields
     )
     start = next((stamp for stamp in stamps if stamp is not None), None)
     times = _scan_times(table, start)
@@ -130,7 +144,7 @@ def _placed(table: xarray.Dataset, fields: Mapping[str, str]) -> xarray.Dataset:
 def _scan_times(table: xarray.Dataset, start: np.datetime64 | None) -> NDArray | None:
     """Return the time of each scan, from any of the instrument's clocks."""
     clocks = {str(k): x.values for k, x in table.items() if x.notnull().any()}
-    for label in clocks.keys() & _EPOCHS.keys():
+    for label in clocks.keys() & _EPOCHS.keys():  # Any one of them will do.
         return times_after(np.datetime64(_EPOCHS[label], "s"), clocks[label])
     if start is None:
         return None

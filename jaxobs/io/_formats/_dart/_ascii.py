@@ -25,15 +25,18 @@ from jaxobs.io._formats._dart._records import (
 _BLOCK_BYTES = 2**20  # Small enough to stay in the cache between passes.
 _LONGEST_RECORD = 2**25
 _LONGEST_HEADER_LINE = 4096
-_LOCATION_WIDTHS = {b"loc3d": 4, b"loc1d": 1}
+_LOCATION_WIDTHS = {b"loc3d": 4, b"loc1d": 1}  # The numbers in each kind of location.
 
 # Fortran may write the exponent after a D, or with no letter if it has three digits.
 _FORTRAN_EXPONENT = re.compile(rb"(?<=[\d.])(?:[dD]|(?=[+-]))")
 
 
 class AsciiSequence:
+    """An obs_seq file in ASCII, whose header has been read."""
+
     def __init__(self, file: Path, name: Path) -> None:
-        self.file, self.name = file, name
+        self.file = file
+        self.name = name
         with file.open("rb") as stream:
             self.header = _read_header(stream, name)
         # The shortest record has 13 more words, each of a letter and a blank at least.
@@ -44,26 +47,31 @@ class AsciiSequence:
         return head.split(b"\n", 1)[0].strip() == FIRST_WORD
 
     def blocks(self) -> Iterator[Block]:
-        row, offset, text, location = 0, self.header.end, b"", None
+        """Yield the observations in blocks of about a megabyte of the file."""
+        row = 0
+        offset = self.header.end  # It is where `text` starts in the file.
+        text = b""
+        location = None
         with self.file.open("rb") as stream:
             stream.seek(offset)
             while True:
-                more = stream.read(max(_BLOCK_BYTES, len(text)))
-                text += more
+                new_text = stream.read(max(_BLOCK_BYTES, len(text)))
+                text += new_text
                 words = _Words(text)
                 bounds = words.find(b"OBS")
-                if not more:
+                if not new_text:
                     bounds = np.append(bounds, len(words))
                 if len(bounds) > 1:
                     records = _Records(self.name, words, bounds, row)
                     location = location or records.location_word(self.header.width)
                     yield records.parse(self.header.width, location, offset)
                     row += len(bounds) - 1
-                if not more:
+                if not new_text:
                     break
                 # The last record may go on in the next block.
-                done = int(words.starts[bounds[-1]]) if len(bounds) > 1 else 0
-                offset, text = offset + done, text[done:]
+                parsed_length = int(words.starts[bounds[-1]]) if len(bounds) > 1 else 0
+                offset += parsed_length
+                text = text[parsed_length:]
                 if len(text) > _LONGEST_RECORD:
                     raise record_error(self.name, row, "no end to it was found")
         if row == 0 and text.strip():
@@ -71,6 +79,7 @@ class AsciiSequence:
 
     @staticmethod
     def as_stored(variance: NDArray[np.float64]) -> NDArray[np.floating]:
+        """Return variances as the file would hold them, which is with no rounding."""
         return variance
 
     @staticmethod
@@ -79,7 +88,9 @@ class AsciiSequence:
 
 
 def _read_header(stream: BinaryIO, name: Path) -> Header:
-    def line(pattern: bytes, what: str) -> tuple[bytes, ...]:
+    """Read the lines from the file's first word up to its first observation."""
+
+    def read_line(pattern: bytes, what: str) -> tuple[bytes, ...]:
         raw = stream.readline(_LONGEST_HEADER_LINE)
         if not raw.endswith(b"\n") and len(raw) < _LONGEST_HEADER_LINE:
             raise header_error(name, f"cut short at {what}")
@@ -87,33 +98,40 @@ def _read_header(stream: BinaryIO, name: Path) -> Header:
             raise header_error(name, f"expected {what}, found {quoted(raw)}")
         return match.groups()
 
-    def counts(first: str, second: str) -> tuple[int, ...]:
+    def read_counts(first: str, second: str) -> tuple[int, ...]:
         pattern = rf"{first}:\s*(\d+)\s*{second}:\s*(\d+)".encode()
-        return tuple(map(int, line(pattern, f"{first} and {second}")))
+        return tuple(map(int, read_line(pattern, f"{first} and {second}")))
 
-    def names(count: int, what: str) -> list[str]:
-        return [as_text(line(rb"(?!first:)(.*)", what)[0]) for _ in range(count)]
+    def read_names(count: int, what: str) -> list[str]:
+        return [as_text(read_line(rb"(?!first:)(.*)", what)[0]) for _ in range(count)]
 
-    line(FIRST_WORD, "obs_sequence")
-    line(b"|".join(TYPE_TABLE_WORDS), "obs_type_definitions")
-    (num_types,) = line(rb"(\d+)", "the number of types")
-    entries = [line(rb"(\d+)\s+(.+)", "a type") for _ in range(int(num_types))]
+    read_line(FIRST_WORD, "obs_sequence")
+    read_line(b"|".join(TYPE_TABLE_WORDS), "obs_type_definitions")
+    (num_types,) = read_line(rb"(\d+)", "the number of types")
+    entries = [read_line(rb"(\d+)\s+(.+)", "a type") for _ in range(int(num_types))]
     types = type_table(name, [(int(code), raw) for code, raw in entries])
-    num_copies, num_qc = counts("num_copies", "num_qc")
-    declared, _ = counts("num_obs", "max_num_obs")
-    copies, qc = names(num_copies, "a copy's name"), names(num_qc, "a QC name")
-    line(rb"first:\s*-?\d+\s*last:\s*-?\d+", "first and last")
+    num_copies, num_qc = read_counts("num_copies", "num_qc")
+    declared, _ = read_counts("num_obs", "max_num_obs")
+    copies = read_names(num_copies, "a copy's name")
+    qc = read_names(num_qc, "a QC name")
+    read_line(rb"first:\s*-?\d+\s*last:\s*-?\d+", "first and last")
     return Header(types, copies, qc, declared, stream.tell())
 
 
 class _Words:
-    """Text split on blanks, with no copy and no Python object for each word."""
+    """Text split on blanks, with no copy and no Python object for each word.
+
+    Its methods take the words' indices, `at`.
+    """
 
     def __init__(self, text: bytes) -> None:
-        self.text, self.letters = text, np.frombuffer(text, np.uint8)
-        inked = np.zeros(len(text) + 2, bool)
-        np.greater(self.letters, ord(" "), out=inked[1:-1])
-        edges = np.flatnonzero(inked[1:] != inked[:-1]).astype(np.int64, copy=False)
+        self.text = text
+        self.letters = np.frombuffer(text, np.uint8)
+        is_in_a_word = np.zeros(len(text) + 2, bool)
+        np.greater(self.letters, ord(" "), out=is_in_a_word[1:-1])
+        edges = np.flatnonzero(is_in_a_word[1:] != is_in_a_word[:-1]).astype(
+            np.int64, copy=False
+        )
         self.starts, self.stops = edges[::2], edges[1::2]
         edges = np.append(edges, len(text))
         # Words alternate with the blanks after them.
@@ -130,38 +148,50 @@ class _Words:
         return self.text[self.starts[at] : self.stops[at]]
 
     def equal(self, at: NDArray[np.intp], word: bytes) -> NDArray[np.bool_]:
+        """Say which of some words are `word`."""
         starts = self.starts[at]
-        found = self.letters.take(starts[:, None] + np.arange(len(word)), mode="clip")
-        same = (found == np.frombuffer(word, np.uint8)).all(axis=1)
+        letters = self.letters.take(starts[:, None] + np.arange(len(word)), mode="clip")
+        same = (letters == np.frombuffer(word, np.uint8)).all(axis=1)
         return same & (self.stops[at] - starts == len(word))
 
     def find(self, word: bytes) -> NDArray[np.intp]:
+        """Return the indices at which `word` occurs."""
         candidates = np.flatnonzero(self.letters[self.starts] == word[0])
         return candidates[self.equal(candidates, word)]
 
     def end_line(self, at: NDArray[np.intp]) -> NDArray[np.bool_]:
+        """Say which of some words are the last on their lines."""
         blanks = self._pieces.take(2 * at.ravel() + 1).dictionary_encode()
         breaks = np.array([b"\n" in kind for kind in blanks.dictionary.to_pylist()])
         return breaks[blanks.indices.to_numpy()].reshape(at.shape)
 
     def convert(self, at: NDArray[np.intp], dtype: str) -> NDArray:
+        """Return some words as numbers. Arrow raises if any is not one."""
         return (
             self._pieces.take(2 * at.ravel()).cast(dtype).to_numpy().reshape(at.shape)
         )
 
 
 class _Records:
-    """Whole records, each from one of `bounds` to the next, counted from `row`."""
+    """Some whole records, each of which is one observation.
+
+    A record's words run from one of `bounds` to the next. The first record is the
+    file's observation number `row`, counting from 0.
+    """
 
     def __init__(
         self, name: Path, words: _Words, bounds: NDArray[np.intp], row: int
     ) -> None:
-        self.name, self.words, self.row = name, words, row
-        self.first, self.stop = bounds[:-1], bounds[1:]
+        self.name = name
+        self.words = words
+        self.row = row
+        self.first = bounds[:-1]
+        self.stop = bounds[1:]
         if bounds[0] != 0:
             raise record_error(name, row, f"expected OBS, found {quoted(words[0])}")
 
     def location_word(self, width: int) -> bytes:
+        """Return the first record's kind of location, given its `width` in values."""
         self.expect(width + 5, b"obdef")
         word = self.words[self.first[0] + width + 6]
         if word not in _LOCATION_WIDTHS:
@@ -172,34 +202,38 @@ class _Records:
         return word
 
     def parse(self, width: int, location: bytes, offset: int) -> Block:
+        """Return the records as numbers. The text starts at `offset` in the file."""
         # The words: OBS, key, values, three links, obdef, loc, location, kind, code.
-        kind = width + 7 + _LOCATION_WIDTHS[location]
+        kind_place = width + 7 + _LOCATION_WIDTHS[location]
         self.expect(width + 5, b"obdef")
         self.expect(width + 6, location)
-        self.expect(kind, b"kind")
-        first, last = self.first[:, None], self.stop[:, None] - 1
+        self.expect(kind_place, b"kind")
+        first = self.first[:, None]
+        last = self.stop[:, None] - 1
         # Extra lines have no declared length, so the end is known by its layout alone.
         ends = self.words.end_line(last + np.arange(-3, 1))
         self.require(
-            (self.stop - self.first >= kind + 5)
+            (self.stop - self.first >= kind_place + 5)
             & (ends == [[True, False, True, True]]).all(axis=1),
             "cut short: it must end with a whole line of time and one of variance",
         )
         span = np.hstack([self.words.starts[last], self.words.stops[last]])
         return Block(
             values=self.numbers(first + np.arange(2, width + 2), "float64"),
-            location=self.numbers(first + np.arange(width + 7, kind), "float64"),
-            type_code=self.numbers(first + kind + 1, "int32")[:, 0],
+            location=self.numbers(first + np.arange(width + 7, kind_place), "float64"),
+            type_code=self.numbers(first + kind_place + 1, "int32")[:, 0],
             time=self.numbers(last + np.arange(-2, 0), "int32"),
             variance=self.numbers(last, "float64")[:, 0],
             variance_span=offset + span,
         )
 
     def require(self, holds: NDArray[np.bool_], cause: str) -> None:
+        """Refuse the first record for which a condition does not hold."""
         if not holds.all():
             raise record_error(self.name, self.row + np.argmin(holds), cause)
 
     def expect(self, place: int, word: bytes) -> None:
+        """Refuse the first record that does not have `word` at that `place`."""
         at = self.first + place
         self.require(at + 1 < self.stop, "cut short")
         if not (same := self.words.equal(at, word)).all():
@@ -208,17 +242,20 @@ class _Records:
             raise record_error(self.name, self.row + row, cause)
 
     def numbers(self, at: NDArray[np.intp], dtype: str) -> NDArray:
+        """Return some words as numbers, and refuse the record of any that is not."""
         try:
             return self.words.convert(at, dtype)
         except pyarrow.ArrowInvalid:
             pass  # Word by word, to take Fortran's spellings or name the bad one.
-        numbers, whole = np.empty(at.shape, dtype), dtype == "int32"
+        numbers = np.empty(at.shape, dtype)
+        are_integers = dtype == "int32"
         for place, index in np.ndenumerate(at):
             word = self.words[index]
             try:
                 spelled = _FORTRAN_EXPONENT.sub(b"e", word).replace(b"_", b"?")
-                numbers[place] = int(spelled) if whole else float(spelled)
+                numbers[place] = int(spelled) if are_integers else float(spelled)
             except (ValueError, OverflowError):
-                cause = f"{quoted(word)} is not {'an integer' if whole else 'a number'}"
+                expected = "an integer" if are_integers else "a number"
+                cause = f"{quoted(word)} is not {expected}"
                 raise record_error(self.name, self.row + place[0], cause) from None
         return numbers

@@ -30,6 +30,12 @@ _SIGNATURE_BYTES = len(FIRST_WORD) + 8
 
 
 class BinarySequence:
+    """An obs_seq file of Fortran records, whose header has been read.
+
+    An observation starts with records of its values, links, location and type, and ends
+    with those of its time and variance. Some types have extra records between.
+    """
+
     def __init__(self, file: Path, name: Path) -> None:
         self.name = name
         with file.open("rb") as stream:
@@ -52,9 +58,12 @@ class BinarySequence:
         return head[:_SIGNATURE_BYTES] in _BYTE_ORDERS
 
     def blocks(self) -> Iterator[Block]:
-        integer, width = np.dtype(f"{self.order}i4"), self.header.width
+        """Yield the observations in blocks of about a megabyte of the file."""
+        integer = np.dtype(f"{self.order}i4")
+        width = self.header.width
         location = [("reals", self.real, (self.location_reals,))]
-        location += [("code", integer)] if self.location_reals == 3 else []
+        if self.location_reals == 3:
+            location += [("code", integer)]
         start = np.dtype(
             [
                 ("values", _framed(self.real), (width,)),
@@ -69,10 +78,12 @@ class BinarySequence:
         for bounds in self._bounds(start, end):
             starts = self._gather(bounds[:-1], start)
             ends = self._gather(bounds[1:] - end.itemsize, end)
-            place = starts["location"]["content"]
+            stored_location = starts["location"]["content"]
             yield Block(
                 values=starts["values"]["content"],
-                location=np.column_stack([place[field[0]] for field in location]),
+                location=np.column_stack(
+                    [stored_location[field[0]] for field in location]
+                ),
                 type_code=starts["type_code"]["content"],
                 time=ends["time"]["content"],
                 variance=ends["variance"]["content"],
@@ -80,6 +91,7 @@ class BinarySequence:
             )
 
     def as_stored(self, variance: NDArray[np.float64]) -> NDArray[np.floating]:
+        """Return variances rounded to the file's precision."""
         with np.errstate(over="ignore"):
             return variance.astype(self.real)
 
@@ -87,9 +99,10 @@ class BinarySequence:
         return np.array(variance, self.real).tobytes()
 
     def _read_header(self) -> Header:
+        """Read the records from the table of types up to the first observation."""
         at = _SIGNATURE_BYTES
 
-        def record() -> bytes:
+        def next_record() -> bytes:
             nonlocal at
             content, at = read_record(self.data, at, self.order)
             return content
@@ -99,22 +112,23 @@ class BinarySequence:
                 raise RecordError(f"expected {what}, found {len(content):,} bytes")
             return struct.unpack(f"{self.order}{count}I", content)
 
-        if (word := record()).strip() not in TYPE_TABLE_WORDS:
+        if (word := next_record()).strip() not in TYPE_TABLE_WORDS:
             raise RecordError(f"expected obs_type_definitions, found {quoted(word)}")
-        (num_types,) = integers(record(), 1, "the number of types")
-        entries = [record() for _ in range(num_types)]
+        (num_types,) = integers(next_record(), 1, "the number of types")
+        entries = [next_record() for _ in range(num_types)]
         types = [(integers(entry[:4], 1, "a type")[0], entry[4:]) for entry in entries]
-        num_copies, num_qc, declared, _ = integers(record(), 4, "four counts")
-        copies = [as_text(record()) for _ in range(num_copies)]
-        qc = [as_text(record()) for _ in range(num_qc)]
-        integers(record(), 2, "first and last")
+        num_copies, num_qc, declared, _ = integers(next_record(), 4, "four counts")
+        copies = [as_text(next_record()) for _ in range(num_copies)]
+        qc = [as_text(next_record()) for _ in range(num_qc)]
+        integers(next_record(), 2, "first and last")
         return Header(type_table(self.name, types), copies, qc, declared, at)
 
     def _layout(self) -> tuple[int, int]:
-        """The bytes in a real and the reals in a location, by the first record."""
+        """Return the bytes in a real and the reals in a location, by the first row."""
         if self.header.end == len(self.data):
             return 8, 3
-        at, lengths = self.header.end, []
+        at = self.header.end
+        lengths = []
         for _ in range(self.header.width + 2):
             content, at = read_record(self.data, at, self.order)
             lengths.append(len(content))
@@ -131,19 +145,20 @@ class BinarySequence:
         )
 
     def _bounds(self, start: np.dtype, end: np.dtype) -> Iterator[NDArray[np.int64]]:
-        """Offsets between observations, a block at a time.
+        """Yield the offsets between observations, a block at a time.
 
-        Extra records do not describe themselves. An observation ends at the first time
-        and variance that are followed by the start of another, or by nothing. Extra
-        records that mimic all that make too many observations, which is refused.
+        `start` and `end` are the layouts of the records with which each starts and
+        ends. Extra records do not describe themselves. An observation ends at the first
+        time and variance that are followed by the start of another, or by nothing.
+        Extra records that mimic all that make too many observations, which is refused.
         """
         opening = self._pattern(start)
         closing = re.compile(self._pattern(end) + rb"(?=%b|\Z)" % opening, re.DOTALL)
-        at, row = self.header.end, 0
+        at = self.header.end
+        row = 0
         bounds = [at]
-        if at < len(self.data) and not re.compile(opening, re.DOTALL).match(
-            self.data, at
-        ):
+        starts_well = re.compile(opening, re.DOTALL).match(self.data, at)
+        if at < len(self.data) and not starts_well:
             raise record_error(self.name, 0, "cut short, or has no type code")
         while at < len(self.data):
             at += start.itemsize
@@ -153,14 +168,15 @@ class BinarySequence:
             except RecordError as error:
                 cause = f"{error}, in this observation or the next"
                 raise record_error(self.name, row, cause) from None
-            at, row = at + end.itemsize, row + 1
+            at += end.itemsize
+            row += 1
             bounds.append(at)
             if at - bounds[0] > _BLOCK_BYTES or at == len(self.data):
                 yield np.array(bounds, np.int64)
                 bounds = [at]
 
     def _pattern(self, records: np.dtype) -> bytes:
-        """A regular expression for the run of lengths that these records have."""
+        """Return a regular expression for the length markers of these records."""
         pattern = b""
         for field in records.names or ():
             length = records[field].base["content"].itemsize
@@ -170,6 +186,7 @@ class BinarySequence:
         return pattern
 
     def _gather(self, offsets: NDArray[np.int64], dtype: np.dtype) -> NDArray[np.void]:
+        """Return the structure of type `dtype` that lies at each of the `offsets`."""
         windows = sliding_window_view(
             np.frombuffer(self.data, np.uint8), dtype.itemsize
         )
@@ -177,4 +194,5 @@ class BinarySequence:
 
 
 def _framed(content: np.dtype | tuple | list) -> np.dtype:
+    """Return the type of a Fortran record: its content between two length markers."""
     return np.dtype([("before", "V4"), ("content", content), ("after", "V4")])

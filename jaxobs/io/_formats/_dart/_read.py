@@ -23,6 +23,7 @@ from jaxobs.io._formats._format import Format
 from jaxobs.io._formats._rows import carried, raw_columns
 from jaxobs.io._standard import ReadingOptions
 
+# The standard name of each of the copies that DART's filter writes.
 _COPIES = {
     "prior ensemble mean": "background",
     "posterior ensemble mean": "analysis",
@@ -54,41 +55,44 @@ _FAILED_AT_QC = {
     "analysis_members": (2, 3, 4),
 }
 
-_STANDARD = ("type", "time", "cycle", "pressure", "height", "depth", "level")
+_STANDARD_METADATA = ("type", "time", "cycle", "pressure", "height", "depth", "level")
 
 
 def is_dart(head: bytes) -> bool:
-    """Whether a file that starts with these bytes is an obs_seq, ASCII or binary."""
+    """Say whether a file that starts with these bytes is an obs_seq of either kind."""
     return any(encoding.recognises(head) for encoding in ENCODINGS)
 
 
 def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
     """Read the departures in an obs_seq file, in the file's order."""
     sequence = open_sequence(file, name)
-    empty = sequence.header.declared == 0
+    is_empty = sequence.header.declared == 0
     copies = _find_copies(name, sequence.header)
-    if not empty:
+    if not is_empty:
         _require_departures(name, sequence.header, copies)
     loaded = load(sequence, copies)
-    values, metadata, attributes = loaded.values, loaded.metadata, loaded.attributes
+    values = loaded.values
+    metadata = loaded.metadata
+    attributes = loaded.attributes
     for mean, members in (("background", "members"), ("analysis", "analysis_members")):
         if mean not in values and members in values:
             values[mean] = values[members].mean(axis=0)
-    if empty:
+    if is_empty:
         values = {"observed": np.empty(0), "background": np.empty(0)} | values
 
-    notes, status = [], np.full(sequence.header.declared, Status.USED)
+    notes = []
+    status = np.full(sequence.header.declared, Status.USED)
     if "dart_qc" in metadata:
         qc = metadata["dart_qc"]
         cases = [qc == code for code in _STATUS_OF_QC]
         status = np.select(cases, list(_STATUS_OF_QC.values()), Status.REJECTED)
         for key in _FAILED_AT_QC.keys() & values.keys():
             values[key][..., np.isin(qc, _FAILED_AT_QC[key])] = np.nan
-    elif not empty:
+    elif not is_empty:
         notes.append("There is no DART quality control, so every row is taken as used.")
 
-    if not empty and values.keys() & {"members", "spread"}:
-        if doubt := _doubt_of_size(values):
+    if not is_empty and values.keys() & {"members", "spread"}:
+        if doubt := _doubt_of_ensemble_size(values):
             notes.append(f"The ensemble size is unknown: {doubt}.")
             attributes = attributes | {"ensemble_size_doubt": notes[-1]}
         else:
@@ -102,8 +106,10 @@ def as_raw_columns(
 ) -> xarray.Dataset:
     """Return a sequence's observations as raw columns, with ocean depths as `depth`."""
     metadata = _with_depths(loaded.metadata, options)
-    standard = {key: x for key, x in metadata.items() if key in _STANDARD}
-    others = carried({key: x for key, x in metadata.items() if key not in _STANDARD})
+    standard = {key: x for key, x in metadata.items() if key in _STANDARD_METADATA}
+    others = carried(
+        {key: x for key, x in metadata.items() if key not in _STANDARD_METADATA}
+    )
     rows = loaded.values | loaded.positions | standard | others
     raw = raw_columns(name, "DART", rows, notes=notes, **loaded.attributes)
     raw.encoding["is_checked"] = True  # DART has one fill value, which is already NaN.
@@ -113,15 +119,18 @@ def as_raw_columns(
 def _with_depths(
     metadata: dict[str, NDArray], options: ReadingOptions
 ) -> dict[str, NDArray]:
-    """DART stores an ocean depth as a height, and only its type tells them apart."""
+    """Move the heights of the ocean's types to `depth`, unless the user chose.
+
+    DART stores an ocean depth as a height, and only its type tells them apart.
+    """
     if "height" not in metadata or {"depth", "height"} & set(options.columns or ()):
         return metadata
     codes, types = pandas.factorize(metadata["type"])
-    is_deep = np.array([bool(_OCEAN_TYPE.match(name)) for name in types])[codes]
+    is_ocean = np.array([bool(_OCEAN_TYPE.match(name)) for name in types])[codes]
     height = metadata["height"]
     return metadata | {
-        "depth": np.where(is_deep, np.abs(height), np.nan),
-        "height": np.where(is_deep, np.nan, height),
+        "depth": np.where(is_ocean, np.abs(height), np.nan),
+        "height": np.where(is_ocean, np.nan, height),
     }
 
 
@@ -133,20 +142,19 @@ def _refuse_old(_: Path, name: Path, __: ReadingOptions) -> NoReturn:
 
 
 def _find_copies(name: Path, header: Header) -> dict[str, int | list[int]]:
-    """Where each standard name is among the copies."""
-    observed = observation_copy(header)
-    copies: dict[str, int | list[int]] = (
-        {} if observed is None else {"observed": observed}
-    )
+    """Return each standard name's index among the copies, or a list for members."""
+    copies: dict[str, int | list[int]] = {}
+    if (observed := observation_copy(header)) is not None:
+        copies["observed"] = observed
     members: dict[str, dict[int, int]] = {}
-    for at, label in enumerate(map(str.lower, header.copies)):
-        first = at
+    for index, label in enumerate(map(str.lower, header.copies)):
+        first_index = index
         if label in _COPIES:
-            first = copies.setdefault(_COPIES[label], at)
+            first_index = copies.setdefault(_COPIES[label], index)
         elif match := _MEMBER.fullmatch(label):
             numbered = members.setdefault(_MEMBERS[match[1]], {})
-            first = numbered.setdefault(int(match[2]), at)
-        if first != at:
+            first_index = numbered.setdefault(int(match[2]), index)
+        if first_index != index:
             raise header_error(name, f"two copies are named {label!r}")
     sizes = [len(numbered) for numbered in members.values()]
     if len(set(sizes)) > 1:
@@ -160,6 +168,7 @@ def _find_copies(name: Path, header: Header) -> dict[str, int | list[int]]:
 def _require_departures(
     name: Path, header: Header, copies: Mapping[str, object]
 ) -> None:
+    """Refuse a file that lacks the observed values, or the model's."""
     if not copies.keys() & {"background", "members"}:
         raise ValueError(
             f"{name}: holds no departures, having no prior ensemble mean or members. "
@@ -172,8 +181,11 @@ def _require_departures(
         )
 
 
-def _doubt_of_size(values: Mapping[str, NDArray[np.float64]]) -> str | None:
-    """Why the members written may be fewer than those that made the spread."""
+def _doubt_of_ensemble_size(values: Mapping[str, NDArray[np.float64]]) -> str | None:
+    """Return why the members written may not be the whole ensemble, or else None.
+
+    They are known to be all of it only if they reproduce the stored spread.
+    """
     if "members" not in values:
         return "the file has a spread and no members"
     members = values["members"]
@@ -186,15 +198,16 @@ def _doubt_of_size(values: Mapping[str, NDArray[np.float64]]) -> str | None:
     )
     if len(members) < 2:
         return mismatch
-    confirmed, step = False, 2048  # In pieces, so as not to copy the members.
+    confirmed = False
+    step = 2048  # The rows are taken in pieces, so as not to copy the members.
     for start in range(0, members.shape[1], step):
         piece = members[:, start : start + step]
         stored = values["spread"][start : start + step]
-        miss = abs(piece.std(axis=0, ddof=1) - stored)
+        difference = abs(piece.std(axis=0, ddof=1) - stored)
         # Wide enough for single precision, which an ASCII file does not declare.
-        if (miss > 1e-4 * stored + 2e-6 * abs(piece[0])).any():
+        if (difference > 1e-4 * stored + 2e-6 * abs(piece[0])).any():
             return mismatch
-        confirmed |= bool((np.isfinite(miss) & (stored > 0)).any())
+        confirmed |= bool((np.isfinite(difference) & (stored > 0)).any())
     return None if confirmed else "no observation has both members and a spread"
 
 

@@ -11,14 +11,26 @@ TYPE_TABLE_WORDS = (b"obs_type_definitions", b"obs_kind_definitions")
 
 
 class Header(NamedTuple):
+    """The header of an obs_seq file.
+
+    Attributes:
+        types: The name of each type of observation, by its code.
+        copies: The names of the *copies*, which are DART's word for the values that
+            each observation has, such as the observed one and each member's.
+        qc: The names of its quality-control values.
+        declared: How many observations the header says follow it.
+        end: The offset in the file of the first of them.
+    """
+
     types: dict[int, str]
     copies: list[str]
     qc: list[str]
-    declared: int  # How many observations it says follow.
-    end: int  # The offset of the first of them.
+    declared: int
+    end: int
 
     @property
     def width(self) -> int:
+        """Return how many values each observation has: its copies and its QC values."""
         return len(self.copies) + len(self.qc)
 
 
@@ -57,11 +69,12 @@ def as_text(raw: bytes) -> str:
 
 
 def quoted(raw: bytes) -> str:
-    """Bytes of the file, made fit for a message."""
+    """Return some bytes of the file, made fit for a message."""
     return repr(as_text(raw)[:40])
 
 
 def type_table(name: Path, entries: list[tuple[int, bytes]]) -> dict[int, str]:
+    """Return each type's name by its code, and refuse a code with two names."""
     types: dict[int, str] = {}
     for code, raw in entries:
         if types.setdefault(code, as_text(raw)) != as_text(raw):

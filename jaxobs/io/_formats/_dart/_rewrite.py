@@ -42,17 +42,17 @@ def rewrite_dart(
     loaded = load(sequence, {} if observed is None else {"observed": observed})
     old = loaded.values["assigned_variance"].copy()  # The caller may work in place.
     raw = as_raw_columns(template, loaded, options)
-    asked = np.asarray(new_variance(template_rows(raw, options)), np.float64)
-    if asked.shape != old.shape:
+    requested = np.asarray(new_variance(template_rows(raw, options)), np.float64)
+    if requested.shape != old.shape:
         raise ValueError(
             f"{template}: needs one new variance for each of its {old.size:,} "
-            f"observations, got shape {asked.shape}."
+            f"observations, got shape {requested.shape}."
         )
-    new = sequence.as_stored(asked)
+    new = sequence.as_stored(requested)
     if (bad := ~np.isnan(new) & ~(np.isfinite(new) & (new > 0))).any():
         row = np.argmax(bad)
         cause = (
-            f"the new variance, {asked[row]:g}, must be positive and finite in the "
+            f"the new variance, {requested[row]:g}, must be positive and finite in the "
             "file's precision"
         )
         raise record_error(template, row, cause)
@@ -68,8 +68,8 @@ def rewrite_dart(
     ):
         at = 0
         for (start, stop), variance in edits:
-            for piece in range(at, start, _COPY_BYTES):
-                target.write(source.read(min(_COPY_BYTES, start - piece)))
+            for position in range(at, start, _COPY_BYTES):
+                target.write(source.read(min(_COPY_BYTES, start - position)))
             target.write(sequence.encode(variance))
             at = source.seek(stop)
         shutil.copyfileobj(source, target)

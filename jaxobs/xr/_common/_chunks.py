@@ -7,16 +7,20 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-_MOST_THREADS, _DASK_BATCH = 8, 32
+_MOST_THREADS = 8
+_DASK_BATCH = 32  # Dask is given this many calls at a time.
+_MERGED_AT_ONCE = 4
 
 
 def in_batches(
     function: Callable, tasks: Iterable[tuple[Any, tuple]], *, lazy: bool
 ) -> Iterator[tuple[Any, Any]]:
-    """For each tag and arguments, the tag and the function's result, in their order.
+    """Call a function for each task, and yield each task's tag and result in order.
 
-    With `lazy`, the arguments hold Dask collections, and Dask's current scheduler runs
-    the calls. The function must not rely on JAX's float64 switch, which is per thread.
+    A *task* is a tag, which is passed through, and the function's arguments. With
+    `lazy`, the arguments hold Dask collections, and Dask's current scheduler runs the
+    calls. Otherwise threads do. The function must not rely on JAX's float64 switch,
+    which is per thread.
     """
     return _on_dask(function, iter(tasks)) if lazy else _on_threads(function, tasks)
 
@@ -24,15 +28,21 @@ def in_batches(
 def reduced(
     function: Callable, merge: Callable, calls: Iterable[tuple], *, lazy: bool
 ) -> Any:
-    """`merge` of the function's results. Dask merges them where they are made."""
+    """Call a function with each of the `calls`, and return `merge` of the results.
+
+    With `lazy`, Dask runs the calls, and merges the results where they are made.
+    """
     if not lazy:
-        results = _on_threads(function, ((None, each) for each in calls))
+        results = _on_threads(function, ((None, arguments) for arguments in calls))
         return merge(result for _, result in results)
     from dask.delayed import delayed
 
-    parts = [delayed(function)(*each) for each in calls]
+    parts = [delayed(function)(*arguments) for arguments in calls]
     while len(parts) > 1:
-        parts = [delayed(merge)(parts[k : k + 4]) for k in range(0, len(parts), 4)]
+        parts = [
+            delayed(merge)(parts[start : start + _MERGED_AT_ONCE])
+            for start in range(0, len(parts), _MERGED_AT_ONCE)
+        ]
     return parts[0].compute() if parts else merge([])
 
 
@@ -45,9 +55,16 @@ def _on_dask(function: Callable, tasks: Iterator) -> Iterator[tuple[Any, Any]]:
         yield from zip([tag for tag, _ in batch], compute(*calls), strict=True)
 
 
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):  # Linux may allow a process only some of them.
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def _on_threads(function: Callable, tasks: Iterable) -> Iterator[tuple[Any, Any]]:
-    usable = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
-    threads, waiting = min(len(usable(0)), _MOST_THREADS), deque()
+    """Run the tasks on threads, taking a new one only as an earlier one is yielded."""
+    threads = min(_usable_cores(), _MOST_THREADS)
+    waiting = deque()
     with ThreadPoolExecutor(threads) as pool:
         for tag, arguments in tasks:
             waiting.append((tag, pool.submit(function, *arguments)))

@@ -2,8 +2,7 @@
 
 import math
 import os
-import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +21,12 @@ Field = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset | xarray.Data
 _MASKS = "mask", "mask_rho", "tmaskutil", "top_level", "wet"
 DEPTH_NAMES = "elevation", "bathymetry", "depth", "h", "bathy_metry", "deptho"
 MASK_NAMES = *_MASKS, *DEPTH_NAMES
-HAS_HALO = (
-    "has_halo"  # A field's encoding says so if its repeated columns were dropped.
-)
+# A field's encoding has this key if its repeated columns were dropped.
+HAS_HALO = "has_halo"
 
 
 def split_reference(reference: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The two parts of FILE[:VARIABLE]."""
+    """Return the file and any variable of a reference written as FILE[:VARIABLE]."""
     file, colon, variable = os.fspath(reference).rpartition(":")
     if not colon or Path(reference).exists() or {"/", "\\"} & set(variable):
         return Path(reference), None
@@ -36,14 +34,23 @@ def split_reference(reference: str | os.PathLike[str]) -> tuple[Path, str | None
 
 
 def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.DataArray:
-    """A variable on (lat, lon), (y, x) or (x), whose `source` encoding names it.
+    """Return a gridded input as float64, on (lat, lon), (y, x) or (x).
 
     On a curvilinear grid it keeps its own two dimensions, and has `lon` and `lat` on
-    them. Of a file, only that variable is read.
+    them. The key `source` of its `encoding` says what messages call it.
+
+    Args:
+        field: FILE[:VARIABLE], or the data themselves. Of a file, only that variable is
+            read.
+        role: The argument that the field was given as. A "grid" may also be the folder
+            of a DIVA case.
+        defaults: The variables to look for, in order, if none is named.
     """
-    name, source = None, f"`{role}`"
+    name = None
+    source = f"`{role}`"
     if isinstance(field, xarray.DataArray):
-        name, source = str(field.name or role), field.encoding.get("source", source)
+        name = str(field.name or role)
+        source = field.encoding.get("source", source)
         field = field.to_dataset(name=name)
     elif isinstance(field, xarray.DataTree):
         field = field.to_dataset()
@@ -57,82 +64,105 @@ def load_field(field: Field, role: str, defaults: tuple[str, ...]) -> xarray.Dat
 
 
 def _field_in(
-    field: xarray.Dataset, name: str | None, source: str, defaults: tuple[str, ...]
+    dataset: xarray.Dataset, name: str | None, source: str, defaults: tuple[str, ...]
 ) -> xarray.DataArray:
-    name = name and find_variable(field, name, source)
-    lowered = {str(each).lower(): str(each) for each, x in field.items() if x.ndim > 1}
-    likely = next((lowered[x.lower()] for x in defaults if x.lower() in lowered), None)
-    axes = find_positions(field, source, name or likely)
-    dims = {dim for each in axes.values() for dim in field[each].dims}
-    if (nodes := math.prod(field.sizes[dim] for dim in dims)) > MOST_NODES:
-        raise ValueError(
-            f"{source}: has {nodes:,} nodes, and may have {MOST_NODES:,}. Cut it down "
-            "to the region, or use a coarser grid."
-        )
-    positions = {axis: field[each].variable.squeeze() for axis, each in axes.items()}
-    lines = {axis: _as_axis(position) for axis, position in positions.items()}
-    if any(line.ndim == 2 for line in lines.values()):
-        lines = positions
-    dims = [each.dims for each in lines.values()]
-    is_curved = "lon" in axes and len(dims[0]) == 2 and set(dims[0]) == set(dims[1])
-    if is_curved:
-        dims = list(dims[0][::-1])
-    elif any(len(each) != 1 for each in dims) or len(set(dims)) < len(dims):
-        raise ValueError(
-            f"{source}: {listed(axes.values())} must be axes along a dimension each, "
-            "or else a longitude and a latitude on the same two dimensions."
-        )
-    else:
-        dims = [each[0] for each in dims]
-    if not name:
-        gridded = [
-            str(each)
-            for each, variable in field.data_vars.items()
-            if set(dims) <= set(variable.dims) and each not in axes.values()
-        ]
-        usual = [
-            each
-            for usual in defaults
-            for each in gridded
-            if each.lower() == usual.lower()
-        ]
-        if not usual and len(gridded) != 1:
-            raise ValueError(
-                f"{source}: name the variable as FILE:VARIABLE. It has "
-                f"{listed(gridded)}."
-            )
-        name = (usual or gridded)[0]
-    variable = field[name].variable.squeeze()
+    """Return a dataset's variable `name`, or its likeliest, as `load_field` does."""
+    name = name and find_variable(dataset, name, source)
+    # On a staggered grid, the variable decides which positions are meant.
+    planes = {str(k).lower(): str(k) for k, x in dataset.items() if x.ndim > 1}
+    likely = next((planes[x.lower()] for x in defaults if x.lower() in planes), None)
+    axes = find_positions(dataset, source, name or likely)
+    positions = _read_positions(dataset, axes, source)
+    dims, is_curved = _grid_dimensions(positions, axes, source)
+    name = name or _default_variable(dataset, dims, axes, defaults, source)
+
+    variable = dataset[name].variable.squeeze()
     if set(variable.dims) != set(dims) or variable.dtype.kind not in "fiub":
         raise ValueError(
             f"{source}: {name!r} must be numbers on the axes {listed(axes.values())} "
             f"alone, and has dimensions {dict(variable.sizes)}. Save one level or "
             "time of it, or name another variable as FILE:VARIABLE."
         )
-    variable = variable.transpose(*dims[::-1]).astype(np.float64)
-    if is_curved:
-        array = _on_curved_grid(variable, lines).rename(name)
-        array.encoding["source"] = source
-        return array
-    array = xarray.DataArray(
-        variable.values,
-        {
-            axis: (axis, _decimal(each.values), each.attrs)
-            for axis, each in lines.items()
-        },
-        dims=list(axes)[::-1],
-        name=name,
-        attrs=variable.attrs,
-    )
-    if "lon" in axes and array.lon.size > 2:
-        array = in_one_piece(array)
+    variable = variable.transpose(*dims).astype(np.float64)
+    place_on_grid = _on_curved_grid if is_curved else _on_straight_grid
+    array = place_on_grid(variable, positions).rename(name)
     array.encoding["source"] = source
     return array
+
+
+def _read_positions(
+    dataset: xarray.Dataset, axes: Mapping[str, str], source: str
+) -> dict[str, xarray.Variable]:
+    """Return the variables named in `axes`, as plain axes if all amount to that."""
+    dims = {dim for name in axes.values() for dim in dataset[name].dims}
+    if (nodes := math.prod(dataset.sizes[dim] for dim in dims)) > MOST_NODES:
+        raise ValueError(
+            f"{source}: has {nodes:,} nodes, and may have {MOST_NODES:,}. Cut it down "
+            "to the region, or use a coarser grid."
+        )
+    positions = {axis: dataset[name].variable.squeeze() for axis, name in axes.items()}
+    as_axes = {axis: _as_axis(position) for axis, position in positions.items()}
+    return positions if any(x.ndim == 2 for x in as_axes.values()) else as_axes
+
+
+def _grid_dimensions(
+    positions: Mapping[str, xarray.Variable], axes: Mapping[str, str], source: str
+) -> tuple[list[Hashable], bool]:
+    """Return a grid's dimensions in the order y, x, and whether it is curvilinear."""
+    if "lon" in positions:
+        lon, lat = positions["lon"], positions["lat"]
+        if lon.ndim == 2 and set(lon.dims) == set(lat.dims):
+            return list(lon.dims), True
+    dims = [position.dims for position in positions.values()]
+    if any(len(along) != 1 for along in dims) or len(set(dims)) < len(dims):
+        raise ValueError(
+            f"{source}: {listed(axes.values())} must be axes along a dimension each, "
+            "or else a longitude and a latitude on the same two dimensions."
+        )
+    return [along[0] for along in reversed(dims)], False
+
+
+def _default_variable(
+    dataset: xarray.Dataset,
+    dims: list[Hashable],
+    axes: Mapping[str, str],
+    defaults: tuple[str, ...],
+    source: str,
+) -> str:
+    """Return the first of the `defaults` that is on the grid, or its only field."""
+    gridded = [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if set(dims) <= set(variable.dims) and name not in axes.values()
+    ]
+    for default in defaults:
+        for name in gridded:
+            if name.lower() == default.lower():
+                return name
+    if len(gridded) != 1:
+        raise ValueError(
+            f"{source}: name the variable as FILE:VARIABLE. It has {listed(gridded)}."
+        )
+    return gridded[0]
+
+
+def _on_straight_grid(
+    variable: xarray.Variable, positions: Mapping[str, xarray.Variable]
+) -> xarray.DataArray:
+    """Return a variable on axes with the standard names, and with no cut in `lon`."""
+    coordinates = {
+        axis: (axis, _as_printed(position.values), position.attrs)
+        for axis, position in positions.items()
+    }
+    dims = list(reversed(list(positions)))
+    array = xarray.DataArray(variable.values, coordinates, dims, attrs=variable.attrs)
+    return in_one_piece(array) if "lon" in positions and array.lon.size > 2 else array
 
 
 def _on_curved_grid(
     variable: xarray.Variable, positions: Mapping[str, xarray.Variable]
 ) -> xarray.DataArray:
+    """Return a variable with `lon` and `lat` on its two dimensions, and no halo."""
     dims = [f"{dim}_index" if dim in positions else dim for dim in variable.dims]
     lon, lat = (
         position.transpose(*variable.dims).values.astype(np.float64)
@@ -159,6 +189,7 @@ def axis_names(field: xarray.DataArray) -> tuple[str, ...]:
 
 
 def make_grid(like: xarray.DataArray, mask: NDArray) -> Grid:
+    """Return the grid of a loaded field, whose sea is where `mask` is true."""
     axes = [like[name].values for name in axis_names(like)]
     try:
         if "lon" not in like.coords:
@@ -170,7 +201,7 @@ def make_grid(like: xarray.DataArray, mask: NDArray) -> Grid:
 
 
 def sea_of(field: xarray.DataArray) -> NDArray[np.bool_]:
-    """Where a mask or a bathymetry says there is sea."""
+    """Return where a mask, a depth or an elevation says that there is sea."""
     values = field.values
     known = values[np.isfinite(values)]
     standard_name = str(field.attrs.get("standard_name"))
@@ -187,21 +218,18 @@ def sea_of(field: xarray.DataArray) -> NDArray[np.bool_]:
 
 
 def _code_of_sea(attributes: Mapping[Any, Any]) -> int:
-    """What a mask says of its own codes outranks its standard name, as CROCO's must."""
+    """Return whether a mask has 0 or 1 at sea.
+
+    What it says of its own codes outranks its standard name, as CROCO's must.
+    """
     meanings = {code: attributes.get(f"option_{code}") for code in (0, 1)}
     words = str(attributes.get("flag_meanings", "")).split()
-    meanings |= dict(
-        zip(
-            np.ravel(attributes.get("flag_values", (0, 1))).tolist(),
-            words,
-            strict=False,
-        )
-    )
+    codes = np.ravel(attributes.get("flag_values", (0, 1))).tolist()
+    meanings |= dict(zip(codes, words, strict=False))
     for code, meaning in meanings.items():
-        if code in (0, 1) and re.fullmatch(
-            "water|sea|ocean|land", str(meaning).lower()
-        ):
-            return int(1 - code if str(meaning).lower() == "land" else code)
+        word = str(meaning).lower()
+        if code in (0, 1) and word in ("water", "sea", "ocean", "land"):
+            return int(1 - code if word == "land" else code)
     return 0 if attributes.get("standard_name") == "land_binary_mask" else 1
 
 
@@ -212,26 +240,26 @@ def on_grid(
 
     Where it has no value at sea, it is `fill`. If that is NaN, a gap is an error.
     """
-    source, frame = field.encoding["source"], grid.frame
+    source = field.encoding["source"]
     if axis_names(field) != axes:
         raise ValueError(
             f"{source}: needs the axes {listed(axes)}, got {axis_names(field)}."
         )
-    nodes, sea = frame.positions(), np.asarray(grid.mask)
-    given = [
+    nodes = grid.frame.positions()
+    sea = np.asarray(grid.mask)
+    field_nodes = [
         field[name].broadcast_like(field).transpose(*field.dims).values for name in axes
     ]
     # A thousandth of a cell is the same place.
     cell = min(np.abs(np.diff(x, axis=-1 - k)).mean() for k, x in enumerate(nodes))
     if field.shape == grid.shape and all(
         np.allclose(a[sea], b[sea], rtol=0, atol=1e-3 * cell)
-        for a, b in zip(given, nodes, strict=True)
+        for a, b in zip(field_nodes, nodes, strict=True)
     ):
         values = field.values
     else:
-        H = make_grid(field, np.isfinite(field.values)).interpolation(
-            *map(np.ravel, nodes)
-        )
+        field_grid = make_grid(field, np.isfinite(field.values))
+        H = field_grid.interpolation(*map(np.ravel, nodes))
         values = np.asarray(H.apply(field.values)).reshape(grid.shape)
     values = np.where(np.isfinite(values), values, fill)
     if (gaps := sea & np.isnan(values)).any():
@@ -244,7 +272,7 @@ def on_grid(
 
 
 def _as_axis(position: xarray.Variable) -> xarray.Variable:
-    """A position on two dimensions is an axis if it varies along only one."""
+    """Return a position on two dimensions as an axis, if it varies along only one."""
     if position.ndim == 2:
         position = position.compute()
         for dim in position.dims:
@@ -261,13 +289,13 @@ def in_one_piece(array: xarray.DataArray) -> xarray.DataArray:
         return array.isel(lon=slice(-1))
     gaps = steps * np.sign(np.median(steps)) % 360  # The way that the axis runs.
     widest = gaps.argmax()
-    if gaps[widest] > 3 * np.delete(gaps, widest).max() and gaps[-1] < 3 * np.median(
-        gaps
-    ):
+    has_a_hole = gaps[widest] > 3 * np.delete(gaps, widest).max()
+    ends_meet = gaps[-1] < 3 * np.median(gaps)
+    if has_a_hole and ends_meet:
         return array.roll(lon=-1 - widest, roll_coords=True)
     return array
 
 
-def _decimal(axis: NDArray) -> NDArray:
-    """float64, reading float32 as it prints: 40.1 and not 40.099998."""
+def _as_printed(axis: NDArray) -> NDArray:
+    """Return an axis in float64, reading float32 as it prints: 40.1, not 40.099998."""
     return (axis.astype(str) if axis.dtype == np.float32 else axis).astype(np.float64)

@@ -43,12 +43,14 @@ class Observations:
 
     Attributes:
         source: What messages call the files.
-        name, attributes: The variable's.
+        name: The variable's name.
+        attributes: Its attributes.
         positions: `lon` and `lat`, or `x` and perhaps `y`.
         values: The values to use. They are NaN where the file's status is not "used".
         noise: Each row's error variance, if a column gives it.
         metadata: `time` and `depth` where there are any, and the other columns.
-        given_values, given_status: What the files say of every row.
+        given_values: The value that the files give for every row, used or not.
+        given_status: The status that they give it.
         notes: What the user should know about the files.
         reading: Two lines on how the first file was understood.
     """
@@ -67,28 +69,28 @@ class Observations:
 
     @property
     def is_set_aside(self) -> NDArray:
-        """Which rows have a value that the files themselves say is not to be used."""
+        """Mark the rows with a value that the files say is not to be used."""
         return (self.given_status != Status.USED) & np.isfinite(self.given_values)
 
 
-def expanded(given: Any) -> list[Any]:
+def expanded(one_or_many: Any) -> list[Any]:
     """Return one source or many as a list, with each pattern replaced by its files."""
-    data = xarray.Dataset | xarray.DataArray | pandas.DataFrame
-    is_single = isinstance(given, str | os.PathLike | data)
+    in_memory = xarray.Dataset | xarray.DataArray | pandas.DataFrame
+    is_single = isinstance(one_or_many, str | os.PathLike | in_memory)
     sources = []
-    for source in [given] if is_single else given:
+    for source in [one_or_many] if is_single else one_or_many:
         if not isinstance(source, str | os.PathLike):
             sources.append(source)
             continue
         files = [] if os.path.exists(source) else sorted(glob.glob(os.fspath(source)))
         sources += map(Path, files or [source])
     paths = [source.resolve() for source in sources if isinstance(source, Path)]
-    if (twice := pandas.Index(paths).duplicated()).any():
-        raise ValueError(f"{paths[twice.argmax()]}: is given twice.")
+    if (is_repeat := pandas.Index(paths).duplicated()).any():
+        raise ValueError(f"{paths[is_repeat.argmax()]}: is given twice.")
     return sources
 
 
-def raw_of(
+def _raw_columns_of(
     source: Source | xarray.DataArray, options: ReadingOptions, var: str | None = None
 ) -> xarray.Dataset:
     """Return a source's raw columns. `var` names an array that comes alone."""
@@ -103,6 +105,7 @@ def raw_of(
 
 
 def _as_array(column: pandas.Series) -> NDArray:
+    """Return a data frame's column in NumPy, with any zoned times put in UTC."""
     has_zone = isinstance(column.dtype, pandas.DatetimeTZDtype)
     return (column.dt.tz_convert(None) if has_zone else column).to_numpy()
 
@@ -121,7 +124,7 @@ def load_observations(
     """
     parts = []
     for source in expanded(sources):
-        raw = raw_of(source, options, var)
+        raw = _raw_columns_of(source, options, var)
         columns = {"observed": [observed_column(raw, var, options, noise)]}
         if noise:
             columns["noise"] = [find_variable(raw, noise, source_of(raw))]
@@ -131,11 +134,9 @@ def load_observations(
         parts.append(rows)
     if not parts:
         raise ValueError("No observations were given.")
-    observations = _as_observations(_joined(parts))
-    if (
-        np.isnan(observations.values).all()
-        and (observations.given_status == Status.REJECTED).any()
-    ):
+    observations = _as_observations(_concatenated(parts))
+    is_any_rejected = (observations.given_status == Status.REJECTED).any()
+    if is_any_rejected and np.isnan(observations.values).all():
         flags = "".join(
             f" {name!r} has {describe_counts(counts)}."
             for name, (counts, _) in parts[0].flags.items()
@@ -158,19 +159,19 @@ def load_places(
     """
     like = like or ReadingOptions()
     options = ReadingOptions(missing=[np.nan], date_order=like.date_order, flag="none")
-    raw = raw_of(source, options)
+    raw = _raw_columns_of(source, options)
+
+    plain_names = {plain(str(name)) for name in raw.variables}
 
     def has(name: Any) -> bool:
-        return isinstance(name, str) and plain(name) in map(
-            plain, map(str, raw.variables)
-        )
+        return isinstance(name, str) and plain(name) in plain_names
 
     options = dataclasses.replace(
         options,
         columns={
-            ours: its
-            for ours, its in (like.columns or {}).items()
-            if has(its) and ours != "observed"
+            role: column
+            for role, column in (like.columns or {}).items()
+            if has(column) and role != "observed"
         },
         units={name: x for name, x in (like.units or {}).items() if has(name)},
         ignore=list(filter(has, like.ignore)),
@@ -185,17 +186,20 @@ def as_rows(observations: Observations) -> xarray.Dataset:
         raise ValueError(
             f"{observations.source}: needs positions named `lon` and `lat`."
         )
-    ours = {
+    standard = {
         POSITION_NAMES[axis]: ("obs", values, AXIS_ATTRIBUTES[axis])
         for axis, values in observations.positions.items()
     }
-    ours["observed"] = "obs", observations.given_values, observations.attributes
-    taken = {name: f"input_{name}" for name in ours if name in observations.metadata}
-    rows = observations.metadata.rename(taken).assign(ours)
+    standard["observed"] = "obs", observations.given_values, observations.attributes
+    renames = {
+        name: f"input_{name}" for name in standard if name in observations.metadata
+    }
+    rows = observations.metadata.rename(renames).assign(standard)
     return rows.assign_attrs(source=observations.source, variable=observations.name)
 
 
 def _as_observations(rows: Standardised) -> Observations:
+    """Return standardised rows in the form that the workflows take."""
     # That a row was on land or outside is the verdict of some earlier grid.
     is_elsewhere = np.isin(rows.status, (Status.ON_LAND, Status.OUTSIDE))
     status = np.where(is_elsewhere, Status.USED, rows.status).astype(np.int8)
@@ -214,7 +218,7 @@ def _as_observations(rows: Standardised) -> Observations:
     )
 
 
-def _joined(parts: Sequence[Standardised]) -> Standardised:
+def _concatenated(parts: Sequence[Standardised]) -> Standardised:
     """Put the files' rows one after another, with gaps where one lacks a column."""
     first = parts[0]
     if len(parts) == 1:
@@ -226,14 +230,14 @@ def _joined(parts: Sequence[Standardised]) -> Standardised:
         for name, column in part.metadata.variables.items():
             kind = "f" if column.dtype.kind in "fiub" else column.dtype.kind
             kinds.setdefault(name, set()).add(kind)
-    blocks = [
-        {  # A station may be a number in one file, and a name in the next.
+    blocks = []
+    for part in parts:
+        # A station may be a number in one file, and a name in the next.
+        block = {
             str(name): labels(x.values) if len(kinds[name]) > 1 else x.values
             for name, x in part.metadata.variables.items()
         }
-        | {"/status": part.status}
-        for part in parts
-    ]
+        blocks.append(block | {"/status": part.status})
     columns = stacked(blocks)
     attributes = {
         k: x.attrs for part in parts for k, x in part.metadata.variables.items()
@@ -252,6 +256,7 @@ def _joined(parts: Sequence[Standardised]) -> Standardised:
 
 
 def _check_alike(part: Standardised, first: Standardised) -> None:
+    """Refuse a file whose kind of positions, variable or units are not the first's."""
     if part.positions.keys() != first.positions.keys():
         raise ValueError(
             f"{part.source}: its positions are not of the kind in {first.source}."

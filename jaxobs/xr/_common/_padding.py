@@ -11,7 +11,10 @@ from jaxobs.estimate._samples import Blocks
 
 
 def round_size(size: int, base: int = 4) -> int:
-    """The next power. One of four suits work that costs less than compiling it."""
+    """Return the least size of 256 times a power of `base` that holds `size` rows.
+
+    A base of four suits work that costs less than compiling it.
+    """
     rounded = 256
     while rounded < size:
         rounded *= base
@@ -19,6 +22,8 @@ def round_size(size: int, base: int = 4) -> int:
 
 
 def padded(arrays: Any, size: int, fill: float = 0) -> Any:
+    """Return each array of a pytree, extended to `size` rows with `fill`."""
+
     def pad(array: NDArray) -> NDArray:
         extra = np.full((size - len(array), *array.shape[1:]), fill, array.dtype)
         return np.concatenate([array, extra])
@@ -32,13 +37,16 @@ def unpadded(arrays: Any, size: int) -> Any:
 
 
 def by_row(function: Callable, *columns: Any, fill: float = 0) -> Any:
-    """A compiled `function` that treats each row on its own, at a round size."""
+    """Call a compiled function that treats each row on its own, at a round size."""
     size = len(jax.tree.leaves(columns)[0])
     return unpadded(function(*padded(columns, round_size(size), fill)), size)
 
 
 def by_set(function: Callable, sets: NDArray, *columns: Any) -> NDArray:
-    """Call a compiled `function` of some columns and the `Blocks` of their `sets`."""
+    """Call a compiled function of some columns and of `Blocks`, at a round size.
+
+    `sets` numbers each row's block. The rows of padding belong to none.
+    """
     size = round_size(sets.size)
     blocks = Blocks(padded(sets, size, -1), round_size(int(sets.max()) + 1))
     return unpadded(function(*padded(columns, size), blocks), sets.size)

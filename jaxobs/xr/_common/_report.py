@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from jaxobs import JaxobsWarning
 
-_NAMED = 4  # The most groups that one note names.
+_MOST_NAMED = 4  # The most groups that one note names.
 
 
 class Stage(str):
@@ -26,12 +26,14 @@ class Stage(str):
     ) -> "Stage":
         detail = detail if total is None else f"{done} of {total}"
         stage = super().__new__(cls, f"{name}: {detail}" if detail else name)
-        stage.name, stage.done, stage.total = name, done, total
+        stage.name = name
+        stage.done = done
+        stage.total = total
         return stage
 
 
 class Report:
-    """Passes on a workflow's progress, and keeps its notes until it has a result."""
+    """A workflow's voice: it passes on progress, and keeps notes until the end."""
 
     def __init__(self, progress: Callable[[Stage], None] | None = None) -> None:
         self._progress = progress
@@ -63,7 +65,7 @@ class Report:
 def name_groups(names: Sequence[str], chosen: NDArray) -> str:
     """Name the `chosen` groups in a note, or the first few of them."""
     named = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
-    if len(named) == len(names) > _NAMED:
+    if len(named) == len(names) > _MOST_NAMED:
         return "every group"
-    rest = f" and {len(named) - _NAMED:,} more" if len(named) > _NAMED else ""
-    return "; ".join(named[:_NAMED]) + rest
+    rest = f" and {len(named) - _MOST_NAMED:,} more" if len(named) > _MOST_NAMED else ""
+    return "; ".join(named[:_MOST_NAMED]) + rest

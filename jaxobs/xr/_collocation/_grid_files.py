@@ -13,7 +13,7 @@ from jaxobs.xr._collocation._terrain import STAGGERED, at_nodes
 
 # The masks of ROMS and CROCO, MOM6, and NEMO. Each is 1 at sea.
 _MASKS = r"mask_(rho|u|v|psi)|wet(_[uvc])?|[tuv]mask(util)?"
-_OF_A_GRID = (
+_GRID_VARIABLES = (
     rf"{_MASKS}|h|hc|Cs_\w+|Vtransform|geol(on|at)(_\w)?|(lon|lat)_(rho|u|v|psi)"
     r"|(glam|gphi)[tuv]|gdept_1d"
 )
@@ -23,17 +23,20 @@ _NEMO_POINTS = "tuv"
 def grid_variables(dataset: xarray.Dataset) -> dict[str, xarray.Variable]:
     """Return the variables of a static grid file, and none of any other file."""
     names = [
-        str(name) for name in dataset.variables if re.fullmatch(_OF_A_GRID, str(name))
+        str(name)
+        for name in dataset.variables
+        if re.fullmatch(_GRID_VARIABLES, str(name))
     ]
-    clocks = {
+    time_dims = {
         dim for x in dataset.variables.values() if holds_times(x) for dim in x.dims
     }
     # NEMO's mesh_mask may have a dated record, and many more variables on it.
-    if "tmask" not in names and any(
-        x.ndim > 2 and clocks & set(x.dims)
-        for k, x in dataset.variables.items()
-        if k not in names
-    ):
+    has_fields_in_time = any(
+        variable.ndim > 2 and time_dims & set(variable.dims)
+        for name, variable in dataset.variables.items()
+        if name not in names
+    )
+    if has_fields_in_time and "tmask" not in names:
         return {}
     grid = {}
     for name in names:
@@ -49,10 +52,11 @@ def with_grid(
 ) -> xarray.Dataset:
     """Add a grid file's variables to a dataset that lacks them."""
     added = {name: x for name, x in grid.items() if name not in dataset.variables}
-    if any(
+    has_positions = any(
         named_role(str(name))[0] == "lon" and x.ndim == 2
         for name, x in dataset.variables.items()
-    ):
+    )
+    if has_positions:  # NEMO's output has its own, which mesh_mask's must not rival.
         added = {k: x for k, x in added.items() if not k.startswith(("glam", "gphi"))}
     for name, variable in added.items():
         for dim, size in variable.sizes.items():
@@ -69,21 +73,23 @@ def sea_mask(
 ) -> NDArray | None:
     """Return where a variable is at sea, on (level, node), if the model has a mask.
 
-    Its models write 0 on land, or whatever was in memory. A mask that is the same at
-    every level has one row.
+    Models with masks write 0 on land, or whatever was in memory. A mask that is the
+    same at every level has one row.
     """
     field = dataset[name]
     # NEMO's masks all lie on the same dimensions, and its levels tell them apart.
-    said = " ".join([*map(str, field.dims), str(dataset.attrs.get("description", ""))])
-    stated = re.search(r"depth([uv])|ocean ([UV]) grid", said)
+    description = " ".join(
+        [*map(str, field.dims), str(dataset.attrs.get("description", ""))]
+    )
+    stated = re.search(r"depth([uv])|ocean ([UV]) grid", description)
     point = (stated[1] or stated[2]).lower() if stated else "t"
     shape = {dim: field.sizes[dim] for dim in horizontal}
 
-    def fits(label: str, mask: xarray.Variable) -> bool:
-        if label[0] not in _NEMO_POINTS:
-            return set(mask.dims[-2:]) == set(horizontal)
-        # Its output may call x x_grid_T, though its mesh_mask does not.
+    def fits_variable(label: str, mask: xarray.Variable) -> bool:
         is_named_alike = set(mask.dims[-2:]) == set(horizontal)
+        if label[0] not in _NEMO_POINTS:
+            return is_named_alike
+        # NEMO's output may call x x_grid_T, though its mesh_mask does not.
         is_shaped_alike = mask.shape[-2:] == tuple(shape.values())
         return label[0] == point and (is_named_alike or is_shaped_alike)
 
@@ -92,7 +98,7 @@ def sea_mask(
         for label, variable in dataset.variables.items()
         if re.fullmatch(_MASKS, str(label))
         and label != name
-        and fits(str(label), variable)
+        and fits_variable(str(label), variable)
     ]
     is_on_faces = any(re.fullmatch(STAGGERED, dim) for dim in horizontal)
     if not masks and is_on_faces and "mask_rho" in dataset.variables:

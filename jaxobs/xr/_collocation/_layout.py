@@ -1,7 +1,9 @@
 """Which of a model variable's dimensions is which, and the grid that they span."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray
@@ -29,11 +31,21 @@ _MEMBERS = r"members?(_id)?|ens(emble)?(_member)?|realization|number"
 
 @dataclass(frozen=True)
 class ModelGrid:
-    lon: NDArray  # Two axes, or both on (y, x).
+    """Where a model's nodes are. A *node* is an index into its flattened (y, x) plane.
+
+    Attributes:
+        lon: The longitudes, as an axis or on (y, x).
+        lat: The latitudes, in the same way.
+        depth: Each level's depth in metres, if the levels are at fixed depths.
+        terrain: The levels, if they follow the sea floor.
+        mask: True at sea, on (level, node) or (1, node), if the model has a mask.
+    """
+
+    lon: NDArray
     lat: NDArray
-    depth: NDArray | None  # Of each level, if they are at fixed depths.
+    depth: NDArray | None
     terrain: Terrain | None = None
-    mask: NDArray | None = None  # True at sea, on (level, node) or (1, node).
+    mask: NDArray | None = None
 
     def differs(self, other: "ModelGrid") -> str | None:
         """Return the first coordinate in which the two differ, if there is one."""
@@ -48,10 +60,32 @@ class ModelGrid:
         return "depth" if self.terrain.differs(other.terrain) else None
 
 
+class Dimensions(NamedTuple):
+    """The names of a model variable's dimensions, with None for those that it lacks."""
+
+    member: str | None
+    time: str | None
+    level: str | None
+    y: str
+    x: str
+
+
 @dataclass(frozen=True)
 class Layout:
+    """How one file or dataset holds the model's variable.
+
+    Attributes:
+        name: The variable's name there.
+        dims: Its dimensions.
+        members: The labels of its members, if it has any.
+        times: Its times, if it has any.
+        bounds: The ends of each time's period, on (time, 2), if it has them.
+        attributes: The variable's attributes.
+        notes: What the user should be told about it.
+    """
+
     name: str
-    dims: tuple[str | None, ...]  # Of member, time, depth, y and x, where it has them.
+    dims: Dimensions
     members: list | None
     times: NDArray | None
     bounds: NDArray | None
@@ -68,41 +102,47 @@ def layout_of(
     epoch: str | None,
     with_mask: bool,
 ) -> tuple[Layout, ModelGrid]:
-    """Describe the variable `name`. Its mask is read only `with_mask`."""
+    """Return the layout and the grid of the variable `name`.
+
+    The grid's mask is read only `with_mask`.
+    """
     field = dataset[name]
     if field.dtype.kind not in "fiu":
         raise ValueError(f"{source}: {name!r} does not hold numbers.")
-    lon, lat, horizontal = _horizontal(dataset, field, source)
-    rest = [str(dim) for dim in field.dims if dim not in horizontal]
-    member, members = _members(field, rest, member_dim, source)
-    rest = [dim for dim in rest if dim != member]
+    lon, lat, horizontal = _read_horizontal(dataset, field, source)
+    other_dims = [str(dim) for dim in field.dims if dim not in horizontal]
+    member, members = _find_members(field, other_dims, member_dim, source)
+    other_dims = [dim for dim in other_dims if dim != member]
 
     times = bounds = time_dim = None
-    if time := find_time(dataset, rest):
+    if time := find_time(dataset, other_dims):
         if dataset[time].ndim > 1:
             raise ValueError(f"{source}: {time!r} must lie along one dimension.")
-        times, bounds = read_times(
-            _with_epoch(dataset, time, epoch, source), time, source
-        )
-        times, time_dim = times.reshape(-1), next(map(str, dataset[time].dims), None)
+        dated = _with_epoch(dataset, time, epoch, source)
+        times, bounds = read_times(dated, time, source)
+        times = times.reshape(-1)
+        time_dim = next(map(str, dataset[time].dims), None)
         bounds = None if bounds is None else bounds.reshape(times.size, -1)
         if np.isnat(times).any():
             raise ValueError(f"{source}: {time!r} has missing values.")
-    rest = [dim for dim in rest if dim != time_dim]
-    if following := terrain_coordinate(dataset, name):
+    other_dims = [dim for dim in other_dims if dim != time_dim]
+    if terrain_dim := terrain_coordinate(dataset, name):
         shape = {dim: field.sizes[dim] for dim in horizontal}
-        terrain = terrain_of(dataset, following, shape, source)
-        depth_dim, depth = following if following in rest else None, None
+        terrain = terrain_of(dataset, terrain_dim, shape, source)
+        depth_dim = terrain_dim if terrain_dim in other_dims else None
+        depth = None
     else:
         terrain = None
-        depth_dim, depth = _vertical(dataset, field, rest, lat, source)
-    if stray := [dim for dim in rest if dim != depth_dim and field.sizes[dim] > 1]:
+        depth_dim, depth = _read_fixed_levels(dataset, field, other_dims, lat, source)
+    if stray := [
+        dim for dim in other_dims if dim != depth_dim and field.sizes[dim] > 1
+    ]:
         raise ValueError(
             f"{source}: {name!r} lies along {listed(stray)}, which has no coordinate "
             "of time or depth. If it counts members, give it as `member_dim`."
         )
-    notes = _on_what_is_absent(dataset, field, time, flat=lon.ndim == 1)
-    dims = member, time_dim, depth_dim, *horizontal
+    notes = _notes_on_absent_coordinates(dataset, field, time, flat=lon.ndim == 1)
+    dims = Dimensions(member, time_dim, depth_dim, *horizontal)
     layout = Layout(name, dims, members, times, bounds, dict(field.attrs), notes)
     mask = sea_mask(dataset, name, horizontal, depth) if with_mask else None
     return layout, ModelGrid(lon, lat, depth, terrain, mask)
@@ -114,8 +154,8 @@ def _with_epoch(
     """Complete units such as CROCO's "second", which name no date to count from."""
     variable = dataset.variables[time]
     units = str(variable.attrs.get("units", ""))
-    lacks_one = not counts_time(units) and (size_in("s", units) or np.inf) <= 86400
-    if not lacks_one:
+    lacks_epoch = not counts_time(units) and (size_in("s", units) or np.inf) <= 86400
+    if not lacks_epoch:
         return dataset
     if epoch is None:
         raise ValueError(
@@ -127,10 +167,13 @@ def _with_epoch(
     return dataset.assign_coords({time: dated})
 
 
-def _on_what_is_absent(
+def _notes_on_absent_coordinates(
     dataset: xarray.Dataset, field: xarray.DataArray, time: str | None, *, flat: bool
 ) -> list[str]:
-    """A variable cut from its file may have lost what places it."""
+    """Return notes if a variable was cut from its file without what places it.
+
+    `flat` says that its positions are two plain axes.
+    """
     notes = []
     bounds = time and (dataset[time].encoding | dataset[time].attrs).get("bounds")
     if bounds and bounds not in dataset.variables:
@@ -147,9 +190,13 @@ def _on_what_is_absent(
     return notes
 
 
-def _horizontal(
+def _read_horizontal(
     dataset: xarray.Dataset, field: xarray.DataArray, source: str
 ) -> tuple[NDArray, NDArray, tuple[str, ...]]:
+    """Return a variable's longitudes and latitudes, and its dimensions y and x.
+
+    On a curvilinear grid, a node with no real position has NaN.
+    """
     axes = find_positions(dataset, source, str(field.name))
     if "lon" not in axes:
         raise ValueError(f"{source}: needs longitudes and latitudes, not x and y.")
@@ -167,65 +214,83 @@ def _horizontal(
             )
     elif lon.ndim == 2 and set(lon.dims) == set(lat.dims) and min(lon.shape) > 1:
         dims = tuple(dim for dim in field.dims if dim in lon.dims)
-        lon, lat = lon.transpose(*dims), lat.transpose(*dims)
+        lon = lon.transpose(*dims)
+        lat = lat.transpose(*dims)
     else:
         raise ValueError(
             f"{source}: {listed(axes.values())} must be two axes, or both lie on two "
             "dimensions. An unstructured mesh must be regridded first."
         )
-    x, y = (np.asarray(each.values, np.float64) for each in (lon, lat))
-    unknown = ~(np.abs(y) <= 90.001)
+    x = np.asarray(lon.values, np.float64)
+    y = np.asarray(lat.values, np.float64)
+    is_unknown = ~(np.abs(y) <= 90.001)
     if x.ndim == 2:
         # Tiles of land that a model skips are left at 0 or -1.
         placeholders = (x == y) & np.isin(x, (0, -1))
-        unknown |= placeholders & (placeholders.sum() > 3)
-        x, y = (np.where(unknown | ~(np.abs(x) < 1e3), np.nan, each) for each in (x, y))
-    elif unknown.any() or not np.isfinite(x).all():
+        is_unknown |= placeholders & (placeholders.sum() > 3)
+        is_unknown |= ~(np.abs(x) < 1e3)
+        x = np.where(is_unknown, np.nan, x)
+        y = np.where(is_unknown, np.nan, y)
+    elif is_unknown.any() or not np.isfinite(x).all():
         raise ValueError(f"{source}: {listed(axes.values())} are not all in degrees.")
     return x, y, tuple(map(str, dims))
 
 
-def _members(
-    field: xarray.DataArray, dims: list[str], given: str | None, source: str
+def _find_members(
+    field: xarray.DataArray, dims: list[str], user_dim: str | None, source: str
 ) -> tuple[str | None, list | None]:
-    if given == "none":
+    """Return the dimension of the members among `dims`, and their labels, if any."""
+    if user_dim == "none":
         return None, None
-    if given is not None and given not in dims and given not in field.coords:
+    if user_dim is not None and user_dim not in dims and user_dim not in field.coords:
         raise ValueError(
-            f"{source}: {field.name!r} has no dimension {given!r} for members. It has "
-            f"{listed(map(str, field.dims))}."
+            f"{source}: {field.name!r} has no dimension {user_dim!r} for members. It "
+            f"has {listed(map(str, field.dims))}."
         )
     usual = (dim for dim in dims if re.fullmatch(_MEMBERS, dim.lower()))
-    if (name := given or next(usual, None)) is None:
+    if (name := user_dim or next(usual, None)) is None:
         return None, None
-    return name if name in dims else None, np.ravel(field[name].values).tolist()
+    member_dim = name if name in dims else None  # One member may be a scalar.
+    return member_dim, np.ravel(field[name].values).tolist()
 
 
-def _vertical(
+def _read_fixed_levels(
     dataset: xarray.Dataset,
     field: xarray.DataArray,
     dims: list[str],
     lat: NDArray,
     source: str,
 ) -> tuple[str | None, NDArray | None]:
+    """Return the dimension of the levels among `dims`, and their depths in metres.
+
+    Both are None if the variable has no levels. One level may have no dimension.
+    """
+
+    def may_be_levels(name: Hashable, variable: xarray.Variable) -> bool:
+        if variable.ndim == 1:
+            return variable.dims[0] in dims
+        return variable.ndim == 0 and name in field.coords
+
     candidates = [
         variable
         for name, variable in dataset.variables.items()
-        if (variable.ndim == 1 and variable.dims[0] in dims)
-        or (variable.ndim == 0 and name in field.coords)
-        if is_vertical(name, variable.attrs)
+        if may_be_levels(name, variable) and is_vertical(name, variable.attrs)
     ]
     if not candidates:
         return None, None
     axis = max(candidates, key=lambda x: (x.ndim, metres(x.attrs) is not None))
     values = np.abs(np.ravel(axis.values).astype(np.float64))
     scale = metres(axis.attrs) if "units" in axis.attrs else 1
-    counted = (
+    counts_levels = (
         "units" not in axis.attrs and values.size > 2 and (np.diff(values) == 1).all()
     )
     if decibars(axis.attrs):
         values = depth_of(values * decibars(axis.attrs), float(np.nanmean(np.abs(lat))))
-    elif not scale or counted or "_coordinate" in axis.attrs.get("standard_name", ""):
+    elif (
+        not scale
+        or counts_levels
+        or "_coordinate" in axis.attrs.get("standard_name", "")
+    ):
         raise ValueError(
             f"{source}: the levels along {listed(map(str, axis.dims))} are not depths. "
             "Give them units of m or dbar, or put the model on fixed depths first."

@@ -10,7 +10,7 @@ and the critical depth hc, that fraction is
 
 import re
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from jaxobs.geometry._locate import Bracket
 STAGGERED = r"xi_(u|psi)|eta_(v|psi)"  # The dimensions of the cells' faces.
 NEAR_A_LEVEL = 10.0  # Metres from a model's last level that still count as that level.
 
+# For each of CF's standard names, which of the two transforms it uses.
 _TRANSFORMS = {
     "ocean_sigma_coordinate": 1,
     "ocean_s_coordinate_g1": 1,
@@ -38,18 +39,33 @@ _SHARED_TERMS = {"depth": ("h",), "depth_c": ("hc",), "eta": ("zeta",)}
 
 @dataclass(frozen=True)
 class Terrain:
-    """The levels of a model whose depths differ from node to node."""
+    """The levels of a model whose depths differ from node to node.
+
+    Attributes:
+        s: Each level's coordinate.
+        stretching: Each level's C.
+        critical_depth: hc, in metres.
+        transform: Which of ROMS's transforms it uses, 1 or 2.
+        floor: The sea's depth h, at each node of the flattened grid.
+        surface: The name of the variable that holds zeta, if the files have it.
+    """
 
     s: NDArray
     stretching: NDArray
     critical_depth: float
     transform: int
-    floor: NDArray  # h at each node of the flattened grid.
-    surface: str | None  # The variable that holds zeta, if the files have it.
+    floor: NDArray
+    surface: str | None
 
     def differs(self, other: "Terrain") -> bool:
         """Say whether the two put their levels at different depths."""
-        pairs = zip(astuple(self)[:-1], astuple(other)[:-1], strict=True)
+        pairs = (
+            (self.s, other.s),
+            (self.stretching, other.stretching),
+            (self.critical_depth, other.critical_depth),
+            (self.transform, other.transform),
+            (self.floor, other.floor),
+        )
         return not all(
             np.shape(a) == np.shape(b) and np.allclose(a, b, atol=1e-6, equal_nan=True)
             for a, b in pairs
@@ -69,10 +85,11 @@ class Terrain:
     def _fractions(self, nodes: NDArray) -> NDArray:
         """Return the share of the water that is above each level, from the top down."""
         order = np.argsort(-self.s)
-        s, C = (
-            x[order].reshape(-1, *[1] * nodes.ndim) for x in (self.s, self.stretching)
-        )
-        h, hc = self.floor[nodes], self.critical_depth
+        shape = (-1,) + (1,) * nodes.ndim  # The levels lie along a new first axis.
+        s = self.s[order].reshape(shape)
+        C = self.stretching[order].reshape(shape)
+        h = self.floor[nodes]
+        hc = self.critical_depth
         with np.errstate(divide="ignore", invalid="ignore"):  # On land, h may be 0.
             if self.transform == 1:
                 return -(hc * s + (h - hc) * C) / h
@@ -84,15 +101,16 @@ class Terrain:
         The top level stands for the water above it, and the lowest for that down to the
         floor. Below the floor the share is NaN.
         """
-        order, last = np.argsort(-self.s), self.s.size - 1
-        levels, h = self._fractions(nodes), self.floor[nodes]
+        order = np.argsort(-self.s)
+        last = self.s.size - 1
+        levels = self._fractions(nodes)
+        h = self.floor[nodes]
         with np.errstate(divide="ignore", invalid="ignore"):
             fraction = depth / (h + surface)
             upper = ((levels <= fraction).sum(axis=0) - 1).clip(0, max(last - 1, 0))
             lower = np.minimum(upper + 1, last)
-            top, bottom = (
-                np.take_along_axis(levels, x[None], 0)[0] for x in (upper, lower)
-            )
+            top = np.take_along_axis(levels, upper[None], 0)[0]
+            bottom = np.take_along_axis(levels, lower[None], 0)[0]
             share = np.where(upper == lower, 0, (fraction - top) / (bottom - top))
         is_wet = (fraction <= 1) & (h + surface > 0)
         return Bracket(
@@ -123,12 +141,14 @@ def terrain_of(
     usual = _USUAL_TERMS.get(dim, {"s": (dim,)}) | _SHARED_TERMS
 
     def name_of(term: str) -> str | None:
+        """Return the variable or attribute that holds a term of the formula, if any."""
         names = (stated.get(term, ""), *usual.get(term, ()))
         return next(
             (x for x in names if x in dataset.variables or x in dataset.attrs), None
         )
 
     def values_of(term: str) -> NDArray:
+        """Return a term of the formula, and refuse a model that lacks it."""
         if (name := name_of(term)) is None:
             raise ValueError(
                 f"{source}: the levels along {dim!r} follow the sea floor, and their "
@@ -138,7 +158,8 @@ def terrain_of(
         values = dataset[name] if name in dataset.variables else dataset.attrs[name]
         return np.atleast_1d(np.asarray(values, np.float64))
 
-    kind, s = _standard_name(dataset, dim), values_of("s")
+    kind = _standard_name(dataset, dim)
+    s = values_of("s")
     is_sigma = kind == "ocean_sigma_coordinate"
     if kind == "ocean_s_coordinate" and name_of("C") is None:
         stretching = _song_haidvogel(s, values_of("a"), values_of("b"))
@@ -150,7 +171,7 @@ def terrain_of(
             f"{source}: its coordinate and its stretching do not fit the "
             f"{count} levels along {dim!r}."
         )
-    values_of("depth")
+    values_of("depth")  # This refuses a model that lacks its floor.
     floor = at_nodes(dataset.variables[name_of("depth")], shape, source)
     critical_depth = 0.0 if is_sigma else float(values_of("depth_c").flat[0])
     transform = _TRANSFORMS.get(kind) or _transform_by_roms(dataset)
@@ -186,7 +207,10 @@ def _standard_name(dataset: xarray.Dataset, dim: str) -> str:
 
 
 def _transform_by_roms(dataset: xarray.Dataset) -> int:
-    """Files from before the second transform say nothing, and use the first."""
+    """Return the transform that a file of ROMS or CROCO states in its own way.
+
+    Files from before the second transform say nothing, and use the first.
+    """
     if "Vtransform" in dataset.variables:
         return int(dataset["Vtransform"].values.flat[0])
     is_new = dataset.attrs.get("VertCoordType") == "NEW"

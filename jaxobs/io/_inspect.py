@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxobs.io._datasets import standard_departures
-from jaxobs.io._read import read_raw, with_rows
+from jaxobs.io._read import read_raw, require_rows
 from jaxobs.io._standard import (
     ReadingOptions,
     holds_departures,
@@ -33,8 +33,8 @@ def inspect_file(
     if var is None and holds_departures(names, options):
         rows = standard_departures(raw, options)
     elif var is None and is_variable_unclear:
-        rows = standard_places(with_rows(raw), options, variables)
+        rows = standard_places(require_rows(raw), options, variables)
     else:
-        observed = observed_column(with_rows(raw), var, options, None)
+        observed = observed_column(require_rows(raw), var, options, None)
         rows = standardise(raw, {"observed": [observed]}, options)
     return summarise(rows) | {"source": rows.source, "variables": variables}

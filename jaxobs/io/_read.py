@@ -18,12 +18,12 @@ import xarray
 from jaxobs.io._datasets import as_departures, check_format
 from jaxobs.io._files import (
     NETCDF_SIGNATURES,
-    attribute,
+    attribute_of,
     head_of,
     is_netcdf,
     is_zarr,
-    opened,
     opened_lazily,
+    opened_netcdf,
     unzipped,
 )
 from jaxobs.io._formats import (
@@ -52,8 +52,8 @@ from jaxobs.io._standard import (
     ColumnMap,
     DateOrder,
     ReadingOptions,
-    in_date_order,
     source_of,
+    with_iso_dates,
 )
 from jaxobs.io._tables import MOST_BYTES
 
@@ -125,7 +125,7 @@ def read_observations(
         (37.91, 'PSU')
     """
     options = ReadingOptions(sheet=sheet, date_order=date_order)
-    return in_date_order(with_rows(read_raw(Path(path), options)), date_order)
+    return with_iso_dates(require_rows(read_raw(Path(path), options)), date_order)
 
 
 def read_departures(
@@ -222,8 +222,8 @@ def opened_departures(name: Path, options: ReadingOptions) -> Iterator[xarray.Da
     """
     is_lazy = False
     if not options.reinterprets and name.is_file() and is_netcdf(name):
-        with opened(name, name) as root:
-            check_format(attribute(root, "jaxobs_format"), name)
+        with opened_netcdf(name, name) as root:
+            check_format(attribute_of(root, "jaxobs_format"), name)
             is_lazy = is_collocated(root)
     if is_lazy:
         with opened_lazily(name, decode_times=True) as dataset:
@@ -254,7 +254,7 @@ def read_raw(
     return raw
 
 
-def with_rows(raw: xarray.Dataset) -> xarray.Dataset:
+def require_rows(raw: xarray.Dataset) -> xarray.Dataset:
     """Return `raw`, and refuse a table that has a header and nothing else."""
     if raw.sizes.get("obs") == 0:
         raise ValueError(f"{source_of(raw)}: no row of data.")
@@ -282,8 +282,8 @@ def _recognise_format(file: Path, name: Path, departures: bool) -> Format:
     if head[257:262] == b"ustar":  # This marks a tar archive.
         raise ValueError(f"{name}: is an archive. Extract it.")
     if is_netcdf(file):
-        with opened(file, name) as root:
-            check_format(attribute(root, "jaxobs_format"), name)
+        with opened_netcdf(file, name) as root:
+            check_format(attribute_of(root, "jaxobs_format"), name)
             candidates = (x for x in _FORMATS if departures or not x.of_departures)
             return next(x for x in candidates if x.by_root and x.by_root(root))
     file_format = next(x for x in _FORMATS if x.by_head and x.by_head(head))

@@ -36,7 +36,7 @@ from jaxobs.io._datasets._labels import (
     group_numbers,
     repeated,
     reports_by_place,
-    stacked,
+    stack_blocks,
 )
 from jaxobs.io._datasets._maps import AXES, Diagnosis, as_maps, diagnosis_in, groups_of
 from jaxobs.io._datasets._results import (
@@ -80,7 +80,7 @@ __all__ = [
     "repeated",
     "reports_by_place",
     "result_attributes",
-    "stacked",
+    "stack_blocks",
     "standard_departures",
     "with_long_names",
     "write",

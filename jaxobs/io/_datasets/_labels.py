@@ -43,7 +43,7 @@ def reports_by_place(
     return {"report": numbers}
 
 
-def stacked(blocks: Sequence[Columns]) -> Columns:
+def stack_blocks(blocks: Sequence[Columns]) -> Columns:
     """Join blocks of rows end to end, with gaps where a block lacks a column."""
     if len(blocks) == 1:
         return blocks[0]

@@ -32,7 +32,7 @@ def is_zarr(path: Path) -> bool:
 
 
 @contextmanager
-def opened(file: Path, name: Path) -> Iterator[netCDF4.Dataset]:
+def opened_netcdf(file: Path, name: Path) -> Iterator[netCDF4.Dataset]:
     """Open a netCDF file with its values as stored: not masked, scaled or decoded.
 
     Within the block, the library's errors become a `ValueError` that names the file.

@@ -15,17 +15,17 @@ HUGE = 1e30  # Files exist whose fill is not the one they declare.
 _FILL_ATTRIBUTES = ("_FillValue", "_Fillvalue", "missing_value")
 
 
-def attribute(owner: Any, name: str, default: Any = None) -> Any:
+def attribute_of(owner: Any, name: str, default: Any = None) -> Any:
     """Return an attribute of a netCDF group or variable, or else `default`."""
     return owner.getncattr(name) if name in owner.ncattrs() else default
 
 
-def axes(variable: netCDF4.Variable) -> tuple[str, ...]:
+def value_dimensions(variable: netCDF4.Variable) -> tuple[str, ...]:
     """Return a variable's dimensions, less the one that spells out its words."""
     return variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions
 
 
-def read(variable: netCDF4.Variable, huge: float = HUGE) -> NDArray:
+def read_variable(variable: netCDF4.Variable, huge: float = HUGE) -> NDArray:
     """Return a variable as text, or as unpacked numbers with NaN for its fills.
 
     Numbers keep their stored type where they can: integers become reals if any is a
@@ -42,19 +42,19 @@ def read(variable: netCDF4.Variable, huge: float = HUGE) -> NDArray:
         bottom = np.iinfo(values.dtype).min + 8
         is_fill = (values <= bottom) & (bottom < -(2**30))
     for key in _FILL_ATTRIBUTES:
-        fills = np.ravel(attribute(variable, key, []))
+        fills = np.ravel(attribute_of(variable, key, []))
         if fills.dtype.kind in "fiu":
             for fill in fills:
                 is_fill |= values == fill
     if is_fill.any():
         values = np.where(is_fill, np.nan, values)
     if {"scale_factor", "add_offset"} & set(variable.ncattrs()):
-        scale = np.float64(attribute(variable, "scale_factor", 1))
-        values = values * scale + attribute(variable, "add_offset", 0)
+        scale = np.float64(attribute_of(variable, "scale_factor", 1))
+        values = values * scale + attribute_of(variable, "add_offset", 0)
     return values
 
 
-def numbers(
+def read_numbers(
     variable: netCDF4.Variable, shape: tuple[int, ...], name: Path, huge: float = HUGE
 ) -> NDArray:
     """Return a variable as float64, and refuse any but numbers of that `shape`."""
@@ -64,28 +64,30 @@ def numbers(
             f"{name}: {label!r} has the shape {variable.shape}, where the "
             f"observations have {shape}."
         )
-    values = read(variable, huge)
+    values = read_variable(variable, huge)
     if values.dtype.kind == "O":
         raise ValueError(f"{name}: {label!r} holds text, where numbers are expected.")
     with np.errstate(invalid="ignore"):
         return values.astype(np.float64)
 
 
-def required(root: netCDF4.Dataset, label: str, name: Path) -> netCDF4.Variable:
+def required_variable(
+    root: netCDF4.Dataset, label: str, name: Path
+) -> netCDF4.Variable:
     """Return the variable called `label`, and refuse a file that lacks it."""
     if label not in root.variables:
         raise ValueError(f"{name}: the variable {label!r} is missing.")
     return root.variables[label]
 
 
-def others_along(
+def read_others_along(
     root: netCDF4.Dataset, dimension: str, taken: Collection[str], huge: float = HUGE
 ) -> dict[str, NDArray]:
     """Read the variables that lie along `dimension` alone, except those `taken`."""
     return {
-        label: read(variable, huge)
+        label: read_variable(variable, huge)
         for label, variable in root.variables.items()
-        if label not in taken and axes(variable) == (dimension,)
+        if label not in taken and value_dimensions(variable) == (dimension,)
     }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._files import attribute, opened
+from jaxobs.io._files import attribute_of, opened_netcdf
 from jaxobs.io._formats._format import Format
 from jaxobs.io._standard import ReadingOptions, times_after
 
@@ -33,7 +33,7 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
 
     A value's `_qc` is the worst of its own flag and its pressure's, place's and time's.
     """
-    with opened(file, name) as root:
+    with opened_netcdf(file, name) as root:
         try:
             columns = _columns(root)
         except IndexError as error:
@@ -102,7 +102,7 @@ def _columns(root: netCDF4.Dataset) -> dict[str, tuple[NDArray, dict]]:
             continue
         label = parameter
         keys = ("long_name", "standard_name", "units")
-        attributes = {key: x for key in keys if (x := attribute(variable, key))}
+        attributes = {key: x for key in keys if (x := attribute_of(variable, key))}
         if parameter in _QUANTITIES:
             label, standard_name, units = _QUANTITIES[parameter]
             attributes = {"standard_name": standard_name, "units": units}

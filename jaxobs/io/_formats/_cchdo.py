@@ -9,7 +9,7 @@ import xarray
 
 from jaxobs.io._formats._format import Format
 from jaxobs.io._standard import ReadingOptions, is_heading
-from jaxobs.io._tables import ALL_LINES, NUMBER, naming, read_table, text_lines
+from jaxobs.io._tables import ALL_LINES, NUMBER, errors_naming, read_table, text_lines
 
 _FILL = -999
 _STAMP = re.compile(rb"\W{0,3}(BOTTLE|CTD),\d{8}|^\W{0,3}EXPOCODE *[,=]", re.MULTILINE)
@@ -44,7 +44,7 @@ def _outline(file: Path, name: Path) -> tuple[dict[str, str], range]:
     """Return a cast's fields, which stand above its table, and the table's lines."""
     fields = {}
     first_line = 0
-    with naming(name), closing(text_lines(file)) as lines:
+    with errors_naming(name), closing(text_lines(file)) as lines:
         for number, line in lines:
             if line.lstrip().startswith("END_DATA"):
                 return fields, range(first_line, number)

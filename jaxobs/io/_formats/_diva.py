@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from jaxobs._memory import require_bytes
 from jaxobs.io._files import RecordError, read_record
-from jaxobs.io._standard import far_from_the_rest, is_heading, written_times
+from jaxobs.io._standard import far_from_the_rest, is_heading, parse_times
 from jaxobs.io._tables import (
     COMMENT,
     NUMBER,
-    naming,
-    place,
+    describe_row,
+    errors_naming,
     read_table,
     text_lines,
     to_numbers,
@@ -98,7 +98,7 @@ def _leading_numbers(path: Path) -> Iterator[tuple[int, list[float]]]:
 
 def read_parameters(path: Path) -> Parameters:
     """Read param.par by position, since its comments vary and can be wrong."""
-    with naming(path):
+    with errors_naming(path):
         rows = list(_leading_numbers(path))
         names = Parameters._fields
         if len(rows) != len(names):
@@ -135,14 +135,14 @@ def read_data(path: Path, parameters: Parameters) -> xarray.Dataset:
         weights[np.isnan(weights)] = 1
     if (bad := (weights < 0) | np.isinf(weights)).any():
         raise ValueError(
-            f"{place(str(path), int(bad.argmax()), lines)}: a weight must be 0 or "
-            f"more, and finite; got {weights[bad][0]:g}."
+            f"{describe_row(str(path), int(bad.argmax()), lines)}: a weight must be 0 "
+            f"or more, and finite; got {weights[bad][0]:g}."
         )
     values[far_from_the_rest(values, values == parameters.valex)] = np.nan
     table = table.assign(value=("obs", values), weight=("obs", weights))
     for name, column in table.data_vars.items():
         is_date = re.match(r"\d{4}-\d\d-\d\d", str(column.values[0]))
-        if is_date and written_times(column.values) is not None:
+        if is_date and parse_times(column.values) is not None:
             table = table.rename({name: "time"})
             break
     table.encoding = encoding
@@ -170,7 +170,7 @@ def read_contours(path: Path) -> list[NDArray]:
             raise ValueError(f"line {line} should be a point of contour {contour}.")
         return values[:2]
 
-    with naming(path):
+    with errors_naming(path):
         contours = [
             np.array(
                 [read_point(k) for _ in range(read_count(f"contour {k}'s length"))]
@@ -186,7 +186,7 @@ def read_contours(path: Path) -> list[NDArray]:
 
 def read_constraint(path: Path) -> float:
     """Return the advection's weight in constraint.dat, and refuse its other terms."""
-    with naming(path):
+    with errors_naming(path):
         terms = [value for _, values in _leading_numbers(path) for value in values]
         if not 1 <= len(terms) <= 3 or terms[0] < 0:
             raise ValueError("needs a weight of 0 or more, a diffusion, and any decay.")
@@ -200,7 +200,7 @@ def read_constraint(path: Path) -> float:
 
 def read_points(path: Path, parameters: Parameters) -> xarray.Dataset:
     """Return the positions in valatxy.coord. Its other columns mean nothing."""
-    with naming(path):
+    with errors_naming(path):
         rows = list(_leading_numbers(path))
         for line, values in rows:
             if len(values) < 2:
@@ -214,7 +214,7 @@ def read_points(path: Path, parameters: Parameters) -> xarray.Dataset:
 
 def read_gridded(path: Path, info: Path) -> xarray.DataArray:
     """Return a binary field on the axes (y, x) of its info file, and NaN if unknown."""
-    with naming(info):
+    with errors_naming(info):
         grid = [value for _, values in _leading_numbers(info) for value in values]
         if len(grid) != 6 or not (grid[2] > 0 and grid[3] > 0):
             raise ValueError("needs x1, y1, dx, dy, nx and ny, with positive steps.")
@@ -223,7 +223,7 @@ def read_gridded(path: Path, info: Path) -> xarray.DataArray:
     require_bytes(
         4 * path.stat().st_size, f"{path}: reading it", remedy, in_host_memory=True
     )
-    with naming(path):
+    with errors_naming(path):
         values = _decode_gher(path.read_bytes())
         if values.shape != (1, ny, nx):
             raise ValueError(

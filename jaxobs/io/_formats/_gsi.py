@@ -17,22 +17,22 @@ from jaxobs.io._datasets import (
     group_numbers,
     repeated,
     reports_by_place,
-    stacked,
+    stack_blocks,
 )
 from jaxobs.io._files import (
-    attribute,
+    attribute_of,
     head_of,
     is_netcdf,
     labels,
-    numbers,
-    opened,
-    others_along,
-    read,
-    required,
+    opened_netcdf,
+    read_numbers,
+    read_others_along,
+    read_variable,
+    required_variable,
     unzipped,
 )
 from jaxobs.io._formats._format import Format
-from jaxobs.io._formats._rows import carried, no_rows, raw_columns
+from jaxobs.io._formats._rows import empty_cycle, mark_as_carried, raw_columns
 from jaxobs.io._standard import ReadingOptions, parse_time, times_after
 
 ANALYSIS_NAME = re.compile(r"_anl(?![a-zA-Z])")
@@ -87,9 +87,9 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
             f"{name}: a GSI anl file holds O-A, which would pass for O-B. Give its ges "
             "file, with this one as the analysis."
         )
-    with opened(file, name) as root:
+    with opened_netcdf(file, name) as root:
         if not len(root.dimensions["nobs"]):
-            return no_rows(name, "GSI")
+            return empty_cycle(name, "GSI")
         rows = _read_rows(root, name, name, with_others=True)
         attributes: dict[str, Any] = {}
         if "sensor_chan" in root.variables:
@@ -119,14 +119,16 @@ def _read_rows(
         """Read a variable. Unless it is to `keep`, it is not among the others too."""
         if not keep:
             taken.add(label)
-        return numbers(required(root, label, name), (count,), name, _SENTINEL)
+        return read_numbers(
+            required_variable(root, label, name), (count,), name, _SENTINEL
+        )
 
     rows = {
         k: read_column(label)
         for k, label in _COORDINATES.items()
         if label in root.variables
     }
-    if (cycle := parse_time(attribute(root, "date_time"))) is not None:
+    if (cycle := parse_time(attribute_of(root, "date_time"))) is not None:
         rows["cycle"] = np.full(count, cycle)
         time_labels = [x for x in ("Obs_Time", "Time") if x in root.variables]
         if time_labels:  # They count hours from the cycle.
@@ -154,7 +156,7 @@ def _read_rows(
         if "Observation_Type" in root.variables:
             rows["platform"] = labels(read_column("Observation_Type", keep=True))
         if "Station_ID" in root.variables:
-            station = read(root["Station_ID"])
+            station = read_variable(root["Station_ID"])
             if station.shape == (count,):
                 rows["station"] = station
         if _DEPARTURE in root.variables:
@@ -178,15 +180,15 @@ def _read_rows(
             block["observed"] = read_column(prefix + "Observation")
         blocks.append(rows | block)
     if with_others:
-        others = carried(others_along(root, "nobs", taken, _SENTINEL))
+        others = mark_as_carried(read_others_along(root, "nobs", taken, _SENTINEL))
         blocks = [block | others for block in blocks]
-    return stacked(blocks)
+    return stack_blocks(blocks)
 
 
 def _sensor_column(root: netCDF4.Dataset, ges_name: Path, count: int) -> Columns:
     """Return `platform`, from the file's attribute or its name, if either has it."""
     in_name = re.search(r"diag_(.+?)_(ges|anl|\d\d)\b", ges_name.name)
-    platform = attribute(root, "Satellite_Sensor", in_name and in_name[1])
+    platform = attribute_of(root, "Satellite_Sensor", in_name and in_name[1])
     return {"platform": repeated(str(platform).strip(), count)} if platform else {}
 
 
@@ -196,9 +198,11 @@ def _status(root: netCDF4.Dataset, inverse_error: NDArray, name: Path) -> NDArra
     def read_or_zeros(label: str) -> NDArray:
         if label not in root.variables:
             return np.zeros(inverse_error.size)
-        return numbers(root[label], inverse_error.shape, name, _SENTINEL)
+        return read_numbers(root[label], inverse_error.shape, name, _SENTINEL)
 
-    flag = numbers(required(root, "Analysis_Use_Flag", name), inverse_error.shape, name)
+    flag = read_numbers(
+        required_variable(root, "Analysis_Use_Flag", name), inverse_error.shape, name
+    )
     has_weight = inverse_error > _NO_WEIGHT
     usage = read_or_zeros("Prep_Use_Flag")
     # The gross check takes away a weight that the row had until then.
@@ -221,11 +225,11 @@ def _conventional_types(
     stem = re.search(r"conv_([a-z]+)_", ges_name.name)
     classes = repeated(stem[1] if stem else "conventional", count)
     if "Observation_Class" in root.variables:
-        stored = read(root["Observation_Class"])
+        stored = read_variable(root["Observation_Class"])
         classes = stored if stored.shape == (count,) else classes
     types = labels(classes, _QUANTITIES)
     if "Setup_QC_Mark" in root.variables:
-        mark = numbers(root["Setup_QC_Mark"], (count,), name)
+        mark = read_numbers(root["Setup_QC_Mark"], (count,), name)
         types[(classes == "t") & (mark == 0)] = "virtual_temperature"
     return types
 
@@ -241,9 +245,11 @@ def _radiance_columns(
 
     `position` is each row's place among the file's channels, counting from 1.
     """
-    shape = (int(required(root, "sensor_chan", name).size),)
-    channels = numbers(root["sensor_chan"], shape, name)
-    is_active = numbers(required(root, "use_flag", name), shape, name) >= 1
+    shape = (int(required_variable(root, "sensor_chan", name).size),)
+    channels = read_numbers(root["sensor_chan"], shape, name)
+    is_active = (
+        read_numbers(required_variable(root, "use_flag", name), shape, name) >= 1
+    )
     if (bad := ~((position >= 1) & (position <= len(channels)))).any():
         raise ValueError(
             f"{name}, 'Channel_Index', index {bad.argmax()}: {position[bad][0]:g} is "
@@ -268,7 +274,7 @@ def _add_analysis(rows: Columns, name: Path, file: Path, partner: Path) -> list[
     """Give `rows` their O-A and return notes. A row is used if it is in both files."""
     if BACKGROUND_NAME.search(partner.name) or partner.resolve() == name.resolve():
         raise ValueError(f"{partner}: is a ges file, and cannot be the analysis.")
-    with opened(file, partner) as root:
+    with opened_netcdf(file, partner) as root:
         if not _is_gsi(root) or not len(root.dimensions["nobs"]):
             raise ValueError(f"{partner}: has no GSI departures to go with {name}.")
         final_rows = _read_rows(root, partner, name, with_others=False)
@@ -369,7 +375,7 @@ def _is_gsi_analysis(path: Path) -> bool:
     with unzipped(path) as file:  # Another system's file may have _anl in its name.
         if not is_netcdf(file):
             return False
-        with opened(file, path) as root:
+        with opened_netcdf(file, path) as root:
             return _is_gsi(root)
 
 

@@ -17,10 +17,17 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._status import Status
-from jaxobs.io._datasets import Columns, repeated, stacked
-from jaxobs.io._files import attribute, axes, labels, numbers, opened, read
+from jaxobs.io._datasets import Columns, repeated, stack_blocks
+from jaxobs.io._files import (
+    attribute_of,
+    labels,
+    opened_netcdf,
+    read_numbers,
+    read_variable,
+    value_dimensions,
+)
 from jaxobs.io._formats._format import Format
-from jaxobs.io._formats._rows import carried, no_rows, raw_columns
+from jaxobs.io._formats._rows import empty_cycle, mark_as_carried, raw_columns
 from jaxobs.io._standard import (
     ReadingOptions,
     cf_times,
@@ -64,10 +71,10 @@ def _is_ioda(root: netCDF4.Dataset) -> bool:
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
     """Read every quantity that has departures, one after another."""
-    with opened(file, name) as root:
+    with opened_netcdf(file, name) as root:
         location = next(key for key in _LOCATIONS if key in root.dimensions)
         if not len(root.dimensions[location]):
-            return no_rows(name, "IODA")
+            return empty_cycle(name, "IODA")
         groups = _groups(root)
         sources = ("ombg", "hofx0_1", "hofx0", "hofx", "GsiHofXBc")
         source = next((key for key in sources if groups.get(key)), None)
@@ -95,7 +102,7 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
         attributes: dict[str, Any] = {"metadata_names": _vertical_names(groups)}
         if source == "ombg" and _is_perturbed(groups, name):
             attributes["perturbed_observations"] = 1
-    rows = stacked(blocks)
+    rows = stack_blocks(blocks)
     return raw_columns(name, "IODA", rows, notes=[*dict.fromkeys(notes)], **attributes)
 
 
@@ -109,7 +116,7 @@ def _vertical_names(groups: Groups) -> str:
     for key in ("pressure", "height", "depth"):
         if label := next((x for x in _COORDINATES[key] if x in variables), None):
             is_pascals = (
-                key == "pressure" and attribute(variables[label], "units") != "hPa"
+                key == "pressure" and attribute_of(variables[label], "units") != "hPa"
             )
             names[key] = (label, 100 if is_pascals else 1)
     return json.dumps(names)
@@ -121,8 +128,8 @@ def _is_perturbed(groups: Groups, name: Path) -> bool:
     for label, variable in groups.get("EffectiveObsValue", {}).items():
         if label not in observed:
             return True
-        used = numbers(variable, variable.shape, name)
-        original = numbers(observed[label], variable.shape, name)
+        used = read_numbers(variable, variable.shape, name)
+        original = read_numbers(observed[label], variable.shape, name)
         if (np.abs(used - original) > 0).any():
             return True
     return False
@@ -156,7 +163,7 @@ class _Quantity:
 
     def values(self, group: str) -> NDArray:
         """Return its values in one group, with the channel varying fastest."""
-        return numbers(self.variables[group], self.shape, self.name).ravel()
+        return read_numbers(self.variables[group], self.shape, self.name).ravel()
 
     def numbered_groups(self, stem: str) -> list[str]:
         """Return its groups such as hofx0 and hofx1, in the order of their numbers."""
@@ -202,11 +209,11 @@ def _read_quantity(quantity: _Quantity, notes: list[str]) -> Columns:
     else:
         status = _jedi_status(quantity.values(flags[0]), quantity.values(flags[-1]))
     others = {
-        key: read(variables[key]).ravel()
+        key: read_variable(variables[key]).ravel()
         for key in (*flags[:1], *_KEPT_GROUPS)
         if key in variables and variables[key].shape == quantity.shape
     }
-    return block | {"status": status} | carried(others)
+    return block | {"status": status} | mark_as_carried(others)
 
 
 def _observed_and_modelled(quantity: _Quantity) -> Columns:
@@ -284,7 +291,11 @@ def _metadata(
     """Return the columns of MetaData along the locations, and along the channels."""
 
     def columns_along(dimension: str) -> Columns:
-        return {k: read(v) for k, v in variables.items() if axes(v) == (dimension,)}
+        return {
+            k: read_variable(v)
+            for k, v in variables.items()
+            if value_dimensions(v) == (dimension,)
+        }
 
     count = len(root.dimensions[location])
     others = columns_along(location)
@@ -292,18 +303,18 @@ def _metadata(
     for key, aliases in _COORDINATES.items():
         if label := next((alias for alias in aliases if alias in others), None):
             del others[label]
-            rows[key] = numbers(variables[label], (count,), name)
-            if key == "pressure" and attribute(variables[label], "units") != "hPa":
+            rows[key] = read_numbers(variables[label], (count,), name)
+            if key == "pressure" and attribute_of(variables[label], "units") != "hPa":
                 rows[key] /= 100
 
     rows |= _time_columns(root, variables, others, count, name, notes)
     rows |= _platform_column(root, others, count)
 
-    metadata = {location: rows | carried(others)}
+    metadata = {location: rows | mark_as_carried(others)}
     for dimension in set(_CHANNELS) & set(root.dimensions):
         others = columns_along(dimension)
         channels = _channel_numbers(root, variables, dimension, name)
-        metadata[dimension] = {"channel": channels} | carried(others)
+        metadata[dimension] = {"channel": channels} | mark_as_carried(others)
     return metadata
 
 
@@ -317,7 +328,7 @@ def _time_columns(
 ) -> Columns:
     """Return any `cycle` and `time`, and remove the time's source from `others`."""
     rows: Columns = {}
-    cycle = parse_time(attribute(root, "date_time"))
+    cycle = parse_time(attribute_of(root, "date_time"))
     if cycle is not None:
         rows["cycle"] = np.full(count, cycle)
     if label := next((k for k in ("dateTime", "datetime") if k in others), None):
@@ -328,15 +339,15 @@ def _time_columns(
             del others[label]
     elif cycle is not None and "time" in others:
         del others["time"]
-        hours = numbers(variables["time"], (count,), name)
+        hours = read_numbers(variables["time"], (count,), name)
         rows["time"] = times_after(cycle, 3600 * hours)
     return rows
 
 
 def _platform_column(root: netCDF4.Dataset, others: Columns, count: int) -> Columns:
     """Return any `platform`: the sensor, with the file's or each row's satellite."""
-    sensor = str(attribute(root, "sensor", "")).strip()
-    platform = str(attribute(root, "platform", "")).strip()
+    sensor = str(attribute_of(root, "sensor", "")).strip()
+    platform = str(attribute_of(root, "platform", "")).strip()
     satellite = next((others[key] for key in _SATELLITES if key in others), None)
     if satellite is not None and not platform:
         return {"platform": labels(satellite, prefix=f"{sensor}_" if sensor else "")}
@@ -357,7 +368,7 @@ def _channel_numbers(
     shape = (len(root.dimensions[dimension]),)
     for candidate in candidates:
         if candidate is not None:
-            channels = numbers(candidate, shape, name)
+            channels = read_numbers(candidate, shape, name)
             if np.isfinite(channels).all() and len(set(channels)) == len(channels):
                 return channels
     raise ValueError(f"{name}: {dimension!r} lacks distinct channel numbers.")
@@ -366,7 +377,7 @@ def _channel_numbers(
 def _times(column: NDArray, variable: netCDF4.Variable) -> NDArray | None:
     """Return the times in ISO text or in numbers since an epoch, or None if neither."""
     if column.dtype.kind != "O":
-        return cf_times(column, attribute(variable, "units"))
+        return cf_times(column, attribute_of(variable, "units"))
     times = pandas.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
     if times.isna().all():
         return None

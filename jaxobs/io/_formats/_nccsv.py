@@ -12,7 +12,7 @@ import xarray
 
 from jaxobs.io._formats._format import Format
 from jaxobs.io._standard import ReadingOptions
-from jaxobs.io._tables import ALL_LINES, NUMBER, naming, read_table, text_lines
+from jaxobs.io._tables import ALL_LINES, NUMBER, errors_naming, read_table, text_lines
 
 _TYPE_SUFFIX = r"(?<=[\d.N])(u?[bsiL]|[fd])$"  # As in -999f, NaNf and 12L.
 
@@ -49,7 +49,7 @@ def _outline(file: Path, name: Path) -> tuple[dict[str, dict[str, Any]], range]:
     """Return each variable's attributes, and the lines of the table."""
     described: dict[str, dict[str, Any]] = {}
     first_line = 0
-    with naming(name), closing(text_lines(file)) as lines:
+    with errors_naming(name), closing(text_lines(file)) as lines:
         for number, line in lines:
             if line.startswith("*END_DATA*"):
                 return described, range(first_line, number)

@@ -9,10 +9,18 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._status import Status
-from jaxobs.io._datasets import Columns, repeated, stacked
-from jaxobs.io._files import attribute, axes, labels, numbers, opened, read, required
+from jaxobs.io._datasets import Columns, repeated, stack_blocks
+from jaxobs.io._files import (
+    attribute_of,
+    labels,
+    opened_netcdf,
+    read_numbers,
+    read_variable,
+    required_variable,
+    value_dimensions,
+)
 from jaxobs.io._formats._format import Format
-from jaxobs.io._formats._rows import carried, no_rows, raw_columns
+from jaxobs.io._formats._rows import empty_cycle, mark_as_carried, raw_columns
 from jaxobs.io._standard import ReadingOptions, cf_times, parse_time, times_after
 
 _GOOD_FLAGS = (1, 2)
@@ -40,9 +48,9 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
     """Read every quantity that has a model's value, one after another."""
     accepted = sorted(map(int, options.accept or _GOOD_FLAGS))
     rejected_counts: Counter[int] = Counter()
-    with opened(file, name) as root:
+    with opened_netcdf(file, name) as root:
         if not all(len(root.dimensions[key]) for key in _LEVEL_DIMENSIONS):
-            return no_rows(name, "NEMO")
+            return empty_cycle(name, "NEMO")
         quantities = [
             quantity
             for quantity in _quantities(root)
@@ -66,7 +74,7 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
             f"Values were rejected: {tally}. The flags accepted are "
             f"{', '.join(map(str, accepted))}; choose others with `accept` (--accept)."
         )
-    return raw_columns(name, "NEMO", stacked(blocks), notes=notes)
+    return raw_columns(name, "NEMO", stack_blocks(blocks), notes=notes)
 
 
 def _without_fill(values: NDArray) -> NDArray:
@@ -88,18 +96,20 @@ def _read_quantity(
     """
     shape = tuple(len(root.dimensions[key]) for key in _LEVEL_DIMENSIONS)
 
-    def read_numbers_of(label: str) -> NDArray:
-        variable = required(root, label, name)
-        return _without_fill(numbers(variable, shape[: max(variable.ndim, 1)], name))
+    def read_column(label: str) -> NDArray:
+        variable = required_variable(root, label, name)
+        return _without_fill(
+            read_numbers(variable, shape[: max(variable.ndim, 1)], name)
+        )
 
-    observed = read_numbers_of(f"{quantity}_OBS")
-    background = read_numbers_of(f"{quantity}_Hx")
+    observed = read_column(f"{quantity}_OBS")
+    background = read_column(f"{quantity}_Hx")
     if background.shape != shape:
         raise ValueError(f"{name}: '{quantity}_Hx' lacks the dimension 'N_LEVELS'.")
     # Short profiles are padded to the longest, and the padding is not observations.
     is_a_row = np.isfinite(observed) | np.isfinite(background)
     if "DEPTH" in root.variables:
-        is_a_row |= np.isfinite(read_numbers_of("DEPTH")).reshape(shape[0], -1)
+        is_a_row |= np.isfinite(read_column("DEPTH")).reshape(shape[0], -1)
     is_a_row[:, 0] = True
     profile, level = np.nonzero(is_a_row)
 
@@ -107,7 +117,7 @@ def _read_quantity(
         return values[profile] if values.ndim == 1 else values[profile, level]
 
     rows = {
-        k: at_rows(read_numbers_of(v))
+        k: at_rows(read_column(v))
         for k, v in _COORDINATES.items()
         if v in root.variables
     }
@@ -118,7 +128,7 @@ def _read_quantity(
     value_flags = ("OBSERVATION_QC", f"{quantity}_QC", f"{quantity}_LEVEL_QC")
     for label in (*value_flags, *_PLACE_FLAGS):
         if label in root.variables:
-            flags = at_rows(read_numbers_of(label))
+            flags = at_rows(read_column(label))
             fails = is_good & np.isfinite(flags) & ~np.isin(flags, accepted)
             if label in _PLACE_FLAGS:  # These are often unset, which is 0.
                 fails &= flags != 0
@@ -130,7 +140,7 @@ def _read_quantity(
     taken = {*_COORDINATES.values(), f"{quantity}_OBS", f"{quantity}_Hx"}
     if (
         "JULD" in root.variables
-        and (times := _times(root, read_numbers_of("JULD"))) is not None
+        and (times := _times(root, read_column("JULD"))) is not None
     ):
         rows["time"] = at_rows(times)
         taken.add("JULD")
@@ -138,25 +148,27 @@ def _read_quantity(
         f"{other}_" for other in _quantities(root) if other != quantity
     )
     others = {
-        label: at_rows(_without_fill(read(variable)))
+        label: at_rows(_without_fill(read_variable(variable)))
         for label, variable in root.variables.items()
-        if axes(variable) in (_PROFILE_DIMENSIONS, _LEVEL_DIMENSIONS)
+        if value_dimensions(variable) in (_PROFILE_DIMENSIONS, _LEVEL_DIMENSIONS)
         and label not in taken
         and not label.startswith(other_prefixes)
     }
     if "STATION_TYPE" in others:
         rows["platform"] = labels(others.pop("STATION_TYPE"))
-    return rows | carried(others)
+    return rows | mark_as_carried(others)
 
 
 def _times(root: netCDF4.Dataset, days: NDArray) -> NDArray | None:
     """Return the times of JULD's days, or None if the file names no epoch."""
     days = np.where(days == 999999, np.nan, days)  # Argo's fill, carried over.
     if "JULD_REFERENCE" in root.variables:
-        epoch = parse_time("".join(map(str, read(root["JULD_REFERENCE"]).flat)))
+        epoch = parse_time(
+            "".join(map(str, read_variable(root["JULD_REFERENCE"]).flat))
+        )
         if epoch is not None:
             return times_after(epoch, 86400 * days)
-    return cf_times(days, attribute(root["JULD"], "units"))
+    return cf_times(days, attribute_of(root["JULD"], "units"))
 
 
 NEMO = Format("NEMO feedback", _read, by_root=_is_nemo, of_departures=True)

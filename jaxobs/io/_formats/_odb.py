@@ -15,7 +15,7 @@ from jaxobs.io._datasets import STATUS_ATTRIBUTES
 from jaxobs.io._files import HUGE, labels
 from jaxobs.io._formats._format import Format
 from jaxobs.io._formats._odb_frames import decode_frames
-from jaxobs.io._formats._rows import no_rows
+from jaxobs.io._formats._rows import empty_cycle
 from jaxobs.io._standard import ReadingOptions, is_flag, named_role, plain
 from jaxobs.io._tables import to_numbers
 
@@ -91,7 +91,7 @@ def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
     A role that the user gave to a column is left to that column.
     """
     if not _count_rows(file, name):
-        return no_rows(name, "ODB-2")
+        return empty_cycle(name, "ODB-2")
     raw, is_outlier = _decode(file, name)
     columns = _NumberColumns(raw, name)
     by_stem = columns.names

@@ -14,20 +14,25 @@ from numpy.typing import NDArray
 from jaxobs._status import Status
 from jaxobs.io._datasets import Columns, reports_by_place
 from jaxobs.io._files import (
-    attribute,
+    attribute_of,
     check_outputs,
     is_netcdf,
     labels,
-    numbers,
-    opened,
-    others_along,
-    read,
-    required,
+    opened_netcdf,
+    read_numbers,
+    read_others_along,
+    read_variable,
+    required_variable,
     unzipped,
     written_whole,
 )
 from jaxobs.io._formats._format import Format
-from jaxobs.io._formats._rows import carried, no_rows, raw_columns, template_rows
+from jaxobs.io._formats._rows import (
+    empty_cycle,
+    mark_as_carried,
+    raw_columns,
+    template_rows,
+)
 from jaxobs.io._standard import ReadingOptions, cf_times
 
 _TYPES = {
@@ -50,15 +55,15 @@ def _is_roms(root: netCDF4.Dataset) -> bool:
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
     """Read a run's departures. Its observations may be in a file beside this one."""
-    with opened(file, name) as root:
+    with opened_netcdf(file, name) as root:
         if not (count := len(root.dimensions["datum"])):
-            return no_rows(name, "ROMS")
+            return empty_cycle(name, "ROMS")
         if "NLmodel_initial" not in root.variables:
             raise ValueError(
                 f"{name}: a ROMS file with no departures: it lacks 'NLmodel_initial'. "
                 "Give the *_mod.nc file of a 4D-Var run."
             )
-        rows = {"background": numbers(root["NLmodel_initial"], (count,), name)}
+        rows = {"background": read_numbers(root["NLmodel_initial"], (count,), name)}
         if (analysis := _last_analysis(root, count, name)) is not None:
             rows["analysis"] = analysis
         rows["status"] = _status(root, count, name)
@@ -67,7 +72,7 @@ def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
             rows |= _observations(root, name, notes)
         else:
             rows |= _observations_beside(
-                name, attribute(root, "obs_file"), count, notes
+                name, attribute_of(root, "obs_file"), count, notes
             )
         costs = _costs(root)
     return raw_columns(name, "ROMS", rows, notes=notes, **costs)
@@ -78,7 +83,9 @@ def _last_analysis(root: netCDF4.Dataset, count: int, name: Path) -> NDArray | N
     for label in _ANALYSES:
         if label in root.variables:
             loop_shape = root[label].shape[:1] if root[label].ndim > 1 else ()
-            loops = numbers(root[label], (*loop_shape, count), name).reshape(-1, count)
+            loops = read_numbers(root[label], (*loop_shape, count), name).reshape(
+                -1, count
+            )
             if written := [loop for loop in loops if np.isfinite(loop).any()]:
                 return written[-1]
     return None
@@ -88,11 +95,11 @@ def _status(root: netCDF4.Dataset, count: int, name: Path) -> NDArray:
     """Return each row's status. ROMS gives a row that it rejects a scale of 0."""
     is_used = np.ones(count, bool)
     if "obs_scale" in root.variables:
-        is_used = numbers(root["obs_scale"], (count,), name) > 0
+        is_used = read_numbers(root["obs_scale"], (count,), name) > 0
     status = np.where(is_used, Status.USED, Status.REJECTED)
     if {"BgThresh_value", "BgError_value"} <= set(root.variables):
         # The run had a background check. A row outside the grid got no error.
-        is_inside = numbers(root["BgError_value"], (count,), name) > 0
+        is_inside = read_numbers(root["BgError_value"], (count,), name) > 0
         status[~is_used & is_inside] = Status.OUTLIER
     return status
 
@@ -101,8 +108,8 @@ def _observations(root: netCDF4.Dataset, name: Path, notes: list[str]) -> Column
     """Return what a file says of the observations themselves, and add to `notes`."""
 
     def read_column(label: str) -> NDArray:
-        return numbers(
-            required(root, label, name), (len(root.dimensions["datum"]),), name
+        return read_numbers(
+            required_variable(root, label, name), (len(root.dimensions["datum"]),), name
         )
 
     rows = {
@@ -116,7 +123,7 @@ def _observations(root: netCDF4.Dataset, name: Path, notes: list[str]) -> Column
     taken = {*_COLUMNS.values(), "obs_value", "obs_depth"}
     if "obs_provenance" in root.variables:
         table = re.findall(
-            r"(?m)^\s*(-?\d+): *(.*\S)", str(attribute(root, "obs_provenance"))
+            r"(?m)^\s*(-?\d+): *(.*\S)", str(attribute_of(root, "obs_provenance"))
         )
         names = {int(code): text for code, text in table}
         names |= _flag_meanings(root["obs_provenance"])
@@ -126,20 +133,26 @@ def _observations(root: netCDF4.Dataset, name: Path, notes: list[str]) -> Column
         rows["depth"] = np.where(vertical <= 0, np.abs(vertical), np.nan)
         rows["level"] = np.where(vertical > 0, vertical, np.nan)
     if "obs_time" in root.variables:
-        times = cf_times(read_column("obs_time"), attribute(root["obs_time"], "units"))
+        times = cf_times(
+            read_column("obs_time"), attribute_of(root["obs_time"], "units")
+        )
         if times is None:
             notes.append("The units of 'obs_time' name no date, so it has no times.")
         else:
             rows["time"] = times
             taken.add("obs_time")
     taken |= {label for label in root.variables if not label.startswith("obs_")}
-    return rows | reports_by_place(rows) | carried(others_along(root, "datum", taken))
+    return (
+        rows
+        | reports_by_place(rows)
+        | mark_as_carried(read_others_along(root, "datum", taken))
+    )
 
 
 def _flag_meanings(variable: netCDF4.Variable) -> dict[int, str]:
     """Return the word for each of a variable's codes, if CF's attributes give them."""
-    codes = np.ravel(attribute(variable, "flag_values", [])).tolist()
-    words = str(attribute(variable, "flag_meanings", "")).split()
+    codes = np.ravel(attribute_of(variable, "flag_values", [])).tolist()
+    words = str(attribute_of(variable, "flag_meanings", "")).split()
     return dict(zip(codes, words, strict=True)) if len(codes) == len(words) else {}
 
 
@@ -166,7 +179,7 @@ def _observations_beside(
             )
     partner = candidates[0]
     notes.append(f"Its observations were read from {partner}.")
-    with unzipped(partner) as file, opened(file, partner) as root:
+    with unzipped(partner) as file, opened_netcdf(file, partner) as root:
         size = len(root.dimensions.get("datum", ()))
         if size != count:
             raise ValueError(
@@ -187,7 +200,7 @@ def _costs(root: netCDF4.Dataset) -> dict[str, Any]:
         ("nonlinear_cost", "NLcost_function"),
     ):
         if label in root.variables and root[label].size:
-            values = np.atleast_1d(read(root[label]))
+            values = np.atleast_1d(read_variable(root[label]))
             # Along a second axis the total comes first, then each variable's share.
             totals = values.reshape(len(values), -1)[:, 0]
             if totals.dtype.kind == "f" and (totals > 0).any():
@@ -241,7 +254,7 @@ def _read_template(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
     refusal = ValueError(f"{name}: not a ROMS file with 'obs_value' and 'obs_error'.")
     if not is_netcdf(file):
         raise refusal
-    with opened(file, name) as root:
+    with opened_netcdf(file, name) as root:
         if not _is_roms(root) or not {"obs_value", "obs_error"} <= set(root.variables):
             raise refusal
         rows = _observations(root, name, [])
@@ -255,7 +268,7 @@ def _read_template(file: Path, name: Path) -> tuple[xarray.Dataset, NDArray]:
 
 def _top_level(root: netCDF4.Dataset, rows: Columns) -> float:
     """Return the surface's level: the grid's top one, or else the highest used."""
-    sizes = re.findall(r"\d+", str(attribute(root, "grid_Lm_Mm_N", "")))
+    sizes = re.findall(r"\d+", str(attribute_of(root, "grid_Lm_Mm_N", "")))
     if len(sizes) == 3:
         return float(sizes[-1])
     return float(np.ceil(np.fmax.reduce(rows.get("level", np.zeros(1)))))

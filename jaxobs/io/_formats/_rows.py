@@ -30,7 +30,7 @@ def raw_columns(
         name: The file, as the user named it.
         system: The name of its format.
         rows: `status`, `type`, other columns by their standard names or substitutes,
-            and the file's other columns as marked by `carried`.
+            and the file's other columns as marked by `mark_as_carried`.
         notes: What the user should be told about this file.
         **attributes: The departures dataset's, such as `ensemble_size`.
     """
@@ -62,13 +62,13 @@ def raw_columns(
     return raw
 
 
-def no_rows(name: Path, system: str) -> xarray.Dataset:
+def empty_cycle(name: Path, system: str) -> xarray.Dataset:
     """Return the raw dataset of an empty cycle."""
     rows = dict.fromkeys(("observed", "background", "status"), np.zeros(0))
     return raw_columns(name, system, rows | {"type": np.array([], object)})
 
 
-def carried(columns: Mapping[str, NDArray]) -> Columns:
+def mark_as_carried(columns: Mapping[str, NDArray]) -> Columns:
     """Mark a file's other columns, so that none is taken for a standard one."""
     return {_CARRIED + label: column for label, column in columns.items()}
 

@@ -6,7 +6,7 @@ import netCDF4
 import xarray
 
 from jaxobs.io._datasets import COLLOCATED, METADATA, POSITION_NAMES, repeated
-from jaxobs.io._files import attribute, opened, read_netcdf
+from jaxobs.io._files import attribute_of, opened_netcdf, read_netcdf
 from jaxobs.io._formats._format import Format
 from jaxobs.io._standard import VALUES, ReadingOptions, has_our_statuses
 
@@ -26,14 +26,14 @@ def _is_saved(root: netCDF4.Dataset) -> bool:
 
 def is_collocated(root: netCDF4.Dataset) -> bool:
     """Say whether a file holds the departures that `collocate` gave."""
-    return _is_departures(root) and attribute(root, "system") == COLLOCATED
+    return _is_departures(root) and attribute_of(root, "system") == COLLOCATED
 
 
 def _read(file: Path, name: Path, options: ReadingOptions) -> xarray.Dataset:
     """Read saved departures, or a map's observations with its variable as `type`."""
-    with opened(file, name) as root:
+    with opened_netcdf(file, name) as root:
         group = None if _is_departures(root) else "obs"
-        quantity = attribute(root, "variable")
+        quantity = attribute_of(root, "variable")
     saved = read_netcdf(file, name, group)
     if "observation_depth" in saved:  # A climatology's axis has the plain name.
         saved = saved.rename(observation_depth="depth")

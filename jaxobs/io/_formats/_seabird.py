@@ -18,7 +18,7 @@ from jaxobs.io._standard import (
     parse_time,
     times_after,
 )
-from jaxobs.io._tables import count_numbers, naming, text_lines
+from jaxobs.io._tables import count_numbers, errors_naming, text_lines
 
 _WIDTH = 11  # A column has this many characters. A long number touches the one before.
 _COLUMN = re.compile(r"# name \d+ = ([^:]+):\s*([^\[]*)(?:\[([^\]]*)\])?")
@@ -39,7 +39,7 @@ _IPTS_68 = 1.00024  # A temperature on that scale, over the same on ITS-90.
 
 def _read(file: Path, name: Path, _: ReadingOptions) -> xarray.Dataset:
     """Read the scans, with temperatures on the scale of 1990, a position and a time."""
-    with naming(name), closing(text_lines(file)) as lines:
+    with errors_naming(name), closing(text_lines(file)) as lines:
         columns, fields = _read_header(lines)
         line_numbers, values = _read_scans(lines, len(columns))
     with suppress(KeyError, ValueError):

@@ -23,10 +23,10 @@ from jaxobs.io._standard._calendars import (
 )
 from jaxobs.io._standard._dates import (
     SEASONS,
-    in_date_order,
     parse_time,
+    parse_times,
     times_after,
-    written_times,
+    with_iso_dates,
 )
 from jaxobs.io._standard._departure_columns import (
     departure_columns,
@@ -47,7 +47,7 @@ from jaxobs.io._standard._names import (
     plain,
 )
 from jaxobs.io._standard._options import ColumnMap, DateOrder, ReadingOptions
-from jaxobs.io._standard._pressure import depth_of
+from jaxobs.io._standard._pressure import depth_from_pressure
 from jaxobs.io._standard._quality import describe_counts, has_our_statuses
 from jaxobs.io._standard._roles import VALUES, VERTICALS, named_role
 from jaxobs.io._standard._standardise import Standardised, standard_places, standardise
@@ -61,10 +61,10 @@ from jaxobs.io._standard._table import source_of
 from jaxobs.io._standard._units import (
     are_units,
     cf_spelling,
-    decibars,
     metres,
     parsed_units,
     size_in,
+    unit_in_decibars,
 )
 from jaxobs.io._standard._values import likely_variables, observed_column
 
@@ -84,10 +84,9 @@ __all__ = [
     "cf_spelling",
     "cf_times",
     "counts_time",
-    "decibars",
     "declared_scheme",
     "departure_columns",
-    "depth_of",
+    "depth_from_pressure",
     "describe_counts",
     "describe_no_positions",
     "describe_range",
@@ -103,7 +102,6 @@ __all__ = [
     "heading_test",
     "holds_departures",
     "holds_times",
-    "in_date_order",
     "is_flag",
     "is_heading",
     "is_usual_fill",
@@ -116,6 +114,7 @@ __all__ = [
     "observed_column",
     "on_near_twins",
     "parse_time",
+    "parse_times",
     "parsed_units",
     "plain",
     "read_times",
@@ -125,5 +124,6 @@ __all__ = [
     "standardise",
     "summarise",
     "times_after",
-    "written_times",
+    "unit_in_decibars",
+    "with_iso_dates",
 ]

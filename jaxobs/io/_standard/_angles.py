@@ -15,11 +15,11 @@ from jaxobs.io._standard._axes import (
 )
 from jaxobs.io._standard._fills import (
     far_from_the_rest,
-    is_declared,
+    is_declared_missing,
     is_usual_fill,
     refuse_fill,
 )
-from jaxobs.io._standard._hemispheres import LIMITS, sign_of, signed
+from jaxobs.io._standard._hemispheres import LIMITS, sign_of, with_hemisphere_signs
 from jaxobs.io._standard._names import plain, words_of
 from jaxobs.io._standard._roles import is_about_another_column, named_role
 from jaxobs.io._standard._table import Table
@@ -56,12 +56,16 @@ def read_degrees(table: Table, axis: str, name: str) -> tuple[NDArray, list[str]
                 )
             amounts = table.numbers(column)
             possible = (amounts >= 0) & (amounts <= 60)
-            amounts = table.within(column, amounts, possible, f"{fraction} of arc")
+            amounts = table.without_impossible(
+                column, amounts, possible, f"{fraction} of arc"
+            )
             values = values + np.copysign(amounts / in_a_degree, values)
             origins.append(column)
     if len(origins) == 1:
         _refuse_unnamed_minutes(table, name, values)
-    values, hemisphere_columns = signed(table, axis, origins, values, signs)
+    values, hemisphere_columns = with_hemisphere_signs(
+        table, axis, origins, values, signs
+    )
     return values, origins + hemisphere_columns
 
 
@@ -74,7 +78,7 @@ def without_remote_fills(
     other values. Beyond the `limit`, a value is no place at all, and a declared fill
     always counts. The `values` are changed in place, and returned.
     """
-    is_missing_number = is_declared(values, table.options.missing_numbers)
+    is_missing_number = is_declared_missing(values, table.options.missing_numbers)
     is_beyond = (values >= limit) | (values <= -limit)
     is_absent = far_from_the_rest(values, is_missing_number) | (
         is_missing_number & is_beyond
@@ -82,10 +86,14 @@ def without_remote_fills(
     values[is_absent | np.isinf(values)] = np.nan
     is_remote = far_from_the_rest(values, is_usual_fill(values))
     is_undeclared_fill = is_remote & table.counted & ~is_beyond
-    if is_undeclared_fill.any() and table.options.suspects_fills and table.is_typed:
+    if (
+        is_undeclared_fill.any()
+        and table.options.suspects_fills
+        and table.is_hand_typed
+    ):
         refuse_fill(
             values[is_undeclared_fill][0],
-            table.where(name, is_undeclared_fill.argmax()),
+            table.locate(name, is_undeclared_fill.argmax()),
         )
     return values
 
@@ -104,7 +112,7 @@ def _read_angles(table: Table, axis: str, name: str) -> tuple[NDArray, NDArray]:
         try:
             values[k], signs[k] = _parse_angle(cell, axis) if cell else (np.nan, 0)
         except ValueError as error:
-            where = table.where(name, np.argmax(codes == k))
+            where = table.locate(name, np.argmax(codes == k))
             raise ValueError(f"{where}: {cell[:40]!r} {error}") from None
     return values[codes], signs[codes]
 
@@ -148,7 +156,7 @@ def _in_decimal_degrees(table: Table, name: str, values: NDArray) -> NDArray:
     minutes = np.round(100 * (np.abs(values) % degree_worth) / degree_worth, 9)
     if has_seconds:
         minutes = minutes // 1 + minutes % 1 * 100 / 60
-    values = table.within(name, values, minutes < 60, "degrees and minutes")
+    values = table.without_impossible(name, values, minutes < 60, "degrees and minutes")
     return np.copysign(np.abs(values) // degree_worth + minutes / 60, values)
 
 
@@ -170,7 +178,7 @@ def _fraction_column(table: Table, origins: list[str], fraction: str) -> str | N
         is_bare = named_role(column)[0] in ("minute", "second", None)
         return (
             is_bare
-            and table.before(column) == origins[-1]
+            and table.column_before(column) == origins[-1]
             and (len(words_of(column)) == 1 or table.has_given_units(column))
         )
 
@@ -182,13 +190,13 @@ def _fraction_column(table: Table, origins: list[str], fraction: str) -> str | N
         return None
     pattern, _ = _FRACTIONS[fraction]
     names = [x for x in siblings if has_word(x, pattern) and table.holds_numbers(x)]
-    return table.only(f"{fraction} of {origins[0]}", names)
+    return table.only_column(f"{fraction} of {origins[0]}", names)
 
 
 def _refuse_unnamed_minutes(table: Table, name: str, degrees: NDArray) -> None:
     """Refuse what may be minutes, in a column of no clear name beside whole degrees."""
     for column in table.free:
-        if table.before(column) != name or not table.holds_numbers(column):
+        if table.column_before(column) != name or not table.holds_numbers(column):
             continue
         is_unnamed = re.fullmatch(r"column_\d+|unnamed_\d+", plain(column))
         if not (is_unnamed or plain(column).startswith(plain(name))):

@@ -17,8 +17,8 @@ from jaxobs.io._standard._dates import (
     NO_TIME,
     first_unreadable,
     parse_time,
+    parse_times,
     times_after,
-    written_times,
 )
 from jaxobs.io._standard._units import size_in
 
@@ -102,7 +102,7 @@ def real_times(values: NDArray, attributes: Mapping[Any, Any]) -> NDArray:
             distinct = [time.change_calendar("standard") for time in distinct]
         return _real_dates(distinct)[codes].reshape(values.shape)
     text = labels(values.ravel())
-    if (times := written_times(text)) is None:
+    if (times := parse_times(text)) is None:
         raise ValueError(f"see {str(values.flat[first_unreadable(text)])[:30]!r}")
     return times.reshape(values.shape)
 

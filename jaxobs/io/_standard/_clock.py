@@ -30,13 +30,15 @@ def read_clock(
     A row with a date and no clock time stands at midnight, as a date alone does.
     """
     names = [
-        x for x in table.named("time") if x not in date_columns and table.first_cells(x)
+        x
+        for x in table.columns_named("time")
+        if x not in date_columns and table.first_cells(x)
     ]
-    if parts["hour"] and ("hour" in table.given or not names):
+    if parts["hour"] and ("hour" in table.user_columns or not names):
         names = [parts["hour"]]
     elif not names:
         names = _loosely_named_clocks(table, date_columns)
-    name = table.only("time", [x for x in names if says_utc(table, x)] or names)
+    name = table.only_column("time", [x for x in names if says_utc(table, x)] or names)
     if name is None:
         if parts["minute"]:
             table.refuse(
@@ -51,7 +53,7 @@ def read_clock(
         part = parts[role]
         if part is None or (seconds % (60 * unit_seconds) > 0).any():
             continue  # The clock is that exact already.
-        amounts = np.nan_to_num(table.between(part, 0, 60, f"a {role}"))
+        amounts = np.nan_to_num(table.numbers_between(part, 0, 60, f"a {role}"))
         seconds = seconds + amounts * unit_seconds
         origins.append(part)
     for name in filter(table.holds_text, table.free):
@@ -111,7 +113,7 @@ def _seconds_in_numbers(table: Table, name: str, is_hour: bool) -> NDArray:
     """Return the seconds in numbers of some unit, or in digits such as 1430."""
     values = table.numbers(name)
     fills = looks_like_a_fill(values) & ((values < 0) | (values % 100 >= 60))
-    values = table.within(name, values, ~fills, "a time of day")
+    values = table.without_impossible(name, values, ~fills, "a time of day")
     form = _form_of_numbers(table, name, values[np.isfinite(values)], is_hour)
     if isinstance(form, str):
         hhmmss = np.round(values * _SCALES_TO_HHMMSS[form], 3)
@@ -123,7 +125,9 @@ def _seconds_in_numbers(table: Table, name: str, is_hour: bool) -> NDArray:
         total = values * form
         possible = True
     possible = possible & (values >= 0) & (total <= _DAY)
-    is_absent = np.isnan(table.within(name, values, possible, "a time of day"))
+    is_absent = np.isnan(
+        table.without_impossible(name, values, possible, "a time of day")
+    )
     return np.where(is_absent, np.nan, total)
 
 

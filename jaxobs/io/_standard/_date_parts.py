@@ -41,9 +41,11 @@ def part_columns(table: Table) -> PartColumns:
     for name in table.names:
         role, sureness = named_role(name)
         if plain(name) in _DOUBTFUL_NAMES:
-            previous_role = roles.get(table.before(name) or "")
+            previous_role = roles.get(table.column_before(name) or "")
             role = _ROLES_AFTER.get(previous_role or "", {}).get(plain(name))
-            is_before_a_day = any(table.before(x) == name for x in table.named("day"))
+            is_before_a_day = any(
+                table.column_before(x) == name for x in table.columns_named("day")
+            )
             if role is None and is_before_a_day:
                 role = "month"
             sureness = SURE
@@ -52,7 +54,7 @@ def part_columns(table: Table) -> PartColumns:
     def likeliest_column(role: str) -> str | None:
         names = [name for name in table.free if roles[name] == role]
         names.sort(key=lambda name: (not says_utc(table, name), plain(name) != role))
-        return table.given.get(role) or next(iter(names), None)
+        return table.user_columns.get(role) or next(iter(names), None)
 
     return {
         role: likeliest_column(role)
@@ -68,7 +70,7 @@ def days_in_parts(table: Table, parts: PartColumns) -> Days | None:
         return None
     day = parts["day"]
     if month and not day:
-        day = table.only("day", table.named("date"))
+        day = table.only_column("day", table.columns_named("date"))
     if (
         month
         and day_of_year
@@ -85,7 +87,7 @@ def days_in_parts(table: Table, parts: PartColumns) -> Days | None:
 
     years = table.numbers(year)
     possible = (full_years(years) > YEARS[0]) & (years < YEARS[1])
-    years = full_years(table.within(year, years, possible, "a year")) // 1
+    years = full_years(table.without_impossible(year, years, possible, "a year")) // 1
     if day_of_year and not (month and day):
         times = _days_into_periods(table, day_of_year, decimal_years(years), "Y")
         return Days(times, [year, day_of_year])
@@ -120,7 +122,9 @@ def _refuse_stray_parts(table: Table, month: str | None, day: str | None) -> Non
             f"(--column day_of_year={day!r}).",
         )
     for role in ("week", "month", "day", "day_of_year"):
-        for name in {*table.named(role), *table.named(role, LOOSE)} - {month}:
+        for name in {*table.columns_named(role), *table.columns_named(role, LOOSE)} - {
+            month
+        }:
             table.refuse(
                 name,
                 "it looks like a part of the date. If so, say which with `columns`, as "
@@ -141,14 +145,16 @@ def _days_into_periods(
         "If it counts from 0, give its `units`, as in "
         f"--units {name + '=days since 2024-01-01'!r}."
     )
-    days = table.within(name, days, possible, what, remedy if (days < 1).any() else "")
+    days = table.without_impossible(
+        name, days, possible, what, remedy if (days < 1).any() else ""
+    )
     return times_after(starts, (days - 1) * 86400)
 
 
 def _month_numbers(table: Table, name: str) -> NDArray:
     """Return a column of months' numbers or English names as numbers from 1 to 12."""
     if table.holds_numbers(name):
-        return table.between(name, 1, 12, "a month") // 1
+        return table.numbers_between(name, 1, 12, "a month") // 1
     codes, cells = pandas.factorize(table.text(name))
     numbers = np.full(cells.size, np.nan)
     for k, cell in enumerate(cells):

@@ -62,7 +62,7 @@ def times_after(epoch: Any, seconds: NDArray) -> NDArray:
 
 def parse_time(text: object) -> np.datetime64 | None:
     """Return the time in some ISO text or in YYYYMMDDHHMMSS, or else None."""
-    times = written_times(np.array([str(text).strip()], object), "year-first")
+    times = parse_times(np.array([str(text).strip()], object), "year-first")
     return None if times is None or np.isnat(times[0]) else times[0]
 
 
@@ -77,7 +77,7 @@ def states_a_zone(text: NDArray) -> NDArray:
     return pandas.Series(text, dtype=object).str.contains(pattern).to_numpy(bool)
 
 
-def written_times(text: NDArray, order: DateOrder | None = None) -> NDArray | None:
+def parse_times(text: NDArray, order: DateOrder | None = None) -> NDArray | None:
     """Return the times in a column of text, or None if any cell cannot be read.
 
     With no `order`, every order of day, month and year is tried.
@@ -160,13 +160,13 @@ def first_unreadable(text: NDArray, order: DateOrder | None = None) -> int:
 
     def fails_up_to(index: int) -> bool:
         with suppress(AmbiguousDatesError):
-            return written_times(text[: index + 1], order) is None
+            return parse_times(text[: index + 1], order) is None
         return False
 
     return bisect.bisect(range(text.size - 1), False, key=fails_up_to)
 
 
-def in_date_order(dataset: xarray.Dataset, order: DateOrder | None) -> xarray.Dataset:
+def with_iso_dates(dataset: xarray.Dataset, order: DateOrder | None) -> xarray.Dataset:
     """Rewrite the dates in ISO's way, in the columns that are named like dates."""
     dataset = dataset.copy()
     for name, column in list(dataset.variables.items()):
@@ -178,7 +178,7 @@ def in_date_order(dataset: xarray.Dataset, order: DateOrder | None) -> xarray.Da
         first_cell = next((x for x in text if x.lower() not in BLANKS), "")
         if not looks_like_a_date(first_cell):
             continue
-        if (times := written_times(text, column_order)) is None:
+        if (times := parse_times(text, column_order)) is None:
             source = dataset.encoding.get("source", "observations")
             raise ValueError(f"{source}, {name!r}: not all are {column_order} dates.")
         iso = np.datetime_as_string(times, "s" if has_clock(times) else "D")

@@ -34,7 +34,7 @@ _COMPARED_WITH = {
 }
 
 
-def is_declared(values: NDArray, missing: Iterable[float]) -> NDArray:
+def is_declared_missing(values: NDArray, missing: Iterable[float]) -> NDArray:
     """Return where the values are among those that the user declared missing."""
     declared = np.zeros(values.shape, bool)
     for fill in missing:

@@ -71,7 +71,9 @@ def _is_a_coordinate(table: Table, name: str) -> bool:
     """Say whether a column is a part of the position, the depth or the time."""
     role, sureness = named_role(name)
     is_named = sureness == SURE and role != "height"
-    is_coordinate = is_named or name in table.given.values() or name in table.declared
+    is_coordinate = (
+        is_named or name in table.user_columns.values() or name in table.declared_axes
+    )
     return is_coordinate and name not in table.ignored and not is_flag(name)
 
 

@@ -34,7 +34,7 @@ def sign_of(axis: str, word: str) -> int:
     return -1 if re.fullmatch(negative_words, word.lower()) else 0
 
 
-def signed(
+def with_hemisphere_signs(
     table: Table, axis: str, origins: list[str], values: NDArray, signs: NDArray
 ) -> tuple[NDArray, list[str]]:
     """Return the values with their hemispheres' signs, and any column that gave those.
@@ -52,7 +52,7 @@ def signed(
     is_a_place = ~(is_usual_fill(values) & (np.abs(values) > LIMITS[axis]))
     matters = table.counted & is_a_place
     if (clash := matters & (signs > 0) & (values < 0)).any():
-        where = table.where(name, clash.argmax())
+        where = table.locate(name, clash.argmax())
         raise ValueError(f"{where}: it is negative, and marked {_letters(axis)[0]}.")
 
     is_unmarked = matters & (signs == 0)
@@ -78,7 +78,7 @@ def _refuse_unclear_sign(
     """Refuse a position whose sign is in doubt, and say how `units` settles it."""
     positive, negative = _HEMISPHERES[axis]
     raise ValueError(
-        f"{table.where(name, index)}: {cause} Say which way it counts with `units` "
+        f"{table.locate(name, index)}: {cause} Say which way it counts with `units` "
         f"(--units {f'{name}=degrees_{positive}'!r}, or degrees_{negative})."
     )
 
@@ -131,7 +131,7 @@ def _hemisphere_column(table: Table, axis: str, origins: list[str]) -> str | Non
     for name in table.free:
         is_named = re.fullmatch(_HEMISPHERE_COLUMN_NAMES, plain(name)) is not None
         is_sibling = role is not None and named_role(name)[0] == role
-        is_beside = table.before(name) == origins[-1]
+        is_beside = table.column_before(name) == origins[-1]
         if name in origins or not (is_named or is_sibling or is_beside):
             continue
         cells = table.first_cells(name)

@@ -19,14 +19,18 @@ from jaxobs.io._standard._fills import is_usual_fill
 from jaxobs.io._standard._hemispheres import LIMITS
 from jaxobs.io._standard._roles import POSITIONS
 from jaxobs.io._standard._table import Part, Table
-from jaxobs.io._tables import place
+from jaxobs.io._tables import describe_row
 
 _ENOUGH_TENTHS = 15  # 0.6 to this power is the chance of taking degrees for minutes.
 
 
 def read_positions(table: Table, of: str | None) -> Part:
     """Read `lon` and `lat`, or else `x` and perhaps `y`, of the variable `of`."""
-    user_axes = {axis: table.given[axis] for axis in POSITIONS if axis in table.given}
+    user_axes = {
+        axis: table.user_columns[axis]
+        for axis in POSITIONS
+        if axis in table.user_columns
+    }
     names = positions_if_any(
         table.raw, table.source, of, among=table.free, given=user_axes
     )
@@ -60,7 +64,7 @@ def _note_a_lone_axis(table: Table, user_axes: Mapping[str, str]) -> None:
     if user_axes:
         raise ValueError(describe_no_positions(table.source, table.names))
     for axis, other in (("lon", "lat"), ("lat", "lon"), ("y", "x")):
-        if names := table.named(axis):
+        if names := table.columns_named(axis):
             table.notes.append(
                 f"{names[0]!r} is not read as `{axis}`, for lack of `{other}`."
             )
@@ -73,7 +77,9 @@ def _checked_degrees(table: Table, axis: str, name: str, degrees: NDArray) -> ND
         f"(--units {name + '=ddmm.mm'!r})."
     )
     possible = np.abs(degrees) <= LIMITS[axis]
-    degrees = table.within(name, degrees, possible, f"a {FULL_NAMES[axis]}", remedy)
+    degrees = table.without_impossible(
+        name, degrees, possible, f"a {FULL_NAMES[axis]}", remedy
+    )
     return degrees.clip(-90, 90) if axis == "lat" else degrees
 
 
@@ -83,11 +89,11 @@ def _refuse_swapped(table: Table, lon: NDArray, lat: NDArray) -> None:
     if not beyond.any():
         return
     beyond &= ~is_usual_fill(lat)
-    is_common = beyond.any() and (table.is_typed or beyond.mean() > 0.1)
+    is_common = beyond.any() and (table.is_hand_typed or beyond.mean() > 0.1)
     if is_common and not ((np.abs(lon) > 90) & ~is_usual_fill(lon)).any():
         index = int(beyond.argmax())
         raise ValueError(
-            f"{place(table.source, index, table.lines)}: the latitude is "
+            f"{describe_row(table.source, index, table.lines)}: the latitude is "
             f"{lat[index]:g}. {SWAPPED}"
         )
 
@@ -105,7 +111,7 @@ def _refuse_hidden_minutes(
         name = origins[axis][0]
         is_one_number = len(origins[axis]) == 1 and table.holds_numbers(name)
         is_stated = re.search(r"dec|mm|rad|degrees_", table.heading(name).lower())
-        is_in_doubt = table.is_typed and is_one_number and not is_stated
+        is_in_doubt = table.is_hand_typed and is_one_number and not is_stated
         if not is_in_doubt or table.has_given_units(name):
             return
         sample = np.abs(values[:: 1 + values.size // 10_000])

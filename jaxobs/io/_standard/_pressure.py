@@ -14,8 +14,8 @@ from jaxobs.io._standard._vertical_columns import (
     ABOVE_THE_SURFACE,
     DEEPEST,
     Level,
-    levels_in,
     median_of,
+    read_levels,
     units_of,
 )
 
@@ -31,7 +31,7 @@ _NAMES_OF_THE_SEA = r"ctd\w*|sea_\w*|water_\w*"
 _SHORT_NAMES_OF_THE_SEA = r"pres|prs|pr_?[ds]?_?[me]"
 
 
-def depth_of(pressure: NDArray, lat: NDArray | float) -> NDArray:
+def depth_from_pressure(pressure: NDArray, lat: NDArray | float) -> NDArray:
     """Return the depth in metres of a sea pressure in decibars, by TEOS-10."""
     return np.abs(gsw.z_from_p(np.maximum(pressure, 0), lat))
 
@@ -45,13 +45,13 @@ def read_pressure(
     `depth` is the file's column of depths, if it has one, which can settle a doubt.
     """
     units = units_of(table, name, "dbar")
-    values, dbar_per_unit = levels_in(table, name, "dbar", units)
+    values, dbar_per_unit = read_levels(table, name, "dbar", units)
     usable = values[table.counted & np.isfinite(values)]
     if not units:
         units = _guessed_units(table, name, usable, plain_pressure, depth)
         dbar_per_unit = size_in("dbar", units) or 1
     highest_in_hpa = 100 * dbar_per_unit * usable.max(initial=0)
-    is_too_high = table.is_typed and highest_in_hpa > _HIGHEST_OF_THE_AIR
+    is_too_high = table.is_hand_typed and highest_in_hpa > _HIGHEST_OF_THE_AIR
     is_sea = (
         is_too_high
         or not are_units(units, *_UNITS_OF_THE_AIR)
@@ -59,7 +59,7 @@ def read_pressure(
         or re.fullmatch(_NAMES_OF_THE_SEA, plain(name))
     )
     if not is_sea:
-        air = table.within(name, values, values >= 0, "an air pressure")
+        air = table.without_impossible(name, values, values >= 0, "an air pressure")
         hpa_per_unit = float(
             f"{100 * dbar_per_unit:.12g}"
         )  # Rounded, so that hPa gives just 1.
@@ -76,7 +76,9 @@ def read_pressure(
     decibars = values * dbar_per_unit - zero
     possible = (decibars > -ABOVE_THE_SURFACE) & (decibars < DEEPEST)
     remedy = f"If it is not in dbar, give its `units` (--units {name + '=Pa'!r})."
-    values = table.within(name, values, possible, "a pressure in the sea", remedy)
+    values = table.without_impossible(
+        name, values, possible, "a pressure in the sea", remedy
+    )
     return Level(name, values * dbar_per_unit - zero), True
 
 

@@ -150,14 +150,14 @@ def describe_counts(counts: Mapping[str, int]) -> str:
 def _status_column(table: Table) -> tuple[str, str] | None:
     """Return the column in which a system says what it used, and that column's role."""
     for role in ("status", "used"):
-        if role in table.given:
-            return table.given[role], role
+        if role in table.user_columns:
+            return table.user_columns[role], role
     for name in table.free:
         if has_our_statuses(table.attributes(name)):
             return name, "status"
     if holds_departures(table.names, table.options):
         for role in ("status", "used"):
-            if name := table.only(role, customary_columns(role, table.free)):
+            if name := table.only_column(role, customary_columns(role, table.free)):
                 return name, role
     return None
 
@@ -208,7 +208,7 @@ def _flags_that_apply(table: Table, variable: str) -> list[Flag]:
     explained = {
         (flag.kind, flag.owner) for flag in flags if _declared_scheme_of(table, flag)
     }
-    is_well_flagged = has_value_flag or (explained and not table.is_typed)
+    is_well_flagged = has_value_flag or (explained and not table.is_hand_typed)
     applying = []
     for flag in flags:
         if (flag.kind, flag.owner) in explained and not _declared_scheme_of(
@@ -299,10 +299,10 @@ def _scheme_of(
         scheme = ARGO if good >= max(counts.values(), default=0) else None
     if scheme or accepted:
         return scheme or accepted
-    if has_value_flag and not is_main and not table.is_typed:
+    if has_value_flag and not is_main and not table.is_hand_typed:
         return None
     raise ValueError(
-        f"{table.where(flag.name)}: it looks like a quality flag, and its scheme is "
+        f"{table.locate(flag.name)}: it looks like a quality flag, and its scheme is "
         f"unknown. It has {describe_counts(counts)}. Name the good flags with `accept` "
         "(--accept FLAG). To read the file without this column, give `ignore` "
         f"(--ignore {flag.name!r})."

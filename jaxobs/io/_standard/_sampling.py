@@ -142,6 +142,6 @@ def _with_gaps(values: NDArray, gaps: NDArray) -> NDArray:
     return np.where(gaps, np.nan, values)
 
 
-def is_of_the_layout(variable: xarray.Variable | xarray.DataArray) -> bool:
+def is_ragged_index(variable: xarray.Variable | xarray.DataArray) -> bool:
     """Say whether a variable is the count or the index of a ragged array."""
     return not {"sample_dimension", "instance_dimension"}.isdisjoint(variable.attrs)

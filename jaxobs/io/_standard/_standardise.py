@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from jaxobs._status import Status
 from jaxobs.io._files import labels
 from jaxobs.io._standard._axes import find_positions, is_vertical
-from jaxobs.io._standard._dates import AmbiguousDatesError, written_times
+from jaxobs.io._standard._dates import AmbiguousDatesError, parse_times
 from jaxobs.io._standard._fills import is_usual_fill, without_fills
 from jaxobs.io._standard._names import on_near_twins
 from jaxobs.io._standard._options import ReadingOptions
@@ -30,7 +30,7 @@ from jaxobs.io._standard._quality import (
     read_quality,
 )
 from jaxobs.io._standard._roles import LABELS
-from jaxobs.io._standard._sampling import is_of_the_layout
+from jaxobs.io._standard._sampling import is_ragged_index
 from jaxobs.io._standard._table import Part, Table, source_of
 from jaxobs.io._standard._time import read_time
 from jaxobs.io._standard._values import checked_deviations, read_values
@@ -208,7 +208,7 @@ def _cleaned_values(
     def locate(key: str, index: int) -> str:
         fallback = columns["observed"] if key == "detection_limit" else []
         names = columns.get(key, fallback)
-        return table.where(names[0] if len(names) == 1 else key, index)
+        return table.locate(names[0] if len(names) == 1 else key, index)
 
     if table.raw.encoding.get("is_checked"):
         return values
@@ -226,19 +226,21 @@ def _read_label(table: Table, role: str, name: str) -> xarray.Variable:
     if role in ("type", "platform"):
         values = labels(values)
         table.notes += on_near_twins(values, name)
-    elif role in _NUMBERED_LABELS and (values.dtype.kind in "fiu" or table.is_typed):
+    elif role in _NUMBERED_LABELS and (
+        values.dtype.kind in "fiu" or table.is_hand_typed
+    ):
         values = table.numbers(name)
         fills = ((values < 0) & is_usual_fill(values)) | (values >= 1e9)
-        values = table.within(name, values, ~fills, f"a {role}")
+        values = table.without_impossible(name, values, ~fills, f"a {role}")
     elif role == "cycle" and values.dtype.kind == "M":
         values = values.astype("M8[s]")
     elif values.dtype.kind in "OSU":
         values = labels(values)
         if role == "cycle":
             try:
-                times = written_times(values, table.options.date_order)
+                times = parse_times(values, table.options.date_order)
             except AmbiguousDatesError as error:
-                raise ValueError(f"{table.where(name)}: {error}") from None
+                raise ValueError(f"{table.locate(name)}: {error}") from None
             values = values if times is None else times
     return xarray.Variable("obs", values)
 
@@ -258,7 +260,7 @@ def _with_other_columns(
     for name in table.names:
         variable = table.raw.variables[name]
         is_our_status = name == "status" and has_our_statuses(variable.attrs)
-        if name in replaced or is_of_the_layout(variable) or is_our_status:
+        if name in replaced or is_ragged_index(variable) or is_our_status:
             continue
         values = table.values(name)
         if values.dtype.kind in "OS":

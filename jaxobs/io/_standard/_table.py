@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 from jaxobs._memory import require_bytes
 from jaxobs.io._files import labels
 from jaxobs.io._standard._axes import declared_axes, find_positions, is_vertical
-from jaxobs.io._standard._fills import is_declared, looks_like_a_fill
+from jaxobs.io._standard._fills import is_declared_missing, looks_like_a_fill
 from jaxobs.io._standard._names import find_variable, listed
 from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.io._standard._roles import (
@@ -36,7 +36,7 @@ from jaxobs.io._standard._roles import (
     named_role,
 )
 from jaxobs.io._standard._sampling import Sampling
-from jaxobs.io._tables import BLANKS, NAME_AND_UNITS, compute, place, to_numbers
+from jaxobs.io._tables import BLANKS, NAME_AND_UNITS, compute, describe_row, to_numbers
 
 _TOO_MANY_TO_DROP = 0.5  # The share of impossible values past which a file is refused.
 
@@ -87,8 +87,8 @@ class Table:
         self._blank_words = BLANKS | options.missing_words
         self.sampling = Sampling(raw, sizes, self.source)
         self.notes: list[str] = list(raw.encoding.get("notes", ()))
-        self.declared = declared_axes(self.raw)
-        self.given = _user_columns(raw, options)
+        self.declared_axes = declared_axes(self.raw)
+        self.user_columns = _user_columns(raw, options)
         self.names = [
             str(name) for name, x in raw.variables.items() if self.sampling.reaches(x)
         ]
@@ -100,7 +100,7 @@ class Table:
         )
         self.ignored = {find_variable(raw, x, self.source) for x in options.ignore}
         self.ignored |= set(raw.encoding.get("carried", ()))
-        settled = {*taken, *self.given.values(), *self.ignored}
+        settled = {*taken, *self.user_columns.values(), *self.ignored}
         self.free = [name for name in self.names if name not in settled]
         self._drop_padding(taken)
         lines = raw.encoding.get("lines")
@@ -109,7 +109,7 @@ class Table:
         self.counted = np.ones(self.count, bool)
 
     @property
-    def is_typed(self) -> bool:
+    def is_hand_typed(self) -> bool:
         """Say whether people may have typed the file, as they do not an archive's."""
         return not self.raw.encoding.get("is_archive")
 
@@ -132,16 +132,18 @@ class Table:
         """Return all that the header says of a column, or the units the user gave."""
         if self.has_given_units(name):
             return self.units(name)
-        long_name = self.attributes(name).get("long_name", "") if self.is_typed else ""
+        long_name = (
+            self.attributes(name).get("long_name", "") if self.is_hand_typed else ""
+        )
         return f"{name} {self.units(name)} {long_name}".strip()
 
-    def named(self, role: str, sureness: int = SURE) -> list[str]:
+    def columns_named(self, role: str, sureness: int = SURE) -> list[str]:
         """Return the column that the user gave a role, or else those named like it."""
-        if role in self.given:
-            return [self.given[role]]
+        if role in self.user_columns:
+            return [self.user_columns[role]]
         return [name for name in self.free if named_role(name) == (role, sureness)]
 
-    def before(self, name: str) -> str | None:
+    def column_before(self, name: str) -> str | None:
         """Return the column to the left of one."""
         index = self.names.index(name)
         return self.names[index - 1] if index else None
@@ -186,15 +188,19 @@ class Table:
     def is_blank(self, cells: NDArray) -> NDArray:
         """Return which of some cells are empty, or were declared missing."""
         if cells.dtype.kind in "fiu":
-            return np.isnan(cells) | is_declared(cells, self.options.missing_numbers)
+            return np.isnan(cells) | is_declared_missing(
+                cells, self.options.missing_numbers
+            )
         return np.array(
             [cell.lower() in self._blank_words for cell in labels(cells)], bool
         )
 
-    def between(self, name: str, low: float, high: float, what: str) -> NDArray:
+    def numbers_between(self, name: str, low: float, high: float, what: str) -> NDArray:
         """Return a column of numbers, which `without_impossible` holds to a range."""
         values = self.numbers(name)
-        return self.within(name, values, (values >= low) & (values <= high), what)
+        return self.without_impossible(
+            name, values, (values >= low) & (values <= high), what
+        )
 
     def numbers(self, name: str, *, with_missing: bool = False) -> NDArray:
         """Return a column as float64, with NaN for what the user declared missing.
@@ -203,17 +209,17 @@ class Table:
         """
         values = self.values(name)
         cells = self.text(name) if values.dtype.kind in "OSU" else values
-        numbers = to_numbers(cells, self.where(name), self.lines)
+        numbers = to_numbers(cells, self.locate(name), self.lines)
         if not with_missing:
-            numbers[is_declared(numbers, self.options.missing_numbers)] = np.nan
+            numbers[is_declared_missing(numbers, self.options.missing_numbers)] = np.nan
         return numbers
 
-    def where(self, name: str, index: Any = None) -> str:
+    def locate(self, name: str, index: Any = None) -> str:
         """Name a column, or one of its cells, for a message."""
         column = f"{self.source}, {name!r}"
-        return column if index is None else place(column, int(index), self.lines)
+        return column if index is None else describe_row(column, int(index), self.lines)
 
-    def only(self, role: str, names: Sequence[str]) -> str | None:
+    def only_column(self, role: str, names: Sequence[str]) -> str | None:
         """Return the one column among `names`, and refuse to choose between several."""
         if len(names) > 1:
             self.refuse_rivals(role, names)
@@ -229,11 +235,11 @@ class Table:
     def refuse(self, name: str, cause: str, index: Any = None) -> NoReturn:
         """Refuse a column that looks as if it matters, and cannot be used."""
         raise ValueError(
-            f"{self.where(name, index)}: {cause} To read the file without this column, "
-            f"give `ignore` (--ignore {name!r})."
+            f"{self.locate(name, index)}: {cause} To read the file without this "
+            f"column, give `ignore` (--ignore {name!r})."
         )
 
-    def within(
+    def without_impossible(
         self, name: str, values: NDArray, possible: NDArray, what: str, remedy: str = ""
     ) -> NDArray:
         """Return a column's values, with NaN where they are not `possible`.
@@ -247,12 +253,14 @@ class Table:
             return values
         matters = impossible & self.counted
         slips = matters & ~looks_like_a_fill(values)
-        allowed_slips = 0 if self.is_typed else _TOO_MANY_TO_DROP * self.counted.sum()
+        allowed_slips = (
+            0 if self.is_hand_typed else _TOO_MANY_TO_DROP * self.counted.sum()
+        )
         if slips.sum() > allowed_slips:
             index = slips.argmax()
             advice = f"{remedy} " if remedy else ""
             raise ValueError(
-                f"{self.where(name, index)}: {values[index]:.8g} cannot be {what}. "
+                f"{self.locate(name, index)}: {values[index]:.8g} cannot be {what}. "
                 f"{advice}If it means a missing value, give "
                 f"`missing` (--missing={values[index]:.8g})."
             )

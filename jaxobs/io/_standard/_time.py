@@ -24,7 +24,7 @@ from jaxobs.io._standard._names import plain
 from jaxobs.io._standard._roles import named_role
 from jaxobs.io._standard._table import Part, Table
 from jaxobs.io._standard._units import size_in
-from jaxobs.io._standard._whole_dates import Days, whole_dates
+from jaxobs.io._standard._whole_dates import Days, read_whole_dates
 from jaxobs.io._standard._zones import in_utc, says_utc
 
 
@@ -40,7 +40,7 @@ def read_time(table: Table, of: str | None) -> Part:
     times = days.times
     origins = list(days.origins)
     # An archive's own time is whole, whatever clocks it keeps beside it.
-    is_whole = not table.is_typed and holds_times(table.raw.variables[origins[0]])
+    is_whole = not table.is_hand_typed and holds_times(table.raw.variables[origins[0]])
     if not (has_clock(times) or days.resolution or is_whole):
         seconds, clock_origins = read_clock(table, parts, origins)
         times = times_after(times, seconds)
@@ -70,9 +70,9 @@ def read_time(table: Table, of: str | None) -> Part:
 
 def _refuse_unreadable_times(table: Table) -> None:
     """Refuse a column that is named like a time, in a file where no time was found."""
-    for name in (*table.named("time"), *table.named("date")):
-        whole_dates(table, name, required=True)
-    for name in table.named("day_of_year"):
+    for name in (*table.columns_named("time"), *table.columns_named("date")):
+        read_whole_dates(table, name, required=True)
+    for name in table.columns_named("day_of_year"):
         if table.holds_numbers(name) and (table.numbers(name) > 1000).any():
             table.refuse(
                 name,
@@ -85,38 +85,40 @@ def _days_in_a_likely_column(
     table: Table, of: str | None, parts: PartColumns
 ) -> Days | None:
     """Return the whole dates that the user, the variable, a name or CF points to."""
-    if "year" in table.given and "date" not in table.given:
+    if "year" in table.user_columns and "date" not in table.user_columns:
         return None
     user_choices = [
-        table.given[role] for role in ("time", "date") if role in table.given
+        table.user_columns[role]
+        for role in ("time", "date")
+        if role in table.user_columns
     ]
     attached = [*named_coordinates(table.raw[of]), *table.raw[of].dims] if of else []
-    declared = [name for name in table.free if table.declared.get(name) == "time"]
+    declared = [name for name in table.free if table.declared_axes.get(name) == "time"]
     stating_times = [
         name for name in table.free if holds_times(table.raw.variables[name])
     ]
     user_choices += [name for name in stating_times if table.has_given_units(name)]
-    has_a_day = bool(table.named("date") or parts["year"])
-    clocks = table.named("time") if has_a_day else []
+    has_a_day = bool(table.columns_named("date") or parts["year"])
+    clocks = table.columns_named("time") if has_a_day else []
     for names in (  # The likeliest columns come first.
         user_choices,
         [name for name in (*stating_times, *declared) if name in attached],
-        [*table.named("time"), *table.named("date")],
+        [*table.columns_named("time"), *table.columns_named("date")],
         declared,
     ):
         readings = {
             name: days
             for name in names
-            if (days := whole_dates(table, name, may_be_a_clock=name in clocks))
+            if (days := read_whole_dates(table, name, may_be_a_clock=name in clocks))
         }
         if readings:
             days = _most_exact_days(table, readings)
-            if table.is_typed and not user_choices:
+            if table.is_hand_typed and not user_choices:
                 refuse_contradicting_parts(table, days, parts)
             return days
-        for name in set(names) & set(table.named("date")):
+        for name in set(names) & set(table.columns_named("date")):
             is_day_of_month = parts["month"] and table.holds_numbers(name)
-            whole_dates(table, name, required=not is_day_of_month)
+            read_whole_dates(table, name, required=not is_day_of_month)
     return None
 
 
@@ -135,7 +137,7 @@ def _most_exact_days(table: Table, readings: Mapping[str, Days]) -> Days:
         )
 
     best, *others = sorted(readings, key=coarseness)
-    if table.is_typed:
+    if table.is_hand_typed:
         for other in others:
             difference = np.abs(readings[other].times - readings[best].times)
             is_apart = difference > np.timedelta64(2, "D")
@@ -147,8 +149,8 @@ def _most_exact_days(table: Table, readings: Mapping[str, Days]) -> Days:
 def _days_in_any_column(table: Table) -> Days | None:
     """Return the times in the only column that holds any, whatever it is called."""
     candidates = [name for name in table.free if _holds_dates(table, name)]
-    name = table.only("time", candidates)
-    return whole_dates(table, name, required=True) if name else None
+    name = table.only_column("time", candidates)
+    return read_whole_dates(table, name, required=True) if name else None
 
 
 def _holds_dates(table: Table, name: str) -> bool:
@@ -159,11 +161,11 @@ def _holds_dates(table: Table, name: str) -> bool:
         return False  # Its name says that it is some other time, such as an update's.
     if holds_times(variable):
         return variable.ndim > 0 or role is not None
-    if table.holds_text(name) and table.is_typed:
+    if table.holds_text(name) and table.is_hand_typed:
         cells = table.first_cells(name)
         # A short cell such as 1.2.10 may as well be a version or a code.
         is_long = all(len(cell) >= 8 and not cell.isdigit() for cell in cells)
         return bool(cells and (role or is_long) and all(map(looks_like_a_date, cells)))
     if role not in ("time", "date"):
         return False
-    return whole_dates(table, name, may_be_a_clock=True) is not None
+    return read_whole_dates(table, name, may_be_a_clock=True) is not None

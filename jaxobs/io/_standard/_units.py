@@ -77,6 +77,6 @@ def metres(attributes: Mapping[Any, Any]) -> float | None:
     return size_in("m", attributes.get("units"))
 
 
-def decibars(attributes: Mapping[Any, Any]) -> float | None:
+def unit_in_decibars(attributes: Mapping[Any, Any]) -> float | None:
     """Return a variable's unit in decibars, if it is a pressure."""
     return size_in("dbar", attributes.get("units"))

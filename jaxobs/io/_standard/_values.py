@@ -14,12 +14,12 @@ from jaxobs.io._files import labels
 from jaxobs.io._standard._axes import declared_axes, positions_if_any
 from jaxobs.io._standard._calendars import holds_times
 from jaxobs.io._standard._departure_columns import ENSEMBLES
-from jaxobs.io._standard._fills import is_declared
+from jaxobs.io._standard._fills import is_declared_missing
 from jaxobs.io._standard._flag_columns import is_flag
 from jaxobs.io._standard._names import find_quantity, listed, plain
 from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.io._standard._roles import POSITIONS, SURE, named_role
-from jaxobs.io._standard._sampling import Sampling, is_of_the_layout
+from jaxobs.io._standard._sampling import Sampling, is_ragged_index
 from jaxobs.io._standard._table import Table, source_of
 from jaxobs.io._tables import is_number_or_blank, to_numbers
 
@@ -63,7 +63,7 @@ def likely_variables(raw: xarray.Dataset, taken: Collection[str] = ()) -> list[s
         return all(sampling.reaches(raw.variables[name]) for name in positions)
 
     def may_be_data(name: str, variable: xarray.DataArray) -> bool:
-        if name in positions or plain(name) in taken or is_of_the_layout(variable):
+        if name in positions or plain(name) in taken or is_ragged_index(variable):
             return False
         has_places = variable.ndim > 0 and is_placed(variable.dims)
         return has_places and _is_mostly_numbers(variable.values)
@@ -123,8 +123,10 @@ def _read_with_detection_limits(table: Table, name: str) -> dict[str, NDArray]:
     text = pandas.Series(table.text(name), dtype=object)
     is_below = text.str.match(rf"{_BELOW_LIMIT}[.,]?\d").to_numpy(bool)
     cells = text.mask(is_below, text.str.replace(_BELOW_LIMIT, "", regex=True))
-    numbers = to_numbers(cells.to_numpy(object), table.where(name), table.lines)
-    numbers[is_declared(numbers, table.options.missing_numbers) & ~is_below] = np.nan
+    numbers = to_numbers(cells.to_numpy(object), table.locate(name), table.lines)
+    numbers[is_declared_missing(numbers, table.options.missing_numbers) & ~is_below] = (
+        np.nan
+    )
     if not is_below.any():
         return {"observed": numbers}
     first = is_below.argmax()
@@ -156,7 +158,7 @@ def _read_members(table: Table, key: str, names: Sequence[str]) -> NDArray:
             layers = (variable.isel({member_dim: k}) for k in range(member_count))
             members = np.array([table.sampling.take(x) for x in layers], np.float64)
         if table.options.missing_numbers:
-            is_missing = is_declared(members, table.options.missing_numbers)
+            is_missing = is_declared_missing(members, table.options.missing_numbers)
             members = np.where(is_missing, np.nan, members)
     else:
         members = np.stack([table.numbers(name) for name in names])

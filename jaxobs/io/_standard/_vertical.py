@@ -7,14 +7,18 @@ from numpy.typing import NDArray
 
 from jaxobs.io._standard._fills import far_from_the_rest, is_usual_fill
 from jaxobs.io._standard._names import plain
-from jaxobs.io._standard._pressure import PlainPressure, depth_of, read_pressure
+from jaxobs.io._standard._pressure import (
+    PlainPressure,
+    depth_from_pressure,
+    read_pressure,
+)
 from jaxobs.io._standard._table import Part, Table
 from jaxobs.io._standard._units import size_in
 from jaxobs.io._standard._vertical_columns import (
     ABOVE_THE_SURFACE,
     DEEPEST,
     Level,
-    levels_in,
+    read_levels,
     refuse_loose_names,
     units_of,
     vertical_columns,
@@ -49,9 +53,11 @@ def read_vertical(
     air_pressure = _agreed_level(
         table, "pressure", [x for x, is_sea in pressures if not is_sea]
     )
-    if sea_pressure and ("depth" in table.given) != ("pressure" in table.given):
+    if sea_pressure and ("depth" in table.user_columns) != (
+        "pressure" in table.user_columns
+    ):
         # The user named one of the two, so the other is set aside.
-        if "depth" in table.given:
+        if "depth" in table.user_columns:
             sea_pressure = None
         else:
             depth = None
@@ -69,7 +75,7 @@ def read_vertical(
         latitude = np.full(table.count, np.nan) if lat is None else lat
         latitude = np.nan_to_num(latitude, nan=_MID_LATITUDE)
         from_pressure = Level(
-            sea_pressure.name, depth_of(sea_pressure.values, latitude)
+            sea_pressure.name, depth_from_pressure(sea_pressure.values, latitude)
         )
         if depth and _is_bottom_depth(table, depth, from_pressure, latitude):
             depth = None
@@ -107,7 +113,7 @@ def _filled_from_pressure(
 
 def _read_depth(table: Table, name: str) -> Level:
     """Return a column as metres below the surface, whichever way it counts."""
-    values, metres_per_unit = levels_in(table, name, "m", units_of(table, name, "m"))
+    values, metres_per_unit = read_levels(table, name, "m", units_of(table, name, "m"))
     usable = values[table.counted]
     is_upwards = (usable < 0).sum() > (usable > 0).sum()
     if is_upwards and str(table.attributes(name).get("positive")).lower() != "up":
@@ -115,7 +121,9 @@ def _read_depth(table: Table, name: str) -> Level:
     metres = values * (-metres_per_unit if is_upwards else metres_per_unit)
     possible = (metres > -ABOVE_THE_SURFACE) & (metres < DEEPEST)
     remedy = f"If it is not in metres, give its `units` (--units {name + '=cm'!r})."
-    is_absent = np.isnan(table.within(name, values, possible, "a depth here", remedy))
+    is_absent = np.isnan(
+        table.without_impossible(name, values, possible, "a depth here", remedy)
+    )
     return Level(name, np.where(is_absent, np.nan, np.abs(metres.clip(0))))
 
 
@@ -125,7 +133,10 @@ def _read_height(table: Table, name: str) -> Level:
     values = table.numbers(name)
     suspect = is_usual_fill(values) & ((values <= -999) | (values >= 9999))
     fills = far_from_the_rest(values, suspect) | (np.abs(values) >= 1e30)
-    return Level(name, table.within(name, values, ~fills, "a height") * metres_per_unit)
+    return Level(
+        name,
+        table.without_impossible(name, values, ~fills, "a height") * metres_per_unit,
+    )
 
 
 def _are_close(first: NDArray, second: NDArray) -> bool:

@@ -36,7 +36,9 @@ class Level(NamedTuple):
 
 def vertical_columns(table: Table, of: str) -> dict[str, list[str]]:
     """Return the likeliest depths, pressures and heights of the variable `of`."""
-    user_roles = {name: role for role, name in table.given.items() if role in VERTICALS}
+    user_roles = {
+        name: role for role, name in table.user_columns.items() if role in VERTICALS
+    }
     scores: dict[str, dict[str, int]] = {role: {} for role in VERTICALS}
     for name in (*table.free, *user_roles):
         if name in user_roles:
@@ -58,7 +60,7 @@ def refuse_loose_names(table: Table) -> None:
     """Refuse a column that may be the samples' level, if no other clearly is."""
     in_decibars = [x for x in table.free if are_units(table.units(x), "dbar")]
     for role in ("depth", "pressure"):
-        names = table.named(role, LOOSE)
+        names = table.columns_named(role, LOOSE)
         if role == "pressure":
             names += [name for name in in_decibars if plain(name).isalpha()]
         for name in names:
@@ -98,7 +100,7 @@ def units_of(table: Table, name: str, target: str) -> str:
     return next((word for word in candidates[::-1] if size_in(target, word)), "")
 
 
-def levels_in(
+def read_levels(
     table: Table, name: str, target: str, units: str
 ) -> tuple[NDArray, float]:
     """Return a column without its fills, and the size of its unit in the `target`."""
@@ -119,7 +121,7 @@ def levels_in(
         fills |= suspect & (values <= -999)
     elif rest.min() >= 0:
         fills |= suspect & (values < 0)
-    return table.within(name, values, ~fills, "a level"), size
+    return table.without_impossible(name, values, ~fills, "a level"), size
 
 
 def median_of(values: NDArray) -> float:
@@ -135,7 +137,7 @@ def _vertical_score(table: Table, name: str, of: str) -> tuple[str | None, int]:
     standard_name = str(attributes.get("standard_name", ""))
     description = f"{standard_name} {attributes.get('long_name', '')}".lower()
     is_declared = (
-        table.declared.get(name) == "vertical" or "sea_water_pres" in description
+        table.declared_axes.get(name) == "vertical" or "sea_water_pres" in description
     )
     is_called_p = role == "pressure" or plain(name) in ("p", "pr")
     if is_about_another_column(name) or re.search(_BOTTOM, description):

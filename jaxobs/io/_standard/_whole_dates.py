@@ -23,7 +23,7 @@ from jaxobs.io._standard._dates import (
     first_unreadable,
     formatted_times,
     looks_like_a_date,
-    written_times,
+    parse_times,
 )
 from jaxobs.io._standard._fills import (
     far_from_the_rest,
@@ -32,7 +32,7 @@ from jaxobs.io._standard._fills import (
 )
 from jaxobs.io._standard._options import DateOrder
 from jaxobs.io._standard._table import Table
-from jaxobs.io._tables import place
+from jaxobs.io._tables import describe_row
 
 YEARS = (1600, 2500)  # A number outside these is not taken for a year.
 
@@ -57,7 +57,7 @@ class Days(NamedTuple):
     resolution: str = ""  # "year" or "month", where the file gives no more than that.
 
 
-def whole_dates(
+def read_whole_dates(
     table: Table, name: str, *, may_be_a_clock: bool = False, required: bool = False
 ) -> Days | None:
     """Read a column in which each cell gives a whole date.
@@ -85,16 +85,18 @@ def whole_dates(
 
     text = table.text(name)
     try:
-        times = written_times(text, order)
+        times = parse_times(text, order)
     except AmbiguousDatesError as error:
-        raise AmbiguousDatesError(f"{table.where(name)}: {error}") from None
+        raise AmbiguousDatesError(f"{table.locate(name)}: {error}") from None
     if times is not None:
         is_a_clock = may_be_a_clock and not (times > _LAST_DAY_OF_A_CLOCK).any()
         return None if is_a_clock or np.isnat(times).all() else Days(times, [name])
     # A column that starts as dates has a slip in it, and must not be passed over.
-    if required or (table.is_typed and looks_like_a_date(next(filter(None, text)))):
+    if required or (
+        table.is_hand_typed and looks_like_a_date(next(filter(None, text)))
+    ):
         index = first_unreadable(text, order)
-        where = place(f"see {text[index][:30]!r}", index, table.lines)
+        where = describe_row(f"see {text[index][:30]!r}", index, table.lines)
         expected = f"{order} dates" if order else "times"
         table.refuse(
             name,
@@ -107,7 +109,7 @@ def whole_dates(
 
 def days_in_years(table: Table, name: str) -> Days:
     """Read decimal years. Whole ones stand at their middle."""
-    years = table.between(name, *YEARS, "a year")
+    years = table.numbers_between(name, *YEARS, "a year")
     fractions = years[np.isfinite(years)] % 1
     if not fractions.any():
         return Days(decimal_years(years + 0.5), [name], "year")
@@ -134,7 +136,7 @@ def _stated_times(table: Table, name: str) -> NDArray:
         values = table.numbers(name)
         suspect = is_usual_fill(values) & (np.abs(values) < 1e10)
         fills = far_from_the_rest(values, suspect) | (np.abs(values) > 1e19)
-        values = table.within(name, values, ~fills, "a time")
+        values = table.without_impossible(name, values, ~fills, "a time")
     try:
         times = real_times(values, attributes)
     except (ValueError, TypeError, OverflowError) as error:

@@ -61,12 +61,14 @@ def in_utc(
             if name != origins[0] and not with_user_units:
                 _refuse_a_local_date(table, origins[0], name)
             return times, []
-    if not table.is_typed:
+    if not table.is_hand_typed:
         return times, []
     beside = [
-        x for x in table.free if plain(x) == "zone" and table.before(x) in origins
+        x
+        for x in table.free
+        if plain(x) == "zone" and table.column_before(x) in origins
     ]
-    if zone_columns := [*table.named("zone"), *beside]:
+    if zone_columns := [*table.columns_named("zone"), *beside]:
         name = zone_columns[0]
         return np.where(is_zoned(), times, _from_column_of_zones(table, name, times)), [
             name
@@ -85,7 +87,7 @@ def _refuse_a_local_date(table: Table, date: str, clock: str) -> None:
     """Refuse a clock in UTC beside a date that may be local, and so another day's."""
     if _may_be_local(table, date):
         table.refuse(clock, f"it is UTC, and the date in {date!r} is local.")
-    others = [name for name in table.named("time") if name != clock]
+    others = [name for name in table.columns_named("time") if name != clock]
     if not says_utc(table, date) and any(_may_be_local(table, x) for x in others):
         table.refuse(
             date,

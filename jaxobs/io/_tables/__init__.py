@@ -5,8 +5,8 @@ from jaxobs.io._tables._cells import (
     BLANKS,
     NUMBER,
     count_numbers,
+    describe_row,
     is_number_or_blank,
-    place,
     to_numbers,
 )
 from jaxobs.io._tables._header import NAME_AND_UNITS
@@ -16,7 +16,7 @@ from jaxobs.io._tables._text import (
     COMMENT,
     MOST_BYTES,
     compute,
-    naming,
+    errors_naming,
     text_lines,
 )
 from jaxobs.io._tables._workbook import is_workbook
@@ -31,10 +31,10 @@ __all__ = [
     "NUMBER",
     "compute",
     "count_numbers",
+    "describe_row",
+    "errors_naming",
     "is_number_or_blank",
     "is_workbook",
-    "naming",
-    "place",
     "read_table",
     "text_lines",
     "to_numbers",

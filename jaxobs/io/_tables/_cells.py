@@ -40,7 +40,7 @@ def count_numbers(cells: list[str]) -> int:
     )
 
 
-def tidy(text: str) -> str:
+def normalise_text(text: str) -> str:
     """Return the text with one spelling of each accent, and of the minus sign."""
     if text.isascii():
         return text
@@ -48,7 +48,7 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def place(where: str, index: int, lines: Lines) -> str:
+def describe_row(where: str, index: int, lines: Lines) -> str:
     """Name a row in a message, by its line if it has one."""
     if lines is None:
         return f"{where}, index {index}"
@@ -81,6 +81,7 @@ def to_numbers(column: NDArray, where: str, lines: Lines) -> NDArray:
         elif "," in cell:
             hint = "Use one decimal mark, and no thousands separator."
         raise ValueError(
-            f"{place(where, index, lines)}: {cell[:40]!r} is not a number. {hint}"
+            f"{describe_row(where, index, lines)}: {cell[:40]!r} is not a number. "
+            f"{hint}"
         )
     return values

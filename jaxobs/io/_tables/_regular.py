@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow.csv
 
-from jaxobs.io._tables._cells import BLANKS, tidy
+from jaxobs.io._tables._cells import BLANKS, normalise_text
 from jaxobs.io._tables._text import Row, TextFile, compute
 from jaxobs.io._tables._types import Column, as_objects, is_numeric, padding_of
 
@@ -87,5 +87,7 @@ def _plain_text(column: Any, *, is_first: bool) -> Any:
         if compute.any(compute.starts_with(text, mark)).as_py():
             return None
     is_ascii = compute.all(compute.string_is_ascii(text)).as_py()
-    is_tidy = is_ascii or all(tidy(cell) == cell for cell in text.unique().to_pylist())
+    is_tidy = is_ascii or all(
+        normalise_text(cell) == cell for cell in text.unique().to_pylist()
+    )
     return text if is_tidy else None

@@ -28,7 +28,7 @@ from jaxobs.io._tables._text import (
     text_page,
 )
 from jaxobs.io._tables._types import typed_columns
-from jaxobs.io._tables._workbook import is_workbook, sheets
+from jaxobs.io._tables._workbook import is_workbook, opened_sheets
 
 MOST_COLUMNS = 16_384
 MOST_CELLS = 2 * 10**8
@@ -71,7 +71,7 @@ def read_table(
     source = str(name)
     try:
         if is_workbook(head_of(path)):
-            with sheets(path, sheet) as pages:
+            with opened_sheets(path, sheet) as pages:
                 start = _start_of_only_table(pages, is_heading)
                 if len(pages) > 1:
                     source += f", sheet {start.page.title!r}"

@@ -15,7 +15,7 @@ import pyarrow.compute
 from numpy.typing import NDArray
 
 from jaxobs._memory import require_bytes
-from jaxobs.io._tables._cells import count_numbers, tidy
+from jaxobs.io._tables._cells import count_numbers, normalise_text
 
 HeadingTest = Callable[[str], object]  # It says whether a cell may name a column.
 
@@ -175,7 +175,7 @@ def _read_pieces(path: Path, encoding: str) -> Generator[_Piece, None, None]:
             if '"' in text and text.count('"') % 2:  # A quoted cell may span lines.
                 text += _read_to_closing_quote(file)
             # DOS ends a file with Ctrl-Z.
-            text = tidy(text).removesuffix("\n").removesuffix("\x1a")
+            text = normalise_text(text).removesuffix("\n").removesuffix("\x1a")
             if "\0" in text:
                 number = first_line_number + text.count("\n", 0, text.index("\0"))
                 raise ValueError(
@@ -332,7 +332,7 @@ def _delimiter_score(
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def errors_naming(path: Path) -> Iterator[None]:
     """Put a file's name before the errors of its reading."""
     try:
         yield

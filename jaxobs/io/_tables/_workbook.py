@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from jaxobs.io._tables._cells import tidy
+from jaxobs.io._tables._cells import normalise_text
 from jaxobs.io._tables._text import COMMENT, SNIFFED_ROWS, Block, Page, Row
 
 MOST_UNPACKED_BYTES = 5 * 10**8
@@ -31,13 +31,13 @@ _ERRORS_OF_DAMAGE = (
 def is_workbook(head: bytes) -> bool:
     """Say whether a file is a zip archive or an office file, and so may be a workbook.
 
-    Those that are not .xlsx are left for `sheets` to refuse, with a clear message.
+    Those that are not .xlsx are left for `opened_sheets` to refuse clearly.
     """
     return head.startswith((_ZIP_SIGNATURE, _OLD_OFFICE_SIGNATURE))
 
 
 @contextmanager
-def sheets(path: Path, wanted: str | None) -> Iterator[list[Page]]:
+def opened_sheets(path: Path, wanted: str | None) -> Iterator[list[Page]]:
     """Open the sheet called `wanted`, or else all the visible ones.
 
     Its errors do not name the file.
@@ -131,7 +131,9 @@ def _sheet_rows(
                     else cell.value
                     for formula, cell in zip(values, result_cells, strict=True)
                 ]
-            cells = ["" if x is None else tidy(str(x)).strip() for x in values]
+            cells = [
+                "" if x is None else normalise_text(str(x)).strip() for x in values
+            ]
             while cells and not cells[-1]:
                 cells.pop()
             if cells and (marker := COMMENT.match(cells[0])):

@@ -29,9 +29,9 @@ from jaxobs.io._standard import (
     is_usual_fill,
 )
 from jaxobs.xr._collocation import _seawater
-from jaxobs.xr._collocation._archive import Archive, survey
-from jaxobs.xr._collocation._sampling import first_field, is_sea, sample
-from jaxobs.xr._collocation._stencil import Stencil, stencil
+from jaxobs.xr._collocation._archive import Archive, survey_archive
+from jaxobs.xr._collocation._sampling import first_field, is_sea, sample_model
+from jaxobs.xr._collocation._stencil import Stencil, build_stencil
 from jaxobs.xr._common import Report, Source, as_rows, expanded, load_observations
 
 Model = str | os.PathLike[str] | xarray.Dataset | xarray.DataArray
@@ -164,17 +164,23 @@ def collocate(
         raise ValueError("`temperature` is for temperatures, and this is a salinity.")
     report.note("reading", *data.notes)
     sources = expanded(model) or expanded(patterns)
-    archive = survey(sources, model_var or var, member_dim, patterns, model_epoch)
+    archive = survey_archive(
+        sources, model_var or var, member_dim, patterns, model_epoch
+    )
     field = first_field(archive)
     sea = is_sea(field, land)
-    places = stencil(rows, archive, np.asarray(sea.any(axis=0)), in_time == "nearest")
+    places = build_stencil(
+        rows, archive, np.asarray(sea.any(axis=0)), in_time == "nearest"
+    )
     _refuse_fills(field[sea], archive.label)
-    members = sample(archive, places, land, progress or (lambda *_: None))
+    members = sample_model(archive, places, land, progress or (lambda *_: None))
 
     layout = archive.pieces[0].layout
-    unit_notes = _seawater.into_units(members, layout.attributes, data.attributes)
+    unit_notes = _seawater.convert_to_observed_units(
+        members, layout.attributes, data.attributes
+    )
     report.note("units", *unit_notes)
-    kind = temperature or _seawater.kind_of(layout.name, layout.attributes)
+    kind = temperature or _seawater.temperature_kind(layout.name, layout.attributes)
     observed, conversion_notes = _seawater.as_modelled(
         rows, layout.name, layout.attributes, kind
     )

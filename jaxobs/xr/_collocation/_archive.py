@@ -74,7 +74,7 @@ def _opened(source: Path | xarray.Dataset) -> Iterator[xarray.Dataset]:
             yield dataset
 
 
-def survey(
+def survey_archive(
     sources: list[Any],
     var: str,
     member_dim: str | None,

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from jaxobs.io._standard import (
     counts_time,
-    decibars,
-    depth_of,
+    depth_from_pressure,
     find_positions,
     find_time,
     is_vertical,
@@ -22,6 +21,7 @@ from jaxobs.io._standard import (
     named_role,
     read_times,
     size_in,
+    unit_in_decibars,
 )
 from jaxobs.xr._collocation._grid_files import sea_mask
 from jaxobs.xr._collocation._terrain import Terrain, terrain_coordinate, terrain_of
@@ -284,8 +284,10 @@ def _read_fixed_levels(
     counts_levels = (
         "units" not in axis.attrs and values.size > 2 and (np.diff(values) == 1).all()
     )
-    if decibars(axis.attrs):
-        values = depth_of(values * decibars(axis.attrs), float(np.nanmean(np.abs(lat))))
+    if unit_in_decibars(axis.attrs):
+        values = depth_from_pressure(
+            values * unit_in_decibars(axis.attrs), float(np.nanmean(np.abs(lat)))
+        )
     elif (
         not scale
         or counts_levels

@@ -38,7 +38,7 @@ class _Sea(NamedTuple):
     terrain: Terrain | None
 
 
-def sample(
+def sample_model(
     archive: Archive, stencil: Stencil, land: float | None, progress: Callable
 ) -> NDArray:
     """Return the model's values on (member, obs). They are NaN on land, and outside."""

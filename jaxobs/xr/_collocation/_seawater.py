@@ -35,7 +35,7 @@ def _comparable_units(attributes: Mapping[str, Any]) -> str | None:
     return "salinity" if is_salinity else _units(attributes) or None
 
 
-def into_units(
+def convert_to_observed_units(
     values: NDArray, model: Mapping[str, Any], observed: Mapping[str, Any]
 ) -> list[str]:
     """Convert the model's `values` to the observations' units in place; return notes.
@@ -96,7 +96,7 @@ def _description(name: str, attributes: Mapping[str, Any]) -> str:
     return " ".join([name, *map(str, described)]).lower()
 
 
-def kind_of(name: str, attributes: Mapping[str, Any]) -> str | None:
+def temperature_kind(name: str, attributes: Mapping[str, Any]) -> str | None:
     """Return which of the `TEMPERATURES` a variable is.
 
     It is "unknown" for a temperature that does not say, and None for anything else.
@@ -143,7 +143,7 @@ def as_modelled(
     """Return the observed values as the model's kind of the quantity, and notes.
 
     A salinity may be practical or absolute. `kind` is the model's kind of temperature,
-    as `kind_of` gives it.
+    as `temperature_kind` gives it.
     """
     observed = rows["observed"].values
     places = _Places.of(rows)
@@ -175,7 +175,7 @@ def _as_modelled_temperature(
 ) -> tuple[NDArray, list[str]]:
     """Return the observed values as that `kind` of temperature, if any, and notes."""
     observed = rows["observed"].values
-    observed_kind = kind_of(rows.attrs["variable"], rows["observed"].attrs)
+    observed_kind = temperature_kind(rows.attrs["variable"], rows["observed"].attrs)
     if observed_kind is None or observed_kind == "unknown":
         observed_kind = "in-situ"
     if kind == "unknown" and (places.depth > _SHALLOW).any():

@@ -42,7 +42,7 @@ class Stencil(NamedTuple):
     depth: NDArray
 
 
-def stencil(
+def build_stencil(
     rows: xarray.Dataset, archive: Archive, sea: NDArray, nearest_time: bool
 ) -> Stencil:
     """Place the rows in the model, which has values at the nodes marked in `sea`."""

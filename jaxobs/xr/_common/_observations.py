@@ -14,9 +14,9 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._status import Status
-from jaxobs.io._datasets import POSITION_NAMES, stacked
+from jaxobs.io._datasets import POSITION_NAMES, stack_blocks
 from jaxobs.io._files import labels
-from jaxobs.io._read import read_raw, with_rows
+from jaxobs.io._read import read_raw, require_rows
 from jaxobs.io._standard import (
     AXIS_ATTRIBUTES,
     ReadingOptions,
@@ -101,7 +101,7 @@ def _raw_columns_of(
         return xarray.Dataset({str(k): ("obs", _as_array(x)) for k, x in frame.items()})
     if isinstance(source, xarray.Dataset):
         return source
-    return with_rows(read_raw(Path(source), options))
+    return require_rows(read_raw(Path(source), options))
 
 
 def _as_array(column: pandas.Series) -> NDArray:
@@ -238,16 +238,16 @@ def _concatenated(parts: Sequence[Standardised]) -> Standardised:
             for name, x in part.metadata.variables.items()
         }
         blocks.append(block | {"/status": part.status})
-    columns = stacked(blocks)
+    columns = stack_blocks(blocks)
     attributes = {
         k: x.attrs for part in parts for k, x in part.metadata.variables.items()
     }
     return dataclasses.replace(
         first,
         source=f"{first.source} and {len(parts) - 1:,} more",
-        values=stacked([part.values for part in parts]),
+        values=stack_blocks([part.values for part in parts]),
         status=columns.pop("/status"),
-        positions=stacked([part.positions for part in parts]),
+        positions=stack_blocks([part.positions for part in parts]),
         metadata=xarray.Dataset(
             {k: ("obs", x, attributes[k]) for k, x in columns.items()}
         ),

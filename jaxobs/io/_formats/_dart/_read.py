@@ -20,7 +20,7 @@ from jaxobs.io._formats._dart._sequence import (
     open_sequence,
 )
 from jaxobs.io._formats._format import Format
-from jaxobs.io._formats._rows import carried, raw_columns
+from jaxobs.io._formats._rows import mark_as_carried, raw_columns
 from jaxobs.io._standard import ReadingOptions
 
 # The standard name of each of the copies that DART's filter writes.
@@ -107,7 +107,7 @@ def as_raw_columns(
     """Return a sequence's observations as raw columns, with ocean depths as `depth`."""
     metadata = _with_depths(loaded.metadata, options)
     standard = {key: x for key, x in metadata.items() if key in _STANDARD_METADATA}
-    others = carried(
+    others = mark_as_carried(
         {key: x for key, x in metadata.items() if key not in _STANDARD_METADATA}
     )
     rows = loaded.values | loaded.positions | standard | others

@@ -51,48 +51,50 @@ def test_what_is_written_is_read_back(read, monkeypatch, encoding, seed):
     written = simulated(seed, count=1 + 6 * seed, members=size, one_dimension=line)
     content = written.encode(encoding)
     assert is_dart(content[:4096])
-    found, copies = read(content), written.copies
+    departures, copies = read(content), written.copies
 
-    assert_array_equal(found.observed, copies["NCEP BUFR observation"])
-    assert_array_equal(found.truth, copies["truth"])
+    assert_array_equal(departures.observed, copies["NCEP BUFR observation"])
+    assert_array_equal(departures.truth, copies["truth"])
     for stage, mean, prefix in [
         ("prior", "background", ""),
         ("posterior", "analysis", "analysis_"),
     ]:
         members = [copies[f"{stage} ensemble member {i + 1:6}"] for i in range(size)]
-        assert_array_equal(found[mean], copies[f"{stage} ensemble mean"])
-        assert_array_equal(found[f"{prefix}spread"], copies[f"{stage} ensemble spread"])
-        assert_array_equal(found[f"{prefix}members"], members)
-    assert_array_equal(found.assigned_variance, written.variance)
-    assert list(found.type) == [TYPES.get(code, "-7") for code in written.code]
-    assert found.time.dtype == "datetime64[s]"
+        assert_array_equal(departures[mean], copies[f"{stage} ensemble mean"])
+        assert_array_equal(
+            departures[f"{prefix}spread"], copies[f"{stage} ensemble spread"]
+        )
+        assert_array_equal(departures[f"{prefix}members"], members)
+    assert_array_equal(departures.assigned_variance, written.variance)
+    assert list(departures.type) == [TYPES.get(code, "-7") for code in written.code]
+    assert departures.time.dtype == "datetime64[s]"
     assert_array_equal(
-        found.time,
+        departures.time,
         np.datetime64("2019-12-01", "s") + written.time[:, 0].astype("m8[s]"),
     )
-    assert found.attrs == {
+    assert departures.attrs == {
         "source": "cycle.final.gz",
         "system": "DART",
         "notes": "",
         "ensemble_size": size,
     } | ({"x_period": 1.0} if line else {})
     if line:
-        assert_array_equal(found.x_position, written.location[:, 0])
-        assert_array_equal(found.cycle, written.time[:, 0] // 3600)
+        assert_array_equal(departures.x_position, written.location[:, 0])
+        assert_array_equal(departures.cycle, written.time[:, 0] // 3600)
         return
     lon, lat, vertical, kind = written.location.T
-    assert "cycle" not in found
-    assert_allclose(np.radians([found.longitude, found.latitude]), [lon, lat])
+    assert "cycle" not in departures
+    assert_allclose(np.radians([departures.longitude, departures.latitude]), [lon, lat])
     for name, rows in {
         "pressure": kind == 2,
         "height": (kind == 3) | (kind == -1),
         "level": kind == 1,
         "scale_height": kind == 4,
     }.items():
-        assert (name in found) == rows.any()
+        assert (name in departures) == rows.any()
         if rows.any():
             scale = 100 if name == "pressure" else 1
-            assert_allclose(found[name] * scale, np.where(rows, vertical, np.nan))
+            assert_allclose(departures[name] * scale, np.where(rows, vertical, np.nan))
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "<f8", ">f4"])
@@ -156,16 +158,16 @@ def test_quality_control_and_fill_values(read, encoding):
     for column in written.copies.values():
         column[9] = FILL
     written.variance[9], written.location[9] = FILL, (FILL, FILL, FILL, 2)
-    found = read(written.encode(encoding))
-    assert " ".join(Status(code).name.lower() for code in found.status.values) == (
+    departures = read(written.encode(encoding))
+    assert " ".join(Status(code).name.lower() for code in departures.status.values) == (
         "used passive used passive missing rejected rejected outlier rejected "
         "missing rejected"
     )
-    assert_array_equal(found.dart_qc, [*range(9), 0, np.nan])
-    assert_array_equal([found.data_qc[0], found.qc_3[0]], [1, 3])
+    assert_array_equal(departures.dart_qc, [*range(9), 0, np.nan])
+    assert_array_equal([departures.data_qc[0], departures.qc_3[0]], [1, 3])
     for name in ("analysis", "analysis_spread", "analysis_members"):
-        assert set(np.nonzero(np.isnan(found[name].values))[-1]) == {2, 3, 4, 9}
-    for name, column in found.variables.items():
+        assert set(np.nonzero(np.isnan(departures[name].values))[-1]) == {2, 3, 4, 9}
+    for name, column in departures.variables.items():
         if column.dtype.kind == "f" and "qc" not in name:
             assert np.isnan(column[..., 9]).all(), name
 
@@ -173,16 +175,16 @@ def test_quality_control_and_fill_values(read, encoding):
 def test_without_dart_quality_control_every_row_is_used(read):
     written = simulated(0)
     written.qc = {"Quality Control": np.full(12, 6.0)}
-    found = read(written.encode("ascii"))
-    assert (found.status == Status.USED).all()
-    assert "dart_qc" not in found
-    assert "no DART quality control" in found.notes
+    departures = read(written.encode("ascii"))
+    assert (departures.status == Status.USED).all()
+    assert "dart_qc" not in departures
+    assert "no DART quality control" in departures.notes
 
 
 def test_members_stand_in_for_their_mean(read):
-    found = read(without(simulated(0), "mean").encode("ascii"))
-    assert_allclose(found.background, found.members.mean("member"))
-    assert_allclose(found.analysis, found.analysis_members.mean("member"))
+    departures = read(without(simulated(0), "mean").encode("ascii"))
+    assert_allclose(departures.background, departures.members.mean("member"))
+    assert_allclose(departures.analysis, departures.analysis_members.mean("member"))
 
 
 @pytest.mark.parametrize(
@@ -195,17 +197,17 @@ def test_members_stand_in_for_their_mean(read):
     ],
 )
 def test_an_ensemble_size_is_not_guessed(read, absent, note):
-    found = read(without(simulated(0, members=80), absent).encode("<f8"))
-    assert "ensemble_size" not in found.attrs
-    assert re.search(note, found.notes)
+    departures = read(without(simulated(0, members=80), absent).encode("<f8"))
+    assert "ensemble_size" not in departures.attrs
+    assert re.search(note, departures.notes)
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "<f8"])
 @pytest.mark.parametrize("absent", ["nothing", "ensemble", "."])
 def test_no_observations_give_no_rows(read, encoding, absent):
-    found = read(without(simulated(0, count=0), absent).encode(encoding))
-    assert found.sizes["obs"] == 0
-    assert {"observed", "background", "status", "type", "time"} <= set(found)
+    departures = read(without(simulated(0, count=0), absent).encode(encoding))
+    assert departures.sizes["obs"] == 0
+    assert {"observed", "background", "status", "type", "time"} <= set(departures)
 
 
 @pytest.mark.parametrize(

@@ -29,9 +29,9 @@ SAMPLES = [*WITH_DEPARTURES, "external_fo.out"]
 @pytest.fixture(scope="module")
 def expected(shared):
     files = json.loads((shared / "reference/departures_expected.json").read_text())
-    found = {k[5:]: v for k, v in files["files"].items() if k.startswith("dart/")}
-    assert set(found) == set(SAMPLES)
-    return found
+    by_name = {k[5:]: v for k, v in files["files"].items() if k.startswith("dart/")}
+    assert set(by_name) == set(SAMPLES)
+    return by_name
 
 
 @pytest.fixture
@@ -41,14 +41,14 @@ def folder(shared):
 
 def statistics(rows):
     used = rows.isel(obs=rows.status.values == Status.USED)
-    found = {"n": rows.sizes["obs"], "n_used": used.sizes["obs"]}
-    if not found["n_used"]:
-        return found
+    computed = {"n": rows.sizes["obs"], "n_used": used.sizes["obs"]}
+    if not computed["n_used"]:
+        return computed
     observed = used.observed.values
     omb, prior = observed - used.background.values, np.mean(used.spread.values**2)
     size = rows.attrs.get("ensemble_size", np.inf)
     karspeck = "karspeck_F" if np.isfinite(size) else "karspeck_F_infinite_k"
-    found |= {
+    computed |= {
         "omb_mean": omb.mean(),
         "omb_rms": np.mean(omb**2) ** 0.5,
         "assigned_sigma_o": used.assigned_variance.values.mean() ** 0.5,
@@ -56,13 +56,13 @@ def statistics(rows):
         karspeck: np.mean(omb**2) - (1 + 1 / size) * prior,
     }
     if "truth" in used:
-        found["true_var_o"] = np.mean((observed - used.truth.values) ** 2)
+        computed["true_var_o"] = np.mean((observed - used.truth.values) ** 2)
     oma = observed - np.asarray(used.get("analysis", np.nan))
     omb, oma = omb[np.isfinite(oma)], oma[np.isfinite(oma)]
-    found["n_paired"] = oma.size
+    computed["n_paired"] = oma.size
     if oma.size:
         product = np.mean(oma * omb)
-        found |= {
+        computed |= {
             "oma_mean": oma.mean(),
             "oma_rms": np.mean(oma**2) ** 0.5,
             "desroziers_var_o": product,
@@ -70,17 +70,17 @@ def statistics(rows):
             "desroziers_var_o_centred": product - oma.mean() * omb.mean(),
             "desroziers_var_b": np.mean((omb - oma) * omb),
         }
-    return found
+    return computed
 
 
 def assert_statistics(rows, expected):
-    found = statistics(rows)
-    assert {key: found[key] for key in expected} == pytest.approx(expected, 1e-6, 0)
+    computed = statistics(rows)
+    assert {key: computed[key] for key in expected} == pytest.approx(expected, 1e-6, 0)
 
 
-def assert_first_row(found, expected):
-    assert found.sizes["obs"] == expected["n"]
-    row, first = found.isel(obs=0), expected["first_obs"]
+def assert_first_row(departures, expected):
+    assert departures.sizes["obs"] == expected["n"]
+    row, first = departures.isel(obs=0), expected["first_obs"]
     assert row.type == first["type"]
     assert_allclose(row.observed, first["value"], 1e-6)
     assert_allclose(row.assigned_variance, first["error_variance"], 1e-6)
@@ -96,27 +96,29 @@ def assert_first_row(found, expected):
 
 @pytest.mark.parametrize("name", WITH_DEPARTURES)
 def test_expected_statistics(folder, expected, name):
-    found, expected = read_departures(folder / name), expected[name]
-    assert_first_row(found, expected)
-    assert found.attrs.get("ensemble_size", 0) == expected["members"]
+    departures, expected = read_departures(folder / name), expected[name]
+    assert_first_row(departures, expected)
+    assert departures.attrs.get("ensemble_size", 0) == expected["members"]
     if expected["members"]:
-        miss = abs(found.members.values.std(0, ddof=1) - found.spread.values)
+        miss = abs(departures.members.values.std(0, ddof=1) - departures.spread.values)
         assert np.nanmax(miss) < expected["max_abs_spread_minus_member_std"] + 1e-12
-    copies = [found[k] for k in VALUES if k in found and k != "assigned_variance"]
+    copies = [
+        departures[k] for k in VALUES if k in departures and k != "assigned_variance"
+    ]
     assert sum(x.size for x in copies) == expected["num_copies"] * expected["n"]
-    assert sum("qc" in str(key) for key in found) == expected["num_qc"]
+    assert sum("qc" in str(key) for key in departures) == expected["num_qc"]
     counts = None
-    if "dart_qc" in found:
-        counts = zip(*np.unique(found.dart_qc, return_counts=True), strict=True)
+    if "dart_qc" in departures:
+        counts = zip(*np.unique(departures.dart_qc, return_counts=True), strict=True)
         counts = {f"{code:g}": count for code, count in counts}
     assert counts == expected["dart_qc_counts"]
-    assert set(found.type.values) == set(expected["types"])
+    assert set(departures.type.values) == set(expected["types"])
     for kind, numbers in expected["types"].items():
-        assert_statistics(found.isel(obs=found.type.values == kind), numbers)
+        assert_statistics(departures.isel(obs=departures.type.values == kind), numbers)
     if name == "lorenz96_truth.final":
-        spun_up = found.isel(obs=found.cycle.values >= 40)
+        spun_up = departures.isel(obs=departures.cycle.values >= 40)
         assert_statistics(spun_up, expected["without_first_1600"])
-    for column in found.variables.values():
+    for column in departures.variables.values():
         assert column.dtype.kind != "f" or not (column == -888888).any()
 
 

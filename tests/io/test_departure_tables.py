@@ -24,29 +24,31 @@ def test_mapped_columns_read_back(tmp_path, delimiter):
     header = delimiter.join(["sst", "an", "sd", "hx_1", "hx_2", "hx_3"])
     np.savetxt(tmp_path / "t", table, delimiter=delimiter, header=header)
     columns = {"observed": "SST", "analysis": "an", "assigned_std": "sd"}
-    found = read_departures(tmp_path / "t", columns=columns | {"members": "hx_*"})
-    assert_allclose(found.members, table[:, 3:].T)
-    assert_allclose(found.background, table[:, 3:].mean(1))
-    assert_allclose(found.assigned_variance, table[:, 2] ** 2)
-    assert (found.ensemble_size, found.type[0]) == (3, "sst")
+    departures = read_departures(tmp_path / "t", columns=columns | {"members": "hx_*"})
+    assert_allclose(departures.members, table[:, 3:].T)
+    assert_allclose(departures.background, table[:, 3:].mean(1))
+    assert_allclose(departures.assigned_variance, table[:, 2] ** 2)
+    assert (departures.ensemble_size, departures.type[0]) == (3, "sst")
 
 
 def test_customary_names_need_no_map(read):
-    found = read(
+    departures = read(
         "Latitude,Longitude,O-B,oma,date,time,channel,pressure [Pa],scan,used\n"
         "10,20,1.5,0.5,2024-01-31,06:30,7,50000,3,1\n"
         "10,20,2.5,1.0,2024-01-31,06:30,8,50000,3,0\n"
         "-999,30,,,2024-02-01,00:00,7,50000,4,1\n"
     )
-    assert found.departures_only == 1
-    assert_array_equal(found.observed - found.background, [1.5, 2.5, np.nan])
-    assert_array_equal(found.analysis, [1, np.nan, np.nan])
-    assert_array_equal(found.status, [Status.USED, Status.REJECTED, Status.MISSING])
-    assert_array_equal(found.report, [0, 0, 1])
-    assert_array_equal(found.latitude, [10, 10, np.nan])
-    assert_array_equal(found.pressure, 500)
-    assert_array_equal(found.scan, [3, 3, 4])
-    assert found.time[0] == np.datetime64("2024-01-31T06:30")
+    assert departures.departures_only == 1
+    assert_array_equal(departures.observed - departures.background, [1.5, 2.5, np.nan])
+    assert_array_equal(departures.analysis, [1, np.nan, np.nan])
+    assert_array_equal(
+        departures.status, [Status.USED, Status.REJECTED, Status.MISSING]
+    )
+    assert_array_equal(departures.report, [0, 0, 1])
+    assert_array_equal(departures.latitude, [10, 10, np.nan])
+    assert_array_equal(departures.pressure, 500)
+    assert_array_equal(departures.scan, [3, 3, 4])
+    assert departures.time[0] == np.datetime64("2024-01-31T06:30")
 
 
 @pytest.mark.parametrize(
@@ -62,8 +64,8 @@ def test_customary_names_need_no_map(read):
     ],
 )
 def test_narrow_tables_keep_every_row(read, text, expected):
-    found = read(text)
-    assert_array_equal(found.observed - found.background, expected)
+    departures = read(text)
+    assert_array_equal(departures.observed - departures.background, expected)
 
 
 @pytest.mark.parametrize("fill", [-999, -888888, 9.96921e36, 99999, 1e20])
@@ -115,8 +117,10 @@ def test_bad_tables(read, text, columns, message):
     ],
 )
 def test_unambiguous_times(read, time):
-    found = read(f"omb,oma,time\n1,2,{time}\n1,2,\n")
-    assert_array_equal(found.time, np.array(["2024-01-31T06", "NaT"], "datetime64[s]"))
+    departures = read(f"omb,oma,time\n1,2,{time}\n1,2,\n")
+    assert_array_equal(
+        departures.time, np.array(["2024-01-31T06", "NaT"], "datetime64[s]")
+    )
 
 
 def test_columns_left_unused_are_pointed_out(read):
@@ -136,10 +140,10 @@ def test_a_netcdf_table_is_flattened(tmp_path):
         },
         {"obs": range(4), "channel": [5, 9], "x": ("obs", np.arange(4.0))},
     ).to_netcdf(tmp_path / "t.nc")
-    found = read_departures(tmp_path / "t.nc", columns={"members": "hx"})
-    assert_allclose(found.observed, found.members.sum("member"))
-    assert_array_equal(found.channel, [5, 9] * 4)
-    assert_array_equal(found.report, found.x_position)
+    departures = read_departures(tmp_path / "t.nc", columns={"members": "hx"})
+    assert_allclose(departures.observed, departures.members.sum("member"))
+    assert_array_equal(departures.channel, [5, 9] * 4)
+    assert_array_equal(departures.report, departures.x_position)
 
 
 def test_the_observations_of_a_map(tmp_path):
@@ -149,7 +153,7 @@ def test_the_observations_of_a_map(tmp_path):
     obs = departures_dataset(values, [0, Status.ON_LAND], positions, others, "K")
     root = xarray.Dataset(attrs={"variable": "sst"})
     write(xarray.DataTree.from_dict({"/": root, "obs": obs}), tmp_path / "map.nc")
-    found = read_departures(tmp_path / "map.nc")
+    departures = read_departures(tmp_path / "map.nc")
     kept = [*values, "status", "omb"]
-    xarray.testing.assert_equal(found[kept], obs[kept])
-    assert_array_equal(found.type, "sst")
+    xarray.testing.assert_equal(departures[kept], obs[kept])
+    assert_array_equal(departures.type, "sst")

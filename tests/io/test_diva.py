@@ -94,9 +94,9 @@ def test_bad_cases(tmp_path, changes, message):
 )
 def test_real_cases_have_the_sea_that_diva_gives(shared, name, rows, noise):
     folder = shared / "data/diva" / f"blacksea_{name}"
-    theirs = xarray.load_dataset(folder.parent / "blacksea_mld/MLD_analysed.nc")
+    by_diva = xarray.load_dataset(folder.parent / "blacksea_mld/MLD_analysed.nc")
     (ours,) = case_grid(folder).values()
-    assert_array_equal(ours > 0, theirs.analyzed_field > -99)
+    assert_array_equal(ours > 0, by_diva.analyzed_field > -99)
     case = read(folder)
     assert case.data.sizes["obs"] == rows
     assert_allclose(case.options.noise, noise)

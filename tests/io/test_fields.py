@@ -19,8 +19,8 @@ POINT = pandas.DataFrame({"lon": [1.5], "lat": 40.25, "v": 400.0})
 
 def called(lon, lat, *attributes):
     field = FIELD.rename(lon=lon, lat=lat).copy(deep=True)
-    for name, own in zip((lon, lat), attributes, strict=False):
-        field[name].attrs = own
+    for name, axis_attributes in zip((lon, lat), attributes, strict=False):
+        field[name].attrs = axis_attributes
     return field
 
 
@@ -57,9 +57,9 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(tmp_path, layout):
     LAYOUTS[layout].to_netcdf(path := tmp_path / "field.nc")
-    found = load_field(f"{path}:v", "background", ()).sortby(["lon", "lat"])
-    assert_array_equal(found, FIELD.v)
-    assert_array_equal(found.lon, LON)
+    loaded = load_field(f"{path}:v", "background", ()).sortby(["lon", "lat"])
+    assert_array_equal(loaded, FIELD.v)
+    assert_array_equal(loaded.lon, LON)
     assert_allclose(xr.collocate(POINT, path, "v").background, 404, atol=0.01)
 
 

@@ -107,8 +107,8 @@ def test_day_against_month(saved, order, date):
     time = np.datetime64(f"{date}T06:30")
     assert mapped(path, date_order=order).metadata.time == time
     assert read_rows(path, "omb", ReadingOptions(date_order=order)).time == time
-    found = read_departures(path, date_order=order)
-    assert (found.time, found.version) == (time, "1.2.10")
+    departures = read_departures(path, date_order=order)
+    assert (departures.time, departures.version) == (time, "1.2.10")
 
 
 def test_dates_that_contradict_their_order_or_are_serial_numbers(saved):
@@ -251,8 +251,8 @@ def test_a_netcdf_table_by_its_attributes_alone(tmp_path):
     data, date = mapped(path, "omb", deep=True), np.datetime64("2000-01-05")
     assert data.positions == {"lon": 1, "lat": 2}
     assert (data.metadata.depth, data.metadata.time) == (3, date)
-    found = read_departures(path)
-    assert (found.longitude, found.latitude, found.time) == (1, 2, date)
+    departures = read_departures(path)
+    assert (departures.longitude, departures.latitude, departures.time) == (1, 2, date)
 
 
 def test_one_bad_date_is_named_by_its_line(saved):

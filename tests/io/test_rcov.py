@@ -42,11 +42,11 @@ def test_what_is_written_is_read_back_in_order(tmp_path, count, precision, total
         rng.permutation(999)[:count] + 1,
     )
     write_rcov(tmp_path / "R", Rcov(channels, root @ root.T, total, precision))
-    found, order = read_rcov(tmp_path / "R"), np.argsort(channels)
-    assert found[2:] == (total, precision)
-    assert_array_equal(found.channels, channels[order])
+    rcov, order = read_rcov(tmp_path / "R"), np.argsort(channels)
+    assert rcov[2:] == (total, precision)
+    assert_array_equal(rcov.channels, channels[order])
     expected = (root @ root.T)[order][:, order].astype(f"f{precision}")
-    assert_array_equal(found.covariance, expected)
+    assert_array_equal(rcov.covariance, expected)
 
 
 def test_a_file_cut_anywhere_is_refused(tmp_path):

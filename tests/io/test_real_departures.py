@@ -25,16 +25,16 @@ def load(shared):
 
 def assert_statistics(rows, expected):
     used = rows.isel(obs=rows.status.values == Status.USED)
-    found = {"n": rows.sizes["obs"], "n_used": used.sizes["obs"]}
-    if found["n_used"]:
+    computed = {"n": rows.sizes["obs"], "n_used": used.sizes["obs"]}
+    if computed["n_used"]:
         omb = (used.observed - used.background).values
-        found |= {"omb_mean": omb.mean(), "omb_rms": np.mean(omb**2) ** 0.5}
+        computed |= {"omb_mean": omb.mean(), "omb_rms": np.mean(omb**2) ** 0.5}
         if "assigned_variance" in used:
-            found["assigned_sigma_o"] = used.assigned_variance.values.mean() ** 0.5
+            computed["assigned_sigma_o"] = used.assigned_variance.values.mean() ** 0.5
         if "analysis" in used:
             oma = (used.observed - used.analysis).values
             product = np.mean(oma * omb)
-            found |= {
+            computed |= {
                 "n_paired": np.isfinite(oma).sum(),
                 "oma_mean": oma.mean(),
                 "oma_rms": np.mean(oma**2) ** 0.5,
@@ -44,8 +44,8 @@ def assert_statistics(rows, expected):
                 "desroziers_var_b": np.mean((omb - oma) * omb),
             }
         if "obs_type" in used:
-            (found["obs_type"],) = set(used.obs_type.values)
-    assert found == pytest.approx(expected, rel=1e-6)
+            (computed["obs_type"],) = set(used.obs_type.values)
+    assert computed == pytest.approx(expected, rel=1e-6)
 
 
 def assert_groups(departures, column, expected):
@@ -112,7 +112,7 @@ def test_roms_costs(load):
     departures, expected = load("roms/wc13_mod.nc")
     omb, oma = (departures.observed - departures[k] for k in ("background", "analysis"))
     weight = 1 / departures.assigned_variance
-    found = {
+    computed = {
         "n": departures.sizes["obs"],
         "Jo_background": float((omb**2 * weight).sum() / 2),
         "Jo_analysis": departures.nonlinear_cost,
@@ -120,7 +120,7 @@ def test_roms_costs(load):
         "two_Jmin_over_n_in_file": departures.cost_per_observation,
         "mean_oma_omb_over_r": float((oma * omb * weight).mean()),
     }
-    assert found == pytest.approx({key: expected[key] for key in found})
+    assert computed == pytest.approx({key: expected[key] for key in computed})
     assert (oma**2 * weight).sum() / 2 == pytest.approx(expected["Jo_analysis"])
 
 

@@ -21,18 +21,22 @@ USED, MISSING, PASSIVE = Status.USED, Status.MISSING, Status.PASSIVE
 REJECTED, OUTLIER = Status.REJECTED, Status.OUTLIER
 
 
-def assert_read_back(found, data, used=True):
+def assert_read_back(departures, data, used=True):
     oma = np.where(used, data.oma.ravel(), np.nan)
-    assert_allclose(found.observed, data.observed.ravel(), rtol=1e-6)
-    assert_allclose(found.observed - found.background, data.omb.ravel(), atol=1e-6)
-    assert_allclose(found.observed - found.analysis, oma, atol=1e-6)
-    assert_allclose(found.assigned_variance, data.std.ravel() ** 2, rtol=1e-6)
+    assert_allclose(departures.observed, data.observed.ravel(), rtol=1e-6)
+    assert_allclose(
+        departures.observed - departures.background, data.omb.ravel(), atol=1e-6
+    )
+    assert_allclose(departures.observed - departures.analysis, oma, atol=1e-6)
+    assert_allclose(departures.assigned_variance, data.std.ravel() ** 2, rtol=1e-6)
 
 
-def assert_located(found, data, width=1):
-    assert_allclose(found.longitude, data.lon.repeat(width))
-    assert_array_equal(found.time, EPOCH + data.seconds.repeat(width).astype("m8[s]"))
-    assert found.time.dtype == "datetime64[s]"
+def assert_located(departures, data, width=1):
+    assert_allclose(departures.longitude, data.lon.repeat(width))
+    assert_array_equal(
+        departures.time, EPOCH + data.seconds.repeat(width).astype("m8[s]")
+    )
+    assert departures.time.dtype == "datetime64[s]"
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
@@ -51,15 +55,15 @@ def test_ioda_variational_radiances(tmp_path, version, run):
     groups |= {"EffectiveQC0": first, "EffectiveQC10": last, "ObsError": 2 * data.std}
     groups |= {"EffectiveError0": data.std}
     path = constructed.ioda(tmp_path / "a.nc4", data, groups, version, [7, 12, 30])
-    found = read_departures(path).sortby(["report", "channel"])
-    assert_read_back(found, data, (first + last == 0).ravel())
-    assert_located(found, data, 3)
-    assert_array_equal(found.channel, [7, 12, 30] * 6)
-    assert_array_equal(found.pressure, 500)
+    departures = read_departures(path).sortby(["report", "channel"])
+    assert_read_back(departures, data, (first + last == 0).ravel())
+    assert_located(departures, data, 3)
+    assert_array_equal(departures.channel, [7, 12, 30] * 6)
+    assert_array_equal(departures.pressure, 500)
     expected = [USED, PASSIVE, OUTLIER, REJECTED, MISSING, OUTLIER]
-    assert_array_equal(found.status[::3], expected)
-    assert set(found.type.values) == {"brightness_temperature"}
-    assert set(found.platform.values) == {"amsua_n19"}
+    assert_array_equal(departures.status[::3], expected)
+    assert set(departures.type.values) == {"brightness_temperature"}
+    assert set(departures.platform.values) == {"amsua_n19"}
 
 
 def test_ioda_ensemble(tmp_path):
@@ -73,12 +77,12 @@ def test_ioda_ensemble(tmp_path):
         "ObsError": data.std,
         "EffectiveError0": data.oma,
     }
-    found = read_departures(constructed.ioda(tmp_path / "a.nc4", data, groups))
-    assert_read_back(found, data)
-    assert_allclose(found.members, prior)
-    assert_allclose(found.analysis_members, posterior)
-    assert found.ensemble_size == 11
-    assert "channel" not in found
+    departures = read_departures(constructed.ioda(tmp_path / "a.nc4", data, groups))
+    assert_read_back(departures, data)
+    assert_allclose(departures.members, prior)
+    assert_allclose(departures.analysis_members, posterior)
+    assert departures.ensemble_size == 11
+    assert "channel" not in departures
 
 
 def test_ioda_fills_are_missing_or_refused(tmp_path):
@@ -88,8 +92,8 @@ def test_ioda_fills_are_missing_or_refused(tmp_path):
     path = constructed.ioda(tmp_path / "a.nc4", data, {"hofx": hofx})
     with pytest.raises(ValueError, match=r"a\.nc4, 'background', index 2: -999 looks"):
         read_departures(path)
-    found = read_departures(path, missing=[-999])
-    assert_array_equal(found.status, [MISSING] * 3 + [USED] * 6)
+    departures = read_departures(path, missing=[-999])
+    assert_array_equal(departures.status, [MISSING] * 3 + [USED] * 6)
 
 
 def test_ioda_input_has_no_departures(tmp_path):
@@ -111,13 +115,13 @@ def test_gsi_rows_are_used_if_used_in_both_files(pair):
         ges, data, data.omb, Analysis_Use_Flag=np.r_[1, -1, 1, 1.0], **flags
     )
     constructed.gsi(anl, data, data.oma, Errinv_Final=np.r_[1, 1, 1e-30, 1], **flags)
-    found = read_departures(ges, analysis=anl)
-    assert_read_back(found, data, [True, False, False, True])
-    assert_located(found, data)
-    assert_array_equal(found.type, ["virtual_temperature"] + ["temperature"] * 3)
-    assert_array_equal(found.platform, "120")
-    assert_array_equal(found.cycle, EPOCH)
-    assert "height" not in found
+    departures = read_departures(ges, analysis=anl)
+    assert_read_back(departures, data, [True, False, False, True])
+    assert_located(departures, data)
+    assert_array_equal(departures.type, ["virtual_temperature"] + ["temperature"] * 3)
+    assert_array_equal(departures.platform, "120")
+    assert_array_equal(departures.cycle, EPOCH)
+    assert "height" not in departures
     assert "analysis" not in read_departures(ges)
 
 
@@ -127,12 +131,15 @@ def test_gsi_winds_are_joined_whatever_their_order(pair, seed):
     constructed.gsi(ges, data, data.omb, "uv")
     rows = data.rng.permutation([1, *range(1, 9)])  # One is absent and one repeated.
     constructed.gsi(anl, data, data.oma, "uv", rows)
-    found = read_departures(ges, analysis=anl)
-    u, v = (found.isel(obs=found.type == f"{k}ward_wind") for k in ("east", "north"))
+    departures = read_departures(ges, analysis=anl)
+    u, v = (
+        departures.isel(obs=departures.type == f"{k}ward_wind")
+        for k in ("east", "north")
+    )
     assert_read_back(u, data, np.arange(9) > 1)
     assert_allclose(v.analysis, -u.analysis)
     assert_array_equal(u.report, v.report)
-    assert "4 of its rows (2 of them duplicates)" in found.notes
+    assert "4 of its rows (2 of them duplicates)" in departures.notes
 
 
 def test_gsi_radiances(pair):
@@ -141,15 +148,15 @@ def test_gsi_radiances(pair):
     flag[1, 0], flag[0, 1], inverse[2, 0] = 3, -0.0, 0
     constructed.gsi_radiances(ges, data, data.omb, QC_Flag=flag)
     constructed.gsi_radiances(anl, data, data.oma, Inverse_Observation_Error=inverse)
-    found = read_departures(ges, analysis=anl)
+    departures = read_departures(ges, analysis=anl)
     expected = np.ravel([[first, PASSIVE, USED] for first in (USED, OUTLIER, REJECTED)])
-    assert_array_equal(found.status, expected)
-    assert_read_back(found, data, expected == USED)
-    assert_located(found, data, 3)
-    assert_array_equal(found.channel, [16, 38, 49] * 3)
-    assert_array_equal(found.report, found.Scan_Position)
-    assert (found.total_channels, found.platform[0]) == (3, "iasi_metop-b")
-    assert not [name for name in found if "scaled" in name]
+    assert_array_equal(departures.status, expected)
+    assert_read_back(departures, data, expected == USED)
+    assert_located(departures, data, 3)
+    assert_array_equal(departures.channel, [16, 38, 49] * 3)
+    assert_array_equal(departures.report, departures.Scan_Position)
+    assert (departures.total_channels, departures.platform[0]) == (3, "iasi_metop-b")
+    assert not [name for name in departures if "scaled" in name]
 
 
 def test_gsi_files_that_do_not_belong_together(pair):
@@ -187,8 +194,8 @@ def test_pairing(tmp_path):
     table.write_text("omb\n1\n")
     ges, anl = Path("a/diag_t_ges.1.nc4"), Path("b/diag_t_anl.1.nc4.gz")
     other = Path("a/diag_t_ges.2.nc4")
-    found = paired([anl, table, ges, other])
-    assert found == [(table, None), (ges, anl), (other, None)]
+    pairs = paired([anl, table, ges, other])
+    assert pairs == [(table, None), (ges, anl), (other, None)]
     twin = "b" / Path(ges.name)
     assert paired([ges, twin, anl]) == [(ges, None), (twin, anl)]
     with pytest.raises(ValueError, match=r"anl\.1.*pass for O-B"):
@@ -211,13 +218,13 @@ def test_roms(tmp_path, older):
             read_departures(path)
         with pytest.raises(ValueError, match="no departures"):
             read_departures(constructed.roms(beside, observations))
-    found = read_departures(path)
-    assert_read_back(found, data, [False, True, True, True])
-    assert_located(found, data)
-    assert_array_equal(found.type, ["temperature", "salinity"] * 2)
-    assert_array_equal(found.platform, ["blended SST", "Argo floats"] * 2)
-    assert_array_equal(found.depth, [np.nan, 50] * 2)
-    assert_array_equal(found.level, [30, np.nan] * 2)
+    departures = read_departures(path)
+    assert_read_back(departures, data, [False, True, True, True])
+    assert_located(departures, data)
+    assert_array_equal(departures.type, ["temperature", "salinity"] * 2)
+    assert_array_equal(departures.platform, ["blended SST", "Argo floats"] * 2)
+    assert_array_equal(departures.depth, [np.nan, 50] * 2)
+    assert_array_equal(departures.level, [30, np.nan] * 2)
 
 
 def test_rewriting_roms_changes_only_the_variances(tmp_path):
@@ -242,17 +249,19 @@ def test_rewriting_roms_changes_only_the_variances(tmp_path):
 def test_nemo(tmp_path):
     data, flags = sample(0, 2, 3), [[1, 0, 0], [2, 4, 129]]
     path = constructed.nemo(tmp_path / "fb.nc", data, flags)
-    found = read_departures(path)
-    assert_array_equal(found.type, ["POTM"] * 4 + ["PSAL"] * 4)
-    assert_array_equal(found.status, [USED, USED, REJECTED, REJECTED] * 2)
-    assert "2 with flag 129" in found.notes
-    found = read_departures(path, accept=[1, 129]).isel(obs=slice(4))
-    assert_array_equal(found.status, [USED, REJECTED, REJECTED, USED])
-    assert_allclose(found.observed - found.background, data.omb.flat[[0, 3, 4, 5]])
-    assert_located(found, data, [1, 3])
-    assert_array_equal(found.depth, [0, 0, 10, 20])
-    assert_array_equal(found.report, [0, 1, 1, 1])
-    assert_array_equal(found.platform, "831")
+    departures = read_departures(path)
+    assert_array_equal(departures.type, ["POTM"] * 4 + ["PSAL"] * 4)
+    assert_array_equal(departures.status, [USED, USED, REJECTED, REJECTED] * 2)
+    assert "2 with flag 129" in departures.notes
+    departures = read_departures(path, accept=[1, 129]).isel(obs=slice(4))
+    assert_array_equal(departures.status, [USED, REJECTED, REJECTED, USED])
+    assert_allclose(
+        departures.observed - departures.background, data.omb.flat[[0, 3, 4, 5]]
+    )
+    assert_located(departures, data, [1, 3])
+    assert_array_equal(departures.depth, [0, 0, 10, 20])
+    assert_array_equal(departures.report, [0, 1, 1, 1])
+    assert_array_equal(departures.platform, "831")
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -271,15 +280,15 @@ def test_odb(tmp_path, monkeypatch, compiled):
     }
     bitfields = {"datum_event1@body": ["fg_missing", "fg2big"]}
     path = constructed.odb(tmp_path / "a.odb", data, bitfields, **changes)
-    found = read_departures(path)
+    departures = read_departures(path)
     expected = [USED, PASSIVE, OUTLIER, REJECTED, REJECTED, MISSING]
-    assert_array_equal(found.status, expected)
-    assert_read_back(found, data, np.arange(6) == 0)
-    assert_array_equal(found.time, np.datetime64("2020-12-15T01:02:03"))
-    assert_array_equal(found.pressure, [500] * 3 + [np.nan] * 3)
-    assert_array_equal(found.channel, [np.nan] * 3 + [7] * 3)
-    assert_array_equal(found.report, [0, 0, 1, 1, 2, 2])
-    assert_array_equal(found.type, "temperature")
+    assert_array_equal(departures.status, expected)
+    assert_read_back(departures, data, np.arange(6) == 0)
+    assert_array_equal(departures.time, np.datetime64("2020-12-15T01:02:03"))
+    assert_array_equal(departures.pressure, [500] * 3 + [np.nan] * 3)
+    assert_array_equal(departures.channel, [np.nan] * 3 + [7] * 3)
+    assert_array_equal(departures.report, [0, 0, 1, 1, 2, 2])
+    assert_array_equal(departures.type, "temperature")
 
 
 @pytest.mark.parametrize("threshold", [0, np.inf], ids=["compiled", "python"])
@@ -323,8 +332,10 @@ def test_gzipped_and_saved_files_read_the_same(any_file, tmp_path):
     (tmp_path / "zipped").write_bytes(gzip.compress(any_file.read_bytes()))
     expected.to_netcdf(tmp_path / "saved")
     for path in (tmp_path / "zipped", tmp_path / "saved"):
-        found = read_departures(path)
-        xarray.testing.assert_identical(found, expected.assign_attrs(source=str(path)))
+        departures = read_departures(path)
+        xarray.testing.assert_identical(
+            departures, expected.assign_attrs(source=str(path))
+        )
 
 
 @pytest.mark.parametrize("zipped", [False, True])

@@ -95,10 +95,10 @@ def in_calendar(field):
     ],
 )
 def test_any_layout_gives_scipys_values(change, expected):
-    found = xr.collocate(table(), change(model()), "salt")
-    assert_allclose(found.members, expected)
-    assert_allclose(found.background, expected.mean(axis=0))
-    assert (found.status == Status.USED).all()
+    departures = xr.collocate(table(), change(model()), "salt")
+    assert_allclose(departures.members, expected)
+    assert_allclose(departures.background, expected.mean(axis=0))
+    assert (departures.status == Status.USED).all()
 
 
 @pytest.mark.parametrize(
@@ -144,10 +144,12 @@ def test_a_rotated_grid_over_the_pole():
     a, b = np.random.default_rng(0).uniform(-0.7, 0.7, (2, 2000))
     a[abs(abs(a) - 0.6) < 0.002] = b[abs(abs(b) - 0.5) < 0.002] = a[0] = b[0] = 0
     lon, lat = on_globe(a, b)
-    found = xr.collocate(pandas.DataFrame({"lon": lon, "lat": lat, "v": 0}), field, "v")
+    departures = xr.collocate(
+        pandas.DataFrame({"lon": lon, "lat": lat, "v": 0}), field, "v"
+    )
     inside = (abs(a) < 0.6) & (abs(b) < 0.5)
-    assert_array_equal(found.status, np.where(inside, Status.USED, Status.OUTSIDE))
-    assert_allclose(found.background[inside], (a + 2 * b)[inside], atol=1e-3)
+    assert_array_equal(departures.status, np.where(inside, Status.USED, Status.OUTSIDE))
+    assert_allclose(departures.background[inside], (a + 2 * b)[inside], atol=1e-3)
 
 
 @pytest.mark.parametrize("land", [np.nan, 0, 1e20])
@@ -169,12 +171,12 @@ def test_every_row_keeps_its_place_and_a_status(land):
         cases, columns=["lon", "lat", "depth", "time", "salt", "want"]
     )
     rows["time"] = START + DAY * rows.time.to_numpy()
-    found = xr.collocate(rows, field, "salt", land=0 if land == 0 else None)
-    assert_array_equal(found.status, found.want)
-    assert_allclose(found.members[:, 1], field[:, 0, 0, 2, 1])
-    assert found.bottom_depth[:4].values.tolist() == [0, 300, 50, 50]
-    assert found.level[:4].values.tolist() == [1, 1, 2, 2]
-    assert found.background[found.status != Status.USED].isnull().all()
+    departures = xr.collocate(rows, field, "salt", land=0 if land == 0 else None)
+    assert_array_equal(departures.status, departures.want)
+    assert_allclose(departures.members[:, 1], field[:, 0, 0, 2, 1])
+    assert departures.bottom_depth[:4].values.tolist() == [0, 300, 50, 50]
+    assert departures.level[:4].values.tolist() == [1, 1, 2, 2]
+    assert departures.background[departures.status != Status.USED].isnull().all()
     if land == 0:
         assert "exactly 0" in noted(rows, field, "salt").notes
 
@@ -192,12 +194,12 @@ def test_means_over_periods_and_other_calendars():
     field.time.attrs = attributes
     dates = ["2005-01-02", "2005-02-15", "2005-03-31", "2005-04-15", "2005-07-02"]
     rows = table(5, time=dates, salt=3.0)
-    found = noted(rows, field, "salt")
-    assert_allclose(found.background, [1, 2, 3, np.nan, np.nan])
-    assert "gap after 2005-03-16" in found.notes
+    departures = noted(rows, field, "salt")
+    assert_allclose(departures.background, [1, 2, 3, np.nan, np.nan])
+    assert "gap after 2005-03-16" in departures.notes
     assert "time bounds, 'b', are absent" in noted(rows, field.salt, "salt").notes
-    joined = field.assign(b=field.b.expand_dims(member=field.member))
-    apart = noted(rows, joined.isel(time=[0, 4]), "salt")
+    with_member_bounds = field.assign(b=field.b.expand_dims(member=field.member))
+    apart = noted(rows, with_member_bounds.isel(time=[0, 4]), "salt")
     assert_allclose(apart.background, [1] + [np.nan] * 4)
     rows = table(2, time=["2005-01-31T23:00", "2005-02-01T01:00"], salt=1.0)
     assert_allclose(noted(rows, field, "salt").background, 1.525, atol=0.003)
@@ -219,19 +221,19 @@ def test_kelvin_is_converted_or_warned_of(expected):
 def test_pressure_and_potential_temperature():
     field = model(depth=[0.0, 2000, 6000]).rename("thetao") - 30
     rows = table(pressure=4000.0, temperature=5.0).drop(columns="depth")
-    found = noted(rows, field, "temperature")
+    departures = noted(rows, field, "temperature")
     SA = gsw.SA_from_SP(rows.salt, 4000, rows.lon, rows.lat)
-    assert_allclose(found.observed, gsw.pt0_from_t(SA, 5, 4000))
-    assert_allclose(found.depth, -gsw.z_from_p(4000, rows.lat))
-    assert (found.unconverted == 5).all()
+    assert_allclose(departures.observed, gsw.pt0_from_t(SA, 5, 4000))
+    assert_allclose(departures.depth, -gsw.z_from_p(4000, rows.lat))
+    assert (departures.unconverted == 5).all()
     assert "salinity of 35" in noted(rows.drop(columns="salt"), field, "temp").notes
     unsaid = noted(rows, field.rename("temp"), "temp")
     assert "whether its temperature is potential" in unsaid.notes
     assert (unsaid.observed == 5).all()
     named = rows.rename(columns={"temperature": "potential_temperature"})
     assert (noted(named, field, "potential_temperature").observed == 5).all()
-    told = noted(rows, field, "temp", temperature="conservative")
-    assert_allclose(told.observed, gsw.CT_from_t(SA, 5, 4000))
+    as_conservative = noted(rows, field, "temp", temperature="conservative")
+    assert_allclose(as_conservative.observed, gsw.CT_from_t(SA, 5, 4000))
 
 
 def test_dates_in_parts_and_spreads_that_differ():
@@ -248,8 +250,8 @@ def test_flags_in_a_table():
         xr.collocate(rows, model(), "salt")
     named = xr.collocate(rows, model(), "salt", flag="salt_qc")
     assert named.status.values.tolist() == [0, Status.REJECTED, Status.REJECTED]
-    found = xr.collocate(rows, model(), "salt", flag="salt_qc", accept=[0, 1])
-    assert found.status.values.tolist() == [0, Status.REJECTED, 0]
+    departures = xr.collocate(rows, model(), "salt", flag="salt_qc", accept=[0, 1])
+    assert departures.status.values.tolist() == [0, Status.REJECTED, 0]
 
 
 def test_the_saved_file_reads_as_departures(tmp_path, expected):
@@ -286,23 +288,23 @@ def test_bad_input(rows, field, message):
 def test_a_real_ensemble_at_a_gridded_product(shared):
     folder = shared / "data" / "gridded"
     files = folder / "glosea4_hadisst.nc", folder / "glosea4_pacific.nc"
-    found = xr.collocate(*files, "observed", model_var="surface_temperature")
-    theirs = xarray.load_dataset(files[0]).forecast.values.reshape(13, -1)
-    used = found.status.values == Status.USED
+    departures = xr.collocate(*files, "observed", model_var="surface_temperature")
+    published = xarray.load_dataset(files[0]).forecast.values.reshape(13, -1)
+    used = departures.status.values == Status.USED
     assert used.sum() > 2000
-    assert_allclose(found.members[:, used], theirs[:, used], atol=1e-4)
+    assert_allclose(departures.members[:, used], published[:, used], atol=1e-4)
 
 
 def test_a_real_model_with_two_dimensional_positions(shared):
     folder = shared / "data" / "gridded"
     files = folder / "fosi_kaplan_annual.nc", folder / "FOSI.SST.eastern_pacific.nc"
-    found = noted(*files, "observed", model_var="SST")
-    assert "whether one is an anomaly" in found.notes
+    departures = noted(*files, "observed", model_var="SST")
+    assert "whether one is an anomaly" in departures.notes
     raw = xarray.load_dataset(files[1])
     axes = raw.time.values, raw.TLAT.values[:, 0], raw.TLONG.values[0]
-    points = np.c_[found.time.dt.year, found.latitude, found.longitude]
+    points = np.c_[departures.time.dt.year, departures.latitude, departures.longitude]
     assert_allclose(
-        found.background, RegularGridInterpolator(axes, raw.SST.values)(points)
+        departures.background, RegularGridInterpolator(axes, raw.SST.values)(points)
     )
 
 
@@ -320,9 +322,9 @@ def test_real_argo_profiles(shared, name):
     for flag in flags:
         good &= (flag == b"1") | (flag == b"2")
     field = model(lon=[100, 180], lat=[0, 60], depth=[0, 3000])[:, 0].drop_vars("time")
-    found = noted(path, field, "PSAL")
-    used = found.isel(obs=found.status == Status.USED)
+    departures = noted(path, field, "PSAL")
+    used = departures.isel(obs=departures.status == Status.USED)
     assert_allclose(used.observed, column("PSAL").values[good])
     assert_allclose(used.sea_pressure, column("PRES").values[good])
     assert set(used.station.values) == {name[:7]}
-    assert (found.status == Status.REJECTED).any()
+    assert (departures.status == Status.REJECTED).any()

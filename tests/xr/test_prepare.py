@@ -55,13 +55,13 @@ def test_superobservations_average_the_members_too():
         longitude=[179.9, -179.9, -179.7, 0, 0],
         status=[0, 0, 0, 0, 5],
     )
-    found = xr.prepare(rows, superobs="time:1D")
-    assert found.status.values.tolist() == [Status.MERGED] * 3 + [0, 5, 0]
-    mean = found.isel(obs=5)
+    prepared = xr.prepare(rows, superobs="time:1D")
+    assert prepared.status.values.tolist() == [Status.MERGED] * 3 + [0, 5, 0]
+    mean = prepared.isel(obs=5)
     assert_allclose([mean.observed, mean.longitude, mean.merged], [1, 180.1, 3])
     assert_allclose(mean.members, [1, 3])
     assert mean.time == START + np.timedelta64(1, "h")
-    assert_allclose(xr.prepare(found, superobs="year").observed[-1], 1.5)
+    assert_allclose(xr.prepare(prepared, superobs="year").observed[-1], 1.5)
 
 
 def test_thinning_by_layer_and_by_box():
@@ -82,11 +82,13 @@ def test_along_track():
     seconds = np.r_[np.arange(200), 6000 + np.arange(200)]
     rows = departures(400, seconds, longitude=179 + km * KM, observed=waves)
     shuffled = np.random.default_rng(0).permutation(400)
-    found = xr.prepare(rows.isel(obs=shuffled), smooth=100, spacing=50).sortby("time")
-    assert_allclose(found.observed[20:180], waves[20:180] / 2, atol=1e-3)
-    assert_allclose(found.observed[200:], 7)
-    assert_allclose(found.members[1], 3 * found.observed, atol=1e-12)
-    assert np.flatnonzero(found.status == 0).tolist() == list(range(0, 400, 10))
+    prepared = xr.prepare(rows.isel(obs=shuffled), smooth=100, spacing=50).sortby(
+        "time"
+    )
+    assert_allclose(prepared.observed[20:180], waves[20:180] / 2, atol=1e-3)
+    assert_allclose(prepared.observed[200:], 7)
+    assert_allclose(prepared.members[1], 3 * prepared.observed, atol=1e-12)
+    assert np.flatnonzero(prepared.status == 0).tolist() == list(range(0, 400, 10))
 
 
 @pytest.mark.parametrize(

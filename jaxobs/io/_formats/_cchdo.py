@@ -48,11 +48,8 @@ def _outline(file: Path, name: Path) -> tuple[dict[str, str], range]:
         for number, line in lines:
             if line.lstrip().startswith("END_DATA"):
                 return fields, range(first_line, number)
-            if (
-                first_line
-                or not line.strip()
-                or line.startswith(("#", "BOTTLE,", "CTD,"))
-            ):
+            is_stamp_or_comment = line.startswith(("#", "BOTTLE,", "CTD,"))
+            if first_line or not line.strip() or is_stamp_or_comment:
                 continue
             if field := re.match(r"\s*(\w+)\s*=([^,]*)", line):
                 fields[field[1]] = field[2].strip()

@@ -278,11 +278,8 @@ def _add_analysis(rows: Columns, name: Path, file: Path, partner: Path) -> list[
         if not _is_gsi(root) or not len(root.dimensions["nobs"]):
             raise ValueError(f"{partner}: has no GSI departures to go with {name}.")
         final_rows = _read_rows(root, partner, name, with_others=False)
-    if (
-        "cycle" in rows
-        and "cycle" in final_rows
-        and rows["cycle"][0] != final_rows["cycle"][0]
-    ):
+    both_have_cycles = "cycle" in rows and "cycle" in final_rows
+    if both_have_cycles and rows["cycle"][0] != final_rows["cycle"][0]:
         raise ValueError(
             f"{partner}: is of the cycle {final_rows['cycle'][0]}, but {name} is of "
             f"{rows['cycle'][0]}."

@@ -69,9 +69,8 @@ def channel_numbers(channels: ArrayLike, count: int) -> NDArray[np.int32]:
         raise ValueError(f"`channels` needs shape ({count},), got {numbers.shape}.")
     if numbers.dtype.kind not in "iuf":
         raise ValueError(f"`channels` must be numbers, got {numbers.dtype}.")
-    if not (
-        valid := (numbers >= 1) & (numbers < 2**31) & (numbers == numbers.round())
-    ).all():
+    valid = (numbers >= 1) & (numbers < 2**31) & (numbers == numbers.round())
+    if not valid.all():
         raise ValueError(
             f"`channels` must be whole numbers from 1, got {numbers[np.argmin(valid)]}."
         )

@@ -138,10 +138,8 @@ def _read_quantity(
     rows["status"] = np.where(is_good, Status.USED, Status.REJECTED)
 
     taken = {*_COORDINATES.values(), f"{quantity}_OBS", f"{quantity}_Hx"}
-    if (
-        "JULD" in root.variables
-        and (times := _times(root, read_column("JULD"))) is not None
-    ):
+    times = _times(root, read_column("JULD")) if "JULD" in root.variables else None
+    if times is not None:
         rows["time"] = at_rows(times)
         taken.add("JULD")
     other_prefixes = tuple(

@@ -174,10 +174,8 @@ def _count_rows(file: Path, name: Path) -> int:
             *preamble, header_size = struct.unpack(f"{order}5x4I32xI", lead)
             if _is_odb(lead) and tuple(preamble) not in _PREAMBLES:
                 raise ValueError(f"{where}: damaged, or of an unknown version.")
-            if (
-                not _is_odb(lead)
-                or not 24 <= header_size <= file_length - stream.tell()
-            ):
+            header_fits = 24 <= header_size <= file_length - stream.tell()
+            if not (_is_odb(lead) and header_fits):
                 raise ValueError(f"{where}: damaged or cut short in its header.")
             header = stream.read(header_size)
             checksum = hashlib.md5(header, usedforsecurity=False).hexdigest()
@@ -185,9 +183,8 @@ def _count_rows(file: Path, name: Path) -> int:
                 raise ValueError(f"{where}: damaged: its header fails its checksum.")
             size, _, count = struct.unpack_from(f"{order}3Q", header)
             start = stream.tell() + size
-            if (
-                start > file_length or 2 * count > size
-            ):  # A row has at least its marker.
+            # A row has at least the two bytes of its marker.
+            if start > file_length or 2 * count > size:
                 raise ValueError(
                     f"{where}: cut short: it claims {count:,} rows in {size:,} bytes, "
                     f"and {file_length - stream.tell():,} bytes follow."

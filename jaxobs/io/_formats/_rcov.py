@@ -105,9 +105,8 @@ def write_rcov(path: str | os.PathLike[str], rcov: Rcov) -> None:
         raise ValueError(f"`precision` must be 4 or 8 bytes, got {rcov.precision}.")
     covariance = symmetric_covariance(path, rcov.covariance)
     channels = channel_numbers(rcov.channels, len(covariance))
-    total = (
-        [] if rcov.total_channels is None else [rcov.total_channels]
-    )  # NASA has none.
+    # NASA's variant has no total.
+    total = [] if rcov.total_channels is None else [rcov.total_channels]
     if total and not len(channels) <= total[0] < 2**31:
         raise ValueError(
             f"`total_channels` must count all the instrument's channels, at least "

@@ -93,14 +93,11 @@ def _read_scans(
     values = array("d")
     for number, line in lines:
         cells = line.split()
-        if not cells or not (
-            line_numbers or count_numbers(cells)
-        ):  # Some add a header.
+        # Some programs add a line of headings before the first scan.
+        if not cells or not (line_numbers or count_numbers(cells)):
             continue
-        if (
-            len(cells) < column_count
-            and len(line := line.rstrip()) == _WIDTH * column_count
-        ):
+        line = line.rstrip()
+        if len(cells) < column_count and len(line) == _WIDTH * column_count:
             cells = [line[k : k + _WIDTH] for k in range(0, len(line), _WIDTH)]
         if len(cells) != column_count:
             raise ValueError(

@@ -86,11 +86,8 @@ def without_remote_fills(
     values[is_absent | np.isinf(values)] = np.nan
     is_remote = far_from_the_rest(values, is_usual_fill(values))
     is_undeclared_fill = is_remote & table.counted & ~is_beyond
-    if (
-        is_undeclared_fill.any()
-        and table.options.suspects_fills
-        and table.is_hand_typed
-    ):
+    refuses_fills = table.options.suspects_fills and table.is_hand_typed
+    if refuses_fills and is_undeclared_fill.any():
         refuse_fill(
             values[is_undeclared_fill][0],
             table.locate(name, is_undeclared_fill.argmax()),
@@ -184,10 +181,9 @@ def _fraction_column(table: Table, origins: list[str], fraction: str) -> str | N
 
     siblings = [x for x in table.free if x not in origins and belongs_to_position(x)]
     # Then "min" is a minimum, or the position is there twice and this one is whole.
-    if any(
-        has_word(x, "max|deg(ree)?s?") and not has_word(x, MINUTES) for x in siblings
-    ):
-        return None
+    for sibling in siblings:
+        if has_word(sibling, "max|deg(ree)?s?") and not has_word(sibling, MINUTES):
+            return None
     pattern, _ = _FRACTIONS[fraction]
     names = [x for x in siblings if has_word(x, pattern) and table.holds_numbers(x)]
     return table.only_column(f"{fraction} of {origins[0]}", names)
@@ -202,16 +198,12 @@ def _refuse_unnamed_minutes(table: Table, name: str, degrees: NDArray) -> None:
         if not (is_unnamed or plain(column).startswith(plain(name))):
             continue
         numbers = table.numbers(column)
-        are_minutes = (numbers > 0).any() and not (
-            (numbers < 0) | (numbers >= 60)
-        ).any()
+        is_out_of_range = (numbers < 0) | (numbers >= 60)
+        are_minutes = (numbers > 0).any() and not is_out_of_range.any()
         is_an_end = not {"end", "max"}.isdisjoint(words_of(column))
         is_something_else = is_about_another_column(column) or is_an_end
-        if (
-            are_minutes
-            and not is_something_else
-            and not (np.abs(degrees) % 1 > 0).any()
-        ):
+        are_whole_degrees = not (np.abs(degrees) % 1 > 0).any()
+        if are_minutes and are_whole_degrees and not is_something_else:
             table.refuse(
                 column,
                 f"it may be the minutes of {name!r}. If so, give its `units` "

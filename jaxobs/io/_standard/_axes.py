@@ -57,9 +57,8 @@ def declared_axes(dataset: xarray.Dataset) -> dict[str, str]:
             for key in _CF_ATTRIBUTES
             if isinstance(variable.attrs.get(key), str)
         }
-        if stated.keys() - {"units", "long_name"} or "degree" in stated.get(
-            "units", ""
-        ):
+        is_in_degrees = "degree" in stated.get("units", "")
+        if is_in_degrees or stated.keys() - {"units", "long_name"}:
             described[str(name)] = stated
     if not described:
         return {}
@@ -160,15 +159,14 @@ def positions_if_any(
     of: str | None = None,
     *,
     among: Collection[str] | None = None,
-    given: Mapping[str, str] | None = None,
+    user_axes: Mapping[str, str] | None = None,
 ) -> dict[str, str]:
     """Return the variables that hold each axis of position, or nothing if none do.
 
     `of` is as for `find_positions`. Only the variables `among` are looked at, and
-    `given` has those that the user chose for some axes. Two equally likely ones are
-    refused.
+    `user_axes` has those that the user chose. Two equally likely ones are refused.
     """
-    given = given or {}
+    user_axes = user_axes or {}
     declared = declared_axes(dataset)
     variables = {str(name): variable for name, variable in dataset.variables.items()}
     bounds = {str((x.encoding | x.attrs).get("bounds")) for x in variables.values()}
@@ -179,8 +177,8 @@ def positions_if_any(
 
     def likeliest(axis: str, candidates: set[str]) -> list[str]:
         """Return the candidates that score best as an axis, or the user's choice."""
-        if axis in given:
-            return [given[axis]]
+        if axis in user_axes:
+            return [user_axes[axis]]
         scores = {
             name: _position_score(
                 axis, name, variables[name].attrs, declared.get(name) == axis
@@ -196,7 +194,7 @@ def positions_if_any(
         return [name for name, score in scores.items() if score == best > 0]
 
     for axes in (("lon", "lat"), ("x", "y"), ("x",)):
-        if given.keys() - set(axes):
+        if user_axes.keys() - set(axes):
             continue
         ties = []
         for candidates in searches:

@@ -132,9 +132,8 @@ def _times_since_epoch(
     values: NDArray, step: str, epoch: str, calendar: str
 ) -> NDArray:
     """Return the times of `values` whose units are "`step` since `epoch`"."""
-    if step.startswith(("month", "year")) and (
-        date := re.match(r"(\d+)-(\d+)(?:-(\d+))?", epoch)
-    ):
+    date = re.match(r"(\d+)-(\d+)(?:-(\d+))?", epoch)
+    if date and step.startswith(("month", "year")):
         year, month, day = map(int, date.groups(default="1"))
         epoch_month = 12 * (year - 1970) + month - 1
         months_in_a_step = 12 if step.startswith("year") else 1

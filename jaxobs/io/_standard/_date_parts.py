@@ -15,9 +15,8 @@ from jaxobs.io._standard._table import Table
 from jaxobs.io._standard._whole_dates import YEARS, Days, days_in_years
 from jaxobs.io._standard._zones import says_utc
 
-PartColumns = Mapping[
-    str, str | None
-]  # The column, if any, of `year`, `month` and so on.
+# The column, if any, of `year`, `month` and so on.
+PartColumns = Mapping[str, str | None]
 
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTHS = {name: number for number, name in enumerate(_MONTH_NAMES.split(), 1)}
@@ -71,12 +70,8 @@ def days_in_parts(table: Table, parts: PartColumns) -> Days | None:
     day = parts["day"]
     if month and not day:
         day = table.only_column("day", table.columns_named("date"))
-    if (
-        month
-        and day_of_year
-        and not day
-        and not (table.numbers(day_of_year) > 31).any()
-    ):
+    lacks_day = month and not day
+    if lacks_day and day_of_year and not (table.numbers(day_of_year) > 31).any():
         day = day_of_year  # As DayNo. In January the two readings are the same.
     if not (month and day) and not day_of_year:
         _refuse_stray_parts(table, month, day)

@@ -63,9 +63,8 @@ def looks_like_a_fill(values: NDArray) -> NDArray:
 def _is_among(values: NDArray, fills: NDArray) -> NDArray:
     """Return where the values equal one of the `fills`, to within single precision."""
     fills = np.sort(fills)
-    nearest = fills[
-        np.searchsorted(fills, values * (1 - 1e-7)).clip(max=fills.size - 1)
-    ]
+    index = np.searchsorted(fills, values * (1 - 1e-7))
+    nearest = fills[index.clip(max=fills.size - 1)]
     return np.abs(values - nearest) <= 1e-7 * nearest
 
 

@@ -142,9 +142,8 @@ def _subject_of(table: Table, name: str) -> list[str] | None:
         return None
     is_loose = plain(name).endswith("qc") or re.search(r"_5\d{3}$", plain(name))
     names = [plain(x) for x in table.names if x != name]
-    names_a_column = subject in names or (
-        is_loose and any(x.startswith(subject) for x in names)
-    )
+    starts_a_name = is_loose and any(x.startswith(subject) for x in names)
+    names_a_column = subject in names or starts_a_name
     cells = table.first_cells(name) if names_a_column else []
     are_codes = bool(cells) and all(re.fullmatch(r"\d", cell) for cell in cells)
     return subject.split("_") if are_codes or are_verdicts(cells) else None

@@ -32,7 +32,7 @@ def read_positions(table: Table, of: str | None) -> Part:
         if axis in table.user_columns
     }
     names = positions_if_any(
-        table.raw, table.source, of, among=table.free, given=user_axes
+        table.raw, table.source, of, among=table.free, user_axes=user_axes
     )
     if not names:
         _note_a_lone_axis(table, user_axes)

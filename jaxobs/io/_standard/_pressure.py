@@ -60,9 +60,8 @@ def read_pressure(
     )
     if not is_sea:
         air = table.without_impossible(name, values, values >= 0, "an air pressure")
-        hpa_per_unit = float(
-            f"{100 * dbar_per_unit:.12g}"
-        )  # Rounded, so that hPa gives just 1.
+        # It is rounded, so that hPa gives exactly 1.
+        hpa_per_unit = float(f"{100 * dbar_per_unit:.12g}")
         return Level(name, air * hpa_per_unit), False
 
     if median_of(usable) * dbar_per_unit < -ABOVE_THE_SURFACE:

@@ -211,9 +211,8 @@ def _flags_that_apply(table: Table, variable: str) -> list[Flag]:
     is_well_flagged = has_value_flag or (explained and not table.is_hand_typed)
     applying = []
     for flag in flags:
-        if (flag.kind, flag.owner) in explained and not _declared_scheme_of(
-            table, flag
-        ):
+        is_declared = _declared_scheme_of(table, flag) is not None
+        if (flag.kind, flag.owner) in explained and not is_declared:
             continue  # It is an originator's flag, or the results of single tests.
         if flag.kind != "stray":
             applying.append(flag)

@@ -46,9 +46,8 @@ def read_time(table: Table, of: str | None) -> Part:
         times = times_after(times, seconds)
         origins += clock_origins
     for name in table.free:
-        if name.endswith("_dtime") and (
-            unit_seconds := size_in("s", table.units(name))
-        ):
+        unit_seconds = name.endswith("_dtime") and size_in("s", table.units(name))
+        if unit_seconds:
             # GHRSST gives each pixel's time as an offset from the file's.
             times = times_after(
                 times, np.nan_to_num(table.numbers(name)) * unit_seconds

@@ -1,5 +1,7 @@
 """Depths in metres, from a depth, a pressure or a height in any units."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas
 import xarray
@@ -37,36 +39,9 @@ def read_vertical(
     A sea pressure also gives a depth. `of` is the observed variable, and
     `plain_pressure` is the unit of a column that is only called pressure.
     """
-    names = vertical_columns(table, of)
-    depth = _agreed_level(
-        table, "depth", [_read_depth(table, x) for x in names["depth"]]
+    depth, height, sea_pressure, air_pressure = _read_verticals(
+        table, of, plain_pressure
     )
-    height = _agreed_level(
-        table, "height", [_read_height(table, x) for x in names["height"]]
-    )
-    pressures = [
-        read_pressure(table, x, plain_pressure, depth) for x in names["pressure"]
-    ]
-    sea_pressure = _agreed_level(
-        table, "pressure", [x for x, is_sea in pressures if is_sea]
-    )
-    air_pressure = _agreed_level(
-        table, "pressure", [x for x, is_sea in pressures if not is_sea]
-    )
-    if sea_pressure and ("depth" in table.user_columns) != (
-        "pressure" in table.user_columns
-    ):
-        # The user named one of the two, so the other is set aside.
-        if "depth" in table.user_columns:
-            sea_pressure = None
-        else:
-            depth = None
-    is_under_water = (
-        height and (height.values < 0).any() and not (height.values > 0).any()
-    )
-    if height and is_under_water and not (depth or sea_pressure):
-        depth = Level(height.name, np.abs(height.values))
-        height = None
     if not (depth or sea_pressure or air_pressure or height):
         refuse_loose_names(table)
 
@@ -98,6 +73,46 @@ def read_vertical(
         origins,
         [x.name for x in (depth, sea_pressure, air_pressure, height) if x],
     )
+
+
+class _Verticals(NamedTuple):
+    """The one column, if any, that a file has of each vertical coordinate."""
+
+    depth: Level | None
+    height: Level | None
+    sea_pressure: Level | None
+    air_pressure: Level | None
+
+
+def _read_verticals(table: Table, of: str, plain_pressure: PlainPressure) -> _Verticals:
+    """Read each kind of vertical coordinate. Heights under water become depths."""
+    names = vertical_columns(table, of)
+    depths = [_read_depth(table, name) for name in names["depth"]]
+    depth = _agreed_level(table, "depth", depths)
+    heights = [_read_height(table, name) for name in names["height"]]
+    height = _agreed_level(table, "height", heights)
+    of_the_sea, of_the_air = [], []
+    for name in names["pressure"]:
+        pressure, is_sea = read_pressure(table, name, plain_pressure, depth)
+        if is_sea:
+            of_the_sea.append(pressure)
+        else:
+            of_the_air.append(pressure)
+    sea_pressure = _agreed_level(table, "pressure", of_the_sea)
+    air_pressure = _agreed_level(table, "pressure", of_the_air)
+
+    # If the user named only one of these two, the other is set aside.
+    user_chose = table.user_columns.keys() & {"depth", "pressure"}
+    if user_chose == {"depth"}:
+        sea_pressure = None
+    elif user_chose == {"pressure"} and sea_pressure:
+        depth = None
+    if height and not (depth or sea_pressure):
+        is_under_water = (height.values < 0).any() and not (height.values > 0).any()
+        if is_under_water:
+            depth = Level(height.name, np.abs(height.values))
+            height = None
+    return _Verticals(depth, height, sea_pressure, air_pressure)
 
 
 def _filled_from_pressure(

@@ -144,9 +144,8 @@ def _vertical_score(table: Table, name: str, of: str) -> tuple[str | None, int]:
         return None, 0
     # IMOS's PRES includes the atmosphere. Adjusted values go with adjusted pressures.
     is_adjusted_too = all("adjusted" in words_of(x) for x in (name, of))
-    if standard_name.endswith("due_to_sea_water") or (
-        is_adjusted_too and role == "pressure"
-    ):
+    is_adjusted_pressure = is_adjusted_too and role == "pressure"
+    if standard_name.endswith("due_to_sea_water") or is_adjusted_pressure:
         role, score = "pressure", 5
     elif role in VERTICALS and sureness == SURE:
         score = 4 if plain(name) == role else 3

@@ -92,9 +92,8 @@ def read_whole_dates(
         is_a_clock = may_be_a_clock and not (times > _LAST_DAY_OF_A_CLOCK).any()
         return None if is_a_clock or np.isnat(times).all() else Days(times, [name])
     # A column that starts as dates has a slip in it, and must not be passed over.
-    if required or (
-        table.is_hand_typed and looks_like_a_date(next(filter(None, text)))
-    ):
+    starts_as_dates = looks_like_a_date(next(filter(None, text), ""))
+    if required or (table.is_hand_typed and starts_as_dates):
         index = first_unreadable(text, order)
         where = describe_row(f"see {text[index][:30]!r}", index, table.lines)
         expected = f"{order} dates" if order else "times"

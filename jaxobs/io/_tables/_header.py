@@ -80,9 +80,8 @@ def rows_under_header(first_rows: list[Row]) -> list[Row]:
     """Return those of the rows just under the header that describe the columns."""
     count = 0
     while count < min(_MOST_ROWS_UNDER, len(first_rows)):
-        if not _holds_units(
-            first_rows[count].cells, first_rows[count + 1 :], first=count == 0
-        ):
+        cells = first_rows[count].cells
+        if not _holds_units(cells, first_rows[count + 1 :], first=count == 0):
             break
         count += 1
     return first_rows[:count]

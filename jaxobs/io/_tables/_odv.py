@@ -33,9 +33,8 @@ _OUR_NAMES = {
 def is_odv(header: list[str]) -> bool:
     """Say whether a table's header is that of an ODV spreadsheet."""
     start = [cell.lower().partition(":")[0] for cell in header[:3]]
-    return start == ["cruise", "station", "type"] or any(
-        cell.upper().startswith("QV:") for cell in header
-    )
+    has_flags = any(cell.upper().startswith("QV:") for cell in header)
+    return start == ["cruise", "station", "type"] or has_flags
 
 
 def odv_header(cells: list[str]) -> list[str]:

@@ -26,11 +26,8 @@ def regular_columns(
 
     `first_rows` are its first rows of data, which show the type of each column.
     """
-    if (
-        " " in file.delimiter
-        or not first_rows
-        or any(len(row) != width for _, row in first_rows)
-    ):
+    are_rows_whole = all(len(row.cells) == width for row in first_rows)
+    if " " in file.delimiter or not first_rows or not are_rows_whole:
         return None
     first_line = first_rows[0].line
     first_columns = zip(*(row.cells for row in first_rows), strict=True)

@@ -319,9 +319,7 @@ def _delimiter_score(
         return False, 0, 0, int(delimiter == " ")  # One column alone may be the table.
     rows = [cells for _, cells in _csv_rows(lines, delimiter, strict=False)]
     number_counts = list(map(count_numbers, rows))
-    word_rows = [
-        row for row, count in zip(rows, number_counts, strict=True) if count < 2
-    ][:50]
+    word_rows = [row for row, n in zip(rows, number_counts, strict=True) if n < 2][:50]
     headings = max(
         (sum(bool(is_heading(c)) for c in row) for row in word_rows), default=0
     )

@@ -241,11 +241,8 @@ def _doubts_on_land(
             f"{zero_share:.0%} of the model's first field is exactly 0. If that is "
             "land, give `land` as 0."
         )
-    if (
-        partly_count := np.isfinite(members[:, status == Status.ON_LAND])
-        .any(axis=0)
-        .sum()
-    ):
+    has_some_values = np.isfinite(members[:, status == Status.ON_LAND]).any(axis=0)
+    if partly_count := np.count_nonzero(has_some_values):
         notes.append(
             f"Only some members have a value at {partly_count:,} observations, which "
             "count as on land."

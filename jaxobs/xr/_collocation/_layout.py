@@ -51,9 +51,9 @@ class ModelGrid:
         """Return the first coordinate in which the two differ, if there is one."""
         for name in ("lon", "lat", "depth"):
             a, b = (np.asarray(getattr(x, name), float) for x in (self, other))
-            if a.shape != b.shape or not np.allclose(
-                a, b, rtol=1e-6, atol=1e-4, equal_nan=True
-            ):
+            if a.shape != b.shape:
+                return name
+            if not np.allclose(a, b, rtol=1e-6, atol=1e-4, equal_nan=True):
                 return name
         if self.terrain is None or other.terrain is None:
             return None if self.terrain is other.terrain else "depth"
@@ -134,9 +134,8 @@ def layout_of(
     else:
         terrain = None
         depth_dim, depth = _read_fixed_levels(dataset, field, other_dims, lat, source)
-    if stray := [
-        dim for dim in other_dims if dim != depth_dim and field.sizes[dim] > 1
-    ]:
+    stray = [dim for dim in other_dims if dim != depth_dim and field.sizes[dim] > 1]
+    if stray:
         raise ValueError(
             f"{source}: {name!r} lies along {listed(stray)}, which has no coordinate "
             "of time or depth. If it counts members, give it as `member_dim`."

@@ -103,9 +103,8 @@ def temperature_kind(name: str, attributes: Mapping[str, Any]) -> str | None:
     """
     words = _description(name, attributes)
     name = name.lower()
-    is_named = re.search("temp(?!or)", words) or re.fullmatch(
-        SYNONYMS["temperature"], name
-    )
+    has_usual_name = re.fullmatch(SYNONYMS["temperature"], name)
+    is_named = has_usual_name or re.search("temp(?!or)", words)
     if not is_named and not are_units(str(attributes.get("units", "")), "K", "degC"):
         return None
     if "conservative" in words or name == "bigthetao":

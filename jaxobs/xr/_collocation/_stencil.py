@@ -122,9 +122,8 @@ def _bracket_depths(
             f"The model has one level, so the {is_far.sum():,} observations over "
             f"{NEAR_A_LEVEL:g} m from it are outside."
         )
-    return _at_first_index(size)._replace(share=np.where(is_far, np.nan, 0)), np.zeros(
-        size, bool
-    )
+    down = _at_first_index(size)._replace(share=np.where(is_far, np.nan, 0))
+    return down, np.zeros(size, bool)
 
 
 def _bracket_times(

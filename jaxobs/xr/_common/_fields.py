@@ -172,10 +172,8 @@ def _on_curved_grid(
     array = xarray.DataArray(variable.values, coordinates, dims, attrs=variable.attrs)
     # NEMO repeats a column at each end of a grid that goes round the globe.
     apart = np.abs((lon[:, :2] - lon[:, -2:] + 180) % 360 - 180)
-    if (
-        lon.shape[1] > 6
-        and np.mean(apart + np.abs(lat[:, :2] - lat[:, -2:]) < 1e-3) > 0.5
-    ):
+    apart += np.abs(lat[:, :2] - lat[:, -2:])
+    if lon.shape[1] > 6 and np.mean(apart < 1e-3) > 0.5:
         array = array[:, 1:-1]
         array.encoding[HAS_HALO] = True
     return array

@@ -19,6 +19,7 @@ from jaxobs.io._datasets import as_departures, check_format
 from jaxobs.io._files import (
     NETCDF_SIGNATURES,
     attribute_of,
+    count_of,
     head_of,
     is_netcdf,
     is_zarr,
@@ -227,7 +228,9 @@ def opened_departures(name: Path, options: ReadingOptions) -> Iterator[xarray.Da
             is_lazy = is_collocated(root)
     if is_lazy:
         with opened_lazily(name, decode_times=True) as dataset:
-            reading = f"Read {name} ({SAVED.name}): {dataset.sizes['obs']:,} rows."
+            reading = (
+                f"Read {name} ({SAVED.name}): {count_of(dataset.sizes['obs'], 'row')}."
+            )
             dataset.attrs["source"] = str(name)
             dataset.encoding["reading"] = reading
             yield dataset

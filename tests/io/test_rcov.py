@@ -64,7 +64,7 @@ def test_a_file_cut_anywhere_is_refused(tmp_path):
     [
         (0, struct.pack(">i", 12), "1: big-endian"),
         (4, struct.pack("<2i", 10**9, 10**9), "2: has 8 bytes"),
-        (8, struct.pack("<i", 1), "1: declares 2 of 1 channels"),
+        (8, struct.pack("<i", 1), "1: declares 2 of 1 channel\\."),
         (12, struct.pack("<i", 2), "1: a real must have 4 or 8"),
         (12, struct.pack("<i", 8), "3: has 16 bytes"),
         (16, struct.pack("<i", 8), "1: the two lengths"),

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from jaxobs._status import Status
 from jaxobs.io._datasets._departures import POSITION_NAMES, departures_dataset
 from jaxobs.io._datasets._labels import group_numbers, repeated, reports_by_place
+from jaxobs.io._files import by_count
 from jaxobs.io._standard import (
     AXIS_ATTRIBUTES,
     VALUES,
@@ -62,9 +63,11 @@ def standard_departures(raw: xarray.Dataset, options: ReadingOptions) -> Standar
     ]
     has_errors = rows.values.keys() & {"assigned_variance", "assigned_std"}
     if error_columns and not (is_from_a_system or has_errors or "system" in raw.attrs):
+        verb = by_count(len(error_columns), "is", "are")
+        choice = by_count(len(error_columns), "it", "one")
         notes.append(
-            f"{listed(error_columns)} is not taken into account. To use it, map it to "
-            "`assigned_variance` or `assigned_std` with `columns` (--column)."
+            f"{listed(error_columns)} {verb} not taken into account. To use {choice}, "
+            "map it to `assigned_variance` or `assigned_std` with `columns` (--column)."
         )
     background = _with_observed_and_background(rows.values)["background"]
     has_departure = np.isfinite(background + rows.values[main_role])

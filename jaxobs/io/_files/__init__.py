@@ -17,6 +17,7 @@ from jaxobs.io._files._netcdf import (
     opened_netcdf,
     read_netcdf,
 )
+from jaxobs.io._files._plurals import by_count, count_of
 from jaxobs.io._files._variables import (
     HUGE,
     attribute_of,
@@ -35,7 +36,9 @@ __all__ = [
     "RecordError",
     "as_record",
     "attribute_of",
+    "by_count",
     "check_outputs",
+    "count_of",
     "head_of",
     "interrupt_deferred",
     "is_netcdf",

@@ -3,6 +3,8 @@
 import mmap
 import struct
 
+from jaxobs.io._files._plurals import count_of
+
 
 class RecordError(ValueError):
     """A damaged record. The message gives the cause, and the caller names the file."""
@@ -20,7 +22,7 @@ def read_record(data: bytes | mmap.mmap, at: int, order: str) -> tuple[bytes, in
     stop = at + 4 + length
     if stop + 4 > len(data):
         raise RecordError(
-            f"cut short within the {length:,} bytes declared at byte {at:,}"
+            f"cut short within the {count_of(length, 'byte')} declared at byte {at:,}"
         )
     if data[stop : stop + 4] != marker:
         raise RecordError(f"the two lengths of the record at byte {at:,} differ")

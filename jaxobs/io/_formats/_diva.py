@@ -10,7 +10,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._memory import require_bytes
-from jaxobs.io._files import RecordError, read_record
+from jaxobs.io._files import RecordError, count_of, read_record
 from jaxobs.io._standard import far_from_the_rest, is_heading, parse_times
 from jaxobs.io._tables import (
     COMMENT,
@@ -103,8 +103,8 @@ def read_parameters(path: Path) -> Parameters:
         names = Parameters._fields
         if len(rows) != len(names):
             raise ValueError(
-                f"has {len(rows)} values, and needs {len(names)}, one a line: "
-                f"{', '.join(names)}."
+                f"has {count_of(len(rows), 'value')}, and needs {len(names)}, one a "
+                f"line: {', '.join(names)}."
             )
         parameters = Parameters(*(values[0] for _, values in rows))
         for name, (expected, holds) in _PARAMETER_RULES.items():
@@ -179,7 +179,8 @@ def read_contours(path: Path) -> list[NDArray]:
         ]
         if extra := next(rows, None):
             raise ValueError(
-                f"line {extra[0]} lies past the {len(contours)} contours declared."
+                f"line {extra[0]} lies past the {count_of(len(contours), 'contour')} "
+                "declared."
             )
     return contours
 

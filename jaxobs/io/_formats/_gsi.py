@@ -21,6 +21,8 @@ from jaxobs.io._datasets import (
 )
 from jaxobs.io._files import (
     attribute_of,
+    by_count,
+    count_of,
     head_of,
     is_netcdf,
     labels,
@@ -253,7 +255,7 @@ def _radiance_columns(
     if (bad := ~((position >= 1) & (position <= len(channels)))).any():
         raise ValueError(
             f"{name}, 'Channel_Index', index {bad.argmax()}: {position[bad][0]:g} is "
-            f"not a position among its {len(channels)} channels."
+            f"not a position among its {count_of(len(channels), 'channel')}."
         )
     index = position.astype(int) - 1
     passed = (flag == 0) & (inverse_error > _NO_WEIGHT)
@@ -300,10 +302,11 @@ def _add_analysis(rows: Columns, name: Path, file: Path, partner: Path) -> list[
     unmatched_there = len(final_rows["status"]) - int(has_partner.sum())
     if not unmatched_here and not unmatched_there:
         return []
+    duplicates = by_count(duplicate_count, "a duplicate", "duplicates")
     return [
-        f"{unmatched_here:,} of its rows ({duplicate_count:,} of them duplicates) and "
-        f"{unmatched_there:,} of {partner} have no partner in the other file, and are "
-        "not used."
+        f"{unmatched_here:,} of its rows ({duplicate_count:,} of them {duplicates}) "
+        f"and {unmatched_there:,} of {partner} have no partner in the other file, and "
+        "are not used."
     ]
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxobs import __version__
 from jaxobs.io._datasets import FORMAT_VERSION
-from jaxobs.io._files import written_whole
+from jaxobs.io._files import count_of, written_whole
 from jaxobs.io._formats._matrix import (
     channel_numbers,
     definite_as,
@@ -183,7 +183,7 @@ def _check_names(variables: Sequence[str], count: int) -> None:
     """Refuse `variables` unless they are `count` different, printable names."""
     if isinstance(variables, str) or not len(variables) == len(set(variables)) == count:
         raise ValueError(
-            f"`variables` needs {count} different names, got {variables!r}."
+            f"`variables` needs {count_of(count, 'different name')}, got {variables!r}."
         )
     for variable in variables:
         _quoted_name(variable)

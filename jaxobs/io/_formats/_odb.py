@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxobs._status import Status
 from jaxobs.io._datasets import STATUS_ATTRIBUTES
-from jaxobs.io._files import HUGE, labels
+from jaxobs.io._files import HUGE, count_of, labels
 from jaxobs.io._formats._format import Format
 from jaxobs.io._formats._odb_frames import decode_frames
 from jaxobs.io._formats._rows import empty_cycle
@@ -186,8 +186,9 @@ def _count_rows(file: Path, name: Path) -> int:
             # A row has at least the two bytes of its marker.
             if start > file_length or 2 * count > size:
                 raise ValueError(
-                    f"{where}: cut short: it claims {count:,} rows in {size:,} bytes, "
-                    f"and {file_length - stream.tell():,} bytes follow."
+                    f"{where}: cut short: it claims {count_of(count, 'row')} in "
+                    f"{count_of(size, 'byte')}, and is followed by "
+                    f"{count_of(file_length - stream.tell(), 'byte')}."
                 )
             total += count
     return total

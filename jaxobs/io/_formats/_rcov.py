@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxobs.io._files import (
     RecordError,
     as_record,
+    count_of,
     length_marker,
     read_record,
     written_whole,
@@ -71,7 +72,8 @@ def read_rcov(path: str | os.PathLike[str]) -> Rcov:
             raise record_error(cause) from None
         if len(content) != (expected := count * np.dtype(dtype).itemsize):
             raise record_error(
-                f"has {len(content):,} bytes, where record 1 implies {expected:,}"
+                f"has {count_of(len(content), 'byte')}, where record 1 implies "
+                f"{expected:,}"
             )
         return np.frombuffer(content, dtype)
 
@@ -79,8 +81,9 @@ def read_rcov(path: str | os.PathLike[str]) -> Rcov:
     if precision not in (4, 8):
         raise record_error(f"a real must have 4 or 8 bytes, not {precision}")
     if count < 1 or (total and total[0] < count):
+        share = f"{count:,} of " if total else ""
         raise record_error(
-            f"declares {' of '.join(map(str, [count, *total]))} channels"
+            f"declares {share}{count_of(total[0] if total else count, 'channel')}"
         )
     channels = next_record("<i4", count).astype(np.int64)
     if (np.diff(channels, prepend=0) <= 0).any():
@@ -89,7 +92,7 @@ def read_rcov(path: str | os.PathLike[str]) -> Rcov:
     if not np.isfinite(matrix).all():
         raise record_error("the covariance has missing or infinite entries")
     if at != len(data):
-        raise record_error(f"is followed by {len(data) - at:,} more bytes")
+        raise record_error(f"is followed by {count_of(len(data) - at, 'more byte')}")
     return Rcov(
         channels, matrix.astype(np.float64), total[0] if total else None, precision
     )
@@ -110,7 +113,7 @@ def write_rcov(path: str | os.PathLike[str], rcov: Rcov) -> None:
     if total and not len(channels) <= total[0] < 2**31:
         raise ValueError(
             f"`total_channels` must count all the instrument's channels, at least "
-            f"these {len(channels)}, got {total[0]}."
+            f"the {len(channels)} given, got {total[0]}."
         )
     order = np.argsort(channels)
     records = (

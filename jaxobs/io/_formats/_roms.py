@@ -16,6 +16,7 @@ from jaxobs.io._datasets import Columns, reports_by_place
 from jaxobs.io._files import (
     attribute_of,
     check_outputs,
+    count_of,
     is_netcdf,
     labels,
     opened_netcdf,
@@ -183,7 +184,8 @@ def _observations_beside(
         size = len(root.dimensions.get("datum", ()))
         if size != count:
             raise ValueError(
-                f"{name}: has {count:,} observations, but {partner} has {size:,}."
+                f"{name}: has {count_of(count, 'observation')}, but {partner} has "
+                f"{size:,}."
             )
         return _observations(root, partner, notes)
 
@@ -229,8 +231,8 @@ def rewrite_roms(
         variance = np.asarray(new_variance(observations), np.float64)
         if variance.shape != stored.shape:
             raise ValueError(
-                f"{template}: has {len(stored):,} observations, but the new variances "
-                f"have the shape {variance.shape}."
+                f"{template}: has {count_of(len(stored), 'observation')}, but the new "
+                f"variances have the shape {variance.shape}."
             )
         is_new = ~np.isnan(variance)
         with np.errstate(over="ignore"):

@@ -10,6 +10,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._files import count_of
 from jaxobs.io._formats._format import Format
 from jaxobs.io._standard import (
     VERTICALS,
@@ -101,7 +102,8 @@ def _read_scans(
             cells = [line[k : k + _WIDTH] for k in range(0, len(line), _WIDTH)]
         if len(cells) != column_count:
             raise ValueError(
-                f"line {number} has {len(cells)} fields, and not {column_count}."
+                f"line {number} has {count_of(len(cells), 'field')}, and not "
+                f"{column_count}."
             )
         try:
             values.extend(map(float, cells))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 
 import xarray
 
+from jaxobs.io._files import by_count
 from jaxobs.io._standard._names import listed, plain
 from jaxobs.io._standard._options import ReadingOptions
 from jaxobs.io._standard._roles import (
@@ -131,10 +132,9 @@ def departure_columns(
         # With only O-B, there is nothing to compare these values with.
         for role in ("analysis", "truth", *ENSEMBLES):
             if role in chosen:
-                columns = listed(chosen.pop(role), 3)
-                notes.append(
-                    f"{columns} is not read as `{role}`, for lack of `observed`."
-                )
+                unread = chosen.pop(role)
+                subject = f"{listed(unread, 3)} {by_count(len(unread), 'is', 'are')}"
+                notes.append(f"{subject} not read as `{role}`, for lack of `observed`.")
     return chosen, notes
 
 

@@ -9,6 +9,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from jaxobs._choices import check_choice
+from jaxobs.io._files import by_count
 from jaxobs.io._standard._names import listed
 from jaxobs.io._standard._roles import ROLES
 
@@ -37,9 +38,10 @@ class ReadingOptions:
         if self.date_order is not None:
             check_choice("date_order", self.date_order, get_args(DateOrder))
         if unknown := [role for role in self.columns or () if role not in ROLES]:
+            verb = by_count(len(unknown), "is", "are")
             raise ValueError(
-                f"`columns` maps jaxobs' names to the file's, and {listed(unknown)} is "
-                f"not among {listed(ROLES, len(ROLES))}."
+                f"`columns` maps jaxobs' names to the file's, and {listed(unknown)} "
+                f"{verb} not among {listed(ROLES, len(ROLES))}."
             )
 
     @property

@@ -9,7 +9,7 @@ import pandas
 from numpy.typing import NDArray
 
 from jaxobs._status import Status
-from jaxobs.io._files import labels
+from jaxobs.io._files import count_of, labels
 from jaxobs.io._standard._departure_columns import customary_columns, holds_departures
 from jaxobs.io._standard._flag_columns import Flag, flags_of, is_flag
 from jaxobs.io._standard._flag_schemes import (
@@ -141,7 +141,7 @@ def _beyond_the_valid_range(table: Table, variable: str) -> NDArray:
 def describe_counts(counts: Mapping[str, int]) -> str:
     """Put the codes of a flag into words, as in "0 (12 rows), 1 (3 rows)"."""
     shown = [
-        f"{code[:20] or 'blank'} ({count:,} {'row' if count == 1 else 'rows'})"
+        f"{code[:20] or 'blank'} ({count_of(count, 'row')})"
         for code, count in list(counts.items())[:12]
     ]
     return ", ".join(shown) + (", ..." if len(counts) > 12 else "")

@@ -8,6 +8,7 @@ import pandas
 from numpy.typing import NDArray
 
 from jaxobs._status import Status, count_dropped
+from jaxobs.io._files import count_of
 from jaxobs.io._standard._standardise import Standardised
 
 # For each standard column, the name and the units that a summary shows.
@@ -80,7 +81,7 @@ def describe_rows(source: str, summary: Mapping[str, Any]) -> str:
         for status, count in summary["status"].items()
     )
     flags = f" Flags: {', '.join(summary['flags'])}." if summary["flags"] else ""
-    rows = f"{summary['rows']:,} {'row' if summary['rows'] == 1 else 'rows'}"
+    rows = count_of(summary["rows"], "row")
     return f"Read {source} ({summary['format']}): {rows}, {counts}.{flags}"
 
 

@@ -12,7 +12,7 @@ import pyarrow
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._files import head_of
+from jaxobs.io._files import count_of, head_of
 from jaxobs.io._tables._cells import count_numbers
 from jaxobs.io._tables._header import described_columns, find_header, rows_under_header
 from jaxobs.io._tables._odv import is_odv, odv_header, odv_table
@@ -267,8 +267,8 @@ def _check_widths(
     if is_misfit.any():
         index = is_misfit.argmax()
         raise ValueError(
-            f"line {block.lines[index]} has {widths[index]} fields, where the table "
-            f"has {len(header)}."
+            f"line {block.lines[index]} has {count_of(widths[index], 'field')}, where "
+            f"the table has {len(header)}."
         )
 
 

@@ -19,6 +19,7 @@ from jaxobs.io._datasets import (
     repeated,
     result_attributes,
 )
+from jaxobs.io._files import by_count, count_of
 from jaxobs.io._standard import (
     VALUES,
     ColumnMap,
@@ -244,8 +245,9 @@ def _doubts_on_land(
     has_some_values = np.isfinite(members[:, status == Status.ON_LAND]).any(axis=0)
     if partly_count := np.count_nonzero(has_some_values):
         notes.append(
-            f"Only some members have a value at {partly_count:,} observations, which "
-            "count as on land."
+            "Only some members have a value at "
+            f"{count_of(partly_count, 'observation')}, which "
+            f"{by_count(partly_count, 'counts', 'count')} as on land."
         )
     return notes
 

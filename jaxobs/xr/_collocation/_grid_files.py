@@ -8,6 +8,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._files import count_of
 from jaxobs.io._standard import holds_times, named_role
 from jaxobs.xr._collocation._terrain import STAGGERED, at_nodes
 
@@ -62,8 +63,9 @@ def with_grid(
         for dim, size in variable.sizes.items():
             if dataset.sizes.get(dim, size) != size:
                 raise ValueError(
-                    f"{source}: has {dataset.sizes[dim]} nodes along {dim!r}, and the "
-                    f"grid file's {name!r} has {size}. They are not of one grid."
+                    f"{source}: has {count_of(dataset.sizes[dim], 'node')} along "
+                    f"{dim!r}, and the grid file's {name!r} has {size}. They are not "
+                    "of one grid."
                 )
     return dataset.assign(added)
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._files import by_count
 from jaxobs.io._standard import (
     counts_time,
     depth_from_pressure,
@@ -136,9 +137,12 @@ def layout_of(
         depth_dim, depth = _read_fixed_levels(dataset, field, other_dims, lat, source)
     stray = [dim for dim in other_dims if dim != depth_dim and field.sizes[dim] > 1]
     if stray:
+        verb = by_count(len(stray), "has", "have")
+        choice = by_count(len(stray), "it", "one")
         raise ValueError(
-            f"{source}: {name!r} lies along {listed(stray)}, which has no coordinate "
-            "of time or depth. If it counts members, give it as `member_dim`."
+            f"{source}: {name!r} lies along {listed(stray)}, which {verb} no "
+            f"coordinate of time or depth. If {choice} counts members, give it as "
+            "`member_dim`."
         )
     notes = _notes_on_absent_coordinates(dataset, field, time, flat=lon.ndim == 1)
     dims = Dimensions(member, time_dim, depth_dim, *horizontal)
@@ -182,8 +186,10 @@ def _notes_on_absent_coordinates(
         )
     absent = [x for x in named_coordinates(field) if x not in dataset.variables]
     if flat and any(named_role(name)[0] == "lon" for name in absent):
+        noun = by_count(len(absent), "coordinate", "coordinates")
+        verb = by_count(len(absent), "is", "are")
         notes.append(
-            f"The model's coordinates {listed(absent)} are absent, so its axes are "
+            f"The model's {noun} {listed(absent)} {verb} absent, so its axes are "
             "used. Where the grid is curved they are only nominal."
         )
     return notes

@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._files import by_count
 from jaxobs.io._standard import (
     SYNONYMS,
     are_units,
@@ -200,7 +201,8 @@ def _as_modelled_temperature(
         )
     note = f"Observed {observed_kind} temperatures were converted to {kind}"
     if assumed_count:
-        note += f", at a salinity of 35 for {assumed_count:,} that have none"
+        verb = by_count(assumed_count, "has", "have")
+        note += f", at a salinity of 35 for {assumed_count:,} that {verb} none"
     return converted + zero, [f"{note}."]
 
 

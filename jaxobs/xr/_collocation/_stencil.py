@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.geometry._locate import Bracket, Corners, bracket, corners, sea_twins
+from jaxobs.io._files import by_count, count_of
 from jaxobs.io._standard import SWAPPED
 from jaxobs.xr._collocation._archive import Archive
 from jaxobs.xr._collocation._terrain import NEAR_A_LEVEL
@@ -118,9 +119,11 @@ def _bracket_depths(
         return bracket(levels, np.maximum(depth, shallowest)), np.isnan(depth)
     is_far = np.abs(depth - levels[0]) > NEAR_A_LEVEL
     if is_far.any():
+        far_count = is_far.sum()
         notes.append(
-            f"The model has one level, so the {is_far.sum():,} observations over "
-            f"{NEAR_A_LEVEL:g} m from it are outside."
+            f"The model has one level, so the {count_of(far_count, 'observation')} "
+            f"over {NEAR_A_LEVEL:g} m from it {by_count(far_count, 'is', 'are')} "
+            "outside."
         )
     down = _at_first_index(size)._replace(share=np.where(is_far, np.nan, 0))
     return down, np.zeros(size, bool)

@@ -18,6 +18,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry._locate import Bracket
+from jaxobs.io._files import count_of
 
 STAGGERED = r"xi_(u|psi)|eta_(v|psi)"  # The dimensions of the cells' faces.
 NEAR_A_LEVEL = 10.0  # Metres from a model's last level that still count as that level.
@@ -169,7 +170,7 @@ def terrain_of(
     if not (s.shape == stretching.shape == (count,) and (s <= 0).all()):
         raise ValueError(
             f"{source}: its coordinate and its stretching do not fit the "
-            f"{count} levels along {dim!r}."
+            f"{count_of(count, 'level')} along {dim!r}."
         )
     values_of("depth")  # This refuses a model that lacks its floor.
     floor = at_nodes(dataset.variables[name_of("depth")], shape, source)

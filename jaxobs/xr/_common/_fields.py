@@ -11,7 +11,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs.geometry import Grid
-from jaxobs.io._files import MOST_NODES, is_zarr, opened_lazily
+from jaxobs.io._files import MOST_NODES, by_count, count_of, is_zarr, opened_lazily
 from jaxobs.io._formats import case_grid
 from jaxobs.io._standard import find_positions, find_variable, listed
 
@@ -262,9 +262,11 @@ def on_grid(
     values = np.where(np.isfinite(values), values, fill)
     if (gaps := sea & np.isnan(values)).any():
         place = ", ".join(f"{x[gaps][0]:g}" for x in nodes)
+        gap_count = count_of(gaps.sum(), "sea node")
+        first = by_count(gaps.sum(), "at", "the first at")
         raise ValueError(
-            f"{source}: {field.name!r} has no value at {gaps.sum()} sea nodes of the "
-            f"grid, the first at ({place}). Extend it to cover the sea."
+            f"{source}: {field.name!r} has no value at {gap_count} of the grid, "
+            f"{first} ({place}). Extend it to cover the sea."
         )
     return np.where(sea, values, np.nan)
 

@@ -10,7 +10,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from jaxobs.io._files import RecordError, as_record, length_marker, read_record
+from jaxobs.io._files import (
+    RecordError,
+    as_record,
+    count_of,
+    length_marker,
+    read_record,
+)
 from jaxobs.io._formats._dart._records import (
     FIRST_WORD,
     TYPE_TABLE_WORDS,
@@ -109,7 +115,9 @@ class BinarySequence:
 
         def integers(content: bytes, count: int, what: str) -> tuple[int, ...]:
             if len(content) != 4 * count:
-                raise RecordError(f"expected {what}, found {len(content):,} bytes")
+                raise RecordError(
+                    f"expected {what}, found {count_of(len(content), 'byte')}"
+                )
             return struct.unpack(f"{self.order}{count}I", content)
 
         if (word := next_record()).strip() not in TYPE_TABLE_WORDS:
@@ -135,13 +143,14 @@ class BinarySequence:
         *values, links, location = lengths
         if links != 12 or set(values) not in ({4}, {8}, set()):
             raise RecordError(
-                f"does not start with {self.header.width} reals and links"
+                f"does not start with {count_of(self.header.width, 'real')} and links"
             )
         for real in set(values) or (8, 4):
             if location in (real, 3 * real + 4):
                 return real, 1 if location == real else 3
         raise RecordError(
-            f"has a location of {location} bytes. Only loc3d and loc1d are read"
+            f"has a location of {count_of(location, 'byte')}. Only loc3d and loc1d are "
+            "read"
         )
 
     def _bounds(self, start: np.dtype, end: np.dtype) -> Iterator[NDArray[np.int64]]:

@@ -11,6 +11,7 @@ import xarray
 from numpy.typing import NDArray
 
 from jaxobs._status import Status
+from jaxobs.io._files import by_count
 from jaxobs.io._formats._dart._records import Header, header_error
 from jaxobs.io._formats._dart._sequence import (
     ENCODINGS,
@@ -190,9 +191,8 @@ def _doubt_of_ensemble_size(values: Mapping[str, NDArray[np.float64]]) -> str | 
         return "the file has a spread and no members"
     members = values["members"]
     if "spread" not in values:
-        return (
-            f"there is no spread to show that the {len(members)} members are all of it"
-        )
+        written = by_count(len(members), "one member is", f"{len(members)} members are")
+        return f"there is no spread to show that the {written} all of it"
     mismatch = (
         f"the members written ({len(members)}) do not reproduce the stored spread"
     )

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxobs.io._files import count_of
+
 FIRST_WORD = b"obs_sequence"
 TYPE_TABLE_WORDS = (b"obs_type_definitions", b"obs_kind_definitions")
 
@@ -59,8 +61,8 @@ def check_room(name: Path, header: Header, size: int, least_record: int) -> None
     if header.declared > room:
         raise header_error(
             name,
-            f"declares {header.declared:,} observations, and the file has room for "
-            f"{room:,} at most. It is cut short, or the count is wrong",
+            f"declares {count_of(header.declared, 'observation')}, and the file has "
+            f"room for {room:,} at most. It is cut short, or the count is wrong",
         )
 
 

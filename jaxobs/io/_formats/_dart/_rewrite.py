@@ -8,7 +8,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from jaxobs.io._files import check_outputs, written_whole
+from jaxobs.io._files import by_count, check_outputs, written_whole
 from jaxobs.io._formats._dart._read import as_raw_columns
 from jaxobs.io._formats._dart._records import record_error
 from jaxobs.io._formats._dart._sequence import load, observation_copy, open_sequence
@@ -44,9 +44,12 @@ def rewrite_dart(
     raw = as_raw_columns(template, loaded, options)
     requested = np.asarray(new_variance(template_rows(raw, options)), np.float64)
     if requested.shape != old.shape:
+        rows = by_count(
+            old.size, "its one observation", f"each of its {old.size:,} observations"
+        )
         raise ValueError(
-            f"{template}: needs one new variance for each of its {old.size:,} "
-            f"observations, got shape {requested.shape}."
+            f"{template}: needs one new variance for {rows}, got shape "
+            f"{requested.shape}."
         )
     new = sequence.as_stored(requested)
     if (bad := ~np.isnan(new) & ~(np.isfinite(new) & (new > 0))).any():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxobs.io._files import by_count, count_of
 from jaxobs.io._formats._dart._ascii import AsciiSequence
 from jaxobs.io._formats._dart._binary import BinarySequence
 from jaxobs.io._formats._dart._records import Header, record_error
@@ -81,7 +82,7 @@ def load(sequence: ObsSequence, copies: Mapping[str, int | list[int]]) -> Record
     for block in sequence.blocks():
         rows = slice(rows_read, rows_read + len(block.variance))
         if rows.stop > count:
-            cause = f"the header declares only {count:,} observations"
+            cause = f"the header declares only {count_of(count, 'observation')}"
             raise record_error(name, count, cause)
         if rows_read == 0:
             location = np.empty((count, block.location.shape[1]))
@@ -150,7 +151,10 @@ def _times(name: Path, time: NDArray[np.int64]) -> NDArray[np.datetime64]:
     bad = (seconds < 0) | (seconds > _DAY) | (days < 0) | (days > _LAST_DAY)
     if bad.any():
         row = np.argmax(bad)
-        cause = f"{seconds[row]} seconds and {days[row]} days is not a time"
+        # The numbers are quoted as the file has them, with no separators.
+        second = by_count(seconds[row], "second", "seconds")
+        day = by_count(days[row], "day", "days")
+        cause = f"{seconds[row]} {second} and {days[row]} {day} is not a time"
         raise record_error(name, row, cause)
     return _EPOCH + (days * _DAY + seconds).astype("timedelta64[s]")
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from experiments import report
 from experiments.north_pacific import TRUTH, Basin
 from jaxobs import matching, xr
-from jaxobs.plot._match import against_length
+from jaxobs.plot._match import draw_estimates_by_length
 
 # The lags, whether only diagonals are matched, and the paper's mean relative error.
 TABLE_2 = [((0,), False, 38), ((1,), False, 18), ((1,), True, 23), ((2,), False, 23)]
@@ -102,7 +102,7 @@ def estimates(model, years, data, **options):
             departures, model, lags=(1,), lengths=[12 * n for n in years], **options
         )
     figure = Figure((6.5, 4.5), layout="constrained")
-    against_length(axes := figure.add_subplot(), found.to_dataset())
+    draw_estimates_by_length(axes := figure.add_subplot(), found.to_dataset())
     for k, value in enumerate(TRUTH):
         axes.axhline(value, color=f"C{k}", linestyle=":")
     axes.set_xlabel("months")

@@ -1,4 +1,9 @@
-"""Figures of the results of `jaxobs.xr`."""
+"""Figures of the results of `jaxobs.xr`.
+
+Each function takes a result, or the same read back with `xarray.open_datatree`, and
+returns a Matplotlib `Figure`. It opens no window and does not use pyplot, so save the
+figure with its `savefig`.
+"""
 
 from jaxobs.plot._diagnosis import diagnosis
 from jaxobs.plot._error_maps import error_maps

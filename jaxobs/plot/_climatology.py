@@ -1,90 +1,125 @@
-"""The figure of a climatology: panels for each level and season, and sections."""
+"""The figure of a climatology: panels for each level and season, and sections.
 
-from collections.abc import Callable, Sequence
+A *season* here is one value of the keys other than depth, such as a month or a date.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import NDArray
 
-from jaxobs.plot._panels import draw_land, robust_range
-from jaxobs.plot._sea import (
-    colour_bar,
+from jaxobs.plot._land import draw_land_cells
+from jaxobs.plot._panels import (
+    draw_stations,
     finish_panel,
-    hatch,
     height_over_width,
-    positions_on,
-    rows_of,
+    label_in_degrees,
 )
-from jaxobs.plot._text import degrees, key_label, plain
+from jaxobs.plot._sea import (
+    add_colour_bar,
+    draw_field,
+    error_scale,
+    hatch,
+    poorly_known,
+)
+from jaxobs.plot._selection import (
+    observations_of,
+    positions_on,
+    spread_indices,
+    spread_over_keys,
+)
+from jaxobs.plot._text import (
+    HATCHING_NOTE,
+    comma_separated,
+    degree_label,
+    key_label,
+    plain,
+)
 
-_MOST_LEVELS, _MOST_SEASONS = 4, 4
+_MOST_LEVELS = 4
+_MOST_SEASONS = 4
 
-Scale = Callable[[Sequence[NDArray]], dict[str, Any]]
+# A function that returns the `cmap` and the `norm` that some arrays are to share.
+ScaleOf = Callable[[Sequence[NDArray]], dict[str, Any]]
 
 
-def climatology(
+def climatology_figure(
     fields: xarray.Dataset,
     obs: xarray.Dataset,
     levels: NDArray,
     label: str,
-    scale: Scale,
+    scale_of: ScaleOf,
 ) -> Figure:
-    """`levels` are all the result's, of which the `fields` may have only some."""
+    """Draw a row of seasons for each level, and then a row of sections.
+
+    Args:
+        fields: The maps to draw.
+        obs: The observations that were used.
+        levels: All the result's depths, of which the `fields` may have only some.
+        label: The label of the analyses' colour bars.
+        scale_of: What chooses the colours of a row of analyses.
+    """
     if fields["analysis"].dims[-2] not in ("lat", "y"):
         raise ValueError("A figure of levels or seasons needs two horizontal axes.")
-    keys = [str(dim) for dim in fields["count"].dims if dim != "depth"]
-    places = list(np.ndindex(*(fields.sizes[key] for key in keys)))
-    seasons = [
-        fields.isel(dict(zip(keys, places[k], strict=True)))
-        for k in evenly(len(places), _MOST_SEASONS)
-    ]
-    count = fields.sizes.get("depth", 1)
+    keys = [dim for dim in fields["count"].dims if dim != "depth"]
+    seasons = spread_over_keys(fields, keys, _MOST_SEASONS)
+    names = [", ".join(key_label(season[key]) for key in keys) for season in seasons]
+    level_count = fields.sizes.get("depth", 1)
     rows = [
-        [season.isel(depth=k, missing_dims="ignore") for season in seasons]
-        for k in evenly(count, _MOST_LEVELS)
+        [season.isel(depth=level, missing_dims="ignore") for season in seasons]
+        for level in spread_indices(level_count, _MOST_LEVELS)
     ]
-    if count > 1:
-        line = _busiest_line(fields, obs)
+    if level_count > 1:
+        line = _best_observed_line(fields, obs)
         rows.append([season.isel(line) for season in seasons])
 
-    # Errors lie beside a single map, and under the maps of several seasons.
-    kinds = 1 + ("error_std" in fields)
-    down, across = (
-        (len(rows), kinds) if len(seasons) == 1 else (kinds * len(rows), len(seasons))
-    )
-    width = 3.2 if across > 2 else 5
-    height = width * float(np.clip(height_over_width(fields), 0.4, 1.3)) + 0.25
-    figure = Figure(
-        (width * across + 1.2, height * down + 0.7), dpi=130, layout="constrained"
-    )
-    panels = figure.subplots(down, across, squeeze=False, sharex=True, sharey="row")
-    for block, row in zip(panels.reshape(len(rows), kinds, -1), rows, strict=True):
-        names = [", ".join(key_label(x[key]) for key in keys) for x in row]
-        _draw_analyses(block[0], row, names, label, scale)
-        if kinds > 1:
-            _draw_errors(block[1], row, names, [rows_of(obs, x, levels) for x in row])
-    hatched = ". Hatched: data do not halve the error variance" * (kinds > 1)
-    figure.suptitle(plain(fields.attrs["title"]) + hatched, fontsize=10)
+    has_errors = "error_std" in fields
+    figure, panels = _layout(fields, len(rows), len(seasons), has_errors)
+    for row_panels, row in zip(panels, rows, strict=True):
+        _draw_analyses(row_panels[0], row, names, label, scale_of)
+        if has_errors:
+            _draw_errors(row_panels[1], row, names, obs, levels)
+    title = plain(fields.attrs["title"])
+    figure.suptitle(f"{title}. {HATCHING_NOTE}" if has_errors else title, fontsize=10)
     return figure
 
 
-def evenly(count: int, most: int) -> list[int]:
-    places = np.linspace(0, count - 1, min(count, most)).round().astype(int)
-    return list(range(0, 12, 3)) if (count, most) == (12, 4) else places.tolist()
+def _layout(
+    fields: xarray.Dataset, row_count: int, season_count: int, has_errors: bool
+) -> tuple[Figure, NDArray]:
+    """Return a figure, and its panels on (row, analysis or error, season).
+
+    Errors lie beside a single map, and under the maps of several seasons.
+    """
+    kind_count = 2 if has_errors else 1
+    if season_count == 1:
+        down, across = row_count, kind_count
+    else:
+        down, across = kind_count * row_count, season_count
+    width = 3.2 if across > 2 else 5
+    height = width * height_over_width(fields, 0.4, 1.3) + 0.25
+    size = width * across + 1.2, height * down + 0.7
+    figure = Figure(size, dpi=130, layout="constrained")
+    panels = figure.subplots(down, across, squeeze=False, sharex=True, sharey="row")
+    return figure, panels.reshape(row_count, kind_count, season_count)
 
 
-def _busiest_line(fields: xarray.Dataset, obs: xarray.Dataset) -> dict[Any, int]:
+def _best_observed_line(
+    fields: xarray.Dataset, obs: xarray.Dataset
+) -> dict[Hashable, int]:
     """Choose the row of nodes that has much sea, and the most data near it."""
     y_name, x_name = fields["analysis"].dims[-2:]
-    y, seen = fields[y_name].values, positions_on(fields, obs)[1]
+    y = fields[y_name].values
+    _, observed_y = positions_on(fields, obs)
+    sampled_y = observed_y[:: 1 + observed_y.size // 5000]
     reach = max(np.ptp(y) / 20, np.abs(np.diff(y)).max() * 0.6)
-    is_near = np.abs(y[:, None] - seen[:: 1 + seen.size // 5000]) < reach
-    wet = fields["mask"].sum(["depth", x_name]).values
-    return {y_name: (is_near.sum(1) * wet**2).argmax()}
+    nearby_count = (np.abs(y[:, None] - sampled_y) < reach).sum(axis=1)
+    sea_count = fields["mask"].sum(["depth", x_name]).values
+    return {y_name: (nearby_count * sea_count**2).argmax()}
 
 
 def _draw_analyses(
@@ -92,68 +127,73 @@ def _draw_analyses(
     row: list[xarray.Dataset],
     names: list[str],
     label: str,
-    scale: Scale,
+    scale_of: ScaleOf,
 ) -> None:
-    arrays = [x["analysis"].values for x in row]
-    colours, mesh = scale(arrays), None
+    """Draw a row's analyses on one scale, hatched where they are poorly known."""
+    analyses = [fields["analysis"].values for fields in row]
+    scale = scale_of(analyses)
+    mesh = None
     for panel, fields, name in zip(panels, row, names, strict=True):
-        mesh = _draw(panel, fields, "analysis", name, colours)
+        mesh = draw_field(panel, fields["analysis"], **scale)
+        _finish_level_or_section(panel, fields, name)
         if "analysis_masked" in fields:
-            unknown = fields["analysis_masked"].isnull().where(fields["mask"] == 1)
-            hatch(panel, unknown, "0.8", 0.4)
-    colour_bar(panels[-1], mesh, label, *arrays)
+            hatch(panel, poorly_known(fields), grey="0.8", width=0.4)
+    add_colour_bar(panels[-1], mesh, label, *analyses)
 
 
 def _draw_errors(
-    panels: Sequence[Axes], row: list[xarray.Dataset], names: list[str], stations: list
+    panels: Sequence[Axes],
+    row: list[xarray.Dataset],
+    names: list[str],
+    obs: xarray.Dataset,
+    levels: NDArray,
 ) -> None:
-    arrays, mesh = [x["error_std"].values for x in row], None
+    """Draw the errors of one row on one scale. A level also gets its stations."""
+    errors = [fields["error_std"].values for fields in row]
     # Narrow basins may have errors many times the rest.
-    capped = np.minimum(arrays, 4 * np.nanmedian(arrays) or 1)
-    colours = {"cmap": "OrRd", "norm": robust_range(capped, low=0)}
-    for panel, fields, name, obs in zip(panels, row, names, stations, strict=True):
-        mesh = _draw(
-            panel,
-            fields,
-            "error_std",
-            ", ".join(filter(None, ("Error", name))),
-            colours,
-        )
+    cap = 4 * np.nanmedian(errors) or 1
+    scale = error_scale(np.minimum(errors, cap))
+    mesh = None
+    for panel, fields, name in zip(panels, row, names, strict=True):
+        mesh = draw_field(panel, fields["error_std"], **scale)
+        _finish_level_or_section(panel, fields, comma_separated("Error", name))
         if "depth" not in fields.dims:
-            size = np.clip(600 / max(obs.sizes["obs"], 1), 0.3, 2)
-            panel.scatter(
-                *positions_on(fields, obs), size, "black", linewidths=0, zorder=3
-            )
-    colour_bar(panels[-1], mesh, "standard deviation", *arrays)
+            stations = observations_of(obs, fields, levels)
+            size = np.clip(600 / max(stations.sizes["obs"], 1), 0.3, 2)
+            draw_stations(panel, positions_on(fields, stations), size)
+    add_colour_bar(panels[-1], mesh, "standard deviation", *errors)
 
 
-def _draw(
-    panel: Axes, fields: xarray.Dataset, variable: str, name: str, colours: dict
-) -> Any:
-    y, x = (fields[dim] for dim in fields[variable].dims)
-    mesh = panel.pcolormesh(x, y, fields[variable].values, rasterized=True, **colours)
-    if y.name == "depth":
+def _finish_level_or_section(panel: Axes, fields: xarray.Dataset, name: str) -> None:
+    if "depth" in fields.dims:
         _finish_section(panel, fields, name)
     else:
-        where = f"{fields['depth'].item():g} m" if "depth" in fields else ""
-        finish_panel(panel, fields, ", ".join(filter(None, (name, where))))
-    return mesh
+        level = key_label(fields["depth"]) if "depth" in fields else ""
+        finish_panel(panel, fields, comma_separated(name, level))
 
 
 def _finish_section(panel: Axes, fields: xarray.Dataset, name: str) -> None:
+    """Draw the sea floor on a section, and give the panel its title and axes."""
     depth, x = (fields[dim].values for dim in fields["mask"].dims)
-    draw_land(panel, x, depth, fields["mask"].values != 1)
+    draw_land_cells(panel, x, depth, fields["mask"].values != 1)
     if "lat" in fields:
-        where = degrees("SN")(round(fields["lat"].item(), 1), None)
-        panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 10]))
-        panel.xaxis.set_major_formatter(FuncFormatter(degrees("WE")))
+        place = degree_label(round(fields["lat"].item(), 1), "SN")
+        label_in_degrees(panel.xaxis, "WE")
     else:
-        where = f"y {fields['y'].item():g}"
-    roots = lambda z: np.sign(z) * np.abs(z) ** 0.5, lambda z: z * np.abs(z)
-    panel.set_yscale("function", functions=roots)
+        place = f"y {fields['y'].item():g}"
+    # A scale of square roots gives the upper ocean more room.
+    panel.set_yscale("function", functions=(_signed_root, _signed_square))
     panel.set_yticks(depth[:: 1 + depth.size // 7])
     panel.set_ylabel("depth (m)", fontsize=8)
-    panel.set_title(", ".join(filter(None, (name, where))), loc="left", fontsize=9)
+    panel.set_title(comma_separated(name, place), loc="left", fontsize=9)
     panel.set(xlim=(x.min(), x.max()), ylim=(depth.max(), depth.min()))
     panel.tick_params(labelsize=8)
     panel.label_outer()
+
+
+def _signed_root(depth: NDArray) -> NDArray:
+    return np.sign(depth) * np.abs(depth) ** 0.5
+
+
+def _signed_square(root: NDArray) -> NDArray:
+    return root * np.abs(root)

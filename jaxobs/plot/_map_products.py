@@ -1,8 +1,7 @@
 """The figure of what is taken from a map: means, a trend, a section, the sea floor."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -10,12 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from jaxobs._stats import Z_95
-from jaxobs.plot._panels import LAND, robust_range, selected
-from jaxobs.plot._sea import colour_bar, finish_panel, hatch, height_over_width
+from jaxobs.plot._land import LAND_COLOUR
+from jaxobs.plot._panels import finish_panel, height_over_width
+from jaxobs.plot._sea import add_colour_bar, draw_field, hatch, robust_range
+from jaxobs.plot._selection import select_keys
 from jaxobs.plot._straightened import straightened
-from jaxobs.plot._text import key_label, plain
+from jaxobs.plot._text import HATCHING_NOTE, key_label, plain
 
 NO_PRODUCTS = (
     "This map has no products to draw. Give `times`, `average`, `section` or "
@@ -23,149 +25,206 @@ NO_PRODUCTS = (
 )
 
 
+class _Product(NamedTuple):
+    """A panel: the function that draws it, its data, and its height over width."""
+
+    draw: Callable[[Axes, xarray.Dataset, Mapping[str, Any]], None]
+    dataset: xarray.Dataset
+    aspect: float
+
+
 def map_products(
     result: xarray.DataTree, *, select: Mapping[str, Any] | None = None
 ) -> Figure:
     """Draw a map's regional means, trend, section and sea floor, where it has them.
 
-    Each is of the first level, season or time that it does not itself run along.
-    `select` chooses others, as `{"depth": 100}`.
+    Each product has a panel, in this order:
+
+    - The means over the regions of `average` have their 95% intervals. They run along
+      the result's first key, such as time or depth. A current has a panel for each
+      component.
+    - The trend of a series of maps is the change in a year. It is hatched where its 95%
+      interval holds zero, so trust its sign only elsewhere.
+    - The `section` runs along its path and down through the levels. It is grey where it
+      has no value, as below the floor, and is hatched where the data do not halve the
+      error variance.
+    - The `sea_floor` is the map at each node's deepest level. It is blank where the
+      floor lies far below that level.
+
+    Args:
+        result: A result of `xr.map_observations`, or its file as opened by
+            `xarray.open_datatree`.
+        select: One value of each key that a panel does not run along, such as
+            `{"depth": 100}`. By default it is the first level, season or time.
+
+    Returns:
+        The figure. Save it with its `savefig`.
+
+    Raises:
+        ValueError: If the result has none of these products, or lacks what `select`
+            names.
+
+    Examples:
+        The four stations are made up. The one mark is the mean of the whole sea.
+
+        >>> import numpy as np
+        >>> import pandas
+        >>> import xarray
+        >>> from jaxobs import plot, xr
+        >>> axis = np.arange(6.0)
+        >>> sea = xarray.DataArray(np.ones((6, 6), bool), {"y": axis, "x": axis})
+        >>> stations = pandas.DataFrame(
+        ...     {"x": [1, 2, 4, 3], "y": [1, 4, 2, 3], "sst": [14.0, 15.2, 15.6, 15.5]}
+        ... )
+        >>> result = xr.map_observations(
+        ...     stations, "sst", grid=sea, length=2, variance=1, noise=0.1,
+        ...     average="all",
+        ... )
+        >>> (panel,) = plot.map_products(result).axes
+        >>> print(f"{panel.get_title('left')}: {panel.lines[0].get_ydata()[0]:.0f}")
+        Area mean with its 95% interval: 15
     """
     result = straightened(result)
-    root = result.to_dataset()
-    selected(root, select)
-    shape = (
-        float(np.clip(height_over_width(root), 0.3, 0.9))
-        if root["mask"].ndim > 1
-        else 0
-    )
-    drawings: list[tuple[Callable, float]] = []
-
-    def add(draw: Callable, dataset: xarray.Dataset, height: float) -> None:
-        drawings.append((partial(draw, dataset, select or {}), height))
-
-    if "average" in result.children:
-        means = result.children["average"].to_dataset()
-        for k in range(means.sizes.get("component", 1)):
-            add(_means, means.isel(component=[k], missing_dims="ignore"), 0.4)
-    if "trend" in root and shape:
-        add(_trend, root[["trend", "trend_error_std", "mask"]], shape)
-    if "section" in result.children:
-        add(_section, result.children["section"].to_dataset(), 0.45)
-    if "sea_floor" in result.children:
-        surface = root["mask"].isel(depth=0, drop=True)
-        add(
-            _sea_floor,
-            result.children["sea_floor"].to_dataset().assign(mask=surface),
-            shape,
-        )
-    if not drawings:
+    select_keys(result.to_dataset(), select)  # Only to check it. Each panel selects.
+    products = _products_in(result)
+    if not products:
         raise ValueError(NO_PRODUCTS)
-    heights = [7 * height + 0.5 for _, height in drawings]
+    heights = [7 * product.aspect + 0.5 for product in products]
     figure = Figure((8.5, sum(heights) + 0.4), dpi=160, layout="constrained")
-    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)
-    for (draw, _), part in zip(drawings, parts.flat, strict=True):
-        draw(part.subplots())
-    figure.suptitle(plain(root.attrs["title"]), fontsize=10)
+    subfigures = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)
+    for product, subfigure in zip(products, subfigures.flat, strict=True):
+        product.draw(subfigure.subplots(), product.dataset, select or {})
+    figure.suptitle(plain(result.attrs["title"]), fontsize=10)
     return figure
 
 
-def _one(
-    dataset: xarray.Dataset, name: str, kept: int, select: Mapping
+def _products_in(result: xarray.DataTree) -> list[_Product]:
+    """List the panels that a result has the data for, from the top down."""
+    root = result.to_dataset()
+    map_aspect = height_over_width(root, 0.3, 0.9) if root["mask"].ndim > 1 else 0
+    products = []
+    if "average" in result.children:
+        means = result.children["average"].to_dataset()
+        for index in range(means.sizes.get("component", 1)):
+            component = means.isel(component=[index], missing_dims="ignore")
+            products.append(_Product(_draw_means, component, 0.4))
+    if "trend" in root and root["mask"].ndim > 1:
+        trend = root[["trend", "trend_error_std", "mask"]]
+        products.append(_Product(_draw_trend, trend, map_aspect))
+    if "section" in result.children:
+        section = result.children["section"].to_dataset()
+        products.append(_Product(_draw_section, section, 0.45))
+    if "sea_floor" in result.children:
+        surface = root["mask"].isel(depth=0, drop=True)
+        floor = result.children["sea_floor"].to_dataset().assign(mask=surface)
+        products.append(_Product(_draw_sea_floor, floor, map_aspect))
+    return products
+
+
+def _choose_one(
+    dataset: xarray.Dataset, keys: Sequence[Hashable], select: Mapping[str, Any]
 ) -> tuple[xarray.Dataset, str]:
-    """Choose along all but the last `kept` axes of a variable, and name the choice."""
-    dims = dataset[name].dims[: dataset[name].ndim - kept]
-    one = dataset.sel({k: x for k, x in select.items() if k in dims})
-    one = one.isel(dict.fromkeys(dims, 0), missing_dims="ignore")
-    return one, "".join(f", {key_label(one[dim])}" for dim in dims)
+    """Take the selected value of each key, or else its first.
+
+    Also return the choice as the end of a title, such as ", season DJF, 100 m".
+    """
+    chosen = dataset.sel({key: value for key, value in select.items() if key in keys})
+    chosen = chosen.isel(dict.fromkeys(keys, 0), missing_dims="ignore")
+    return chosen, "".join(f", {key_label(chosen[key])}" for key in keys)
 
 
-def _units(field: xarray.DataArray) -> str:
+def _units_of(field: xarray.DataArray) -> str:
+    """Return a field's units as a label, which is empty for a pure number."""
     units = field.attrs.get("units", "1")
     return "" if units == "1" else plain(units)
 
 
-def _means(dataset: xarray.Dataset, select: Mapping, panel: Axes) -> None:
-    dims = [x for x in dataset["area_mean"].dims if x not in ("region", "component")]
-    along = dims[0] if dims else "region"
-    dataset = dataset.transpose(..., *dict.fromkeys(("region", along)))
-    one, where = _one(dataset, "area_mean", 1 + bool(dims), select)
-    x = one[along].values
-    is_a_series = x.dtype.kind in "fiM" and x.size > 1
-    for region in one["region"].values if dims else [slice(None)]:
-        mean, std = (
-            one[name].sel(region=region).values
-            for name in ("area_mean", "area_mean_error_std")
-        )
-        label = plain(region) if dims else None
-        if is_a_series:
-            panel.plot(x, mean, marker="." * (x.size < 40), label=label)
-            panel.fill_between(
-                x, mean - Z_95 * std, mean + Z_95 * std, alpha=0.25, linewidth=0
-            )
-        else:
-            panel.errorbar(
-                [plain(str(k)) for k in x],
-                mean,
-                Z_95 * std,
-                fmt="o",
-                capsize=3,
-                label=label,
-            )
+def _draw_means(panel: Axes, means: xarray.Dataset, select: Mapping[str, Any]) -> None:
+    """Draw each region's mean along the first key, or with no key, side by side."""
+    dims = means["area_mean"].dims
+    keys = [dim for dim in dims if dim not in ("region", "component")]
+    along = keys[0] if keys else "region"
+    fixed = [dim for dim in dims if dim not in ("region", along)]
+    means, which = _choose_one(means, fixed, select)
+    x = means[along].values
+    if keys:
+        for region in means["region"].values:
+            _draw_mean(panel, x, means.sel(region=region), plain(region))
+    else:
+        _draw_mean(panel, x, means, label=None)
+
     if x.dtype.kind == "M":
         panel.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
     else:
-        panel.set_xlabel(plain(str(along)), fontsize=8)
-    if dims and one.sizes["region"] > 1:
+        panel.set_xlabel(plain(along), fontsize=8)
+    if keys and means.sizes["region"] > 1:
         panel.legend(fontsize=8, frameon=False)
-    panel.set_ylabel(_units(one["area_mean"]), fontsize=8)
+    panel.set_ylabel(_units_of(means["area_mean"]), fontsize=8)
     panel.tick_params(labelsize=8)
-    panel.set_title(f"Area mean with its 95% interval{where}", loc="left", fontsize=9)
+    panel.set_title(f"Area mean with its 95% interval{which}", loc="left", fontsize=9)
 
 
-def _trend(dataset: xarray.Dataset, select: Mapping, panel: Axes) -> None:
-    one, where = _one(dataset, "trend", 2, select)
-    trend = one["trend"]
-    norm = CenteredNorm(halfrange=np.nanpercentile(np.abs(trend.values), 99))
-    _draw_map(panel, one, trend, {"cmap": "RdBu_r", "norm": norm})
-    hatch(panel, (abs(trend) < Z_95 * one["trend_error_std"]).where(one["mask"] == 1))
-    finish_panel(
-        panel, one, f"Change in a year{where}. Hatched: its 95% interval holds zero"
-    )
-
-
-def _sea_floor(dataset: xarray.Dataset, select: Mapping, panel: Axes) -> None:
-    one, where = _one(dataset, "analysis", 2, select)
-    _draw_map(
-        panel, one, one["analysis"], {"norm": robust_range(one["analysis"].values)}
-    )
-    finish_panel(
-        panel, one, f"At the deepest level{where}. Blank: the floor is far below it"
-    )
-
-
-def _draw_map(
-    panel: Axes, fields: xarray.Dataset, field: xarray.DataArray, colours: dict
+def _draw_mean(
+    panel: Axes, x: NDArray, means: xarray.Dataset, label: str | None
 ) -> None:
-    y, x = (fields[dim] for dim in field.dims)
-    mesh = panel.pcolormesh(x, y, field.values, rasterized=True, **colours)
-    panel.set_box_aspect(np.clip(height_over_width(fields), 0.15, 2))
-    colour_bar(panel, mesh, _units(field), field.values)
+    """Draw a curve with a band along numbers or dates, or else marks with bars."""
+    mean = means["area_mean"].values
+    margin = Z_95 * means["area_mean_error_std"].values
+    if x.dtype.kind in "fiM" and x.size > 1:
+        panel.plot(x, mean, marker="." if x.size < 40 else "", label=label)
+        panel.fill_between(x, mean - margin, mean + margin, alpha=0.25, linewidth=0)
+    else:
+        names = [plain(value) for value in x]
+        panel.errorbar(names, mean, margin, fmt="o", capsize=3, label=label)
 
 
-def _section(dataset: xarray.Dataset, select: Mapping, panel: Axes) -> None:
-    one, where = _one(dataset, "analysis", 2, select)
-    field, distance, depth = one["analysis"], one["distance"], one["depth"].values
-    panel.set_facecolor(LAND)
-    mesh = panel.pcolormesh(
-        distance, depth, field.values, norm=robust_range(field.values), rasterized=True
-    )
-    if "analysis_masked" in one:
-        hatch(panel, one["analysis_masked"].isnull().where(field.notnull()))
-        where += ". Hatched: data do not halve the error variance"
-    colour_bar(panel, mesh, _units(field), field.values)
+def _draw_trend(panel: Axes, fields: xarray.Dataset, select: Mapping[str, Any]) -> None:
+    """Draw the change in a year, hatched where it cannot be told from zero."""
+    fields, which = _choose_one(fields, fields["trend"].dims[:-2], select)
+    size = abs(fields["trend"])
+    norm = CenteredNorm(halfrange=np.nanpercentile(size.values, 99))
+    _draw_map(panel, fields, "trend", cmap="RdBu_r", norm=norm)
+    may_be_zero = size < Z_95 * fields["trend_error_std"]
+    hatch(panel, may_be_zero.where(fields["mask"] == 1))
+    title = f"Change in a year{which}. Hatched: its 95% interval holds zero"
+    finish_panel(panel, fields, title)
+
+
+def _draw_sea_floor(
+    panel: Axes, fields: xarray.Dataset, select: Mapping[str, Any]
+) -> None:
+    """Draw the map at each node's deepest level."""
+    fields, which = _choose_one(fields, fields["analysis"].dims[:-2], select)
+    _draw_map(panel, fields, "analysis", norm=robust_range(fields["analysis"].values))
+    title = f"At the deepest level{which}. Blank: the floor is far below it"
+    finish_panel(panel, fields, title)
+
+
+def _draw_map(panel: Axes, fields: xarray.Dataset, name: str, **scale: Any) -> None:
+    """Draw one of the fields in its true proportions, with a colour bar."""
+    field = fields[name]
+    mesh = draw_field(panel, field, **scale)
+    panel.set_box_aspect(height_over_width(fields, 0.15, 2))
+    add_colour_bar(panel, mesh, _units_of(field), field.values)
+
+
+def _draw_section(
+    panel: Axes, section: xarray.Dataset, select: Mapping[str, Any]
+) -> None:
+    """Draw the map against distance and depth, hatched where it is poorly known."""
+    section, which = _choose_one(section, section["analysis"].dims[:-2], select)
+    field = section["analysis"]
+    depth = section["depth"].values
+    title = f"Section{which}"
+    panel.set_facecolor(LAND_COLOUR)
+    mesh = draw_field(panel, field, norm=robust_range(field.values))
+    if "analysis_masked" in section:
+        hatch(panel, section["analysis_masked"].isnull().where(field.notnull()))
+        title += f". {HATCHING_NOTE}"
+    add_colour_bar(panel, mesh, _units_of(field), field.values)
     panel.set_ylim(depth.max(), depth.min())
-    panel.set_xlabel(f"distance {plain(distance.attrs.get('units', ''))}", fontsize=8)
+    distance_units = plain(section["distance"].attrs.get("units", ""))
+    panel.set_xlabel(f"distance {distance_units}", fontsize=8)
     panel.set_ylabel("depth (m)", fontsize=8)
     panel.tick_params(labelsize=8)
-    panel.set_title(f"Section{where}", loc="left", fontsize=9)
+    panel.set_title(title, loc="left", fontsize=9)

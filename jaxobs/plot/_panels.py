@@ -1,50 +1,84 @@
-"""What the panels of maps have in common."""
+"""What the panels of maps share: their shape, their axes and their stations."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.axis import Axis
+from matplotlib.ticker import (
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullLocator,
+    StrMethodFormatter,
+)
 from numpy.typing import NDArray
 
-LAND, COAST = "0.88", "0.3"
+from jaxobs.plot._land import draw_land
+from jaxobs.plot._straightened import IS_POLAR
+from jaxobs.plot._text import degree_label
 
 
-def selected(fields: xarray.Dataset, select: Mapping[str, Any] | None) -> Any:
-    try:
-        return fields.sel(select or {})
-    except (KeyError, ValueError):
-        keys = (k for k in fields.indexes if k not in ("lon", "lat", "x", "y"))
-        known = "; ".join(f"{k} {fields.indexes[k].tolist()}" for k in keys)
-        raise ValueError(
-            f"Cannot select {select}. There is {known or 'no key'}."
-        ) from None
+def height_over_width(
+    fields: xarray.Dataset, least: float = 0, most: float = np.inf
+) -> float:
+    """Return a map's true proportions at its middle latitude, within two bounds."""
+    y, x = (fields[name] for name in fields["mask"].dims[-2:])
+    stretch = 1 / np.cos(np.radians(y.values.mean())) if x.name == "lon" else 1
+    return float(np.clip(stretch * np.ptp(y.values) / np.ptp(x.values), least, most))
 
 
-def draw_land(panel: Axes, x: NDArray, y: NDArray, land: NDArray) -> None:
-    if land.any():
-        grey = np.ma.masked_array(land, ~land)
-        panel.pcolormesh(x, y, grey, cmap=ListedColormap([LAND]), rasterized=True)
-        _draw_coast(panel, x, y, land)
+def draw_stations(
+    panel: Axes,
+    positions: tuple[NDArray, NDArray],
+    size: float,
+    colour: str = "black",
+    **style: Any,
+) -> None:
+    """Put a dot of `size` square points at each position, above the field and land."""
+    panel.scatter(*positions, size, colour, linewidths=0, zorder=3, **style)
 
 
-def _draw_coast(panel: Axes, x: NDArray, y: NDArray, land: NDArray) -> None:
-    """The faces between land and sea cells."""
-    xs, ys = (np.convolve(np.pad(a, 1, "edge"), [0.5, 0.5], "valid") for a in (x, y))
-    style: dict[str, Any] = {
-        "colors": COAST,
-        "linewidths": 0.35,
-        "capstyle": "projecting",
-    }
-    j, i = np.nonzero(np.diff(land, axis=1))
-    panel.vlines(xs[i + 1], ys[j], ys[j + 1], **style)
-    j, i = np.nonzero(np.diff(land, axis=0))
-    panel.hlines(ys[j + 1], xs[i], xs[i + 1], **style)
+def finish_panel(
+    panel: Axes, fields: xarray.Dataset, title: str, longitude_steps: int = 5
+) -> None:
+    """Draw the land on a panel of one level, and give the panel its title and axes."""
+    y, x = (fields[name] for name in fields["mask"].dims)
+    draw_land(panel, fields["mask"])
+    panel.set_title(title, loc="left", fontsize=9)
+    panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    panel.tick_params(labelsize=8)
+    if x.name == "lon":
+        label_in_degrees(panel.xaxis, "WE", longitude_steps)
+        label_in_degrees(panel.yaxis, "SN")
+    elif IS_POLAR in x.attrs:
+        panel.set(xticks=[], yticks=[])
+    else:
+        panel.set(xlabel=x.name, ylabel=y.name)
+    panel.label_outer()
 
 
-def robust_range(*arrays: NDArray, low: float | None = None) -> Normalize:
-    """A colour range that a lagoon or an outlier cannot take over."""
-    ends = np.array([np.nanpercentile(array, [1, 99]) for array in arrays])
-    return Normalize(ends.min() if low is None else low, ends.max())
+def label_in_degrees(
+    axis: Axis,
+    sides: str,
+    most_steps: int = 5,
+    step_sizes: Sequence[int] = (1, 2, 3, 5, 10),
+) -> None:
+    """Label an axis of longitude or of latitude, whose `sides` are "WE" or "SN".
+
+    The ticks are one of the `step_sizes` apart, times a power of ten.
+    """
+    axis.set_major_locator(MaxNLocator(most_steps, steps=step_sizes))
+    axis.set_major_formatter(FuncFormatter(lambda angle, _: degree_label(angle, sides)))
+
+
+def label_log_axis(axis: Axis, low: Any, high: Any) -> None:
+    """Label a logarithmic axis with plain numbers, however narrow its range is."""
+    if high < 5 * low:
+        axis.set_major_locator(MaxNLocator(5))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(NullLocator())

@@ -16,6 +16,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import NDArray
 
 from jaxobs.covariance import correlation
@@ -105,7 +106,7 @@ def diagnosis(result: xarray.DataTree) -> Figure:
     title_lines = []
     for sentence in sentences:
         title_lines += textwrap.wrap(sentence, width=int(14 * width))
-    height = 3.7 * down + 0.2 + 0.17 * len(title_lines)
+    height = 3.7 * down + 0.6 + 0.17 * len(title_lines)
     figure = Figure((width, height), dpi=130, layout="constrained")
     figure.suptitle("\n".join(title_lines), fontsize=9)
     for place, draw in enumerate(drawings, start=1):
@@ -211,7 +212,22 @@ def _draw_errors(
     _finish_error_axis(panel, quantity, is_upright)
     _finish_group_axis(panel, keys, along)
     if panel.lines:
-        panel.legend(fontsize=7)
+        _add_legend_below(panel)
+
+
+def _add_legend_below(panel: Axes) -> None:
+    """Put the legend under the axis's label, since marks may fill the whole panel."""
+    past_the_label = ScaledTranslation(0, -0.5, panel.figure.dpi_scale_trans)  # Inches.
+    panel.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=panel.transAxes + past_the_label,
+        ncols=3,
+        fontsize=7,
+        columnspacing=1,
+        handletextpad=0.2,
+        frameon=False,
+    )
 
 
 def _draw_marks(

@@ -97,7 +97,8 @@ def diagnosis(result: xarray.DataTree) -> Figure:
     """
     root = groups_of(result.to_dataset())
     drawings = _list_panels(result, root)
-    across = min(len(drawings), _MOST_COLUMNS)
+    # Three panels and one would leave a large blank.
+    across = 2 if len(drawings) == 4 else min(len(drawings), _MOST_COLUMNS)
     down = math.ceil(len(drawings) / across)
     width = max(4.8 * across, 6)
 

@@ -23,3 +23,9 @@ def test_the_legend_of_a_diagnosis_covers_nothing():
     assert legend.y1 < errors.xaxis.label.get_window_extent().y0
     for panel in figure.axes[1:]:
         assert not legend.overlaps(panel.get_tightbbox())
+
+
+def test_four_panels_of_a_diagnosis_lie_two_by_two():
+    figure = plot.diagnosis(sample("diagnosis").drop_nodes("channels_1"))
+    assert len(figure.axes) == 4
+    assert figure.axes[0].get_gridspec().get_geometry() == (2, 2)

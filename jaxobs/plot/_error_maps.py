@@ -8,6 +8,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
@@ -108,7 +109,9 @@ def error_maps(
     heights = [3.7 * float(np.clip(aspect, 0.35, 1.1)) + 0.6] * len(rows)
     if has_sections:
         heights.append(2.9)
-    figure = Figure((15, sum(heights) + 0.5), dpi=130, layout="constrained")
+    # The margin keeps the labels of the last colour bars clear of the figure's edge.
+    layout = ConstrainedLayoutEngine(rect=(0, 0, 0.99, 1))
+    figure = Figure((15, sum(heights) + 0.5), dpi=130, layout=layout)
     panels = figure.subplots(len(heights), 3, squeeze=False, height_ratios=heights)
 
     for row, row_panels in zip(rows, panels, strict=False):

@@ -29,3 +29,8 @@ def test_four_panels_of_a_diagnosis_lie_two_by_two():
     figure = plot.diagnosis(sample("diagnosis").drop_nodes("channels_1"))
     assert len(figure.axes) == 4
     assert figure.axes[0].get_gridspec().get_geometry() == (2, 2)
+
+
+def test_error_maps_keep_their_labels_clear_of_the_right_edge():
+    figure = laid_out(plot.error_maps(sample("error_maps")))
+    assert figure.get_tightbbox().x1 < figure.get_figwidth() - 0.1  # Inches.

@@ -42,7 +42,7 @@ def map_check(
       colour is a bias there.
     - (b) has the share of the residuals that lie inside each Gaussian interval of the
       stated error. The curve should follow the diagonal. Below it the stated errors are
-      too small, and above it too large. Up to six seasons or levels each get a thin
+      too small, and above it too large. Two to six seasons or levels each get a thin
       curve of their own.
     - (c) sorts the residuals into up to ten groups by their stated error, and has each
       group's rms against that error. Dots on the diagonal mean that the map knows where
@@ -149,13 +149,14 @@ def _scores_by_key(
 ) -> dict[str, NDArray]:
     """Split the scores by the first key, under labels such as "season DJF".
 
-    Nothing is returned if the key has too many values to give each a curve.
+    Nothing is returned if the key has too many values to give each a curve, or only
+    one, whose curve would lie under that of all the scores.
     """
     if not keys or f"observation_{keys[0]}" not in obs:
         return {}
     column = obs[f"observation_{keys[0]}"].values
     values = sorted(set(column.tolist()), key=str)
-    if len(values) > _MOST_CURVES:
+    if not 1 < len(values) <= _MOST_CURVES:
         return {}
     return {f"{keys[0]} {value}": score[column == value] for value in values}
 

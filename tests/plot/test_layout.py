@@ -34,3 +34,14 @@ def test_four_panels_of_a_diagnosis_lie_two_by_two():
 def test_error_maps_keep_their_labels_clear_of_the_right_edge():
     figure = laid_out(plot.error_maps(sample("error_maps")))
     assert figure.get_tightbbox().x1 < figure.get_figwidth() - 0.1  # Inches.
+
+
+def test_a_check_names_a_level_only_if_there_are_several():
+    def names_before_all(result):
+        legend = plot.map_check(result, select={"season": "JJA"}).axes[1].get_legend()
+        return [text.get_text() for text in legend.texts[:-1]]
+
+    result = sample("climatology")
+    assert names_before_all(result) == ["depth 10.0", "depth 100.0"]
+    result["obs"]["observation_depth"].values[:] = 100
+    assert names_before_all(result) == []

@@ -1,5 +1,6 @@
 """The figure of what is taken from a map: means, a trend, a section, the sea floor."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -134,9 +135,23 @@ def _choose_one(
 
 
 def _units_of(field: xarray.DataArray) -> str:
-    """Return a field's units as a label, which is empty for a pure number."""
+    """Return a field's units as a label, which is empty for a pure number.
+
+    A trend's units, such as "(degC) year-1", become "degC per year".
+    """
     units = field.attrs.get("units", "1")
+    if units == "year-1":
+        return "per year"
+    if rate := re.fullmatch(r"\((.*)\) year-1", str(units)):
+        units = f"{rate[1]} per year"
     return "" if units == "1" else plain(units)
+
+
+def _axis_label(coordinate: xarray.DataArray) -> str:
+    """Return a coordinate's name, with any units in brackets, as in "depth (m)"."""
+    name = plain(coordinate.name)
+    units = _units_of(coordinate)
+    return f"{name} ({units})" if units else name
 
 
 def _draw_means(panel: Axes, means: xarray.Dataset, select: Mapping[str, Any]) -> None:
@@ -156,7 +171,7 @@ def _draw_means(panel: Axes, means: xarray.Dataset, select: Mapping[str, Any]) -
     if x.dtype.kind == "M":
         panel.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
     else:
-        panel.set_xlabel(plain(along), fontsize=8)
+        panel.set_xlabel(_axis_label(means[along]), fontsize=8)
     if keys and means.sizes["region"] > 1:
         panel.legend(fontsize=8, frameon=False)
     panel.set_ylabel(_units_of(means["area_mean"]), fontsize=8)
@@ -223,8 +238,7 @@ def _draw_section(
         title += f". {HATCHING_NOTE}"
     add_colour_bar(panel, mesh, _units_of(field), field.values)
     panel.set_ylim(depth.max(), depth.min())
-    distance_units = plain(section["distance"].attrs.get("units", ""))
-    panel.set_xlabel(f"distance {distance_units}", fontsize=8)
+    panel.set_xlabel(_axis_label(section["distance"]), fontsize=8)
     panel.set_ylabel("depth (m)", fontsize=8)
     panel.tick_params(labelsize=8)
     panel.set_title(title, loc="left", fontsize=9)

@@ -1,5 +1,6 @@
 """Legends and labels can be read, and panels fill the figure."""
 
+import xarray
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from jaxobs import plot
@@ -45,3 +46,21 @@ def test_a_check_names_a_level_only_if_there_are_several():
     assert names_before_all(result) == ["depth 10.0", "depth 100.0"]
     result["obs"]["observation_depth"].values[:] = 100
     assert names_before_all(result) == []
+
+
+def test_products_are_labelled_with_their_units():
+    root = sample("climatology").to_dataset().isel(season=0, drop=True)
+    analysis = root["analysis"]
+    trend = analysis.assign_attrs(units="(degC) year-1")
+    means = analysis.mean(["lat", "lon"]).expand_dims(region=["all"])
+    section = analysis.isel(lat=5, drop=True).rename(lon="distance")
+    section["distance"].attrs = {"units": "km"}
+    groups = {
+        "/": root.assign(trend=trend, trend_error_std=trend / 9),
+        "average": xarray.Dataset({"area_mean": means, "area_mean_error_std": means}),
+        "section": section.to_dataset(),
+    }
+    means, trend, section = plot.map_products(xarray.DataTree.from_dict(groups)).axes
+    assert means.get_xlabel() == "depth (m)"
+    assert trend.child_axes[0].get_ylabel() == "degC per year"
+    assert section.get_xlabel() == "distance (km)"

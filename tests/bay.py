@@ -18,7 +18,7 @@ def truth(lon, lat):
 
 
 def stations():
-    """150 rows, of which the first three are missing, outside, and on land."""
+    """Return 150 rows, of which the first three are missing, outside and on land."""
     rng = np.random.default_rng(0)
     lon, lat = rng.uniform(-4, 4, 300), rng.uniform(40, 45, 300)
     at_sea = np.hypot(lon - 1, lat - 42.5) > 1

@@ -21,7 +21,7 @@ PAIRS = geometry.Pairs(np.arange(12.0), np.arange(5.0))
 NODES = np.arange(4)
 
 
-def seen(s=1.0):
+def interpolation_to_points(s=1.0):
     return GRID.interpolation(s * X, X)
 
 
@@ -34,7 +34,7 @@ def spectral(s):
 
 
 def dense(s):
-    """The arguments of an analysis."""
+    """Return the arguments (B, H, departures, R) of a small analysis."""
     return cov.Matrix(s * SQUARE), NODES, s * D, s
 
 
@@ -42,8 +42,8 @@ def model(s):
     return matching.ErrorModel(s * np.full((1, 1), 0.5), [[1.0]], [[1.0]], [[1.0]])
 
 
-def operator(C):
-    """All that it offers."""
+def all_of_an_operator(C):
+    """Call every method that a covariance offers."""
     x = jnp.ones(C.shape)
     calls = {
         "apply": lambda: C.apply(x),
@@ -54,8 +54,10 @@ def operator(C):
         "shortened": lambda: C.shortened(),
     }
     lacks = {"diagonal"} if isinstance(C, cov.MultigridDiva) else ()
-    found = [f() for name, f in calls.items() if offers(C, name) and name not in lacks]
-    return found, C.is_valid(), C.factorised()
+    results = [
+        f() for name, f in calls.items() if offers(C, name) and name not in lacks
+    ]
+    return results, C.is_valid(), C.factorised()
 
 
 def grids(s):
@@ -68,19 +70,19 @@ def grids(s):
 
 
 def all_of_an_analysis(s):
-    found = analysis.analyse(diva_on_grid(s), seen(), s * D, s)
+    result = analysis.analyse(diva_on_grid(s), interpolation_to_points(), s * D, s)
     return (
-        found.error_variance(),
-        found.background_variance(),
-        found.relative_error_variance(),
-        found.masked(),
-        found.at(seen(s)),
-        found.gain(D),
-        found.true_covariance(diva_on_grid(s), 1.0).apply(np.ones((3, 3))),
-        found.cross_validation(),
-        found.log_likelihood(),
-        found.sample(KEY),
-        found.area_mean(),
+        result.error_variance(),
+        result.background_variance(),
+        result.relative_error_variance(),
+        result.masked(),
+        result.at(interpolation_to_points(s)),
+        result.gain(D),
+        result.true_covariance(diva_on_grid(s), 1.0).apply(np.ones((3, 3))),
+        result.cross_validation(),
+        result.log_likelihood(),
+        result.sample(KEY),
+        result.area_mean(),
     )
 
 
@@ -88,25 +90,33 @@ def error_fields(s):
     B = cov.Kernel(GRID, length=s, correlation="gaussian")
     options = {"key": KEY, "samples": 2, "points": [0, 4]}
     return [
-        analysis.error_field(B, seen(), D, s, method=method, **options)
+        analysis.error_field(
+            B, interpolation_to_points(), D, s, method=method, **options
+        )
         for method in ("exact", "hybrid", "almost-exact", "clever", "poor", "lanczos")
     ]
 
 
-def near(s, solve="global"):
+def localisation_of(s, solve="global"):
     return ensemble.Localisation(X, X, half_width=s, solve=solve)
 
 
 def transformed(s):
     R, options = cov.Matrix(s * SQUARE), {"relaxation": s / 2, "adaptive": True}
     return ensemble.enkf(
-        s * TABLE, TABLE, D, R, localisation=near(s), transform=True, **options
+        s * TABLE,
+        TABLE,
+        D,
+        R,
+        localisation=localisation_of(s),
+        transform=True,
+        **options,
     )
 
 
 def forcing(s):
-    own = ensemble.Forcing.from_differences(s * TABLE[:, None], modes=1)
-    return own.fields(own.coefficients(KEY, members=2, steps=2))
+    modes = ensemble.Forcing.from_differences(s * TABLE[:, None], modes=1)
+    return modes.fields(modes.coefficients(KEY, members=2, steps=2))
 
 
 def cycled(s):
@@ -115,28 +125,33 @@ def cycled(s):
 
 
 def all_of_a_model(s):
-    own = model(s)
+    error_model = model(s)
     return (
-        own.is_valid(),
-        own.covariances([1.0, 1.0]),
-        own.simulate([1.0, 1.0], KEY, 3),
-        own.filter([1.0, 1.0], TABLE[:, :1]),
-        own.smooth([1.0, 1.0], TABLE[:, :1]),
-        own.log_likelihood([1.0, 1.0], TABLE[:, :1]),
-        own.response(4.0),
-        own.varying(np.eye(2)),
+        error_model.is_valid(),
+        error_model.covariances([1.0, 1.0]),
+        error_model.simulate([1.0, 1.0], KEY, 3),
+        error_model.filter([1.0, 1.0], TABLE[:, :1]),
+        error_model.smooth([1.0, 1.0], TABLE[:, :1]),
+        error_model.log_likelihood([1.0, 1.0], TABLE[:, :1]),
+        error_model.response(4.0),
+        error_model.varying(np.eye(2)),
     )
 
 
 def all_of_a_match(s):
-    found = matching.fit(model(s), s * TABLE[:, :1], lags=(0, 1), reweightings=1)
+    match = matching.fit(model(s), s * TABLE[:, :1], lags=(0, 1), reweightings=1)
     return (
-        found,
-        found.monte_carlo(model(s), KEY, 2),
-        found.whiteness(model(s), 1),
-        found.systematic(model(s)),
-        found.cross_covariance(TABLE[:, 1:2]),
+        match,
+        match.monte_carlo(model(s), KEY, 2),
+        match.whiteness(model(s), 1),
+        match.systematic(model(s)),
+        match.cross_covariance(TABLE[:, 1:2]),
     )
+
+
+def fu_split(s):
+    split = estimate.fu(*(s * TABLE.T[:2]))
+    return split, split.assigned_variance()
 
 
 def precision(s):
@@ -146,44 +161,48 @@ def precision(s):
 
 SMOOTH = {
     "geometry.Grid": grids,
-    "geometry.Interpolation": lambda s: seen(s).apply(seen(s).transpose(D)),
+    "geometry.Interpolation": lambda s: interpolation_to_points(s).apply(
+        interpolation_to_points(s).transpose(D)
+    ),
     "covariance.correlation": lambda s: [
         cov.correlation(name, order=1.3 if name == "matern" else None)(s)
         for name in "diva exponential soar matern gaussian gaspari-cohn".split()  # noqa: SIM905
     ],
-    "covariance.Covariance covariance.Diagonal": lambda s: operator(
+    "covariance.Covariance covariance.Diagonal": lambda s: all_of_an_operator(
         cov.Diagonal(s * X)
     ),
-    "covariance.Diva": lambda s: operator(diva_on_grid(s)),
-    "covariance.MultigridDiva": lambda s: operator(
+    "covariance.Diva": lambda s: all_of_an_operator(diva_on_grid(s)),
+    "covariance.MultigridDiva": lambda s: all_of_an_operator(
         cov.MultigridDiva(VOLUME, length=(s, s, s))
     ),
-    "covariance.Kernel": lambda s: operator(cov.Kernel(X, length=s)),
-    "covariance.Spectral": lambda s: operator(spectral(s)),
-    "covariance.RecursiveFilter": lambda s: operator(
+    "covariance.Kernel": lambda s: all_of_an_operator(cov.Kernel(X, length=s)),
+    "covariance.Spectral": lambda s: all_of_an_operator(spectral(s)),
+    "covariance.RecursiveFilter": lambda s: all_of_an_operator(
         cov.RecursiveFilter(GRID, length=s, passes=1)
     ),
-    "covariance.LowRank": lambda s: operator(
+    "covariance.LowRank": lambda s: all_of_an_operator(
         cov.LowRank.from_ensemble(s * TABLE, rank=2)
     ),
-    "covariance.Matrix": lambda s: operator(cov.Matrix(s * SQUARE)),
-    "covariance.Layered": lambda s: operator(cov.Layered(spectral(s), s * SQUARE)),
-    "covariance.SharedOffset": lambda s: operator(
+    "covariance.Matrix": lambda s: all_of_an_operator(cov.Matrix(s * SQUARE)),
+    "covariance.Layered": lambda s: all_of_an_operator(
+        cov.Layered(spectral(s), s * SQUARE)
+    ),
+    "covariance.SharedOffset": lambda s: all_of_an_operator(
         cov.SharedOffset(GROUP, variance=s, offset_variance=s)
     ),
-    "covariance.ChannelBlocks": lambda s: operator(
+    "covariance.ChannelBlocks": lambda s: all_of_an_operator(
         cov.ChannelBlocks(s * SQUARE, report=GROUP, channel=NODES)
     ),
-    "covariance.Serial": lambda s: operator(
+    "covariance.Serial": lambda s: all_of_an_operator(
         cov.Serial(X, variance=s, timescale=s, share=0.5)
     ),
-    "covariance.Spatial": lambda s: operator(
-        cov.Spatial(spectral(s), seen(), variance=s, share=0.5)
+    "covariance.Spatial": lambda s: all_of_an_operator(
+        cov.Spatial(spectral(s), interpolation_to_points(), variance=s, share=0.5)
     ),
-    "covariance.Truncated": lambda s: operator(
+    "covariance.Truncated": lambda s: all_of_an_operator(
         cov.Truncated(cov.Matrix(s * SQUARE), KEY, rank=2)
     ),
-    "covariance.Propagated": lambda s: operator(
+    "covariance.Propagated": lambda s: all_of_an_operator(
         cov.Propagated(cov.Matrix(SQUARE), lambda x: s * x, s)
     ),
     "covariance.recondition": lambda s: cov.recondition(s * SQUARE),
@@ -191,7 +210,9 @@ SMOOTH = {
         cov.Matrix(s * SQUARE), D
     ),
     "analysis.analyse": lambda s: [
-        analysis.analyse(spectral(s), seen(), D, s, solver=solver).increment
+        analysis.analyse(
+            spectral(s), interpolation_to_points(), D, s, solver=solver
+        ).increment
         for solver in ("oi", "3dvar")
     ],
     "analysis.Analysis": all_of_an_analysis,
@@ -204,12 +225,14 @@ SMOOTH = {
     ],
     "ensemble.enkf": lambda s: (
         [
-            ensemble.enkf(s * TABLE, TABLE, D, s, KEY, localisation=near(s, solve))
+            ensemble.enkf(
+                s * TABLE, TABLE, D, s, KEY, localisation=localisation_of(s, solve)
+            )
             for solve in ("global", "columns")
         ]
         + [transformed(s)]
     ),
-    "ensemble.Localisation": lambda s: near(s).taper(),
+    "ensemble.Localisation": lambda s: localisation_of(s).taper(),
     "ensemble.cycle": cycled,
     "ensemble.Forcing": forcing,
     "matching.ErrorModel": all_of_a_model,
@@ -235,10 +258,7 @@ SMOOTH = {
         TABLE, s * np.stack([TABLE, -TABLE])
     ),
     "estimate.karspeck_precision": precision,
-    "estimate.fu": lambda s: (
-        found := estimate.fu(*(s * TABLE.T[:2])),
-        found.assigned_variance(),
-    ),
+    "estimate.fu": fu_split,
     "estimate.fu_matrix": lambda s: estimate.fu_matrix(s * TABLE, TABLE),
     "estimate.pair_covariance": lambda s: estimate.pair_covariance(
         PAIRS, s * TABLE[:, 0]
@@ -267,7 +287,7 @@ SMOOTH = {
         estimate.hollingsworth_lonnberg_matrix(PAIRS, s * TABLE)
     ),
     "estimate.diva": lambda s: estimate.diva(
-        GRID, seen(), s * D, length=1.0, variance=1.0, edge="closed"
+        GRID, interpolation_to_points(), s * D, length=1.0, variance=1.0, edge="closed"
     ),
     "estimate.likelihood": lambda s: estimate.likelihood(
         lambda p: (np.ones(4), p["r"]), {"r": s}, NODES, D

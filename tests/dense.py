@@ -16,7 +16,7 @@ class Posterior(NamedTuple):
 
 
 def library(*values):
-    """NumPy, which compiles nothing, unless a derivative is being taken."""
+    """Return NumPy, which compiles nothing, unless some value is a JAX array."""
     leaves = jax.tree.leaves(values)
     return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
 
@@ -26,6 +26,7 @@ def distances(a, b=None):
 
 
 def bessel(r):
+    """Return Diva's correlation r K1(r), which is 1 at no distance."""
     return np.where(r > 0, r * k1(np.where(r > 0, r, 1)), 1)
 
 
@@ -38,7 +39,7 @@ def correlations(matrix):
 
 
 def hessian_covariance(mask, dx, dy, length, variance, velocity=(0.0, 0.0)):
-    """B on the sea nodes of an even grid with closed edges."""
+    """Return B on the sea nodes of an even grid with closed edges."""
     number = {site: k for k, site in enumerate(zip(*np.nonzero(mask), strict=True))}
 
     def difference(weights):
@@ -70,7 +71,7 @@ def hessian_covariance(mask, dx, dy, length, variance, velocity=(0.0, 0.0)):
 
 
 def bilinear(mask, dx, dy, obs_x, obs_y):
-    """H onto the sea nodes. A point on land has a row of zeros."""
+    """Return H on the sea nodes. A point on land has a row of zeros."""
     H = np.zeros((len(obs_x), *mask.shape))
     for k, (x, y) in enumerate(zip(obs_x / dx, obs_y / dy, strict=True)):
         for j, i in itertools.product(*map(range, mask.shape)):
@@ -84,7 +85,7 @@ def bilinear(mask, dx, dy, obs_x, obs_y):
 
 
 def posterior(B, H, departures, noise):
-    """Optimal interpolation, in the space of the observations."""
+    """Solve an analysis by optimal interpolation, in the observations' space."""
     xp = library(B, departures, noise)
     R = noise if np.ndim(noise) == 2 else xp.diag(noise * np.ones(len(H)))
     total = H @ B @ H.T + R

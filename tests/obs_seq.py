@@ -12,6 +12,8 @@ ENCODINGS = ["ascii", "<f8", ">f8", "<f4", ">f4"]
 
 @dataclass
 class Sequence:
+    """The contents of an obs_seq file, which `encode` turns into its bytes."""
+
     copies: dict  # By name, as is `qc`.
     qc: dict
     location: np.ndarray  # (obs, 4) or (obs, 1)
@@ -30,28 +32,28 @@ class Sequence:
             return "".join(f" {'  '.join(map(str, x))} \n" for x in lines).encode()
         return b"".join(packed(line, encoding) for line in lines)
 
-    def _header(self, text, declared):
+    def _header(self, is_text, declared):
         yield from [("obs_sequence",), ("obs_type_definitions",), (len(TYPES),)]
         yield from ((code, f"{name:31}") for code, name in TYPES.items())
-        if text:
+        if is_text:
             yield "num_copies:", len(self.copies), "num_qc:", len(self.qc)
             yield "num_obs:", declared, "max_num_obs:", declared
         else:
             yield len(self.copies), len(self.qc), declared, declared
         yield from ((f"{name:64}",) for name in (*self.copies, *self.qc))
-        yield ("first:", 1, "last:", declared) if text else (1, declared)
+        yield ("first:", 1, "last:", declared) if is_text else (1, declared)
 
-    def _record(self, text, row):
-        def words(*lines):
-            return lines if text else ()
+    def _record(self, is_text, row):
+        def only_in_text(*lines):
+            return lines if is_text else ()
 
         place = self.location[row].tolist()
-        yield from words(("OBS", row + 1))
+        yield from only_in_text(("OBS", row + 1))
         yield from ((float(x[row]),) for x in (self.copies | self.qc).values())
         yield row or -1, row + 2 if row + 1 < len(self.code) else -1, -1
-        yield from words(("obdef",), ("loc3d" if len(place) == 4 else "loc1d",))
+        yield from only_in_text(("obdef",), ("loc3d" if len(place) == 4 else "loc1d",))
         yield *place[:3], *map(int, place[3:])
-        yield from words(("kind",))
+        yield from only_in_text(("kind",))
         yield (int(self.code[row]),)
         yield from self.extras[row]
         yield tuple(self.time[row].tolist())
@@ -59,6 +61,7 @@ class Sequence:
 
 
 def packed(items, encoding):
+    """Return some words and numbers as one binary record of Fortran's."""
     order, real = encoding[0], {"4": "f", "8": "d"}[encoding[2]]
     content = b"".join(
         item.encode()
@@ -71,7 +74,7 @@ def packed(items, encoding):
 
 
 def simulated(seed, count=12, members=3, one_dimension=False):
-    """Its reals are exact in single precision, so every encoding holds the same."""
+    """Return a sequence whose reals are exact in float32, and so in any encoding."""
     rng = np.random.default_rng(seed)
 
     def single(values):

@@ -25,23 +25,26 @@ STATE, DATA = RNG.normal(size=(6, 2, 44)), RNG.normal(size=5)
 SEEN = np.array([1, 9, 20, 30, 43])
 
 
-def compared(function, *arguments, specs=None):
-    """The result on the mesh, which must be one device's, and a device's program."""
+def run_on_mesh(function, *arguments, specs=None):
+    """Return the result on the mesh, and the text of one device's program.
+
+    The result is first checked against that of a single device.
+    """
     expected = jax.jit(function)(*arguments)
     with jax.set_mesh(MESH):
         if specs:
             arguments = jax.device_put(arguments, specs)
         program = jax.jit(function).lower(*arguments).compile()
-        found = program(*arguments)
-    jax.tree.map(partial(assert_allclose, rtol=1e-9, atol=1e-12), found, expected)
-    return found, program.as_text()
+        result = program(*arguments)
+    jax.tree.map(partial(assert_allclose, rtol=1e-9, atol=1e-12), result, expected)
+    return result, program.as_text()
 
 
 def shapes(program):
-    """Of its arrays of floats."""
+    """Return the shapes of a program's arrays of floats."""
     return {
-        tuple(map(int, each.split(",")))
-        for each in re.findall(r"f64\[([\d,]+)\]", program)
+        tuple(map(int, dimensions.split(",")))
+        for dimensions in re.findall(r"f64\[([\d,]+)\]", program)
     }
 
 
@@ -50,11 +53,14 @@ def sizes(program):
 
 
 def is_cut(array, *spec):
+    """Say whether an array is divided among the devices as `spec` says."""
     return array.sharding.is_equivalent_to(NamedSharding(MESH, P(*spec)), array.ndim)
 
 
 def localisation(solve, width=3.0, columns=44):
-    return solve and ensemble.Localisation(
+    if solve is None:
+        return None
+    return ensemble.Localisation(
         np.arange(1.0 * columns), 1.0 * SEEN, half_width=width, solve=solve
     )
 
@@ -64,9 +70,11 @@ def test_regions():
     masks = np.arange(20).reshape(1, 4, 5) != np.arange(44)[:, None, None] % 20
 
     def region(mask):
-        own = grid.restrict(mask)
-        B = covariance.Diva(own, length=2.0, edge="closed")
-        return analysis.analyse(B, own.interpolation(SEEN / 11, SEEN / 15), DATA, 0.1)
+        restricted = grid.restrict(mask)
+        B = covariance.Diva(restricted, length=2.0, edge="closed")
+        return analysis.analyse(
+            B, restricted.interpolation(SEEN / 11, SEEN / 15), DATA, 0.1
+        )
 
     def regions(masks):
         run = jax.vmap(lambda mask: region(mask).increment)
@@ -75,8 +83,8 @@ def test_regions():
         cut = P("device")
         return jax.shard_map(run, in_specs=cut, out_specs=cut, check_vma=False)(masks)
 
-    found, program = compared(regions, masks)
-    assert is_cut(found, "device")
+    increments, program = run_on_mesh(regions, masks)
+    assert is_cut(increments, "device")
     assert (11, 4, 5) in shapes(program)
     assert not any(shape[0] == 44 for shape in shapes(program))
 
@@ -89,8 +97,10 @@ def test_filter_columns(solve):
     def update(members, predicted):
         return ensemble.enkf(members, predicted, DATA, 0.5, KEY, localisation=near)
 
-    found, program = compared(update, state, STATE[:, 0, SEEN], specs=(P(*cut), P()))
-    assert is_cut(found.members, *cut)
+    result, program = run_on_mesh(
+        update, state, STATE[:, 0, SEEN], specs=(P(*cut), P())
+    )
+    assert is_cut(result.members, *cut)
     assert (*state.shape[:-1], 11) in shapes(program)
     assert not any({6, 44} <= set(shape) for shape in shapes(program))
     assert "all-gather" not in program
@@ -101,17 +111,20 @@ def test_the_gradient_of_a_filter_with_land_types_and_uneven_shares():
 
     def loss(width):
         near = ensemble.Localisation(
-            *(np.arange(43.0), 1.0 * SEEN),
+            np.arange(43.0),
+            1.0 * SEEN,
             half_width=width,
             type=list("aabbb"),
             depth=np.arange(86.0).reshape(2, 43),
             observation_depth=10.0,
             vertical_half_width=40.0,
         )
-        found = ensemble.enkf(state, STATE[:, 0, SEEN], DATA, 1, KEY, localisation=near)
-        return (found.members[..., :42] ** 2).sum()
+        update = ensemble.enkf(
+            state, STATE[:, 0, SEEN], DATA, 1, KEY, localisation=near
+        )
+        return (update.members[..., :42] ** 2).sum()
 
-    assert compared(jax.grad(loss), 3.0)[0] != 0
+    assert run_on_mesh(jax.grad(loss), 3.0)[0] != 0
 
 
 def test_members_of_a_cycle():
@@ -123,8 +136,8 @@ def test_members_of_a_cycle():
         observed = np.stack([DATA, -DATA])
         return ensemble.cycle(step, lambda x, _: x[:5], members, observed, 1.0, KEY)
 
-    found, program = compared(run, RNG.normal(size=(44, 8)))
-    assert not found.members.sharding.is_fully_replicated
+    result, program = run_on_mesh(run, RNG.normal(size=(44, 8)))
+    assert not result.members.sharding.is_fully_replicated
     assert {shape[0] for shape in shapes(program) if shape[-2:] == (8, 7)} - {8} == {11}
 
 
@@ -133,10 +146,10 @@ def test_samples_of_a_trace():
         B = covariance.Matrix(np.eye(5) + 1)
         return analysis.randomised(B, np.arange(5), departures, 1.0, KEY, samples=45)
 
-    found, program = compared(trace, DATA)  # The first sample is taken on its own.
+    result, program = run_on_mesh(trace, DATA)  # The first sample is taken on its own.
     assert sizes(program) & {11, 44} == {11}
     with jax.set_mesh(MESH):
-        assert_allclose(trace(DATA).trace.value, found.trace.value)
+        assert_allclose(trace(DATA).trace.value, result.trace.value)
 
 
 def test_an_observation_function_keeps_the_samples_together():
@@ -151,8 +164,8 @@ def test_an_observation_function_keeps_the_samples_together():
 def test_monte_carlo_fits():
     model = matching.ErrorModel([[0.7]], [[1.0]], [[[1.0]]], [[[1.0]]])
     match = matching.fit(model, RNG.normal(size=(30, 1)), lags=(0, 1), reweightings=1)
-    found, program = compared(lambda x: x.monte_carlo(model, KEY, 44), match)
-    assert is_cut(found.parameters, "device")
+    result, program = run_on_mesh(lambda x: x.monte_carlo(model, KEY, 44), match)
+    assert is_cut(result.parameters, "device")
     assert any({11, 30} <= set(shape) for shape in shapes(program))
     assert not any({44, 30} <= set(shape) for shape in shapes(program))
 
@@ -171,7 +184,7 @@ def test_two_axes_and_any_count(second, share):
 
 def test_axes_that_the_caller_has_taken_are_left_alone():
     def lengths(x):
-        return run_on_devices(lambda own: 0 * own + len(own), x)
+        return run_on_devices(lambda share: jnp.full_like(share, len(share)), x)
 
     with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)):
         for taken in (("a",), ("a", "b")):

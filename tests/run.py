@@ -16,7 +16,11 @@ _GAIN = np.linalg.solve(_B + _R, _B)
 
 
 def cycle(number, members=10):
-    """With the right statistics, and an ensemble that has the right spread."""
+    """Return one cycle's departures. The gain and the ensemble's spread are right.
+
+    The column `assigned_variance` is twice the true variance, and 5% of the rows are
+    rejected.
+    """
     rng = np.random.default_rng(number)
     errors, noise = (rng.normal(size=(members + 2, 3 * POINTS)) @ x.T for x in _ROOTS)
     ensemble, truth = 280 + errors[2:], 280 + errors[0]

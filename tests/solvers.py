@@ -33,12 +33,12 @@ def random_terms(plan, rng):
     """Return random rows that fill the stencil, and a diagonal to make it definite."""
     here = plan.offsets[plan.diagonal_slot]
     steps = np.abs(plan.offsets)[:, : len(here) - (plan.per_node > 1)].sum(axis=1)
-    near = [
+    nearby_offsets = [
         x for x, n in zip(plan.offsets, steps, strict=True) if n <= steps.max() // 2
     ]
     pairs = [(here, offset) for offset in plan.offsets if offset > here]
     terms = []
-    for offsets in [tuple(near), *pairs, (here,)]:
+    for offsets in [tuple(nearby_offsets), *pairs, (here,)]:
         nodes = np.asarray(plan.neighbours)[:, [plan.offsets.index(o) for o in offsets]]
         size = rng.choice([-1, 1], nodes.shape) * rng.uniform(0.5, 1, nodes.shape)
         terms.append(Rows(nodes, size * (nodes < plan.size), offsets))

@@ -58,8 +58,8 @@ def diagnosis():
 def departures():
     runs = [users_files.model_run(k) for k in range(users_files.MEMBERS)]
     table = users_files.profiles(200).query("depth < 100")
-    found = xr.collocate(table, xarray.concat(runs, "member"), "temperature")
-    return xr.prepare(found, drop_duplicates=True)
+    collocated = xr.collocate(table, xarray.concat(runs, "member"), "temperature")
+    return xr.prepare(collocated, drop_duplicates=True)
 
 
 def error_maps():

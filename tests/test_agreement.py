@@ -75,9 +75,9 @@ def test_one_table_through_every_command(tmp_path, vertical, cell, depth):
     model = xarray.DataArray(np.ones((2, 2, 5, 6)), axes, name="observed")
     model.to_netcdf("model.nc")
     model[0, 0].drop_vars(["time", "depth"]).rename("mask").to_netcdf("sea.nc")
-    table, given = "t.csv --missing n.d.", "--length 300 --variance 1 --noise 0.1"
+    table, parameters = "t.csv --missing n.d.", "--length 300 --variance 1 --noise 0.1"
     printed = [
-        jaxobs(f"map {table} --var observed --grid sea.nc {given} --out map.nc"),
+        jaxobs(f"map {table} --var observed --grid sea.nc {parameters} --out map.nc"),
         jaxobs(f"collocate {table} model.nc --var observed --out out.nc"),
         jaxobs(f"diagnose {table} --by month"),
     ]
@@ -134,7 +134,7 @@ def test_only_a_plain_pressure_depends_on_the_command(tmp_path):
 
 
 def profiles(count=400):
-    """Simulated departures: smooth on each level, and a noise of 0.3."""
+    """Return simulated departures that are smooth on each level, with noise of 0.3."""
     rng = np.random.default_rng(0)
     lon, lat = rng.uniform(0, 12, (2, count))
     apart = 111 * np.hypot(lon[:, None] - lon, lat[:, None] - lat)
@@ -169,33 +169,34 @@ def as_dart(table, path, monkeypatch, name):
 def test_ocean_depth_means_the_same_in_every_format(tmp_path, monkeypatch):
     table = profiles()
 
-    def noise(name, **options):
+    def noise_and_flags(name, **options):
         root = xr.diagnose(name, **options)
-        return root["hollingsworth_lonnberg_variance"].item() ** 0.5, root[
-            "hollingsworth_lonnberg_flags"
-        ].item()
+        variance = root["hollingsworth_lonnberg_variance"].item()
+        return variance**0.5, root["hollingsworth_lonnberg_flags"].item()
 
     table.rename(columns={"vertical": "depth"}).to_csv("depth.csv", index=False)
-    expected, flags = noise("depth.csv")
+    expected, flags = noise_and_flags("depth.csv")
     assert expected == pytest.approx(0.3, abs=0.06)
     assert not flags & Flag.NO_LEVELS
     table.rename(columns={"vertical": "PRES"}).to_csv("pres.csv", index=False)
-    assert noise("pres.csv")[0] == pytest.approx(expected)
+    assert noise_and_flags("pres.csv")[0] == pytest.approx(expected)
     as_dart(table, tmp_path / "ocean", monkeypatch, "FLOAT_TEMPERATURE")
-    assert noise("ocean")[0] == pytest.approx(expected)
+    assert noise_and_flags("ocean")[0] == pytest.approx(expected)
 
     # Where the depths are not understood, the estimate is far too large, and flagged.
     as_dart(table, tmp_path / "unknown", monkeypatch, "MY_SENSOR")
     table.to_csv("unnamed.csv", index=False)
     for name, column in (("unknown", "height"), ("unnamed.csv", "vertical")):
-        estimate, flags = noise(name)
+        estimate, flags = noise_and_flags(name)
         assert estimate > 2 * expected
         assert flags & Flag.NO_LEVELS
-        assert noise(name, columns={"depth": column})[0] == pytest.approx(expected)
+        assert noise_and_flags(name, columns={"depth": column})[0] == pytest.approx(
+            expected
+        )
 
     by_layer = xr.diagnose("unknown", by="type,layer", columns={"depth": "height"})
-    done = xr.export(by_layer, "new", to="dart", template="unknown", force=True)
-    assert "1,600 of 1,600 variances replaced" in done
+    summary = xr.export(by_layer, "new", to="dart", template="unknown", force=True)
+    assert "1,600 of 1,600 variances replaced" in summary
 
 
 def test_ocean_pressure_has_the_oceans_layers():

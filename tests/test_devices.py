@@ -11,11 +11,11 @@ import pytest
 @pytest.mark.slow
 def test_work_is_divided_among_devices_with_the_same_results():
     tests = Path(__file__).with_name("on_devices.py")
-    ended = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", tests],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
         capture_output=True,
         text=True,
         timeout=280,
     )
-    assert ended.returncode == 0, ended.stdout + ended.stderr
+    assert process.returncode == 0, process.stdout + process.stderr

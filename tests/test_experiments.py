@@ -56,9 +56,9 @@ def test_missing_data_are_a_reason_to_skip_except_in_ci(monkeypatch, tmp_path):
 
 def test_scores_on_the_open_plane():
     # Worked out apart from the package, in dense algebra.
-    found = beckers_cases.open_plane_scores("line", alphas=[1]).values()
+    scores = beckers_cases.open_plane_scores("line", alphas=[1]).values()
     expected = [(15.0745, 798), (2.8678, 152), (0.2060, 3)]
-    assert_allclose(list(found), expected, atol=1e-4)
+    assert_allclose(list(scores), expected, atol=1e-4)
 
 
 def test_pairs_benchmark_counts_what_a_uniform_globe_holds():

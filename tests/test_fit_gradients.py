@@ -19,7 +19,7 @@ IS_MISSING = np.arange(120) == 7
 
 
 def departures(x):
-    """They grow and change their shape with x. One is missing."""
+    """Return departures that grow and change their shape with x. One is missing."""
     return jnp.where(IS_MISSING, jnp.nan, x * SIGNAL + NOISE + (x - 1) * CHANGE)
 
 
@@ -39,7 +39,7 @@ def check_derivatives(function, *, step=1e-3, rtol=5e-3):
 
 
 def numbers(*estimates):
-    """Return each one's value, and the first one's standard error."""
+    """Return each estimate's value, and then the first one's standard error."""
     return jnp.stack([*(x.value for x in estimates), estimates[0].standard_error])
 
 
@@ -105,7 +105,9 @@ def test_diva_in_its_data_their_places_and_a_given_variance(method):
         options = {"method": method, "uniform": method == "likelihood"}
         result = estimate.diva(GRID, H, departures(x), variance=0.3 * x, **options)
         values = numbers(result.length, result.noise)
-        return jnp.append(values[: 2 + (method == "likelihood")], result.loss)
+        if method != "likelihood":
+            values = values[:2]  # Leave out the standard error.
+        return jnp.append(values, result.loss)
 
     check_derivatives(fitted)
 

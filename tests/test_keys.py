@@ -9,7 +9,7 @@ from jaxobs._checks import checked_key
 
 MEMBERS, DATA = np.array([[0.0, 1], [2, 0]]), np.zeros(2)
 PROBLEM = np.ones(2), np.arange(2), DATA, 1.0
-TAKERS = {
+CALLS_WITH_A_KEY = {
     "enkf": lambda key: ensemble.enkf(MEMBERS, MEMBERS, DATA, 1.0, key),
     "cycle": lambda key: ensemble.cycle(None, abs, MEMBERS, MEMBERS, 1.0, key),
     "forcing": lambda key: ensemble.Forcing(MEMBERS, DATA + 1).coefficients(
@@ -33,10 +33,10 @@ TAKERS = {
 }
 
 
-@pytest.mark.parametrize("name", TAKERS)
+@pytest.mark.parametrize("name", CALLS_WITH_A_KEY)
 def test_a_seed_is_not_a_key(name):
     with pytest.raises(TypeError, match=r"`key` must be one JAX random key"):
-        TAKERS[name](0)
+        CALLS_WITH_A_KEY[name](0)
 
 
 def test_one_key_of_either_kind_is():

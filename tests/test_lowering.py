@@ -41,16 +41,15 @@ def accelerator(monkeypatch):
 
 
 def foreign_calls(case, smooth):
-    """What its CUDA program calls, other than kernels on the device."""
+    """Return what a case's CUDA program calls, other than kernels on the device."""
 
     def arrays(s):
         return [x for x in jax.tree.leaves(case(s)) if isinstance(x, jax.Array)]
 
     def total(s):
-        found = arrays(s)
-        return sum(
-            x.real.sum() for x in found if jnp.issubdtype(x.dtype, jnp.inexact)
-        ), found
+        outputs = arrays(s)
+        floats = [x for x in outputs if jnp.issubdtype(x.dtype, jnp.inexact)]
+        return sum(x.real.sum() for x in floats), outputs
 
     function = jax.jit(jax.grad(total, has_aux=True) if smooth else arrays)
     module = jax.export.export(function, platforms=["cuda"])(1.0).mlir_module()
@@ -73,7 +72,7 @@ def test_a_host_callback_would_not_pass():
 
 
 def names_in(code):
-    """The names that it uses, directly or through the cases' shared functions."""
+    """Return the names that some code uses, itself or through `core_calls`."""
     names = set(code.co_names)
     inner = [x for x in code.co_consts if inspect.iscode(x)]
     called = (getattr(core_calls, name, None) for name in names)
@@ -104,15 +103,22 @@ def test_every_public_function_and_method_has_a_case():
 
 
 def batched_work():
-    """Of each kind whose batches an accelerator widens."""
+    """Run each kind of work whose batches an accelerator widens."""
     rng = np.random.default_rng(0)
-    members, seen = rng.normal(size=(4, 5000)), np.arange(0, 5000, 4)
+    members, every_fourth = rng.normal(size=(4, 5000)), np.arange(0, 5000, 4)
     places, results = np.arange(5000.0), []
     for solve, size in (("global", 5000), ("columns", 100)):
-        own = seen[seen < size]
-        near = ensemble.Localisation(places[:size], own, half_width=3.0, solve=solve)
-        data = members[:, own], np.ones(own.size), 1.0, jax.random.key(0)
-        update = ensemble.enkf(members[:, :size], *data, localisation=near)
+        observed_nodes = every_fourth[every_fourth < size]
+        localisation = ensemble.Localisation(
+            places[:size], observed_nodes, half_width=3.0, solve=solve
+        )
+        data = (
+            members[:, observed_nodes],
+            np.ones(observed_nodes.size),
+            1.0,
+            jax.random.key(0),
+        )
+        update = ensemble.enkf(members[:, :size], *data, localisation=localisation)
         results.append(update.members)
     pairs = geometry.Pairs(places, np.array([0.0, 100, 200]))
     by_group = {"group": np.arange(5000) % 2, "num_groups": 2}
@@ -127,5 +133,5 @@ def batched_work():
 def test_an_accelerators_batches_give_the_same_results(request):
     expected = batched_work()
     request.getfixturevalue("accelerator")
-    for found, own in zip(batched_work(), expected, strict=True):
-        np.testing.assert_allclose(found, own, rtol=1e-9, atol=1e-12)
+    for on_accelerator, on_cpu in zip(batched_work(), expected, strict=True):
+        np.testing.assert_allclose(on_accelerator, on_cpu, rtol=1e-9, atol=1e-12)

@@ -23,15 +23,15 @@ BROKEN_CHECKS = {
 
 
 def complaints(path):
-    """Those of the IOOS checker, at every level of severity."""
+    """Return the IOOS checker's complaints about a file, of every severity."""
     suite = CheckSuite()
     with warnings.catch_warnings(action="ignore"):
         suite.load_all_available_checkers()
         with suite.load_dataset(str(path)) as file:
             name = file.Conventions.replace("CF-", "cf:")
             results, errors = suite.run_all(file, [name])[name]
-    found = [x.msgs for x in results if x.value[0] < x.value[1]]
-    return found + [
+    messages = [x.msgs for x in results if x.value[0] < x.value[1]]
+    return messages + [
         (check, error)
         for check, (error, _) in errors.items()
         if not isinstance(error, BROKEN_CHECKS.get(check, ()))
@@ -39,7 +39,7 @@ def complaints(path):
 
 
 def assert_follows_cf(path):
-    """The checker does not look into groups, so each is also made a file of its own."""
+    """Check a file, and each group as a file too, since the checker skips groups."""
     assert complaints(path) == []
     with xarray.open_datatree(path, decode_cf=False) as tree:
         for node in tree.subtree:
@@ -56,6 +56,7 @@ def assert_follows_cf(path):
 
 
 def layout(tree):
+    """Return the group, the name and the axes of every variable."""
     return {
         (node.path, name, variable.dims)
         for node in tree.subtree
@@ -81,9 +82,9 @@ def test_a_table_in_psu_follows_cf(tmp_path):
     table.rename(columns={"salinity": "salinity [PSU]"}).to_csv(
         path := tmp_path / "stations.csv", index=False
     )
-    given = {"length": 100, "variance": 0.05, "noise": 0.003, "edge": "closed"}
+    parameters = {"length": 100, "variance": 0.05, "noise": 0.003, "edge": "closed"}
     result = xr.map_observations(
-        path, "salinity", grid=users_files.bathymetry(), **given
+        path, "salinity", grid=users_files.bathymetry(), **parameters
     )
     io.write(result, path := tmp_path / "result.nc")
     assert_follows_cf(path)
@@ -248,10 +249,10 @@ def test_samples_are_read_by_the_commands_that_take_them(folder, tmp_path):
         xr.export(folder / "diagnosis.nc", tmp_path / "R.nc", to="jedi", force=True)
     assert_allclose(again["karspeck_variance"], maps["karspeck_variance"])
     place = xarray.Dataset({"lon": ("obs", [5]), "lat": ("obs", [39])})
-    found = xr.assigned_variance(
+    assigned = xr.assigned_variance(
         folder / "error_maps.nc", place.assign(depth=("obs", [10]))
     )
-    assert_allclose(found, maps["karspeck_variance"].sel(lon=5, lat=39, depth=15))
+    assert_allclose(assigned, maps["karspeck_variance"].sel(lon=5, lat=39, depth=15))
     variance = read_result(folder / "diagnosis.nc")["desroziers_variance"]
     with warnings.catch_warnings(action="ignore"):  # Its matrix repeats a dimension.
         exported = xarray.load_dataset(tmp_path / "R.nc")

@@ -27,6 +27,11 @@ ON_PLANE = RNG.uniform(0, 4, (2, SIZE))
 
 @dataclass
 class Inputs:
+    """The inputs of every case, in a chosen unit and with a chosen origin of time.
+
+    One value is missing. It is masked if `is_masked`, and otherwise NaN.
+    """
+
     unit: float = 1.0
     origin: float = 0.0
     is_masked: bool = False
@@ -45,7 +50,7 @@ class Inputs:
 
     @property
     def whole(self):
-        """Eight series, with time first."""
+        """Return eight series with no gap, and with time first."""
         return self.unit * (SIGNAL + NOISE / 2).T
 
     @property
@@ -92,7 +97,7 @@ class Inputs:
         return ensemble.Localisation(self.time, self.time, half_width=50)
 
     def model(self):
-        """The weight of Q has the unit of a variance, and that of R has none."""
+        """Return a model whose weight of Q is a variance, and of R a pure number."""
         return matching.ErrorModel([[0.8]], [[1.0]], [[1.0]], [[self.variance]])
 
     @property
@@ -125,11 +130,10 @@ def uses_of_an_analysis(inputs):
 
 def updates(inputs):
     members, options = inputs.members, {"relaxation": 0.5, "adaptive": True}
+    arguments = members, members, inputs.data, inputs.serial()
     return [
-        ensemble.enkf(members, members, inputs.data, inputs.serial(), **options | how)[
-            :5
-        ]
-        for how in (
+        ensemble.enkf(*arguments, **options | variant)[:5]
+        for variant in (
             {"transform": True, "localisation": inputs.near()},
             {"deterministic": True, "localisation": inputs.near()},
             {"perturbations": inputs.unit * NOISE},
@@ -139,8 +143,12 @@ def updates(inputs):
 
 def cycled(inputs):
     run = ensemble.cycle(
-        *(lambda x, _: 0.9 * x, lambda x, _: x, inputs.members, inputs.table.T[:3]),
-        *(inputs.variance, KEY),
+        lambda x, _: 0.9 * x,
+        lambda x, _: x,
+        inputs.members,
+        inputs.table.T[:3],
+        inputs.variance,
+        KEY,
         localisation=inputs.near(),
         deterministic=True,
     )
@@ -339,7 +347,7 @@ DRAWS_BY_PRECISION = {"analysis.randomised"}
 
 
 def only_holds_results(value):
-    """Results are tested through the functions that give them."""
+    """Say whether it is a class of results, which the functions' cases test."""
     return isinstance(value, type) and issubclass(value, tuple | enum.Enum)
 
 
@@ -360,6 +368,7 @@ def results(name, **inputs):
 
 
 def size(values):
+    """Return the largest finite magnitude, or a tiny number if there is none."""
     return np.abs(values[np.isfinite(values)]).max(initial=1e-300)
 
 

@@ -43,12 +43,12 @@ def write_all(folder):
 
 
 def _places(rng, count):
-    """In the open sea west of Sardinia."""
+    """Return random positions in the open sea west of Sardinia."""
     return {"lon": rng.uniform(4.5, 8, count), "lat": rng.uniform(38, 42, count)}
 
 
 def _in_the_red_sea(table):
-    """It fills little of its box, so an automatic grid has few nodes at sea."""
+    """Move a table to the Red Sea, where an automatic grid has few nodes at sea."""
     lat = 19 + 1.75 * (table.lat - 38)
     return table.assign(lat=lat, lon=39.2 - 0.56 * (lat - 19) + (table.lon - 6.25) / 10)
 
@@ -64,7 +64,7 @@ def stations(count=80):
 
 
 def winds(count=400):
-    """Three measurements of one wind."""
+    """Return a table with three measurements of each wind."""
     rng = np.random.default_rng(0)
     table, wind = pandas.DataFrame(_places(rng, count)), rng.normal(0, 4, count)
     errors = {"buoy": 1.0, "satellite": 0.7, "model": 1.5}
@@ -78,7 +78,7 @@ def bathymetry():
 
 
 def _bent(depth):
-    """A grid as ROMS writes it, turned a little."""
+    """Return a bathymetry as ROMS writes its grid, and turned a little."""
     lon, lat = np.meshgrid(depth.lon, depth.lat)
     fields = {"lon_rho": lon - (lat - 21) / 9, "lat_rho": lat + (lon - 38) / 10}
     fields |= {"h": abs(depth.values), "mask_rho": 1.0 * (depth.values > 0)}
@@ -86,7 +86,7 @@ def _bent(depth):
 
 
 def profiles(count):
-    """Of 2005 and 2006, by six cruises."""
+    """Return `count` profiles of five depths, from six cruises in 2005 and 2006."""
     rng = np.random.default_rng(1)
     casts = pandas.DataFrame(_places(rng, count)).assign(
         time=_START + rng.integers(0, 690, count).astype("m8[D]"),
@@ -117,7 +117,7 @@ def write_odv(table, path):
 
 
 def write_argo(table, path):
-    """The variables of an Argo profile file that hold real-time data."""
+    """Write the variables of an Argo profile file that hold real-time data."""
     casts = table[table.depth == 10]
     sizes = {"N_PROF": len(casts), "N_LEVELS": len(table) // len(casts), "STRING8": 8}
     with netCDF4.Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
@@ -150,12 +150,12 @@ def model_run(member):
     }
     values = np.random.default_rng(member).normal(0, 0.2, (24, DEPTHS.size, 7, 6))
     values += 18 - DEPTHS[:, None, None] / 250
-    about = {"standard_name": "sea_water_temperature", "units": "degC"}
-    return xarray.DataArray(values, axes, list(axes), "temperature", about)
+    attributes = {"standard_name": "sea_water_temperature", "units": "degC"}
+    return xarray.DataArray(values, axes, list(axes), "temperature", attributes)
 
 
 def dart_cycle(number, count=60):
-    """A filter that is right to take both error variances as 1."""
+    """Return one cycle of a filter that rightly takes both error variances as 1."""
     rng = np.random.default_rng(number)
     truth, *members = rng.normal(280, 1, (21, count))
     observed, prior = truth + rng.normal(size=count), np.mean(members, axis=0)

@@ -39,9 +39,11 @@ def folder(tmp_path, monkeypatch):
 
 def test_from_files_to_maps(folder):
     files = " ".join(f"member_{k}.nc" for k in range(4))
-    made = jaxobs(f"collocate obs.csv {files} --member member_* --var sst --out d.nc")
-    assert "with the mean of 4 members" in made.stdout
-    assert "outside.\nObserved minus modelled has a mean of +0.1" in made.stdout
+    collocated = jaxobs(
+        f"collocate obs.csv {files} --member member_* --var sst --out d.nc"
+    )
+    assert "with the mean of 4 members" in collocated.stdout
+    assert "outside.\nObserved minus modelled has a mean of +0.1" in collocated.stdout
 
     summary = json.loads(jaxobs("diagnose d.nc --by box:20 --json").stdout)
     first = summary["groups"][0]

@@ -13,7 +13,7 @@ from jaxobs._linalg import _native
 from tests.bay import SEA, stations
 from tests.solvers import using
 
-GIVEN = ["--length", "250", "--variance", "1", "--noise", "0.01"]
+FIXED_PARAMETERS = ["--length", "250", "--variance", "1", "--noise", "0.01"]
 
 
 @pytest.fixture
@@ -52,14 +52,14 @@ def test_json_summary_agrees_with_the_file(folder):
 
 def test_error_method_and_alpha(folder):
     options = "--error-method", "almost-exact", "--alpha", "2", "--plot", "map.svg"
-    assert run_map(*GIVEN, *options, "--out", "map.nc").exit_code == 0
+    assert run_map(*FIXED_PARAMETERS, *options, "--out", "map.nc").exit_code == 0
     recorded = xarray.load_dataset("map.nc", group="parameters").attrs
     assert (recorded["error_method"], recorded["alpha"]) == ("almost-exact", 2)
     assert "(almost-exact)" in (folder / "map.svg").read_text()
 
 
 def test_warnings_go_to_standard_error(folder):
-    run = run_map(*GIVEN, "--length", "3")
+    run = run_map(*FIXED_PARAMETERS, "--length", "3")
     assert run.exit_code == 0
     assert "warning: `length` is below" in run.stderr
     assert "Used 147 observations" in run.stdout
@@ -91,7 +91,7 @@ def test_warnings_go_to_standard_error(folder):
 )
 def test_bad_input_exits_2_with_one_line_and_no_file(folder, arguments, message):
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    run = run_map(*GIVEN, "--out", "map.nc", *arguments)
+    run = run_map(*FIXED_PARAMETERS, "--out", "map.nc", *arguments)
     assert (run.exit_code, run.stdout) == (2, "")
     (line,) = run.stderr.splitlines()
     assert message in line
@@ -138,7 +138,7 @@ def test_places_attributes_and_figures(folder):
     stations()[3:6].to_csv("places.csv", index=False)
     options = "--at", "places.csv", "--years", "2020", "--attribute", "title=A=B"
     figures = "--plot", "map.png", "--limits", "37,39", "--plot-check", "check.png"
-    run = run_map(*GIVEN, *options, *figures, "--out", "map.nc")
+    run = run_map(*FIXED_PARAMETERS, *options, *figures, "--out", "map.nc")
     assert "the map at 3 places" in run.stdout
     assert xarray.load_dataset("map.nc").title == "A=B"
     assert (folder / "check.png").stat().st_size > 0

@@ -157,11 +157,10 @@ def test_a_file_given_twice(diagnosed):
 def test_flagged_estimates_need_force_and_only_variances_change(
     diagnosed, shared, name, system, group
 ):
-    source, result, out = (
-        shared / "data" / "departures" / name,
-        diagnosed[0] / f"{system}.nc",
-        diagnosed[0] / system,
-    )
+    folder, _ = diagnosed
+    source = shared / "data" / "departures" / name
+    result = folder / f"{system}.nc"
+    out = folder / system
     summary = json.loads(jaxobs("diagnose", source, "--out", result, "--json").stdout)
     command = (
         "export",
@@ -178,11 +177,11 @@ def test_flagged_estimates_need_force_and_only_variances_change(
     assert "is flagged" in jaxobs(*command).stderr
     assert jaxobs(*command, "--force", "--scale").exit_code == 0
     key, value = group.split("=")
-    (own,) = (each for each in summary["groups"] if each["key"][key] == value)
+    (chosen,) = (entry for entry in summary["groups"] if entry["key"][key] == value)
     old, new = io.read_departures(source), io.read_departures(out)
     is_chosen = (old[key] == value).values
     before, after = (x["assigned_variance"].values for x in (old, new))
     is_used = is_chosen & (old["status"] == 0).values
-    assert_allclose(after[is_used].mean(), own["recommended"]["variance"], rtol=1e-6)
+    assert_allclose(after[is_used].mean(), chosen["recommended"]["variance"], rtol=1e-6)
     assert_allclose(after[~is_chosen], before[~is_chosen], rtol=0)
     assert new.drop_vars("assigned_variance").equals(old.drop_vars("assigned_variance"))

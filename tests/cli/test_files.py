@@ -18,7 +18,7 @@ from jaxobs._cli._running import _progress
 from jaxobs.plot._text import plain
 from tests.io.diva_case import SEA, write_case
 
-GIVEN = "--grid case --length 166.7924 --variance 2 --noise noise"
+MAP_OPTIONS = "--grid case --length 166.7924 --variance 2 --noise noise"
 HOSTILE = "$x^$ [bold]\x1b[2J"
 
 
@@ -44,12 +44,13 @@ def test_a_diva_case_equals_an_awkward_workbook_with_its_settings():
         sheet.append([42.4, 1.0, 11, 0.5])
     book.save("obs.xlsx")
 
-    command = f"map obs.xlsx {GIVEN} --out book.nc"
-    for remedy in ("--sheet", "--column lon=lat --column lat=lon"):
+    command = f"map obs.xlsx {MAP_OPTIONS} --out book.nc"
+    swap = "--column lon=lat --column lat=lon"
+    for remedy, addition in (("--sheet", "--sheet data"), (swap, swap)):
         run = jaxobs(command)
         (line,) = run.stderr.splitlines()
         assert (run.exit_code, remedy in line) == (2, True)
-        command += f" {remedy}" + " data" * (remedy == "--sheet")
+        command += f" {addition}"
     assert "--date-order" in jaxobs(command).stderr
     assert "warning" not in jaxobs(f"{command} --date-order day-first").stderr
 
@@ -86,7 +87,7 @@ def test_flagged_rows_are_kept_and_text_stays_text(folder):
         f"lon,lat,{HOSTILE}x,noise,qc,ship\n.6,40.6,10,.5,1,=1+1\n2.9,40.9,12,.25,4,@a\n"
         "1,42.4,11,.5,2,-2+3\n"
     )
-    run = jaxobs(f"map obs.csv {GIVEN} --flag qc --out map.nc --plot map.svg")
+    run = jaxobs(f"map obs.csv {MAP_OPTIONS} --flag qc --out map.nc --plot map.svg")
     assert r"$x^$ [bold]\x1b[2Jx on 29 sea nodes" in run.stdout
     assert "Used 2 observations" in run.stdout
     assert "Left out 1 rejected." in run.stdout

@@ -44,7 +44,7 @@ PEERS = {"bottles": "gstools"}
 
 
 def run(name, options):
-    """What came of it, in words, and whether that is a failure."""
+    """Run one experiment, and return its outcome in words and whether it failed."""
     arguments, note = EXPERIMENTS[name], ""
     if absent := [x for x in arguments if isinstance(x, Path) and not x.exists()]:
         note = f"{absent[0]} is missing: set JAXOBS_DATA"
@@ -62,10 +62,10 @@ def run(name, options):
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     print(f"Running {name}...", file=sys.stderr)
     start = time.perf_counter()
-    done = subprocess.run(command, cwd=ROOT, env=environment, **output)
-    print(f"\n## {name}\n{done.stdout}", flush=True)
-    if done.returncode:
-        return f"FAILED with status {done.returncode}", True
+    process = subprocess.run(command, cwd=ROOT, env=environment, **output)
+    print(f"\n## {name}\n{process.stdout}", flush=True)
+    if process.returncode:
+        return f"FAILED with status {process.returncode}", True
     return f"in {time.perf_counter() - start:.0f} s{note}", False
 
 
@@ -80,10 +80,13 @@ def main():
     names = options.names or list(EXPERIMENTS)
     with ThreadPoolExecutor(options.jobs) as pool:
         outcomes = pool.map(lambda name: run(name, options), names)
-        ended = dict(zip(names, outcomes, strict=True))
-    rows = [{"experiment": name, "ran": words} for name, (words, _) in ended.items()]
+        outcome_by_name = dict(zip(names, outcomes, strict=True))
+    rows = [
+        {"experiment": name, "ran": words}
+        for name, (words, _) in outcome_by_name.items()
+    ]
     report.print_table("Summary", rows)
-    sys.exit(any(failed for _, failed in ended.values()))
+    sys.exit(any(failed for _, failed in outcome_by_name.values()))
 
 
 if __name__ == "__main__":

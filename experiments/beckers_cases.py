@@ -13,6 +13,8 @@ from jaxobs import analysis, covariance, geometry, io
 
 
 class Case(NamedTuple):
+    """The arguments of an analysis, in the order that `analyse` takes them."""
+
     B: covariance.Diva
     H: geometry.Interpolation
     departures: np.ndarray
@@ -20,7 +22,7 @@ class Case(NamedTuple):
 
 
 def scattered(first, count):
-    """Points in the unit square, from the R2 low-discrepancy sequence."""
+    """Return points in the unit square, from the R2 low-discrepancy sequence."""
     index = np.arange(first, first + count)[:, None]
     return (0.5 + index * [0.7548776662466927, 0.5698402909980532]) % 1
 
@@ -33,6 +35,7 @@ POSITIONS = {
 
 
 def schematic(name, side=101):
+    """Return the case of that name in `POSITIONS`, on a grid of `side` by `side`."""
     axis = np.linspace(-5, 5, side)
     grid, positions = geometry.Grid.cartesian(axis, axis), POSITIONS[name]
     B = covariance.Diva(grid, length=1.0, edge="closed")
@@ -40,7 +43,10 @@ def schematic(name, side=101):
 
 
 def mediterranean(table):
-    """Real salinities at 30 m, with their likeliest parameters; and their mean."""
+    """Return the case of real salinities at 30 m, and the mean taken from them.
+
+    Its parameters are the likeliest ones.
+    """
     data = io.read_observations(table)
     grid = diva.mediterranean()
     B = covariance.Diva(grid, length=288.0, variance=0.132)
@@ -52,17 +58,20 @@ def mediterranean(table):
 
 
 def open_plane_scores(name, noise=1.0, alphas=(0.3, 1, 3)):
-    """Both scores with no boundary and no interpolation, by optimal interpolation."""
+    """Score each approximate method with no boundary and no interpolation.
+
+    The scores are those of `error_scores`, against exact optimal interpolation.
+    """
     axis, data = np.linspace(-5, 5, 101), POSITIONS[name]
     nodes = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     counts = [round(100 * alpha**2) for alpha in alphas]
     points = np.concatenate([nodes, data, 10 * scattered(1001, max(counts)) - 5])
-    B, short = (
+    B, shortened_B = (
         covariance.Kernel(points, length=1 / factor)
         for factor in (1, covariance.shortening_factor("diva"))
     )
-    four = B, len(nodes) + np.arange(len(data)), np.ones(len(data)), noise
-    exact = analysis.analyse(*four).error_variance()[: len(nodes)]
+    problem = B, len(nodes) + np.arange(len(data)), np.ones(len(data)), noise
+    exact = analysis.analyse(*problem).error_variance()[: len(nodes)]
     methods = {"poor": {"method": "poor"}, "clever": {"method": "clever"}} | {
         f"alpha = {alpha}": {
             "method": "almost-exact",
@@ -72,7 +81,8 @@ def open_plane_scores(name, noise=1.0, alphas=(0.3, 1, 3)):
         for alpha, count in zip(alphas, counts, strict=True)
     }
     fields = (
-        analysis.error_field(*four, shortened=short, **o) for o in methods.values()
+        analysis.error_field(*problem, shortened=shortened_B, **o)
+        for o in methods.values()
     )
     return {
         name: analysis.error_scores(field.variance[: len(nodes)], exact)

@@ -20,7 +20,9 @@ from jaxobs import analysis, covariance
 KEY = jax.random.key(0)
 
 
-class Found(NamedTuple):
+class Outcome(NamedTuple):
+    """One method's error field, its scores, its cost, and any pseudo-data points."""
+
     field: np.ndarray  # Over a background variance.
     scores: tuple
     solves: int
@@ -29,22 +31,24 @@ class Found(NamedTuple):
 
 
 def timed(function, case):
+    """Return a function's result for a case, and its seconds without compiling."""
     compiled = jax.jit(function).lower(*case).compile()
     start = time.perf_counter()
     result = jax.block_until_ready(compiled(*case))
     return result, time.perf_counter() - start
 
 
-def selected_inverse(*four):
-    result = analysis.analyse(*four)
+def selected_inverse(*case):
+    """Return the exact error variance and the background variance."""
+    result = analysis.analyse(*case)
     return result.error_variance(), result.background_variance()
 
 
 def methods(case, alpha, per_node):
-    """The options of `error_field` for each row, and whether it has a "bnd" twin."""
+    """Return the options of `error_field` for each row of the table."""
     B, nominal = case.B, {"background_variance": case.B.variance}
     points = analysis.pseudo_points(B.grid, KEY, length=B.length, alpha=alpha)
-    almost = {"method": "almost-exact", "points": points}
+    almost_exact = {"method": "almost-exact", "points": points}
     rows = {}
     for per in ["node"] * per_node + ["observation"]:
         rows[f"real covariance, per {per}"] = {"method": "exact", "solve_per": per}
@@ -52,45 +56,51 @@ def methods(case, alpha, per_node):
     return rows | {
         "poor man": {"method": "poor"} | nominal,
         "clever poor man": {"method": "clever"} | nominal,
-        "almost exact": almost,
-        "almost exact bnd, without diag B": almost | nominal,
+        "almost exact": almost_exact,
+        "almost exact bnd, without diag B": almost_exact | nominal,
         "randomised": {"method": "randomised"},
         "Lanczos": {"method": "lanczos"},
     }
 
 
 def compare(case, alpha=1.0, *, per_node=False, only=None):
-    """Every method's field and scores, against the selected inverse."""
+    """Return every method's outcome by name, scored against the selected inverse."""
     (error, prior), seconds = timed(selected_inverse, case)
     exact = {False: error / prior, True: error / case.B.variance}
-    found = {}
+    outcomes = {}
 
     def keep(name, field, solves, seconds, points=()):
         scores = analysis.error_scores(field, exact["bnd" in name])
-        found[name] = Found(np.asarray(field), scores, int(solves), seconds, points)
+        outcomes[name] = Outcome(
+            np.asarray(field), scores, int(solves), seconds, points
+        )
 
     keep("selected inverse", exact[False], 0, seconds)
     keep("selected inverse bnd", exact[True], 0, seconds)
     for name, options in methods(case, alpha, per_node).items():
         if only is None or name in only:
             result, seconds = timed(
-                lambda *four, o=options: analysis.error_field(*four, key=KEY, **o), case
+                lambda *problem, o=options: analysis.error_field(
+                    *problem, key=KEY, **o
+                ),
+                case,
             )
             cost = result.solves, seconds, options.get("points", ())
             keep(name, result.relative_variance, *cost)
             if "background_variance" not in options:
                 keep(f"{name} bnd", result.variance / case.B.variance, *cost)
-    return found
+    return outcomes
 
 
-def draw(axes, case, name, found, top):
+def draw(axes, case, name, outcome, top):
+    """Draw one method's error standard deviation, on a scale that ends at `top`."""
     x, y = case.B.grid.axes
-    std = np.sqrt(np.maximum(found.field, 0))
+    std = np.sqrt(np.maximum(outcome.field, 0))
     mesh = axes.pcolormesh(x, y, std, vmin=0, vmax=top, cmap="viridis")
     axes.plot(*np.asarray(case.H.positions).T, "w+", markersize=3, markeredgewidth=0.6)
-    j, i = np.unravel_index(np.asarray(found.points, int), std.shape)
+    j, i = np.unravel_index(np.asarray(outcome.points, int), std.shape)
     axes.plot(x[i], y[j], "k.", markersize=1.5)
-    percent, masks = found.scores
+    percent, masks = outcome.scores
     name = name.replace(", per observation", "")
     axes.set_title(f"{name}\n{percent:.2f}%, {masks} masked wrongly", fontsize=9)
     axes.set(facecolor="0.85", aspect=1.27 if case.B.grid.frame.spherical else 1)
@@ -98,14 +108,14 @@ def draw(axes, case, name, found, top):
 
 
 def maps(case, panels, columns, title):
-    """Panels of error standard deviation, each a name and what was found."""
-    wide, rows = case.B.grid.frame.spherical, -(-len(panels) // columns)
-    size = (columns * (9 if wide else 4.3), rows * (4.2 if wide else 3.8))
+    """Return a figure with a map for each (name, outcome) in `panels`."""
+    is_wide, rows = case.B.grid.frame.spherical, -(-len(panels) // columns)
+    size = (columns * (9 if is_wide else 4.3), rows * (4.2 if is_wide else 3.8))
     figure = Figure(size, layout="constrained")
     figure.suptitle(title)
-    for index, (name, found) in enumerate(panels):
+    for index, (name, outcome) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1)
-        mesh = draw(axes, case, name, found, 1.6 if "bnd" in name else 1)
+        mesh = draw(axes, case, name, outcome, 1.6 if "bnd" in name else 1)
         figure.colorbar(mesh, label="error std / background std", shrink=0.8)
     return figure
 
@@ -133,13 +143,13 @@ SHOWN = [
 ]
 
 
-def schematic_figure(case, found, title):
-    figure = maps(case, [(name, found[name]) for name in SHOWN], 3, title)
+def schematic_figure(case, outcomes, title):
+    figure = maps(case, [(name, outcomes[name]) for name in SHOWN], 3, title)
     axes = figure.add_subplot(3, 3, 9, xlabel="x", title="along y = 0")
     for name, style in zip(
         SHOWN[:5], ["k-", "C0-", "C1--", "C2-.", "C3:"], strict=True
     ):
-        section = found[name].field[len(found[name].field) // 2]
+        section = outcomes[name].field[len(outcomes[name].field) // 2]
         axes.plot(case.B.grid.axes[0], np.sqrt(section.clip(0)), style, label=name)
     axes.legend(fontsize=7, loc="lower left")
     return figure
@@ -154,26 +164,28 @@ def analysis_figure(case, mean):
     return figure
 
 
-def print_scores(title, found):
+def print_scores(title, outcomes):
     rows = [
         {
             "method": name,
-            "error, %": f"{each.scores[0]:.2f}",
-            "masked wrongly": int(each.scores[1]),
-            "solves": each.solves,
-            "seconds": f"{each.seconds:.3g}",
+            "error, %": f"{outcome.scores[0]:.2f}",
+            "masked wrongly": int(outcome.scores[1]),
+            "solves": outcome.solves,
+            "seconds": f"{outcome.seconds:.3g}",
         }
-        for name, each in found.items()
+        for name, outcome in outcomes.items()
     ]
     report.print_table(title, rows)
 
 
 def single_datum(out):
+    """Draw Fig. 3: the almost exact method for one datum, with two values of alpha."""
     case, panels = cases.schematic("single"), []
     for alpha in (0.3, 3):
-        found = compare(case, alpha, only=["almost exact", SHOWN[-1]])
+        outcomes = compare(case, alpha, only=["almost exact", SHOWN[-1]])
         panels += [
-            (f"{name}, alpha = {alpha}", found[name]) for name in SHOWN[4:5] + SHOWN[6:]
+            (f"{name}, alpha = {alpha}", outcomes[name])
+            for name in SHOWN[4:5] + SHOWN[6:]
         ]
     report.save(maps(case, panels, 3, "single"), out, "beckers_3")
 
@@ -188,19 +200,20 @@ def open_plane():
 
 
 def mediterranean(options):
+    """Score the methods on the real salinities, and draw Figs 6-9."""
     out, only = options.out, ["almost exact"] if options.small else None
     case, mean = cases.mediterranean(options.salinity)
     report.save(analysis_figure(case, mean), out, "beckers_6")
-    found = compare(case, 3.0, per_node=options.per_node, only=only)
-    print_scores("Mediterranean, alpha = 3", found)
-    miss = found["almost exact"].field - found["selected inverse"].field
+    outcomes = compare(case, 3.0, per_node=options.per_node, only=only)
+    print_scores("Mediterranean, alpha = 3", outcomes)
+    miss = outcomes["almost exact"].field - outcomes["selected inverse"].field
     print(f"\nAlmost exact relative variance: {report.rms(miss):.4f} rms off.")
     if options.small:
         assert report.rms(miss) < 0.025
-        assert found["almost exact bnd"].scores[0] < 3
+        assert outcomes["almost exact bnd"].scores[0] < 3
         return
     for number, names in ((7, SHOWN[:3]), (8, SHOWN[3:5]), (9, SHOWN[5:])):
-        panels = [(name, found[name]) for name in names]
+        panels = [(name, outcomes[name]) for name in names]
         report.save(maps(case, panels, 1, "Mediterranean"), out, f"beckers_{number}")
 
 
@@ -219,12 +232,14 @@ def main():
         if options.small and name != "quadrant":
             continue
         case = cases.schematic(name, side)
-        found = compare(case, per_node=per_node and name == "quadrant")
-        print_scores(f"{name}, alpha = 1", found)
-        report.save(schematic_figure(case, found, name), out, f"beckers_{number}")
+        outcomes = compare(case, per_node=per_node and name == "quadrant")
+        print_scores(f"{name}, alpha = 1", outcomes)
+        report.save(schematic_figure(case, outcomes, name), out, f"beckers_{number}")
         if options.small:
             ranked = "almost exact", "clever poor man", "poor man"
-            assert (np.diff([found[each].scores[0] for each in ranked]) > 0).all()
+            assert (
+                np.diff([outcomes[method].scores[0] for method in ranked]) > 0
+            ).all()
 
     if not options.small:  # The tests have the open plane.
         single_datum(out)

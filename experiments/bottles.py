@@ -15,7 +15,7 @@ from jaxobs import plot, xr
 
 
 def kriged(rows):
-    """Withheld residuals, by the best of three variograms with a nugget."""
+    """Return the withheld residuals of the best of three variograms with a nugget."""
     import gstools
 
     places, values = (
@@ -30,11 +30,17 @@ def kriged(rows):
         model.set_arg_bounds(nugget=[0.01 * values.var(), values.var()])
         model.fit_variogram(*bins, max_eval=20_000)
         for fold in np.unique(rows.fold):
-            out = rows.fold.to_numpy() == fold
+            is_withheld = rows.fold.to_numpy() == fold
             krige = gstools.krige.Ordinary(
-                model, places[:, ~out], values[~out], exact=False, pseudo_inv=False
+                model,
+                places[:, ~is_withheld],
+                values[~is_withheld],
+                exact=False,
+                pseudo_inv=False,
             )
-            residual[out] = values[out] - krige(places[:, out], return_var=False)
+            residual[is_withheld] = values[is_withheld] - krige(
+                places[:, is_withheld], return_var=False
+            )
         best = min(best, residual, key=rms)
     return best
 
@@ -44,6 +50,7 @@ def rms(values):
 
 
 def scores(result):
+    """Return a row for each level, and one for all, with our misses and kriging's."""
     rows = result["obs"].to_dataset(inherit=False).to_dataframe()
     rows = rows.dropna(subset="withheld_score")
     rows["kriged"] = np.nan
@@ -62,6 +69,7 @@ def scores(result):
 
 
 def by_season(result):
+    """Return a row for each season, with the rms of its withheld scores."""
     rows = result["obs"].to_dataset(inherit=False).to_dataframe()
     scores = (
         rows.dropna(subset="withheld_score")

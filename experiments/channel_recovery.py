@@ -17,7 +17,7 @@ CHANNELS, LEVELS = 100, 30
 
 
 def instrument():
-    """B, H, and R: apodised noise, and two bands that share more."""
+    """Return B, H and the true R, which has apodised noise and two correlated bands."""
     channel, level = np.arange(CHANNELS), np.arange(LEVELS)
     H = np.exp(
         -(((level - np.linspace(1, LEVELS - 2, CHANNELS)[:, None]) / 2) ** 2) / 2
@@ -32,23 +32,28 @@ def instrument():
 
 
 @jax.jit
-def diagnosed(B, H, R, departures, present):
+def diagnosed(B, H, R, departures, is_present):
+    """Analyse with R, and return its estimate and that estimate as the next R."""
     result = analysis.analyse(B, H, jnp.zeros(CHANNELS), R)
-    after = departures - jax.vmap(result.gain)(departures) @ H.T
-    found = estimate.desroziers_matrix(jnp.where(present, departures, jnp.nan), after)
-    return found.observation, found.observation.as_covariance(condition_number=1000.0)
+    analysis_departures = departures - jax.vmap(result.gain)(departures) @ H.T
+    diagnosis = estimate.desroziers_matrix(
+        jnp.where(is_present, departures, jnp.nan), analysis_departures
+    )
+    return diagnosis.observation, diagnosis.observation.as_covariance(
+        condition_number=1000.0
+    )
 
 
 def experiment(reports, steps):
-    """The true R, and its estimate after each analysis."""
+    """Return the true R, and its estimate after each analysis."""
     (B, H, truth), keys = instrument(), jax.random.split(jax.random.key(0), 3)
     departures = B.sample(keys[0], (reports,)) @ H.T
     departures += covariance.Matrix(truth).sample(keys[1], (reports,))
     present = jax.random.bernoulli(keys[2], 0.9, departures.shape)
     R, history = covariance.Matrix(np.diag(4 * np.diag(truth))), []
     for _ in range(steps):
-        found, R = diagnosed(B, H, R, departures, present)
-        history.append(found)
+        estimated, R = diagnosed(B, H, R, departures, present)
+        history.append(estimated)
     return truth, history
 
 
@@ -56,18 +61,18 @@ def correlations(matrix):
     return (matrix + matrix.T) / 2 / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
 
 
-def scores(truth, found):
+def scores(truth, estimated):
     return {
         "std, rms relative error": np.mean(
-            (np.sqrt(np.diag(found.covariance) / np.diag(truth)) - 1) ** 2
+            (np.sqrt(np.diag(estimated.covariance) / np.diag(truth)) - 1) ** 2
         )
         ** 0.5,
         "correlations, rms error": np.mean(
-            (correlations(found.covariance) - correlations(truth)) ** 2
+            (correlations(estimated.covariance) - correlations(truth)) ** 2
         )
         ** 0.5,
         "intervals that hold the truth": np.mean(
-            (found.low < truth) & (truth < found.high)
+            (estimated.low < truth) & (truth < estimated.high)
         ),
     }
 
@@ -80,8 +85,8 @@ def main():
     truth, history = experiment(options.reports, options.steps)
     rows = [
         {"analysis": step}
-        | {name: f"{x:.3f}" for name, x in scores(truth, found).items()}
-        for step, found in enumerate(history, 1)
+        | {name: f"{x:.3f}" for name, x in scores(truth, estimated).items()}
+        for step, estimated in enumerate(history, 1)
     ]
     report.print_table(f"{options.reports:,} simulated reports", rows)
     figure = Figure((12, 4), layout="constrained")

@@ -19,35 +19,41 @@ UNITS = {"temperature": (1, "K"), "sea level": (100, "cm"), "current": (100, "cm
 
 
 def errors(twin, run, verified, source):
-    """Against the withheld data, and against the resolved truth at the same places."""
+    """Return a source's rms miss of the withheld data, and of the truth there.
+
+    The truth is the part that the model resolves. The keys are (type, what was missed).
+    """
     miss = (np.asarray(getattr(run, source)) - twin.truth[1])[verified.attrs["skip"] :]
     withheld = verified["rms"].sel(region="basin", source=source, use="withheld")
-    found = {(kind, "withheld"): withheld.sel(type=kind).item() for kind in UNITS}
-    return found | {
+    against_withheld = {
+        (kind, "withheld"): withheld.sel(type=kind).item() for kind in UNITS
+    }
+    return against_withheld | {
         (kind, "truth"): rms(miss[:, twin.rows(kind, withheld=True)]) for kind in UNITS
     }
 
 
 def scores(twin, run, verified):
-    skip, found = verified.attrs["skip"], errors(twin, run, verified, "analysis")
+    """Return a run's errors, the unevenness of its ranks, and Desroziers' check."""
+    skip, measures = verified.attrs["skip"], errors(twin, run, verified, "analysis")
     for kind in TYPES:
         unevenness = verified["ranks"]["unevenness"].sel(type=kind, region="basin")
-        found[kind, "ranks"] = unevenness.item()
+        measures[kind, "ranks"] = unevenness.item()
         rows = twin.rows(kind, withheld=False)
         observed, std = run.observed[skip:, rows], twin.true_variance[rows][None] ** 0.5
         before, after = (
             ((observed - x[skip:, rows]) / std).ravel()
             for x in (run.background, run.analysis)
         )
-        checked = estimate.desroziers(before, after).observation.variance
+        desroziers_variance = estimate.desroziers(before, after).observation.variance
         assigned = (run.assigned_variance[:, rows] / std**2).mean()
-        found[kind, "assigned"] = float(assigned) ** 0.5
-        found[kind, "Desroziers"] = float(checked) ** 0.5
-    return found
+        measures[kind, "assigned"] = float(assigned) ** 0.5
+        measures[kind, "Desroziers"] = float(desroziers_variance) ** 0.5
+    return measures
 
 
 def experiment(seed=0, **size):
-    """The scores and the verification of each choice of R."""
+    """Return a table of scores, and the verifications, for each choice of R."""
     twin = Twin(seed, **size)
     free = twin.run(twin.instrument, withheld=True)
     karspeck = estimated_karspeck(twin, free)
@@ -59,18 +65,18 @@ def experiment(seed=0, **size):
         "recommended": ocean_twin.recommended(twin, twin.run(twin.instrument)),
         "true": twin.true_variance,
     }
-    found, verified = {}, {}
+    score_by_choice, verified = {}, {}
     for name, noise in choices.items():
         run = twin.run(noise, after=free)
         verified[name] = twin.verify(run, skip=twin.cycles // 10)
-        found[name] = scores(twin, run, verified[name])
-    found["control"] = errors(twin, run, verified["true"], "control")
-    return pandas.DataFrame(found).T, verified
+        score_by_choice[name] = scores(twin, run, verified[name])
+    score_by_choice["control"] = errors(twin, run, verified["true"], "control")
+    return pandas.DataFrame(score_by_choice).T, verified
 
 
-def print_scores(found, verified):
+def print_scores(table, verified):
     for against, title in (("withheld", "withheld data"), ("truth", "truth there")):
-        errors = found.xs(against, axis=1, level=1)
+        errors = table.xs(against, axis=1, level=1)
         more = errors / errors.loc["true"] - 1
         rows = [
             {"R": name}
@@ -84,7 +90,7 @@ def print_scores(found, verified):
     rows = [
         {"R": name}
         | {
-            f"{kind}: {measure}": f"{found.loc[name, (kind, measure)]:.2f}"
+            f"{kind}: {measure}": f"{table.loc[name, (kind, measure)]:.2f}"
             for measure in ("ranks", "assigned", "Desroziers")
             for kind in TYPES
         }
@@ -100,7 +106,7 @@ def print_scores(found, verified):
 
 def draw(verified, folder):
     best = verified["Karspeck"]
-    used = {name: each.sel(type=list(TYPES)) for name, each in verified.items()}
+    used = {name: result.sel(type=list(TYPES)) for name, result in verified.items()}
     figures = {
         "fig1_data_error": (used["Karspeck"], "data_error"),
         "fig3-5_series": (best, "series"),
@@ -115,8 +121,9 @@ def draw(verified, folder):
         report.save(plot.verification(*arguments), folder, f"closed_loop_{name}")
 
 
-def check(found):
-    error, ranks = found["sea level", "truth"], found["sea level", "ranks"]
+def check(table):
+    """Assert that each estimated R does nearly as well as the true one."""
+    error, ranks = table["sea level", "truth"], table["sea level", "ranks"]
     wrong = ranks[["instrument only", "Karspeck, std doubled"]]
     for estimated in ("Karspeck", "Fu", "recommended"):
         assert error[estimated] < 1.1 * error["true"] < error["instrument only"]
@@ -126,13 +133,13 @@ def check(found):
 
 def main():
     options = report.parse(ocean_twin.parser(__doc__), **ocean_twin.SMALL)
-    found, verified = experiment(
+    table, verified = experiment(
         options.seed, cycles=options.cycles, members=options.members
     )
-    print_scores(found, verified)
+    print_scores(table, verified)
     draw(verified, options.out)
     if options.small:
-        check(found)
+        check(table)
 
 
 if __name__ == "__main__":

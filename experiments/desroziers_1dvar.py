@@ -24,7 +24,7 @@ BACKGROUND = np.stack([288 - 5.5 * HEIGHT, 0 * HEIGHT])
 
 
 def radiances(state):
-    """Brightness temperatures. Moist air lifts the layer that a vapour channel sees."""
+    """Return brightness temperatures. Moisture lifts what a vapour channel sees."""
     temperature, humidity = state
 
     def weights(peaks):
@@ -35,7 +35,7 @@ def radiances(state):
 
 
 def covariances():
-    """B, and the true R."""
+    """Return B and the true R."""
     levels = covariance.Kernel(HEIGHT, length=1.0, correlation="soar")
     B = covariance.Layered(levels, np.eye(2), std=[1.0, 0.3])
     apart = abs(PEAKS[VAPOUR, None] - PEAKS[VAPOUR])
@@ -45,18 +45,29 @@ def covariances():
 
 @jax.jit
 def retrieve(B, R, departures):
-    """Each column's 1D-Var."""
+    """Run a 1D-Var for each column.
 
-    def column(own):
-        result = analysis.analyse(B, radiances, own, R, background=BACKGROUND)
-        seen = radiances(BACKGROUND + result.increment) - radiances(BACKGROUND)
-        return result.increment, seen, result.error_variance(), result.convergence
+    Return its increment, that increment in the channels, its error variance and how it
+    converged.
+    """
+
+    def column(column_departures):
+        result = analysis.analyse(
+            B, radiances, column_departures, R, background=BACKGROUND
+        )
+        in_channels = radiances(BACKGROUND + result.increment) - radiances(BACKGROUND)
+        return (
+            result.increment,
+            in_channels,
+            result.error_variance(),
+            result.convergence,
+        )
 
     return jax.vmap(column)(departures)
 
 
 def experiment(columns):
-    """For each R: root mean squares over the columns."""
+    """Return root mean squares over the columns, for a diagonal R and the true one."""
     B, R = covariances()
     keys = jax.random.split(jax.random.key(0), 3)
     truth = B.sample(keys[0], (columns,))
@@ -65,33 +76,35 @@ def experiment(columns):
     )
     departures = observed + R.sample(keys[1], (columns,))
     present = jax.random.bernoulli(keys[2], 0.9, departures.shape)
-    found = {}
+    results = {}
     for name, assumed in {"diagonal R": R.diagonal(), "correct R": R}.items():
-        increment, seen, variance, ended = retrieve(
+        increment, seen, variance, convergence = retrieve(
             B, assumed, jnp.where(present, departures, jnp.nan)
         )
-        if not ended.converged.all():
-            raise SystemExit(f"{(~ended.converged).sum()} columns did not converge.")
-        found[name] = {
+        if not convergence.converged.all():
+            raise SystemExit(
+                f"{(~convergence.converged).sum()} columns did not converge."
+            )
+        results[name] = {
             "increment": rms(increment, 0),
             "seen": rms(seen, 0),
             "error": rms(increment - truth, 0),
             "claimed": np.sqrt(variance.mean(axis=0)),
-            "outer loops": ended.outer_loops.mean(),
+            "outer loops": convergence.outer_loops.mean(),
         }
-    return found
+    return results
 
 
-def figure_of(found):
+def figure_of(results):
     figure = Figure((13, 4.5), layout="constrained")
     figure.suptitle("Simulated 1D-Var: root mean squares over the columns")
     panels = figure.subplots(1, 4)
-    for colour, (name, each) in zip(("C1", "C0"), found.items(), strict=True):
-        for axes, increment in zip(panels, each["increment"], strict=False):
+    for colour, (name, result) in zip(("C1", "C0"), results.items(), strict=True):
+        for axes, increment in zip(panels, result["increment"], strict=False):
             axes.plot(increment, HEIGHT, colour, label=name)
-        panels[2].plot(each["seen"], np.arange(PEAKS.size), f"{colour}.")
-        panels[3].plot(each["error"][1], HEIGHT, colour, label=f"{name}, actual")
-        panels[3].plot(each["claimed"][1], HEIGHT, f"{colour}:", label="claimed")
+        panels[2].plot(result["seen"], np.arange(PEAKS.size), f"{colour}.")
+        panels[3].plot(result["error"][1], HEIGHT, colour, label=f"{name}, actual")
+        panels[3].plot(result["claimed"][1], HEIGHT, f"{colour}:", label="claimed")
     panels[0].set(xlabel="temperature increment, K", ylabel="height, km")
     panels[1].set(xlabel="log humidity increment")
     panels[2].set(
@@ -107,21 +120,21 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--columns", type=int, default=2000)
     options = report.parse(parser, columns=200)
-    found, low = experiment(options.columns), HEIGHT < 9
+    results, is_low = experiment(options.columns), HEIGHT < 9
     rows = [
         {
             "assumed": name,
-            "increment in vapour channels, K": f"{rms(each['seen'][VAPOUR]):.2f}",
-            "log humidity error below 9 km": f"{rms(each['error'][1, low]):.3f}",
-            "error claimed": f"{rms(each['claimed'][1, low]):.3f}",
-            "outer loops": f"{each['outer loops']:.1f}",
+            "increment in vapour channels, K": f"{rms(result['seen'][VAPOUR]):.2f}",
+            "log humidity error below 9 km": f"{rms(result['error'][1, is_low]):.3f}",
+            "error claimed": f"{rms(result['claimed'][1, is_low]):.3f}",
+            "outer loops": f"{result['outer loops']:.1f}",
         }
-        for name, each in found.items()
+        for name, result in results.items()
     ]
     report.print_table(f"{options.columns:,} simulated columns", rows)
-    report.save(figure_of(found), options.out, "desroziers_13")
+    report.save(figure_of(results), options.out, "desroziers_13")
     if options.small:
-        diagonal, correct = found.values()
+        diagonal, correct = results.values()
         assert rms(correct["seen"][VAPOUR]) < 0.8 * rms(diagonal["seen"][VAPOUR])
         assert_allclose(rms(correct["error"][1]), rms(correct["claimed"][1]), rtol=0.04)
         assert rms(diagonal["error"][1]) > 1.1 * rms(diagonal["claimed"][1])

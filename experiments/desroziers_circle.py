@@ -16,13 +16,14 @@ POINTS, TRUTH = 401, 4.0
 
 
 def gaussian(length):
+    """Return the correlation on the circle. A length of zero gives the identity."""
     steps = abs(np.arange(POINTS)[:, None] - np.arange(POINTS))
     km = np.minimum(steps, POINTS - steps) * 40_000 / POINTS
     return np.exp(-((km / length) ** 2) / 2) if length else np.eye(POINTS)
 
 
 def twin(length, background=9.0):
-    """B, H, departures whose mean product is B + R, and R's correlation."""
+    """Return B, H, departures whose mean product is B + R, and R's correlation."""
     B, C = background * gaussian(300), gaussian(length)
     departures = POINTS**0.5 * np.linalg.cholesky(B + TRUTH * C).T
     return covariance.Matrix(B), np.arange(POINTS), departures, C
@@ -30,9 +31,10 @@ def twin(length, background=9.0):
 
 @jax.jit(static_argnames=("method", "steps"))
 def iterates(B, H, departures, C, start, *, method, steps):
+    """Return the variance after each step of tuning, from a variance of `start`."""
     R = covariance.Matrix(start * C)
-    found = estimate.tune(B, H, departures, R, method=method, steps=steps)
-    return start * found.observation[:, 0]
+    tuning = estimate.tune(B, H, departures, R, method=method, steps=steps)
+    return start * tuning.observation[:, 0]
 
 
 def main():

@@ -19,7 +19,7 @@ NUGGET = 1e-9
 
 
 def operators(spacing):
-    """B, H, and the covariance of correlated observation errors."""
+    """Return B, H, and the covariance of correlated observation errors."""
     grid = geometry.Grid.cartesian(STEP * np.arange(NODES), periodic=True)
     B, field = (
         covariance.Spectral(grid, length=length, correlation="gaussian")
@@ -31,12 +31,13 @@ def operators(spacing):
 
 @jax.jit
 def expected_error(B, H, assumed, true):
-    """The rms error of an analysis that assumes one R, when another is true (eq. 6)."""
+    """Return the rms error of an analysis whose R may not be the true one (eq. 6)."""
     result = analysis.analyse(B, H, jnp.zeros(H.status.shape), assumed, solver="oi")
     return jnp.sqrt(result.true_covariance(B, true).diagonal().mean())
 
 
 def errors(spacing):
+    """Return the expected error with each R, and the best inflation of a diagonal R."""
     B, H, R = operators(spacing)
     best = minimize_scalar(
         lambda factor: expected_error(B, H, float(factor), R),
@@ -64,12 +65,17 @@ def density_figure(spacings, table):
 
 
 def sample_figure(*, correlated):
-    """One truth, and its analyses from sparse and from dense data."""
+    """Draw one truth, and its analyses from sparse and from dense data."""
     figure = Figure((12, 4), layout="constrained")
-    x, (first, second) = STEP * np.arange(NODES), jax.random.split(jax.random.key(1))
+    x, (truth_key, noise_key) = (
+        STEP * np.arange(NODES),
+        jax.random.split(jax.random.key(1)),
+    )
     B, _, R = operators(STEP)
-    truth = B.sample(first)
-    noise = R.sample(second) if correlated else jax.random.normal(second, (NODES,))
+    truth = B.sample(truth_key)
+    noise = (
+        R.sample(noise_key) if correlated else jax.random.normal(noise_key, (NODES,))
+    )
     for axes, spacing in zip(
         figure.subplots(1, 2, sharey=True), (200, 50), strict=True
     ):

@@ -19,6 +19,12 @@ NOISE, WIDTH, MEMBERS, CYCLES = 0.5, 10.0, 20, 20
 
 
 class Twin:
+    """Simulated points, and many trials of errors there.
+
+    `correlation` names that of B, or is None for the identity. `misfit` is the matrix
+    that turns O-B into O-A.
+    """
+
     def __init__(self, correlation, count, trials):
         self.rng, self.trials = np.random.default_rng(0), trials
         self.points = self.rng.uniform(0, WIDTH, (count, 2))
@@ -38,14 +44,15 @@ class Twin:
 
 
 def over_trials(function, *arrays):
-    return jax.jit(lambda *x: jax.lax.map(lambda own: function(*own), x))(*arrays)
+    """Apply a function to each trial, which is the first axis of the arrays."""
+    return jax.jit(lambda *x: jax.lax.map(lambda trial: function(*trial), x))(*arrays)
 
 
-def covered(found, truth):
+def covered(intervals, truth):
     """Return the share of intervals that hold the truth, or NaN if none is given."""
-    if np.isnan(found.low).all():
+    if np.isnan(intervals.low).all():
         return np.nan
-    return float(np.mean((found.low < truth) & (truth < found.high)))
+    return float(np.mean((intervals.low < truth) & (truth < intervals.high)))
 
 
 def desroziers(twin):
@@ -54,13 +61,18 @@ def desroziers(twin):
     for name, block in {"values": None, "16 boxes": box, "20 cycles": cycle}.items():
         before = twin.departures(CYCLES if block is cycle else 1)
         both = (x.reshape(twin.trials, -1) for x in (before, before @ twin.misfit))
-        found = over_trials(lambda *x, b=block: estimate.desroziers(*x, block=b), *both)
-        yield f"Desroziers by {name}: R", covered(found.observation, NOISE)
-        yield f"Desroziers by {name}: HBH'", covered(found.background, 1)
+        estimates = over_trials(
+            lambda *x, b=block: estimate.desroziers(*x, block=b), *both
+        )
+        yield f"Desroziers by {name}: R", covered(estimates.observation, NOISE)
+        yield f"Desroziers by {name}: HBH'", covered(estimates.background, 1)
 
 
 def desroziers_matrix(twin):
-    """Three channels that share half their noise, and no background error."""
+    """Yield the coverage for three channels that share half their noise.
+
+    The channels' background errors are independent of each other.
+    """
     R = NOISE * (1 + np.eye(3)) / 2
     errors = np.moveaxis(twin.errors(3), 1, 2)
     before = errors + twin.rng.normal(size=errors.shape) @ np.linalg.cholesky(R).T
@@ -68,23 +80,23 @@ def desroziers_matrix(twin):
     misfit = np.linalg.solve(np.kron(twin.B, np.eye(3)) + noise, noise)
     after = (before.reshape(twin.trials, -1) @ misfit).reshape(before.shape)
     box = (twin.points // (WIDTH / 4)) @ [1, 4]
-    found = over_trials(
+    estimates = over_trials(
         lambda *x: estimate.desroziers_matrix(*x, block=box), before, after
     )
-    yield "Desroziers between channels: R", covered(found.observation, R[None])
+    yield "Desroziers between channels: R", covered(estimates.observation, R[None])
 
 
 def karspeck(twin):
-    found = over_trials(estimate.karspeck, twin.departures(), twin.errors(MEMBERS))
-    yield "Karspeck: R", covered(found, NOISE)
+    estimates = over_trials(estimate.karspeck, twin.departures(), twin.errors(MEMBERS))
+    yield "Karspeck: R", covered(estimates, NOISE)
 
 
 def cost(twin):
     B, H = covariance.Matrix(twin.B), np.arange(len(twin.B))
 
-    found = over_trials(lambda d: estimate.cost_test(B, H, d, NOISE), twin.departures())
-    yield "Jmin", covered(found.total, 1)
-    yield "Desroziers-Ivanov: R", covered(found.observation, 1)
+    tests = over_trials(lambda d: estimate.cost_test(B, H, d, NOISE), twin.departures())
+    yield "Jmin", covered(tests.total, 1)
+    yield "Desroziers-Ivanov: R", covered(tests.observation, 1)
 
 
 def hollingsworth_lonnberg(twin):
@@ -94,32 +106,35 @@ def hollingsworth_lonnberg(twin):
         options = {"correlation": twin.correlation, "remove_mean": True}
         return estimate.hollingsworth_lonnberg(pairs, departures, **options)[:3]
 
-    found = over_trials(fit, twin.departures())
-    for name, each, truth in zip(
-        ("R", "HBH'", "length"), found, (NOISE, 1, 1), strict=True
+    fits = over_trials(fit, twin.departures())
+    for name, intervals, truth in zip(
+        ("R", "HBH'", "length"), fits, (NOISE, 1, 1), strict=True
     ):
-        yield f"Hollingsworth-Lönnberg: {name}", covered(each, truth)
+        yield f"Hollingsworth-Lönnberg: {name}", covered(intervals, truth)
 
 
 def whole_workflow(twin):
-    """`xr.diagnose` on one cycle: it chooses the blocks, and fits all three models."""
-    found, truths = [], {"desroziers": NOISE, "hollingsworth_lonnberg": NOISE}
+    """Yield the coverage of `xr.diagnose` on one cycle.
+
+    It chooses the blocks itself, and fits all three correlation models.
+    """
+    is_held, truths = [], {"desroziers": NOISE, "hollingsworth_lonnberg": NOISE}
     truths |= {f"{name}_background": 1 for name in truths}
     for before in twin.departures():
         columns = {"observed": before, "background": 0 * before}
         columns |= {"analysis": before - before @ twin.misfit}
         columns |= dict(zip(("x_position", "y_position"), twin.points.T, strict=True))
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            own = xr.diagnose(
+            result = xr.diagnose(
                 xarray.Dataset({k: ("obs", x) for k, x in columns.items()})
             )
-        found.append(
+        is_held.append(
             [
-                own[f"{k}_low"].item() < x < own[f"{k}_high"].item()
+                result[f"{k}_low"].item() < x < result[f"{k}_high"].item()
                 for k, x in truths.items()
             ]
         )
-    for name, share in zip(truths, np.mean(found, axis=0), strict=True):
+    for name, share in zip(truths, np.mean(is_held, axis=0), strict=True):
         yield f"diagnose: {name}", share
 
 
@@ -136,9 +151,9 @@ def likelihood(twin, count=200):
             build, start, jnp.arange(count), departures
         ).parameters
 
-    found = over_trials(fit, twin.departures()[:, :count])
+    estimates = over_trials(fit, twin.departures()[:, :count])
     for name, truth in {"R": NOISE, "HBH'": 1, "length": 1}.items():
-        yield f"likelihood: {name}", covered(found[name], truth)
+        yield f"likelihood: {name}", covered(estimates[name], truth)
 
 
 ANY, CORRELATED = (
@@ -161,14 +176,14 @@ def main():
     for kind, correlation in kinds.items():
         for method in ANY + CORRELATED * bool(correlation):
             if not options.only or method.__name__ in options.only:
-                checked = method in (karspeck, hollingsworth_lonnberg)
-                trials = 5 if options.small and not checked else options.trials
+                is_checked = method in (karspeck, hollingsworth_lonnberg)
+                trials = 5 if options.small and not is_checked else options.trials
                 twin = Twin(correlation, options.points, trials)
                 for name, share in method(twin):
                     row = {"interval": name, "data sets": trials}
                     row = table.setdefault(name, row | dict.fromkeys(kinds, ""))
                     row[kind] = "none given" if np.isnan(share) else f"{share:.1%}"
-                    if options.small and checked:
+                    if options.small and is_checked:
                         assert share > 0.86, name
     report.print_table("Intervals that hold the truth", list(table.values()))
 

@@ -16,6 +16,8 @@ NOISE = 0.3
 
 
 class Case(NamedTuple):
+    """The size of a simulated record, the dampings of its patterns, and its flaws."""
+
     steps: int
     cells: int
     dampings: np.ndarray  # One for each pattern.
@@ -60,7 +62,11 @@ def simulate(case, rng, noise=NOISE):
 
 
 def trials(case, count):
-    """Return the values, the truth, and the shares that cover it and are flagged."""
+    """Fit `count` records of one case.
+
+    Return the estimates, the truth, the share of each parameter's intervals that hold
+    it, and the share of the estimates that are flagged.
+    """
     rng, results = np.random.default_rng(0), []
     for _ in range(count):
         record, truth = simulate(case, rng)

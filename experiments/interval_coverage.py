@@ -18,7 +18,7 @@ TRUTH = {"length": 5.0, "variance": 1.0, "noise": 0.1}
 
 
 def trials(count, observations):
-    """Per trial, whether each interval holds the truth."""
+    """Yield a row for each trial, which says whether each interval holds the truth."""
     x, y = np.arange(60.0), np.arange(45.0)
     island = np.hypot(x[None] - 18, y[:, None] - 25) < 6
     wall = (x[None] == 40) & (y[:, None] < 25)
@@ -30,12 +30,15 @@ def trials(count, observations):
         H = grid.interpolation(*(rng.uniform(0, a[-1], observations) for a in (x, y)))
         values = H.apply(field) + rng.normal(0, TRUTH["noise"] ** 0.5, observations)
         fit = estimate.diva(grid, H, values)
-        found = {name: getattr(fit, name) for name in TRUTH}
-        row = {name: e.low <= TRUTH[name] <= e.high for name, e in found.items()}
+        estimates = {name: getattr(fit, name) for name in TRUTH}
+        row = {
+            name: fitted.low <= TRUTH[name] <= fitted.high
+            for name, fitted in estimates.items()
+        }
         result = analysis.analyse(fit.B, H, values, fit.noise.value)
         inside = (result.increment - field) ** 2 <= 1.96**2 * result.error_variance()
         row["field at a sea node"] = np.mean(inside[grid.mask])
-        row["(fits with a flag)"] = any(e.flags for e in found.values())
+        row["(fits with a flag)"] = any(fitted.flags for fitted in estimates.values())
         yield row
 
 

@@ -32,7 +32,7 @@ def true_variance(lon, lat, depth):
 
 
 def runs(rng, members, step):
-    """Monthly fields. The first run is the truth, and the others are biased."""
+    """Return monthly fields. The first run is the truth, and the others are biased."""
     lon, lat = np.arange(0, 360, step), np.arange(-66, 67, step)
     time = pandas.date_range("2005-01", "2007-01", freq="MS")
     z, y, x = np.meshgrid(DEPTHS, np.radians(lat), np.radians(lon), indexing="ij")
@@ -49,7 +49,7 @@ def runs(rng, members, step):
 
 
 def departures(profiles, members, step):
-    """With `profiles` a year, of which those on land are dropped."""
+    """Simulate `profiles` a year, drop those on land, and collocate the runs."""
     rng = np.random.default_rng(0)
     model, size = runs(rng, members, step), 2 * profiles
     table = pandas.DataFrame(
@@ -66,27 +66,27 @@ def departures(profiles, members, step):
     table = table.assign(
         temperature=truth.background + noise, assigned_variance=variance
     )
-    found = xr.collocate(table.dropna(), model[1:], "temperature")
-    found["observed"].attrs["units"] = "degC"
-    return found.assign_attrs(variable="simulated temperature")
+    collocated = xr.collocate(table.dropna(), model[1:], "temperature")
+    collocated["observed"].attrs["units"] = "degC"
+    return collocated.assign_attrs(variable="simulated temperature")
 
 
 def scores(maps, fewest=10):
-    """The truth for a box is the mean true variance of its observations."""
+    """Score the boxes. A box's truth is the mean true variance of its observations."""
     boxes = maps.to_dataset().drop_dims("bounds").to_dataframe()
     boxes = boxes[boxes["count"] >= fewest]
-    true, found = boxes.assigned_variance, boxes.karspeck_variance
-    held = (boxes.karspeck_low <= true) & (true <= boxes.karspeck_high)
-    strong = true > 4 * true.groupby("depth").transform("median")
+    true, estimated = boxes.assigned_variance, boxes.karspeck_variance
+    is_held = (boxes.karspeck_low <= true) & (true <= boxes.karspeck_high)
+    is_in_a_current = true > 4 * true.groupby("depth").transform("median")
     return {
         "boxes": len(boxes),
         "median count": boxes["count"].median(),
-        "mean estimate / truth": round((found / true).mean(), 3),
+        "mean estimate / truth": round((estimated / true).mean(), 3),
         "correlation of std": round(
-            np.corrcoef(true**0.5, found.clip(0) ** 0.5)[0, 1], 3
+            np.corrcoef(true**0.5, estimated.clip(0) ** 0.5)[0, 1], 3
         ),
-        "intervals that hold": round(held.mean(), 3),
-        "in the currents": round(held[strong].mean(), 3),
+        "intervals that hold": round(is_held.mean(), 3),
+        "in the currents": round(is_held[is_in_a_current].mean(), 3),
     }
 
 

@@ -23,6 +23,7 @@ BATCH = 250
 
 
 def theory(noise, spread, rho, count, members):
+    """Return the estimate's precision by the paper's eq. 10."""
     lags = rho ** np.arange(1, count)
     return estimate.karspeck_precision(
         noise, spread, count=count, members=members, autocorrelation=lags
@@ -31,7 +32,11 @@ def theory(noise, spread, rho, count, members):
 
 @functools.partial(jax.jit, static_argnames=("count", "members"))
 def _estimates(draws, noise, spread, rho, count, members):
-    """The first run is the noise, the second the truth, and the rest the ensemble."""
+    """Return Karspeck's estimate for each sample in a batch of random draws.
+
+    The draws are on (time, sample, run). The first run is the noise, the second the
+    truth, and the rest the ensemble.
+    """
 
     def advance(state, forcing):
         return rho * state + jnp.sqrt(1 - rho**2) * forcing, state
@@ -39,24 +44,28 @@ def _estimates(draws, noise, spread, rho, count, members):
     draws = draws[: count + 1, :, : members + 2]
     runs = spread**0.5 * jax.lax.scan(advance, draws[0, :, 1:], draws[1:, :, 1:])[1]
     observed = runs[..., 0] + noise**0.5 * draws[1:, :, 0]
-    each = jax.vmap(estimate.karspeck, in_axes=(1, 0))
-    return each(observed, runs[..., 1:].transpose(1, 2, 0)).variance
+    for_all_samples = jax.vmap(estimate.karspeck, in_axes=(1, 0))
+    return for_all_samples(observed, runs[..., 1:].transpose(1, 2, 0)).variance
 
 
 def simulate(cases, samples):
-    """F on (case, sample). Cases of like size share their random numbers."""
-    rng, found = np.random.default_rng(0), np.empty((len(cases), samples))
-    for long in {case["count"] > 100 for case in cases}:
-        own = {k: x for k, x in enumerate(cases) if (x["count"] > 100) == long}
-        count, members = (max(x[n] for x in own.values()) for n in ("count", "members"))
+    """Return the estimate F on (case, sample). Cases of like size share their draws."""
+    rng, estimates = np.random.default_rng(0), np.empty((len(cases), samples))
+    for is_long in {case["count"] > 100 for case in cases}:
+        like_cases = {
+            k: x for k, x in enumerate(cases) if (x["count"] > 100) == is_long
+        }
+        count, members = (
+            max(x[n] for x in like_cases.values()) for n in ("count", "members")
+        )
         for start in range(0, samples, BATCH):
             draws = jnp.asarray(
                 rng.standard_normal((count + 1, BATCH, members + 2), "f")
             )
-            for k, case in own.items():
-                part = found[k, start : start + BATCH]
+            for k, case in like_cases.items():
+                part = estimates[k, start : start + BATCH]
                 part[:] = np.asarray(_estimates(draws, **case))[: part.size]
-    return found
+    return estimates
 
 
 def main():
@@ -70,7 +79,7 @@ def main():
         if value != CONTROL[name]
     ]
     cases = [CONTROL | change for change in [{}, *changes]]
-    found = simulate(cases, options.samples)
+    estimates = simulate(cases, options.samples)
     rows = [
         {
             "case": "".join(f"{k} = {v}" for k, v in change.items()) or "control",
@@ -79,13 +88,13 @@ def main():
             "eq. 10": f"{theory(**case).terms.sum():.4f}",
             "variance of F": f"{F.var():.4f}",
         }
-        for change, case, F in zip([{}, *changes], cases, found, strict=True)
+        for change, case, F in zip([{}, *changes], cases, estimates, strict=True)
     ]
     report.print_table(f"Table 1, with {options.samples:,} simulated samples", rows)
 
     figure = Figure((11, 6), layout="constrained")
     first, *panels = figure.subplots(2, 3).flat
-    first.hist(found[0], 100, density=True)
+    first.hist(estimates[0], 100, density=True)
     first.set(xlabel="F", ylabel="density", title="Control (simulated)")
     for axes, (name, (label, values)) in zip(panels, SWEEPS.items(), strict=True):
         fine = np.geomspace(values[0], values[-1], 40)
@@ -95,7 +104,7 @@ def main():
             else fine
         )
         lines = [CONTROL | {name: value} for value in fine]
-        dots = found[[cases.index(CONTROL | {name: value}) for value in values]]
+        dots = estimates[[cases.index(CONTROL | {name: value}) for value in values]]
         axes.plot(fine, [case["noise"] for case in lines], "C0", label="mean, eq. 9")
         variances = [theory(**case).terms.sum() for case in lines]
         axes.plot(fine, variances, "C1", label="variance, eq. 10")
@@ -105,9 +114,9 @@ def main():
     report.save(figure, options.out, "karspeck_monte_carlo")
     if options.small:
         variances = np.array([theory(**case).terms.sum() for case in cases])
-        misses = found.mean(axis=1) - [case["noise"] for case in cases]
+        misses = estimates.mean(axis=1) - [case["noise"] for case in cases]
         assert (abs(misses) < 4 * np.sqrt(variances / options.samples)).all()
-        assert_allclose(found.var(axis=1), variances, rtol=0.1)
+        assert_allclose(estimates.var(axis=1), variances, rtol=0.1)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ SIZE, STEP, SPIN_UP = 40, 0.05, 400
 
 
 class Case(NamedTuple):
+    """The settings of a filter, and the score that it should reach."""
+
     members: int
     inflation: float
     half_width: float | None
@@ -45,6 +47,8 @@ CASES = [
 
 
 def step(x, _now=None):
+    """Advance the model by one fourth-order Runge-Kutta step."""
+
     def tendency(x):
         ring = jnp.concatenate([x[-2:], x, x[:1]])
         return (ring[3:] - ring[:-3]) * ring[1:-2] - x + 8
@@ -60,16 +64,19 @@ def observe(x, _now):
 
 
 def near_start(key, *shape):
+    """Return states that lie close to the benchmark's starting point."""
     start = jnp.broadcast_to(jnp.eye(SIZE)[0], (*shape, SIZE))
     return start + 0.001**0.5 * jax.random.normal(key, start.shape)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def simulate(key, cycles):
-    """The truth and its observations."""
-    first, second = jax.random.split(key)
-    truth = jax.lax.scan(lambda x, _: (step(x),) * 2, near_start(first), length=cycles)
-    return truth[1], truth[1] + jax.random.normal(second, truth[1].shape)
+    """Return the truth and its observations."""
+    start_key, noise_key = jax.random.split(key)
+    truth = jax.lax.scan(
+        lambda x, _: (step(x),) * 2, near_start(start_key), length=cycles
+    )
+    return truth[1], truth[1] + jax.random.normal(noise_key, truth[1].shape)
 
 
 def assimilate(case, observed, key, noise=1.0):
@@ -78,9 +85,16 @@ def assimilate(case, observed, key, noise=1.0):
         localisation = ensemble.Localisation(
             ring, ring, half_width=case.half_width, period=SIZE
         )
-    first, second = jax.random.split(key)
+    members_key, filter_key = jax.random.split(key)
     return ensemble.cycle(
-        *(step, observe, near_start(first, case.members), observed, noise, second),
+        *(
+            step,
+            observe,
+            near_start(members_key, case.members),
+            observed,
+            noise,
+            filter_key,
+        ),
         localisation=localisation,
         inflation=case.inflation,
         adaptive=case.adaptive,
@@ -90,18 +104,21 @@ def assimilate(case, observed, key, noise=1.0):
 
 
 def score(means, truth):
+    """Return the mean over the cycles of the RMS error, after the spin-up."""
     errors = np.asarray(means - truth)[SPIN_UP:]
     return np.sqrt((errors**2).mean(axis=1)).mean()
 
 
 def scores(case, cycles, runs):
-    """The error and the spread of each of several independent runs."""
-    found = []
-    for first, second in jax.random.split(jax.random.key(0), (runs, 2)):
-        truth, observed = simulate(first, cycles)
-        run = assimilate(case, observed, second)
-        found.append((score(run.recorded, truth), score(run.analysis_spread, 0)))
-    return np.array(found).T
+    """Return the error and the spread of each of several independent runs."""
+    errors_and_spreads = []
+    for truth_key, filter_key in jax.random.split(jax.random.key(0), (runs, 2)):
+        truth, observed = simulate(truth_key, cycles)
+        run = assimilate(case, observed, filter_key)
+        errors_and_spreads.append(
+            (score(run.recorded, truth), score(run.analysis_spread, 0))
+        )
+    return np.array(errors_and_spreads).T
 
 
 def main():

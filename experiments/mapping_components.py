@@ -33,11 +33,12 @@ def scored(result, truth, simpler):
 
 
 def in_time(rng):
-    """1,500 stations over two years, and a map for each of six dates."""
-    keep, fields = np.exp(-5 / MEMORY), [random_field(rng, 10.0)]
+    """Score maps of six dates, from 1,500 stations over two years."""
+    persistence, fields = np.exp(-5 / MEMORY), [random_field(rng, 10.0)]
     for _ in range(145):
         fields.append(
-            keep * fields[-1] + (1 - keep**2) ** 0.5 * random_field(rng, 10.0)
+            persistence * fields[-1]
+            + (1 - persistence**2) ** 0.5 * random_field(rng, 10.0)
         )
     cycle = 3 * np.sin(2 * np.pi * 5 * np.arange(146) / 365.25)
     fields = (
@@ -50,15 +51,15 @@ def in_time(rng):
     table = table.assign(time=START + 5 * step, value=values + rng.normal(0, 0.2, 1500))
     steps = np.arange(10, 146, 25)
     result = mapped(table, times=START + 5 * steps)
-    near = table.assign(
+    by_date = table.assign(
         near=np.where(np.abs((step + 2) % 25 - 12) <= 3, (step + 2) // 25, np.nan)
     )
-    apart = mapped(near.dropna(), by="near")["analysis"].values
+    apart = mapped(by_date.dropna(), by="near")["analysis"].values
     return scored(result, fields[steps], apart)
 
 
 def currents(rng):
-    """150 drifters among smooth eddies, which go round an island."""
+    """Score a map of 150 drifters among smooth eddies, which go round an island."""
     offshore = np.hypot(X[None] - 35, Y[:, None] - 22) - 7
     stream = gaussian_filter(rng.normal(size=(110, 120)), 4.5)[30:80, 30:90]
     stream *= np.tanh(offshore / 5)
@@ -75,7 +76,10 @@ def currents(rng):
 
 
 def two_variables(rng):
-    """60 salinities, and 600 temperatures whose field has a correlation of 0.8."""
+    """Score a map of 60 salinities, helped by 600 temperatures.
+
+    The two fields have a correlation of 0.8.
+    """
     temperature, other = random_field(rng, 10.0), random_field(rng, 10.0)
     salinity, table = 0.8 * temperature + 0.6 * other, places(rng, 600)
     for name, field in {"T": temperature, "S": salinity}.items():
@@ -87,7 +91,7 @@ def two_variables(rng):
 
 
 def bounds(rng):
-    """400 stations of a fraction, which is 0 or 1 at about half of them."""
+    """Score a map of a fraction, which is 0 or 1 at about half of its 400 stations."""
     field, table = 0.5 + 0.8 * random_field(rng, 10.0), places(rng, 400)
     values = sampled(field, table.x, table.y) + rng.normal(0, 0.1, 400)
     table["value"], truth = values.clip(0, 1), field.clip(0, 1)

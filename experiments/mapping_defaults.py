@@ -40,11 +40,13 @@ def stations(rng, field, count, noise):
 
 
 def squares_and_cover(result, truth):
+    """Return each node's squared error, and whether its interval holds the truth."""
     misses = result["analysis"].values - truth
     return misses**2, np.abs(misses) < 1.96 * result["error_std"].values
 
 
 def spoiled(rng, field):
+    """Return a clean table of stations, and copies spoiled in several ways, by name."""
     clean, at_mooring = stations(rng, field, 300, 0.2), sampled(field, [30.3], [20.6])
 
     def moored(errors):
@@ -67,6 +69,7 @@ def spoiled(rng, field):
 
 
 def spoiled_tables(trials):
+    """Return a row of scores for each way of spoiling a table."""
     scores = {}
     for seed in range(trials):
         rng = np.random.default_rng(seed)
@@ -86,6 +89,7 @@ def spoiled_tables(trials):
 
 
 def stationary_field(counts, trials):
+    """Return rows that compare the default map with a stationary fit."""
     rows = []
     for count in counts:
         scores = []
@@ -108,7 +112,7 @@ def stationary_field(counts, trials):
 
 
 def cruises(rng, maps):
-    """Forty cruises of 20 stations, 2% of them wrong. Only summer's go east of 40."""
+    """Return 40 cruises of 20 stations, 2% wrong. Only summer's go east of x = 40."""
     cruise = np.arange(800) // 20
     season, east = cruise % 4, np.where(cruise % 4 == 2, 59, 40)
     centres = rng.uniform(size=(2, 40))[:, cruise] + rng.uniform(-0.25, 0.25, (2, 800))
@@ -126,6 +130,7 @@ def cruises(rng, maps):
 
 
 def seasons(trials):
+    """Return rows that say how often the seasonal maps' intervals hold the truth."""
     covers = []
     for seed in range(trials):
         rng = np.random.default_rng(seed)

@@ -20,12 +20,16 @@ OPTIONS = {"lags": (0, 1, 2, 3), "diagonal": True, **REMOVED}
 
 
 def energy(basin):
-    y, x = (each.ravel() / each.max() for each in np.indices(basin.shape))
+    """Return the pattern of the true variances, which peaks in the west."""
+    y, x = (index.ravel() / index.max() for index in np.indices(basin.shape))
     return 0.6 + 2.5 * np.exp(-((x / 0.3) ** 2) - ((y - 0.55) / 0.25) ** 2)
 
 
 def twin(basin):
-    """The true model for altimetry and then acoustics, the data, and the departures."""
+    """Return the true model, the data and the departures.
+
+    Each has the altimetry first, and then the acoustic sections.
+    """
     pattern = energy(basin)
     H, kinds = np.vstack([basin.altimetry, basin.acoustics]), [basin.cells, 20]
     noise = matching.basis(
@@ -46,14 +50,14 @@ def twin(basin):
 
 
 def variance(record):
-    """After the mean, the trend and the annual cycle are removed."""
+    """Return each series' variance, less its mean, trend and annual cycle."""
     time = np.arange(len(record))
     X = np.c_[time**0, time, np.cos(np.pi * time / 6), np.sin(np.pi * time / 6)]
     return np.var(record - X @ np.linalg.lstsq(X, record)[0], axis=0)
 
 
 def altimetry(basin, departures):
-    """The first three error models."""
+    """Yield the name, the model and the fit of the first three error models."""
     cell, spread = np.arange(basin.cells), variance(departures)
     bases = {
         "free variances": (matching.basis(np.tile(cell, 4)), matching.basis(cell)),
@@ -66,7 +70,10 @@ def altimetry(basin, departures):
 
 
 def by_eof(basin, departures, guess, samples):
-    """A variance for each EOF, with priors, from sections of differing lengths."""
+    """Yield fits of a variance for each EOF, to acoustics and then to all the data.
+
+    The fits have priors, and the acoustic sections have differing lengths.
+    """
     cells, (Q, R) = basin.cells, guess
     spread = variance(departures[:, :cells])
     terms = matching.basis(basin.eof, variance=np.tile(spread, 4))
@@ -89,44 +96,53 @@ def by_eof(basin, departures, guess, samples):
         yield name, matching.fit(model, record, **OPTIONS, **priors, **options)
 
 
-def summary(found):
-    if len(found.names) > 6:
-        ratios = np.split(np.abs(found.standard_error / found.parameters), 2)
+def summary(match):
+    """Return a fit's estimates as text, or if they are many, their median precision."""
+    if len(match.names) > 6:
+        ratios = np.split(np.abs(match.standard_error / match.parameters), 2)
         return "median error over estimate: Q {:.1f}, R {:.1f}".format(
             *map(np.median, ratios)
         )
-    cells = zip(found.names, found.parameters, found.standard_error, strict=True)
+    cells = zip(match.names, match.parameters, match.standard_error, strict=True)
     return ", ".join(
         f"{name} {value:.3f} ± {error:.3f}" for name, value, error in cells
     )
 
 
 def experiment(basin, samples):
-    """Rows of a table; maps of the share that is model error; the homogeneous fit."""
+    """Fit every error model.
+
+    Return the text of each row, the maps of the share that is model error, and the
+    homogeneous fit.
+    """
     true_model, observed, departures = twin(basin)
     cells = basin.cells
-    data, seen = observed[:, :cells], departures[:, :cells]
+    data, altimetric_departures = observed[:, :cells], departures[:, :cells]
     green = matching.green_functions(true_model, MONTHS, **OPTIONS)[0, :cells]
     parts = np.asarray(green) * list(TRUTH.values())
     shares = {"truth": parts[:, 0] / parts.sum(axis=1)}
     words = {"truth": f"{TRUTH}, times a pattern"}
-    for name, model, found in altimetry(basin, seen):
+    for name, model, match in altimetry(basin, altimetric_departures):
         shares[name], words[name] = (
-            np.asarray(found.explained_share.value),
-            summary(found),
+            np.asarray(match.explained_share.value),
+            summary(match),
         )
         if name == "homogeneous":
-            homogeneous = found
-            spread = found.monte_carlo(
+            homogeneous = match
+            spread = match.monte_carlo(
                 model, jax.random.key(2), samples // 10
             ).standard_error
             words[name] += "; by Monte Carlo ± {:.3f}, ± {:.3f}".format(*spread)
-        words[name] += f"; cost {found.cost:.0f} for {found.freedom}"
+        words[name] += f"; cost {match.cost:.0f} for {match.freedom}"
 
-    shares["Fu"] = (1 + (variance(data - seen) - variance(data)) / variance(seen)) / 2
-    test = found.cross_covariance(data)
+    shares["Fu"] = (
+        1
+        + (variance(data - altimetric_departures) - variance(data))
+        / variance(altimetric_departures)
+    ) / 2
+    test = match.cross_covariance(data)
     words["Fu"] = f"assumption rejected in {np.mean(test.high < 0):.0%} of the cells"
-    for name, joint in by_eof(basin, departures, np.asarray(found.parameters), samples):
+    for name, joint in by_eof(basin, departures, np.asarray(match.parameters), samples):
         words[name] = summary(joint)
     shares["both"] = np.asarray(joint.explained_share.value[:cells])
     return words, shares, homogeneous
@@ -151,7 +167,7 @@ def main():
     parser.add_argument("--samples", type=int, default=500)
     options = report.parse(parser, cells=[4, 3], samples=100)
     basin = Basin(*options.cells)
-    words, shares, found = experiment(basin, options.samples)
+    words, shares, homogeneous = experiment(basin, options.samples)
     rows = [
         {
             "error model": name,
@@ -164,7 +180,9 @@ def main():
     report.save(figure_7(basin, shares), options.out, "menemenlis_7")
     if options.small:
         mean = np.array([TRUTH["Q"], TRUTH["R"]]) * energy(basin).mean()
-        assert (abs(found.parameters - mean) < 3 * found.standard_error).all()
+        assert (
+            abs(homogeneous.parameters - mean) < 3 * homogeneous.standard_error
+        ).all()
 
 
 if __name__ == "__main__":

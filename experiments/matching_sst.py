@@ -23,7 +23,7 @@ BLOCK_YEARS = 6
 
 
 def learnt(record, eofs):
-    """A variance for each EOF's forcing, and one for the data."""
+    """Learn a model from a record, with a variance for each EOF and one for R."""
     anomalies = record - record.mean(axis=0, keepdims=True)
     H = eigenpairs(anomalies.T @ anomalies)[1][:, :eofs]
     before, after = anomalies[:-1] @ H, anomalies[1:] @ H
@@ -33,7 +33,7 @@ def learnt(record, eofs):
 
 
 def resampled(record, count):
-    """A circular bootstrap of blocks of years. The first record is the real one."""
+    """Return the real record, and then circular bootstraps of its blocks of years."""
     years, rng = len(record), np.random.default_rng(0)
     starts = rng.integers(years, size=(count, -(-years // BLOCK_YEARS), 1))
     picks = (starts + np.arange(BLOCK_YEARS)).reshape(count, -1)[:, :years] % years
@@ -41,20 +41,21 @@ def resampled(record, count):
 
 
 def sweep(record, counts, resamples):
+    """Yield a row for each count of EOFs, with R and two estimates of its error."""
     records = resampled(np.asarray(record), resamples)
     eigenvalues = np.linalg.eigvalsh(np.cov(records[0].T))[::-1]
     for eofs in counts:
         refit = jax.vmap(lambda one, eofs=eofs: matching.fit(learnt(one, eofs), one))
-        found = jax.jit(refit)(records)
-        R = np.asarray(found.parameters[:, -1])
+        matches = jax.jit(refit)(records)
+        R = np.asarray(matches.parameters[:, -1])
         yield {
             "EOFs": eofs,
             "R": R[0],
-            "stated error": float(found.standard_error[0, -1]),
+            "stated error": float(matches.standard_error[0, -1]),
             "bootstrap error": np.nanstd(R[1:], ddof=1),
             "failed resamples": int(np.isnan(R[1:]).sum()),
             "mean eigenvalue left out": eigenvalues[eofs:].mean(),
-            "cost over freedom": float(found.cost[0] / found.freedom[0]),
+            "cost over freedom": float(matches.cost[0] / matches.freedom[0]),
         }
 
 

@@ -31,7 +31,7 @@ TABLE_4 = [
 
 
 def cases(basin):
-    """The model, the truth, the months and the rows of each table."""
+    """Return the model, the truth, the months and the rows of each table."""
     noisy = basin.model(basin.acoustics, noisy=True)
     return {
         2: (basin.model(basin.acoustics), TRUTH, 14, TABLE_2),
@@ -41,14 +41,15 @@ def cases(basin):
 
 
 def table(model, truth, months, rows):
+    """Yield a table's rows, each from a fit to the same record."""
     record = model.simulate(truth, jax.random.key(months), months)
     for lags, diagonal, paper in rows:
         options = {"lags": lags, "diagonal": diagonal}
-        found = matching.fit(model, record, **options)
+        match = matching.fit(model, record, **options)
         errors = matching.resolution(model, months, truth, **options).standard_error
-        cells = zip(model.names, found.parameters, errors, strict=True)
+        cells = zip(model.names, match.parameters, errors, strict=True)
         yield {
-            "matched": "diag " * diagonal + ", ".join(found.labels),
+            "matched": "diag " * diagonal + ", ".join(match.labels),
             **{name: f"{value:.1f} ± {error:.3f}" for name, value, error in cells},
             "mean error": f"{np.mean(errors[:4] / TRUTH):.0%}",
             "the paper's": f"{paper}%",
@@ -56,24 +57,24 @@ def table(model, truth, months, rows):
 
 
 def trials(model, truth, months, count, **options):
-    """Of fits to `count` records in one `vmap`: their bias, spread and coverage."""
+    """Fit `count` records in one `vmap`, and return their bias, spread and coverage."""
     records = model.simulate(truth, jax.random.key(1), months, (count,))
-    found = jax.vmap(lambda record: matching.fit(model, record, **options))(records)
-    values, stated = np.asarray(found.parameters), np.asarray(found.standard_error)
+    matches = jax.vmap(lambda record: matching.fit(model, record, **options))(records)
+    values, stated = np.asarray(matches.parameters), np.asarray(matches.standard_error)
     spread = values.std(axis=0, ddof=1)
     planned = matching.resolution(model, months, truth, **options)
     return {
         "bias over the spread": (values.mean(axis=0) - truth) / spread,
         "spread over the mean stated error": spread / stated.mean(axis=0),
         "spread over the planned error": spread / np.asarray(planned.standard_error),
-        "coverage": ((found.low < truth[None]) & (found.high > truth[None])).mean(
+        "coverage": ((matches.low < truth[None]) & (matches.high > truth[None])).mean(
             axis=0
         ),
     }
 
 
 def sample_covariances(model, years):
-    """Fig. 3. The bars are the scatter of 200 other records."""
+    """Draw Fig. 3. The bars are the scatter of 200 other records."""
     records = np.asarray(
         model.simulate(TRUTH, jax.random.key(3), 12 * years[-1], (201,))
     )
@@ -94,15 +95,15 @@ def sample_covariances(model, years):
 
 
 def estimates(model, years, data, **options):
-    """Figs 4 and 5."""
+    """Draw Fig. 4 or 5: the estimates against the length of the record."""
     record = np.asarray(model.simulate(TRUTH, jax.random.key(4), 12 * years[-1]))
     departures = xarray.DataArray(record, dims=("time", "series"))
     with warnings.catch_warnings(action="ignore"):  # The figure marks what is flagged.
-        found = xr.match_covariances(
+        result = xr.match_covariances(
             departures, model, lags=(1,), lengths=[12 * n for n in years], **options
         )
     figure = Figure((6.5, 4.5), layout="constrained")
-    draw_estimates_by_length(axes := figure.add_subplot(), found.to_dataset())
+    draw_estimates_by_length(axes := figure.add_subplot(), result.to_dataset())
     for k, value in enumerate(TRUTH):
         axes.axhline(value, color=f"C{k}", linestyle=":")
     axes.set_xlabel("months")
@@ -111,7 +112,7 @@ def estimates(model, years, data, **options):
 
 
 def small(out):
-    """One row, one trial and two figures, on a basin of six cells."""
+    """Check one row, one trial and two figures, on a basin of six cells."""
     basin = Basin(3, 2)
     model = basin.model(basin.acoustics[np.arange(20) % 5 < 2])
     report.print_table("Table 2", list(table(model, TRUTH, 14, TABLE_2[1:2])))
@@ -133,28 +134,32 @@ def main():
     if options.small:
         small(options.out)
         return
-    every = cases(Basin(*options.cells))
+    case_by_table = cases(Basin(*options.cells))
     if options.only in (None, "tables"):
-        for number, case in every.items():
+        for number, case in case_by_table.items():
             report.print_table(
                 f"Table {number}, of the truth {case[1]}", list(table(*case))
             )
     if options.only in (None, "trials"):
         for number, lags in ((2, (0,)), (2, (1,)), (3, (1, 2)), (4, (1,))):
-            model, truth, months, _ = every[number]
-            found = trials(
+            model, truth, months, _ = case_by_table[number]
+            scores = trials(
                 model, truth, months, options.records, lags=lags, diagonal=number == 4
             )
             rows = [
                 {"": name}
                 | {n: f"{x:.3f}" for n, x in zip(model.names, row, strict=True)}
-                for name, row in found.items()
+                for name, row in scores.items()
             ]
             report.print_table(
                 f"{options.records} records, Table {number}, lags {lags}", rows
             )
     if options.only in (None, "figures"):
-        acoustic, altimetric, years = every[2][0], every[4][0], sorted(options.years)
+        acoustic, altimetric, years = (
+            case_by_table[2][0],
+            case_by_table[4][0],
+            sorted(options.years),
+        )
         figures = (
             sample_covariances(acoustic, years),
             estimates(acoustic, years, "acoustic data"),

@@ -39,7 +39,7 @@ def forecast_differences(B, key, count):
 
 
 def calibrate(differences):
-    """The parameters of `model`, taking its factors off in turn (eq. 27)."""
+    """Return the parameters of `model`, by taking its factors off in turn (eq. 27)."""
     layers = np.moveaxis(differences, 1, 0).copy()
     columns = layers.reshape(4, -1)
     expansion = np.linalg.lstsq(columns[:3].T, columns[3])[0]
@@ -58,7 +58,10 @@ def calibrate(differences):
 
 
 def observing_system(grid, profiles):
-    """Temperature profiles in the west and one altimeter track, as flat indices."""
+    """Return the flat indices and the noise variances of the observations.
+
+    They are temperature profiles in the west, and one altimeter track.
+    """
     side, rng = grid.shape[0], np.random.default_rng(0)
     j, i = rng.integers(0, (side, side // 2), (profiles, 2)).T
     rows = np.arange(0, side, 2)
@@ -68,17 +71,18 @@ def observing_system(grid, profiles):
 
 
 def experiment(side=64, pairs=60, profiles=25):
+    """Return the fitted parameters, the exact relative error, and its cheap fields."""
     axis = STEP * np.arange(side)
     grid, key = geometry.Grid.cartesian(axis, axis, periodic=True), jax.random.key(0)
     truth = model(grid, LENGTH, VERTICAL, STD, EXPANSION)
     fitted = calibrate(forecast_differences(truth, key, pairs))
     H, noise = observing_system(grid, profiles)
-    four = model(grid, *fitted), H, jnp.zeros(H.size), noise
+    problem = model(grid, *fitted), H, jnp.zeros(H.size), noise
     fields = {
-        method: analysis.error_field(*four, method=method, key=key)
+        method: analysis.error_field(*problem, method=method, key=key)
         for method in ("clever", "almost-exact")
     }
-    return fitted, analysis.analyse(*four).relative_error_variance(), fields
+    return fitted, analysis.analyse(*problem).relative_error_variance(), fields
 
 
 def figure_of(exact, fields):

@@ -23,7 +23,10 @@ SECTIONS = [
 
 
 class Basin:
-    """The state is (EOF, row, column). A smaller basin makes for quick trials."""
+    """The model's transition matrix, and the H of its altimetry and its acoustics.
+
+    The state is (EOF, row, column). A smaller basin makes for quick trials.
+    """
 
     def __init__(self, columns=16, rows=8):
         self.shape, self.cells = (rows, columns), rows * columns
@@ -57,6 +60,6 @@ class Basin:
         self.acoustics = np.kron(np.eye(4), means.reshape(len(SECTIONS), -1))
 
     def model(self, H, *, noisy=False):
-        """A variance for each EOF, and if `noisy`, one for the data."""
+        """Return a model with a variance for each EOF, and if `noisy`, for the data."""
         noise = np.ones((1, len(H))) if noisy else None
         return matching.ErrorModel(self.transition, H, matching.basis(self.eof), noise)

@@ -29,13 +29,16 @@ _OPEN_NORTH = (LAT[-1] > LAT).reshape(1, -1, 1)
 
 
 def _moved(field, north=0, east=0):
-    """The value that many cells away, and zero beyond the walls."""
+    """Return the value that many cells away, which is zero beyond the walls."""
     edges = [(0, 0, 0), (-north, north, 0), (-east, east, 0)]
     return jax.lax.pad(field, jnp.zeros((), field.dtype), edges)
 
 
 def advance(state, stress):
-    """After one day for each row of `stress`, (day, component, lat, lon) in N/m²."""
+    """Advance a state by one day for each row of `stress`.
+
+    The stress is on (day, component, lat, lon), in N/m².
+    """
     dt = _DAY / _STEPS_A_DAY
     kept = np.exp(-1 / _STEPS_A_DAY / _DAMPING_DAYS)
 

@@ -35,9 +35,10 @@ REGIONS = {
 
 
 def network(rng):
-    """Moorings, altimeter tracks and current meters, one row a station.
+    """Return a table of moorings, altimeter tracks and current meters.
 
-    A datum is its `offset`, plus its `weights` times each variable's two modes there.
+    Each row is a station. Its datum is its `offset`, plus its `weights` times each
+    variable's two modes there.
     """
 
     def stations(kind, weights, *, depth=0, offset=0, **columns):
@@ -53,8 +54,10 @@ def network(rng):
     meters = {"lon": [165.0, 190, 220, 250], "lat": 0, "withheld": True}
     levels = zip(ocean.DEPTHS, ocean.WARMING, ocean.MEAN_TEMPERATURE, strict=True)
     parts = [
-        stations("temperature", [0, 0, 0, 0, *each], depth=z, offset=mean, **moorings)
-        for z, each, mean in levels
+        stations(
+            "temperature", [0, 0, 0, 0, *warming], depth=z, offset=mean, **moorings
+        )
+        for z, warming, mean in levels
     ]
     parts.append(stations("sea level", [0, 0, 0, 0, 1, 1], **tracks))
     parts.append(stations("current", [1, 1, 0, 0, 0, 0], **meters))
@@ -62,7 +65,7 @@ def network(rng):
 
 
 def random_wind(rng, days, std, memory):
-    """A stress that is smooth over about 20 by 5 degrees, and `memory` days."""
+    """Return a stress that is smooth over about 20 by 5 degrees, and `memory` days."""
     white = rng.normal(
         size=(days + 5 * memory, 2, ocean.LAT.size + 12, ocean.LON.size + 20)
     )
@@ -72,17 +75,20 @@ def random_wind(rng, days, std, memory):
 
 
 def eddy_std(lon, lat):
-    """Of each mode's sea level, in m."""
+    """Return the standard deviation of the eddies in each mode's sea level, in m."""
     west = np.exp(-(((lon - 146) / 20) ** 2))
     band = np.exp(-(((lat - 5) / 4) ** 2) - ((lon - 235) / 30) ** 2)
     return 0.005 + 0.04 * west + 0.03 * band
 
 
 def eddies(rng, lon, lat, days, waves=200):
-    """Each mode's, (day, mode, station): waves of 60-200 km and of 12-40 days."""
-    number = 2 * np.pi / rng.uniform(60, 200, (2, waves, 1))
+    """Return the eddies' sea level on (day, mode, station).
+
+    They are a sum of waves of 60-200 km and of 12-40 days.
+    """
+    wavenumber = 2 * np.pi / rng.uniform(60, 200, (2, waves, 1))
     heading, phase = rng.uniform(0, 2 * np.pi, (2, 2, waves, 1))
-    phase = phase + number * ocean.DEGREE * (
+    phase = phase + wavenumber * ocean.DEGREE * (
         np.cos(heading) * lon + np.sin(heading) * lat
     )
     turning = np.exp(2j * np.pi * days[:, None] / rng.uniform(12, 40, (2, 1, waves)))
@@ -153,7 +159,7 @@ class Twin:
         )
 
     def run(self, noise, *, after=None, observed=None, withheld=None, **options):
-        """The first period from rest, or the second `after` a run of the first."""
+        """Run the first period from rest, or the second `after` a run of the first."""
         period, rest = int(after is not None), jnp.zeros(ocean.SHAPE)
         return ensemble.cycle(
             self.step,
@@ -175,17 +181,18 @@ class Twin:
         )
 
     def verify(self, run, skip):
-        """A run of the second period."""
+        """Verify a run of the second period, without its first `skip` cycles."""
         columns = self.stations[["type", "lon", "lat", "depth"]]
         departures = xr.run_departures(run, time=self.time[1], **columns)
         return xr.verify(departures, regions=REGIONS, box=BOX, layers=LAYERS, skip=skip)
 
     def rows(self, kind, *, withheld=None):
-        own = (self.stations["type"] == kind).to_numpy()
+        """Say which stations are of a type, and optionally withheld or not."""
+        is_of_kind = (self.stations["type"] == kind).to_numpy()
         return (
-            own
+            is_of_kind
             if withheld is None
-            else own & (self.stations["withheld"] == withheld).to_numpy()
+            else is_of_kind & (self.stations["withheld"] == withheld).to_numpy()
         )
 
 
@@ -198,25 +205,32 @@ def parser(description):
 
 
 def boxes(twin):
-    """Each station's group: its type, depth and box."""
-    own = twin.stations
-    keys = ["type", "depth", own["lon"] // BOX[0], own["lat"] // BOX[1]]
-    return own.groupby(keys).ngroup().to_numpy()
+    """Return the number of each station's group, by its type, depth and box."""
+    stations = twin.stations
+    keys = ["type", "depth", stations["lon"] // BOX[0], stations["lat"] // BOX[1]]
+    return stations.groupby(keys).ngroup().to_numpy()
 
 
 def estimated_karspeck(twin, free):
-    """For each box, after the spin-up, and never below the instrument's own."""
+    """Return each station's variance by Karspeck's method, from a free run.
+
+    It is that of its box after the spin-up, and never below the instrument's own.
+    """
     skip, group = twin.cycles // 5, boxes(twin)
-    found = estimate.karspeck(
+    by_box = estimate.karspeck(
         free.observed[skip:].ravel(),
         free.predicted[skip:].swapaxes(0, 1).reshape(twin.size, -1),
         group=np.tile(group, twin.cycles - skip),
     )
-    return np.maximum(np.asarray(found.variance)[group], twin.instrument)
+    return np.maximum(np.asarray(by_box.variance)[group], twin.instrument)
 
 
 def estimated_fu(twin, free):
-    """The same from the control run; and each station's own split."""
+    """Return each station's variance by Fu's method, and the station's own split.
+
+    The variance is the mean over its box after the spin-up, from the control run, and
+    is never below the instrument's own.
+    """
     skip = twin.cycles // 5
     split = jax.vmap(estimate.fu, 1)(free.observed[skip:], free.control[skip:])
     pooled = pandas.Series(split.observation.variance).groupby(boxes(twin))
@@ -224,7 +238,7 @@ def estimated_fu(twin, free):
 
 
 def recommended(twin, run):
-    """What `diagnose` recommends for each station, from a first period's run."""
+    """Return the variance that `diagnose` recommends from a first period's run."""
     columns = twin.stations[["type", "lon", "lat", "depth"]]
     departures = xr.run_departures(run, time=twin.time[0], **columns)
     by = f"type,depth,lon:{BOX[0]},lat:{BOX[1]}"
@@ -237,6 +251,7 @@ def recommended(twin, run):
 
 
 def _forcing_error(products, dates, days):
+    """Return the modes of the wind's error, from two products' first `days`."""
     coordinates = {"time": dates[:days], "lat": ocean.LAT, "lon": ocean.LON}
     dims = "time", "component", "lat", "lon"
     first, second = (

@@ -23,7 +23,7 @@ LAYOUTS = 4  # Sets of points, which the cycles take in turn.
 
 
 class Network:
-    """Points, and the analysis of departures there."""
+    """A set of random points, with the eigenvalues and eigenvectors of B there."""
 
     def __init__(self, rng, size):
         self.points = rng.uniform(0, WIDTH, (size, 2))
@@ -39,9 +39,11 @@ class Network:
         inverse = self.modes / (B * self.spectrum + R) @ self.modes.T
         weights = departures @ inverse
         for row in np.flatnonzero(is_rejected.any(axis=1)):
-            out = np.flatnonzero(is_rejected[row])
-            among = inverse[np.ix_(out, out)]
-            weights[row] -= np.linalg.solve(among, weights[row, out]) @ inverse[out]
+            rejected = np.flatnonzero(is_rejected[row])
+            among = inverse[np.ix_(rejected, rejected)]
+            weights[row] -= (
+                np.linalg.solve(among, weights[row, rejected]) @ inverse[rejected]
+            )
         return R * weights
 
 
@@ -72,6 +74,7 @@ def simulated(rng, networks, cycles, trials, R, B, checks):
 
 
 def scores(dataset, with_positions):
+    """Diagnose every trial, and sum up how well the estimates and intervals do."""
     if not with_positions:
         dataset = dataset.drop_vars(["x_position", "y_position"])
     with warnings.catch_warnings(action="ignore", category=UserWarning):

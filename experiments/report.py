@@ -8,7 +8,7 @@ import numpy as np
 
 
 def parser(description):
-    """A command line with `--out` and `--small`. Also turns float64 on."""
+    """Return a parser that has `--out` and `--small`, and turn float64 on."""
     jax.config.update("jax_enable_x64", True)
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("results"), help="for figures")
@@ -19,7 +19,7 @@ def parser(description):
 
 
 def parse(parser, **small):
-    """The options, which `--small` overrides with those given here."""
+    """Return the options. With `--small`, those given here override them."""
     options = parser.parse_args()
     return argparse.Namespace(**vars(options) | small) if options.small else options
 
@@ -29,7 +29,7 @@ def rms(values, axis=None):
 
 
 def print_table(title, rows):
-    """Rows that are dictionaries with the same keys, in Markdown."""
+    """Print a Markdown table, whose rows are dictionaries with the same keys."""
     print(f"\n{title}\n")
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
         print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -16,14 +16,16 @@ from jaxobs import plot
 
 
 def experiment(seed=0, *, rate=0.3, **size):
-    """The twin, and its runs by name."""
+    """Return the twin, and its runs by name."""
     twin = Twin(seed, mean_wind_error=0.4, **size)
-    sea, cycle = twin.rows("sea level"), np.arange(twin.cycles)
+    is_sea_level, cycle = twin.rows("sea level"), np.arange(twin.cycles)
     free = twin.run(twin.instrument, withheld=True, bias_rate=0.0)
     noise, split = estimated_fu(twin, free)
-    stale = twin.observed[1] - sea * np.asarray(split.bias.value)
-    held = twin.stations["withheld"].to_numpy()
-    later = held | sea & (cycle < twin.cycles // 3)[:, None]
+    stale = twin.observed[1] - is_sea_level * np.asarray(split.bias.value)
+    is_withheld = twin.stations["withheld"].to_numpy()
+    with_late_sea_level = (
+        is_withheld | is_sea_level & (cycle < twin.cycles // 3)[:, None]
+    )
 
     def run(observed, withheld, rate):
         return twin.run(
@@ -31,21 +33,21 @@ def experiment(seed=0, *, rate=0.3, **size):
             after=free,
             observed=observed,
             withheld=withheld,
-            squared_bias=np.where(sea, 0, split.squared_bias),
+            squared_bias=np.where(is_sea_level, 0, split.squared_bias),
             bias_weight=np.where(cycle < twin.cycles // 8, 1, 0.1),
             bias_rate={"sea level": rate},
         )
 
     return twin, {
-        "profiles only": run(stale, held | sea, 0.0),
-        "stale mean": run(stale, later, 0.0),
-        "stale mean, corrected": run(stale, later, rate),
-        "true mean": run(twin.observed[1], later, 0.0),
+        "profiles only": run(stale, is_withheld | is_sea_level, 0.0),
+        "stale mean": run(stale, with_late_sea_level, 0.0),
+        "stale mean, corrected": run(stale, with_late_sea_level, rate),
+        "true mean": run(twin.observed[1], with_late_sea_level, 0.0),
     }
 
 
 def temperature_errors(twin, runs):
-    """The truth less each run, at all the moorings, as (cycle, datum)."""
+    """Return the truth less each run at all the moorings, on (cycle, datum)."""
     values = {"control": runs["stale mean"].control}
     values |= {name: run.analysis for name, run in runs.items()}
     rows = twin.rows("temperature")
@@ -55,7 +57,7 @@ def temperature_errors(twin, runs):
 
 
 def bias_and_error(errors):
-    """The RMS over moorings of the mean, and the whole RMS, in the last third."""
+    """Return the RMS of the moorings' means, and the whole RMS, in the last third."""
     late = errors[-len(errors) // 3 :]
     return rms(late.mean(axis=0)), rms(late)
 
@@ -72,11 +74,11 @@ def main():
         dict(
             zip(
                 ("run", "bias, K", "RMS error, K"),
-                (name, *(f"{x:.3f}" for x in bias_and_error(each))),
+                (name, *(f"{x:.3f}" for x in bias_and_error(run_errors))),
                 strict=True,
             )
         )
-        for name, each in errors.items()
+        for name, run_errors in errors.items()
     ]
     report.print_table("Temperature at the moorings, in the last third", rows)
 
@@ -84,10 +86,15 @@ def main():
     axes = figure.add_subplot(
         title="Simulated temperature west of 180°", ylabel="truth minus analysis, K"
     )
-    west = twin.stations["lon"][twin.rows("temperature")].to_numpy() < 180
-    for name, each in errors.items():
+    is_west = twin.stations["lon"][twin.rows("temperature")].to_numpy() < 180
+    for name, run_errors in errors.items():
         if name != "control":
-            axes.plot(twin.time[1], each[:, west].mean(axis=1), linewidth=1, label=name)
+            axes.plot(
+                twin.time[1],
+                run_errors[:, is_west].mean(axis=1),
+                linewidth=1,
+                label=name,
+            )
     axes.axvline(
         twin.time[1, twin.cycles // 3],
         color="k",
@@ -104,7 +111,9 @@ def main():
     )
     report.save(plot.verification(verified, "bias"), options.out, "stale_mean_bias")
     if options.small:
-        bias = {name: bias_and_error(each)[0] for name, each in errors.items()}
+        bias = {
+            name: bias_and_error(run_errors)[0] for name, run_errors in errors.items()
+        }
         assert 1.2 * bias["profiles only"] < bias["stale mean"] < bias["control"]
         assert bias["stale mean, corrected"] < 0.9 * bias["stale mean"]
 

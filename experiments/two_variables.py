@@ -22,9 +22,9 @@ def mapped(table, var, **options):
 
 def at_level(bottles, level, resolution):
     """Return each profile's temperature and salinity at a level, and its sea."""
-    given = {"length": 300, "variance": 1, "noise": 1, "resolution": resolution}
+    parameters = {"length": 300, "variance": 1, "noise": 1, "resolution": resolution}
     results = [
-        mapped(bottles, name, levels=[level], **given)
+        mapped(bottles, name, levels=[level], **parameters)
         for name in ("salinity", "temperature")
     ]
     salinity, temperature = (

@@ -51,8 +51,8 @@ def cells(row, flop_rate, byte_rate):
 
 def measured(name, small):
     for case in importlib.import_module(f"{__package__}.{name}").cases(small):
-        found = alone(case)
-        yield from [found] if isinstance(found, Row) else found
+        row_or_rows = alone(case)
+        yield from [row_or_rows] if isinstance(row_or_rows, Row) else row_or_rows
 
 
 def main():
@@ -63,7 +63,11 @@ def main():
         "--small", action="store_true", help="only to see that they run"
     )
     options = parser.parse_args()
-    chosen = [x for each in options.names for x in (CORE if each == "core" else [each])]
+    chosen = [
+        x
+        for asked_for in options.names
+        for x in (CORE if asked_for == "core" else [asked_for])
+    ]
     if unknown := set(chosen) - set(names):
         parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
 

@@ -34,7 +34,7 @@ def write_years(folder, years, count):
 
 
 def measure(folder, years):
-    """Seconds for the first pass and for a second; and the peak memory."""
+    """Return the seconds of a first pass and of a second, and the peak memory."""
     warnings.simplefilter("ignore")
     years = range(2000, 2000 + years)
 
@@ -55,12 +55,10 @@ def both_sizes(years, count):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         alone(write_years, folder, 10 * years, count)
-        for own in (years, 10 * years):
-            size = own * (folder / "model_2000.nc").stat().st_size
-            work = (
-                f"`collocate` and `diagnose`, {size / 1e9:.1f} GB, {own * count:,} data"
-            )
-            rows.append(Row(work, *alone(measure, folder, own), traffic=size))
+        for span in (years, 10 * years):
+            size = span * (folder / "model_2000.nc").stat().st_size
+            work = f"`collocate` and `diagnose`, {size / 1e9:.1f} GB, {span * count:,} data"
+            rows.append(Row(work, *alone(measure, folder, span), traffic=size))
     return rows[0], rows[1]._replace(peer="ten of the above", theirs=10 * rows[0].warm)
 
 

@@ -63,11 +63,11 @@ def measure(count, repeats):
             peak,
             "NumPy and pandas",
             peer,
-            checked(found, expected, 1e-9),
+            checked(variances, expected, 1e-9),
             traffic=members.nbytes,
             note=f"{seconds / total:.1f} times `members.sum()`",
         )
-        for name, (first, found), seconds in zip(names, firsts, warm, strict=True)
+        for name, (first, variances), seconds in zip(names, firsts, warm, strict=True)
     ]
 
 

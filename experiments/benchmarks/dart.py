@@ -56,10 +56,10 @@ def write_simulated(path, count, members):
 def jaxobs_reader():
     from jaxobs.io import read_departures
 
-    def sums(found):
+    def sums(contents):
         names = "observed", "background", "assigned_variance"
-        members = found.members[-1], found.analysis_members[-1]
-        return [float(x.sum()) for x in (*(found[name] for name in names), *members)]
+        members = contents.members[-1], contents.analysis_members[-1]
+        return [float(x.sum()) for x in (*(contents[name] for name in names), *members)]
 
     return (lambda path: read_departures(path)), sums
 
@@ -67,18 +67,18 @@ def jaxobs_reader():
 def peer_reader():
     peer = importlib.import_module("pydartdiags.obs_sequence.obs_sequence")
 
-    def sums(found):
-        members = [name for name in found.df if "member" in name][-2:]
+    def sums(contents):
+        members = [name for name in contents.df if "member" in name][-2:]
         names = "observation", "prior_ensemble_mean", "obs_err_var", *members
-        return [float(found.df[name].sum()) for name in names]
+        return [float(contents.df[name].sum()) for name in names]
 
     return (lambda path: peer.ObsSequence(str(path))), sums
 
 
 def read_with(reader, path):
     read, sums = reader()
-    first, found = timed(lambda: read(path), 1)
-    return first, peak_bytes(), sums(found)
+    first, contents = timed(lambda: read(path), 1)
+    return first, peak_bytes(), sums(contents)
 
 
 def measure(count, members=80):

@@ -16,7 +16,7 @@ def with_error(B, H, departures, noise):
 
 
 def beside_peer(work, build, departures, noise, repeats):
-    """The analysis with its exact error, of the B and H that `build` gives.
+    """Time an analysis with its exact error, for the B and H that `build` gives.
 
     The peer only orders and factorises the same matrix. Its solves are the check.
     """
@@ -51,7 +51,7 @@ def arithmetic(plan):
 
 
 def _peer():
-    """Its name, and a function from a matrix to a function that solves with it."""
+    """Return the peer's name, and a function from a matrix to a solver for it."""
     try:
         from sksparse.cholmod import cholesky
     except ImportError:
@@ -62,7 +62,10 @@ def _peer():
 
 
 def _as_scipy(result):
-    """The matrix in the grid's own order, so that the peer gets no hint of ours."""
+    """Return an analysis's matrix for SciPy, and the row of each sea node in it.
+
+    It is in the grid's own order, so that the peer gets no hint of ours.
+    """
     factor = result.covariance.factor
     place = np.append(np.argsort(np.argsort(factor.plan.sites)), 0)
     blocks = []

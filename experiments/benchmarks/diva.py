@@ -18,7 +18,7 @@ LENGTH, VARIANCE, NOISE, OBSERVATIONS = 288.0, 0.132, 0.0306, 1245
 
 
 def mediterranean(scale=1.0):
-    """The grid, with `scale` times its nodes."""
+    """Return the Mediterranean grid, with `scale` times its nodes."""
     with np.load(Path(__file__).with_name("mediterranean.npz")) as file:
         mask, axes = file["mask"], (file["lon"], file["lat"])
     at = [np.linspace(0, x.size - 1, round(x.size * scale**0.5)) for x in axes]
@@ -28,7 +28,7 @@ def mediterranean(scale=1.0):
 
 
 def simulated(grid, count=OBSERVATIONS):
-    """Longitudes, latitudes and departures."""
+    """Return the longitudes, latitudes and departures of random observations."""
     rng, (lon, lat) = np.random.default_rng(0), map(np.asarray, grid.axes)
     j, i = rng.choice(np.argwhere(np.asarray(grid.mask)), count).T
     x, y = np.array([lon[i], lat[j]]) + rng.uniform(-0.005, 0.005, (2, count))
@@ -47,7 +47,10 @@ def with_error(scale, repeats):
 
 
 def gradient(scale, repeats):
-    """Beside the analysis with its error, and checked by central differences."""
+    """Time the likelihood's gradient, beside the analysis with its error.
+
+    The gradient is checked by central differences.
+    """
     grid = mediterranean(scale)
     x, y, departures = simulated(grid)
     logs = np.log([LENGTH, VARIANCE, NOISE])

@@ -25,7 +25,7 @@ WIDE, NARROW = (30 * DEGREE, 15 * DEGREE), (15 * DEGREE, 7.5 * DEGREE)
 
 
 def simulated(scale):
-    """The arguments of `enkf`, with `scale` times the columns and the data."""
+    """Return the arguments of `enkf`, with `scale` times the columns and the data."""
     rng, side = np.random.default_rng(0), scale**0.5
     lon = np.linspace(0, 360, round(144 * side), endpoint=False)
     lat = np.linspace(-74, 74, round(75 * side))
@@ -52,7 +52,7 @@ def simulated(scale):
 
 
 def arithmetic(localisation):
-    """Floating-point operations: for the products, and for the banded systems."""
+    """Count the floating-point operations of the products and the banded systems."""
     positions = np.asarray(localisation.observations)
     depth = np.asarray(localisation.observation_depth)
     levels, repeats = np.unique(localisation.depth, return_counts=True)
@@ -60,16 +60,18 @@ def arithmetic(localisation):
     everywhere = np.vstack([positions, localisation.columns])
     products = banded = 0
     for number, reach in enumerate(localisation.reaches):
-        own = types[number][np.argsort(positions[types[number], 1])]
+        rows_of_type = types[number][np.argsort(positions[types[number], 1])]
         points = np.asarray(reach.points(everywhere))
         support = 2 * float(reach.vertical_half_width)
-        across = cdist(points, points[own]) < 2
-        among = across[: len(depth)] & (abs(depth[:, None] - depth[own]) < support)
-        layers = repeats @ (abs(levels[:, None] - depth[own]) < support)
+        across = cdist(points, points[rows_of_type]) < 2
+        among = across[: len(depth)] & (
+            abs(depth[:, None] - depth[rows_of_type]) < support
+        )
+        layers = repeats @ (abs(levels[:, None] - depth[rows_of_type]) < support)
         pairs = across[len(depth) :].sum(axis=0) @ layers
         pairs += sum(among[later].sum() for later in types[number + 1 :])
-        band = np.arange(len(own)) - among[own].argmax(axis=1)
-        products += MEMBERS * int(4 * pairs + among[own].sum())
+        band = np.arange(len(rows_of_type)) - among[rows_of_type].argmax(axis=1)
+        products += MEMBERS * int(4 * pairs + among[rows_of_type].sum())
         banded += int((band**2 + 4 * MEMBERS * band).sum())
     return products, banded
 

@@ -44,7 +44,9 @@ def theirs(model):
         result = run(inference.lgssm_smoother, weights, record)
         return result.smoothed_means, result.smoothed_covariances
 
-    slope = jax.grad(lambda *given: run(inference.lgssm_filter, *given).marginal_loglik)
+    slope = jax.grad(
+        lambda *arguments: run(inference.lgssm_filter, *arguments).marginal_loglik
+    )
     return {
         "filter": filtered,
         "smoother": smoothed,

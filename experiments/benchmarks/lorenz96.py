@@ -21,8 +21,8 @@ DAPPERS_NAMES = {"perturbed": "PertObs", "deterministic": "DEnKF", "transform": 
 
 def ours(case, truth, observed):
     def run():
-        found = lorenz96.assimilate(case, observed, jax.random.key(1))
-        return lorenz96.score(jax.block_until_ready(found).recorded, truth)
+        filtered = lorenz96.assimilate(case, observed, jax.random.key(1))
+        return lorenz96.score(jax.block_until_ready(filtered).recorded, truth)
 
     return timed(run, 1)
 
@@ -68,15 +68,15 @@ def theirs(case, truth, observed, *, statistics):
 
 def measure(case, cycles, repeats):
     data = [np.asarray(x) for x in lorenz96.simulate(jax.random.key(0), cycles)]
-    first, own, whole, bare = ours(case, *data)[0], [], [], []
+    first, our_runs, whole, bare = ours(case, *data)[0], [], [], []
     peak, size, members = peak_bytes(), lorenz96.SIZE, case.members
     for _ in range(repeats):
-        own.append(ours(case, *data))
+        our_runs.append(ours(case, *data))
         if has("dapper"):
             whole.append(theirs(case, *data, statistics=True))
             bare.append(theirs(case, *data, statistics=False))
     update = "local " * bool(case.half_width) + case.update
-    warm, error = min(own)
+    warm, error = min(our_runs)
     row = Row(
         f"Lorenz-96, {cycles:,} cycles, {update}, {members} members",
         first,

@@ -26,22 +26,22 @@ def monthly(scale):
     table = pandas.DataFrame(casts).merge(pandas.DataFrame({"depth": LEVELS}), "cross")
     mask = xarray.DataArray(grid.mask, {"lat": grid.axes[1], "lon": grid.axes[0]})
 
-    given = {"length": diva.LENGTH, "variance": diva.VARIANCE}
+    parameters = {"length": diva.LENGTH, "variance": diva.VARIANCE}
 
     def mapped():
         options = {"grid": mask, "levels": LEVELS, "by": "batch", "noise": diva.NOISE}
         with warnings.catch_warnings(action="ignore"):
-            result = xr.map_observations(table, "salinity", **given, **options)
+            result = xr.map_observations(table, "salinity", **parameters, **options)
         return np.array([result[x][0, 0] for x in ("analysis", "error_variance")])
 
     def at_surface(departures):
-        found = analysis.analyse(B, H, departures, diva.NOISE)
-        return np.array([found.increment, found.error_variance()])
+        fields = analysis.analyse(B, H, departures, diva.NOISE)
+        return np.array([fields.increment, fields.error_variance()])
 
     with compilations() as compiled:
-        first, found = timed(mapped, 1)
+        first, fields = timed(mapped, 1)
     peak, warm = peak_bytes(), timed(mapped, 1)[0]
-    B, H = covariance.Diva(grid, **given), grid.interpolation(lon, lat)
+    B, H = covariance.Diva(grid, **parameters), grid.interpolation(lon, lat)
     january = np.where(casts["batch"] == 0, values, np.nan)
     mean = np.nanmean(january[np.asarray(H.status) == 0])
     one, month = timed(lambda: at_surface(january - mean), 5)
@@ -53,7 +53,7 @@ def monthly(scale):
         peak,
         "130 single analyses",
         130 * one,
-        checked(*np.nan_to_num([found, month]), 1e-8),
+        checked(*np.nan_to_num([fields, month]), 1e-8),
         130 * direct.arithmetic(B.mesh.plan),
         note=f"compilations of the analysis: {compiled.count('jit(_solve)')}",
     )

@@ -22,8 +22,8 @@ LARGE = "diagonals", "whole matrices", "free variances"
 
 def ours(A, H, terms, record):
     model = matching.ErrorModel(A, H, terms, np.ones((1, len(H))))
-    found = matching.fit(model, record, lags=LAGS)
-    return np.array([found.parameters, found.standard_error])
+    match = matching.fit(model, record, lags=LAGS)
+    return np.array([match.parameters, match.standard_error])
 
 
 def theirs(A, H, terms, record):
@@ -37,7 +37,7 @@ def theirs(A, H, terms, record):
     lagged = np.concatenate([ahead[:, :0:-1].mT, ahead], axis=1)
 
     differences = [np.eye(T)[lag:] - np.eye(T)[:-lag] for lag in LAGS]
-    forms = [np.cov(each, rowvar=False, bias=True) for each in differences]
+    forms = [np.cov(D, rowvar=False, bias=True) for D in differences]
     sums = [[np.trace(W, -lag) for lag in range(1 - T, T)] for W in forms]
     green = np.einsum("as,kse->aek", sums, lagged[..., i, j]).reshape(-1, len(lagged))
     sample = np.concatenate([(record.T @ W @ record)[i, j] for W in forms])
@@ -55,7 +55,7 @@ def theirs(A, H, terms, record):
         if not last:
             positive = np.maximum(scipy.optimize.nnls(design, target)[0], 1e-6)
             gamma = np.tensordot(positive, lagged, 1)
-            blocks = [[between(each, gamma) for each in row] for row in overlaps]
+            blocks = [[between(overlap, gamma) for overlap in row] for row in overlaps]
             lower = np.linalg.cholesky(np.block(blocks))
     covariance = np.linalg.inv(design.T @ design)
     return np.array([covariance @ design.T @ target, np.sqrt(np.diag(covariance))])
@@ -66,8 +66,8 @@ def compare(cells, repeats):
     model = basin.model(basin.acoustics, noisy=True)
     record = np.asarray(model.simulate([*TRUTH, 1], jax.random.key(0), MONTHS))
     case = basin.transition, basin.acoustics, np.asarray(model.model_basis), record
-    first, found = timed(lambda: ours(*case), 1)
-    peak, difference = peak_bytes(), checked(found / theirs(*case), 1, 1e-5)
+    first, estimates = timed(lambda: ours(*case), 1)
+    peak, difference = peak_bytes(), checked(estimates / theirs(*case), 1, 1e-5)
     warm, peer = in_turns([partial(ours, *case), partial(theirs, *case)], repeats)
     size = len(basin.transition)
     return Row(
@@ -98,9 +98,9 @@ def large(name, cells):
     elif name == "whole matrices":
         options = {"lags": (0, 1)}
     options["diagonal"] = name != "whole matrices"
-    seconds, found = timed(lambda: matching.fit(model, record, **options), 1)
+    seconds, match = timed(lambda: matching.fit(model, record, **options), 1)
     work = (
-        f"matching, {len(H)} altimetric series, {name}, {len(found.names)} parameters"
+        f"matching, {len(H)} altimetric series, {name}, {len(match.names)} parameters"
     )
     return Row(work, seconds, None, peak_bytes())
 

@@ -17,7 +17,10 @@ from jaxobs._linalg import describe_solver
 
 
 class Row(NamedTuple):
-    """Times are in seconds. None is for what does not apply, or was not measured."""
+    """One line of the benchmarks' table.
+
+    Times are in seconds. None is for what does not apply, or was not measured.
+    """
 
     work: str
     first: float | None  # With planning and compiling.
@@ -32,7 +35,7 @@ class Row(NamedTuple):
 
 
 def timed(function, repeats):
-    """The median time, and the last result."""
+    """Return the median time of some calls, and the last result."""
     times = []
     for _ in range(repeats):
         result = None  # Or two results would be in memory at once.
@@ -43,13 +46,13 @@ def timed(function, repeats):
 
 
 def in_turns(functions, repeats):
-    """Each one's median time. A change in the machine's load falls on all alike."""
-    turns = [[timed(each, 1)[0] for each in functions] for _ in range(repeats)]
+    """Return each function's median time. They take turns, to share any load alike."""
+    turns = [[timed(function, 1)[0] for function in functions] for _ in range(repeats)]
     return np.median(turns, axis=0).tolist()
 
 
 def checked(ours, theirs, tolerance):
-    """Their largest difference over the peer's largest value, if that is small."""
+    """Return the largest difference over the peer's largest value. Raise if large."""
     difference = float(np.abs(np.subtract(ours, theirs)).max() / np.abs(theirs).max())
     if not difference <= tolerance:
         raise RuntimeError(f"The result differs from the peer's by {difference:.1e}.")
@@ -61,7 +64,7 @@ def has(module):
 
 
 def peak_bytes(who=resource.RUSAGE_SELF):
-    """Of the process, or on an accelerator of that."""
+    """Return the peak memory of the process, or of the accelerator if one is used."""
     if who == resource.RUSAGE_SELF and (device := jax.devices()[0].memory_stats()):
         return device["peak_bytes_in_use"]
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
@@ -69,7 +72,7 @@ def peak_bytes(who=resource.RUSAGE_SELF):
 
 @contextlib.contextmanager
 def compilations():
-    """Gives the names of the programs lowered, even if a cache on disk has them."""
+    """Collect the names of the programs lowered, even if a cache on disk has them."""
     names = []
 
     def listen(event, _seconds, fun_name="", **_):
@@ -84,14 +87,14 @@ def compilations():
 
 
 def alone(function, *arguments):
-    """In a new process, whose peak memory is its own, with no compilation cache."""
+    """Call a function in a new process, which has its own peak memory and no cache."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, initializer=_set_up) as pool:
         return pool.submit(function, *arguments).result()
 
 
 def machine():
-    """The device's name, and its best flop/s and bytes a second."""
+    """Return the device's name, and its best flop/s and bytes a second."""
     matrix, vector = jnp.ones((2000, 2000)), jnp.ones(50_000_000)
     product = min(timed(lambda: matrix @ matrix, 1)[0] for _ in range(8))
     add, passes = jax.jit(lambda x: x + 1, donate_argnums=0), []

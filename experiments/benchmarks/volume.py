@@ -20,7 +20,10 @@ NOISE, TOLERANCE = 0.1, 1e-6
 
 
 def problem(nodes):
-    """On a grid of about that many sea nodes, refined alike along all three axes."""
+    """Return a grid, its lengths, H and the data, for about that many sea nodes.
+
+    The grid is refined alike along all three axes.
+    """
     scale = (nodes / 1.05e6) ** (1 / 3)
     lon = np.linspace(-5.5, 36.5, round(500 * scale))
     lat = np.linspace(30, 46, round(250 * scale))
@@ -29,7 +32,7 @@ def problem(nodes):
     grid = geometry.Grid.spherical(lon, lat, depth, mask=sea)
     rng = np.random.default_rng(0)
     x, y = rng.uniform([-5, 31], [36, 45], (20_000, 2)).T
-    x, y = (each[sea_depth_at(x, y) > 100][:1500].repeat(10) for each in (x, y))
+    x, y = (position[sea_depth_at(x, y) > 100][:1500].repeat(10) for position in (x, y))
     z = np.minimum(sea_depth_at(x, y), 2500) * rng.random(x.size) ** 2
     length = 100.0, 100.0, np.broadcast_to(50 + depth[:, None, None] / 4, sea.shape)
     values = np.sin(x / 2 + y / 3 + z / 300) + rng.normal(0, NOISE**0.5, x.size)
@@ -46,7 +49,11 @@ def factorised(nodes, repeats):
 
 
 def iterated(nodes, compared):
-    """If `compared`, beside the direct solver. Otherwise the check is the residual."""
+    """Time the multigrid solver.
+
+    If `compared`, it is checked against the direct solver, and otherwise by its
+    residual.
+    """
     grid, length, H, values = problem(nodes)
     B, steps = covariance.MultigridDiva(grid, length=length), []
     plain, sea = Helmholtz.apply, np.asarray(grid.mask)
@@ -59,7 +66,7 @@ def iterated(nodes, compared):
     tool = partial(analysis.analyse, tolerance=TOLERANCE)
     first, result = timed(lambda: tool(B, H, values, NOISE), 1)
     # An inner step applies the stencil once, and its cycle applies four halves.
-    stencils, ended = 3 * len(steps), result.convergence
+    stencils, convergence = 3 * len(steps), result.convergence
     increment, result = np.asarray(result.increment)[sea], None
     Helmholtz.apply = plain
     row = Row(
@@ -69,8 +76,8 @@ def iterated(nodes, compared):
         peak_bytes(),
         # A stencil reads x and four coefficients, and writes one; two in three are f32.
         traffic=stencils * sea.sum() * 6 * 16 / 3,
-        note=f"{ended.iterations} steps and {stencils:,} stencils leave "
-        f"{ended.residual:.0e}",
+        note=f"{convergence.iterations} steps and {stencils:,} stencils leave "
+        f"{convergence.residual:.0e}",
     )
     if not compared:
         return row

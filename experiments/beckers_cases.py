@@ -37,7 +37,8 @@ POSITIONS = {
 def schematic(name, side=101):
     """Return the case of that name in `POSITIONS`, on a grid of `side` by `side`."""
     axis = np.linspace(-5, 5, side)
-    grid, positions = geometry.Grid.cartesian(axis, axis), POSITIONS[name]
+    grid = geometry.Grid.cartesian(axis, axis)
+    positions = POSITIONS[name]
     B = covariance.Diva(grid, length=1.0, edge="closed")
     return Case(B, grid.interpolation(*positions.T), np.ones(len(positions)), 1.0)
 
@@ -50,10 +51,8 @@ def mediterranean(table):
     data = io.read_observations(table)
     grid = diva.mediterranean()
     B = covariance.Diva(grid, length=288.0, variance=0.132)
-    H, salinity = (
-        grid.interpolation(data.lon.values, data.lat.values),
-        data.salinity.values,
-    )
+    H = grid.interpolation(data.lon.values, data.lat.values)
+    salinity = data.salinity.values
     return Case(B, H, salinity - salinity.mean(), 0.0306), salinity.mean()
 
 
@@ -62,7 +61,8 @@ def open_plane_scores(name, noise=1.0, alphas=(0.3, 1, 3)):
 
     The scores are those of `error_scores`, against exact optimal interpolation.
     """
-    axis, data = np.linspace(-5, 5, 101), POSITIONS[name]
+    axis = np.linspace(-5, 5, 101)
+    data = POSITIONS[name]
     nodes = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     counts = [round(100 * alpha**2) for alpha in alphas]
     points = np.concatenate([nodes, data, 10 * scattered(1001, max(counts)) - 5])

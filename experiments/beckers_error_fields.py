@@ -109,7 +109,8 @@ def draw(axes, case, name, outcome, top):
 
 def maps(case, panels, columns, title):
     """Return a figure with a map for each (name, outcome) in `panels`."""
-    is_wide, rows = case.B.grid.frame.spherical, -(-len(panels) // columns)
+    is_wide = case.B.grid.frame.spherical
+    rows = -(-len(panels) // columns)
     size = (columns * (9 if is_wide else 4.3), rows * (4.2 if is_wide else 3.8))
     figure = Figure(size, layout="constrained")
     figure.suptitle(title)
@@ -121,8 +122,10 @@ def maps(case, panels, columns, title):
 
 
 def kernel_figure():
-    r, c = np.linspace(0, 5, 300), covariance.correlation("diva")
-    factor, figure = covariance.shortening_factor("diva"), Figure(layout="constrained")
+    r = np.linspace(0, 5, 300)
+    c = covariance.correlation("diva")
+    factor = covariance.shortening_factor("diva")
+    figure = Figure(layout="constrained")
     axes = figure.add_subplot(xlabel="r / L", ylabel="correlation")
     axes.plot(r, c(r), "k", linewidth=0.8, label="c(r / L)")
     axes.plot(r, c(r) ** 2, "k", linewidth=2.5, label="its square")
@@ -180,7 +183,8 @@ def print_scores(title, outcomes):
 
 def single_datum(out):
     """Draw Fig. 3: the almost exact method for one datum, with two values of alpha."""
-    case, panels = cases.schematic("single"), []
+    case = cases.schematic("single")
+    panels = []
     for alpha in (0.3, 3):
         outcomes = compare(case, alpha, only=["almost exact", SHOWN[-1]])
         panels += [

@@ -18,15 +18,14 @@ def kriged(rows):
     """Return the withheld residuals of the best of three variograms with a nugget."""
     import gstools
 
-    places, values = (
-        rows[["latitude", "longitude"]].to_numpy().T,
-        rows.observed.to_numpy(),
-    )
+    places = rows[["latitude", "longitude"]].to_numpy().T
+    values = rows.observed.to_numpy()
     options = {"latlon": True, "geo_scale": gstools.KM_SCALE}
     bins = gstools.vario_estimate(places, values, np.linspace(0, 1200, 25), **options)
     best = np.full(len(rows), np.inf)
     for kind in (gstools.Exponential, gstools.Spherical, gstools.Matern):
-        model, residual = kind(**options), np.empty(len(rows))
+        model = kind(**options)
+        residual = np.empty(len(rows))
         model.set_arg_bounds(nugget=[0.01 * values.var(), values.var()])
         model.fit_variogram(*bins, max_eval=20_000)
         for fold in np.unique(rows.fold):

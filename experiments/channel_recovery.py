@@ -22,7 +22,8 @@ def instrument():
     H = np.exp(
         -(((level - np.linspace(1, LEVELS - 2, CHANNELS)[:, None]) / 2) ** 2) / 2
     )
-    apart, band = abs(channel[:, None] - channel), np.digitize(channel, [40, 70])
+    apart = abs(channel[:, None] - channel)
+    band = np.digitize(channel, [40, 70])
     shared = 0.4 * (band[:, None] == band) * (band > 0) * np.exp(-apart / 30)
     C = 0.25 * (apart == 1) + shared
     np.fill_diagonal(C, 1)
@@ -46,11 +47,13 @@ def diagnosed(B, H, R, departures, is_present):
 
 def experiment(reports, steps):
     """Return the true R, and its estimate after each analysis."""
-    (B, H, truth), keys = instrument(), jax.random.split(jax.random.key(0), 3)
+    (B, H, truth) = instrument()
+    keys = jax.random.split(jax.random.key(0), 3)
     departures = B.sample(keys[0], (reports,)) @ H.T
     departures += covariance.Matrix(truth).sample(keys[1], (reports,))
     present = jax.random.bernoulli(keys[2], 0.9, departures.shape)
-    R, history = covariance.Matrix(np.diag(4 * np.diag(truth))), []
+    R = covariance.Matrix(np.diag(4 * np.diag(truth)))
+    history = []
     for _ in range(steps):
         estimated, R = diagnosed(B, H, R, departures, present)
         history.append(estimated)

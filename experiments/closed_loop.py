@@ -35,7 +35,8 @@ def errors(twin, run, verified, source):
 
 def scores(twin, run, verified):
     """Return a run's errors, the unevenness of its ranks, and Desroziers' check."""
-    skip, measures = verified.attrs["skip"], errors(twin, run, verified, "analysis")
+    skip = verified.attrs["skip"]
+    measures = errors(twin, run, verified, "analysis")
     for kind in TYPES:
         unevenness = verified["ranks"]["unevenness"].sel(type=kind, region="basin")
         measures[kind, "ranks"] = unevenness.item()

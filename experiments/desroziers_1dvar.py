@@ -120,7 +120,8 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--columns", type=int, default=2000)
     options = report.parse(parser, columns=200)
-    results, is_low = experiment(options.columns), HEIGHT < 9
+    results = experiment(options.columns)
+    is_low = HEIGHT < 9
     rows = [
         {
             "assumed": name,

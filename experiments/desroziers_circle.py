@@ -24,7 +24,8 @@ def gaussian(length):
 
 def twin(length, background=9.0):
     """Return B, H, departures whose mean product is B + R, and R's correlation."""
-    B, C = background * gaussian(300), gaussian(length)
+    B = background * gaussian(300)
+    C = gaussian(length)
     departures = POINTS**0.5 * np.linalg.cholesky(B + TRUTH * C).T
     return covariance.Matrix(B), np.arange(POINTS), departures, C
 
@@ -38,9 +39,11 @@ def iterates(B, H, departures, C, start, *, method, steps):
 
 
 def main():
-    options, rows = report.parser(__doc__).parse_args(), []
+    options = report.parser(__doc__).parse_args()
+    rows = []
     for number, length in ((2, 0), (3, 200)):
-        case, specified = twin(length), np.linspace(0.2, 8, 4 if options.small else 20)
+        case = twin(length)
+        specified = np.linspace(0.2, 8, 4 if options.small else 20)
         figure = Figure((5.5, 5), layout="constrained")
         axes = figure.add_subplot(
             xlabel="variance specified", ylabel="variance diagnosed"

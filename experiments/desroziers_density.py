@@ -67,10 +67,8 @@ def density_figure(spacings, table):
 def sample_figure(*, correlated):
     """Draw one truth, and its analyses from sparse and from dense data."""
     figure = Figure((12, 4), layout="constrained")
-    x, (truth_key, noise_key) = (
-        STEP * np.arange(NODES),
-        jax.random.split(jax.random.key(1)),
-    )
+    x = STEP * np.arange(NODES)
+    (truth_key, noise_key) = jax.random.split(jax.random.key(1))
     B, _, R = operators(STEP)
     truth = B.sample(truth_key)
     noise = (
@@ -79,7 +77,8 @@ def sample_figure(*, correlated):
     for axes, spacing in zip(
         figure.subplots(1, 2, sharey=True), (200, 50), strict=True
     ):
-        (_, H, R), kept = operators(spacing), slice(None, None, spacing // STEP)
+        (_, H, R) = operators(spacing)
+        kept = slice(None, None, spacing // STEP)
         data = (truth + noise)[kept]
         axes.plot(x[kept], data, ".", color="0.6", markersize=4, label="observations")
         axes.plot(x, truth, "k", label="truth")

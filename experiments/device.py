@@ -39,7 +39,8 @@ def run(arguments, seconds, **environment):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=570, help="the time allowed")
-    seconds, start = parser.parse_args().seconds, time.monotonic()
+    seconds = parser.parse_args().seconds
+    start = time.monotonic()
 
     # One after the other, so that the tests do not slow what is being timed.
     outcomes = {"benchmarks": run(["experiments.benchmarks", *BENCHMARKS], seconds / 2)}

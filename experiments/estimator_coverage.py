@@ -26,10 +26,12 @@ class Twin:
     """
 
     def __init__(self, correlation, count, trials):
-        self.rng, self.trials = np.random.default_rng(0), trials
+        self.rng = np.random.default_rng(0)
+        self.trials = trials
         self.points = self.rng.uniform(0, WIDTH, (count, 2))
         apart = np.linalg.norm(self.points[:, None] - self.points[None], axis=-1)
-        self.correlation, self.B = correlation, np.eye(count)
+        self.correlation = correlation
+        self.B = np.eye(count)
         if correlation:
             self.B = np.asarray(covariance.correlation(correlation)(apart))
         self.root = np.linalg.cholesky(self.B + 1e-9 * np.eye(count))
@@ -92,7 +94,8 @@ def karspeck(twin):
 
 
 def cost(twin):
-    B, H = covariance.Matrix(twin.B), np.arange(len(twin.B))
+    B = covariance.Matrix(twin.B)
+    H = np.arange(len(twin.B))
 
     tests = over_trials(lambda d: estimate.cost_test(B, H, d, NOISE), twin.departures())
     yield "Jmin", covered(tests.total, 1)

@@ -42,7 +42,8 @@ CASES = {
 
 def simulate(case, rng, noise=NOISE):
     """Return a record, and its true model variance, noise variance and damping."""
-    count, cells = len(case.dampings), np.arange(case.cells) + 0.5
+    count = len(case.dampings)
+    cells = np.arange(case.cells) + 0.5
     variances = 1 / (1 + np.arange(count)) ** 1.5
     variances /= variances.sum()
     patterns = np.cos(np.pi * np.outer(np.arange(count), cells) / case.cells)
@@ -67,7 +68,8 @@ def trials(case, count):
     Return the estimates, the truth, the share of each parameter's intervals that hold
     it, and the share of the estimates that are flagged.
     """
-    rng, results = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    results = []
     for _ in range(count):
         record, truth = simulate(case, rng)
         estimates = matching.first_model(record)[1:4]
@@ -84,7 +86,8 @@ def trials(case, count):
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("--trials", type=int, default=100)
-    options, rows = report.parse(parser, trials=20), []
+    options = report.parse(parser, trials=20)
+    rows = []
     for name, case in CASES.items():
         values, truth, covered, flagged = trials(case, options.trials)
         noise = values[:, 1]

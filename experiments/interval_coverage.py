@@ -24,7 +24,8 @@ def trials(count, observations):
     wall = (x[None] == 40) & (y[:, None] < 25)
     grid = geometry.Grid.cartesian(x, y, mask=~(island | wall))
     B = covariance.Diva(grid, length=TRUTH["length"], variance=TRUTH["variance"])
-    prior, rng = B.factorised(), np.random.default_rng(0)
+    prior = B.factorised()
+    rng = np.random.default_rng(0)
     for key in jax.random.split(jax.random.key(0), count):
         field = prior.sample(key)
         H = grid.interpolation(*(rng.uniform(0, a[-1], observations) for a in (x, y)))

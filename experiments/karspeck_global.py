@@ -51,7 +51,8 @@ def runs(rng, members, step):
 def departures(profiles, members, step):
     """Simulate `profiles` a year, drop those on land, and collocate the runs."""
     rng = np.random.default_rng(0)
-    model, size = runs(rng, members, step), 2 * profiles
+    model = runs(rng, members, step)
+    size = 2 * profiles
     table = pandas.DataFrame(
         {
             "lon": rng.uniform(-180, 180, size),
@@ -115,7 +116,8 @@ def main():
     )
 
     figure = Figure((11, 2.8), layout="constrained")
-    panels, layer = figure.subplots(1, 2, sharey=True), maps.to_dataset().isel(depth=1)
+    panels = figure.subplots(1, 2, sharey=True)
+    layer = maps.to_dataset().isel(depth=1)
     for axes, name, title in zip(
         panels, ("assigned", "karspeck"), ("Simulated truth", "Estimate"), strict=True
     ):

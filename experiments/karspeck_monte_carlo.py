@@ -50,7 +50,8 @@ def _estimates(draws, noise, spread, rho, count, members):
 
 def simulate(cases, samples):
     """Return the estimate F on (case, sample). Cases of like size share their draws."""
-    rng, estimates = np.random.default_rng(0), np.empty((len(cases), samples))
+    rng = np.random.default_rng(0)
+    estimates = np.empty((len(cases), samples))
     for is_long in {case["count"] > 100 for case in cases}:
         like_cases = {
             k: x for k, x in enumerate(cases) if (x["count"] > 100) == is_long

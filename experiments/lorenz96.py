@@ -80,7 +80,8 @@ def simulate(key, cycles):
 
 
 def assimilate(case, observed, key, noise=1.0):
-    ring, localisation = np.arange(SIZE), None
+    ring = np.arange(SIZE)
+    localisation = None
     if case.half_width is not None:
         localisation = ensemble.Localisation(
             ring, ring, half_width=case.half_width, period=SIZE
@@ -125,7 +126,8 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--cycles", type=int, default=2001)
     parser.add_argument("--runs", type=int, default=8)
-    options, rows = report.parse(parser, cycles=1001, runs=1), []
+    options = report.parse(parser, cycles=1001, runs=1)
+    rows = []
     for case in CASES:
         errors, spreads = scores(case, options.cycles, options.runs)
         if options.small:

@@ -12,7 +12,8 @@ from scipy.ndimage import gaussian_filter
 from experiments import report
 from experiments.mapping_defaults import GRID, SEA, X, Y, mapped, random_field, sampled
 
-START, MEMORY = np.datetime64("2010-01-01"), 30
+START = np.datetime64("2010-01-01")
+MEMORY = 30
 
 
 def places(rng, count):
@@ -34,7 +35,8 @@ def scored(result, truth, simpler):
 
 def in_time(rng):
     """Score maps of six dates, from 1,500 stations over two years."""
-    persistence, fields = np.exp(-5 / MEMORY), [random_field(rng, 10.0)]
+    persistence = np.exp(-5 / MEMORY)
+    fields = [random_field(rng, 10.0)]
     for _ in range(145):
         fields.append(
             persistence * fields[-1]
@@ -44,7 +46,8 @@ def in_time(rng):
     fields = (
         0.8 * np.array(fields) + 0.6 * random_field(rng, 10.0) + cycle[:, None, None]
     )
-    table, step = places(rng, 1500), rng.integers(0, 146, 1500)
+    table = places(rng, 1500)
+    step = rng.integers(0, 146, 1500)
     values = np.array([sampled(field, table.x, table.y) for field in fields])[
         step, range(1500)
     ]
@@ -81,7 +84,8 @@ def two_variables(rng):
     The two fields have a correlation of 0.8.
     """
     temperature, other = random_field(rng, 10.0), random_field(rng, 10.0)
-    salinity, table = 0.8 * temperature + 0.6 * other, places(rng, 600)
+    salinity = 0.8 * temperature + 0.6 * other
+    table = places(rng, 600)
     for name, field in {"T": temperature, "S": salinity}.items():
         table[name] = sampled(field, table.x, table.y) + rng.normal(0, 0.2, 600)
     table["S"] = table["S"][:60]
@@ -92,13 +96,12 @@ def two_variables(rng):
 
 def bounds(rng):
     """Score a map of a fraction, which is 0 or 1 at about half of its 400 stations."""
-    field, table = 0.5 + 0.8 * random_field(rng, 10.0), places(rng, 400)
+    field = 0.5 + 0.8 * random_field(rng, 10.0)
+    table = places(rng, 400)
     values = sampled(field, table.x, table.y) + rng.normal(0, 0.1, 400)
     table["value"], truth = values.clip(0, 1), field.clip(0, 1)
-    result, cut_off = (
-        mapped(table, minimum=0, maximum=1),
-        mapped(table)["analysis"].clip(0, 1),
-    )
+    result = mapped(table, minimum=0, maximum=1)
+    cut_off = mapped(table)["analysis"].clip(0, 1)
     # The interval is often the one point of a bound, and holds a truth that is there.
     low, high = result["analysis_low"].values, result["analysis_high"].values
     is_open = (low > 0) & (high < 1)
@@ -116,7 +119,8 @@ CASES = {
 
 
 def main():
-    options, rows = report.parse(report.parser(__doc__)), []
+    options = report.parse(report.parser(__doc__))
+    rows = []
     for name, (case, simpler, count) in list(CASES.items())[3 * options.small :]:
         jax.clear_caches()  # A process can hold only so many compiled programs.
         seeds = range(1 if options.small else count)

@@ -47,7 +47,8 @@ def squares_and_cover(result, truth):
 
 def spoiled(rng, field):
     """Return a clean table of stations, and copies spoiled in several ways, by name."""
-    clean, at_mooring = stations(rng, field, 300, 0.2), sampled(field, [30.3], [20.6])
+    clean = stations(rng, field, 300, 0.2)
+    at_mooring = sampled(field, [30.3], [20.6])
 
     def moored(errors):
         mooring = pandas.DataFrame({"x": 30.3, "y": 20.6, "value": at_mooring + errors})
@@ -114,12 +115,11 @@ def stationary_field(counts, trials):
 def cruises(rng, maps):
     """Return 40 cruises of 20 stations, 2% wrong. Only summer's go east of x = 40."""
     cruise = np.arange(800) // 20
-    season, east = cruise % 4, np.where(cruise % 4 == 2, 59, 40)
+    season = cruise % 4
+    east = np.where(cruise % 4 == 2, 59, 40)
     centres = rng.uniform(size=(2, 40))[:, cruise] + rng.uniform(-0.25, 0.25, (2, 800))
-    x, y = (
-        east * (1 - np.abs(1 - np.abs(centres[0]))),
-        49 * (1 - np.abs(1 - np.abs(centres[1]))),
-    )
+    x = east * (1 - np.abs(1 - np.abs(centres[0])))
+    y = 49 * (1 - np.abs(1 - np.abs(centres[1])))
     values = np.choose(season, [sampled(field, x, y) for field in maps])
     values += rng.normal(0, 0.3, 40)[cruise] + rng.normal(0, 0.2, 800)
     values += (rng.uniform(size=800) < 0.02) * rng.normal(0, 5, 800)

@@ -31,12 +31,14 @@ def twin(basin):
     Each has the altimetry first, and then the acoustic sections.
     """
     pattern = energy(basin)
-    H, kinds = np.vstack([basin.altimetry, basin.acoustics]), [basin.cells, 20]
+    H = np.vstack([basin.altimetry, basin.acoustics])
+    kinds = [basin.cells, 20]
     noise = matching.basis(
         np.repeat([0, 1], kinds), variance=np.r_[pattern, np.ones(20)]
     )
     model = matching.ErrorModel(basin.transition, H, np.tile(pattern, (1, 4)), noise)
-    (Q, *R), keys = TRUTH.values(), jax.random.split(jax.random.key(0), 3)
+    (Q, *R) = TRUTH.values()
+    keys = jax.random.split(jax.random.key(0), 3)
     missed, invented, r = (
         np.array(model.simulate(parameters, key, MONTHS))
         for parameters, key in zip(
@@ -58,7 +60,8 @@ def variance(record):
 
 def altimetry(basin, departures):
     """Yield the name, the model and the fit of the first three error models."""
-    cell, spread = np.arange(basin.cells), variance(departures)
+    cell = np.arange(basin.cells)
+    spread = variance(departures)
     bases = {
         "free variances": (matching.basis(np.tile(cell, 4)), matching.basis(cell)),
         "homogeneous": (np.ones((1, 4 * basin.cells)), np.ones((1, basin.cells))),
@@ -123,10 +126,8 @@ def experiment(basin, samples):
     shares = {"truth": parts[:, 0] / parts.sum(axis=1)}
     words = {"truth": f"{TRUTH}, times a pattern"}
     for name, model, match in altimetry(basin, altimetric_departures):
-        shares[name], words[name] = (
-            np.asarray(match.explained_share.value),
-            summary(match),
-        )
+        shares[name] = np.asarray(match.explained_share.value)
+        words[name] = summary(match)
         if name == "homogeneous":
             homogeneous = match
             spread = match.monte_carlo(

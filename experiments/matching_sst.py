@@ -34,7 +34,8 @@ def learnt(record, eofs):
 
 def resampled(record, count):
     """Return the real record, and then circular bootstraps of its blocks of years."""
-    years, rng = len(record), np.random.default_rng(0)
+    years = len(record)
+    rng = np.random.default_rng(0)
     starts = rng.integers(years, size=(count, -(-years // BLOCK_YEARS), 1))
     picks = (starts + np.arange(BLOCK_YEARS)).reshape(count, -1)[:, :years] % years
     return record[np.vstack([np.arange(years), picks])]

@@ -155,11 +155,9 @@ def main():
                 f"{options.records} records, Table {number}, lags {lags}", rows
             )
     if options.only in (None, "figures"):
-        acoustic, altimetric, years = (
-            case_by_table[2][0],
-            case_by_table[4][0],
-            sorted(options.years),
-        )
+        acoustic = case_by_table[2][0]
+        altimetric = case_by_table[4][0]
+        years = sorted(options.years)
         figures = (
             sample_covariances(acoustic, years),
             estimates(acoustic, years, "acoustic data"),

@@ -62,7 +62,8 @@ def observing_system(grid, profiles):
 
     They are temperature profiles in the west, and one altimeter track.
     """
-    side, rng = grid.shape[0], np.random.default_rng(0)
+    side = grid.shape[0]
+    rng = np.random.default_rng(0)
     j, i = rng.integers(0, (side, side // 2), (profiles, 2)).T
     rows = np.arange(0, side, 2)
     track = (3 * side + rows) * side + side // 2 + rows // 3
@@ -73,7 +74,8 @@ def observing_system(grid, profiles):
 def experiment(side=64, pairs=60, profiles=25):
     """Return the fitted parameters, the exact relative error, and its cheap fields."""
     axis = STEP * np.arange(side)
-    grid, key = geometry.Grid.cartesian(axis, axis, periodic=True), jax.random.key(0)
+    grid = geometry.Grid.cartesian(axis, axis, periodic=True)
+    key = jax.random.key(0)
     truth = model(grid, LENGTH, VERTICAL, STD, EXPANSION)
     fitted = calibrate(forecast_differences(truth, key, pairs))
     H, noise = observing_system(grid, profiles)
@@ -88,7 +90,8 @@ def experiment(side=64, pairs=60, profiles=25):
 def figure_of(exact, fields):
     figure = Figure((11, 7), layout="constrained")
     figure.suptitle("Simulated ocean: error std over background std")
-    panels, km = figure.subplots(2, 3), STEP * np.arange(exact.shape[-1])
+    panels = figure.subplots(2, 3)
+    km = STEP * np.arange(exact.shape[-1])
     shown = {"exact": exact} | {
         k: field.relative_variance for k, field in fields.items()
     }

@@ -48,7 +48,8 @@ def network(rng):
     array = np.meshgrid(np.linspace(150, 266, 12), np.linspace(-9, 9, 5))
     lon, lat = (x.ravel() + rng.uniform(-1, 1, x.size) for x in array)
     moorings = {"lon": lon, "lat": lat, "withheld": rng.permutation(lon.size) % 3 == 0}
-    track, along = np.arange(15).repeat(16), np.tile(np.linspace(-11, 11, 16), 15)
+    track = np.arange(15).repeat(16)
+    along = np.tile(np.linspace(-11, 11, 16), 15)
     across = 152 + 8 * track + (-1) ** track * along / 2
     tracks = {"lon": across, "lat": along, "withheld": track % 5 == 2}
     meters = {"lon": [165.0, 190, 220, 250], "lat": 0, "withheld": True}
@@ -103,11 +104,14 @@ class Twin:
     """
 
     def __init__(self, seed=0, *, cycles=146, members=64, mean_wind_error=0.0):
-        rng, self.cycles, self.size = np.random.default_rng(seed), cycles, members
+        rng = np.random.default_rng(seed)
+        self.cycles = cycles
+        self.size = members
         self.keys = jax.random.split(jax.random.key(seed))
         self.stations = stations = network(rng)
         lon, lat = stations["lon"].to_numpy(), stations["lat"].to_numpy()
-        weights, H = np.stack(stations["weights"]), ocean.GRID.interpolation(lon, lat)
+        weights = np.stack(stations["weights"])
+        H = ocean.GRID.interpolation(lon, lat)
         offset = stations["offset"].to_numpy()
 
         def observe(state, _now=None):
@@ -160,7 +164,8 @@ class Twin:
 
     def run(self, noise, *, after=None, observed=None, withheld=None, **options):
         """Run the first period from rest, or the second `after` a run of the first."""
-        period, rest = int(after is not None), jnp.zeros(ocean.SHAPE)
+        period = int(after is not None)
+        rest = jnp.zeros(ocean.SHAPE)
         return ensemble.cycle(
             self.step,
             self.observe,
@@ -216,7 +221,8 @@ def estimated_karspeck(twin, free):
 
     It is that of its box after the spin-up, and never below the instrument's own.
     """
-    skip, group = twin.cycles // 5, boxes(twin)
+    skip = twin.cycles // 5
+    group = boxes(twin)
     by_box = estimate.karspeck(
         free.observed[skip:].ravel(),
         free.predicted[skip:].swapaxes(0, 1).reshape(twin.size, -1),

@@ -49,7 +49,8 @@ class Network:
 
 def simulated(rng, networks, cycles, trials, R, B, checks):
     """Return the departures of many runs, which the column `trial` tells apart."""
-    runs, parts = np.arange(trials * cycles), []
+    runs = np.arange(trials * cycles)
+    parts = []
     for number, network in enumerate(networks):
         chosen = runs[runs % len(networks) == number]
         before = network.departures(rng, chosen.size)
@@ -98,7 +99,8 @@ def scores(dataset, with_positions):
 
 
 def experiment(trials, cycle_counts, with_positions):
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     for name, size in NETWORKS.items():
         networks = [Network(rng, size) for _ in range(LAYOUTS)]
         cells = itertools.product(R_FACTORS, B_FACTORS, (False, True), cycle_counts)

@@ -18,7 +18,8 @@ from jaxobs import plot
 def experiment(seed=0, *, rate=0.3, **size):
     """Return the twin, and its runs by name."""
     twin = Twin(seed, mean_wind_error=0.4, **size)
-    is_sea_level, cycle = twin.rows("sea level"), np.arange(twin.cycles)
+    is_sea_level = twin.rows("sea level")
+    cycle = np.arange(twin.cycles)
     free = twin.run(twin.instrument, withheld=True, bias_rate=0.0)
     noise, split = estimated_fu(twin, free)
     stale = twin.observed[1] - is_sea_level * np.asarray(split.bias.value)

@@ -38,7 +38,8 @@ def at_level(bottles, level, resolution):
 
 def withheld_misses(table, sea, folds):
     """Return the misses of the two maps, and whether the joint one's interval held."""
-    fold, results = pandas.factorize(table.cruise, sort=True)[0] % 5, []
+    fold = pandas.factorize(table.cruise, sort=True)[0] % 5
+    results = []
     for kept in range(folds):
         known = table.assign(salinity=table.salinity.where(fold == kept))
         withheld = table[fold != kept]
@@ -56,7 +57,8 @@ def withheld_misses(table, sea, folds):
 def main():
     parser = report.parser(__doc__)
     parser.add_argument("bottles", type=Path)
-    options, rows = report.parse(parser), []
+    options = report.parse(parser)
+    rows = []
     for level in [100] if options.small else [100, 300, 1000]:
         jax.clear_caches()  # A process can hold only so many compiled programs.
         table, sea = at_level(options.bottles, level, 0.6 if options.small else 0.3)

@@ -46,15 +46,15 @@ def theirs(dataset):
 
 def measure(count, repeats):
     dataset = simulated(count)
-    members, works = (
-        dataset["members"].values,
-        [partial(ours, dataset, x) for x in (True, False)],
-    )
-    firsts, peak = [timed(work, 1) for work in works], peak_bytes()
+    members = dataset["members"].values
+    works = [partial(ours, dataset, x) for x in (True, False)]
+    firsts = [timed(work, 1) for work in works]
+    peak = peak_bytes()
     *warm, peer, total = in_turns(
         [*works, partial(theirs, dataset), members.sum], repeats
     )
-    names, expected = ("`--independent`", "with n_eff"), theirs(dataset)
+    names = ("`--independent`", "with n_eff")
+    expected = theirs(dataset)
     return [
         Row(
             f"`diagnose` in boxes, {count:,} x 30, {name}",

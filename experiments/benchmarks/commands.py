@@ -39,7 +39,8 @@ FITS = [
 
 def write_case(folder, scale, count, *, netcdf):
     grid = diva.mediterranean(scale)
-    (lon, lat), (x, y, noise) = grid.axes, diva.simulated(grid, count)
+    (lon, lat) = grid.axes
+    (x, y, noise) = diva.simulated(grid, count)
     values = np.sin(x / 3) * np.cos(y / 2) / 2 + diva.NOISE**0.5 * noise
     arrays = {"lon": lon, "lat": lat, "mask": grid.mask, "x": x, "y": y}
     np.savez(folder / "case.npz", departures=values, **arrays)

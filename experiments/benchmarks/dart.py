@@ -18,7 +18,8 @@ DISTINCT_RECORDS = 1000
 
 
 def write_simulated(path, count, members):
-    rng, real = np.random.default_rng(0), "{:.15g}\n".format
+    rng = np.random.default_rng(0)
+    real = "{:.15g}\n".format
     kinds = ["mean", "spread", *(f"member {i + 1:6}" for i in range(members))]
     copies = [
         f"{at} ensemble {kind}" for kind in kinds for at in ("prior", "posterior")
@@ -85,10 +86,8 @@ def measure(count, members=80):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "obs_seq.final")
         write_simulated(path, count, members)
-        size, (seconds, peak, sums) = (
-            path.stat().st_size,
-            alone(read_with, jaxobs_reader, path),
-        )
+        size = path.stat().st_size
+        (seconds, peak, sums) = alone(read_with, jaxobs_reader, path)
         work = f"reading DART, {count:,} observations, {size / 1e6:,.0f} MB"
         row = Row(work, seconds, None, peak, "pyDARTdiags", traffic=size)
         if not has("pydartdiags"):

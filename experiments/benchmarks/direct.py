@@ -28,9 +28,11 @@ def beside_peer(work, build, departures, noise, repeats):
     first, (result, variance) = timed(ours, 1)
     peak, (name, factorise) = peak_bytes(), _peer()
     matrix, unknowns = _as_scipy(result)
-    sea, sides = np.asarray(result.covariance.mask), np.zeros((matrix.shape[0], 21))
+    sea = np.asarray(result.covariance.mask)
+    sides = np.zeros((matrix.shape[0], 21))
     sides[unknowns, 0] = build()[1].transpose(departures / noise)[sea]
-    probes, columns = np.linspace(0, unknowns.size - 1, 20).astype(int), range(1, 21)
+    probes = np.linspace(0, unknowns.size - 1, 20).astype(int)
+    columns = range(1, 21)
     sides[unknowns[probes], columns] = 1
     solved = factorise(matrix)(sides)[unknowns]
     difference = max(

@@ -29,7 +29,8 @@ def mediterranean(scale=1.0):
 
 def simulated(grid, count=OBSERVATIONS):
     """Return the longitudes, latitudes and departures of random observations."""
-    rng, (lon, lat) = np.random.default_rng(0), map(np.asarray, grid.axes)
+    rng = np.random.default_rng(0)
+    (lon, lat) = map(np.asarray, grid.axes)
     j, i = rng.choice(np.argwhere(np.asarray(grid.mask)), count).T
     x, y = np.array([lon[i], lat[j]]) + rng.uniform(-0.005, 0.005, (2, count))
     return x, y, rng.normal(size=count)
@@ -63,7 +64,8 @@ def gradient(scale, repeats):
 
     both = jax.jit(jax.value_and_grad(lambda logs: analysed(logs).log_likelihood()))
     first, (_, slopes) = timed(lambda: both(logs), 1)
-    peak, steps = peak_bytes(), 1e-3 * np.eye(3)
+    peak = peak_bytes()
+    steps = 1e-3 * np.eye(3)
     expected = [(both(logs + h)[0] - both(logs - h)[0]) / 2e-3 for h in steps]
     works = [lambda: both(logs), lambda: analysed(logs).error_variance()]
     works[1]()

@@ -26,7 +26,8 @@ WIDE, NARROW = (30 * DEGREE, 15 * DEGREE), (15 * DEGREE, 7.5 * DEGREE)
 
 def simulated(scale):
     """Return the arguments of `enkf`, with `scale` times the columns and the data."""
-    rng, side = np.random.default_rng(0), scale**0.5
+    rng = np.random.default_rng(0)
+    side = scale**0.5
     lon = np.linspace(0, 360, round(144 * side), endpoint=False)
     lat = np.linspace(-74, 74, round(75 * side))
     counts = [round(count * scale) for count in COUNTS.values()]
@@ -85,7 +86,8 @@ def measure(scale):
             raise RuntimeError("The analysis is not valid.")
 
     first, warm = (timed(analyse, 1)[0] for _ in range(2))
-    peak, flops = peak_bytes(), sum(arithmetic(localisation))
+    peak = peak_bytes()
+    flops = sum(arithmetic(localisation))
     work = (
         f"EnKF, {members[0].size:,} values, {MEMBERS} members, {observed.size:,} data"
     )

@@ -11,11 +11,10 @@ from jaxobs import covariance, estimate, geometry, mapping, matching
 
 def stations(side, count):
     """Return a grid, positions on it, and their departures."""
-    rng, axis = np.random.default_rng(0), np.arange(float(side))
-    grid, places = (
-        geometry.Grid.cartesian(axis, axis),
-        rng.uniform(0, side - 1, (count, 2)),
-    )
+    rng = np.random.default_rng(0)
+    axis = np.arange(float(side))
+    grid = geometry.Grid.cartesian(axis, axis)
+    places = rng.uniform(0, side - 1, (count, 2))
     B = covariance.Diva(grid, length=side / 12, variance=1.0)
     field = B.sample(jax.random.key(0))
     return (
@@ -33,7 +32,8 @@ def diva(size):
 
 def mapping_model(size):
     grid, places, data = stations(size, size**2 // 4)
-    model, H = mapping.Model(grid), grid.interpolation(*places.T)
+    model = mapping.Model(grid)
+    H = grid.interpolation(*places.T)
     return (
         lambda x: mapping.fit(model, mapping.Data(H, x)).estimates["noise"].value,
         data,

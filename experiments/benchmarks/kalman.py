@@ -57,19 +57,17 @@ def theirs(model):
 def measure(states, series, steps):
     rng = np.random.default_rng(0)
     A = 0.9 * np.linalg.qr(rng.normal(size=(states, states)))[0]
-    H, Q, R = (
-        rng.normal(size=(series, states)),
-        np.ones((1, states)),
-        np.ones((1, series)),
-    )
-    model, weights = matching.ErrorModel(A, H, Q, R), jnp.array([1.0, 0.5])
-    record, rows = model.simulate(weights, jax.random.key(0), steps), []
+    H = rng.normal(size=(series, states))
+    Q = np.ones((1, states))
+    R = np.ones((1, series))
+    model = matching.ErrorModel(A, H, Q, R)
+    weights = jnp.array([1.0, 0.5])
+    record = model.simulate(weights, jax.random.key(0), steps)
+    rows = []
     for name, function in ours(model).items():
         run = partial(jax.jit(function), weights, record)
-        (first, results), work = (
-            timed(run, 1),
-            f"Kalman {name}, N = {states}, M = {series}",
-        )
+        (first, results) = timed(run, 1)
+        work = f"Kalman {name}, N = {states}, M = {series}"
         row = Row(
             f"{work}, {steps:,} steps", first, timed(run, 3)[0], peak_bytes(), "dynamax"
         )

@@ -68,8 +68,13 @@ def theirs(case, truth, observed, *, statistics):
 
 def measure(case, cycles, repeats):
     data = [np.asarray(x) for x in lorenz96.simulate(jax.random.key(0), cycles)]
-    first, our_runs, whole, bare = ours(case, *data)[0], [], [], []
-    peak, size, members = peak_bytes(), lorenz96.SIZE, case.members
+    first = ours(case, *data)[0]
+    our_runs = []
+    whole = []
+    bare = []
+    peak = peak_bytes()
+    size = lorenz96.SIZE
+    members = case.members
     for _ in range(repeats):
         our_runs.append(ours(case, *data))
         if has("dapper"):

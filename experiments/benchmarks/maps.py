@@ -41,7 +41,8 @@ def monthly(scale):
     with compilations() as compiled:
         first, fields = timed(mapped, 1)
     peak, warm = peak_bytes(), timed(mapped, 1)[0]
-    B, H = covariance.Diva(grid, **parameters), grid.interpolation(lon, lat)
+    B = covariance.Diva(grid, **parameters)
+    H = grid.interpolation(lon, lat)
     january = np.where(casts["batch"] == 0, values, np.nan)
     mean = np.nanmean(january[np.asarray(H.status) == 0])
     one, month = timed(lambda: at_surface(january - mean), 5)

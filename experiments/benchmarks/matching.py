@@ -27,7 +27,8 @@ def ours(A, H, terms, record):
 
 
 def theirs(A, H, terms, record):
-    T, (i, j) = len(record), np.triu_indices(len(H))
+    T = len(record)
+    (i, j) = np.triu_indices(len(H))
     seen = np.array(list(itertools.accumulate([H, *[A] * (T - 1)], np.matmul)))
     ahead = [
         seen @ (scipy.linalg.solve_discrete_lyapunov(A, np.diag(term)) @ H.T)
@@ -67,7 +68,8 @@ def compare(cells, repeats):
     record = np.asarray(model.simulate([*TRUTH, 1], jax.random.key(0), MONTHS))
     case = basin.transition, basin.acoustics, np.asarray(model.model_basis), record
     first, estimates = timed(lambda: ours(*case), 1)
-    peak, difference = peak_bytes(), checked(estimates / theirs(*case), 1, 1e-5)
+    peak = peak_bytes()
+    difference = checked(estimates / theirs(*case), 1, 1e-5)
     warm, peer = in_turns([partial(ours, *case), partial(theirs, *case)], repeats)
     size = len(basin.transition)
     return Row(
@@ -84,11 +86,9 @@ def compare(cells, repeats):
 
 def large(name, cells):
     basin = Basin(*cells)
-    H, model, options = (
-        basin.altimetry,
-        basin.model(basin.altimetry),
-        {"lags": range(6)},
-    )
+    H = basin.altimetry
+    model = basin.model(basin.altimetry)
+    options = {"lags": range(6)}
     record = model.simulate(TRUTH, jax.random.key(0), 48)
     if name == "free variances":
         each_cell = matching.basis(np.tile(np.arange(basin.cells), 4))

@@ -11,7 +11,8 @@ import numpy as np
 from experiments.benchmarks.timing import Row, checked, has, peak_bytes, timed
 from jaxobs import estimate, geometry
 
-EDGES, RADIUS = np.linspace(0, 1000, 11), 6371.009
+EDGES = np.linspace(0, 1000, 11)
+RADIUS = 6371.009
 
 
 def simulated(count):

@@ -66,11 +66,13 @@ def bilinear(side, x, y):
 
 
 def measure(side, repeats):
-    rng, count = np.random.default_rng(0), side**2 // 10
+    rng = np.random.default_rng(0)
+    count = side**2 // 10
     data = *rng.uniform(0, side, (2, count)), rng.normal(size=count)
     grid = geometry.Grid.cartesian(range(side), range(side), periodic=True)
     first, (increment, steps) = timed(lambda: ours(grid, *data), 1)
-    peak, (expected, peer_steps) = peak_bytes(), theirs(side, *data, 1)
+    peak = peak_bytes()
+    (expected, peer_steps) = theirs(side, *data, 1)
     peers = [partial(theirs, side, *data, workers) for workers in (1, -1)]
     warm, *peers = in_turns([lambda: ours(grid, *data), *peers], repeats)
     return Row(

@@ -42,7 +42,8 @@ def reading(count, is_wide):
         simulated(count, is_wide).to_csv(path := Path(folder, "t.csv"), index=False)
         ours = partial(load_observations, path, "salinity", ReadingOptions())
         peer = partial(pandas.read_csv, path)
-        (first, rows), frame = timed(ours, 1), peer()
+        (first, rows) = timed(ours, 1)
+        frame = peer()
         warm, theirs = in_turns([ours, peer], 5)
     columns = (
         "seven columns, with times, names and flags" if is_wide else "three numbers"

@@ -97,7 +97,8 @@ def machine():
     """Return the device's name, and its best flop/s and bytes a second."""
     matrix, vector = jnp.ones((2000, 2000)), jnp.ones(50_000_000)
     product = min(timed(lambda: matrix @ matrix, 1)[0] for _ in range(8))
-    add, passes = jax.jit(lambda x: x + 1, donate_argnums=0), []
+    add = jax.jit(lambda x: x + 1, donate_argnums=0)
+    passes = []
     for _ in range(8):
         seconds, vector = timed(lambda vector=vector: add(vector), 1)
         passes.append(seconds)

@@ -55,8 +55,10 @@ def iterated(nodes, compared):
     residual.
     """
     grid, length, H, values = problem(nodes)
-    B, steps = covariance.MultigridDiva(grid, length=length), []
-    plain, sea = Helmholtz.apply, np.asarray(grid.mask)
+    B = covariance.MultigridDiva(grid, length=length)
+    steps = []
+    plain = Helmholtz.apply
+    sea = np.asarray(grid.mask)
 
     def counted(self, columns, x):
         jax.debug.callback(lambda _: steps.append(1), x[0, 0])
@@ -66,8 +68,10 @@ def iterated(nodes, compared):
     tool = partial(analysis.analyse, tolerance=TOLERANCE)
     first, result = timed(lambda: tool(B, H, values, NOISE), 1)
     # An inner step applies the stencil once, and its cycle applies four halves.
-    stencils, convergence = 3 * len(steps), result.convergence
-    increment, result = np.asarray(result.increment)[sea], None
+    stencils = 3 * len(steps)
+    convergence = result.convergence
+    increment = np.asarray(result.increment)[sea]
+    result = None
     Helmholtz.apply = plain
     row = Row(
         f"Diva in 3-D, {sea.sum():,} sea nodes, by multigrid",
@@ -83,7 +87,8 @@ def iterated(nodes, compared):
         return row
     estimate = partial(_tiles.error_variance, B, H, values, NOISE, jax.random.key(0))
     seconds, sampled = timed(partial(estimate, lambda _: None), 1)
-    peak, B = peak_bytes(), covariance.Diva(grid, length=length, edge="closed")
+    peak = peak_bytes()
+    B = covariance.Diva(grid, length=length, edge="closed")
     theirs, (expected, exact) = timed(
         partial(direct.with_error, B, H, values, NOISE), 1
     )

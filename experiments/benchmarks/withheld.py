@@ -94,7 +94,8 @@ def compared(name, every, times=None):
         first, ended = timed(run, 1)
         if ended.returncode:
             raise RuntimeError(ended.stderr.decode())
-        peak, warm = peak_bytes(resource.RUSAGE_CHILDREN), timed(run, 1)[0]
+        peak = peak_bytes(resource.RUSAGE_CHILDREN)
+        warm = timed(run, 1)[0]
         ours = xarray.load_dataset(
             Path(folder, "map.nc"), group="at"
         ).predictive_quantile.values

@@ -57,7 +57,9 @@ def run(name, options):
         return f"skipped: it needs `pip install {PEERS[name]}`", False
 
     command = [sys.executable, "-m", f"experiments.{name}", *arguments]
-    command += ["--out", options.out.resolve(), *["--small"] * options.small]
+    command += ["--out", options.out.resolve()]
+    if options.small:
+        command.append("--small")
     environment = {"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ)
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     print(f"Running {name}...", file=sys.stderr)

@@ -5,6 +5,7 @@ open-water variance. The others are over the local background variance. Times le
 out compilation. The rows "per node" take minutes on the Mediterranean grid.
 """
 
+import math
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -50,7 +51,7 @@ def methods(case, alpha, per_node):
     points = analysis.pseudo_points(B.grid, KEY, length=B.length, alpha=alpha)
     almost_exact = {"method": "almost-exact", "points": points}
     rows = {}
-    for per in ["node"] * per_node + ["observation"]:
+    for per in ["node", "observation"] if per_node else ["observation"]:
         rows[f"real covariance, per {per}"] = {"method": "exact", "solve_per": per}
         rows[f"hybrid, per {per}"] = {"method": "hybrid", "solve_per": per} | nominal
     return rows | {
@@ -110,7 +111,7 @@ def draw(axes, case, name, outcome, top):
 def maps(case, panels, columns, title):
     """Return a figure with a map for each (name, outcome) in `panels`."""
     is_wide = case.B.grid.frame.spherical
-    rows = -(-len(panels) // columns)
+    rows = math.ceil(len(panels) / columns)
     size = (columns * (9 if is_wide else 4.3), rows * (4.2 if is_wide else 3.8))
     figure = Figure(size, layout="constrained")
     figure.suptitle(title)

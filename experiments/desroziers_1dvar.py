@@ -20,7 +20,7 @@ HEIGHT = np.linspace(0, 14, 20)  # km.
 PEAKS = np.r_[np.linspace(1, 13, 8), np.linspace(2, 9, 16)]
 VAPOUR = np.arange(PEAKS.size) >= 8
 # Temperature in K, and the logarithm of humidity over its usual value.
-BACKGROUND = np.stack([288 - 5.5 * HEIGHT, 0 * HEIGHT])
+BACKGROUND = np.stack([288 - 5.5 * HEIGHT, np.zeros_like(HEIGHT)])
 
 
 def radiances(state):

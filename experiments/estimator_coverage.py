@@ -124,7 +124,7 @@ def whole_workflow(twin):
     is_held, truths = [], {"desroziers": NOISE, "hollingsworth_lonnberg": NOISE}
     truths |= {f"{name}_background": 1 for name in truths}
     for before in twin.departures():
-        columns = {"observed": before, "background": 0 * before}
+        columns = {"observed": before, "background": np.zeros_like(before)}
         columns |= {"analysis": before - before @ twin.misfit}
         columns |= dict(zip(("x_position", "y_position"), twin.points.T, strict=True))
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -177,7 +177,7 @@ def main():
     if options.small:
         kinds = {"Gaussian": "gaussian"}
     for kind, correlation in kinds.items():
-        for method in ANY + CORRELATED * bool(correlation):
+        for method in ANY + CORRELATED if correlation else ANY:
             if not options.only or method.__name__ in options.only:
                 is_checked = method in (karspeck, hollingsworth_lonnberg)
                 trials = 5 if options.small and not is_checked else options.trials

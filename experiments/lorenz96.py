@@ -88,14 +88,12 @@ def assimilate(case, observed, key, noise=1.0):
         )
     members_key, filter_key = jax.random.split(key)
     return ensemble.cycle(
-        *(
-            step,
-            observe,
-            near_start(members_key, case.members),
-            observed,
-            noise,
-            filter_key,
-        ),
+        step,
+        observe,
+        near_start(members_key, case.members),
+        observed,
+        noise,
+        filter_key,
         localisation=localisation,
         inflation=case.inflation,
         adaptive=case.adaptive,

@@ -121,7 +121,9 @@ CASES = {
 def main():
     options = report.parse(report.parser(__doc__))
     rows = []
-    for name, (case, simpler, count) in list(CASES.items())[3 * options.small :]:
+    for name, (case, simpler, count) in CASES.items():
+        if options.small and case is not bounds:
+            continue
         jax.clear_caches()  # A process can hold only so many compiled programs.
         seeds = range(1 if options.small else count)
         trials = [case(np.random.default_rng(seed)) for seed in seeds]

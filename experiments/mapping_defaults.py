@@ -4,6 +4,7 @@ It is tried on tables that are spoiled as real ones are, on a stationary field, 
 seasons with cruises and outliers.
 """
 
+import math
 import warnings
 
 import numpy as np
@@ -161,10 +162,10 @@ def main():
     parser = report.parser(__doc__)
     parser.add_argument("--trials", type=int, default=24)
     options = report.parse(parser, trials=1)
-    rows = spoiled_tables(-(-options.trials // 2))
+    rows = spoiled_tables(math.ceil(options.trials / 2))
     report.print_table("300 stations with a noise of 0.2, spoiled", rows)
     if options.small:
-        assert all(float(list(row.values())[1]) < 1.25 for row in rows)
+        assert all(float(row["rms error, over the clean one's"]) < 1.25 for row in rows)
         return
     report.print_table(
         "A stationary field", stationary_field((20, 100, 1000, 5000), options.trials)

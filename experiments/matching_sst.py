@@ -6,6 +6,7 @@ linear model of that run, H is taken to be the departures' leading EOFs, and A t
 lag-1 regression. R is then whatever the EOFs leave over, however small its error.
 """
 
+import math
 import warnings
 from pathlib import Path
 
@@ -36,7 +37,7 @@ def resampled(record, count):
     """Return the real record, and then circular bootstraps of its blocks of years."""
     years = len(record)
     rng = np.random.default_rng(0)
-    starts = rng.integers(years, size=(count, -(-years // BLOCK_YEARS), 1))
+    starts = rng.integers(years, size=(count, math.ceil(years / BLOCK_YEARS), 1))
     picks = (starts + np.arange(BLOCK_YEARS)).reshape(count, -1)[:, :years] % years
     return record[np.vstack([np.arange(years), picks])]
 
@@ -61,7 +62,10 @@ def sweep(record, counts, resamples):
 
 
 def draw(rows):
-    eofs, R, stated, bootstrap = np.array([list(row.values())[:4] for row in rows]).T
+    eofs, R, stated, bootstrap = (
+        np.array([row[name] for row in rows], float)
+        for name in ("EOFs", "R", "stated error", "bootstrap error")
+    )
     figure = Figure((6.5, 4.5), layout="constrained")
     axes = figure.add_subplot(
         xlabel="EOFs kept", ylabel="R (K²)", yscale="log", xticks=eofs

@@ -49,7 +49,7 @@ def table(model, truth, months, rows):
         errors = matching.resolution(model, months, truth, **options).standard_error
         cells = zip(model.names, match.parameters, errors, strict=True)
         yield {
-            "matched": "diag " * diagonal + ", ".join(match.labels),
+            "matched": ("diag " if diagonal else "") + ", ".join(match.labels),
             **{name: f"{value:.1f} ± {error:.3f}" for name, value, error in cells},
             "mean error": f"{np.mean(errors[:4] / TRUTH):.0%}",
             "the paper's": f"{paper}%",

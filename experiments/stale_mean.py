@@ -71,16 +71,12 @@ def main():
         options.seed, rate=options.rate, cycles=options.cycles, members=options.members
     )
     errors = temperature_errors(twin, runs)
-    rows = [
-        dict(
-            zip(
-                ("run", "bias, K", "RMS error, K"),
-                (name, *(f"{x:.3f}" for x in bias_and_error(run_errors))),
-                strict=True,
-            )
+    rows = []
+    for name, run_errors in errors.items():
+        bias, error = bias_and_error(run_errors)
+        rows.append(
+            {"run": name, "bias, K": f"{bias:.3f}", "RMS error, K": f"{error:.3f}"}
         )
-        for name, run_errors in errors.items()
-    ]
     report.print_table("Temperature at the moorings, in the last third", rows)
 
     figure = Figure((9, 3.8), layout="constrained")

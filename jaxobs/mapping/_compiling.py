@@ -16,7 +16,7 @@ def jit_lightly(level: int, *static: str) -> Callable[[Function], Function]:
     """Return a `jit` that optimises at this level, of 0 to 3, where that saves time.
 
     The native kernel does the heavy work of these programs. Optimising the rest of them
-    would take longer than running it as it is.
+    would take longer than running it as it is. `static` names the static arguments.
     """
 
     def decorate(function: Function) -> Function:
@@ -28,9 +28,8 @@ def jit_lightly(level: int, *static: str) -> Callable[[Function], Function]:
         def call(*arguments: Any, **keywords: Any) -> Any:
             # JAX takes such options only for an outermost program.
             is_outermost = not (is_staged() or is_traced(arguments))
-            return (light if is_outermost and is_native() else usual)(
-                *arguments, **keywords
-            )
+            jitted = light if is_outermost and is_native() else usual
+            return jitted(*arguments, **keywords)
 
         return cast(Function, call)
 

@@ -9,49 +9,129 @@ from jaxtyping import Array, Float
 
 from jaxobs._checks import as_array, is_traced, on_host
 from jaxobs._linalg import dot
-from jaxobs.geometry._frame import Frame
 from jaxobs.mapping._compiling import jit_lightly
-from jaxobs.mapping._data import Data
-from jaxobs.mapping._effects import between_knots
+from jaxobs.mapping._data import Data, values_or_zero
+from jaxobs.mapping._effects import bracketing_knots
 from jaxobs.mapping._lattice import make_lattice
-from jaxobs.mapping._model import GAUSSIAN, Model, Parameters
-from jaxobs.mapping._posterior import observed
-from jaxobs.mapping._space import ASPECT, FIELDS, LENGTH, NAMES, Space, present
+from jaxobs.mapping._model import Model, cell_widths
+from jaxobs.mapping._parameters import GAUSSIAN, Parameters, length_per_axis
+from jaxobs.mapping._space import (
+    ASPECT,
+    LENGTH,
+    NAMES,
+    VARYING,
+    Space,
+    present_constants,
+)
 
 # The shares of the anomalies' variance at which the components start.
-_FIELD, _NOISE, _OFFSET, _LEAST_MEAN, _TREND = 0.7, 0.15, 0.05, 0.1, 0.1
-# The lengths that a fit may reach, in cells. Rounding grows as the fourth power.
-SHORTEST, LONGEST = 0.25, 250.0
-_LONGEST_CURRENTS = 40.0  # Their norm's grows as the sixth.
-_LEAST = 1e-6  # Of a variance, as a share of its guess.
-_ROWS_PER_CONTROL, _CONTROLS = 32, (36, 400)
+_FIELD_SHARE = 0.7
+_NOISE_SHARE = 0.15
+_OFFSET_SHARE = 0.05
+_LEAST_MEAN_SHARE = 0.1
+_TREND_SHARE = 0.1
+
+# The lengths that a fit may reach, in cells. Rounding errors grow as the fourth power
+# of the length, and in the norm of currents as the sixth.
+_SHORTEST, _LONGEST, _LONGEST_FOR_CURRENTS = 0.25, 250.0, 40.0
+_LEAST_VARIANCE = 1e-6  # As a share of its guess.
+_ROWS_PER_CONTROL = 32
+_FEWEST_CONTROLS, _MOST_CONTROLS = 36, 400
+
 # How far the logarithm of each constant may be from a guess that only the data's own
-# variance informs. Parameters that are given as a start are trusted more.
-_PRIOR_STDS = {"length": 1.2, "aspect": 1.0, "variance": 1.3, "noise": 2.2}
-_PRIOR_STDS |= {"mean_variance": 1.5, "site_share": 2.5, "correlation": 1.0}
-_PRIOR_STD, _FROM_A_START = np.array([_PRIOR_STDS.get(x, 2.0) for x in NAMES]), 0.6
+# variance informs.
+_USUAL_PRIOR_STD = 2.0
+_PRIOR_STDS = {
+    "length": 1.2,
+    "aspect": 1.0,
+    "variance": 1.3,
+    "noise": 2.2,
+    "mean_variance": 1.5,
+    "site_share": 2.5,
+    "correlation": 1.0,
+}
+# Parameters that are given as a start are trusted more, so those shrink by this factor.
+_NARROWING_FOR_A_START = 0.6
 # These differ too much from level to level to be taken from a start.
-_FROM_THE_DATA = (
-    *("mean_variance", "cycle_variance"),
-    *("variance_ratio", "noise_ratio", "offset_ratio"),
+_ALWAYS_GUESSED = (
+    "mean_variance",
+    "cycle_variance",
+    "variance_ratio",
+    "noise_ratio",
+    "offset_ratio",
 )
 
 
 def make_space(
     model: Model,
     data: Data,
-    given: dict[str, Any],
+    held: dict[str, Any],
     start: Parameters | None,
     *,
     stationary: bool,
     anisotropic: bool,
     stride: int,
 ) -> Space:
-    """Return the space of a search, whose origin is the `given` values and a guess."""
+    """Return the space of a search, whose origin is the `held` values and a guess.
+
+    `held` has the parameters that `fit` lets a user give, with None for one that is to
+    be fitted. The other arguments are those of `fit`.
+    """
     frame = model.grid.frame
-    ndim, length = len(frame.axes), given.pop("length")
+    ndim = len(frame.axes)
+    held = held | {"length": _checked_lengths(held["length"], ndim, anisotropic)}
+    guess, rounding_variance = on_host(first_guess(model, data))
+    if start is not None:
+        from_data = {name: getattr(guess, name) for name in _ALWAYS_GUESSED}
+        guess = on_host(start._replace(**from_data))
+    guess = _origin(model, guess, held)
+
+    is_free = {
+        name: is_present and held.get(name) is None
+        for name, is_present in zip(NAMES, present_constants(model), strict=True)
+    }
+    is_last_length_free = held["length"][-1] is None
+    is_free["length"] = held["length"][0] is None
+    is_free["aspect"] = is_last_length_free and (anisotropic or ndim == 3)
+    may_vary = np.array([is_free[name] for name in NAMES[:VARYING]])
+    may_vary[ASPECT] = is_last_length_free and ndim > 1
+    may_vary[LENGTH] &= ndim < 3
+
+    xp = jnp if is_traced(guess, rounding_variance) else np
+    length_limits = np.array([-np.inf, np.inf])
+    if is_free["length"]:
+        cells = cell_widths(frame)[:2]
+        shortest = _SHORTEST * stride * cells.max()
+        longest = _longest_in_cells(model) * cells.min()
+        length_limits = xp.log(np.array([shortest, longest]) / xp.mean(guess.length[0]))
+
+    def floor(name: str) -> Any:
+        if not is_free[name]:
+            return -np.inf
+        largest = xp.nanmax(getattr(guess, name)) + 1e-300
+        return xp.log(_LEAST_VARIANCE + rounding_variance / largest)
+
+    prior_std = np.array([_PRIOR_STDS.get(name, _USUAL_PRIOR_STD) for name in NAMES])
+    if start is not None:
+        prior_std *= _NARROWING_FOR_A_START
+    controls = data.values.size // _ROWS_PER_CONTROL
+    controls = int(np.clip(controls, _FEWEST_CONTROLS, _MOST_CONTROLS))
+    return Space(
+        guess=jax.tree.map(_replace_nan, guess._replace(tails=GAUSSIAN)),
+        lattice=make_lattice(frame, 1 if stationary else controls),
+        is_free=as_array(np.array([is_free[name] for name in NAMES])),
+        may_vary=as_array(may_vary & (not stationary)),
+        prior_std=as_array(prior_std),
+        length_limits=as_array(length_limits),
+        floors=as_array(xp.array([floor("variance"), floor("noise")])),
+    )
+
+
+def _checked_lengths(length: Any, ndim: int, anisotropic: bool) -> tuple:
+    """Return the length to hold along each axis, with None for one to be fitted."""
     lengths = tuple(length) if isinstance(length, tuple | list) else (length,) * ndim
-    if len(lengths) != ndim or (lengths[0] is None) != (lengths[ndim > 1] is None):
+    is_horizontal_free = {entry is None for entry in lengths[:2]}
+    if len(lengths) != ndim or len(is_horizontal_free) > 1:
         raise ValueError(
             f"`length` needs one entry for each of the grid's {ndim} axes, and must "
             "give both horizontal ones or neither."
@@ -60,112 +140,99 @@ def make_space(
         raise ValueError(
             "`anisotropic` fits the lengths of a plane, so give it or `length`."
         )
-    guess, rounding = on_host(first_guess(model, data))
-    if start is not None:
-        guess = on_host(
-            start._replace(**{x: getattr(guess, x) for x in _FROM_THE_DATA})
-        )
-    guessed = (
-        guess.length if isinstance(guess.length, tuple) else (guess.length,) * ndim
-    )
-    has_offsets = model.cruises > 0 or given["offset_variance"] is not None
+    return lengths
+
+
+def _origin(model: Model, guess: Parameters, held: dict[str, Any]) -> Parameters:
+    """Return the parameters at the origin: the `held` ones, and else the `guess`."""
+    ndim = len(model.grid.shape)
+    pairs = zip(held["length"], length_per_axis(guess.length, ndim), strict=True)
+    lengths = tuple(guessed if given is None else given for given, guessed in pairs)
+    has_offsets = model.cruises > 0 or held["offset_variance"] is not None
+    has_coastal_length = model.uniform and ndim < 3 and not model.timeline
     guess = guess._replace(
-        length=tuple(
-            b if a is None else a for a, b in zip(lengths, guessed, strict=True)
-        ),
+        # A product keeps the guess's shape and type, and so the compiled programs.
         offset_variance=guess.offset_variance * has_offsets,
-        # `Space.parameters` fills this in.
-        coastal_length=()
-        if model.uniform and ndim < 3 and not model.timeline
-        else None,
+        # `Space.parameters` fills in the empty tuple.
+        coastal_length=() if has_coastal_length else None,
         inflation=1.0,
         doubt=0.0,
-    )._replace(**{name: x for name, x in given.items() if x is not None})
-    is_free = {
-        name: is_present and given.get(name) is None
-        for name, is_present in zip(NAMES, present(model), strict=True)
-    } | {
-        "length": lengths[0] is None,
-        "aspect": lengths[-1] is None and (anisotropic or ndim == 3),
-    }
-    may_vary = np.array([is_free[name] for name in NAMES[:FIELDS]])
-    may_vary[ASPECT] = lengths[-1] is None and ndim > 1
-    may_vary[LENGTH] &= ndim < 3
-    controls = int(np.clip(data.values.size // _ROWS_PER_CONTROL, *_CONTROLS))
-    xp = jnp if is_traced(guess, rounding) else np
-    limits = np.array([-np.inf, np.inf])
-    if is_free["length"]:
-        cells = cell_widths(frame)[:2]
-        longest = _LONGEST_CURRENTS if model.currents else LONGEST
-        reach = np.array([SHORTEST * stride * cells.max(), longest * cells.min()])
-        limits = xp.log(reach / xp.mean(guess.length[0]))
-    floors = [
-        xp.log(_LEAST + rounding / (xp.nanmax(getattr(guess, name)) + 1e-300))
-        if is_free[name]
-        else -np.inf
-        for name in ("variance", "noise")
-    ]
-    return Space(
-        jax.tree.map(_with_no_gaps, guess._replace(tails=GAUSSIAN)),
-        make_lattice(frame, 1 if stationary else controls),
-        as_array(np.array([is_free[name] for name in NAMES])),
-        as_array(may_vary & (not stationary)),
-        as_array(_PRIOR_STD * (1 if start is None else _FROM_A_START)),
-        as_array(limits),
-        as_array(xp.array(floors)),
     )
+    given = {name: value for name, value in held.items() if value is not None}
+    return guess._replace(**given | {"length": lengths})
 
 
-def _with_no_gaps(value: Any) -> Array:
-    """A NaN on land is ignored, but would spoil the slope."""
+def _replace_nan(value: Any) -> Array:
+    """Replace NaN by 1. On land it would be ignored, but would spoil the slope."""
     xp = jnp if is_traced(value) else np
     return as_array(xp.where(xp.isnan(value), 1.0, xp.asarray(value, float)))
 
 
+def _longest_in_cells(model: Model) -> float:
+    return _LONGEST_FOR_CURRENTS if model.currents else _LONGEST
+
+
 @jit_lightly(0)
 def first_guess(model: Model, data: Data) -> tuple[Parameters, Float[Array, ""]]:
-    """Return parameters with a length for each axis. A volume's vary in depth.
+    """Return parameters that suit the data, and the variance of the values' rounding.
 
-    Also return the variance of the values' rounding.
+    The parameters have a length for each axis. In a volume, they vary in depth.
     """
-    frame, count = model.grid.frame, jnp.maximum(data.is_used.sum(), 1)
-    cells = cell_widths(frame)[:2]
-    extent = np.exp(np.mean(np.log(cells * [x.size for x in frame.axes[:2]])))
-    # It lies midway, in the logarithm, between the data's spacing and their extent.
-    length = extent * jnp.minimum(count ** (-1 / (2 * cells.size)), 0.2)
-    longest = _LONGEST_CURRENTS if model.currents else LONGEST
-    length = jnp.clip(length, 2 * cells.max(), longest / 4 * cells.min())
-    by_variable = [
-        data.replace(values=jnp.where(data.places.component == k, data.values, jnp.nan))
-        for k in range(2 * (model.variables > 1))
-    ] or [data]
-    variances = [anomaly_variances(model, rows) for rows in by_variable]
-    within, between = variances[0]
-    ratio = (variances[-1][0] / within).mean()
-    ratio = jnp.where((ratio > 0) & jnp.isfinite(ratio), ratio, 1)
-    lengths, variance = (length,) * cells.size, within[0]
-    if len(frame.axes) == 3:
-        depths = np.abs(frame.axes[2])
-        variance = jnp.exp(jnp.interp(frame.axes[2], model.knots, jnp.log(within)))
+    first_variable = data
+    if model.variables > 1:
+        first_variable = _keep_variable(data, 0)
+    within, between = _anomaly_variances(model, first_variable)
+    ratio = jnp.ones(())
+    if model.variables > 1:
+        second_within, _ = _anomaly_variances(model, _keep_variable(data, 1))
+        ratio = (second_within / within).mean()
+        ratio = jnp.where((ratio > 0) & jnp.isfinite(ratio), ratio, 1)
+
+    axes = model.grid.frame.axes
+    lengths: tuple = (_guess_length(model, data),) * len(axes[:2])
+    variance = within[0]
+    if len(axes) == 3:
+        depths = np.abs(axes[2])
         vertical = np.maximum(2 * np.abs(np.gradient(depths)), np.ptp(depths) / 20)
-        lengths, variance = (*lengths, vertical[:, None, None]), variance[:, None, None]
+        lengths = *lengths, vertical[:, None, None]
+        by_level = jnp.exp(jnp.interp(axes[2], model.knots, jnp.log(within)))
+        variance = by_level[:, None, None]
     parameters = Parameters(
         length=lengths,
-        variance=_FIELD * variance,
-        noise=_NOISE * variance,
-        offset_variance=_OFFSET * variance,
-        mean_variance=between + _LEAST_MEAN * within,
-        trend_variance=_TREND * within[0],
-        time_length=_time_length(model, data),
+        variance=_FIELD_SHARE * variance,
+        noise=_NOISE_SHARE * variance,
+        offset_variance=_OFFSET_SHARE * variance,
+        mean_variance=between + _LEAST_MEAN_SHARE * within,
+        trend_variance=_TREND_SHARE * within[0],
+        time_length=_guess_time_length(model, data),
         cycle_variance=2 * (within[0] + between[0]),
         variance_ratio=ratio,
         noise_ratio=ratio,
         offset_ratio=ratio,
     )
-    return parameters, _rounding(by_variable[0])
+    return parameters, _rounding_variance(first_variable)
 
 
-def _time_length(model: Model, data: Data) -> Float[Array, ""]:
+def _keep_variable(data: Data, variable: int) -> Data:
+    """Return a pair's data with the other variable's values missing."""
+    is_kept = data.places.component == variable
+    return data.replace(values=jnp.where(is_kept, data.values, jnp.nan))
+
+
+def _guess_length(model: Model, data: Data) -> Float[Array, ""]:
+    """Return the geometric mean of the data's spacing and the grid's extent.
+
+    It is at most a fifth of that extent, and is kept well within the lengths' limits.
+    """
+    frame = model.grid.frame
+    cells = cell_widths(frame)[:2]
+    extent = np.exp(np.mean(np.log(cells * [axis.size for axis in frame.axes[:2]])))
+    count = jnp.maximum(data.is_used.sum(), 1)
+    length = extent * jnp.minimum(count ** (-1 / (2 * cells.size)), 0.2)
+    return jnp.clip(length, 2 * cells.max(), _longest_in_cells(model) / 4 * cells.min())
+
+
+def _guess_time_length(model: Model, data: Data) -> Float[Array, ""]:
     """Return a tenth of the record, or if that is more, the usual step of its times."""
     if model.timeline is None:
         return jnp.ones(())
@@ -174,54 +241,71 @@ def _time_length(model: Model, data: Data) -> Float[Array, ""]:
     return jnp.where(span > 0, span / jnp.clip((gaps > 0).sum(), 1, 10), 1)
 
 
-def _rounding(data: Data) -> Float[Array, ""]:
-    """Values that often tie are known no better than the usual step between them."""
+def _rounding_variance(data: Data) -> Float[Array, ""]:
+    """Estimate the variance that rounding gave to the values.
+
+    Values that often tie are known no better than the usual step between them.
+    """
     gaps = jnp.diff(jnp.sort(jnp.where(data.is_used, data.values, jnp.nan)))
-    ties = (gaps == 0).sum() / jnp.maximum(data.is_used.sum(), 1)
+    tied_share = (gaps == 0).sum() / jnp.maximum(data.is_used.sum(), 1)
     steps = jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))
-    return jnp.nan_to_num(ties * steps[(gaps > 0).sum() // 2] ** 2 / 12, posinf=0)
+    median_step = steps[(gaps > 0).sum() // 2]
+    return jnp.nan_to_num(tied_share * median_step**2 / 12, posinf=0)
 
 
-def cell_widths(frame: Frame) -> np.ndarray:
-    return np.array([np.median(frame.widths(k)) for k in range(len(frame.axes))])
-
-
-def anomaly_variances(
+def _anomaly_variances(
     model: Model, data: Data
 ) -> tuple[Float[Array, " knot"], Float[Array, " knot"]]:
     """Return the data's variance within the seasons and between them, near each knot.
 
     A few gross errors hardly change them.
     """
-    knots, shares = between_knots(model, data.places.H)
-    knot = jnp.where(shares[:, 0] >= 0.5, knots[:, 0], knots[:, -1])
-    shape, is_used = (model.seasons, model.knots.size), data.is_used
+    knots, shares = bracketing_knots(model, data.places.H)
+    nearest_knot = jnp.where(shares[:, 0] >= 0.5, knots[:, 0], knots[:, -1])
+    group = data.places.season, nearest_knot
+    shape = model.seasons, model.knots.size
+    is_used = data.is_used
+    values = values_or_zero(data)
 
-    def sums(values: Array) -> Float[Array, "season knot"]:
-        return jnp.zeros(shape).at[data.places.season, knot].add(is_used * values)
+    def group_sums(values: Array) -> Float[Array, "season knot"]:
+        return jnp.zeros(shape).at[group].add(is_used * values)
 
-    counts = sums(jnp.ones(is_used.size))
-    means, anomalies = jnp.zeros(shape), observed(data)
-    has_means = model.mean or model.season_means
-    for _ in range(3 * has_means):
-        means += sums(anomalies) / jnp.maximum(counts, 1)
-        anomalies = _clipped(observed(data) - means[data.places.season, knot], is_used)
-    anomalies = anomalies if has_means else _clipped(anomalies, is_used)
+    counts = group_sums(jnp.ones(is_used.size))
+    freedom = counts.sum(axis=0)
+    means = jnp.zeros(shape)
+    if model.mean or model.season_means:
+        anomalies = values
+        for _ in range(3):  # Each round cuts the gross errors further back.
+            means += group_sums(anomalies) / jnp.maximum(counts, 1)
+            anomalies = _clip_gross_errors(values - means[group], is_used)
+        freedom -= (counts > 0).sum(axis=0)
+    else:
+        anomalies = _clip_gross_errors(values, is_used)
+
     total = jnp.maximum(counts.sum(axis=0), 1)
-    common = model.mean * (counts * means).sum(axis=0) / total
-    between = (counts * (means - common[None]) ** 2).sum(axis=0) / total
-
-    # A knot with few data takes its variance from those beside it.
-    squares = sums(anomalies**2).sum(axis=0)
-    freedom = jnp.maximum(counts.sum(axis=0) - has_means * (counts > 0).sum(axis=0), 0)
-    steps = np.abs(np.arange(shape[1])[:, None] - np.arange(shape[1]))
-    nearness = jnp.asarray(0.05**steps) * (freedom * (squares > 0))[None]
-    logs = jnp.log(jnp.where(squares > 0, squares, 1) / jnp.maximum(freedom, 1))
-    within = jnp.exp(dot(nearness, logs) / nearness.sum(axis=1))
+    common_mean = jnp.zeros(model.knots.size)
+    if model.mean:
+        common_mean = (counts * means).sum(axis=0) / total
+    between = (counts * (means - common_mean[None]) ** 2).sum(axis=0) / total
+    within = _pool_over_knots(group_sums(anomalies**2).sum(axis=0), freedom)
     return jnp.where(jnp.isfinite(within), within, between), between
 
 
-def _clipped(anomalies: Array, is_used: Array) -> Array:
+def _pool_over_knots(squares: Array, freedom: Array) -> Float[Array, " knot"]:
+    """Return a variance at each knot. One with few data takes that of its neighbours.
+
+    `squares` is each knot's sum of squares, with so many degrees of `freedom`.
+    """
+    numbers = np.arange(squares.size)
+    nearness = jnp.asarray(0.05 ** np.abs(numbers[:, None] - numbers))
+    weights = nearness * (freedom * (squares > 0))[None]
+    logs = jnp.log(jnp.where(squares > 0, squares, 1) / jnp.maximum(freedom, 1))
+    return jnp.exp(dot(weights, logs) / weights.sum(axis=1))
+
+
+def _clip_gross_errors(anomalies: Array, is_used: Array) -> Array:
+    """Clip the anomalies at three times the size that about 5% of them exceed."""
     sizes = jnp.sort(jnp.where(is_used, jnp.abs(anomalies), 0))
-    bound = 3 * sizes[-1 - (is_used.sum() + 12) // 20]
+    exceeding = (is_used.sum() + 12) // 20
+    bound = 3 * sizes[-1 - exceeding]
     return jnp.where(bound > 0, jnp.clip(anomalies, -bound, bound), anomalies)

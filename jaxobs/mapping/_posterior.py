@@ -10,21 +10,19 @@ from jaxtyping import Array, Float
 
 from jaxobs._checks import on_host, require
 from jaxobs._jit import jit
-from jaxobs._linalg import cholesky, dot, gram_product, keeping_inverses, root_or_zero
+from jaxobs._linalg import cholesky, dot, gram_product, keeping_inverses
 from jaxobs._stats import Estimate
 from jaxobs._stats._estimate import normal_estimate
 from jaxobs.geometry import Interpolation
-from jaxobs.mapping._data import Data, Places
-from jaxobs.mapping._effects import (
-    flat_effects,
-    offset_variance_at,
-    split_effects,
-    variance_within_season,
-)
-from jaxobs.mapping._model import Model, Parameters, at_places, at_sea
-from jaxobs.mapping._noise import level_at_site, scatter_loss
-from jaxobs.mapping._prior import Prior, make_prior
-from jaxobs.mapping._system import State, System
+from jaxobs.mapping._data import Data, Places, values_or_zero
+from jaxobs.mapping._effects import flat_effects, split_effects, variance_within_season
+from jaxobs.mapping._left_out import leave_one_out
+from jaxobs.mapping._model import Model, at_nodes, at_points
+from jaxobs.mapping._noise import scatter_loss
+from jaxobs.mapping._parameters import Parameters
+from jaxobs.mapping._prior import GriddedState, Prior, make_prior
+from jaxobs.mapping._results import LeftOut, Map, Prediction
+from jaxobs.mapping._system import Design, State, System
 
 NOT_FINITE = (
     "The analysis cannot be computed with these parameters. Check the units of "
@@ -32,108 +30,106 @@ NOT_FINITE = (
 )
 
 
-class Map(NamedTuple):
-    """Fields on (map, *grid), which are NaN on land.
-
-    Each season has one map, or for a pair or a vector, two in turn.
-
-    Attributes:
-        analysis, error_variance: The posterior mean and variance.
-        background: The estimated mean, with the trend and the covariates' part.
-        background_variance: The error variance that the background alone would have.
-    """
-
-    analysis: Array
-    error_variance: Array
-    background: Array
-    background_variance: Array
-
-
-class Prediction(NamedTuple):
-    """Values at some places, which are NaN where the model does not reach.
-
-    Attributes:
-        analysis, error_variance: The posterior mean and variance. At a place that is
-            in one of the model's cruises, they include its offset.
-        background: The part of the analysis that is not the field's.
-        offset_variance: That of a new cruise's offset, at a place that is in none, and
-            that of the season's change over the place's `duration`.
-        noise: The noise variance of a new sample there.
-    """
-
-    analysis: Array
-    error_variance: Array
-    background: Array
-    offset_variance: Array
-    noise: Array
-
-
-class LeftOut(NamedTuple):
-    """How each row of the data compares with all the others. It is NaN if not used.
-
-    Attributes:
-        residual: The row less what the others predict of it.
-        variance: The error variance of that prediction.
-        noise: The variance of the row's own noise, whatever its weight.
-        sample_noise: That of one of the samples that the row is the mean of.
-        influence: The row's weight in the estimate at its own place, from 0 to 1.
-        offset, offset_error_variance: How far its cruise reads above the others, with
-            no prior to hold that back. They are 0 and infinite for a row in none.
-        offset_variance: The prior variance of that offset.
-    """
-
-    residual: Array
-    variance: Array
-    noise: Array
-    sample_noise: Array
-    influence: Array
-    offset: Array
-    offset_error_variance: Array
-    offset_variance: Array
-
-
 class Summary(NamedTuple):
-    """Whichever of a posterior's results were asked for."""
+    """A posterior's results. Those that were not asked for are None."""
 
     on_grid: Map | None
     at_places: Prediction | None
     left_out: LeftOut | None
 
 
+class _Views(NamedTuple):
+    """The linear functions of the state that a `Summary` needs, or else None."""
+
+    on_grid: Any
+    at_places: Any
+    at_rows: Any
+
+
 class Posterior(eqx.Module):
-    """The result of `condition`. Each method works under `jit`, `vmap` and `grad`."""
+    """A model given its data, as `condition` and `at_time` return it.
+
+    It holds the factorised system, so its methods read results without solving the
+    problem again. Each of them works under `jit`, `vmap` and `grad`.
+
+    Attributes:
+        data: The data that the model was given.
+
+    Examples:
+        Average the map over the whole sea. The mean is better known than a node that
+        is far from the stations.
+
+        >>> import numpy as np
+        >>> from jaxobs import geometry, mapping
+        >>> grid = geometry.Grid.cartesian(range(19))
+        >>> H = grid.interpolation([4.0, 9.0, 14.0])
+        >>> data = mapping.Data(H, [38.0, 38.5, 39.0])
+        >>> parameters = mapping.Parameters(length=3.0, variance=1.0, noise=0.01)
+        >>> posterior = mapping.condition(mapping.Model(grid), parameters, data)
+        >>> mean, variance = posterior.average(np.ones((1, 19)))
+        >>> print(f"{mean[0, 0]:.1f} ± {variance[0, 0] ** 0.5:.1f}")
+        38.5 ± 0.2
+    """
 
     prior: Prior
     data: Data
     system: System
-    state: State
+    state: State  # The posterior mean of the unknowns.
 
     @jit
     def on_grid(self) -> Map:
-        """Return each season's map, with its errors."""
-        return self.summary(seasons=self._or_all(None)).on_grid  # pyright: ignore[reportReturnType]
+        """Return each season's map, with its errors.
+
+        Returns:
+            The analysis, the background and their error variances, each of shape
+            `(map, *grid)`.
+        """
+        maps = self.summary(seasons=self._seasons_or_all(None)).on_grid
+        assert maps is not None
+        return maps
 
     def at(self, places: Places | Interpolation) -> Prediction:
-        """Return the analysis and its errors at any places."""
+        """Return the analysis and its errors at any places.
+
+        Args:
+            places: The `Places`, or just their H, from `Grid.interpolation`.
+
+        Returns:
+            The analysis, its error variance, and what else a new observation would
+            differ by, each of shape `(point,)`.
+        """
         return self._at(places if isinstance(places, Places) else Places(places))
 
     @jit
-    def _at(self, places: Places) -> Any:
-        return self.summary(places=places).at_places
+    def _at(self, places: Places) -> Prediction:
+        prediction = self.summary(places=places).at_places
+        assert prediction is not None
+        return prediction
 
     @jit
     def left_out(self) -> LeftOut:
-        """Return the leave-one-out residuals."""
-        return self.summary(left_out=True).left_out  # pyright: ignore[reportReturnType]
+        """Compare each row of the data with what all the others predict of it.
+
+        The parameters and the weights are held. Nothing is solved again.
+
+        Returns:
+            The leave-one-out residuals and their variances, each of shape `(obs,)`.
+        """
+        left_out = self.summary(left_out=True).left_out
+        assert left_out is not None
+        return left_out
 
     @jit
     def coefficients(self) -> Estimate:
-        """Return each variable's slopes on the covariates, with 95% intervals."""
-        variances = (self.system.whitening**2).sum(axis=0)
-        slopes, variances = (
-            split_effects(self.prior.model, x).slopes
-            for x in (self.state.effects, variances)
-        )
+        """Return the background's slopes on the covariates, with 95% intervals.
+
+        Returns:
+            One slope for each covariate, in the data's units over the covariate's. For
+            a pair, the second variable's slopes follow the first's.
+        """
+        model = self.prior.model
+        slopes = split_effects(model, self.state.effects).slopes
+        variances = split_effects(model, self.system.effect_variances()).slopes
         return normal_estimate(slopes, jnp.sqrt(variances), self.data.is_used.sum())
 
     @jit
@@ -142,70 +138,98 @@ class Posterior(eqx.Module):
     ) -> tuple[Float[Array, "map region"], Float[Array, "map region"]]:
         """Return each map's weighted means over regions, and their error variances.
 
-        A region's weights are such as its cells' areas, and are 0 outside it.
-        `seasons` chooses among the maps.
+        The variances allow for the correlation between the nodes' errors.
+
+        Args:
+            weights: The nodes' weights in each region, of shape `(region, *grid)`. They
+                are such as its cells' areas, and are 0 outside it. They need not sum to
+                1, and land is ignored.
+            seasons: The numbers of the seasons whose maps are wanted. By default they
+                all are.
+
+        Returns:
+            The means and their error variances, each of shape `(map, region)`.
         """
-        prior, system, seasons = self.prior, self.system, self._or_all(seasons)
+        prior, system = self.prior, self.system
+        chosen = self._seasons_or_all(seasons)
         weights = jnp.where(prior.model.grid.mask[None], weights, 0)
         weights = weights.reshape(len(weights), -1)
         weights /= weights.sum(axis=1, keepdims=True) + 1e-300
 
-        def means(fields: Array) -> Array:
-            return dot(fields.reshape(len(fields), -1), weights.T)
+        def means(maps: Array) -> Array:
+            return dot(maps.reshape(len(maps), -1), weights.T)
 
-        def errors(state: State) -> Array:
-            return means(self._inflated(state, seasons))
+        def errors_of_means(error: State) -> Array:
+            return means(self._map_errors(error, chosen))
 
-        rows = jax.jacrev(lambda x: errors(self.state._replace(fields=x)))(
-            self.state.fields
-        )
-        of_fields = jnp.vectorize(
-            lambda row: dot(row, system.factor.solve(row)), signature="(n)->()"
-        )(rows)
-        variances = of_fields + system.variance_from_effects(errors)
-        return means(prior.maps(self.state, seasons)[0]), variances
+        def errors_from_fields(fields: Array) -> Array:
+            return errors_of_means(self.state._replace(fields=fields))
+
+        def variance_along(gradient: Array) -> Array:
+            return dot(gradient, system.factor.solve(gradient))
+
+        # A mean is g' x for some g, so the fields' errors give it a variance g' A⁻¹ g.
+        gradients = jax.jacrev(errors_from_fields)(self.state.fields)
+        variances = jnp.vectorize(variance_along, signature="(n)->()")(gradients)
+        variances += system.variance_from_effects(errors_of_means)
+        return means(prior.maps(self.state, chosen).analysis), variances
 
     @jit
     def draw(
         self, key: Array, seasons: Array | None = None
     ) -> Float[Array, " map *grid"]:
-        """Return one random draw of the maps from the posterior. `vmap` gives more."""
-        prior, system, seasons = self.prior, self.system, self._or_all(seasons)
-        sizes = system.factor.noise_size, len(system.whitening)
-        white = jax.random.normal(key, (sum(sizes),), self.state.fields.dtype)
-        error = State(system.factor.colour(white[: sizes[0]]), jnp.zeros(sizes[1]))
-        if sizes[1]:
-            change = system.response(dot(white[sizes[0] :], system.whitening))
+        """Return one random draw of the maps from the posterior.
+
+        The spread of many draws is the maps' error, with its correlations in space.
+
+        Args:
+            key: A JAX random key. For more draws, `vmap` over several.
+            seasons: The numbers of the seasons whose maps are wanted. By default they
+                all are.
+
+        Returns:
+            Maps of shape `(map, *grid)`, which are NaN on land.
+        """
+        prior, system = self.prior, self.system
+        seasons = self._seasons_or_all(seasons)
+        for_fields = system.factor.noise_size
+        shape = (for_fields + system.effect_count,)
+        white = jax.random.normal(key, shape, self.state.fields.dtype)
+        error = State(system.factor.colour(white[:for_fields]), jnp.zeros(0))
+        if system.effect_count:
+            change = system.response(dot(white[for_fields:], system.whitening))
             error = State(error.fields + change.fields, change.effects)
-        maps = prior.maps(self.state, seasons)[0] + self._inflated(error, seasons)
+        analysis = prior.maps(self.state, seasons).analysis
+        maps = analysis + self._map_errors(error, seasons)
         return jnp.where(prior.model.grid.mask[None], maps, jnp.nan)
-
-    def _inflated(self, error: State, seasons: Array) -> Array:
-        """Return the maps' error, with what doubt about the parameters adds."""
-        inflation = at_sea(self.prior.model, self.prior.parameters.inflation)
-        return self.prior.maps(error, seasons)[0] * jnp.sqrt(inflation)[None]
-
-    def _or_all(self, seasons: Array | None) -> Array:
-        model = self.prior.model
-        if seasons is None and model.timeline and model.seasons > 1:
-            raise ValueError("A timeline's map is of one season. Use `summary`.")
-        return jnp.arange(model.seasons) if seasons is None else seasons
 
     @jit
     def log_likelihood(self) -> Float[Array, ""]:
-        """Return the log likelihood, with the background integrated out (REML)."""
+        """Return the log likelihood, with the background integrated out.
+
+        This is the restricted likelihood (REML). Its gradient in the parameters can
+        drive a fit of your own.
+
+        Returns:
+            The natural logarithm of the data's density, at their present weights.
+        """
         prior, system, model = self.prior, self.system, self.prior.model
-        residuals = observed(self.data) - system.design.apply(self.state)
+        effect_precision = prior.effect_precision(self.data)
+        is_flat = flat_effects(model)
+
+        def roughness(field: Array) -> Array:
+            return dot(field, gram_product(prior.terms, field))
+
+        residuals = values_or_zero(self.data) - system.design.apply(self.state)
         fields = self.state.fields[model.unknowns[:-1].T]
-        precision, is_flat = prior.effect_precision(self.data), flat_effects(model)
         squares = (
             dot(residuals, system.noise.solve(residuals))
-            + jax.vmap(lambda x: dot(x, gram_product(prior.terms, x)))(fields).sum()
-            + dot(precision, self.state.effects**2)
+            + jax.vmap(roughness)(fields).sum()
+            + dot(effect_precision, self.state.effects**2)
         )
-        of_prior = model.fields * cholesky(model.norm_plan, prior.terms).log_det()
-        of_prior += jnp.log(precision + is_flat).sum()
-        log_det = system.log_det() - of_prior + system.noise.log_det()
+        prior_log_det = model.fields * cholesky(model.norm_plan, prior.terms).log_det()
+        prior_log_det += jnp.log(jnp.where(is_flat, 1, effect_precision)).sum()
+        log_det = system.log_det() - prior_log_det + system.noise.log_det()
         constant = (self.data.is_used.sum() - is_flat.sum()) * math.log(2 * math.pi)
         loss = (squares + log_det + constant) / 2
         return -loss - scatter_loss(self.data, system.noise)
@@ -217,56 +241,147 @@ class Posterior(eqx.Module):
         places: Places | None = None,
         left_out: bool = False,
     ) -> Summary:
-        """Return several results, for one inversion and one pass over the effects."""
-        prior, system = self.prior, keeping_inverses(self.system)
+        """Return several results, for one inversion and one pass over the effects.
+
+        They are the maps of some `seasons`, the prediction at some `places`, and the
+        residuals of rows that are `left_out`, as far as those are asked for.
+        """
+        prior, data = self.prior, self.data
+        system = keeping_inverses(self.system)
         design = None if places is None else prior.design(places)
 
-        def observe(state: State) -> tuple:
-            return (
-                None if seasons is None else prior.maps(state, seasons),
-                None if design is None else design.apply(state),
-                system.noise.unshared(system.design.apply(state)) if left_out else None,
-            )
+        def observe(state: State) -> _Views:
+            views = _Views(None, None, None)
+            if seasons is not None:
+                views = views._replace(on_grid=prior.maps(state, seasons))
+            if design is not None:
+                views = views._replace(at_places=design.apply(state))
+            if left_out:
+                at_rows = system.noise.unshared(system.design.apply(state))
+                views = views._replace(at_rows=at_rows)
+            return views
 
-        means, added = observe(self.state), system.variance_from_effects(observe)
+        means = observe(self.state)
+        from_effects = system.variance_from_effects(observe)
         inverse = system.factor.selected_inverse()
-        summary = Summary(None, None, None)
+
+        maps = prediction = comparison = None
         if seasons is not None:
-            summary = summary._replace(
-                on_grid=_with_errors(prior, seasons, inverse, means[0], added[0])
+            maps = self._maps_with_errors(
+                seasons, inverse, means.on_grid, from_effects.on_grid
             )
         if places is not None and design is not None:
-            model, parameters = prior.model, prior.parameters
-            variance = design.fields.quadratic(model.plan, inverse) + added[1]
-            variance += prior.between_knots(places)
-            squares = self.state.effects**2 + (system.whitening**2).sum(axis=0)
-            columns = (
-                means[1],
-                variance * at_places(model, parameters.inflation, places.H),
-                means[1] - design.fields.apply(self.state.fields),
-                prior.lone_offset(places)
-                + variance_within_season(model, parameters, places, squares),
-                prior.sample_noise(places),
+            prediction = self._prediction_with_errors(
+                places, design, inverse, means.at_places, from_effects.at_places
             )
-            known = (jnp.where(places.is_reached, x, jnp.nan) for x in columns)
-            summary = summary._replace(at_places=Prediction(*known))
         if left_out:
-            variance = system.design.fields.quadratic(prior.model.plan, inverse)
-            rows = leave_out(prior, self.data, system, self.state, variance, added[2])
-            known = (jnp.where(self.data.is_used, x, jnp.nan) for x in rows)
-            summary = summary._replace(left_out=LeftOut(*known))
-        return summary
+            from_fields = system.design.fields.quadratic(prior.model.plan, inverse)
+            comparison = leave_one_out(
+                prior, data, system, self.state, from_fields, from_effects.at_rows
+            )
+            comparison = keep_where(data.is_used, comparison)
+        return Summary(maps, prediction, comparison)
+
+    def _maps_with_errors(
+        self,
+        seasons: Array,
+        inverse: Array,
+        means: GriddedState,
+        from_effects: GriddedState,
+    ) -> Map:
+        """Return the maps, given A⁻¹ on the stencil and the effects' variances."""
+        prior = self.prior
+        inflation = at_nodes(prior.model, prior.parameters.inflation)[None]
+        from_fields = prior.variances(inverse, seasons)
+        error_variance = (from_fields + from_effects.analysis) * inflation
+        uninformed = prior.uninformed_variances(seasons)
+        background_variance = (uninformed + from_effects.background) * inflation
+        maps = Map(
+            analysis=means.analysis,
+            error_variance=error_variance,
+            background=means.background,
+            background_variance=jnp.maximum(background_variance, error_variance),
+        )
+        return keep_where(prior.model.grid.mask[None], maps)
+
+    def _prediction_with_errors(
+        self,
+        places: Places,
+        design: Design,
+        inverse: Array,
+        analysis: Array,
+        from_effects: Array,
+    ) -> Prediction:
+        """Return a prediction, given A⁻¹ on the stencil and the effects' variances."""
+        prior, model, parameters = self.prior, self.prior.model, self.prior.parameters
+        variance = design.fields.quadratic(model.plan, inverse) + from_effects
+        variance += prior.remainder_variance(places)
+        mean_squares = self.state.effects**2 + self.system.effect_variances()
+        within_season = variance_within_season(model, parameters, places, mean_squares)
+        prediction = Prediction(
+            analysis=analysis,
+            error_variance=variance * at_points(model, parameters.inflation, places.H),
+            background=analysis - design.fields.apply(self.state.fields),
+            offset_variance=prior.lone_offset_variance(places) + within_season,
+            noise=prior.sample_noise(places),
+        )
+        return keep_where(places.is_reached, prediction)
+
+    def _map_errors(self, error: State, seasons: Array) -> Float[Array, " map *grid"]:
+        """Return the maps' error from the state's, inflated for doubtful parameters."""
+        inflation = at_nodes(self.prior.model, self.prior.parameters.inflation)
+        return self.prior.maps(error, seasons).analysis * jnp.sqrt(inflation)[None]
+
+    def _seasons_or_all(self, seasons: Array | None) -> Array:
+        if seasons is not None:
+            return seasons
+        model = self.prior.model
+        if model.timeline and model.seasons > 1:
+            raise ValueError("A timeline's map is of one season. Use `summary`.")
+        return jnp.arange(model.seasons)
 
 
 def condition(model: Model, parameters: Parameters, data: Data) -> Posterior:
     """Return the model's posterior, given the data.
 
-    >>> from jaxobs.geometry import Grid
-    >>> grid = Grid.cartesian(jnp.arange(20.0))
-    >>> data = Data(grid.interpolation([5.0, 14.0]), [38.0, 39.0])
-    >>> posterior = condition(Model(grid), Parameters(3.0, 1.0, 0.01), data)
-    >>> print(f"{posterior.at(grid.interpolation([9.5])).analysis[0]:.2f}")
-    38.50
+    The estimates of the fields x and of the effects b, which are the background's
+    coefficients and the cruises' offsets, minimise the cost
+
+        x' Q x + b' L b + (y - D x - Z b)' R⁻¹ (y - D x - Z b)
+
+    Here y is the observed values, and D and Z give the fields and the effects at their
+    places. Q is the matrix of Diva's norm, L is the effects' prior precision, and R is
+    the noise's covariance. With no effects, this is the analysis of Beckers et al.
+    (2014). The solution and its errors are exact, from a sparse Cholesky factorisation.
+
+    The data keep the weights that they have. To give outliers less, pass the `data` of
+    a `Fit`.
+
+    Args:
+        model: The components of the map.
+        parameters: Their sizes, which you give or `fit` finds.
+        data: The observations, whose H must be from the model's grid.
+
+    Returns:
+        The posterior, whose methods give maps, predictions, means and random draws.
+
+    Raises:
+        ValueError: If the data do not suit the model, or the result is not finite.
+            Values are not checked under `jit` or `vmap`.
+
+    Examples:
+        Map three stations along a line. Far from them, the map returns towards their
+        estimated mean.
+
+        >>> from jaxobs import geometry, mapping
+        >>> grid = geometry.Grid.cartesian(range(19))
+        >>> H = grid.interpolation([4.0, 9.0, 14.0])
+        >>> data = mapping.Data(H, [38.0, 38.5, 39.0])
+        >>> parameters = mapping.Parameters(length=3.0, variance=1.0, noise=0.01)
+        >>> posterior = mapping.condition(mapping.Model(grid), parameters, data)
+        >>> analysis = posterior.on_grid().analysis[0]
+        >>> print(f"{analysis[9]:.1f}, {analysis[14]:.1f}, {analysis[18]:.1f}")
+        38.5, 39.0, 38.8
     """
     check_data(model, data)
     posterior = _condition(model, parameters, data)
@@ -276,88 +391,25 @@ def condition(model: Model, parameters: Parameters, data: Data) -> Posterior:
 
 @jit
 def _condition(model: Model, parameters: Parameters, data: Data) -> Posterior:
-    return posterior_of(make_prior(model, parameters), data)
+    return make_posterior(make_prior(model, parameters), data)
 
 
-def posterior_of(prior: Prior, data: Data) -> Posterior:
+def make_posterior(prior: Prior, data: Data) -> Posterior:
+    """Factorise and solve the system for some data, with no checks."""
     system = prior.system(data)
-    return Posterior(prior, data, system, system.solve(observed(data)))
+    return Posterior(prior, data, system, system.solve(values_or_zero(data)))
 
 
 def check_data(model: Model, data: Data) -> None:
+    """Raise unless the data are on the model's grid, and in its seasons and cruises."""
     if data.places.H.frame != model.grid.frame:
         raise ValueError("The data's H was made for another grid than the model's.")
     season, cruise = on_host((data.places.season, data.places.cruise))
-    require(
-        {
-            f"`season` must be below the model's {model.seasons} `seasons`.": season
-            < model.seasons,
-            f"`cruise` must be below the model's {model.cruises} `cruises`.": cruise
-            < model.cruises,
-        }
-    )
+    bad_season = f"`season` must be below the model's {model.seasons} `seasons`."
+    bad_cruise = f"`cruise` must be below the model's {model.cruises} `cruises`."
+    require({bad_season: season < model.seasons, bad_cruise: cruise < model.cruises})
 
 
-def observed(data: Data) -> Float[Array, " obs"]:
-    return jnp.where(data.is_used, data.values, 0)
-
-
-def leave_out(
-    prior: Prior,
-    data: Data,
-    system: System,
-    state: State,
-    of_fields: Array,
-    of_effects: Array,
-) -> LeftOut:
-    """Return the leave-one-out residuals, from the two parts of the error variance.
-
-    `of_fields` is the diagonal of D A^-1 D'. `of_effects` is what the effects add to
-    the variance of the part of each row that its site does not share.
-    """
-    noise = system.noise
-    variance = (
-        noise.shrinkage * (noise.shrinkage * of_fields + noise.shared) + of_effects
-    )
-    influence = variance * noise.precision
-    # A row that alone fixes an effect cannot be predicted, and has a vast variance.
-    kept = jnp.maximum(1 - influence, 1e-9)
-    residual = noise.unshared(observed(data) - system.design.apply(state))
-    of_sample = noise.nominal + level_at_site(data, noise.within) * (1 - 1 / data.count)
-    columns = residual / kept, variance / kept, noise.nominal, of_sample, influence
-    return LeftOut(*columns, *_offsets_alone(prior, data, system, state))
-
-
-def _offsets_alone(
-    prior: Prior, data: Data, system: System, state: State
-) -> tuple[Array, Array, Array]:
-    """Take the prior back out of the posterior of each row's offset."""
-    model, cruise = prior.model, data.places.cruise
-    variance = offset_variance_at(model, prior.parameters, data.places)
-    if not model.cruises:
-        return 0 * variance, jnp.full(cruise.size, jnp.inf), variance
-    parts = (
-        state.effects,
-        (system.whitening**2).sum(axis=0),
-        prior.effect_precision(data),
-    )
-    mean, spread, precision = (split_effects(model, x).offsets[cruise] for x in parts)
-    from_data = jnp.maximum(1 / spread - precision, 1e-12)
-    offset = (cruise >= 0) * root_or_zero(variance) * mean / (spread * from_data)
-    return offset, jnp.where(cruise >= 0, variance / from_data, jnp.inf), variance
-
-
-def _with_errors(
-    prior: Prior, seasons: Array, inverse: Array, means: tuple, added: tuple
-) -> Map:
-    model, variance = prior.model, prior.variances(inverse, seasons)
-    uninformed = prior.uninformed_variances(seasons)
-    inflation = at_sea(model, prior.parameters.inflation)[None]
-    error = (variance + added[0]) * inflation
-    fields = (
-        means[0],
-        error,
-        means[1],
-        jnp.maximum((uninformed + added[1]) * inflation, error),
-    )
-    return Map(*(jnp.where(model.grid.mask[None], x, jnp.nan) for x in fields))
+def keep_where(is_kept: Array, arrays: Any, fill: float = math.nan) -> Any:
+    """Return a pytree of arrays, with `fill` in the entries that are not kept."""
+    return jax.tree.map(lambda array: jnp.where(is_kept, array, fill), arrays)

@@ -1,4 +1,8 @@
-"""How the maps of several seasons are made from a few independent fields."""
+"""How the maps of several seasons are made from a few independent fields.
+
+Each season's map is a *lasting* field, which all the seasons share, plus an *anomaly*
+of its own.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,12 +11,12 @@ from scipy.linalg import helmert
 
 
 class Mixing(NamedTuple):
-    """A season's map is the sum of the fields, each times its loading.
+    """The recipe for each season's map: the sum of the fields, each times its loading.
 
     Attributes:
-        loadings: On (season, field).
-        shares: On (field, 2). A field's variance is the first times the variance that
-            lasts all year, plus the second times the variance that is seasonal.
+        loadings: An array on (season, field).
+        shares: An array on (field, 2). A field's variance is the first entry times the
+            lasting variance, plus the second times the variance of an anomaly.
     """
 
     loadings: Any
@@ -20,18 +24,21 @@ class Mixing(NamedTuple):
 
 
 def independent_anomalies(seasons: int) -> Mixing:
-    """Give each season a lasting field and an anomaly that is independent of the rest.
+    """Give each season the lasting field, and an anomaly independent of the rest.
 
     The lasting field cannot be told from the anomalies' mean, so one field is both.
     The others are contrasts between the anomalies.
     """
-    loadings = np.c_[np.ones(seasons), helmert(seasons).T]
-    return Mixing(loadings, np.array([[1, 1 / seasons], *[[0, 1]] * (seasons - 1)]))
+    loadings = np.column_stack([np.ones(seasons), helmert(seasons).T])
+    of_mean = [[1, 1 / seasons]]
+    of_contrasts = [[0, 1]] * (seasons - 1)
+    return Mixing(loadings, np.array(of_mean + of_contrasts))
 
 
 def one_anomaly(seasons: int, season: int) -> Mixing:
-    """Give all seasons a lasting field, and one of them its anomaly."""
-    return Mixing(np.c_[np.ones(seasons), np.arange(seasons) == season], np.eye(2))
+    """Give all seasons the lasting field, and only one of them its anomaly."""
+    loadings = np.column_stack([np.ones(seasons), np.arange(seasons) == season])
+    return Mixing(loadings, np.eye(2))
 
 
 def one_map(seasons: int, season: int, correlation: float) -> Mixing:

@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.special import k1
 
 from jaxobs import geometry, mapping
-from jaxobs.mapping import _prior, _scores, _space
-from jaxobs.mapping._guess import make_space
 from tests.dense import hessian_covariance
 from tests.geometry.turned import turned
+from tests.mapping.slopes import fitted_and_automatic_slopes
 
 X, Y = np.arange(9.0), np.arange(7.0)
 MASK = np.hypot(X[None] - 4, Y[:, None] - 3) > 1.2
@@ -100,24 +99,8 @@ def test_the_fits_slope_is_the_likelihoods(quantity):
         data = mapping.Data(
             mapping.Places(H, bearing=RNG.uniform(0, 360, ROWS)), RNG.normal(size=ROWS)
         )
-    given = dict.fromkeys(("length", "variance", "noise", "offset_variance"))
-    space = make_space(
-        model, data, given, None, stationary=True, anisotropic=True, stride=1
-    )
-    flat = np.random.default_rng(1).normal(0, 0.2, _space.CONSTANTS + 4)
-
-    @jax.jit
-    def both(point):
-        def loss(point):
-            return -mapping.condition(
-                model, space.parameters(point), data
-            ).log_likelihood()
-
-        prior = _prior.unscaled_prior(model, space.parameters(point))
-        slope = _scores.likelihood_scores(*prior, space, point, data).slope
-        return slope.flat(), jax.grad(loss)(point).flat()
-
-    assert_allclose(*both(_space.as_point(flat)), rtol=1e-5, atol=1e-6)
+    slopes = fitted_and_automatic_slopes(model, data, stationary=True)
+    assert_allclose(*slopes, rtol=1e-5, atol=1e-6)
 
 
 def after_one_speed(grid, position, bearing, length, divergent):

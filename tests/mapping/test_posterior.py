@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxobs import analysis, covariance, geometry, mapping
-from jaxobs.mapping import _in_turn, _prior, _scores, _space
-from jaxobs.mapping._guess import make_space
+from jaxobs.mapping import _in_turn, _prior
 from jaxobs.mapping._seasons import one_anomaly, one_map
 from tests.dense import hessian_covariance
+from tests.mapping.slopes import fitted_and_automatic_slopes
 
 X, Y = np.arange(9.0), np.arange(7.0)
 MASK = np.hypot(X[None] - 4, Y[:, None] - 3) > 1.2
@@ -124,13 +124,14 @@ def test_the_maps_and_their_errors(posterior, expected):
 
 def test_predictions_at_places(posterior, expected):
     used, H = np.isfinite(DATA.values), expected["H"]
-    seen = posterior.at(mapping.Places(DATA.places.H, season=DATA.places.season))
-    assert_allclose(seen.analysis[used], H @ expected["mean"])
+    prediction = posterior.at(mapping.Places(DATA.places.H, season=DATA.places.season))
+    assert_allclose(prediction.analysis[used], H @ expected["mean"])
     assert_allclose(
-        seen.error_variance[used], np.diag(H @ expected["covariance"] @ H.T)
+        prediction.error_variance[used], np.diag(H @ expected["covariance"] @ H.T)
     )
     assert_allclose(
-        [seen.noise, seen.offset_variance], np.outer([0.2, 0.15], np.ones(ROWS))
+        [prediction.noise, prediction.offset_variance],
+        np.outer([0.2, 0.15], np.ones(ROWS)),
     )
 
 
@@ -163,29 +164,9 @@ def test_the_likelihood_and_its_gradient():
 
 
 def test_the_fits_slope_is_the_likelihoods():
-    """The fit never differentiates a solve, so automatic differentiation checks it."""
     model = mapping.Model(GRID, seasons=SEASONS, cruises=CRUISES, uniform=False)
-    data = DATA
-    given = dict.fromkeys(("length", "variance", "noise", "offset_variance"))
-    space = make_space(
-        model, data, given, None, stationary=False, anisotropic=True, stride=1
-    )
-    flat = np.random.default_rng(1).normal(
-        0, 0.2, _space.CONSTANTS + 4 * space.lattice.size
-    )
-
-    @jax.jit
-    def both(point):
-        def loss(point):
-            return -mapping.condition(
-                model, space.parameters(point), data
-            ).log_likelihood()
-
-        prior = _prior.unscaled_prior(model, space.parameters(point))
-        slope = _scores.likelihood_scores(*prior, space, point, data).slope
-        return slope.flat(), jax.grad(loss)(point).flat()
-
-    assert_allclose(*both(_space.as_point(jnp.asarray(flat))), rtol=1e-6, atol=1e-8)
+    slopes = fitted_and_automatic_slopes(model, DATA, stationary=False)
+    assert_allclose(*slopes, rtol=1e-6, atol=1e-8)
 
 
 def test_the_plainest_model_is_the_papers_analysis():
@@ -216,9 +197,8 @@ def test_more_offsets_than_one_sweep_takes(expected):
 @pytest.mark.parametrize("mixing", [one_anomaly(SEASONS, 0), one_map(SEASONS, 0, 0.0)])
 def test_a_season_in_its_turn_never_claims_too_much(mixing, expected):
     prior = _prior.make_prior(full_model(seasons=mixing), PARAMETERS)
-    prior, data = _in_turn.focused(
-        prior, DATA, 1, _in_turn.row_sums(prior, DATA), apart=False
-    )
+    sums = _in_turn.covariance_sums(prior, DATA)
+    prior, data = _in_turn.focus_on_season(prior, DATA, 1, sums, apart=False)
     maps = mapping.condition(prior.model, PARAMETERS, data).on_grid()
     exact = np.diag(expected["covariance"]).reshape(SEASONS, -1)[1]
     ratio = maps.error_variance[1][MASK] / exact
@@ -227,12 +207,14 @@ def test_a_season_in_its_turn_never_claims_too_much(mixing, expected):
 
 def test_quantiles_of_gaussian_and_of_heavy_tailed_noise():
     levels, one = [0.025, 0.25, 0.5, 0.9], np.ones(1)
-    seen = mapping.Prediction(38 * one, 0.3 * one, one, 0.1 * one, 0.6 * one)
-    quantiles = mapping.predictive_quantiles(seen, PARAMETERS, levels)
+    prediction = mapping.Prediction(38 * one, 0.3 * one, one, 0.1 * one, 0.6 * one)
+    quantiles = mapping.predictive_quantiles(prediction, PARAMETERS, levels)
     assert_allclose(quantiles[0], stats.norm.ppf(levels, 38), atol=1e-6)
     heavy = PARAMETERS._replace(tails=mapping.Tails(4.0))
-    seen = seen._replace(error_variance=0 * one, offset_variance=0 * one, noise=4 * one)
-    quantiles = mapping.predictive_quantiles(seen, heavy, levels)
+    prediction = prediction._replace(
+        error_variance=0 * one, offset_variance=0 * one, noise=4 * one
+    )
+    quantiles = mapping.predictive_quantiles(prediction, heavy, levels)
     assert_allclose(quantiles[0], stats.t.ppf(levels, 4, 38, 2), atol=0.005)
 
 

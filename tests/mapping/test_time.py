@@ -44,10 +44,12 @@ def model_with(*knots, **options):
 def test_rows_at_the_knots_give_the_exact_map(period):
     times = np.random.default_rng(1).choice([5.0, -7, 30], 60)
     data, H = rows_at(times)
-    correlations = [
-        lambda lag: np.cosh((25 - abs(lag)) / 20) / np.cosh(25 / 20)
-    ] * bool(period)
-    C, with_map = exact(H, times, 5, *correlations)
+    if period:
+        C, with_map = exact(
+            H, times, 5, lambda lag: np.cosh((25 - abs(lag)) / 20) / np.cosh(25 / 20)
+        )
+    else:
+        C, with_map = exact(H, times, 5)
     maps = mapping.condition(
         model_with(5, -7, 30, period=period), PARAMETERS, data
     ).on_grid()
@@ -89,10 +91,10 @@ def test_a_trend_is_a_slope_at_every_node():
         seasonal_share=0.01, noise=1e-3, cycle_variance=9.0
     )
     prior = _prior.make_prior(model_with(span=(0, 3652.425), trend=True), parameters)
-    squares, data = _series.squares_of(prior), data.replace(values=values)
-    prior, data = _series.window(
-        prior, squares, data, _series.record_crowding(prior, squares, data), 0
-    )
+    data = data.replace(values=values)
+    squared = _series.make_squared_correlation(prior)
+    crowding = _series.record_crowding(prior, squared, data)
+    prior, data = _series.make_window(prior, squared, data, crowding, 0)
     maps = mapping.condition(prior.model, parameters, data).on_grid()
     assert_allclose(maps.analysis[0][MASK], slope, atol=0.01)
 

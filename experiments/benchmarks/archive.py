@@ -57,7 +57,8 @@ def both_sizes(years, count):
         alone(write_years, folder, 10 * years, count)
         for span in (years, 10 * years):
             size = span * (folder / "model_2000.nc").stat().st_size
-            work = f"`collocate` and `diagnose`, {size / 1e9:.1f} GB, {span * count:,} data"
+            amount = f"{size / 1e9:.1f} GB, {span * count:,} data"
+            work = f"`collocate` and `diagnose`, {amount}"
             rows.append(Row(work, *alone(measure, folder, span), traffic=size))
     return rows[0], rows[1]._replace(peer="ten of the above", theirs=10 * rows[0].warm)
 

@@ -13,10 +13,10 @@ from jaxobs._stats import Estimate
 from jaxobs.mapping import Data, LeftOut, Map, Model, Parameters, Places, Prediction
 from jaxobs.mapping._compiling import jit_lightly
 from jaxobs.mapping._data import Learnt
-from jaxobs.mapping._in_turn import focused, row_sums
-from jaxobs.mapping._posterior import NOT_FINITE, Posterior, posterior_of
+from jaxobs.mapping._in_turn import covariance_sums, focus_on_season
+from jaxobs.mapping._posterior import NOT_FINITE, Posterior, make_posterior
 from jaxobs.mapping._prior import Prior, make_prior
-from jaxobs.mapping._tails import relearnt
+from jaxobs.mapping._tails import relearn_rows
 from jaxobs.xr._mapping._products import Products, Wanted, products_of
 
 
@@ -65,13 +65,15 @@ class Direct:
         if self.seasons == "together":
             return self._solved(self.prior, data, places, np.arange(count), wanted)
         is_apart = self.seasons == "apart"
-        sums = np.zeros((2, 1)) if is_apart else row_sums(self.prior, data)
+        sums = np.zeros((2, 1)) if is_apart else covariance_sums(self.prior, data)
         of_visit, of_place, values = jax.device_get(
             (data.places.season, places.season, data.values)
         )
         parts = []
         for season in range(count):
-            prior, seen = focused(self.prior, data, season, sums, apart=is_apart)
+            prior, seen = focus_on_season(
+                self.prior, data, season, sums, apart=is_apart
+            )
             if is_apart:
                 seen = seen.replace(
                     values=as_array(np.where(of_visit == season, values, np.nan))
@@ -127,14 +129,14 @@ _prior = jit_lightly(0)(make_prior)
 def _solve(
     prior: Prior, data: Data, places: Places, seasons: Array, wanted: Wanted | None
 ) -> Solved:
-    posterior = posterior_of(prior, data)
+    posterior = make_posterior(prior, data)
     maps, at_places, left_out = posterior.summary(
         seasons=seasons, places=places, left_out=True
     )
     assert left_out is not None
     noise, learning = (
         posterior.system.noise,
-        relearnt(left_out, data, prior.parameters.tails),
+        relearn_rows(left_out, data, prior.parameters.tails),
     )
     by_visit = left_out, noise.precision * noise.shrinkage, *learning
     return Solved._make(

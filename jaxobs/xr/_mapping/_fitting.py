@@ -12,7 +12,7 @@ from jaxobs._checks import as_array
 from jaxobs._stats import Estimate
 from jaxobs.mapping import Data, Fit, Model, Parameters, fit
 from jaxobs.mapping._guess import cell_widths
-from jaxobs.mapping._thinning import Thinning
+from jaxobs.mapping._thinning import Thinning, move_to_grid
 from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._given import given_parameters
 from jaxobs.xr._mapping._layers import Layer
@@ -183,18 +183,18 @@ def _largest_seasons(data: Data, most: int) -> tuple[Data, int]:
 def _thinned(layer: Layer, data: Data, arguments: dict) -> tuple[Layer, Data, dict]:
     """Return the problem on a grid that is small enough for the direct solver."""
     nodes = layer.grid.frame.footprint.sum()
-    thinning = Thinning.of(
+    thinning = Thinning.with_stride(
         layer.grid.frame, math.ceil((nodes / _UNKNOWNS[True]) ** 0.5)
     )
-    grid = thinning.grid(layer.grid)
+    grid = thinning.thin_grid(layer.grid)
     fields = {
-        name: jax.tree.map(thinning.array, arguments[name])
+        name: jax.tree.map(thinning.thin_array, arguments[name])
         for name in ("length", "variance", "noise", "offset_variance")
     }
     coarse = layer._replace(
         grid=grid, covariates=layer.covariates[:0, *map(slice, grid.shape)]
     )
-    return coarse, thinning.data(data, grid), arguments | fields
+    return coarse, move_to_grid(data, grid), arguments | fields
 
 
 def _as_profiles(parameters: Parameters, mask: NDArray, given: dict) -> Parameters:

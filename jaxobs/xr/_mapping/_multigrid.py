@@ -16,7 +16,7 @@ from jaxobs.analysis import _tiles, analyse, error_field
 from jaxobs.covariance import MultigridDiva, SharedOffset
 from jaxobs.geometry import Grid, Interpolation
 from jaxobs.mapping import Data, LeftOut, Map, Parameters, Places, Prediction
-from jaxobs.mapping._noise import noise_of
+from jaxobs.mapping._noise import make_noise
 from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._direct import Solved, joined
 
@@ -61,7 +61,7 @@ class Multigrid:
         cruise = np.asarray(data.places.cruise)
         offset = self._at(H, parameters.offset_variance, 0)
         variance = self._at(H, parameters.noise, 1) * np.asarray(data.places.noise)
-        noise = noise_of(data, variance, parameters.site_share, offset * (cruise < 0))  # pyright: ignore[reportArgumentType]
+        noise = make_noise(data, variance, parameters.site_share, offset * (cruise < 0))  # pyright: ignore[reportArgumentType]
         precision, unit = (
             np.asarray(noise.precision * noise.shrinkage),
             self._at(H, self.variance, 1),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from jaxobs._linalg import dot
 from jaxobs.mapping import Posterior
-from jaxobs.mapping._system import AT_ONCE
+from jaxobs.mapping._system import SOLVES_PER_SWEEP
 from jaxobs.xr._common import load_field, on_grid, split_reference
 from jaxobs.xr._mapping._domain import within_box
 from jaxobs.xr._mapping._layers import Layer
@@ -56,7 +56,7 @@ def products_of(posterior: Posterior, seasons: Array, wanted: Wanted) -> Product
 
     def mapped(function: Any, key: Array, draws: int) -> Array:
         """Apply a function to some draws, a sweep of the factor at a time."""
-        batches = -(-draws // AT_ONCE)
+        batches = -(-draws // SOLVES_PER_SWEEP)
         keys = jax.random.split(key, (batches, -(-draws // batches)))
         results = lax.map(
             jax.vmap(lambda x: function(posterior.draw(x, seasons))), keys

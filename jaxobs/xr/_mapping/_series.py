@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 from jaxobs._checks import as_array
 from jaxobs.mapping import Data, Map, Model, Parameters, Places, Prediction
 from jaxobs.mapping._compiling import jit_lightly
-from jaxobs.mapping._nearby import Nearby, find_nearby, nearby_left_out
-from jaxobs.mapping._posterior import posterior_of
-from jaxobs.mapping._prior import Prior, make_prior, without_norm
+from jaxobs.mapping._nearby import Nearby, find_nearby
+from jaxobs.mapping._posterior import make_posterior
+from jaxobs.mapping._prior import Prior, make_prior, prior_without_norm
 from jaxobs.mapping._series import (
-    Squares,
+    SquaredCorrelation,
+    make_squared_correlation,
+    make_window,
     record_crowding,
-    squares_of,
-    unresolved,
-    window,
+    unresolved_variance,
 )
+from jaxobs.mapping._vecchia import compare_with_sets
 from jaxobs.xr._common import Report, round_size
 from jaxobs.xr._mapping._direct import Solved, as_numbers, of_maps, require_finite
 from jaxobs.xr._mapping._products import Wanted
@@ -189,9 +190,9 @@ def _only(rows: Any, chosen: NDArray) -> Any:
 
 
 @jit_lightly(0)
-def _prepared(model: Model, parameters: Parameters) -> tuple[Prior, Squares]:
+def _prepared(model: Model, parameters: Parameters) -> tuple[Prior, SquaredCorrelation]:
     prior = make_prior(model, parameters)
-    return prior, squares_of(prior)
+    return prior, make_squared_correlation(prior)
 
 
 _record_crowding = jit_lightly(1)(record_crowding)
@@ -200,8 +201,11 @@ _record_crowding = jit_lightly(1)(record_crowding)
 @jit_lightly(1)
 def _by_row(model: Model, parameters: Parameters, data: Data, nearby: Nearby) -> tuple:
     """Return how each row compares with those nearest to it, and its precision."""
-    prior, rows = without_norm(model, parameters), jnp.arange(data.values.size)
-    left_out, noise = nearby_left_out(prior, data, nearby, rows), prior.noise(data)
+    prior, rows = prior_without_norm(model, parameters), jnp.arange(data.values.size)
+    left_out, noise = (
+        compare_with_sets(prior, data, nearby.others, rows),
+        prior.noise(data),
+    )
     left_out = jax.tree.map(lambda x: jnp.where(data.is_used, x, jnp.nan), left_out)
     return left_out, noise.precision * noise.shrinkage
 
@@ -209,7 +213,7 @@ def _by_row(model: Model, parameters: Parameters, data: Data, nearby: Nearby) ->
 @jit_lightly(1)
 def _solve(
     prior: Prior,
-    squares: Squares,
+    squares: SquaredCorrelation,
     data: Data,
     crowding: Array,
     time: Array,
@@ -217,16 +221,20 @@ def _solve(
     places: Places,
     wanted: Wanted | None,
 ) -> tuple[tuple, Prediction]:
-    posterior = posterior_of(*window(prior, squares, data, crowding, time))
+    posterior = make_posterior(*make_window(prior, squares, data, crowding, time))
     maps, seen, _ = posterior.summary(seasons=season, places=places)
     assert seen is not None
     seen = seen._replace(
-        offset_variance=seen.offset_variance + unresolved(prior, places.H)
+        offset_variance=seen.offset_variance + unresolved_variance(prior, places.H)
     )
     return of_maps(posterior, maps, season, wanted), seen
 
 
 @jit_lightly(0)
-def _trend(prior: Prior, squares: Squares, data: Data, crowding: Array) -> Any:
-    posterior = posterior_of(*window(prior, squares, data, crowding, jnp.zeros(())))
+def _trend(
+    prior: Prior, squares: SquaredCorrelation, data: Data, crowding: Array
+) -> Any:
+    posterior = make_posterior(
+        *make_window(prior, squares, data, crowding, jnp.zeros(()))
+    )
     return posterior.summary(seasons=jnp.zeros(1, int)).on_grid

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxobs.mapping import Places, Prediction
-from jaxobs.mapping._tails import tail_factor
+from jaxobs.mapping._tails import student_variance
 from jaxobs.xr._mapping._direct import Solver
 from jaxobs.xr._mapping._fitting import Fitted
 from jaxobs.xr._mapping._problem import Problem
@@ -43,7 +43,7 @@ def withheld(
         seen: Any = Prediction._make(
             map(rows.placed.cut, solver(data, places).at_places)
         )
-        noise = seen.noise * tail_factor(float(fitted.parameters.tails.freedom))
+        noise = seen.noise * student_variance(float(fitted.parameters.tails.freedom))
         is_out = fold == number
         residual[is_out] = (rows.departures(values, guess) - seen.analysis)[is_out]
         variance[is_out] = (seen.error_variance + seen.offset_variance + noise)[is_out]

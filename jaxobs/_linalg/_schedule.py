@@ -13,19 +13,30 @@ import functools
 from collections import defaultdict
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxobs._devices import size_for_device
 from jaxobs._linalg._dissection import Indices, run_starts
 from jaxobs._linalg._tree import Tree
 
-# Each size class is compiled, so one is added only if it saves this much arithmetic.
-_MIN_SAVED_FLOPS = 1e9
-_MIN_SAVED_SHARE = 0.015
 _MAX_CLASSES = 14
 _FLOPS_PER_MOVE = 50  # What moving one number costs, beside the arithmetic.
 # Fronts are taken a few subtrees at a time, which bounds the blocks in waiting.
 _STEPS_PER_PATCH = 48
+
+
+class _Tuning(NamedTuple):
+    """How wide a step may be, and what a size class must save to be worth compiling."""
+
+    most_lanes: int
+    least_saved_flops: float
+    least_saved_share: float
+
+
+# Batched LAPACK calls side by side can deadlock jaxlib 0.10, so a CPU has one lane.
+_FOR_A_CPU = _Tuning(1, 1e9, 0.015)
+# A GPU takes seconds to compile a class, and milliseconds to work through its padding.
+_FOR_AN_ACCELERATOR = _Tuning(512, 3e10, 0.2)
 
 
 class Blocks(NamedTuple):
@@ -84,18 +95,17 @@ class _Layout(NamedTuple):
 
 def schedule(tree: Tree) -> Schedule:
     """Batch the fronts, and give each block its room in one of the two work buffers."""
-    # Batched LAPACK calls side by side can deadlock jaxlib 0.10 on a CPU.
-    return _schedule(tree, widest=size_for_device(1, 1024))
+    on_cpu = jax.default_backend() == "cpu"
+    return _schedule(tree, _FOR_A_CPU if on_cpu else _FOR_AN_ACCELERATOR)
 
 
 @functools.lru_cache(maxsize=8)
-def _schedule(tree: Tree, widest: int) -> Schedule:
-    """Return the schedule whose steps have at most `widest` lanes."""
+def _schedule(tree: Tree, tuning: _Tuning) -> Schedule:
     child_counts = (tree.children >= 0).sum(axis=1)
     classes, class_of = _size_classes(
-        np.c_[child_counts, tree.pivot_counts, tree.boundary_sizes]
+        np.c_[child_counts, tree.pivot_counts, tree.boundary_sizes], tuning
     )
-    steps, widths = _cut_into_steps(tree, class_of, widest)
+    steps, widths = _cut_into_steps(tree, class_of, tuning.most_lanes)
     step_class = np.array([class_of[fronts[0]] for fronts in steps])
     step_of, lane_of = np.zeros((2, tree.parent.size), int)
     for index, fronts in enumerate(steps):
@@ -185,7 +195,7 @@ def _build_stage(
     )
 
 
-def _size_classes(sizes: Indices) -> tuple[Indices, Indices]:
+def _size_classes(sizes: Indices, tuning: _Tuning) -> tuple[Indices, Indices]:
     """Return a few padded sizes, in ascending order, and the one that each front gets.
 
     A size is a row of (children, pivots, boundary).
@@ -204,14 +214,14 @@ def _size_classes(sizes: Indices) -> tuple[Indices, Indices]:
         fits &= candidates[:, axis, None] >= kinds[:, axis]
     cost = np.where(fits, _flops(candidates)[:, None] * count, np.inf)
 
-    chosen = _choose_classes(cost)
+    chosen = _choose_classes(cost, tuning)
     cheapest = np.array(chosen)[cost[chosen].argmin(axis=0)]
     used = np.array(sorted(set(cheapest), key=lambda row: tuple(candidates[row])))
     class_of_kind = (cheapest[:, None] == used).argmax(axis=1)
     return candidates[used], class_of_kind[kind_of.ravel()]
 
 
-def _choose_classes(cost: np.ndarray) -> list[int]:
+def _choose_classes(cost: np.ndarray, tuning: _Tuning) -> list[int]:
     """Choose candidates one by one, for as long as another saves enough arithmetic.
 
     `cost` is on (candidate, kind of front), and is infinite where the kind does not
@@ -230,7 +240,9 @@ def _choose_classes(cost: np.ndarray) -> list[int]:
         trial = [*chosen, best_beside(chosen)]
         for _ in range(len(trial)):  # Each earlier choice may now have a better place.
             trial = [*trial[1:], best_beside(trial[1:])]
-        worthwhile = max(_MIN_SAVED_FLOPS, _MIN_SAVED_SHARE * total_cost(chosen))
+        worthwhile = max(
+            tuning.least_saved_flops, tuning.least_saved_share * total_cost(chosen)
+        )
         if total_cost(chosen) - total_cost(trial) <= worthwhile:
             break
         chosen = trial

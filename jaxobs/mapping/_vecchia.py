@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxobs._devices import size_for_device
 from jaxobs._linalg import dot
 from jaxobs.covariance._diva import in_odd_dimensions
 from jaxobs.geometry import Interpolation
@@ -335,8 +336,8 @@ def _gauss_jordan(matrix: Array) -> Array:
 
 def _map_in_batches(function: Callable, rows: Array, is_used: Array) -> Any:
     """Apply a function to each row. A batch with no used row just gives ones."""
-    padded = jnp.pad(rows, (0, -rows.size % _ROWS_PER_BATCH))
-    batches = padded.reshape(-1, _ROWS_PER_BATCH)
+    batch_size = min(size_for_device(_ROWS_PER_BATCH, 256), rows.size)
+    batches = jnp.pad(rows, (0, -rows.size % batch_size)).reshape(-1, batch_size)
     of_batch = jax.jit(jax.vmap(function))
     ones = jax.tree.map(jnp.ones_like, jax.eval_shape(of_batch, batches[0]))
 

@@ -90,7 +90,9 @@ def assert_matches_dense_algebra(mask, rng, **options):
 )
 def test_matches_dense_algebra(solver, case, monkeypatch):
     # Small problems would get one size class; large ones get many.
-    monkeypatch.setattr(_schedule, "_MIN_SAVED_FLOPS", 0)
+    for name in ("_FOR_A_CPU", "_FOR_AN_ACCELERATOR"):
+        tuning = getattr(_schedule, name)._replace(least_saved_flops=0)
+        monkeypatch.setattr(_schedule, name, tuning)
     monkeypatch.setattr(_schedule, "_MAX_CLASSES", 3)
     rng, (shape, sea, options) = (
         np.random.default_rng(list(CASES).index(case)),

@@ -108,11 +108,15 @@ def _progress() -> Iterator[Show]:
 
 
 def quick_compilation_flags() -> str:
-    """Return XLA flags that shorten a CPU's compiling, and hardly slow its code."""
-    flags = "--xla_disable_hlo_passes=tree_reduction_rewriter"
-    if metadata.version("jaxlib").startswith("0.10."):  # Later ones abort on this flag.
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    return flags
+    """Return XLA flags that shorten compiling, and hardly slow the compiled code."""
+    flags = ["--xla_disable_hlo_passes=tree_reduction_rewriter"]
+    # XLA aborts on a flag that it no longer knows, so these name their versions.
+    version = metadata.version("jaxlib")
+    if version.startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    if version.startswith(("0.10.", "0.11.")):
+        flags += ["--xla_gpu_autotune_level=0", "--xla_gpu_enable_triton_gemm=false"]
+    return " ".join(flags)
 
 
 def _set_up_jax() -> None:

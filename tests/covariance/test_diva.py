@@ -114,7 +114,8 @@ def test_values_on_land_change_nothing(norm):
         options = {"length": field, "variance": field, "velocity": (field, 1.0)}
         return Diva(SQUARE.restrict(sea), norm=norm, **options).diagonal()
 
-    assert_allclose(variance(np.nan), variance(1e4), rtol=0)
+    # A GPU adds in no fixed order, so two runs agree only to rounding.
+    assert_allclose(variance(np.nan), variance(1e4), rtol=1e-11)
 
 
 def test_advection_stretches_along_the_flow_on_any_spacing():

@@ -61,7 +61,9 @@ def test_the_lorenz_model():
 @pytest.mark.usefixtures("optimised")
 def test_lorenz_scores(number):
     case = lorenz96.CASES[number]
-    error = lorenz96.scores(case, cycles=2001, runs=2)[0].mean()
+    # The model is chaotic, so each machine's rounding gives it other runs. One run's
+    # error varies by up to 0.007.
+    error = lorenz96.scores(case, cycles=2001, runs=6)[0].mean()
     assert abs(error - case.reference) < (0.015 if case.reference < 1 else 0.4)
 
 

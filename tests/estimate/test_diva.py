@@ -64,7 +64,8 @@ def test_minimum_and_hessian_match_dense_algebra(method, loss):
     assert_allclose(fitted.loss, best.fun, atol=1e-3)
     assert_allclose(logs_of(fitted), best.x, atol=0.03)
     hessian = jax.jit(jax.hessian(loss))(logs_of(fitted))
-    assert_allclose(fitted.hessian, hessian, rtol=1e-3, atol=1e-3)
+    # Forward differences err in proportion to the steepest direction, to either side.
+    assert_allclose(fitted.hessian, hessian, rtol=0, atol=1e-3 * np.abs(hessian).max())
     if method == "likelihood":
         assert fitted.evaluations <= 7
         margin = 1.96 * np.sqrt(np.linalg.inv(hessian)[0, 0])

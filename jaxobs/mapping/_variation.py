@@ -75,12 +75,15 @@ def first_amplitudes(
     """Return an amplitude for each field whose slope is too large for chance, or 0."""
     correlation = space.lattice.correlation
 
-    def score_test(slope: Array, root: Array) -> Array:
-        # This is the slope's covariance if the parameter is a constant, once fitted.
+    def score_test(slope: Array, root: Array, has_constant: Array) -> Array:
+        # This is the slope's covariance if the parameter does not vary. A fitted
+        # constant takes up the part that all the controls share. Without one, as for
+        # the aspect by default, that part is evidence for the field.
         information = dot(root, root.T) * curvature.overlap
         sums = information.sum(axis=1)
-        information -= jnp.outer(sums, sums) / sums.sum()
-        slope -= sums * slope.sum() / sums.sum()
+        shared = jnp.where(has_constant, sums / sums.sum(), 0)
+        information -= jnp.outer(shared, sums)
+        slope -= shared * slope.sum()
 
         # By chance alone, `excess` has a mean of 0 and a variance of twice `spread`.
         product = dot(correlation, information)
@@ -90,7 +93,8 @@ def first_amplitudes(
         amplitude = jnp.clip(jnp.sqrt(excess / spread), *_FIRST_AMPLITUDES)
         return jnp.where(is_significant, amplitude, 0)
 
-    return jax.vmap(score_test, (0, 1))(slopes, roots[:, :VARYING])
+    has_constant = space.is_free[:VARYING]
+    return jax.vmap(score_test, (0, 1, 0))(slopes, roots[:, :VARYING], has_constant)
 
 
 def update_amplitudes(

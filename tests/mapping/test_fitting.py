@@ -58,6 +58,12 @@ def test_a_variance_and_a_noise_that_vary_are_learnt():
         assert 0.75 < part.std() < 1.25
 
 
+def test_a_field_that_is_stretched_alike_everywhere_gets_its_two_lengths():
+    _, data = simulated(0, length=(9.0, 3.0))
+    along_x, along_y = mapping.fit(mapping.Model(GRID), data).parameters.length
+    assert 2 < np.median(along_x / along_y) < 4  # The truth is 3.
+
+
 def test_doubt_about_the_parameters_widens_the_errors_of_few_data():
     inflations = [
         np.mean(

@@ -15,11 +15,11 @@ from jaxobs.xr._mapping._assembly import make_map
 from jaxobs.xr._mapping._components import read_components
 from jaxobs.xr._mapping._description import check_attributes
 from jaxobs.xr._mapping._diva_case import is_case, notes_on_relative_errors, read_case
-from jaxobs.xr._mapping._given import loaded
 from jaxobs.xr._mapping._keys import Seasons, parse_seasons
 from jaxobs.xr._mapping._options import ErrorMethod, MapOptions, Parameter
 from jaxobs.xr._mapping._samples import checked_levels
 from jaxobs.xr._mapping._times import parse_times
+from jaxobs.xr._mapping._user_parameters import loaded
 
 
 def map_observations(

@@ -25,7 +25,7 @@ from jaxobs.xr._common import (
     make_grid,
     sea_of,
 )
-from jaxobs.xr._mapping._placed import Placed
+from jaxobs.xr._mapping._placement import Placed
 from jaxobs.xr._mapping._polar import is_polar, polar_sea
 
 _LINE_NODES, USUAL_NODES = 500, 40_000

@@ -9,7 +9,7 @@ from jaxobs.io._datasets import POSITION_NAMES, describe
 from jaxobs.io._standard import AXIS_ATTRIBUTES
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.xr._mapping._pipeline import Result
-from jaxobs.xr._mapping._placed import Placed
+from jaxobs.xr._mapping._placement import Placed
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._products import region_areas, thicknesses
 from jaxobs.xr._mapping._result import by_level, grid_coordinates, length_units

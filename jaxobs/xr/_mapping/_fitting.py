@@ -14,10 +14,10 @@ from jaxobs.mapping import Data, Fit, Model, Parameters, fit
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.mapping._thinning import Thinning, move_to_grid
 from jaxobs.xr._common import Report
-from jaxobs.xr._mapping._given import given_parameters
 from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._strategy import Strategy, make_model, model_with, timeline_of
+from jaxobs.xr._mapping._user_parameters import given_parameters
 
 # A fit's grid is thinned until it has so many unknowns, in a plane and in a volume.
 _UNKNOWNS = {False: 16_000, True: 6000}

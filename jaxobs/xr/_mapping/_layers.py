@@ -10,7 +10,7 @@ from jaxobs.geometry._frame import Frame
 from jaxobs.mapping import Places
 from jaxobs.xr._mapping._domain import basins
 from jaxobs.xr._mapping._first_guess import FirstGuess
-from jaxobs.xr._mapping._placed import Placed
+from jaxobs.xr._mapping._placement import Placed
 from jaxobs.xr._mapping._seas import Seas
 
 _MOST_BASINS, _BASIN_STEP = 16, 4

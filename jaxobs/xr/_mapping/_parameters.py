@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from jaxobs.geometry import Status
 from jaxobs.io._datasets import describe
 from jaxobs.xr._mapping._fitting import Fitted
-from jaxobs.xr._mapping._given import advection, on_map_grid
 from jaxobs.xr._mapping._pipeline import Result
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._result import leading_axes, length_units, units_of
 from jaxobs.xr._mapping._strategy import Strategy
+from jaxobs.xr._mapping._user_parameters import advection, on_map_grid
 
 _LONG_NAMES = {
     "length": "correlation length",

@@ -17,7 +17,7 @@ from jaxobs.xr._mapping._first_guess import FirstGuess
 from jaxobs.xr._mapping._fitting import Fitted, fit_layers, whole_model
 from jaxobs.xr._mapping._layers import Points
 from jaxobs.xr._mapping._multigrid import SAMPLED, Multigrid
-from jaxobs.xr._mapping._placed import Placed
+from jaxobs.xr._mapping._placement import Placed
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._products import Products, Wanted, regions_of, wanted_of
 from jaxobs.xr._mapping._rows import Rows, layer_rows

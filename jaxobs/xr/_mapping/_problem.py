@@ -22,7 +22,7 @@ from jaxobs.xr._mapping._first_guess import (
 from jaxobs.xr._mapping._keys import Keys, keys_for
 from jaxobs.xr._mapping._layers import Layer, Points, layers_of, with_basin_means
 from jaxobs.xr._mapping._options import MapOptions
-from jaxobs.xr._mapping._placed import Placed
+from jaxobs.xr._mapping._placement import Placed
 from jaxobs.xr._mapping._seas import Seas, seas_at
 from jaxobs.xr._mapping._times import AnnualCycle, Clock, annual_cycle, clock_for
 from jaxobs.xr._mapping._values import ABOVE_LIMIT, BELOW_LIMIT

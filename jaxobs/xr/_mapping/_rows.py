@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxobs.mapping import Data, Visits, find_visits
 from jaxobs.xr._mapping._first_guess import FirstGuess
 from jaxobs.xr._mapping._layers import Layer, Points
-from jaxobs.xr._mapping._placed import Placed, padded_size
+from jaxobs.xr._mapping._placement import Placed, padded_size
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._values import ABOVE_LIMIT, BELOW_LIMIT, Scale
 

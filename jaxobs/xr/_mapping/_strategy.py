@@ -10,10 +10,10 @@ import numpy as np
 from jaxobs._memory import available_bytes, require_bytes
 from jaxobs.mapping import Model, Timeline
 from jaxobs.mapping._seasons import one_anomaly, one_map
-from jaxobs.xr._mapping._given import advection
 from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._series import MOST_CRUISES
+from jaxobs.xr._mapping._user_parameters import advection
 from jaxobs.xr._mapping._values import Scale
 
 _MOST_TOGETHER = 4  # The work grows as the cube of their number.

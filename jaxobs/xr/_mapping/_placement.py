@@ -1,4 +1,4 @@
-"""Observations on a map's grid, padded so that files of like length share programs."""
+"""Points on a map's grid, padded so that files of like length share their programs."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -15,40 +15,50 @@ _NODES_PER_ROW = 8
 
 
 def padded_size(grid: Grid, count: int) -> int:
+    """Return the round size to which `count` points on a grid are padded."""
     fewest = int(grid.frame.footprint.sum()) // _NODES_PER_ROW
     return round_size(max(count, fewest), base=2)
 
 
-class Placed:
-    """`H` has missing observations after the real ones. The methods leave them out."""
+class Placement:
+    """Where some points lie on a grid.
+
+    Attributes:
+        count: The number of real points.
+        size: The number of points with the padding, which follows the real ones.
+        H: The interpolation to all `size` points. Those of the padding are missing.
+        status: The status of each real point.
+    """
 
     def __init__(self, grid: Grid, positions: Iterable[NDArray]) -> None:
         columns = np.array(list(positions))
         self.count = columns.shape[1]
         self.size = padded_size(grid, self.count)
-        self.H = grid.interpolation(*self.padded(columns))
-        self.status = self.cut(self.H.status)
+        self.H = grid.interpolation(*self.pad(columns))
+        self.status = self.unpad(self.H.status)
 
-    def apply(self, field: NDArray) -> NDArray:
-        """Return the field at the observations, and NaN where H does not reach."""
+    def interpolate(self, field: NDArray) -> NDArray:
+        """Return a field at the real points, and NaN where H does not reach."""
         nodes, weights = self._corners()
         corners = np.where(weights == 0, 0, np.ravel(field)[nodes])
         values = (weights * corners).sum(axis=1)
         return np.where(self.status == Status.USED, values, np.nan)
 
-    def padded(self, values: NDArray) -> NDArray:
-        """Along the last axis, with NaN."""
+    def pad(self, values: NDArray) -> NDArray:
+        """Return the real points' values, padded with NaN along the last axis."""
         margins = [(0, 0)] * (values.ndim - 1) + [(0, self.size - self.count)]
         return np.pad(values.astype(float), margins, constant_values=np.nan)
 
-    def cut(self, values: Any) -> NDArray:
+    def unpad(self, values: Any) -> NDArray:
+        """Return the real points' part of the last axis."""
         return np.asarray(values)[..., : self.count]
 
-    def nodes(self, rows: NDArray) -> NDArray:
-        """The flat indices of the nodes that those observations see."""
+    def nodes_of(self, is_chosen: NDArray) -> NDArray:
+        """Return the flat indices of the nodes that the chosen points depend on."""
         nodes, weights = self._corners()
-        return nodes[rows][weights[rows] > 0]
+        return nodes[is_chosen][weights[is_chosen] > 0]
 
     def _corners(self) -> tuple[NDArray, NDArray]:
+        """Return the nodes round each real point, and their weights."""
         rows = jax.device_get(self.H.rows)
         return rows.nodes[: self.count], rows.coefficients[: self.count]

@@ -1,7 +1,7 @@
-"""The part of a map's background that is settled before the model is solved.
+"""The first guess: the part of the background that is settled before the solve.
 
-In the paper's linear analysis it is the whole background. Otherwise the model estimates
-the rest, and the first guess only centres the values.
+In the linear analysis it is the whole background. Otherwise the model estimates the
+rest, and the first guess only centres the values.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,19 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from jaxobs.geometry import Grid
-from jaxobs.xr._common import Field, Observations, load_field, on_grid, split_reference
+from jaxobs.xr._common import (
+    Field,
+    Observations,
+    Report,
+    load_field,
+    on_grid,
+    split_reference,
+)
 from jaxobs.xr._mapping._domain import Domain
 
-FORMULAS = ("zero", "mean", "plane")
+_FORMULAS = ("zero", "mean", "plane")
 # The standard deviation of positions, as a share of the grid, that can set a slope.
-_MIN_SPREAD = 0.04
+_LEAST_SPREAD = 0.04
 
 
 class FirstGuess(NamedTuple):
@@ -26,11 +33,11 @@ class FirstGuess(NamedTuple):
     fields: NDArray  # On (level, y, x).
 
 
-def given_field(
+def load_background(
     choice: Field | None, data: Observations, domain: Domain, *, log: bool
 ) -> tuple[NDArray | None, str]:
-    """Return the user's background on the grid, if it is a field, and a name for it."""
-    if choice is None or (isinstance(choice, str) and choice in FORMULAS):
+    """Return the user's background on the grid, or None for a formula, and its name."""
+    if choice is None or (isinstance(choice, str) and choice in _FORMULAS):
         return None, choice or "mean"
     if isinstance(choice, str) and not split_reference(choice)[0].exists():
         raise ValueError(
@@ -47,27 +54,41 @@ def given_field(
                 "own units. Make it NaN on land."
             )
         field = field.copy(data=np.log(field.values))
-    return on_grid(
-        field, domain.grid, tuple(data.positions)
-    ), f"{field.name} of {source}"
+    values = on_grid(field, domain.grid, tuple(data.positions))
+    return values, f"{field.name} of {source}"
 
 
-def ramps(grid: Grid) -> NDArray:
-    """Return a field that rises from 0 to 1 along each axis that is not periodic."""
-    pairs = zip(np.meshgrid(*grid.axes), grid.frame.periods, strict=True)
-    rising = [(x - x.min()) / np.ptp(x) for x, period in pairs if period is None]
-    return np.reshape(rising, (-1, *grid.shape))
+def make_planes(domain: Domain, report: Report) -> NDArray:
+    """Return the sloping fields that a background plane is made of, on (plane, *grid).
 
-
-def plane_directions(fields: NDArray, at_rows: NDArray) -> NDArray:
-    """Return the mixtures of the ramps along which the rows can set a slope.
-
-    `at_rows` has the ramps on (row, ramp). The mixtures are 0 at the rows' centre.
+    There is one for each direction along which the rows are spread widely enough to
+    set a slope. Each is 0 at the rows' centre.
     """
+    ramps = _make_ramps(domain.grid)
+    at_rows = [domain.placement.interpolate(ramp) for ramp in ramps]
+    at_rows = np.reshape(at_rows, (len(ramps), -1)).T[domain.is_used]
     centre = at_rows.mean(axis=0)
-    spread, directions = np.linalg.svd(at_rows - centre, full_matrices=False)[1:]
-    directions = directions[spread / np.sqrt(len(at_rows)) > _MIN_SPREAD]
-    return np.tensordot(directions, (fields.T - centre).T, axes=1)
+    _, spread, directions = np.linalg.svd(at_rows - centre, full_matrices=False)
+    directions = directions[spread / np.sqrt(len(at_rows)) > _LEAST_SPREAD]
+    if len(directions) < len(ramps):
+        report.note(
+            "background",
+            "The observations cover too narrow a part of the grid to set the plane's "
+            "slope across it. The background is level that way.",
+        )
+    return np.tensordot(directions, (ramps.T - centre).T, axes=1)
+
+
+def _make_ramps(grid: Grid) -> NDArray:
+    """Return a field that rises from 0 to 1 along each axis that is not periodic."""
+    ramps = [
+        (axis - axis.min()) / np.ptp(axis)
+        for axis, period in zip(
+            np.meshgrid(*grid.axes), grid.frame.periods, strict=True
+        )
+        if period is None
+    ]
+    return np.reshape(ramps, (-1, *grid.shape))
 
 
 def level_means(
@@ -75,19 +96,27 @@ def level_means(
 ) -> NDArray:
     """Return the mean at each level. One with no data lies between its neighbours.
 
-    Given each row's own `depth`, the profile through the means fits the rows best. The
-    rows nearest to a level lie unevenly about it, so in a thermocline their own mean
-    is not the level's.
+    `level` numbers the level that is nearest to each row. With each row's own `depth`,
+    the result is the profile that fits the rows best. The rows nearest to a level lie
+    unevenly about it, so in a thermocline their plain mean is not the level's.
     """
     counts = np.bincount(level, minlength=levels.size)
-    sampled = levels[counts > 0]
-    means = np.bincount(level, values, levels.size)[counts > 0] / counts[counts > 0]
+    has_rows = counts > 0
+    sampled_levels = levels[has_rows]
+    means = np.bincount(level, values, levels.size)[has_rows] / counts[has_rows]
     if depth is not None:
-        place = np.interp(depth, sampled, np.arange(sampled.size))
-        ends, share = np.r_[np.floor(place), np.ceil(place)].astype(int), place % 1
-        at = ends, np.tile(np.arange(depth.size), 2)
-        shares = csr_array((np.r_[1 - share, share], at), (sampled.size, depth.size))
+        weights = _interpolation_weights(depth, sampled_levels)
         # A level that few samples see is held back, as if by one more.
-        normal = (shares @ shares.T).toarray() + np.eye(sampled.size)
-        means += np.linalg.solve(normal, shares @ (values - shares.T @ means))
-    return np.interp(levels, sampled, means)
+        normal = (weights @ weights.T).toarray() + np.eye(sampled_levels.size)
+        means += np.linalg.solve(normal, weights @ (values - weights.T @ means))
+    return np.interp(levels, sampled_levels, means)
+
+
+def _interpolation_weights(depth: NDArray, levels: NDArray) -> csr_array:
+    """Return the weights that interpolate from levels to depths, on (level, depth)."""
+    fractional_level = np.interp(depth, levels, np.arange(levels.size))
+    lower_share = fractional_level % 1
+    weights = np.r_[1 - lower_share, lower_share]
+    level = np.r_[np.floor(fractional_level), np.ceil(fractional_level)].astype(int)
+    row = np.tile(np.arange(depth.size), 2)
+    return csr_array((weights, (level, row)), (levels.size, depth.size))

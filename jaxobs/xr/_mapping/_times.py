@@ -8,14 +8,15 @@ import numpy as np
 import pandas
 from numpy.typing import NDArray
 
-from jaxobs.mapping._timeline import YEAR
+from jaxobs.mapping._timeline import HARMONICS, YEAR, harmonics
 from jaxobs.xr._common import Observations, times_of
 from jaxobs.xr._mapping._keys import Keys
 from jaxobs.xr._mapping._options import MapOptions
 
-_MOST_TIMES, _MOST_STEP = 20_000, 5000
+_MOST_TIMES = 20_000
+_LONGEST_STEP = 5000  # In the step's own unit.
 _LEAST_SPREAD = 0.1  # Of a harmonic over the dates. A whole year's is 0.7.
-_STEPS = {
+_STEP_UNITS = {
     "(d|days?)?": "days",
     "h|hours?": "hours",
     "min|minutes?": "minutes",
@@ -23,20 +24,21 @@ _STEPS = {
     "m|months?": "months",
     "y|years?": "years",
 }
-_ISO = r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d){0,2}(Z|[+-]\d\d:?\d\d)?)?)?)?"
+_ISO_DATE = r"\d{4}(-\d\d(-\d\d([T ]\d\d(:\d\d){0,2}(Z|[+-]\d\d:?\d\d)?)?)?)?"
 
 
 class Clock(NamedTuple):
-    """When the maps are, in days since 1970.
+    """The times of maps that borrow from their neighbours, in days since 1970.
 
     Attributes:
+        map_times: The time of each map.
         step: The usual time from one map to the next.
         span: The first and the last time of the data.
-        period: A year, for maps by month.
+        period: A year for maps by month, and otherwise None.
         is_continuous: Whether a row counts at its own time, or else at its map's.
     """
 
-    maps: NDArray
+    map_times: NDArray
     step: float
     span: tuple[float, float]
     period: float | None
@@ -47,56 +49,63 @@ class Clock(NamedTuple):
         lags = np.abs(times - centre)
         return np.minimum(lags, self.period - lags) if self.period else lags
 
-    def of_rows(self, rows: Observations, season: NDArray) -> NDArray:
-        return days_of(rows) if self.is_continuous else self.maps[season]
+    def times_of_rows(self, rows: Observations, season: NDArray) -> NDArray:
+        """Return the time at which each row counts."""
+        return _require_days(rows) if self.is_continuous else self.map_times[season]
 
     def nearest_map(self, times: NDArray) -> NDArray:
         """Return each time's map, or -1 for one beyond half a step from the ends."""
         margin = self.step / 2
-        edges = np.r_[self.maps[0] - margin, self.maps[:-1] + np.diff(self.maps) / 2]
-        is_within = times <= self.maps[-1] + margin
-        return np.where(is_within, np.searchsorted(edges, times, "right") - 1, -1)
+        midpoints = self.map_times[:-1] + np.diff(self.map_times) / 2
+        starts = np.r_[self.map_times[0] - margin, midpoints]
+        is_before_end = times <= self.map_times[-1] + margin
+        return np.where(is_before_end, np.searchsorted(starts, times, "right") - 1, -1)
 
 
-def clock_for(data: Observations, keys: Keys, options: MapOptions) -> Clock | None:
+def make_clock(data: Observations, keys: Keys, options: MapOptions) -> Clock | None:
     """Return the maps' times, if each is to borrow from its neighbours in time."""
     if options.times is not None:
-        return _continuous(data, in_days(options.times))
-    name, values = next(iter(keys.axes.items()), ("", []))
-    is_yearly = name == "year" and all(isinstance(x, int | float) for x in values)
-    is_dated = len(keys.axes) == 1 and (keys.months() if name == "month" else is_yearly)
-    if options.time_length is not None and not (is_dated and keys.size > 1):
+        return _make_continuous_clock(data, _in_days(options.times))
+    is_monthly = list(keys.axes) == ["month"] and keys.months() is not None
+    is_yearly = list(keys.axes) == ["year"] and all(
+        isinstance(year, int | float) for year in keys.axes["year"]
+    )
+    is_dated = is_monthly or is_yearly
+    has_time_length = options.time_length is not None
+    if has_time_length and not (is_dated and keys.size > 1):
         raise ValueError(
             "`time_length` needs `times`, or maps `by` month or year alone."
         )
-    is_wanted = options.time_length is not None or (
-        keys.size > 2 and not options.is_linear
-    )
+    is_wanted = has_time_length or (keys.size > 2 and not options.is_linear)
     if not (is_dated and is_wanted and options.why_not_in_time() is None):
         return None
-    if name == "month":
+    if is_monthly:
+        middles = YEAR * (np.arange(12) + 0.5) / 12
         return Clock(
-            YEAR * (np.arange(12) + 0.5) / 12, YEAR / 12, (0, YEAR), YEAR, False
+            middles, step=YEAR / 12, span=(0, YEAR), period=YEAR, is_continuous=False
         )
-    middles = YEAR * (np.array(values) - 1969.5)
+    middles = YEAR * (np.array(keys.axes["year"]) - 1969.5)
     span = middles[0] - YEAR / 2, middles[-1] + YEAR / 2
-    return Clock(middles, YEAR, span, None, False)
+    return Clock(middles, step=YEAR, span=span, period=None, is_continuous=False)
 
 
-def _continuous(data: Observations, maps: NDArray) -> Clock:
-    times = days_of(data)[np.isfinite(data.values)]
+def _make_continuous_clock(data: Observations, map_times: NDArray) -> Clock:
+    times = _require_days(data)[np.isfinite(data.values)]
     times = times[np.isfinite(times)]
     if not times.size or not np.ptp(times):
         raise ValueError(f"{data.source}: `times` needs observations at several times.")
     first, last = times.min(), times.max()
-    if maps[-1] < first - np.ptp(times) or maps[0] > last + np.ptp(times):
-        dates = (np.datetime64(round(x), "D") for x in (first, last))
+    duration = last - first
+    if map_times[-1] < first - duration or map_times[0] > last + duration:
+        first_date, last_date = (
+            np.datetime64(round(day), "D") for day in (first, last)
+        )
         raise ValueError(
-            f"{data.source}: runs from {' to '.join(map(str, dates))}, and no map of "
+            f"{data.source}: runs from {first_date} to {last_date}, and no map of "
             "`times` is near that."
         )
-    step = np.median(np.diff(maps)) if maps.size > 1 else np.ptp(times)
-    return Clock(maps, step, (first, last), None, True)
+    step = np.median(np.diff(map_times)) if map_times.size > 1 else duration
+    return Clock(map_times, step, span=(first, last), period=None, is_continuous=True)
 
 
 class AnnualCycle(NamedTuple):
@@ -105,105 +114,127 @@ class AnnualCycle(NamedTuple):
     Attributes:
         centre: The harmonics' values on the map. They are 0, the mean of a whole year,
             unless a season has no data. They are then the data's mean.
-        directions: The mixtures of the harmonics that the dates can tell.
+        directions: The mixtures of the harmonics that the dates can determine, on
+            (covariate, harmonic).
     """
 
     centre: NDArray
     directions: NDArray
 
     def columns(self, rows: Observations) -> NDArray:
-        return self.directions @ np.nan_to_num(_harmonics(rows) - self.centre).T
+        """Return the covariates on (covariate, row). They are 0 with no date."""
+        return self.directions @ np.nan_to_num(_annual_harmonics(rows) - self.centre).T
 
 
-def annual_cycle(
+def make_annual_cycle(
     data: Observations, keys: Keys, options: MapOptions
 ) -> AnnualCycle | None:
+    """Return the annual cycle of maps by year, if the model is to estimate one."""
     if list(keys.axes) != ["year"] or not options.has("mean-error"):
         return None
-    harmonics = _harmonics(data)[np.isfinite(data.values)]
-    harmonics = harmonics[np.isfinite(harmonics[:, 0])]
-    if len(harmonics) < 2:
+    at_rows = _annual_harmonics(data)[np.isfinite(data.values)]
+    at_rows = at_rows[np.isfinite(at_rows[:, 0])]
+    if len(at_rows) < 2:
         return None
-    mean = harmonics.mean(axis=0)
-    spread, directions = np.linalg.svd(harmonics - mean, full_matrices=False)[1:]
-    is_told = spread / len(harmonics) ** 0.5 > _LEAST_SPREAD
-    return AnnualCycle(mean * (is_told.sum() < 4), directions[is_told])
+    mean = at_rows.mean(axis=0)
+    _, spread, directions = np.linalg.svd(at_rows - mean, full_matrices=False)
+    is_determined = spread / len(at_rows) ** 0.5 > _LEAST_SPREAD
+    covers_the_year = is_determined.sum() == HARMONICS
+    centre = np.zeros(HARMONICS) if covers_the_year else mean
+    return AnnualCycle(centre, directions[is_determined])
 
 
-def _harmonics(rows: Observations) -> NDArray:
+def _annual_harmonics(rows: Observations) -> NDArray:
+    """Return the harmonics of each row's date on (row, harmonic), or else NaN."""
     times = times_of(rows.metadata)
-    angle = (
-        2
-        * np.pi
-        / YEAR
-        * (np.full(rows.values.size, np.nan) if times is None else in_days(times))
-    )
-    return np.column_stack([f(k * angle) for k in (1, 2) for f in (np.cos, np.sin)])
+    if times is None:
+        return np.full((rows.values.size, HARMONICS), np.nan)
+    return harmonics(2 * np.pi / YEAR * _in_days(times))
 
 
-def days_of(rows: Observations) -> NDArray:
-    if (times := times_of(rows.metadata)) is None:
+def _require_days(rows: Observations) -> NDArray:
+    """Return the rows' times in days since 1970, or raise an error if there are none."""
+    times = times_of(rows.metadata)
+    if times is None:
         raise ValueError(
             f"{rows.source}: maps at `times` need a `time` or a `date`. If it has "
             "another name, give `columns` (--column time=NAME)."
         )
-    return in_days(times)
+    return _in_days(times)
 
 
-def in_days(times: NDArray) -> NDArray:
+def _in_days(times: NDArray) -> NDArray:
     return (times - np.datetime64(0, "s")) / np.timedelta64(1, "D")
 
 
-def parse_times(given: str | Sequence[Any]) -> NDArray:
+def parse_times(times: str | Sequence[Any]) -> NDArray:
     """Read dates, or a first, a last and a step between them.
 
     >>> parse_times("2016-01-15/2016-03-31/1M").astype("M8[D]").astype(str).tolist()
     ['2016-01-15', '2016-02-15', '2016-03-15']
     """
-    if isinstance(given, str) and given.count("/") == 2 and "," not in given:
-        first, last, step = given.split("/")
-        times = _stepping(_date(first), _date(last), step.strip())
+    if isinstance(times, str) and times.count("/") == 2 and "," not in times:
+        first, last, step = times.split("/")
+        dates = _date_range(_parse_date(first), _parse_date(last), step.strip())
     else:
-        dates = given.split(",") if isinstance(given, str) else np.ravel(given)
-        times = list(map(_date, dates))
-    if not 0 < len(times) <= _MOST_TIMES:
+        entries = times.split(",") if isinstance(times, str) else np.ravel(times)
+        dates = [_parse_date(entry) for entry in entries]
+    if not 0 < len(dates) <= _MOST_TIMES:
         raise ValueError(f"`times` must give from 1 to {_MOST_TIMES:,} maps.")
-    return np.unique(np.array(times, "M8[s]"))
+    return np.unique(np.array(dates, "M8[s]"))
 
 
-def _date(given: Any) -> pandas.Timestamp:
-    given = given.strip() if isinstance(given, str) else given
-    is_number = isinstance(given, int | float | np.number)
+def _parse_date(entry: Any) -> pandas.Timestamp:
+    """Return a date in UTC. Text must be in ISO form, and numbers are refused."""
+    if isinstance(entry, str):
+        entry = str(entry).strip()  # pandas refuses NumPy's own strings.
+        is_clear = re.fullmatch(_ISO_DATE, entry) is not None
+    else:
+        is_clear = not isinstance(entry, int | float | np.number)
     try:
-        if is_number or (isinstance(given, str) and not re.fullmatch(_ISO, given)):
-            raise ValueError
-        date = pandas.Timestamp(str(given) if isinstance(given, str) else given)
-        if not isinstance(date, pandas.Timestamp):
-            raise ValueError
+        date = pandas.Timestamp(entry) if is_clear else None
     except (TypeError, ValueError):
+        date = None
+    if not isinstance(date, pandas.Timestamp):
         raise ValueError(
             "`times` takes dates such as 2016-01-15 or 2016-01-15T12:00, or a range "
-            f"such as 2016-01-15/2016-12-15/1M; got {str(given)!r}."
-        ) from None
+            f"such as 2016-01-15/2016-12-15/1M; got {str(entry)!r}."
+        )
     return date.tz_convert(None) if date.tz else date
 
 
-def _stepping(first: pandas.Timestamp, last: pandas.Timestamp, step: str) -> list:
-    parts = re.fullmatch(r"(P?T?)(\d*\.?\d*) ?([a-z]*)", step, re.IGNORECASE)
-    word = parts[3].lower() if parts else "?"
-    word = "min" if parts and (parts[1].upper(), word) == ("PT", "m") else word
-    unit = next((x for words, x in _STEPS.items() if re.fullmatch(words, word)), None)
-    count = float((parts[2].strip(".") and parts[2]) or bool(word)) if parts else 0
-    if not unit or count <= 0 or (count % 1 and unit in ("months", "years")):
-        raise ValueError(
-            f"The step of `times` is such as 6h, 10D, 1M or 1Y; got {step!r}."
-        )
-    if count > _MOST_STEP:
-        raise ValueError(f"The step of `times` is too long: {step!r}.")
-    times, count = [], count if count % 1 else int(count)
-    while len(times) <= _MOST_TIMES:  # Each is counted from the first, as months vary.
-        offset: dict[str, Any] = {unit: len(times) * count}
-        if (time := first + pandas.DateOffset(**offset)) > last:
+def _date_range(first: pandas.Timestamp, last: pandas.Timestamp, step: str) -> list:
+    """Return the dates from `first` to `last`, but stop once there are too many."""
+    count, unit = _parse_step(step)
+    dates = []
+    while len(dates) <= _MOST_TIMES:
+        # Each date is counted from the first, as months vary in length.
+        offset: dict[str, Any] = {unit: len(dates) * count}
+        date = first + pandas.DateOffset(**offset)
+        if date > last:
             break
-        times.append(time)
-    return times
+        dates.append(date)
+    return dates
+
+
+def _parse_step(step: str) -> tuple[float, str]:
+    """Return the number and the unit of a step such as "10D", "month" or "PT30M"."""
+    refusal = f"The step of `times` is such as 6h, 10D, 1M or 1Y; got {step!r}."
+    match = re.fullmatch(r"(P?T?)(\d*\.?\d*) ?([a-z]*)", step, re.IGNORECASE)
+    if not match:
+        raise ValueError(refusal)
+    prefix, number, word = match.groups()
+    word = word.lower()
+    if prefix.upper() == "PT" and word == "m":  # In ISO 8601, M after T is minutes.
+        word = "min"
+    units = [unit for words, unit in _STEP_UNITS.items() if re.fullmatch(words, word)]
+    has_number = bool(number.strip("."))
+    if not units or not (has_number or word):
+        raise ValueError(refusal)
+    unit = units[0]
+    count = float(number) if has_number else 1.0
+    if count <= 0 or (count % 1 and unit in ("months", "years")):
+        raise ValueError(refusal)
+    if count > _LONGEST_STEP:
+        raise ValueError(f"The step of `times` is too long: {step!r}.")
+    return (int(count) if count.is_integer() else count), unit

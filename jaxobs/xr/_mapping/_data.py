@@ -23,21 +23,27 @@ from jaxobs.xr._common import (
 from jaxobs.xr._mapping._options import MapOptions
 
 # The columns that tell the rows of two variables, or of a current, apart.
-COMPONENT, BEARING = "component", "bearing"
-_CRUISES = (
+COMPONENT = "component"
+BEARING = "bearing"
+_CRUISE_NAMES = (
     r"(cruise|float|platform|expedition|mooring|buoy|drifter|glider)"
     r"(_?(id|name|no|number|code))?|expocode|wmo(_?(id|number))?"
 )
-# Depths are of one level if they span at most so many metres, and this share of theirs.
-_LEVEL_METRES, _LEVEL_SHARE = 15.0, 0.2
+# Depths are of one level if they span at most these metres plus this share of theirs.
+_LEVEL_METRES = 15.0
+_LEVEL_SHARE = 0.2
 
 
 def read_map_data(
     sources: Any, var: str | None, options: MapOptions, reading: ReadingOptions
 ) -> Observations:
-    """Read the observations. Their time and depth must be clear only if needed."""
+    """Read one variable's observations, and check that their depths suit the map."""
     data = load_observations(
-        sources, var, reading, noise=options.noise_column, unneeded=unneeded(options)
+        sources,
+        var,
+        reading,
+        noise=options.noise_column,
+        unneeded=unneeded_columns(options),
     )
     if options.levels is not None and "depth" not in data.metadata:
         raise ValueError(
@@ -45,22 +51,29 @@ def read_map_data(
             "another name, give `columns` (--column depth=NAME)."
         )
     if options.years is not None:
-        data = _within_years(data, *options.years)
-    is_modelled = {"depth", "sea_pressure"} & {
-        x for x in options.covariates if isinstance(x, str)
-    }
-    if options.levels is None and not (options.pool_depths or is_modelled):
-        _refuse_many_depths(data, options)
+        data = _set_aside_other_years(data, *options.years)
+    depth_is_covariate = any(
+        isinstance(covariate, str) and covariate in ("depth", "sea_pressure")
+        for covariate in options.covariates
+    )
+    if options.levels is None and not (options.pool_depths or depth_is_covariate):
+        _refuse_many_depths(data)
     return data
 
 
-def unneeded(options: MapOptions) -> list[Literal["time", "depth"]]:
-    needs_time = options.years or (options.by and options.by.needs_time)
-    needs_time = needs_time or options.times is not None
-    return [*["depth"] * (options.levels is None), *["time"] * (not needs_time)]  # pyright: ignore[reportReturnType]
+def unneeded_columns(options: MapOptions) -> list[Literal["time", "depth"]]:
+    """Return which of the depth and the time may be unclear, as the map ignores them."""
+    names: list[Literal["time", "depth"]] = []
+    if options.levels is None:
+        names.append("depth")
+    keys_need_time = options.by and options.by.needs_time
+    if not (options.years or keys_need_time or options.times is not None):
+        names.append("time")
+    return names
 
 
-def _within_years(data: Observations, first: int, last: int) -> Observations:
+def _set_aside_other_years(data: Observations, first: int, last: int) -> Observations:
+    """Give the rows outside some years no value, and the status `outside`."""
     try:
         check_present(GroupKeys.parse("year"), data.metadata)
     except ValueError:
@@ -68,23 +81,31 @@ def _within_years(data: Observations, first: int, last: int) -> Observations:
             f"{data.source}: `years` needs a `time` or a `date`."
         ) from None
     year = columns_of(data.metadata, {"year": ""})[0].astype(float)
-    is_kept = (year >= first) & (year <= last)
-    if not (is_kept & np.isfinite(data.values)).any():
+    is_known = np.isfinite(data.values)
+    is_within = (year >= first) & (year <= last)
+    if not (is_within & is_known).any():
         raise ValueError(
             f"{data.source}: no value is of the years {first} to {last}. Its times run "
             f"from {np.nanmin(year):g} to {np.nanmax(year):g}."
         )
-    return set_aside(data, ~is_kept, Status.OUTSIDE)
+    is_set_aside = is_known & ~is_within
+    status = np.where(is_set_aside, Status.OUTSIDE, data.given_status)
+    return dataclasses.replace(
+        data,
+        values=np.where(is_set_aside, np.nan, data.values),
+        given_status=status.astype(np.int8),
+    )
 
 
-def _refuse_many_depths(data: Observations, options: MapOptions) -> None:
-    depth = data.metadata.get("depth")
-    if depth is None or depth.dtype.kind not in "fiu":
+def _refuse_many_depths(data: Observations) -> None:
+    """Raise an error if the rows' depths are too far apart to be one level."""
+    column = data.metadata.get("depth")
+    if column is None or column.dtype.kind not in "fiu":
         return
-    depths = depth.values[np.isfinite(depth.values + data.values)]
-    if depths.size and np.ptp(depths) > _LEVEL_METRES + _LEVEL_SHARE * np.median(
-        depths
-    ):
+    depths = column.values[np.isfinite(column.values) & np.isfinite(data.values)]
+    if not depths.size:
+        return
+    if np.ptp(depths) > _LEVEL_METRES + _LEVEL_SHARE * np.median(depths):
         raise ValueError(
             f"{data.source}: its depths run from {depths.min():.4g} to "
             f"{depths.max():.4g} m, which is not one level. Give the depths to map as "
@@ -93,28 +114,22 @@ def _refuse_many_depths(data: Observations, options: MapOptions) -> None:
         )
 
 
-def set_aside(data: Observations, chosen: NDArray, status: Status) -> Observations:
-    chosen = chosen & np.isfinite(data.values)
-    return dataclasses.replace(
-        data,
-        values=np.where(chosen, np.nan, data.values),
-        given_status=np.where(chosen, status, data.given_status).astype(np.int8),
-    )
-
-
-def copies(data: Observations, *kinds: NDArray) -> NDArray:
-    """Mark the rows that repeat an earlier one's place, time, kinds and value."""
-    metadata, is_known = data.metadata, np.isfinite(data.values)
-    when = [metadata[name].values for name in ("depth", "time") if name in metadata]
-    place = numbered(*data.positions.values(), *kinds, *when)[0]
-    row, first = numbered(place, data.values)
-    is_copy = is_known & (first[row] != np.arange(row.size))
+def find_copies(data: Observations, *kinds: NDArray) -> NDArray:
+    """Mark the rows that repeat an earlier one's place, time, `kinds` and value."""
+    metadata = data.metadata
+    is_known = np.isfinite(data.values)
+    depth_and_time = [
+        metadata[name].values for name in ("depth", "time") if name in metadata
+    ]
+    place, _ = numbered(*data.positions.values(), *kinds, *depth_and_time)
+    group, first_row = numbered(place, data.values)
+    is_repeat = is_known & (first_row[group] != np.arange(group.size))
     # A series whose times are missing or rounded repeats its values by chance.
-    distinct = np.bincount(place, is_known & ~is_copy)
-    return is_copy & (distinct[place] == 1)
+    distinct_values = np.bincount(place, is_known & ~is_repeat)
+    return is_repeat & (distinct_values[place] == 1)
 
 
-def labels_of(data: Observations, column: str) -> NDArray:
+def number_by_column(data: Observations, column: str) -> NDArray:
     """Number the rows by their value of a column. All the blanks share a number."""
     name = find_variable(data.metadata, column, data.source)
     return pandas.factorize(labels(data.metadata[name].values), sort=True)[0]
@@ -122,55 +137,62 @@ def labels_of(data: Observations, column: str) -> NDArray:
 
 def offset_column(data: Observations, options: MapOptions) -> str | None:
     """Return the column whose values each share an error, if there is one."""
-    if not options.has("offsets"):
-        if options.offset_variance is not None:
-            raise ValueError("`offset_variance` needs `offset_by`.")
-        return None
-    if options.offset_by is not None:
-        return find_variable(data.metadata, options.offset_by, data.source)
+    name = None
+    if options.has("offsets"):
+        if options.offset_by is not None:
+            return find_variable(data.metadata, options.offset_by, data.source)
+        name = _guess_cruise_column(data)
+    if name is None and options.offset_variance is not None:
+        raise ValueError("`offset_variance` needs `offset_by`.")
+    return name
+
+
+def _guess_cruise_column(data: Observations) -> str | None:
+    """Return the first column with a usual name and two cruises of several rows."""
     is_argo = {"cycle_number", "data_mode"} <= set(data.metadata)
     for name in map(str, data.metadata.variables):
-        is_named = re.fullmatch(_CRUISES, re.sub(r"\W+", "_", name.lower()).strip("_"))
-        if is_named or (is_argo and name == "station"):
-            sizes = np.bincount(labels_of(data, name), np.isfinite(data.values))
+        plain_name = re.sub(r"\W+", "_", name.lower()).strip("_")
+        if re.fullmatch(_CRUISE_NAMES, plain_name) or (is_argo and name == "station"):
+            sizes = np.bincount(number_by_column(data, name), np.isfinite(data.values))
             if np.count_nonzero(sizes > 1) > 1:
                 return name
-    if options.offset_variance is not None:
-        raise ValueError("`offset_variance` needs `offset_by`.")
     return None
 
 
-def with_rows_set_aside(
+def restore_rows_set_aside(
     obs: xarray.Dataset, data: Observations, *, in_logarithms: bool
 ) -> xarray.Dataset:
     """Give back their values and their status to the rows that were set aside.
 
     A value that was moved to a bound gets its own back too.
     """
-    values = data.given_values
     if in_logarithms:  # A bad value need not have a logarithm.
-        values = np.log(np.maximum(values, np.finfo(float).tiny))
-    is_restored = data.is_set_aside | (np.isfinite(data.values) & (not in_logarithms))
-    restored = {
-        name: obs[name].copy(
-            data=np.where(rows, given, obs[name]).astype(obs[name].dtype)
+        values = np.log(np.maximum(data.given_values, np.finfo(float).tiny))
+        is_restored = data.is_set_aside
+    else:
+        values = data.given_values
+        is_restored = data.is_set_aside | np.isfinite(data.values)
+
+    def restore(name: str, is_chosen: NDArray, originals: NDArray) -> xarray.DataArray:
+        column = obs[name]
+        return column.copy(
+            data=np.where(is_chosen, originals, column).astype(column.dtype)
         )
-        for name, rows, given in (
-            ("observed", is_restored, values),
-            ("status", data.is_set_aside, data.given_status),
-        )
-    }
-    return obs.assign(restored)
+
+    return obs.assign(
+        observed=restore("observed", is_restored, values),
+        status=restore("status", data.is_set_aside, data.given_status),
+    )
 
 
 def notes_on_rows_set_aside(data: Observations) -> list[str]:
-    """Count those rows, for a result whose rows are levels and not samples."""
+    """Count the rows that were set aside, for a result that has no row for each."""
     reasons = {
-        Status.REJECTED: "are flagged as bad",
-        Status.OUTSIDE: "are not of the years asked for",
+        Status.REJECTED: "flagged as bad",
+        Status.OUTSIDE: "not of the years asked for",
     }
-    return [
-        f"{count:,} values {reason}, and were left out."
-        for status, reason in reasons.items()
-        if (count := np.count_nonzero(data.given_status == status))
-    ]
+    notes = []
+    for status, reason in reasons.items():
+        if count := np.count_nonzero(data.given_status == status):
+            notes.append(f"{count:,} values are {reason}, and were left out.")
+    return notes

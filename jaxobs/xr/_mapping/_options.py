@@ -17,7 +17,8 @@ from jaxobs.xr._common import Field, Source
 # A number, a field or its file, or the values at some depths.
 Parameter = float | Field | Mapping[float, float]
 ErrorMethod = Literal["auto", Method, "none"]
-Component = Literal[
+# The parts of the model that `without` can switch off.
+ModelPart = Literal[
     "variation",
     "tails",
     "sites",
@@ -32,7 +33,15 @@ Component = Literal[
 
 @dataclass(frozen=True)
 class MapOptions:
-    """The options of `map_observations`, less those of reading."""
+    """The options of `map_observations` once parsed, less those of reading.
+
+    `map_observations` describes them, but for these:
+
+    Attributes:
+        quantity: Whether the map is of one variable, of a pair, or of a current.
+        covariates: The entries of `covariate`.
+        averages: The entries of `average`.
+    """
 
     grid: Field | None = None
     resolution: float | None = None
@@ -83,7 +92,7 @@ class MapOptions:
         check_choice("error_method", self.error_method, get_args(ErrorMethod))
         check_choice("solver", self.solver, ("auto", "direct", "multigrid"))
         for name in self.without:
-            check_choice("without", name, (*get_args(Component), "all"))
+            check_choice("without", name, (*get_args(ModelPart), "all"))
         for name in (
             "alpha",
             "max_gap",
@@ -100,178 +109,56 @@ class MapOptions:
             "offset_variance",
         ):
             self._check_parameter(name, getattr(self, name))
-        for is_wrong, message in self._conflicts() + self._conflicts_of_components():
-            if is_wrong:
-                raise ValueError(message)
+        self._check_volume()
+        self._check_domain()
+        self._check_times()
+        self._check_scale()
+        self._check_two_components()
+        self._check_products()
 
-    def _check_parameter(self, name: str, value: Any) -> None:
-        if isinstance(value, Mapping):
-            if self.levels is None or not value:
-                raise ValueError(f"`{name}` is given by depth, so it needs `levels`.")
-            value = list(value.values())
-        elif isinstance(value, tuple | list) and name != "length":
-            raise ValueError(f"`{name}` must be one number, or be given by depth.")
-        if isinstance(value, tuple | list):
-            for part in value:
-                self._check_parameter(name, part)
-        elif not isinstance(value, xarray.DataArray | str):
-            _check_positive(name, value)
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the user chose an approximate method for the errors."""
+        return self.error_method not in ("auto", "exact", "none")
 
-    def _conflicts(self) -> list[tuple[Any, str]]:
-        box, years = self.box, self.years
-        return [
-            (self.three_d and self.levels is None, "`three_d` needs `levels`."),
-            (
-                self.three_d and self.levels is not None and self.levels.size < 3,
-                "`three_d` needs three `levels` or more.",
-            ),
-            (
-                self.three_d and (self.norm == "hessian" or self.edge == "open"),
-                "A volume has the Laplacian `norm` and closed edges, and no others.",
-            ),
-            (
-                self.three_d and (self.velocity is not None or self.anisotropic),
-                "A volume has one horizontal length, so `three_d` takes no `velocity` "
-                "and is not `anisotropic`. Two lengths may be given as `length`.",
-            ),
-            (
-                not self.three_d
-                and (self.vertical_length or self.solver == "multigrid"),
-                "`vertical_length` and the multigrid `solver` need `three_d`.",
-            ),
-            (
-                self.anisotropic and self.length is not None,
-                "`anisotropic` fits the lengths, so give it or `length`.",
-            ),
-            (
-                self.pool_depths and self.levels is not None,
-                "`pool_depths` makes one map of all depths, so give it or `levels`.",
-            ),
-            (
-                self.grid is not None and self.resolution is not None,
-                "`resolution` is for the automatic grid: give it or `grid`.",
-            ),
-            (
-                box is not None and not (len(box) in (2, 4) and np.isfinite(box).all()),
-                f"`box` must be west, east, south and north, got {box}.",
-            ),
-            (
-                years is not None and (len(years) != 2 or years[0] > years[1]),
-                f"`years` must be the first and the last, got {years}.",
-            ),
-        ]
+    @property
+    def is_linear(self) -> bool:
+        """Whether the map is the linear analysis, as the user gave its parameters."""
+        needed = [self.length, self.variance, self.noise]
+        if self.times is not None:
+            needed.append(self.time_length)
+        return all(parameter is not None for parameter in needed)
 
-    def _conflicts_of_components(self) -> list[tuple[Any, str]]:
-        is_pair, is_vector = self.quantity == "pair", self.quantity == "vector"
-        two = "two variables" if is_pair else "currents"
-        bounds = [x for x in (self.minimum, self.maximum) if x is not None]
-        is_timed = self.times is not None or self.time_length is not None
-        sizes = self.variance, self.noise, self.offset_variance
-        has_fields = any(
-            isinstance(x, xarray.DataArray)
-            for x in (
-                *sizes,
-                *(
-                    self.length
-                    if isinstance(self.length, list | tuple)
-                    else [self.length]
-                ),
-            )
-        )
-        section = () if self.section is None else self.section
-        return [
-            (
-                is_timed and self.why_not_in_time(),
-                f"Maps in time {self.why_not_in_time()}",
-            ),
-            (
-                self.times is not None and self.by,
-                "`times` gives the maps their axis, so give it or `by`.",
-            ),
-            (
-                not np.isfinite(bounds).all() or (np.diff(bounds) <= 0).any(),
-                f"`minimum` must be finite and below `maximum`, got {bounds}.",
-            ),
-            (
-                self.log
-                and self.variance is not None
-                and not self.uniform
-                and (self.averages or self.times is not None),
-                "A given `variance` swells in bays, and with `log` those would make up "
-                "a region's whole mean. Give `uniform` (--uniform).",
-            ),
-            (
-                self.section is not None
-                and self.levels is not None
-                and self.levels.size < 2,
-                "A `section` needs two `levels` or more.",
-            ),
-            (
-                bounds and self.log,
-                "A logarithm keeps the map positive, so give `log` or the bounds.",
-            ),
-            (
-                (is_pair or is_vector) and (bounds or self.log),
-                f"`log`, `minimum` and `maximum` are for one scalar, not for {two}.",
-            ),
-            (
-                (is_pair or is_vector) and (self.three_d or self.is_approximate),
-                f"A map of {two} is solved level by level with exact errors, so it "
-                "takes no `three_d` and no other `error_method`.",
-            ),
-            (
-                is_pair and any(x is not None for x in sizes),
-                "Two variables each have a variance and a noise of their own, which "
-                "are fitted. Only `length` can be given.",
-            ),
-            (
-                is_pair and self.background not in (None, "mean", "plane"),
-                "Two variables share no `background` but mean or plane.",
-            ),
-            (
-                is_vector
-                and (
-                    self.background is not None
-                    or self.covariates
-                    or self.has("offsets")
-                ),
-                "A background, a covariate or an offset would flow through the coast, "
-                "so currents take none.",
-            ),
-            (
-                is_vector
-                and (
-                    self.norm
-                    or self.edge
-                    or self.velocity
-                    or self.uniform
-                    or has_fields
-                ),
-                "Currents have a norm of their own, with open edges. They take no "
-                "`norm`, `edge`, `velocity` or `uniform`, and no parameter as a field.",
-            ),
-            (
-                self.velocity is None and self.advection_time is not None,
-                "`advection_time` needs `velocity`.",
-            ),
-            (
-                (self.section is not None or self.sea_floor) and self.levels is None,
-                "A `section` and the `sea_floor` need `levels`.",
-            ),
-            (
-                self.section is not None
-                and (
-                    len(section) < 4
-                    or len(section) % 2
-                    or not np.isfinite(section).all()
-                ),
-                f"`section` takes points as LON,LAT,LON,LAT,...; got {section}.",
-            ),
-            (
-                self.draws < 0 or self.draws % 1,
-                f"`draws` must be a whole number, got {self.draws}.",
-            ),
-        ]
+    @property
+    def bounds(self) -> dict[str, float]:
+        """Those of `minimum` and `maximum` that are given, by name."""
+        bounds = {"minimum": self.minimum, "maximum": self.maximum}
+        return {name: bound for name, bound in bounds.items() if bound is not None}
+
+    @property
+    def noise_column(self) -> str | None:
+        """The column that holds each row's noise variance, if the user named one."""
+        return self.noise if isinstance(self.noise, str) else None
+
+    @property
+    def norm_and_edge(self) -> dict[str, Any]:
+        """The `norm` and the `edge` in effect, as keyword arguments."""
+        if self.three_d:
+            return {"norm": "laplacian", "edge": "closed"}
+        return {"norm": self.norm or "hessian", "edge": self.edge or "open"}
+
+    def has(self, part: ModelPart) -> bool:
+        """Say whether the model has a part that can be switched off.
+
+        A part is present if another option asks for it. Otherwise it is present unless
+        the analysis is linear, `without` names it, or another option rules it out.
+        """
+        if part == "offsets" and self.offset_by == "none":
+            return False
+        if self._asks_for(part):
+            return True
+        is_switched_off = part in self.without or "all" in self.without
+        return not (self.is_linear or is_switched_off or self._rules_out(part))
 
     def why_not_in_time(self) -> str | None:
         """Return the end of a sentence on why the maps cannot be a series, if so."""
@@ -285,56 +172,182 @@ class MapOptions:
             return "are fitted by their likelihood, and take no other `fit`."
         return None
 
-    @property
-    def is_approximate(self) -> bool:
-        return self.error_method not in ("auto", "exact", "none")
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the map is the paper's linear analysis, with the user's numbers."""
-        needed = self.length, self.variance, self.noise
-        needed += (self.time_length,) * (self.times is not None)
-        return all(x is not None for x in needed)
-
-    def has(self, component: Component) -> bool:
-        """Say whether the model has a component that can be switched off."""
-        is_asked_for = {
-            "offsets": self.offset_by is not None or self.offset_variance is not None,
-            "uniform": self.uniform,
+    def _asks_for(self, part: ModelPart) -> bool:
+        if part == "offsets":
+            return self.offset_by is not None or self.offset_variance is not None
+        if part == "uniform":
+            return self.uniform
+        if part == "mean-error":
             # An offset or a slope can be told from the mean only in a joint fit.
-            "mean-error": bool(self.covariates)
-            or self.quantity == "pair"
-            or (self.is_linear and component == "mean-error" and self.has("offsets")),
-        }
-        is_ruled_out = {
-            "variation": self.fit != "likelihood",
-            "trend": component == "trend"
-            and (
-                self.background is not None or self.three_d or not self.has("variation")
-            ),
-            "basins": self.background is not None or self.three_d,
-            "uniform": self.variance is not None,
-            "doubt": self.fit != "likelihood",
-        }
-        if self.quantity == "vector":
-            parts = "offsets", "trend", "basins", "uniform", "mean-error"
-            is_ruled_out |= dict.fromkeys(parts, True)
-        if component == "offsets" and self.offset_by == "none":
-            return False
-        is_off = self.is_linear or {component, "all"} & set(self.without)
-        is_usual = not (is_off or is_ruled_out.get(component))
-        return is_usual or is_asked_for.get(component, False)
+            has_linear_offsets = self.is_linear and self.has("offsets")
+            return (
+                bool(self.covariates) or self.quantity == "pair" or has_linear_offsets
+            )
+        return False
 
-    @property
-    def noise_column(self) -> str | None:
-        return self.noise if isinstance(self.noise, str) else None
+    def _rules_out(self, part: ModelPart) -> bool:
+        only_for_scalars = "offsets", "trend", "basins", "uniform", "mean-error"
+        if self.quantity == "vector" and part in only_for_scalars:
+            return True
+        if part in ("variation", "doubt"):
+            return self.fit != "likelihood"
+        if part == "basins":
+            return self.background is not None or self.three_d
+        if part == "trend":
+            return self._rules_out("basins") or not self.has("variation")
+        if part == "uniform":
+            return self.variance is not None
+        return False
 
-    @property
-    def of_norm(self) -> dict[str, Any]:
-        """The norm and the edge in effect."""
-        if self.three_d:
-            return {"norm": "laplacian", "edge": "closed"}
-        return {"norm": self.norm or "hessian", "edge": self.edge or "open"}
+    def _check_parameter(self, name: str, value: Any) -> None:
+        """Check the form and the sign of a parameter. Fields are checked once read."""
+        if isinstance(value, Mapping):
+            if self.levels is None or not value:
+                raise ValueError(f"`{name}` is given by depth, so it needs `levels`.")
+            for at_depth in value.values():
+                self._check_parameter(name, at_depth)
+        elif isinstance(value, tuple | list):
+            if name != "length":
+                raise ValueError(f"`{name}` must be one number, or be given by depth.")
+            for along_axis in value:
+                self._check_parameter(name, along_axis)
+        elif not isinstance(value, xarray.DataArray | str):
+            _check_positive(name, value)
+
+    def _check_volume(self) -> None:
+        if not self.three_d:
+            if self.vertical_length or self.solver == "multigrid":
+                raise ValueError(
+                    "`vertical_length` and the multigrid `solver` need `three_d`."
+                )
+            return
+        if self.levels is None:
+            raise ValueError("`three_d` needs `levels`.")
+        if self.levels.size < 3:
+            raise ValueError("`three_d` needs three `levels` or more.")
+        if self.norm == "hessian" or self.edge == "open":
+            raise ValueError(
+                "A volume has the Laplacian `norm` and closed edges, and no others."
+            )
+        if self.velocity is not None or self.anisotropic:
+            raise ValueError(
+                "A volume has one horizontal length, so `three_d` takes no `velocity` "
+                "and is not `anisotropic`. Two lengths may be given as `length`."
+            )
+
+    def _check_domain(self) -> None:
+        """Check the options on the lengths, the depths, the grid and the box."""
+        if self.anisotropic and self.length is not None:
+            raise ValueError("`anisotropic` fits the lengths, so give it or `length`.")
+        if self.pool_depths and self.levels is not None:
+            raise ValueError(
+                "`pool_depths` makes one map of all depths, so give it or `levels`."
+            )
+        if self.grid is not None and self.resolution is not None:
+            raise ValueError(
+                "`resolution` is for the automatic grid: give it or `grid`."
+            )
+        box = self.box
+        if box is not None and not (len(box) in (2, 4) and np.isfinite(box).all()):
+            raise ValueError(f"`box` must be west, east, south and north, got {box}.")
+
+    def _check_times(self) -> None:
+        years = self.years
+        if years is not None and (len(years) != 2 or years[0] > years[1]):
+            raise ValueError(f"`years` must be the first and the last, got {years}.")
+        is_in_time = self.times is not None or self.time_length is not None
+        if is_in_time and (reason := self.why_not_in_time()):
+            raise ValueError(f"Maps in time {reason}")
+        if self.times is not None and self.by:
+            raise ValueError("`times` gives the maps their axis, so give it or `by`.")
+
+    def _check_scale(self) -> None:
+        """Check the logarithm and the bounds."""
+        bounds = list(self.bounds.values())
+        if not np.isfinite(bounds).all() or (np.diff(bounds) <= 0).any():
+            raise ValueError(
+                f"`minimum` must be finite and below `maximum`, got {bounds}."
+            )
+        swells_in_bays = self.variance is not None and not self.uniform
+        has_regions = self.averages or self.times is not None
+        if self.log and swells_in_bays and has_regions:
+            raise ValueError(
+                "A given `variance` swells in bays, and with `log` those would make up "
+                "a region's whole mean. Give `uniform` (--uniform)."
+            )
+        if bounds and self.log:
+            raise ValueError(
+                "A logarithm keeps the map positive, so give `log` or the bounds."
+            )
+
+    def _check_two_components(self) -> None:
+        """Check what a map of two variables, or of a current, cannot take."""
+        if self.quantity == "scalar":
+            return
+        subject = "two variables" if self.quantity == "pair" else "currents"
+        if self.bounds or self.log:
+            raise ValueError(
+                f"`log`, `minimum` and `maximum` are for one scalar, not for {subject}."
+            )
+        if self.three_d or self.is_approximate:
+            raise ValueError(
+                f"A map of {subject} is solved level by level with exact errors, so it "
+                "takes no `three_d` and no other `error_method`."
+            )
+        if self.quantity == "pair":
+            self._check_pair()
+        else:
+            self._check_current()
+
+    def _check_pair(self) -> None:
+        variances = self.variance, self.noise, self.offset_variance
+        if any(variance is not None for variance in variances):
+            raise ValueError(
+                "Two variables each have a variance and a noise of their own, which "
+                "are fitted. Only `length` can be given."
+            )
+        if self.background not in (None, "mean", "plane"):
+            raise ValueError("Two variables share no `background` but mean or plane.")
+
+    def _check_current(self) -> None:
+        if self.background is not None or self.covariates or self.has("offsets"):
+            raise ValueError(
+                "A background, a covariate or an offset would flow through the coast, "
+                "so currents take none."
+            )
+        has_fields = any(
+            map(
+                is_field, (self.length, self.variance, self.noise, self.offset_variance)
+            )
+        )
+        if self.norm or self.edge or self.velocity or self.uniform or has_fields:
+            raise ValueError(
+                "Currents have a norm of their own, with open edges. They take no "
+                "`norm`, `edge`, `velocity` or `uniform`, and no parameter as a field."
+            )
+
+    def _check_products(self) -> None:
+        """Check the advection, the section, the sea floor and the draws."""
+        if self.velocity is None and self.advection_time is not None:
+            raise ValueError("`advection_time` needs `velocity`.")
+        section = self.section
+        if (section is not None or self.sea_floor) and self.levels is None:
+            raise ValueError("A `section` and the `sea_floor` need `levels`.")
+        if section is not None:
+            if self.levels is not None and self.levels.size < 2:
+                raise ValueError("A `section` needs two `levels` or more.")
+            if len(section) < 4 or len(section) % 2 or not np.isfinite(section).all():
+                raise ValueError(
+                    f"`section` takes points as LON,LAT,LON,LAT,...; got {section}."
+                )
+        if self.draws < 0 or self.draws % 1:
+            raise ValueError(f"`draws` must be a whole number, got {self.draws}.")
+
+
+def is_field(parameter: Any) -> bool:
+    """Say whether a parameter is a field, or has one along any axis."""
+    entries = parameter if isinstance(parameter, tuple | list) else [parameter]
+    return any(isinstance(entry, xarray.DataArray) for entry in entries)
 
 
 def _check_positive(name: str, value: Any) -> None:

@@ -8,29 +8,31 @@ from numpy.typing import NDArray
 
 from jaxobs.geometry import Status
 from jaxobs.xr._common import Observations, Report
-from jaxobs.xr._mapping import _samples
 from jaxobs.xr._mapping._covariates import Covariate, load_covariate
-from jaxobs.xr._mapping._data import BEARING, COMPONENT, labels_of, offset_column
+from jaxobs.xr._mapping._data import BEARING, COMPONENT, number_by_column, offset_column
 from jaxobs.xr._mapping._domain import USUAL_NODES, Domain, make_domain
 from jaxobs.xr._mapping._first_guess import (
     FirstGuess,
-    given_field,
     level_means,
-    plane_directions,
-    ramps,
+    load_background,
+    make_planes,
 )
-from jaxobs.xr._mapping._keys import Keys, keys_for
-from jaxobs.xr._mapping._layers import Layer, Points, layers_of, with_basin_means
+from jaxobs.xr._mapping._keys import Keys, find_keys
+from jaxobs.xr._mapping._layers import Layer, Points, add_basin_means, make_layers
 from jaxobs.xr._mapping._options import MapOptions
-from jaxobs.xr._mapping._placement import Placed
-from jaxobs.xr._mapping._seas import Seas, seas_at
-from jaxobs.xr._mapping._times import AnnualCycle, Clock, annual_cycle, clock_for
+from jaxobs.xr._mapping._placement import Placement
+from jaxobs.xr._mapping._samples import Samples, assign_to_levels, interpolate_to_levels
+from jaxobs.xr._mapping._seas import Seas, make_seas
+from jaxobs.xr._mapping._times import AnnualCycle, Clock, make_annual_cycle, make_clock
 from jaxobs.xr._mapping._values import ABOVE_LIMIT, BELOW_LIMIT
 
 # Each offset costs a solve at every step. Smaller cruises beyond these count as noise.
-_MOST_CRUISES, _CRUISE_STEP = 4096, 8
+_MOST_CRUISES = 4096
+_CRUISE_STEP = 8  # The number of offsets is padded to a multiple of this.
 # Models of several fields cost more, so their grids are no finer than the data ask.
-_FEWEST_NODES, _NODES_PER_ROW = 12_000, 2
+_FEWEST_NODES = 12_000
+_NODES_PER_ROW = 2
+_BACKGROUNDS_WITH_A_MEAN = ("mean", "plane")
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,25 @@ class Problem:
     """A map's inputs, which stay the same whichever values are left out.
 
     Attributes:
-        data, points: The rows. With levels there is one for each level of each profile.
-        level: The nearest level to each row.
-        placed: The rows of each layer, on its grid.
-        cruises: How many offsets the model has, which is a round number.
-        background: The user's field, if there is one.
-        planes: The shapes whose sum is the background's plane, if it has one.
+        options: What the user asked for.
+        data: The rows. With levels, and unless the map is 3-D, there is one for each
+            level of each profile.
+        points: The same rows, with all that the model must know of them.
+        level: The number of the level that is nearest to each row.
+        domain: The horizontal grid.
+        seas: The sea at each level.
+        keys: The seasons.
+        layers: The parts that are solved apart.
+        placements: Where each layer's rows lie on its grid.
+        offset_by: The column that names the cruises, if there is one.
+        cruise_count: How many offsets the model has, which is a round number.
+        covariates: The user's covariates, with the columns before the fields.
+        background: The user's background field, if there is one.
+        background_name: "zero", "mean", "plane", or the name of that field.
+        planes: The fields that the background's plane is made of, if it has one.
         clock: The maps' times, if each borrows from its neighbours in time.
-        cycle: For maps by year, the covariates that follow those and the planes.
+        cycle: For maps by year, the annual cycle. In a layer's covariates it follows
+            the user's and the planes.
     """
 
     options: MapOptions
@@ -56,9 +69,9 @@ class Problem:
     seas: Seas
     keys: Keys
     layers: list[Layer]
-    placed: list[Placed]
+    placements: list[Placement]
     offset_by: str | None
-    cruises: int
+    cruise_count: int
     covariates: list[Covariate]
     background: NDArray | None
     background_name: str
@@ -67,8 +80,9 @@ class Problem:
     cycle: AnnualCycle | None
 
     @property
-    def components(self) -> int:
-        return 1 + (self.options.quantity != "scalar")
+    def component_count(self) -> int:
+        """The number of components: 1 for a scalar, and 2 for a pair or a current."""
+        return 1 if self.options.quantity == "scalar" else 2
 
     @property
     def map_axes(self) -> dict[str, list]:
@@ -78,138 +92,121 @@ class Problem:
 
     @property
     def map_count(self) -> int:
+        """The number of maps of each component at each level."""
         return math.prod(map(len, self.map_axes.values()))
 
     @property
     def has_mean(self) -> bool:
-        return self.background_name in ("mean", "plane")
+        """Whether the background has a mean that is taken from the data."""
+        return self.background_name in _BACKGROUNDS_WITH_A_MEAN
 
-    def status(self, values: NDArray) -> NDArray:
-        status = np.concatenate([placed.status for placed in self.placed])
+    def row_status(self, values: NDArray) -> NDArray:
+        """Return each row's status, if the rows have these values."""
         points = self.points
-        numbers = (
-            points.noise + points.time + points.bearing + points.columns.sum(axis=0)
-        )
-        is_known = np.isfinite(values + numbers)
-        return np.where(is_known & (points.season >= 0), status, Status.MISSING).astype(
-            np.int8
-        )
+        needed = [values, points.noise, points.time, points.bearing, *points.columns]
+        is_complete = np.isfinite(needed).all(axis=0) & (points.season >= 0)
+        on_grid = np.concatenate([placement.status for placement in self.placements])
+        return np.where(is_complete, on_grid, Status.MISSING).astype(np.int8)
 
     def first_guess(self, values: NDArray, *, is_final: bool) -> FirstGuess:
         """Return the first guess from the rows whose `values` are known.
 
-        If it `is_final`, each season has its own mean, and any plane is fitted here.
+        It `is_final` if the model will not estimate the background. Each season then
+        has its own mean, and any plane is fitted here.
         """
-        levels, points, is_known = self.seas.levels, self.points, np.isfinite(values)
+        points = self.points
+        levels = self.seas.levels
         fields = np.zeros(self.seas.masks.shape)
-        means = np.zeros((self.keys.size, self.components, levels.size))
+        means = np.zeros((self.keys.size, self.component_count, levels.size))
         if not self.has_mean:
-            return FirstGuess(
-                means, fields + (0 if self.background is None else self.background)
-            )
-
-        def means_of(values: NDArray, chosen: NDArray) -> NDArray:
-            depth = points.depth[chosen] if self.options.three_d else None
-            return level_means(values[chosen], self.level[chosen], levels, depth)
-
-        def at_rows(profile: NDArray) -> NDArray:
-            return np.interp(points.depth, levels, profile)
-
-        anomalies = values.copy()
-        for component in np.unique(points.component[is_known]):
-            chosen = is_known & (points.component == component)
-            means[:, component] = common = means_of(values, chosen)
-            anomalies[chosen] -= at_rows(common)[chosen]
-        if not is_final:
+            if self.background is not None:
+                fields += self.background
             return FirstGuess(means, fields)
-        for season in np.unique(points.season[is_known]):
-            chosen = is_known & (points.season == season)
-            shifts = means_of(anomalies, chosen)
-            means[season] += shifts
-            anomalies[chosen] -= at_rows(shifts)[chosen]
-        if len(self.planes):
-            surface = Placed(self.domain.grid, points.positions)
-            design = np.column_stack(
-                [np.ones(values.size), *map(surface.apply, self.planes)]
+
+        is_known = np.isfinite(values)
+        anomalies = values.copy()
+
+        def take_out_means(is_chosen: NDArray) -> NDArray:
+            """Subtract each level's mean from some anomalies, and return those means."""
+            depth = points.depth[is_chosen]
+            exact_depth = depth if self.options.three_d else None
+            profile = level_means(
+                anomalies[is_chosen], self.level[is_chosen], levels, exact_depth
             )
-            for level in np.unique(self.level[is_known]):
-                chosen = is_known & (self.level == level)
-                constant, *slopes = np.linalg.lstsq(
-                    design[chosen], anomalies[chosen], 0.01
-                )[0]
-                fields[level] = constant + np.tensordot(slopes, self.planes, axes=1)
+            anomalies[is_chosen] -= np.interp(depth, levels, profile)
+            return profile
+
+        for component in np.unique(points.component[is_known]):
+            means[:, component] = take_out_means(
+                is_known & (points.component == component)
+            )
+        if is_final:
+            for season in np.unique(points.season[is_known]):
+                means[season] += take_out_means(is_known & (points.season == season))
+            if len(self.planes):
+                fields = self._fit_planes(anomalies, is_known)
         return FirstGuess(means, fields)
 
+    def _fit_planes(self, anomalies: NDArray, is_known: NDArray) -> NDArray:
+        """Return the plane that fits each level's known rows, on (level, *grid)."""
+        surface = Placement(self.domain.grid, self.points.positions)
+        design = np.column_stack(
+            [np.ones(anomalies.size), *map(surface.interpolate, self.planes)]
+        )
+        fields = np.zeros(self.seas.masks.shape)
+        for level in np.unique(self.level[is_known]):
+            at_level = is_known & (self.level == level)
+            solution = np.linalg.lstsq(
+                design[at_level], anomalies[at_level], rcond=0.01
+            )
+            constant, *slopes = solution[0]
+            fields[level] = constant + np.tensordot(slopes, self.planes, axes=1)
+        return fields
 
-def pose(data: Observations, options: MapOptions, report: Report) -> Problem:
+
+def pose_problem(data: Observations, options: MapOptions, report: Report) -> Problem:
     """Build the grid round the data, and bring the data to its levels."""
-    nodes = USUAL_NODES
-    if options.times is not None or options.quantity == "vector":
-        nodes = int(np.clip(_NODES_PER_ROW * data.values.size, _FEWEST_NODES, nodes))
-    domain = make_domain(data, options.grid, options.resolution, options.box, nodes)
-    seas, notes = seas_at(options.levels, domain, options.grid)
-    report.note("grid", *domain.notes, *notes)
-    if options.sea_floor and np.isinf(seas.bottom).any():
-        raise ValueError("The `sea_floor` needs a bathymetry as `grid`.")
-    if not options.has("uniform") and options.quantity != "vector":
-        report.note("grid", *domain.notes_on_small_basins)
+    domain, seas = _make_grids(data, options, report)
+
     choice = "zero" if options.quantity == "vector" else options.background
-    background, name = given_field(choice, data, domain, log=options.log)
+    background, background_name = load_background(choice, data, domain, log=options.log)
     if background is not None and seas.levels.size > 1:
         raise ValueError(
             "A field has no depths, so with several `levels`, `background` is zero, "
             "mean or plane. A field that suits them all can be a `covariate`."
         )
-    has_mean = name in ("mean", "plane")
+    has_mean = background_name in _BACKGROUNDS_WITH_A_MEAN
     covariates = [
-        load_covariate(x, data, domain, centred=has_mean) for x in options.covariates
+        load_covariate(choice, data, domain, centre_field=has_mean)
+        for choice in options.covariates
     ]
     covariates.sort(key=lambda covariate: covariate.field is not None)
-    planes = (
-        _planes(domain, report) if name == "plane" else np.zeros((0, *domain.sea.shape))
-    )
-    fields = [
-        0 * domain.sea.values if x.field is None else x.field - x.reference
-        for x in covariates
-    ]
-    fields = np.nan_to_num(
-        np.reshape([*fields, *planes], (-1, *domain.sea.shape))
-    ).astype(float)
+    planes = np.zeros((0, *domain.sea.shape))
+    if background_name == "plane":
+        planes = make_planes(domain, report)
 
     offset_by = offset_column(data, options)
-    keys = keys_for(
-        data.metadata,
-        np.isfinite(data.values),
-        options.by,
-        options.seasons,
-        data.source,
-    )
-    columns = [x.name for x in covariates if x.field is None]
-    samples = _sampled(data, options, keys, offset_by, columns)
-    report.note("levels", *samples.notes)
-    data = samples.data
-    points = points_of(
-        data,
-        keys,
-        covariates,
-        seas.levels[samples.level] if not options.three_d else None,
-    )
+    is_known = np.isfinite(data.values)
+    keys = find_keys(data.metadata, is_known, options.by, options.seasons, data.source)
+    data, level, notes = _bring_to_levels(data, options, keys, offset_by, covariates)
+    report.note("levels", *notes)
+
+    depth = None if options.three_d else seas.levels[level]
+    points = make_points(data, keys, covariates, depth)
     points = points._replace(phase=keys.phases(data.metadata, points.season))
-    if cycle := annual_cycle(data, keys, options):
-        points = with_cycle(points, cycle, data, len(fields))
-        fields = np.concatenate(
-            [fields, np.zeros((len(cycle.directions), *domain.sea.shape))]
-        )
-    if clock := clock_for(data, keys, options):
-        points = points._replace(time=clock.of_rows(data, points.season))
+    if cycle := make_annual_cycle(data, keys, options):
+        points = add_cycle_columns(points, cycle, data, len(covariates) + len(planes))
+    if clock := make_clock(data, keys, options):
+        points = points._replace(time=clock.times_of_rows(data, points.season))
     if options.quantity == "pair":
         points = points._replace(component=data.metadata[COMPONENT].values)
     if options.quantity == "vector":
         points = points._replace(bearing=data.metadata[BEARING].values)
-    cruises = 0
+    cruise_count = 0
     if offset_by:
-        label = 2 * labels_of(data, offset_by) + points.component
-        cruise, cruises = _cruise_numbers(label, data.values, report)
+        # Each of two variables has its own offset in a cruise.
+        label = 2 * number_by_column(data, offset_by) + points.component
+        cruise, cruise_count = _number_cruises(label, data.values, report)
         points = points._replace(cruise=cruise)
     if data.noise is not None:
         if (data.noise <= 0).any():
@@ -217,100 +214,164 @@ def pose(data: Observations, options: MapOptions, report: Report) -> Problem:
                 f"{data.source}: the `noise` must be positive in every row."
             )
         points = points._replace(noise=data.noise)
-    layers = layers_of(seas, data.values.size, fields, three_d=options.three_d)
-    placed = [layer.placed(points.only(layer.rows)) for layer in layers]
+
+    fields = _covariate_fields(covariates, planes, cycle)
+    layers = make_layers(seas, data.values.size, fields, three_d=options.three_d)
+    placements = [layer.locate(points.select(layer.rows)) for layer in layers]
     if options.has("basins"):
-        layers = with_basin_means(layers, placed, np.isfinite(data.values))
+        layers = add_basin_means(layers, placements, np.isfinite(data.values))
     return Problem(
-        *(options, data, points, samples.level, domain, seas, keys, layers, placed),
-        *(offset_by, cruises, covariates, background, name, planes, clock, cycle),
+        options=options,
+        data=data,
+        points=points,
+        level=level,
+        domain=domain,
+        seas=seas,
+        keys=keys,
+        layers=layers,
+        placements=placements,
+        offset_by=offset_by,
+        cruise_count=cruise_count,
+        covariates=covariates,
+        background=background,
+        background_name=background_name,
+        planes=planes,
+        clock=clock,
+        cycle=cycle,
     )
 
 
-def points_of(
+def make_points(
     rows: Observations, keys: Keys, covariates: list[Covariate], depth: NDArray | None
 ) -> Points:
-    """Return rows as points of no cruise. They have their own `depth` if it is None."""
-    size = rows.values.size
-    columns = [
-        rows.metadata[x.name].values - x.reference
-        if x.name in rows.metadata
-        else np.zeros(size)
-        for x in covariates
-        if x.field is None
-    ]
+    """Return rows as points of no cruise, at some `depth` or else at their own.
+
+    A covariate whose column the rows lack is at its reference value.
+    """
+    count = rows.values.size
+    from_columns = [covariate for covariate in covariates if covariate.field is None]
+    columns = np.zeros((len(from_columns), count))
+    for index, covariate in enumerate(from_columns):
+        if covariate.name in rows.metadata:
+            columns[index] = rows.metadata[covariate.name].values - covariate.reference
     return Points(
         positions=np.array(list(rows.positions.values())),
         depth=rows.metadata["depth"].values if depth is None else depth,
-        season=keys.numbers(rows.metadata, size, rows.source),
-        cruise=np.full(size, -1),
-        columns=np.reshape(columns, (-1, size)).astype(float),
-        noise=np.ones(size),
-        phase=np.zeros(size),
-        duration=np.zeros(size),
-        time=np.zeros(size),
-        component=np.zeros(size, int),
-        bearing=np.full(size, 90.0),
+        season=keys.season_numbers(rows.metadata, count, rows.source),
+        cruise=np.full(count, -1),
+        columns=columns,
+        noise=np.ones(count),
+        phase=np.zeros(count),
+        duration=np.zeros(count),
+        time=np.zeros(count),
+        component=np.zeros(count, int),
+        bearing=np.full(count, 90.0),
     )
 
 
-def with_cycle(
-    points: Points, cycle: AnnualCycle, rows: Observations, after: int
+def add_cycle_columns(
+    points: Points, cycle: AnnualCycle, rows: Observations, start: int
 ) -> Points:
-    """Add the cycle's columns, `after` so many covariates."""
-    others = np.pad(points.columns, ((0, after - len(points.columns)), (0, 0)))
-    return points._replace(columns=np.vstack([others, cycle.columns(rows)]))
+    """Add the annual cycle's columns, as the covariates from number `start` on."""
+    earlier = np.pad(points.columns, ((0, start - len(points.columns)), (0, 0)))
+    return points._replace(columns=np.vstack([earlier, cycle.columns(rows)]))
 
 
-def _planes(domain: Domain, report: Report) -> NDArray:
-    rising = ramps(domain.grid)
-    at_rows = np.reshape(list(map(domain.placed.apply, rising)), (len(rising), -1))
-    planes = plane_directions(rising, at_rows.T[domain.used])
-    if len(planes) < len(rising):
-        report.note(
-            "background",
-            "The observations cover too narrow a part of the grid to set the plane's "
-            "slope across it. The background is level that way.",
+def rank_from_largest(sizes: NDArray, count: int) -> NDArray:
+    """Number the `count` largest of some sizes from 0, and give the others -1."""
+    rank = np.argsort(np.argsort(-sizes, kind="stable"))
+    return np.where(rank < count, rank, -1)
+
+
+def _make_grids(
+    data: Observations, options: MapOptions, report: Report
+) -> tuple[Domain, Seas]:
+    """Return the horizontal grid and the sea at each level, and note their doubts."""
+    node_count = USUAL_NODES
+    if options.times is not None or options.quantity == "vector":
+        node_count = int(
+            np.clip(_NODES_PER_ROW * data.values.size, _FEWEST_NODES, USUAL_NODES)
         )
-    return planes
+    domain = make_domain(
+        data, options.grid, options.resolution, options.box, node_count
+    )
+    seas, notes = make_seas(options.levels, domain, options.grid)
+    report.note("grid", *domain.notes, *notes)
+    if options.sea_floor and np.isinf(seas.bottom).any():
+        raise ValueError("The `sea_floor` needs a bathymetry as `grid`.")
+    if not options.has("uniform") and options.quantity != "vector":
+        report.note("grid", *domain.notes_on_small_basins)
+    return domain, seas
 
 
-def _sampled(
+def _covariate_fields(
+    covariates: list[Covariate], planes: NDArray, cycle: AnnualCycle | None
+) -> NDArray:
+    """Return the user's covariates, the planes and the cycle, on (covariate, *grid).
+
+    Those that are columns are 0 on the grid.
+    """
+    cycle_count = len(cycle.directions) if cycle else 0
+    fields = np.zeros((len(covariates) + len(planes) + cycle_count, *planes.shape[1:]))
+    for index, covariate in enumerate(covariates):
+        if covariate.field is not None:
+            fields[index] = covariate.field - covariate.reference
+    fields[len(covariates) : len(covariates) + len(planes)] = planes
+    return np.nan_to_num(fields)
+
+
+def _bring_to_levels(
     data: Observations,
     options: MapOptions,
     keys: Keys,
     offset_by: str | None,
-    columns: list[str],
-) -> _samples.Samples:
+    covariates: list[Covariate],
+) -> Samples:
+    """Give each row a level. Levels that are solved apart get rows of their own."""
     if options.levels is None:
-        return _samples.Samples(data, np.zeros(data.values.size, int))
+        return Samples(data, np.zeros(data.values.size, int))
     if options.three_d:
-        return _samples.nearest_level(data, options.levels)
-    apart = [keys.numbers(data.metadata, data.values.size, data.source)]
-    apart += [labels_of(data, offset_by)] if offset_by else []
-    if kind := {"pair": COMPONENT, "vector": BEARING}.get(options.quantity):
-        apart.append(data.metadata[kind].values)
-    carried = [*columns, *(x for x in (BELOW_LIMIT, ABOVE_LIMIT) if x in data.metadata)]
-    samples = _samples.at_levels(data, options.levels, options.max_gap, apart, carried)
-    name = options.cross_validate
-    if name is not None:
-        labels_of(data, name)
-        try:
-            labels_of(samples.data, name)
-        except ValueError:
-            raise ValueError(
-                f"{data.source}: {name!r} changes within a profile, and "
-                "`cross_validate` withholds whole profiles."
-            ) from None
+        return assign_to_levels(data, options.levels)
+    metadata = data.metadata
+    profile_labels = [keys.season_numbers(metadata, data.values.size, data.source)]
+    if offset_by:
+        profile_labels.append(number_by_column(data, offset_by))
+    if options.quantity == "pair":
+        profile_labels.append(metadata[COMPONENT].values)
+    if options.quantity == "vector":
+        profile_labels.append(metadata[BEARING].values)
+    columns = [covariate.name for covariate in covariates if covariate.field is None]
+    columns += [name for name in (BELOW_LIMIT, ABOVE_LIMIT) if name in metadata]
+    samples = interpolate_to_levels(
+        data, options.levels, options.max_gap, profile_labels, columns
+    )
+    if options.cross_validate is not None:
+        _require_constant_in_profiles(options.cross_validate, data, samples)
     return samples
 
 
-def _cruise_numbers(
+def _require_constant_in_profiles(
+    column: str, data: Observations, samples: Samples
+) -> None:
+    """Raise an error unless the column to cross-validate by survived the sampling."""
+    number_by_column(data, column)  # This names the error if there is no such column.
+    try:
+        number_by_column(samples.data, column)
+    except ValueError:
+        raise ValueError(
+            f"{data.source}: {column!r} changes within a profile, and "
+            "`cross_validate` withholds whole profiles."
+        ) from None
+
+
+def _number_cruises(
     label: NDArray, values: NDArray, report: Report
 ) -> tuple[NDArray, int]:
-    """Number the cruises from the largest. One with a single row shares nothing."""
+    """Return each row's cruise, numbered from the largest, and the padded count.
+
+    A cruise of a single row shares nothing, and gets the number -1.
+    """
     sizes = np.bincount(label, np.isfinite(values))
-    rank = np.argsort(np.argsort(-sizes, kind="stable"))
     count = int(np.count_nonzero(sizes > 1))
     if count > _MOST_CRUISES:
         report.note(
@@ -319,4 +380,5 @@ def _cruise_numbers(
             "In the others, every row has one of its own.",
         )
         count = _MOST_CRUISES
-    return np.where(rank < count, rank, -1)[label], count + -count % _CRUISE_STEP
+    padded_count = math.ceil(count / _CRUISE_STEP) * _CRUISE_STEP
+    return rank_from_largest(sizes, count)[label], padded_count

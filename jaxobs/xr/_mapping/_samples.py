@@ -1,4 +1,4 @@
-"""Profiles as samples that each belong to a level."""
+"""Bringing the samples of profiles to a map's levels."""
 
 import dataclasses
 import re
@@ -12,17 +12,22 @@ from numpy.typing import NDArray
 from jaxobs.io._standard import find_time, plain
 from jaxobs.xr._common import Observations, numbered
 
-_TIMES = r"(date|time|date_?time|timestamp)(_?(utc|gmt))?|year|month|mon|day|doy|hour"
-_CASTS = r"(station|cast|profile|cycle)(_?(id|no|number))?"
+_TIME_NAMES = (
+    r"(date|time|date_?time|timestamp)(_?(utc|gmt))?|year|month|mon|day|doy|hour"
+)
+_CAST_NAMES = r"(station|cast|profile|cycle)(_?(id|no|number))?"
 
 
 class Samples(NamedTuple):
+    """Rows that each belong to a level."""
+
     data: Observations
-    level: NDArray  # The nearest, for each row.
+    level: NDArray  # The number of the level that is nearest to each row.
     notes: tuple[str, ...] = ()
 
 
-def checked_levels(levels: Any) -> NDArray:
+def parse_levels(levels: Any) -> NDArray:
+    """Check the user's levels, and return them in order and without repeats."""
     depths = np.ravel(np.asarray(levels, np.float64))
     if not depths.size or not np.isfinite(depths).all():
         raise ValueError(f"`levels` must be depths in metres, got {levels}.")
@@ -34,88 +39,103 @@ def checked_levels(levels: Any) -> NDArray:
     return np.unique(depths)
 
 
-def nearest_level(data: Observations, levels: NDArray) -> Samples:
-    middles = (levels[1:] + levels[:-1]) / 2
-    return Samples(data, np.searchsorted(middles, data.metadata["depth"].values))
+def assign_to_levels(data: Observations, levels: NDArray) -> Samples:
+    """Return the rows as they are, each with its nearest level."""
+    midpoints = (levels[1:] + levels[:-1]) / 2
+    return Samples(data, np.searchsorted(midpoints, data.metadata["depth"].values))
 
 
-def at_levels(
+def interpolate_to_levels(
     data: Observations,
     levels: NDArray,
     max_gap: float | None,
-    apart: list[NDArray],
-    carried: Sequence[str] = (),
+    profile_labels: list[NDArray],
+    other_columns: Sequence[str] = (),
 ) -> Samples:
-    """A row for each level of each profile, level by level.
+    """Return a row for each level of each profile, ordered by level.
 
-    A profile is the rows at one place and time, and with the same labels in `apart`.
-    The columns that are `carried` are interpolated as the values are.
+    A profile is the rows at one place and time that agree in all the `profile_labels`.
+    The `other_columns` are interpolated as the values are. The remaining columns are
+    kept only if they are constant within every profile.
     """
     metadata = data.metadata
-    profile, first = numbered(*data.positions.values(), *_visits(metadata), *apart)
-    gaps = usual_gaps(levels, max_gap)
-    columns = [data.values, *([] if data.noise is None else [data.noise])]
-    columns += [metadata[name].values for name in carried]
-    values = _interpolated(
-        profile, metadata["depth"].values, np.array(columns), levels, gaps
+    depth = metadata["depth"]
+    profile, first_row = numbered(
+        *data.positions.values(), *_cast_columns(metadata), *profile_labels
     )
-    if np.isnan(values[0]).all():
-        depth = metadata["depth"]
+    profile_count = first_row.size
+
+    columns = [data.values, *(metadata[name].values for name in other_columns)]
+    if data.noise is not None:
+        columns.append(data.noise)
+    gaps = widest_gaps(levels, max_gap)
+    at_levels = _interpolate_profiles(
+        profile, depth.values, np.array(columns), levels, gaps
+    )
+    values, *others = at_levels.reshape(len(columns), -1)
+    noise = None if data.noise is None else others.pop()
+    if np.isnan(values).all():
         raise ValueError(
             f"{data.source}: no profile has a value at any of the `levels`. Its depths "
             f"run from {depth.min().item():g} to {depth.max().item():g} m."
         )
-    origin = np.tile(first, levels.size)
-    constant = [
+
+    source_row = np.tile(first_row, levels.size)
+    constant_names = [
         name
         for name, column in metadata.variables.items()
         if name not in ("depth", "sea_pressure")
-        and numbered(profile, column.values)[1].size == first.size
+        and numbered(profile, column.values)[1].size == profile_count
     ]
-    depth = xarray.Variable("obs", levels.repeat(first.size), metadata["depth"].attrs)
-    interpolated = {
-        name: xarray.Variable("obs", column.ravel(), metadata[name].attrs)
-        for name, column in zip(
-            carried, values[len(values) - len(carried) :], strict=True
-        )
+    constants = metadata[constant_names].isel(obs=source_row, missing_dims="ignore")
+    varying = {
+        name: xarray.Variable("obs", column, metadata[name].attrs)
+        for name, column in zip(other_columns, others, strict=True)
     }
-    sampled = dataclasses.replace(
+    varying["depth"] = xarray.Variable("obs", levels.repeat(profile_count), depth.attrs)
+    rows = dataclasses.replace(
         data,
-        positions={axis: x[origin] for axis, x in data.positions.items()},
-        values=values[0].ravel(),
-        noise=None if data.noise is None else values[1].ravel(),
-        metadata=metadata[constant]
-        .isel(obs=origin, missing_dims="ignore")
-        .assign(interpolated | {"depth": depth}),
+        positions={axis: column[source_row] for axis, column in data.positions.items()},
+        values=values,
+        noise=noise,
+        metadata=constants.assign(varying),
     )
-    notes = _on_unused(data, profile, levels)
-    return Samples(sampled, np.arange(levels.size).repeat(first.size), notes)
+    level = np.arange(levels.size).repeat(profile_count)
+    return Samples(rows, level, _notes_on_unused(data, profile, levels))
 
 
-def usual_gaps(depths: NDArray, max_gap: float | None) -> NDArray:
-    """Return the most metres that may be bridged at some depths."""
+def widest_gaps(depths: NDArray, max_gap: float | None) -> NDArray:
+    """Return the most metres between two samples that may be bridged at some depths."""
     return 50 + 0.4 * depths if max_gap is None else np.full(depths.shape, max_gap)
 
 
-def _visits(metadata: xarray.Dataset) -> list[NDArray]:
-    """The columns that tell the profiles at one place apart."""
+def _cast_columns(metadata: xarray.Dataset) -> list[NDArray]:
+    """Return the columns that tell the profiles at one place apart."""
 
-    def called(words: str) -> set[str]:
-        return {x for x in map(str, metadata) if re.fullmatch(words, plain(x))}
+    def names_matching(pattern: str) -> set[str]:
+        return {
+            name for name in map(str, metadata) if re.fullmatch(pattern, plain(name))
+        }
 
-    times = called(_TIMES) | {*filter(None, [find_time(metadata, ("obs",))])}
-    return [metadata[name].values for name in sorted(times or called(_CASTS))]
+    names = names_matching(_TIME_NAMES)
+    if time_name := find_time(metadata, ("obs",)):
+        names.add(time_name)
+    return [
+        metadata[name].values for name in sorted(names or names_matching(_CAST_NAMES))
+    ]
 
 
-def _on_unused(
+def _notes_on_unused(
     data: Observations, profile: NDArray, levels: NDArray
 ) -> tuple[str, ...]:
-    """The result has no row for each sample, so their loss would not show."""
-    depth, known, notes = data.metadata["depth"].values, np.isfinite(data.values), []
-    if lost := np.count_nonzero(known & np.isnan(depth)):
-        notes.append(f"{lost:,} values have no usable depth, and were left out.")
-    alone = np.bincount(profile)[profile] == 1
-    if (alone & known & ~np.isin(depth, levels)).sum() > known.sum() / 2:
+    """Note the samples that reach no level, since the result has no row for them."""
+    depth = data.metadata["depth"].values
+    is_known = np.isfinite(data.values)
+    notes = []
+    if count := np.count_nonzero(is_known & np.isnan(depth)):
+        notes.append(f"{count:,} values have no usable depth, and were left out.")
+    is_alone = np.bincount(profile)[profile] == 1
+    if (is_alone & is_known & ~np.isin(depth, levels)).sum() > is_known.sum() / 2:
         notes.append(
             "Most rows have a place or a time of their own, so they form no profiles, "
             "and only those near a level are used. Give each profile one place and "
@@ -124,25 +144,34 @@ def _on_unused(
     return tuple(notes)
 
 
-def _interpolated(
+def _interpolate_profiles(
     profile: NDArray, depth: NDArray, columns: NDArray, levels: NDArray, gaps: NDArray
 ) -> NDArray:
-    """On (column, level, profile): linear across a short gap, or else a near sample."""
-    known = np.isfinite(depth) & np.isfinite(columns).all(axis=0)
+    """Return some columns of samples at the levels, on (column, level, profile).
+
+    A level between two samples at most its gap apart is interpolated linearly. Any
+    other takes the nearest sample within a sixth of its gap, or else is NaN.
+    """
+    is_known = np.isfinite(depth) & np.isfinite(columns).all(axis=0)
     # One axis holds all the profiles, too far apart to be taken for each other.
-    span = 4 * (np.nanmax(depth, initial=0) + levels.max() + gaps.max())
-    places, repeat = np.unique((profile * span + depth)[known], return_inverse=True)
-    means = [np.bincount(repeat, x[known]) / np.bincount(repeat) for x in columns]
-    places, means = (
-        np.r_[-span, places, (profile.max() + 2) * span],
-        np.pad(means, [(0, 0), (1, 1)]),
+    separation = 4 * (np.nanmax(depth, initial=0) + levels.max() + gaps.max())
+    places, place_of_row = np.unique(
+        (profile * separation + depth)[is_known], return_inverse=True
     )
-    wanted = np.arange(profile.max() + 1) * span + levels[:, None]
-    below = np.searchsorted(places, wanted)
-    up, down = wanted - places[below - 1], places[below] - wanted
-    bridged = up + down <= gaps[:, None]
-    share = np.where(bridged, up / (up + down), down < up)
-    values = (1 - share) * means[:, below - 1] + share * means[:, below]
-    return np.where(
-        bridged | (np.minimum(up, down) <= gaps[:, None] / 6), values, np.nan
-    )
+    counts = np.bincount(place_of_row)
+    means = [np.bincount(place_of_row, column[is_known]) / counts for column in columns]
+    # A far place at each end gives every level a sample on both sides.
+    places = np.r_[-separation, places, (profile.max() + 2) * separation]
+    means = np.pad(means, [(0, 0), (1, 1)])
+
+    level_places = np.arange(profile.max() + 1) * separation + levels[:, None]
+    below = np.searchsorted(places, level_places)
+    above = below - 1
+    way_up = level_places - places[above]
+    way_down = places[below] - level_places
+    is_bridged = way_up + way_down <= gaps[:, None]
+    is_near = np.minimum(way_up, way_down) <= gaps[:, None] / 6
+    share_of_nearest = np.where(way_down < way_up, 1.0, 0.0)
+    lower_share = np.where(is_bridged, way_up / (way_up + way_down), share_of_nearest)
+    values = (1 - lower_share) * means[:, above] + lower_share * means[:, below]
+    return np.where(is_bridged | is_near, values, np.nan)

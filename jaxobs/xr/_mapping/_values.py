@@ -1,11 +1,10 @@
-"""What is done to a map's values round the analysis: logarithms, bounds, outliers.
+"""Logarithms and bounds: from the variable to the model's field, and back.
 
 The model's field is Gaussian. The variable is that field itself, or its exponential, or
 the field cut off at bounds. A value at a bound then says that the field is beyond it.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,23 +17,31 @@ from jaxobs._stats import Z_95
 from jaxobs.io._datasets import describe
 from jaxobs.xr._common import Observations, Report
 from jaxobs.xr._mapping._options import MapOptions
-from jaxobs.xr._mapping._samples import usual_gaps
+from jaxobs.xr._mapping._samples import widest_gaps
 
 # The columns that mark values below a detection limit or at a bound.
-BELOW_LIMIT, ABOVE_LIMIT = "below_limit", "above_limit"
-_MOST_ROUNDS = 6
-_MEDIAN = "The variable is not Gaussian, so this is its median. See analysis_mean."
+BELOW_LIMIT = "below_limit"
+ABOVE_LIMIT = "above_limit"
+_MEDIAN_COMMENT = (
+    "The variable is not Gaussian, so this is its median. See analysis_mean."
+)
 
 
 class Scale(eqx.Module):
-    """How the variable follows from the model's Gaussian field."""
+    """How the variable follows from the model's Gaussian field.
+
+    Attributes:
+        is_log: Whether the field is the variable's logarithm.
+        low: The variable's lower bound, or minus infinity.
+        high: Its upper bound, or infinity.
+    """
 
     is_log: bool = eqx.field(static=True)
     low: float = eqx.field(static=True)
     high: float = eqx.field(static=True)
 
     @classmethod
-    def of(cls, options: MapOptions) -> "Scale":
+    def from_options(cls, options: MapOptions) -> "Scale":
         low = -np.inf if options.minimum is None else options.minimum
         high = np.inf if options.maximum is None else options.maximum
         return cls(options.log, float(low), float(high))
@@ -45,9 +52,11 @@ class Scale(eqx.Module):
 
     @property
     def is_linear(self) -> bool:
+        """Whether the variable is the field itself."""
         return not (self.is_log or self.is_bounded)
 
-    def values(self, field: Any) -> Any:
+    def to_variable(self, field: Any) -> Any:
+        """Return the variable for values of the field, in NumPy or in JAX."""
         xp = field.__array_namespace__()
         return xp.exp(field) if self.is_log else xp.clip(field, self.low, self.high)
 
@@ -57,150 +66,197 @@ class Scale(eqx.Module):
             expected = np.exp(mean + variance / 2)
             return expected, np.expm1(variance) * expected**2
         std = np.sqrt(variance).clip(1e-150)
-        low, high = (np.clip((x - mean) / std, -40, 40) for x in (self.low, self.high))
-        at_low, at_high = (
-            np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) for x in (low, high)
-        )
-        # Moments about the median do not cancel where the field is far beyond a bound.
-        middle, below, above = np.clip(0, low, high), ndtr(low), ndtr(-high)
-        inside, between = 1 - below - above, at_low - at_high
-        first = (
-            (low - middle) * below + (high - middle) * above + between - middle * inside
-        )
-        second = (low - middle) ** 2 * below + (high - middle) ** 2 * above
-        second += (
-            (1 + middle**2) * inside
-            + low * at_low
-            - high * at_high
-            - 2 * middle * between
-        )
-        expected = self.values(self.values(mean) + std * first)
+        low = np.clip((self.low - mean) / std, -40, 40)
+        high = np.clip((self.high - mean) / std, -40, 40)
+        first, second = _clipped_normal_moments(low, high)
+        median = self.to_variable(mean)
+        expected = self.to_variable(median + std * first)
         return expected, variance * np.maximum(second - first**2, 0)
 
 
-def for_the_model(
+def _clipped_normal_moments(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+    """Return two moments, about its median, of a standard normal that is cut off.
+
+    Moments about the median do not cancel where the field is far beyond a bound.
+    """
+    median = np.clip(0, low, high)
+    density_low = np.exp(-(low**2) / 2) / np.sqrt(2 * np.pi)
+    density_high = np.exp(-(high**2) / 2) / np.sqrt(2 * np.pi)
+    mass_below = ndtr(low)
+    mass_above = ndtr(-high)
+    mass_inside = 1 - mass_below - mass_above
+    mean_inside = density_low - density_high  # The integral of x between the bounds.
+    first = (
+        (low - median) * mass_below
+        + (high - median) * mass_above
+        + mean_inside
+        - median * mass_inside
+    )
+    second_at_bounds = (low - median) ** 2 * mass_below + (
+        high - median
+    ) ** 2 * mass_above
+    second_inside = (
+        (1 + median**2) * mass_inside
+        + low * density_low
+        - high * density_high
+        - 2 * median * mean_inside
+    )
+    return first, second_at_bounds + second_inside
+
+
+def to_model_values(
     data: Observations, options: MapOptions, report: Report
 ) -> Observations:
-    scale = Scale.of(options)
+    """Return the observations as values of the model's Gaussian field."""
+    scale = Scale.from_options(options)
     if scale.is_log:
-        return _in_logarithms(data, report)
-    return _within_bounds(data, options, report) if scale.is_bounded else data
+        return _take_logarithms(data, report)
+    if scale.is_bounded:
+        _check_against_bounds(data, scale, options, report)
+        return _clip_to_bounds(data, scale)
+    return data
 
 
-def _within_bounds(
-    data: Observations, options: MapOptions, report: Report
-) -> Observations:
-    scale, values, mapped = Scale.of(options), data.values, data.values
+def _check_against_bounds(
+    data: Observations, scale: Scale, options: MapOptions, report: Report
+) -> None:
+    """Note the values beyond the bounds, and refuse them if they are the majority."""
+    values = data.values
     if options.levels is not None:  # Rows far from every level are not mapped.
-        apart = np.abs(data.metadata["depth"].values[:, None] - options.levels)
-        is_near = (apart <= usual_gaps(options.levels, options.max_gap) / 2).any(axis=1)
-        mapped = values[is_near] if np.isfinite(values[is_near]).any() else values
-    beyond = np.count_nonzero((mapped < scale.low) | (mapped > scale.high))
-    inside = np.count_nonzero((mapped > scale.low) & (mapped < scale.high))
+        distance = np.abs(data.metadata["depth"].values[:, None] - options.levels)
+        reach = widest_gaps(options.levels, options.max_gap) / 2
+        is_near = (distance <= reach).any(axis=1)
+        if np.isfinite(values[is_near]).any():
+            values = values[is_near]
+    beyond = np.count_nonzero((values < scale.low) | (values > scale.high))
+    inside = np.count_nonzero((values > scale.low) & (values < scale.high))
     bounds = f"the bounds {scale.low:g} and {scale.high:g}"
     if beyond > inside or not inside:
         raise ValueError(
-            f"{data.source}: {data.name!r} runs from {np.nanmin(mapped):g} to "
-            f"{np.nanmax(mapped):g}, and only {inside:,} values lie between {bounds}. "
+            f"{data.source}: {data.name!r} runs from {np.nanmin(values):g} to "
+            f"{np.nanmax(values):g}, and only {inside:,} values lie between {bounds}. "
             "Check their units."
         )
     if beyond:
         report.note(
             "bounds", f"{beyond:,} values are beyond {bounds}, and count as at them."
         )
+
+
+def _clip_to_bounds(data: Observations, scale: Scale) -> Observations:
+    """Bring the values within the bounds, and mark those that are then at one."""
     marks = {
-        name: ("obs", 1.0 * is_at, {"long_name": f"whether the value is at the {word}"})
-        for name, is_at, word in (
-            (BELOW_LIMIT, values <= scale.low, "minimum"),
-            (ABOVE_LIMIT, values >= scale.high, "maximum"),
-        )
+        BELOW_LIMIT: _mark(data.values <= scale.low, "is at the minimum"),
+        ABOVE_LIMIT: _mark(data.values >= scale.high, "is at the maximum"),
     }
     return dataclasses.replace(
-        data, values=scale.values(values), metadata=data.metadata.assign(marks)
+        data,
+        values=scale.to_variable(data.values),
+        metadata=data.metadata.assign(marks),
     )
 
 
-def _in_logarithms(data: Observations, report: Report) -> Observations:
+def _mark(is_marked: NDArray, meaning: str) -> tuple:
+    """Return a column of 0 and 1, as floats so that it can be interpolated."""
+    return "obs", is_marked.astype(float), {"long_name": f"whether the value {meaning}"}
+
+
+def _take_logarithms(data: Observations, report: Report) -> Observations:
     """Return the logarithms. A value below a detection limit holds half of the limit.
 
     A zero or a negative value is taken to be below the least positive one.
     """
-    values, metadata = data.values, data.metadata
-    is_positive, is_below = values > 0, values <= 0
+    values = data.values
+    metadata = data.metadata
+    is_positive = values > 0
+    is_not_positive = values <= 0
+    count = np.count_nonzero(is_not_positive)
     if not is_positive.any() or np.count_nonzero(values < 0) > is_positive.sum():
         raise ValueError(
-            f"{data.source}: a logarithm needs positive values, and {is_below.sum():,} "
-            f"of {data.name!r} are not, such as {values[is_below][0]:g}."
+            f"{data.source}: a logarithm needs positive values, and {count:,} "
+            f"of {data.name!r} are not, such as {values[is_not_positive][0]:g}."
         )
-    stated = metadata.get("detection_limit")
-    is_stated = (
-        np.zeros(values.size, bool) if stated is None else np.isfinite(stated.values)
-    )
-    if is_below.any():
-        least = np.where(is_stated, 2 * values, values)[is_positive].min()
-        values = np.where(is_below, least / 2, values)
+    has_limit = np.zeros(values.size, bool)
+    if "detection_limit" in metadata:
+        has_limit = np.isfinite(metadata["detection_limit"].values)
+    if count:
+        least = np.where(has_limit, 2 * values, values)[is_positive].min()
+        values = np.where(is_not_positive, least / 2, values)
         report.note(
             "log",
-            f"{is_below.sum():,} values of {data.name!r} are not positive, and are "
+            f"{count:,} values of {data.name!r} are not positive, and are "
             f"taken to lie somewhere below {least:g}, the least that was measured.",
         )
-    if (is_below | is_stated).any():
-        about = {"long_name": "whether the value was below a detection limit"}
-        metadata = metadata.assign(
-            {BELOW_LIMIT: ("obs", 1.0 * (is_below | is_stated), about)}
-        )
+    is_below = is_not_positive | has_limit
+    if is_below.any():
+        mark = _mark(is_below, "was below a detection limit")
+        metadata = metadata.assign({BELOW_LIMIT: mark})
     return dataclasses.replace(
         data, values=np.log(values), attributes={}, metadata=metadata
     )
 
 
-def as_the_variable(
+def fields_as_variable(
     dataset: xarray.Dataset, scale: Scale, units: str | None
 ) -> xarray.Dataset:
-    """Return the variable's median, mean and variances, from the Gaussian field's."""
-    dataset, dims = dataset.copy(), dataset["analysis"].dims
-    gaussian = {str(name): x.values for name, x in dataset.data_vars.items()}
+    """Return the variable's median, mean and variances, from the Gaussian field's.
 
-    def put(name: str, values: NDArray, long_name: str | None = None) -> None:
-        old = dataset[name].attrs if name in dataset else {}
-        about = old | describe(name, long_name or old["long_name"], units)
-        dataset[name] = dataset[name].dims if name in dataset else dims, values, about
+    `dataset` is the result's root, or its group `at`.
+    """
+    dataset = dataset.copy()
+    gaussian = {str(name): array.values for name, array in dataset.data_vars.items()}
+
+    def replace(name: str, values: NDArray) -> None:
+        old = dataset[name]
+        attributes = old.attrs | describe(name, old.attrs["long_name"], units)
+        dataset[name] = old.dims, values, attributes
+
+    def add(name: str, values: NDArray, long_name: str) -> None:
+        dataset[name] = (
+            dataset["analysis"].dims,
+            values,
+            describe(name, long_name, units),
+        )
 
     with np.errstate(over="ignore"):  # In a tiny basin, a moment may be infinite.
-        for name in {
+        for name in (
             "analysis",
             "background",
             "analysis_masked",
             "predictive_quantile",
-        } & set(gaussian):
-            put(name, scale.values(gaussian[name]))
+        ):
+            if name in gaussian:
+                replace(name, scale.to_variable(gaussian[name]))
         dataset["analysis"].attrs |= {
             "long_name": "median of the analysis",
-            "comment": _MEDIAN,
+            "comment": _MEDIAN_COMMENT,
         }
-        if (error := gaussian.get("error_variance")) is None:
+        if "error_variance" not in gaussian:
             return dataset
-        mean = gaussian["analysis"]
-        expected, variance = scale.moments(mean, error)
-        put("analysis_mean", expected, "mean of the analysis")
-        put("error_variance", variance)
-        if "error_std" in gaussian:
-            put("error_std", np.sqrt(variance))
-            uninformed = scale.moments(
-                gaussian["background"], gaussian["background_variance"]
-            )
-            put("background_variance", uninformed[1])
-            dataset["relative_error_variance"].attrs["comment"] = (
-                "That of the logarithm." if scale.is_log else "Before the bounds."
-            )
-            for end, side in (("low", -1), ("high", 1)):
-                ends = scale.values(mean + side * Z_95 * np.sqrt(error))
-                put(f"analysis_{end}", ends, f"{end} end of the 95% interval")
+        expected, variance = scale.moments(
+            gaussian["analysis"], gaussian["error_variance"]
+        )
+        add("analysis_mean", expected, "mean of the analysis")
+        replace("error_variance", variance)
+        if "error_std" not in gaussian:
+            return dataset
+        replace("error_std", np.sqrt(variance))
+        _, background_variance = scale.moments(
+            gaussian["background"], gaussian["background_variance"]
+        )
+        replace("background_variance", background_variance)
+        dataset["relative_error_variance"].attrs["comment"] = (
+            "That of the logarithm." if scale.is_log else "Before the bounds."
+        )
+        half_width = Z_95 * np.sqrt(gaussian["error_variance"])
+        for end, shift in (("low", -half_width), ("high", half_width)):
+            values = scale.to_variable(gaussian["analysis"] + shift)
+            add(f"analysis_{end}", values, f"{end} end of the 95% interval")
     return dataset
 
 
-def rows_of_the_variable(obs: xarray.Dataset, scale: Scale) -> xarray.Dataset:
-    """Name the rows as logarithms, or bring their predictions within the bounds."""
+def rows_as_variable(obs: xarray.Dataset, scale: Scale) -> xarray.Dataset:
+    """Label the group `obs` as logarithms, or bring its predictions within bounds."""
     obs = obs.copy()
     if scale.is_log:
         for name in ("observed", "background", "analysis"):
@@ -208,44 +264,23 @@ def rows_of_the_variable(obs: xarray.Dataset, scale: Scale) -> xarray.Dataset:
                 f"natural logarithm of the {obs[name].long_name}"
             )
         return obs
-    variance = scale.moments(obs["analysis"].values, obs["error_variance"].values)[1]
+    _, variance = scale.moments(obs["analysis"].values, obs["error_variance"].values)
     columns = {
-        name: scale.values(obs[name].values) for name in ("background", "analysis")
+        "background": scale.to_variable(obs["background"].values),
+        "analysis": scale.to_variable(obs["analysis"].values),
+        "error_variance": variance,
     }
-    observed = scale.values(obs["observed"].values)
+    observed = scale.to_variable(obs["observed"].values)
+    is_inside = (observed > scale.low) & (observed < scale.high)
     for residual, score in (
         ("loo_residual", "outlier_score"),
         ("withheld_residual", "withheld_score"),
     ):
         if residual in obs:
-            columns[residual] = observed - scale.values(observed - obs[residual].values)
+            prediction = scale.to_variable(observed - obs[residual].values)
+            columns[residual] = observed - prediction
             # A value at a bound is no sample of the Gaussian, so it has no score.
-            is_inside = (observed > scale.low) & (observed < scale.high)
             columns[score] = np.where(is_inside, obs[score], np.nan)
-    columns["error_variance"] = variance
-    return obs.assign({name: obs[name].copy(data=x) for name, x in columns.items()})
-
-
-def without_outliers(
-    run: Callable[[NDArray], Any], values: NDArray, threshold: float, report: Report
-) -> tuple[Any, NDArray]:
-    """Map again until no score is beyond the `threshold`, and mark the rows dropped."""
-    is_dropped, rounds = np.zeros(values.size, bool), 0
-    while True:
-        rounds += 1
-        result = run(np.where(is_dropped, np.nan, values))
-        scores = np.concatenate(
-            [layer.rows["outlier_score"] for layer in result.layers]
-        )
-        size = np.nan_to_num(np.abs(scores))
-        if size.max() <= threshold or rounds == _MOST_ROUNDS:
-            break
-        # A gross error makes its neighbours look wrong, until it is gone.
-        is_dropped |= size > max(threshold, size.max() / 2)
-    if left := np.count_nonzero(size > threshold):
-        report.note(
-            "outliers",
-            f"{left:,} scores are still beyond {threshold:g} after {rounds} maps: the "
-            "errors have long tails. Raise `drop_outliers`.",
-        )
-    return result, is_dropped
+    return obs.assign(
+        {name: obs[name].copy(data=column) for name, column in columns.items()}
+    )

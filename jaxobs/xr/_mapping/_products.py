@@ -1,6 +1,11 @@
-"""Regional means and random draws, which need the posterior and not just its maps."""
+"""The products of a map: regional means and random draws.
 
+They need the whole posterior, and not just its maps, so the solvers make them.
+"""
+
+import math
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxobs._linalg import dot
 from jaxobs.mapping import Posterior
 from jaxobs.mapping._system import SOLVES_PER_SWEEP
 from jaxobs.xr._common import load_field, on_grid, split_reference
-from jaxobs.xr._mapping._domain import within_box
+from jaxobs.xr._mapping._boxes import nodes_in_box
 from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
 from jaxobs.xr._mapping._values import Scale
@@ -23,86 +28,110 @@ from jaxobs.xr._mapping._values import Scale
 _DRAWS_FOR_A_VARIANCE = 256  # They give its root to 4%.
 
 
-class Wanted(eqx.Module):
-    """The products to make of a layer's maps.
+class ProductRequest(eqx.Module):
+    """The products to make of a layer's maps. Its arrays are NumPy's or JAX's.
 
     Attributes:
-        weights: Those of each mean. They sum to 1, or are all 0 if it has no sea.
-        first_guess: On (season, *grid). It is needed unless the `scale` is linear.
+        weights: The weights of each regional mean, on (mean, *grid). They sum to 1, or
+            are all 0 if the region has no sea.
+        first_guess: On (season, *grid), or None if the `scale` is linear. The variance
+            of a mean is then exact. Otherwise it is estimated from draws.
+        seed: The numbers of the layer and of the map, which seed the draws.
+        scale: How the variable follows from the model's field.
+        draw_count: How many draws to return.
     """
 
-    weights: Float[Array, " mean *grid"]
-    first_guess: Float[Array, " season *grid"] | None
-    seed: Array
+    weights: Any
+    first_guess: Any
+    seed: Any
     scale: Scale
-    draws: int = eqx.field(static=True)
+    draw_count: int = eqx.field(static=True)
 
-    def of_map(self, number: int) -> "Wanted":
-        """Return them with other random numbers, for a map that is solved apart."""
-        return eqx.tree_at(lambda x: x.seed, self, np.add(self.seed, [0, number]))
+    def for_map(self, number: int) -> "ProductRequest":
+        """Return the request with other random numbers, for a map solved apart."""
+        seed = np.add(self.seed, [0, number])
+        return eqx.tree_at(lambda request: request.seed, self, seed)
 
 
 class Products(NamedTuple):
+    """The products of a layer's maps."""
+
     variances: Any  # Of the means' errors, on (map, mean).
     draws: Any  # On (map, draw, *grid).
 
 
-def products_of(posterior: Posterior, seasons: Array, wanted: Wanted) -> Products:
-    grid, count = (
-        posterior.prior.model.grid,
-        seasons.size * posterior.prior.model.components,
-    )
-    key = jax.random.fold_in(jax.random.key(wanted.seed[0]), wanted.seed[1])
+def make_products(
+    posterior: Posterior, seasons: Array, request: ProductRequest
+) -> Products:
+    """Return the products of some seasons' maps."""
+    model = posterior.prior.model
+    map_count = seasons.size * model.components
+    key = jax.random.fold_in(jax.random.key(request.seed[0]), request.seed[1])
+    key_for_means, key_for_draws = jax.random.split(key)
 
-    def mapped(function: Any, key: Array, draws: int) -> Array:
+    def apply_to_draws(
+        function: Callable[[Array], Array], key: Array, count: int
+    ) -> Array:
         """Apply a function to some draws, a sweep of the factor at a time."""
-        batches = -(-draws // SOLVES_PER_SWEEP)
-        keys = jax.random.split(key, (batches, -(-draws // batches)))
-        results = lax.map(
-            jax.vmap(lambda x: function(posterior.draw(x, seasons))), keys
-        )
-        return results.reshape(-1, *results.shape[2:])[:draws]
+        batch_count = math.ceil(count / SOLVES_PER_SWEEP)
+        keys = jax.random.split(key, (batch_count, math.ceil(count / batch_count)))
+        on_batch = jax.vmap(lambda key: function(posterior.draw(key, seasons)))
+        results = lax.map(on_batch, keys)
+        return results.reshape(-1, *results.shape[2:])[:count]
 
-    def means(maps: Array) -> Array:
-        assert wanted.first_guess is not None
-        values = wanted.scale.values(jnp.nan_to_num(maps + wanted.first_guess[seasons]))
-        return dot(
-            values.reshape(count, -1), wanted.weights.reshape(-1, grid.mask.size).T
-        )
+    def regional_means(maps: Array) -> Array:
+        field = jnp.nan_to_num(maps + request.first_guess[seasons])
+        values = request.scale.to_variable(field).reshape(map_count, -1)
+        return dot(values, request.weights.reshape(-1, model.grid.mask.size).T)
 
-    first, second = jax.random.split(key)
-    variances, draws = jnp.zeros((count, 0)), jnp.zeros((0, count, *grid.shape))
-    if len(wanted.weights) and wanted.first_guess is None:
-        variances = posterior.average(wanted.weights, seasons)[1]
-    elif len(wanted.weights):
-        variances = mapped(means, first, _DRAWS_FOR_A_VARIANCE).var(axis=0, ddof=1)
-    if wanted.draws:
-        draws = mapped(lambda maps: maps, second, wanted.draws)
+    if not len(request.weights):
+        variances = jnp.zeros((map_count, 0))
+    elif request.first_guess is None:
+        _, variances = posterior.average(request.weights, seasons)
+    else:
+        means = apply_to_draws(regional_means, key_for_means, _DRAWS_FOR_A_VARIANCE)
+        variances = means.var(axis=0, ddof=1)
+    if request.draw_count:
+        draws = apply_to_draws(lambda maps: maps, key_for_draws, request.draw_count)
+    else:
+        draws = jnp.zeros((0, map_count, *model.grid.shape))
     return Products(variances, jnp.swapaxes(draws, 0, 1))
 
 
-def wanted_of(
-    problem: Problem, regions: dict[str, NDArray], number: int, first_guess: NDArray
-) -> Wanted | None:
-    """Return the products of the layer with this `number`, if there are any."""
-    options, layer = problem.options, problem.layers[number]
+def request_products(
+    problem: Problem,
+    regions: dict[str, NDArray],
+    layer_number: int,
+    first_guess: NDArray,
+) -> ProductRequest | None:
+    """Return the request for a layer's products, or None if the user wants none."""
+    options = problem.options
     if not regions and not options.draws:
         return None
-    scale, seed = Scale.of(options), np.array([number, 0])
-    first_guess_if_needed: Any = None if scale.is_linear else np.nan_to_num(first_guess)
-    weights: Any = _weights(problem, layer, regions)
-    return Wanted(weights, first_guess_if_needed, seed, scale, options.draws)  # pyright: ignore[reportArgumentType]
+    scale = Scale.from_options(options)
+    return ProductRequest(
+        weights=_mean_weights(problem, problem.layers[layer_number], regions),
+        first_guess=None if scale.is_linear else np.nan_to_num(first_guess),
+        seed=np.array([layer_number, 0]),
+        scale=scale,
+        draw_count=options.draws,
+    )
 
 
-def _weights(problem: Problem, layer: Layer, regions: dict[str, NDArray]) -> NDArray:
-    """A volume has a mean for each level of each region, and then for its whole."""
-    areas = region_areas(problem, regions)[:, layer.levels]
+def _mean_weights(
+    problem: Problem, layer: Layer, regions: dict[str, NDArray]
+) -> NDArray:
+    """Return the weights of a layer's regional means, on (mean, *grid).
+
+    In a volume, each region has a mean for each level, and then one for all of them.
+    """
+    sizes = region_areas(problem, regions)[:, layer.levels]
     if layer.is_volume:
-        thickness = thicknesses(problem.seas.levels)
-        by_level = np.vstack([np.eye(thickness.size), thickness])
-        areas = areas[:, None] * by_level[None, :, :, None, None]
-    weights = areas.reshape(-1, np.prod(layer.grid.shape))
-    weights = weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
+        thicknesses = level_thicknesses(problem.seas.levels)
+        level_weights = np.vstack([np.eye(thicknesses.size), thicknesses])
+        sizes = sizes[:, None] * level_weights[None, :, :, None, None]
+    sizes = sizes.reshape(-1, np.prod(layer.grid.shape))
+    weights = sizes / sizes.sum(axis=1, keepdims=True).clip(1e-300)
     return weights.reshape(-1, *layer.grid.shape)
 
 
@@ -112,43 +141,57 @@ def region_areas(problem: Problem, regions: dict[str, NDArray]) -> NDArray:
     return masks * problem.seas.masks * problem.domain.grid.frame.cell_sizes()
 
 
-def thicknesses(levels: NDArray) -> NDArray:
+def level_thicknesses(levels: NDArray) -> NDArray:
     """Return the depth that each level stands for, between the first and the last."""
-    return np.diff(np.r_[levels[0], levels[:-1] + np.diff(levels) / 2, levels[-1]])
+    midpoints = levels[:-1] + np.diff(levels) / 2
+    return np.diff(np.r_[levels[0], midpoints, levels[-1]])
 
 
-def regions_of(problem: Problem) -> dict[str, NDArray]:
-    """Return the mask of each region to average, by its name."""
-    options, domain, regions = problem.options, problem.domain, {}
-    for given in options.averages or ["all"] * (options.times is not None):
-        if isinstance(given, str) and given == "all":
-            name, mask = "all", domain.sea.values
-        elif (box := _as_box(given)) is not None:
-            name = ",".join(f"{x:g}" for x in box)
-            mask = within_box(domain.grid.frame, box, "average")
-        else:
-            field = load_field(given, "average", ("mask",))
-            name, field = str(field.name), field.copy(data=1.0 * (field.fillna(0) != 0))
-            mask = (
-                on_grid(field, domain.grid, tuple(problem.data.positions), fill=0) > 0.5
-            )
-        if not (mask & domain.sea.values).any():
+def load_regions(problem: Problem) -> dict[str, NDArray]:
+    """Return the mask of each region to average, by its name.
+
+    A series of maps in time is averaged over its whole sea by default.
+    """
+    choices = problem.options.averages
+    if not choices and problem.options.times is not None:
+        choices = ["all"]
+    regions = {}
+    for choice in choices:
+        name, mask = _load_region(problem, choice)
+        if not (mask & problem.domain.sea.values).any():
             raise ValueError(
                 f"The region {name!r} of `average` has none of the map's sea."
             )
-        regions[name if name not in regions else f"{name} {len(regions)}"] = mask
+        if name in regions:
+            name = f"{name} {len(regions)}"
+        regions[name] = mask
     return regions
 
 
-def _as_box(given: Any) -> list[float] | None:
-    if isinstance(given, tuple | list):
-        return list(map(float, given))
-    if not isinstance(given, str | os.PathLike) or split_reference(given)[0].exists():
+def _load_region(problem: Problem, choice: Any) -> tuple[str, NDArray]:
+    """Return the name and the mask of one entry of `average`."""
+    domain = problem.domain
+    if isinstance(choice, str) and choice == "all":
+        return "all", domain.sea.values
+    if (box := _parse_box(choice)) is not None:
+        name = ",".join(f"{edge:g}" for edge in box)
+        return name, nodes_in_box(domain.grid.frame, box, "average")
+    field = load_field(choice, "average", ("mask",))
+    inside = field.copy(data=(field.fillna(0) != 0).astype(float))
+    share_inside = on_grid(inside, domain.grid, tuple(problem.data.positions), fill=0)
+    return str(field.name), share_inside > 0.5
+
+
+def _parse_box(choice: Any) -> list[float] | None:
+    """Return a region's box, or None if the region is a mask."""
+    if isinstance(choice, tuple | list):
+        return list(map(float, choice))
+    if not isinstance(choice, str | os.PathLike) or split_reference(choice)[0].exists():
         return None
     try:
-        return list(map(float, str(given).split(",")))
+        return list(map(float, str(choice).split(",")))
     except ValueError:
         raise ValueError(
             "`average` takes all, a box as W,E,S,N, or a mask as FILE:VARIABLE; got "
-            f"{str(given)!r}."
+            f"{str(choice)!r}."
         ) from None

@@ -16,63 +16,82 @@ from jaxobs.xr._common import load_field, on_grid, split_reference
 from jaxobs.xr._mapping._layers import Layer
 from jaxobs.xr._mapping._problem import Problem
 
+_SECONDS_PER_DAY = 86_400
 
-def given_parameters(problem: Problem, layer: Layer) -> dict[str, Any]:
-    """Return the user's parameters on a layer's grid, with None for those not given."""
-    options, levels = problem.options, problem.seas.levels[layer.levels]
+
+def load_parameter(name: str, value: Any) -> Any:
+    """Return a parameter with any FILE[:VARIABLE] read. A noise may name a column."""
+    if isinstance(value, tuple | list):
+        return tuple(load_parameter(name, entry) for entry in value)
+    if not isinstance(value, str | os.PathLike | xarray.Dataset | xarray.DataTree):
+        return value
+    may_be_column = name == "noise" and isinstance(value, str)
+    if may_be_column and not split_reference(str(value))[0].is_file():
+        return value
+    return load_field(value, name, (name, f"{name}_field"))
+
+
+def user_parameters(problem: Problem, layer: Layer) -> dict[str, Any]:
+    """Return the user's parameters on a layer's grid, with None for those not given.
+
+    They are keyword arguments of `mapping.fit`. `length` has an entry for each axis.
+    """
+    options = problem.options
+    levels = problem.seas.levels[layer.levels]
 
     def on_layer(name: str, value: Any) -> Any:
         if isinstance(value, Mapping):
             depths, values = np.array(sorted(value.items()), float).T
             profile = np.exp(np.interp(levels, depths, np.log(values)))
             return profile[:, None, None] if layer.is_volume else profile[0]
-        return None if value is None else on_map_grid(problem, name, value)
+        return None if value is None else parameter_on_grid(problem, name, value)
 
-    length, across = options.length, len(problem.data.positions)
-    lengths = length if isinstance(length, tuple | list) else [length] * across
-    if len(lengths) != across:
+    axis_count = len(problem.data.positions)
+    if isinstance(options.length, tuple | list):
+        lengths: list[Any] = list(options.length)
+    else:
+        lengths = [options.length] * axis_count
+    if len(lengths) != axis_count:
         raise ValueError(
-            f"`length` needs one entry for each of the grid's {across} axes, got "
+            f"`length` needs one entry for each of the grid's {axis_count} axes, got "
             f"{len(lengths)}."
         )
-    lengths = [*lengths, *[options.vertical_length] * layer.is_volume]
-    given = {
-        "length": tuple(on_layer("length", x) for x in lengths),
+    if layer.is_volume:
+        lengths.append(options.vertical_length)
+    parameters = {
+        "length": tuple(on_layer("length", length) for length in lengths),
         "variance": on_layer("variance", options.variance),
+        # A column of noise variances is a factor on this in each row.
         "noise": on_layer("noise", 1.0 if options.noise_column else options.noise),
         "offset_variance": on_layer("offset_variance", options.offset_variance),
         "time_length": options.time_length,
     }
-    if not layer.is_volume:  # This raises an error that names a value in wrong units.
-        usual: dict[str, Any] = {
-            "length": tuple(cell_widths(layer.grid.frame)),
-            "variance": 1.0,
-        }
-        known = {k: given[k] for k in usual if getattr(options, k) is not None}
-        Diva(layer.grid, **usual | known, edge=options.of_norm["edge"])
-    return given
+    if not layer.is_volume:
+        _check_units(problem, layer, parameters)
+    return parameters
 
 
-def loaded(name: str, value: Any) -> Any:
-    """Return a parameter with any FILE[:VARIABLE] read. A noise may be a column."""
-    if isinstance(value, tuple | list):
-        return tuple(loaded(name, part) for part in value)
-    if not isinstance(value, str | os.PathLike | xarray.Dataset | xarray.DataTree):
-        return value
-    if (
-        name == "noise"
-        and isinstance(value, str)
-        and not split_reference(value)[0].is_file()
-    ):
-        return value
-    return load_field(value, name, (name, f"{name}_field"))
+def _check_units(problem: Problem, layer: Layer, parameters: dict[str, Any]) -> None:
+    """Build a covariance only for its checks, which name a value in wrong units."""
+    options = problem.options
+    length = parameters["length"]
+    if options.length is None:
+        length = tuple(cell_widths(layer.grid.frame))
+    variance = 1.0 if options.variance is None else parameters["variance"]
+    Diva(
+        layer.grid, length=length, variance=variance, edge=options.norm_and_edge["edge"]
+    )
 
 
-def on_map_grid(problem: Problem, name: str, value: Any) -> Any:
-    """Return a number as it is, and a field on the map's grid."""
+def parameter_on_grid(problem: Problem, name: str, value: Any) -> Any:
+    """Return a number as an array, or a field on the map's grid.
+
+    On the sphere, a field of lengths is converted to kilometres.
+    """
     if not isinstance(value, xarray.DataArray):
         return np.asarray(value, np.float64)
-    field, grid = load_field(value, name, ()), problem.domain.grid
+    field = load_field(value, name, ())
+    grid = problem.domain.grid
     # A model's currents are missing along its own coast, where they are about zero.
     fill = 0 if name == "velocity" else np.nan
     values = on_grid(field, grid, tuple(problem.data.positions), fill)
@@ -88,26 +107,33 @@ def on_map_grid(problem: Problem, name: str, value: Any) -> Any:
     return values
 
 
-def advection(problem: Problem) -> tuple[NDArray, ...] | None:
-    """Return the advection constraint as lengths along the grid's own axes."""
-    options, frame = problem.options, problem.domain.grid.frame
-    if options.velocity is None:
+def advection_lengths(problem: Problem) -> tuple[NDArray, ...] | None:
+    """Return the user's `velocity` as lengths along the grid's own axes."""
+    velocity = problem.options.velocity
+    if velocity is None:
         return None
-    parts = []
-    for given in options.velocity:
-        speed = size_in("m/s", getattr(given, "attrs", {}).get("units"))
-        if speed and options.advection_time is None:
-            raise ValueError(
-                "The `velocity` is a speed. Give the days over which it carries the "
-                "field, as `advection_time` (--advection-time)."
-            )
-        seconds = 86_400 * (options.advection_time or 0)
-        factor = seconds * (speed or 1) / (1000 if frame.spherical else 1) or 1
-        parts.append(factor * on_map_grid(problem, "velocity", given))
-    if not frame.curved or len(parts) != 2:
-        return tuple(parts)
-    east_north = up_east_north(*frame.curved)[1:]
-    flow = sum(
-        x[..., None] * towards for x, towards in zip(parts, east_north, strict=True)
-    )
-    return tuple((frame.curved.directions() * flow).sum(axis=-1))
+    lengths = [_velocity_as_length(problem, component) for component in velocity]
+    curved = problem.domain.grid.frame.curved
+    if not curved or len(lengths) != 2:
+        return tuple(lengths)
+    eastward, northward = lengths
+    _, east, north = up_east_north(*curved)
+    flow = eastward[..., None] * east + northward[..., None] * north
+    return tuple((curved.directions() * flow).sum(axis=-1))
+
+
+def _velocity_as_length(problem: Problem, component: Any) -> NDArray:
+    """Return how far one component of the `velocity` carries the field."""
+    days = problem.options.advection_time
+    units = getattr(component, "attrs", {}).get("units")
+    metres_per_second = size_in("m/s", units)
+    if metres_per_second and days is None:
+        raise ValueError(
+            "The `velocity` is a speed. Give the days over which it carries the "
+            "field, as `advection_time` (--advection-time)."
+        )
+    factor = 1
+    if days is not None:
+        metres_per_unit = 1000 if problem.domain.grid.frame.spherical else 1
+        factor = _SECONDS_PER_DAY * days * (metres_per_second or 1) / metres_per_unit
+    return factor * parameter_on_grid(problem, "velocity", component)

@@ -135,7 +135,8 @@ class MultigridSolver:
     ) -> tuple[NDArray, NDArray]:
         """Return the increment and its error variance, for a field of unit variance."""
         if np.isnan(departures).all():
-            return np.where(self.sea, 0.0, np.nan), self.unit_variance
+            no_increment = np.where(np.isnan(self.unit_variance), np.nan, 0.0)
+            return no_increment, self.unit_variance
         arguments: Any = self.B, H, departures, R
         tool = functools.partial(analyse, tolerance=_TOLERANCE)
         increment = np.asarray(tool(*arguments).increment)

@@ -168,7 +168,7 @@ class SeriesSolver:
         )
 
     def _crowding(self, data: Data) -> NDArray:
-        """Return about how many visits share each one's anomaly."""
+        """Return the sum of each visit's squared correlations with all the visits."""
         return np.asarray(_record_crowding(self.prior, self.squared_correlation, data))
 
     def _knot_spacing(self, data: Data) -> float:

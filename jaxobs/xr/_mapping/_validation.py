@@ -1,64 +1,86 @@
-"""Cross-validation, which reads a map's fit and never changes it."""
+"""Cross-validation, which reads a map's fit and never changes it.
+
+The groups of rows that the user names are dealt into *folds*. Each fold is withheld in
+turn, and predicted from the others.
+"""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxobs.mapping import Places, Prediction
+from jaxobs.mapping import Data, Places, Prediction
 from jaxobs.mapping._tails import student_variance
-from jaxobs.xr._mapping._direct import Solver
-from jaxobs.xr._mapping._fitting import Fitted
+from jaxobs.xr._mapping._fitting import LayerFit
 from jaxobs.xr._mapping._problem import Problem
-from jaxobs.xr._mapping._rows import Rows
+from jaxobs.xr._mapping._rows import LayerRows
+from jaxobs.xr._mapping._solution import Solver
 
 _MOST_FOLDS = 10
 
 
-def withheld(
+def assign_folds(group_of_row: NDArray, is_known: NDArray) -> NDArray:
+    """Return each row's fold. Each group, from the largest, joins the smallest fold."""
+    group_sizes = np.bincount(group_of_row, is_known)
+    group_count = np.count_nonzero(group_sizes)
+    if group_count < 2:
+        raise ValueError("`cross_validate` needs a column with two values or more.")
+    fold_sizes = np.zeros(min(group_count, _MOST_FOLDS))
+    fold_of_group = np.zeros(group_sizes.size, int)
+    for group in np.argsort(-group_sizes, kind="stable"):
+        smallest = fold_sizes.argmin()
+        fold_of_group[group] = smallest
+        fold_sizes[smallest] += group_sizes[group]
+    return fold_of_group[group_of_row]
+
+
+def cross_validate(
     problem: Problem,
-    rows: Rows,
-    fitted: Fitted,
+    rows: LayerRows,
+    layer_fit: LayerFit,
     solver: Solver,
     places: Places,
     values: NDArray,
     folds: NDArray,
-    is_estimated: bool,
+    *,
+    estimates_background: bool,
 ) -> dict[str, NDArray]:
-    """Predict each fold from the others. The parameters and the weights stay."""
-    fold, full = folds[rows.layer.rows], fitted.data
-    residual, variance = np.full((2, fold.size), np.nan)
-    for number in np.unique(fold[np.isfinite(values[rows.layer.rows])]):
-        kept = np.where(folds == number, np.nan, values)
-        guess = problem.first_guess(
-            values if is_estimated else kept, is_final=not is_estimated
+    """Predict each fold of a layer from the others, and return the columns for `obs`.
+
+    `places` begin with the layer's rows. `values` and `folds` cover all the layers.
+    The parameters and the weights stay those of the fit.
+    """
+    fold_of_row = folds[rows.layer.rows]
+    is_known = np.isfinite(values[rows.layer.rows])
+    tail_factor = student_variance(float(layer_fit.parameters.tails.freedom))
+    residual = np.full(fold_of_row.size, np.nan)
+    variance = np.full(fold_of_row.size, np.nan)
+    for fold in np.unique(fold_of_row[is_known]):
+        kept_values = np.where(folds == fold, np.nan, values)
+        if estimates_background:
+            guess = problem.first_guess(values, is_final=False)
+        else:  # The first guess is the whole background, so it must not see the fold.
+            guess = problem.first_guess(kept_values, is_final=True)
+        data = rows.make_data(kept_values, guess, layer_fit.data.values.size)
+        solution = solver.solve(_with_learnt_from(data, layer_fit.data), places)
+        at_rows: Any = Prediction._make(map(rows.placement.unpad, solution.at_places))
+        total_variance = (
+            at_rows.error_variance
+            + at_rows.offset_variance
+            + at_rows.noise * tail_factor
         )
-        data = rows.data(rows.departures(kept, guess), full.values.size)
-        is_below = np.isfinite(data.limit)
-        imputed = np.where(is_below, full.values, data.values)
-        limit_noise = is_below * np.asarray(full.limit_noise)
-        data = data.with_learnt(
-            full.learnt._replace(values=imputed, limit_noise=limit_noise)
-        )
-        seen: Any = Prediction._make(
-            map(rows.placed.cut, solver(data, places).at_places)
-        )
-        noise = seen.noise * student_variance(float(fitted.parameters.tails.freedom))
-        is_out = fold == number
-        residual[is_out] = (rows.departures(values, guess) - seen.analysis)[is_out]
-        variance[is_out] = (seen.error_variance + seen.offset_variance + noise)[is_out]
+        in_fold = fold_of_row == fold
+        residual[in_fold] = (rows.departures(values, guess) - at_rows.analysis)[in_fold]
+        variance[in_fold] = total_variance[in_fold]
     score = residual / np.sqrt(variance)
-    return {"fold": fold, "withheld_residual": residual, "withheld_score": score}
+    return {"fold": fold_of_row, "withheld_residual": residual, "withheld_score": score}
 
 
-def folds_of(label: NDArray, is_known: NDArray) -> NDArray:
-    """Return folds of like size. Each group, from the largest, joins the least."""
-    sizes = np.bincount(label, is_known)
-    if np.count_nonzero(sizes) < 2:
-        raise ValueError("`cross_validate` needs a column with two values or more.")
-    totals = np.zeros(min(np.count_nonzero(sizes), _MOST_FOLDS))
-    fold = np.zeros(sizes.size, int)
-    for group in np.argsort(-sizes, kind="stable"):
-        fold[group] = totals.argmin()
-        totals[fold[group]] += sizes[group]
-    return fold[label]
+def _with_learnt_from(data: Data, full_data: Data) -> Data:
+    """Give a fold's data the full data's weights, and its stand-ins for limits."""
+    has_limit = np.isfinite(data.limit)
+    learnt = full_data.learnt._replace(
+        values=np.where(has_limit, full_data.values, data.values),
+        limit_noise=np.where(has_limit, full_data.limit_noise, 0),
+    )
+    return data.with_learnt(learnt)

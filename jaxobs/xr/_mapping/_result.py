@@ -8,14 +8,14 @@ from jaxobs.analysis._result import is_known
 from jaxobs.geometry import Status
 from jaxobs.io._datasets import AXES, departures_dataset, describe
 from jaxobs.io._standard import AXIS_ATTRIBUTES
-from jaxobs.mapping import Map
 from jaxobs.xr._common import Observations
 from jaxobs.xr._mapping._domain import Domain
-from jaxobs.xr._mapping._pipeline import Result
+from jaxobs.xr._mapping._pipeline import LayerResult, Result
 from jaxobs.xr._mapping._polar import PROJECTION
 from jaxobs.xr._mapping._problem import Problem
 
-_ABOVE_USUAL = 1.25
+# For the mask, a background variance counts as at most this times its usual value.
+_MOST_OVER_USUAL = 1.25
 _LONG_NAMES = {
     "analysis": "analysis",
     "background": "background",
@@ -27,183 +27,110 @@ _LONG_NAMES = {
 }
 
 
-def leading_axes(problem: Problem) -> dict[str, list]:
-    """Return the axes that come before the horizontal ones: the keys, and the depth."""
-    levels = problem.options.levels
-    return problem.map_axes | ({} if levels is None else {"depth": levels.tolist()})
-
-
-def by_level(problem: Problem, arrays: list[NDArray]) -> NDArray:
-    """Join the layers' arrays, each on (map, *grid), along the result's axes."""
-    shape = *map(len, leading_axes(problem).values()), *problem.domain.sea.shape
-    return np.stack(arrays, axis=1).reshape(shape)
-
-
 def root_dataset(problem: Problem, result: Result) -> xarray.Dataset:
-    axes, sea, units = leading_axes(problem), problem.domain.sea, units_of(problem.data)
-    parts = zip(*(layer.maps for layer in result.layers), strict=True)
-    maps = Map._make(by_level(problem, list(part)) for part in parts)
-    fields = {"analysis": maps.analysis, "background": maps.background}
-    if result.error_method != "none":
-        error, relative = (
-            maps.error_variance,
-            maps.error_variance / maps.background_variance,
-        )
-        is_informed = is_known(relative)
-        if not problem.options.is_linear:
-            ceilings = [
-                _ceiling(layer.maps, layer.fitted.scale) for layer in result.layers
-            ]
-            is_informed &= is_known(error / by_level(problem, ceilings))
-        fields |= {
-            "error_variance": error,
-            "error_std": np.sqrt(error),
-            "background_variance": maps.background_variance,
-            "relative_error_variance": relative,
-            "analysis_masked": np.where(is_informed, maps.analysis, np.nan),
-        }
+    """Return the fields, the sea mask, and the count of rows behind each map."""
+    axes = leading_axes(problem)
+    sea = problem.domain.sea
     dims = (*axes, *sea.dims)
-    root = xarray.Dataset(
-        {
-            name: (dims, x, describe(name, _LONG_NAMES[name], units))
-            for name, x in fields.items()
-        },
-        grid_coordinates(problem),
-    )
-    for name in {"error_variance", "error_std", "relative_error_variance"} & set(
-        fields
-    ):
-        root[name].attrs["error_method"] = result.error_method
+    units = units_of(problem.data)
+    fields = {
+        name: (dims, field, describe(name, _LONG_NAMES[name], units))
+        for name, field in _fields(problem, result).items()
+    }
+    root = xarray.Dataset(fields, grid_coordinates(problem))
+    for name in ("error_variance", "error_std", "relative_error_variance"):
+        if name in root:
+            root[name].attrs["error_method"] = result.error_method
+
     masks = problem.seas.masks if "depth" in axes else problem.seas.masks[0]
-    about = {"standard_name": "sea_binary_mask", "units": "1"}
-    root["mask"] = dims[-masks.ndim :], masks.astype(np.int8), about
-    counts = np.zeros((problem.map_count, problem.seas.levels.size), int)
-    number = map_of_rows(problem)
-    is_used = (result.status == Status.USED) & (number >= 0)
-    np.add.at(counts, (number[is_used], problem.level[is_used]), 1)
-    counts = counts.reshape([len(values) for values in axes.values()])
+    attributes = {"standard_name": "sea_binary_mask", "units": "1"}
+    root["mask"] = dims[-masks.ndim :], masks.astype(np.int8), attributes
+    counts = _count_rows(problem, result).reshape(_shape_of(axes))
     root["count"] = tuple(axes), counts, {"long_name": "observations used"}
-    for name, values in axes.items():
-        values = np.array(values, object if isinstance(values[0], str) else None)
+    for name, labels in axes.items():
+        values = np.array(labels, object if isinstance(labels[0], str) else None)
         root.coords[name] = name, values, AXES.get(name, {"long_name": name})
     if result.layers[0].trend is not None:
-        root.update(_trends(problem, result))
-    if "x" in sea.coords and "lon" in sea.coords:
+        root.update(_trend_variables(problem, result))
+
+    is_polar = "x" in sea.coords and "lon" in sea.coords
+    if is_polar:
         for field in root.data_vars.values():
-            field.attrs |= {"grid_mapping": "projection"} if "x" in field.dims else {}
+            if "x" in field.dims:
+                field.attrs["grid_mapping"] = "projection"
         root["projection"] = (), np.int32(0), PROJECTION
     return root
 
 
-def map_of_rows(problem: Problem) -> NDArray:
-    """Return the number of the map that each row is of, or is nearest to, or -1."""
-    clock, points = problem.clock, problem.points
-    return (
-        clock.nearest_map(points.time)
-        if clock and clock.is_continuous
-        else points.season
+def obs_dataset(problem: Problem, result: Result) -> xarray.Dataset:
+    """Return the departures dataset, with the map's view of each row."""
+    options = problem.options
+    data = problem.data
+    columns = {"observed": result.values}
+    columns |= {name: result.column(name) for name in result.layers[0].columns}
+    if not (options.has("tails") or options.has("sites")):
+        del columns["weight"]
+    del columns["offset_weight"]
+    if not problem.cruise_count or problem.clock:
+        del columns["offset"]
+    positions = position_variables(data, problem.domain)
+    obs = departures_dataset(
+        columns, result.status, positions, data.metadata, units_of(data)
     )
+    obs = _add_key_columns(obs, problem)
+    if options.times is not None:
+        attributes = {"long_name": "number of the map that is nearest in time, or -1"}
+        obs["nearest_map"] = "obs", _map_of_row(problem).astype(np.int32), attributes
+    return rename_clashes_with_axes(obs, problem, "observation")
+
+
+def leading_axes(problem: Problem) -> dict[str, list]:
+    """Return the axes that come before the horizontal ones: the keys, and the depth."""
+    levels = problem.options.levels
+    if levels is None:
+        return problem.map_axes
+    return problem.map_axes | {"depth": levels.tolist()}
+
+
+def stack_layers(problem: Problem, arrays: list) -> NDArray:
+    """Join the layers' arrays, each on (map, *grid), along the result's axes."""
+    shape = *_shape_of(leading_axes(problem)), *problem.domain.sea.shape
+    return np.stack(arrays, axis=1).reshape(shape)
 
 
 def grid_coordinates(problem: Problem) -> dict[str, tuple]:
-    domain, names = problem.domain, tuple(problem.data.positions)
+    """Return the horizontal coordinates of the result's fields."""
+    domain = problem.domain
+    position_names = tuple(problem.data.positions)
     if not domain.grid.frame.curved:
-        pairs = zip(names, domain.grid.axes, strict=True)
         return {
-            name: (name, axis, _axis_attributes(name, domain)) for name, axis in pairs
+            name: (name, axis, _axis_attributes(name, domain))
+            for name, axis in zip(position_names, domain.grid.axes, strict=True)
         }
-    return {
-        str(name): (
-            x.dims,
-            x.values,
-            AXIS_ATTRIBUTES[str(name)] if name in names else x.attrs,
-        )
-        for name, x in domain.sea.coords.items()
-    }
+    coordinates = {}
+    for key, array in domain.sea.coords.items():
+        name = str(key)
+        attributes = AXIS_ATTRIBUTES[name] if name in position_names else array.attrs
+        coordinates[name] = array.dims, array.values, attributes
+    return coordinates
 
 
-def _trends(problem: Problem, result: Result) -> dict[str, tuple]:
-    options, sea = problem.options, problem.domain.sea
-    dims = (*["depth"] * (options.levels is not None), *sea.dims)
-    trends = np.concatenate(
-        [np.array(layer.trend)[:2] for layer in result.layers], axis=1
-    )
-    trends = trends if options.levels is not None else trends[:, 0]
-    of_what = "logarithm" if options.log else "field"
-    if options.minimum is not None or options.maximum is not None:
-        of_what = "field, before its bounds,"
-    units = "1" if options.log else units_of(problem.data)
-    per_year = units and ("year-1" if units == "1" else f"({units}) year-1")
-    title = f"change of the {of_what} in a year"
-    return {
-        "trend": (dims, trends[0], describe("trend", title, per_year)),
-        "trend_error_std": (
-            dims,
-            np.sqrt(trends[1]),
-            describe("trend", "error standard deviation of the trend", per_year),
-        ),
-    }
-
-
-def _ceiling(maps: Map, scale: float) -> NDArray:
-    """Return the most that the background's variance may count as, for the mask.
-
-    A fitted variance may be far above its usual value, or the data's own `scale`.
-    Halving it then leaves the map all but unknown.
-    """
-    is_informed = is_known(maps.error_variance / maps.background_variance)
-    informed = np.ma.masked_array(maps.background_variance, ~is_informed)
-    usual = np.ma.median(informed, tuple(range(informed.ndim))[1:][-2:], keepdims=True)
-    ceiling = np.minimum(_ABOVE_USUAL * usual.filled(np.inf), scale or np.inf)
-    return np.broadcast_to(ceiling, informed.shape)
-
-
-def obs_dataset(problem: Problem, result: Result) -> xarray.Dataset:
-    data, layers = problem.data, result.layers
-    values = {"observed": result.values} | {
-        name: np.concatenate([layer.rows[name] for layer in layers])
-        for name in layers[0].rows
-    }
-    if not (problem.options.has("tails") or problem.options.has("sites")):
-        del values["weight"]
-    del values["offset_weight"]
-    if not problem.cruises or problem.clock:
-        del values["offset"]
-    positions = positions_of(data, problem.domain)
-    obs = departures_dataset(
-        values, result.status, positions, data.metadata, units_of(data)
-    )
-    keys, season = problem.keys, problem.points.season
-    places = np.unravel_index(season.clip(0), keys.shape) if keys.axes else ()
-    for (name, labels), place in zip(keys.axes.items(), places, strict=True):
-        if name not in obs or (name == "season" and keys.seasons):
-            obs = obs.rename({name: f"input_{name}"} if name in obs else {})
-            is_text = isinstance(labels[0], str)
-            column = np.array(
-                [*labels, "" if is_text else np.nan], object if is_text else float
-            )
-            obs[name] = (
-                "obs",
-                column[np.where(season < 0, -1, place)],
-                {"long_name": name},
-            )
-    if problem.options.times is not None:
-        about = {"long_name": "number of the map that is nearest in time, or -1"}
-        obs["nearest_map"] = "obs", map_of_rows(problem).astype(np.int32), about
-    return with_free_names(obs, problem, "observation")
-
-
-def with_free_names(
+def rename_clashes_with_axes(
     dataset: xarray.Dataset, problem: Problem, prefix: str
 ) -> xarray.Dataset:
-    """A group inherits the root's axes, so its columns cannot have their names."""
-    axes = *leading_axes(problem), *problem.domain.sea.dims
-    axes += ("component",) * (problem.options.quantity == "vector")
-    taken = [name for name in axes if name in dataset]
-    return dataset.rename({name: f"{prefix}_{name}" for name in taken})
+    """Prefix the columns that are named as the root's axes, which a group inherits."""
+    axes = [*leading_axes(problem), *problem.domain.sea.dims]
+    if problem.options.quantity == "vector":
+        axes.append("component")
+    return dataset.rename(
+        {name: f"{prefix}_{name}" for name in axes if name in dataset}
+    )
 
 
-def positions_of(data: Observations, domain: Domain) -> dict[str, xarray.Variable]:
+def position_variables(
+    data: Observations, domain: Domain
+) -> dict[str, xarray.Variable]:
+    """Return some rows' positions, with the attributes of the grid's axes."""
     return {
         name: xarray.Variable("obs", column, _axis_attributes(name, domain))
         for name, column in data.positions.items()
@@ -211,16 +138,132 @@ def positions_of(data: Observations, domain: Domain) -> dict[str, xarray.Variabl
 
 
 def units_of(data: Observations) -> str | None:
+    """Return the variable's units, if they are known."""
     return str(data.attributes.get("units", "")) or None
 
 
 def length_units(problem: Problem) -> str | None:
-    first_axis = _axis_attributes(next(iter(problem.data.positions)), problem.domain)
-    return "km" if problem.domain.grid.frame.spherical else first_axis.get("units")
+    """Return the units of horizontal lengths, if they are known."""
+    if problem.domain.grid.frame.spherical:
+        return "km"
+    first_axis = next(iter(problem.data.positions))
+    return _axis_attributes(first_axis, problem.domain).get("units")
+
+
+def _shape_of(axes: dict[str, list]) -> list[int]:
+    return [len(labels) for labels in axes.values()]
+
+
+def _fields(problem: Problem, result: Result) -> dict[str, NDArray]:
+    """Return the analysis, the background and any error fields, by name."""
+
+    def stack(name: str) -> NDArray:
+        return stack_layers(
+            problem, [getattr(layer.maps, name) for layer in result.layers]
+        )
+
+    analysis = stack("analysis")
+    fields = {"analysis": analysis, "background": stack("background")}
+    if result.error_method == "none":
+        return fields
+    error_variance = stack("error_variance")
+    background_variance = stack("background_variance")
+    relative_variance = error_variance / background_variance
+    is_informed = is_known(relative_variance)
+    if not problem.options.is_linear:
+        ceilings = [_variance_ceiling(layer) for layer in result.layers]
+        is_informed &= is_known(error_variance / stack_layers(problem, ceilings))
+    return fields | {
+        "error_variance": error_variance,
+        "error_std": np.sqrt(error_variance),
+        "background_variance": background_variance,
+        "relative_error_variance": relative_variance,
+        "analysis_masked": np.where(is_informed, analysis, np.nan),
+    }
+
+
+def _variance_ceiling(layer: LayerResult) -> NDArray:
+    """Return the most that the background's variance may count as, for the mask.
+
+    A fitted variance may be far above its usual value, or the data's own. Halving it
+    then leaves the map all but unknown.
+    """
+    maps = layer.maps
+    is_informed = is_known(maps.error_variance / maps.background_variance)
+    informed = np.ma.masked_array(maps.background_variance, ~is_informed)
+    grid_axes = tuple(range(1, informed.ndim))
+    usual = np.ma.median(informed, axis=grid_axes[-2:], keepdims=True).filled(np.inf)
+    ceiling = np.minimum(_MOST_OVER_USUAL * usual, layer.fit.data_variance or np.inf)
+    return np.broadcast_to(ceiling, informed.shape)
+
+
+def _count_rows(problem: Problem, result: Result) -> NDArray:
+    """Return how many rows were used, on (map, level)."""
+    counts = np.zeros((problem.map_count, problem.seas.levels.size), int)
+    map_of_row = _map_of_row(problem)
+    is_counted = (result.status == Status.USED) & (map_of_row >= 0)
+    np.add.at(counts, (map_of_row[is_counted], problem.level[is_counted]), 1)
+    return counts
+
+
+def _map_of_row(problem: Problem) -> NDArray:
+    """Return the number of the map that each row is of, or is nearest to, or -1."""
+    if problem.clock and problem.clock.is_continuous:
+        return problem.clock.nearest_map(problem.points.time)
+    return problem.points.season
+
+
+def _trend_variables(problem: Problem, result: Result) -> dict[str, tuple]:
+    """Return the change in a year, and its standard error."""
+    options = problem.options
+    trends = [layer.trend for layer in result.layers if layer.trend is not None]
+    change = np.concatenate([trend.analysis for trend in trends])
+    std = np.sqrt(np.concatenate([trend.error_variance for trend in trends]))
+    dims = problem.domain.sea.dims
+    if options.levels is None:
+        change, std = change[0], std[0]
+    else:
+        dims = ("depth", *dims)
+
+    if options.bounds:
+        subject = "field, before its bounds,"
+    else:
+        subject = "logarithm" if options.log else "field"
+    units = "1" if options.log else units_of(problem.data)
+    if units is not None:
+        units = "year-1" if units == "1" else f"({units}) year-1"
+    change_name = f"change of the {subject} in a year"
+    std_name = "error standard deviation of the trend"
+    return {
+        "trend": (dims, change, describe("trend", change_name, units)),
+        "trend_error_std": (dims, std, describe("trend", std_name, units)),
+    }
+
+
+def _add_key_columns(obs: xarray.Dataset, problem: Problem) -> xarray.Dataset:
+    """Add each row's value of the keys that were derived, such as its season."""
+    keys = problem.keys
+    if not keys.axes:
+        return obs
+    season = problem.points.season
+    indices = np.unravel_index(season.clip(0), keys.shape)
+    for (name, labels), index in zip(keys.axes.items(), indices, strict=True):
+        if name in obs:
+            if not (name == "season" and keys.seasons):
+                continue
+            obs = obs.rename({name: f"input_{name}"})
+        if isinstance(labels[0], str):
+            column = np.array(labels, object)[index]
+            column[season < 0] = ""
+        else:
+            column = np.array(labels, float)[index]
+            column[season < 0] = np.nan
+        obs[name] = "obs", column, {"long_name": name}
+    return obs
 
 
 def _axis_attributes(name: str, domain: Domain) -> dict[str, str]:
+    """Return an axis's usual attributes, with the grid's units if it has no usual ones."""
     stated = domain.sea[name].attrs
-    return ({"units": stated["units"]} if "units" in stated else {}) | AXIS_ATTRIBUTES[
-        name
-    ]
+    units = {"units": stated["units"]} if "units" in stated else {}
+    return units | AXIS_ATTRIBUTES[name]

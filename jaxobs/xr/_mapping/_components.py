@@ -6,109 +6,149 @@ and a result of its own, which are written as those of any map are.
 
 import dataclasses
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 import xarray
+from numpy.typing import NDArray
 
 from jaxobs.io._standard import ReadingOptions, find_variable, parsed_units, plain
 from jaxobs.xr._common import Observations
 from jaxobs.xr._mapping._data import BEARING, COMPONENT, read_map_data
-from jaxobs.xr._mapping._description import with_usual_names
+from jaxobs.xr._mapping._description import add_standard_name
+from jaxobs.xr._mapping._fitting import LayerFit
 from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._pipeline import LayerResult, Result
 from jaxobs.xr._mapping._problem import Problem
 
-_ANGLES = r"bear|head|dir|azim|angle|course|cog"
-_NORTHWARD = r"north|merid|nsct|^v(o|cur|vel|comp)?($|[^a-z])"
-_EASTWARD = r"east|zonal|ewct|^u(o|cur|vel|comp)?($|[^a-z])"
-_RATIOS = {
+_ANGLE_NAMES = r"bear|head|dir|azim|angle|course|cog"
+_NORTHWARD_NAMES = r"north|merid|nsct|^v(o|cur|vel|comp)?($|[^a-z])"
+_EASTWARD_NAMES = r"east|zonal|ewct|^u(o|cur|vel|comp)?($|[^a-z])"
+# The second variable's parameter is the first's times a ratio, which is named here.
+_RATIO_NAMES = {
     "variance": "variance_ratio",
     "noise": "noise_ratio",
     "offset_variance": "offset_ratio",
 }
+# The variables of a current that differ between its components begin so.
+_COMPONENT_PREFIXES = (
+    "analysis",
+    "background",
+    "error_",
+    "relative_",
+    "predictive_",
+    "area_mean",
+    "volume_mean",
+)
 
 
 def read_components(
     sources: Any, names: list[str | None], options: MapOptions, reading: ReadingOptions
 ) -> list[Observations]:
-    parts = [read_map_data(sources, name, options, reading) for name in names]
-    if len(parts) == 2 and parts[0].name == parts[1].name:
-        raise ValueError(f"{parts[0].source}: {parts[0].name!r} is named twice.")
+    """Read the one or two columns that hold the values, each as a table of its own."""
+    tables = [read_map_data(sources, name, options, reading) for name in names]
+    if len(tables) == 2 and tables[0].name == tables[1].name:
+        raise ValueError(f"{tables[0].source}: {tables[0].name!r} is named twice.")
     if options.quantity != "vector":
-        return list(map(with_usual_names, parts))
-    units = [str(part.attributes.get("units", "")) for part in parts]
-    if parts[1:] and (re.search(_ANGLES, plain(parts[1].name)) or "deg" in units[1]):
+        return [add_standard_name(table) for table in tables]
+    if len(tables) == 2:
+        _check_velocities(*tables)
+    return tables
+
+
+def _check_velocities(east: Observations, north: Observations) -> None:
+    """Raise an error unless two columns can be an eastward and a northward velocity."""
+    east_units = str(east.attributes.get("units", ""))
+    north_units = str(north.attributes.get("units", ""))
+    if re.search(_ANGLE_NAMES, plain(north.name)) or "deg" in north_units:
         raise ValueError(
-            f"{parts[0].source}: `vector` takes the eastward and the northward "
-            f"velocity, and {parts[1].name!r} looks like a direction. For speeds along "
+            f"{east.source}: `vector` takes the eastward and the northward "
+            f"velocity, and {north.name!r} looks like a direction. For speeds along "
             "a bearing, as a radar's are, give `var` and `bearing` (--var SPEED "
             "--bearing COLUMN)."
         )
-    if parts[1:] and (
-        re.search(_NORTHWARD, plain(parts[0].name))
-        or re.search(_EASTWARD, plain(parts[1].name))
+    if re.search(_NORTHWARD_NAMES, plain(east.name)) or re.search(
+        _EASTWARD_NAMES, plain(north.name)
     ):
         raise ValueError(
-            f"{parts[0].source}: `vector` takes the eastward velocity first, and "
-            f"{parts[0].name!r} and {parts[1].name!r} look the other way round."
+            f"{east.source}: `vector` takes the eastward velocity first, and "
+            f"{east.name!r} and {north.name!r} look the other way round."
         )
-    if len(set(units) - {""}) > 1 and parsed_units(units[0]) != parsed_units(units[1]):
+    are_spelt_apart = east_units and north_units and east_units != north_units
+    if are_spelt_apart and parsed_units(east_units) != parsed_units(north_units):
         raise ValueError(
-            f"{parts[0].source}: the velocities are in {' and '.join(units)}."
+            f"{east.source}: the velocities are in {east_units} and {north_units}."
         )
-    return parts
 
 
-def as_one_table(parts: list[Observations], options: MapOptions) -> Observations:
+def join_components(tables: list[Observations], options: MapOptions) -> Observations:
     """Put the components' rows one after another, with their component or bearing."""
-    first = parts[0]
+    first = tables[0]
     if options.quantity == "scalar":
         return first
-    common = [name for name in first.metadata if all(name in x.metadata for x in parts)]
-    metadata = (
-        xarray.concat([x.metadata[common] for x in parts], "obs")
-        if common
-        else xarray.Dataset()
-    )
-    component = np.repeat(range(len(parts)), [x.values.size for x in parts])
-    name, column, about = COMPONENT, component, {"long_name": "which variable"}
+
+    def join(columns: Iterable[Any]) -> NDArray:
+        return np.concatenate(list(columns))
+
+    name = first.name
+    attributes = dict(first.attributes)
     if options.quantity == "vector":
-        name, column = BEARING, 90.0 - 90 * component
-        about = {"long_name": "direction of the speed, from north", "units": "degree"}
-    if options.bearing is not None:
-        given = find_variable(metadata, options.bearing, first.source)
-        column, metadata = (
-            _bearings(metadata[given], first.source),
-            metadata.drop_vars(given),
-        )
-    metadata = metadata.rename({name: f"input_{name}"} if name in metadata else {})
-
-    def joined(*columns: Any) -> Any:
-        return np.concatenate(columns)
-
-    columns = ("values", "noise", "given_values", "given_status")
-    is_vector = options.quantity == "vector"
+        name = " and ".join(table.name for table in tables)
+        attributes = {key: value for key, value in attributes.items() if key == "units"}
     return dataclasses.replace(
         first,
-        name=" and ".join(x.name for x in parts) if is_vector else first.name,
-        attributes={
-            k: x for k, x in first.attributes.items() if k == "units" or not is_vector
-        },
-        metadata=metadata.assign({name: ("obs", column, about)}),
-        notes=tuple(dict.fromkeys(note for x in parts for note in x.notes)),
-        **{
-            column: jax.tree.map(joined, *(getattr(x, column) for x in parts))
-            for column in columns
-        },
+        name=name,
+        attributes=attributes,
+        metadata=_join_metadata(tables, options),
         positions={
-            k: joined(*(x.positions[k] for x in parts)) for k in first.positions
+            axis: join(table.positions[axis] for table in tables)
+            for axis in first.positions
         },
+        values=join(table.values for table in tables),
+        noise=None if first.noise is None else join(table.noise for table in tables),
+        given_values=join(table.given_values for table in tables),
+        given_status=join(table.given_status for table in tables),
+        notes=tuple(dict.fromkeys(note for table in tables for note in table.notes)),
     )
 
 
-def _bearings(column: xarray.DataArray, source: str) -> Any:
+def _join_metadata(tables: list[Observations], options: MapOptions) -> xarray.Dataset:
+    """Join the columns that all the tables have, and add one that tells them apart."""
+    source = tables[0].source
+    common = [
+        name
+        for name in tables[0].metadata
+        if all(name in table.metadata for table in tables)
+    ]
+    metadata = xarray.Dataset()
+    if common:
+        metadata = xarray.concat([table.metadata[common] for table in tables], "obs")
+    component = np.repeat(range(len(tables)), [table.values.size for table in tables])
+    if options.quantity == "pair":
+        name = COMPONENT
+        column = component
+        attributes = {"long_name": "which variable"}
+    else:
+        name = BEARING
+        attributes = {
+            "long_name": "direction of the speed, from north",
+            "units": "degree",
+        }
+        if options.bearing is None:
+            column = np.where(component == 0, 90.0, 0.0)
+        else:
+            input_name = find_variable(metadata, options.bearing, source)
+            column = _bearings_in_degrees(metadata[input_name], source)
+            metadata = metadata.drop_vars(input_name)
+    if name in metadata:
+        metadata = metadata.rename({name: f"input_{name}"})
+    return metadata.assign({name: ("obs", column, attributes)})
+
+
+def _bearings_in_degrees(column: xarray.DataArray, source: str) -> NDArray:
+    """Check the user's bearings, and return them from 0 to 360 degrees."""
     if column.dtype.kind not in "fiu" or column.isnull().all():
         raise ValueError(f"{source}: the `bearing` {column.name!r} must hold degrees.")
     is_radians = str(column.attrs.get("units", "")).lower().startswith("rad")
@@ -128,79 +168,96 @@ def _bearings(column: xarray.DataArray, source: str) -> Any:
     return degrees % 360
 
 
-def of_component(
-    problem: Problem, result: Result, number: int, given: Observations
+def split_off_velocity(result: Result, component: int) -> Result:
+    """Return the eastward (0) or northward (1) part of a current, with all the rows."""
+    layers = [_select_maps_and_targets(layer, component) for layer in result.layers]
+    return result._replace(layers=layers)
+
+
+def split_off_variable(
+    problem: Problem, result: Result, component: int, table: Observations
 ) -> tuple[Problem, Result]:
-    """Return one component's part. A current keeps all its rows, a variable its own."""
-    is_pair = problem.options.quantity == "pair"
-    is_kept = (problem.points.component == number) | (not is_pair)
+    """Return the part of one of two variables, which was read as `table`."""
+    is_kept = problem.points.component == component
     layers = [
-        _of_layer(part, number, is_kept[layer.rows], is_pair)
-        for part, layer in zip(result.layers, problem.layers, strict=True)
+        _select_variable(layer_result, component, is_kept[layer.rows])
+        for layer_result, layer in zip(result.layers, problem.layers, strict=True)
     ]
     result = result._replace(
         values=result.values[is_kept], status=result.status[is_kept], layers=layers
     )
-    if not is_pair:
-        return problem, result
     data = dataclasses.replace(
         problem.data,
-        name=given.name,
-        attributes=given.attributes,
+        name=table.name,
+        attributes=table.attributes,
         values=problem.data.values[is_kept],
-        positions={name: x[is_kept] for name, x in problem.data.positions.items()},
+        positions={
+            axis: column[is_kept] for axis, column in problem.data.positions.items()
+        },
         metadata=problem.data.metadata.isel(obs=is_kept).drop_vars(COMPONENT),
     )
-    points, level = problem.points.only(is_kept), problem.level[is_kept]
+    points = problem.points.select(is_kept)
+    level = problem.level[is_kept]
     return dataclasses.replace(problem, data=data, points=points, level=level), result
 
 
-def _of_layer(
-    layer: LayerResult, number: int, is_kept: Any, is_pair: bool
-) -> LayerResult:
-    def half(values: Any) -> Any:
-        return np.split(values, 2, axis=-1)[number]
-
-    maps, products = jax.tree.map(lambda x: x[number::2], (layer.maps, layer.products))
-    targets, status = jax.tree.map(half, (layer.targets, layer.target_status))
-    layer = layer._replace(
+def _select_maps_and_targets(layer: LayerResult, component: int) -> LayerResult:
+    """Keep one component. The maps alternate, and the targets come in two halves."""
+    maps, products = jax.tree.map(
+        lambda array: array[component::2], (layer.maps, layer.products)
+    )
+    return layer._replace(
         maps=maps,
         products=products,
-        rows={name: x[is_kept] for name, x in layer.rows.items()},
-        targets=targets,
-        target_status=status,
-    )
-    if not is_pair:
-        return layer
-    slopes = {x: half(getattr(layer.coefficients, x)) for x in ("value", "low", "high")}
-    fitted = layer.fitted
-    if number:
-        parameters, estimates = fitted.parameters, fitted.estimates
-        scaled = {
-            k: getattr(parameters, k) * getattr(parameters, x)
-            for k, x in _RATIOS.items()
-        }
-        second = {k: estimates[f"second_{k}"] for k in _RATIOS if k in estimates}
-        fitted = fitted._replace(
-            parameters=parameters._replace(**scaled),
-            estimates=estimates | second,
-            scale=np.inf,
-        )
-    return layer._replace(
-        fitted=fitted, coefficients=layer.coefficients._replace(**slopes)
+        targets=jax.tree.map(lambda array: _half(array, component), layer.targets),
+        target_status=_half(layer.target_status, component),
     )
 
 
-def along_component(
-    east: xarray.Dataset, north: xarray.Dataset, names: list[str]
-) -> xarray.Dataset:
-    """Return one dataset in which some variables have a first axis `component`."""
-    both = {
-        name: xarray.concat([east[name], north[name]], "component") for name in names
+def _select_variable(
+    layer: LayerResult, component: int, is_kept: NDArray
+) -> LayerResult:
+    """Keep one of two variables, with its own rows, slopes and parameters."""
+    slopes = {
+        name: _half(getattr(layer.coefficients, name), component)
+        for name in ("value", "low", "high")
     }
-    labels = (
-        "component",
-        np.array(["eastward", "northward"], object),
-        {"long_name": "component"},
+    return _select_maps_and_targets(layer, component)._replace(
+        fit=layer.fit if component == 0 else _fit_of_second_variable(layer.fit),
+        coefficients=layer.coefficients._replace(**slopes),
+        columns={name: column[is_kept] for name, column in layer.columns.items()},
     )
-    return east.assign(both).assign_coords(component=labels)
+
+
+def _fit_of_second_variable(layer_fit: LayerFit) -> LayerFit:
+    """Return a pair's fit, with the second variable's variances in the first's places."""
+    parameters = layer_fit.parameters
+    estimates = dict(layer_fit.estimates)
+    variances = {}
+    for name, ratio_name in _RATIO_NAMES.items():
+        variances[name] = getattr(parameters, name) * getattr(parameters, ratio_name)
+        if name in estimates:
+            estimates[name] = estimates[f"second_{name}"]
+    # The data's variance is known only for the first variable.
+    return layer_fit._replace(
+        parameters=parameters._replace(**variances),
+        estimates=estimates,
+        data_variance=np.inf,
+    )
+
+
+def _half(array: Any, component: int) -> NDArray:
+    """Return the first or the second half of the last axis."""
+    return np.split(array, 2, axis=-1)[component]
+
+
+def stack_velocities(east: xarray.Dataset, north: xarray.Dataset) -> xarray.Dataset:
+    """Return one dataset, in which what differs has a first axis `component`."""
+    stacked = {
+        name: xarray.concat([east[name], north[name]], "component")
+        for name in map(str, north)
+        if name.startswith(_COMPONENT_PREFIXES)
+    }
+    labels = np.array(["eastward", "northward"], object)
+    coordinate = "component", labels, {"long_name": "component"}
+    return east.assign(stacked).assign_coords(component=coordinate)

@@ -11,18 +11,24 @@ from jaxobs.io._files import labels
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.mapping._uncertainty import RESOLVED_CELLS
 from jaxobs.xr._common import Observations, name_groups, numbered
+from jaxobs.xr._mapping._fitting import LayerFit
 from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._pipeline import Result
 from jaxobs.xr._mapping._problem import Problem
 
-_GROSS_SCORE, _NAMED, _CROWD = 6, 3, 100
-_GROSS_WEIGHT, _FEW_PLACES = 0.05, 10
+_GROSS_SCORE = 6  # In standard deviations.
+_GROSS_OFFSET_WEIGHT = 0.05
+_MOST_NAMED = 3  # Of the outliers or the cruises, in one note.
+_FEW_PLACES = 10
+_CROWD = 100  # Rows at one place.
+_SHARE_OF_REPEATS_BY_CHANCE = 0.05
 
 
 def notes_on_data(problem: Problem, result: Result) -> list[str]:
-    data, notes = problem.data, []
-    is_keyless = np.isfinite(result.values) & (problem.points.season < 0)
-    if count := np.count_nonzero(is_keyless):
+    """Note the rows that are in no map or are copies, and too few or crowded places."""
+    notes = []
+    is_in_no_map = np.isfinite(result.values) & (problem.points.season < 0)
+    if count := np.count_nonzero(is_in_no_map):
         keys = " or ".join(problem.keys.axes)
         notes.append(
             f"{count:,} values have no {keys} of the map's, and count as missing."
@@ -32,28 +38,38 @@ def notes_on_data(problem: Problem, result: Result) -> list[str]:
             f"{count:,} observations repeat another's place, time and value, and count "
             "once. The copies have the status `duplicate`."
         )
+    return notes + _notes_on_places(problem, result)
+
+
+def _notes_on_places(problem: Problem, result: Result) -> list[str]:
+    options = problem.options
+    notes = []
     is_used = result.status == Status.USED
-    positions = [x[is_used] for x in data.positions.values()]
-    place, first = numbered(*positions, problem.level[is_used])
-    if first.size < _FEW_PLACES and not problem.options.is_linear:
+    positions = [column[is_used] for column in problem.data.positions.values()]
+    place, first_row = numbered(*positions, problem.level[is_used])
+    if first_row.size < _FEW_PLACES and not options.is_linear:
         notes.append(
-            f"Only {first.size} places have data. The parameters are then mostly a "
+            f"Only {first_row.size} places have data. The parameters are then mostly a "
             "guess, and the errors may be too small. Give `length`, `variance` and "
             "`noise` if you know them."
         )
-    if problem.options.quantity == "vector" or problem.options.times is not None:
+    if options.quantity == "vector" or options.times is not None:
         return notes  # Rows at one place are then expected.
-    if not problem.options.has("sites"):
+    if not options.has("sites"):
         # A few coincide by chance, where a station is revisited and values are rounded.
-        columns = place, problem.points.depth[is_used], result.values[is_used]
-        repeats = pandas.Series(numbered(*columns)[0]).duplicated()
-        if repeats.mean() > 0.05:
+        group, _ = numbered(
+            place, problem.points.depth[is_used], result.values[is_used]
+        )
+        is_repeat = pandas.Series(group).duplicated()
+        if is_repeat.mean() > _SHARE_OF_REPEATS_BY_CHANCE:
+            count = np.count_nonzero(is_repeat)
             notes.append(
-                f"{repeats.sum()} observations repeat another's position and value. If "
+                f"{count} observations repeat another's position and value. If "
                 "they are copies, drop them: they make the errors too small."
             )
     elif (sizes := np.bincount(place)).max() >= _CROWD:
-        where = ", ".join(f"{x[first[sizes.argmax()]]:.4g}" for x in positions)
+        row = first_row[sizes.argmax()]
+        where = ", ".join(f"{column[row]:.4g}" for column in positions)
         notes.append(
             f"{sizes.max():,} observations of one level are at ({where}). They share a "
             "part of their error, and each has a small `weight`."
@@ -63,13 +79,14 @@ def notes_on_data(problem: Problem, result: Result) -> list[str]:
 
 def notes_on_outliers(obs: xarray.Dataset, *, in_logarithms: bool) -> list[str]:
     """Name the worst of the rows that the heavy tails have taken the weight from."""
-    size = np.abs(obs["outlier_score"].fillna(0).values) * (
-        obs["status"].values == Status.USED
-    )
-    if not (count := np.count_nonzero(size > _GROSS_SCORE)):
+    is_used = obs["status"].values == Status.USED
+    scores = np.where(is_used, np.abs(obs["outlier_score"].fillna(0).values), 0)
+    count = np.count_nonzero(scores > _GROSS_SCORE)
+    if not count:
         return []
 
-    def described(row: xarray.Dataset, index: int) -> str:
+    def describe_row(index: int) -> str:
+        row = obs.isel(obs=index)
         value = np.exp(row["observed"]) if in_logarithms else row["observed"]
         names = [name for name in POSITION_NAMES.values() if name in row.coords]
         place = ", ".join(f"{row[name].item():.4g}" for name in names)
@@ -77,62 +94,73 @@ def notes_on_outliers(obs: xarray.Dataset, *, in_logarithms: bool) -> list[str]:
             place += f", {row['observation_depth'].item():g} m"
         return f"{value.item():.5g} at ({place}), row {index} of `obs`"
 
-    worst = np.argsort(-size)[: min(count, _NAMED)]
+    worst = np.argsort(-scores)[: min(count, _MOST_NAMED)]
     return [
         f"{count:,} observation{'s are' if count > 1 else ' is'} over {_GROSS_SCORE} "
         "standard deviations from what the others predict, with little `weight` left. "
-        f"The worst: {'; '.join(described(obs.isel(obs=k), k) for k in worst)}."
+        f"The worst: {'; '.join(map(describe_row, worst))}."
     ]
 
 
 def notes_on_cruises(problem: Problem, result: Result) -> list[str]:
     """Name the cruises whose offsets are so large that they count as gross errors."""
-    offset, weight = (
-        np.concatenate([x.rows[name] for x in result.layers])
-        for name in ("offset", "offset_weight")
-    )
-    rows = np.flatnonzero((weight < _GROSS_WEIGHT) & np.isfinite(offset))
+    offset = result.column("offset")
+    weight = result.column("offset_weight")
+    rows = np.flatnonzero((weight < _GROSS_OFFSET_WEIGHT) & np.isfinite(offset))
     if problem.offset_by is None or not rows.size:
         return []
     rows = rows[np.argsort(weight[rows], kind="stable")]
     names = pandas.Series(labels(problem.data.metadata[problem.offset_by].values[rows]))
-    worst = [
-        f"{name!r} by {offset[rows[k]]:+.3g}"
-        + f" at {problem.points.depth[rows[k]]:g} m"
-        * (problem.options.levels is not None)
-        for k, name in zip(
-            names.drop_duplicates().index.tolist(), names.unique(), strict=True
-        )
-    ]
+    worst_rows = rows[~names.duplicated().to_numpy()]
+    descriptions = []
+    for name, row in zip(names.unique(), worst_rows[:_MOST_NAMED], strict=False):
+        description = f"{name!r} by {offset[row]:+.3g}"
+        if problem.options.levels is not None:
+            description += f" at {problem.points.depth[row]:g} m"
+        descriptions.append(description)
     return [
         f"Some values of {problem.offset_by!r} read far from the others, and do not "
-        f"set the map's level: {'; '.join(worst[:_NAMED])}."
+        f"set the map's level: {'; '.join(descriptions)}."
     ]
 
 
 def notes_on_gaps(problem: Problem, counts: xarray.DataArray) -> list[str]:
-    options, seasons = problem.options, problem.keys.labels()
+    """Name the seasons and the levels that have no data. `counts` is the root's."""
+    options = problem.options
     if options.times is not None:  # A time with no data has those before and after it.
         counts = counts.sum("time")
-    levels = [""] if options.levels is None else [f"{x:g} m" for x in options.levels]
+    seasons = problem.keys.labels()
+    levels = (
+        [""] if options.levels is None else [f"{depth:g} m" for depth in options.levels]
+    )
     is_empty = counts.values.reshape(len(seasons), len(levels)) == 0
-    no_season, no_level = is_empty.all(axis=1), is_empty.all(axis=0)
-    rest = is_empty & ~no_season[:, None] & ~no_level
-    names = [*seasons, *levels, *(f"{a} at {b}" for a in seasons for b in levels)]
-    if not (chosen := np.r_[no_season, no_level, rest.ravel()]).any():
+    if not is_empty.any():
         return []
-    source = "what the levels beside it tell" if options.three_d else "a background"
-    if problem.clock and not no_level.any():
+    is_empty_season = is_empty.all(axis=1)
+    is_empty_level = is_empty.all(axis=0)
+    is_empty_pair = is_empty & ~is_empty_season[:, None] & ~is_empty_level
+    pairs = [f"{season} at {level}" for season in seasons for level in levels]
+    gaps = name_groups(
+        [*seasons, *levels, *pairs],
+        np.r_[is_empty_season, is_empty_level, is_empty_pair.ravel()],
+    )
+    if problem.clock and not is_empty_level.any():
         source = "what the other times tell"
-    return [
-        f"No data for {name_groups(names, chosen)}: there the map is only {source}."
-    ]
+    elif options.three_d:
+        source = "what the levels beside it tell"
+    else:
+        source = "a background"
+    return [f"No data for {gaps}: there the map is only {source}."]
 
 
 def notes_on_overshoot(root: xarray.Dataset, data: Observations) -> list[str]:
-    """A slope that two close data force on a logarithm carries on far beyond them."""
+    """Note a map of logarithms that reaches far above its data.
+
+    A slope that two close data force on a logarithm carries on far beyond them.
+    """
     low, high = np.nanmin(data.values), np.nanmax(data.values)
-    if (largest := float(root["analysis"].max())) < 3 * high:
+    largest = float(root["analysis"].max())
+    if largest < 3 * high:
         return []
     return [
         f"The map reaches {largest:.3g}, far beyond the data, which run from {low:.3g} "
@@ -142,68 +170,81 @@ def notes_on_overshoot(root: xarray.Dataset, data: Observations) -> list[str]:
 
 
 def notes_on_fit(problem: Problem, result: Result) -> list[str]:
-    options, notes = problem.options, []
-    cell = cell_widths(problem.domain.grid.frame)
-    for layer, level in zip(result.layers, problem.seas.levels, strict=False):
-        where = f" at {level:g} m" * (len(result.layers) > 1)
-        estimates, lengths = layer.fitted.estimates, layer.fitted.parameters.length
-        flags = {
-            name: Flag(int(x.flags))
-            for name, x in estimates.items()
-            if name != "lengths"
-        }
-        if any(Flag.NOT_CONVERGED in x for x in flags.values()):
-            notes.append(f"The fit{where} did not converge. Hold a parameter fixed.")
-        # The errors allow for doubt about a parameter, unless that is switched off.
+    """Note each layer's parameters that are in doubt, or that the grid cannot hold."""
+    if len(result.layers) == 1:
+        return _notes_on_layer_fit(problem, result.layers[0].fit, "")
+    notes = []
+    for layer, depth in zip(result.layers, problem.seas.levels, strict=True):
+        notes += _notes_on_layer_fit(problem, layer.fit, f" at {depth:g} m")
+    return notes
+
+
+def _notes_on_layer_fit(problem: Problem, layer_fit: LayerFit, where: str) -> list[str]:
+    estimates = layer_fit.estimates
+    flags = {
+        name: Flag(int(estimate.flags))
+        for name, estimate in estimates.items()
+        if name != "lengths"
+    }
+    notes = []
+    if any(Flag.NOT_CONVERGED in flag for flag in flags.values()):
+        notes.append(f"The fit{where} did not converge. Hold a parameter fixed.")
+    # The errors allow for doubt about a parameter, unless that is switched off.
+    if not problem.options.has("doubt"):
         notes += [
             f"`{name}`{where} is not identifiable: the data leave it open by more than "
             "a factor of 10, and the error field depends on it. Give it a value."
-            for name, x in flags.items()
-            if Flag.NOT_IDENTIFIABLE in x and not options.has("doubt")
+            for name, flag in flags.items()
+            if Flag.NOT_IDENTIFIABLE in flag
         ]
-        typical = (
-            estimates["lengths"].value if estimates else list(map(np.nanmean, lengths))
+    if estimates:
+        lengths = np.asarray(estimates["lengths"].value)
+    else:
+        lengths = np.array(
+            [np.nanmean(length) for length in layer_fit.parameters.length]
         )
-        if (np.asarray(typical)[: cell.size] < RESOLVED_CELLS * cell).any():
-            units = (
-                "km" if problem.domain.grid.frame.spherical else "the units of the axes"
-            )
-            notes.append(
-                f"`length`{where} is below the grid's resolution, at under two cells. "
-                f"Use a finer grid; or, if you gave it, check that it is in {units}."
-            )
-        elif Flag.AT_LIMIT in flags.get("length", Flag(0)):
-            notes.append(
-                f"`length`{where} is not identifiable: it ran to the limit that the "
-                "grid allows. Give it a value, or take a trend out with the background."
-            )
+    frame = problem.domain.grid.frame
+    widths = cell_widths(frame)
+    if (lengths[: widths.size] < RESOLVED_CELLS * widths).any():
+        units = "km" if frame.spherical else "the units of the axes"
+        notes.append(
+            f"`length`{where} is below the grid's resolution, at under two cells. "
+            f"Use a finer grid; or, if you gave it, check that it is in {units}."
+        )
+    elif Flag.AT_LIMIT in flags.get("length", Flag(0)):
+        notes.append(
+            f"`length`{where} is not identifiable: it ran to the limit that the "
+            "grid allows. Give it a value, or take a trend out with the background."
+        )
     return notes
 
 
 def notes_on_residuals(obs: xarray.Dataset, options: MapOptions) -> list[str]:
+    """Note residuals that are much larger or smaller than the errors imply."""
     is_withheld = "withheld_score" in obs
     scores = obs["withheld_score" if is_withheld else "outlier_score"].values
     is_scored = np.isfinite(scores) & (obs["status"].values == Status.USED)
     if not is_scored.any():
         return []
-    scores, weights = scores[is_scored], None
+    scores = scores[is_scored]
+    weights = None
     if "weight" in obs:  # The model expects a few wild values, and crowded places.
-        place = numbered(
-            *(obs[x].values[is_scored] for x in POSITION_NAMES.values() if x in obs)
-        )[0]
-        scores, weights = scores.clip(-4, 4), 1 / np.bincount(place)[place]
+        names = [name for name in POSITION_NAMES.values() if name in obs]
+        place, _ = numbered(*(obs[name].values[is_scored] for name in names))
+        scores = scores.clip(-4, 4)
+        weights = 1 / np.bincount(place)[place]
     spread = np.sqrt(np.average(scores**2, weights=weights))
     tolerance = max(1.5, np.exp(3 / np.sqrt(scores.size)))
     # A background fitted to a handful of data leaves them next to no residual.
     if spread < tolerance and (spread > 1 / tolerance or scores.size < 10):
         return []
-    remedy = (
-        "Give `variance` and `noise` in the data's units squared, or have them fitted."
-    )
     if options.variance is None and options.noise is None:
         remedy = "The figure of --plot-check shows where."
+    else:
+        remedy = "Give `variance` and `noise` in the data's units squared, or have them fitted."
+    kind = "Withheld" if is_withheld else "Leave-one-out"
+    fault = "small" if spread > 1 else "large"
     return [
-        f"{'Withheld' if is_withheld else 'Leave-one-out'} residuals are {spread:.2g} "
-        "times the size that the parameters imply, so the errors are too "
-        f"{'small' if spread > 1 else 'large'}. {remedy}"
+        f"{kind} residuals are {spread:.2g} times the size that the parameters imply, "
+        f"so the errors are too {fault}. {remedy}"
     ]

@@ -18,7 +18,7 @@ from jaxobs.xr._common._observations import load_observations
 from jaxobs.xr._mapping import _pipeline
 from jaxobs.xr._mapping._data import offset_column
 from jaxobs.xr._mapping._options import MapOptions
-from jaxobs.xr._mapping._samples import _interpolated, at_levels
+from jaxobs.xr._mapping._samples import _interpolate_profiles, interpolate_to_levels
 
 AXIS = np.arange(0.0, 101, 5)
 BOTTOM = xarray.DataArray(
@@ -223,7 +223,7 @@ def test_the_section_of_a_coarse_grid_goes_through_the_data(seasons):
 def test_profiles_are_not_bridged_across_long_gaps():
     profile, depth = np.array([0, 0, 0, 0, 1]), np.array([0.0, 20, 20, 200, 30])
     values = np.array([[0.0, 1, 3, 9, 7]])
-    found = _interpolated(
+    found = _interpolate_profiles(
         profile, depth, values, np.array([10.0, 26, 100]), np.full(3, 50)
     )
     assert_allclose(found[0], [[1, np.nan], [2, 7], [np.nan, np.nan]])
@@ -270,14 +270,14 @@ def test_a_logarithm_and_outliers():
 )
 def test_visits_to_one_place_are_not_averaged(visits):
     rows = {"x": 1, "y": 2, "depth": [0, 20, 0, 20], "t": [1.0, 3, 11, 13]}
-    found = at_levels(read(pandas.DataFrame(rows | visits)), np.array([10.0]), None, [])
+    found = interpolate_to_levels(read(pandas.DataFrame(rows | visits)), np.array([10.0]), None, [])
     assert found.data.values.tolist() == [2, 12]
     assert not found.notes
 
 
 def test_samples_that_reach_no_level_are_not_lost_in_silence():
     rows = {"x": range(4), "y": 2, "depth": [0, 9, 30, np.nan], "t": [1.0, 3, 5, 7]}
-    found = at_levels(read(pandas.DataFrame(rows)), np.array([10.0]), None, [])
+    found = interpolate_to_levels(read(pandas.DataFrame(rows)), np.array([10.0]), None, [])
     assert "1 values have no usable depth" in found.notes[0]
     assert "form no profiles" in found.notes[1]
 

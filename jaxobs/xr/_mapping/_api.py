@@ -11,7 +11,7 @@ from jaxobs.io._datasets import GroupKeys
 from jaxobs.io._standard import ColumnMap, DateOrder, ReadingOptions
 from jaxobs.mapping._model import Quantity
 from jaxobs.xr._common import Field, Report, Source
-from jaxobs.xr._mapping._assembly import make_map
+from jaxobs.xr._mapping._assembly import Datasets, make_map
 from jaxobs.xr._mapping._components import read_components
 from jaxobs.xr._mapping._description import check_attributes
 from jaxobs.xr._mapping._diva_case import is_case, notes_on_relative_errors, read_case
@@ -218,9 +218,9 @@ def map_observations(
         >>> import pandas
         >>> from jaxobs import xr
         >>> stations = pandas.DataFrame({"x": [2, 5, 8], "t": [11.0, 13.0, 12.0]})
-        >>> result = xr.map_observations(
-        ...     stations, "t", box=(0, 10), resolution=0.5, length=2, variance=1, noise=0.1
-        ... )
+        >>> grid = {"box": (0, 10), "resolution": 0.5}
+        >>> parameters = {"length": 2, "variance": 1, "noise": 0.1}
+        >>> result = xr.map_observations(stations, "t", **grid, **parameters)
         >>> result["analysis"].sel(x=[2, 5, 8]).values.round().tolist()
         [11.0, 13.0, 12.0]
         >>> error = result["error_std"]
@@ -281,9 +281,13 @@ def map_observations(
     reading = ReadingOptions(
         missing, columns, units, ignore, sheet, date_order, flag, accept
     )
-    return _read_and_map(
-        observations, names, options, reading, attributes or {}, Report(progress)
+    report = Report(progress)
+    datasets = _read_and_map(
+        observations, names, options, reading, attributes or {}, report
     )
+    # This raises the warnings, which point at the caller of this function.
+    datasets["/"].attrs["warnings"] = report.finish()
+    return xarray.DataTree.from_dict(datasets)
 
 
 def _read_and_map(
@@ -293,8 +297,8 @@ def _read_and_map(
     reading: ReadingOptions,
     attributes: Mapping[str, Any],
     report: Report,
-) -> xarray.DataTree:
-    """Do the work of `map_observations`, once its arguments are parsed."""
+) -> Datasets:
+    """Read the observations or the DIVA case, map them, and check the residuals."""
     check_attributes(attributes)
     report.stage("Reading")
     has_relative_errors = False
@@ -309,9 +313,8 @@ def _read_and_map(
         report.note("errors", *notes_on_relative_errors(datasets["obs"], root))
     else:
         report.note("errors", *notes_on_residuals(datasets["obs"], options))
-    root.attrs["warnings"] = report.finish()
     root.encoding["reading"] = tables[0].reading
-    return xarray.DataTree.from_dict(datasets)
+    return datasets
 
 
 def _value_columns(
@@ -340,7 +343,7 @@ def _value_columns(
 
 
 def _parse_keys(by: str | Sequence[str] | None, seasons: Any) -> GroupKeys | None:
-    """Return the keys that each get a map. Giving `seasons` implies the key `season`."""
+    """Return the keys to map by. Giving `seasons` implies the key `season`."""
     keys = [] if by is None else _split_at_commas(by)
     if seasons is not None and "season" not in keys:
         keys.insert(0, "season")

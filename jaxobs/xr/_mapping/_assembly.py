@@ -122,7 +122,7 @@ def _main_datasets(
     target_table: Observations | None,
     targets: Points,
 ) -> Datasets:
-    """Return the root, `obs`, `parameters` and any `at`, in the variable's own scale."""
+    """Return the root, `obs`, `parameters` and any `at`, on the variable's scale."""
     datasets = {
         "/": root_dataset(problem, result),
         "obs": obs_dataset(problem, result),

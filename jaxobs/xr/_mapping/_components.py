@@ -230,7 +230,7 @@ def _select_variable(
 
 
 def _fit_of_second_variable(layer_fit: LayerFit) -> LayerFit:
-    """Return a pair's fit, with the second variable's variances in the first's places."""
+    """Return a pair's fit, with the second variable's variances as the main ones."""
     parameters = layer_fit.parameters
     estimates = dict(layer_fit.estimates)
     variances = {}

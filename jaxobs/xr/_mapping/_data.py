@@ -62,7 +62,7 @@ def read_map_data(
 
 
 def unneeded_columns(options: MapOptions) -> list[Literal["time", "depth"]]:
-    """Return which of the depth and the time may be unclear, as the map ignores them."""
+    """Return which of the depth and the time the map ignores, so may be unclear."""
     names: list[Literal["time", "depth"]] = []
     if options.levels is None:
         names.append("depth")

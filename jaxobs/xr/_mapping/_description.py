@@ -162,7 +162,7 @@ def _yearly_periods(years: list) -> _Periods | None:
 
 
 def _seasonal_periods(all_months: list[Sequence[int]], times: NDArray) -> _Periods:
-    """Return the periods of seasons, which follow each other from the data's first year."""
+    """Return the periods of seasons, which run on from the data's first year."""
     years = times.astype("M8[Y]")
     first_months = np.array([months[0] for months in all_months]) - 1
     # A first season that spans the new year begins in the year before.

@@ -190,7 +190,7 @@ def _read_field(
 
 
 def notes_on_relative_errors(obs: xarray.Dataset, root: xarray.Dataset) -> list[str]:
-    """Say that a case's errors are relative, and what variance the residuals suggest."""
+    """Say that a case's errors are relative, and what the residuals suggest."""
     scores = obs["outlier_score"].dropna("obs").values
     if "error_std" not in root or not scores.size:
         return []

@@ -214,7 +214,7 @@ def _first_stride(model: Model, visit_count: int) -> int:
 
 
 def _keep_largest_seasons(data: Data, most: int) -> tuple[Data, int]:
-    """Return the visits of the largest seasons, numbered from 0, and how many those are."""
+    """Return the data with only its largest seasons, from 0, and their count."""
     season, values = jax.device_get((data.places.season, data.values))
     sizes = np.bincount(season, np.isfinite(values))
     count = min(most, max(int(np.count_nonzero(sizes)), 1))

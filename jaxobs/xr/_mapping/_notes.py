@@ -241,7 +241,10 @@ def notes_on_residuals(obs: xarray.Dataset, options: MapOptions) -> list[str]:
     if options.variance is None and options.noise is None:
         remedy = "The figure of --plot-check shows where."
     else:
-        remedy = "Give `variance` and `noise` in the data's units squared, or have them fitted."
+        remedy = (
+            "Give `variance` and `noise` in the data's units squared, or have them "
+            "fitted."
+        )
     kind = "Withheld" if is_withheld else "Leave-one-out"
     fault = "small" if spread > 1 else "large"
     return [

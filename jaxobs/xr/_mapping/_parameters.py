@@ -186,9 +186,9 @@ def _mean_noise_by_level(problem: Problem, result: Result) -> NDArray:
 def _value_and_interval(
     layer_fit: LayerFit, name: str, is_per_axis: bool, is_volume: bool
 ) -> NDArray:
-    """Return a parameter and the ends of its interval, on (3, level) or (3, level, axis).
+    """Return a parameter and the ends of its interval, on (3, level).
 
-    The ends are NaN if the layer has no estimate of it.
+    If it `is_per_axis`, there is a last axis too. The ends are NaN with no estimate.
     """
     interval = _estimated_interval(layer_fit, name, is_per_axis)
     if interval is not None and not is_volume:
@@ -224,7 +224,7 @@ def _estimated_interval(
 
 
 def _depth_profile(value: Any) -> NDArray:
-    """Return a parameter that is constant, or that varies in depth alone, on (level,)."""
+    """Return a parameter that varies in depth alone, if at all, on (level,)."""
     return np.asarray(value)[:, 0, 0] if np.ndim(value) == 3 else np.ravel(value)[:1]
 
 

@@ -127,7 +127,7 @@ class Problem:
         anomalies = values.copy()
 
         def take_out_means(is_chosen: NDArray) -> NDArray:
-            """Subtract each level's mean from some anomalies, and return those means."""
+            """Subtract each level's mean from some anomalies, and return the means."""
             depth = points.depth[is_chosen]
             exact_depth = depth if self.options.three_d else None
             profile = level_means(

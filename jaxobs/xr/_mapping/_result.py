@@ -263,7 +263,7 @@ def _add_key_columns(obs: xarray.Dataset, problem: Problem) -> xarray.Dataset:
 
 
 def _axis_attributes(name: str, domain: Domain) -> dict[str, str]:
-    """Return an axis's usual attributes, with the grid's units if it has no usual ones."""
+    """Return an axis's usual attributes, with the grid's units if they have none."""
     stated = domain.sea[name].attrs
     units = {"units": stated["units"]} if "units" in stated else {}
     return units | AXIS_ATTRIBUTES[name]

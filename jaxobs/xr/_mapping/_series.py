@@ -63,7 +63,7 @@ class SeriesSolver:
         window_model: The model of one window.
         record_model: The model that was fitted, which has every cruise.
         parameters: The parameters of both.
-        data: The visits of the fit, which set the knots and the leave-one-out residuals.
+        data: The visits of the fit, which set the knots and the residuals.
         clock: The times of the maps.
         target_times: The times of the targets.
         report: Where to report the progress.

@@ -203,7 +203,7 @@ def _require_room_for_the_result(problem: Problem) -> None:
 
 def _check_solver_suits_options(strategy: Strategy, problem: Problem) -> None:
     options = problem.options
-    error_methods = list(_ERROR_METHODS_IN_VOLUMES)
+    error_methods: list[str] = list(_ERROR_METHODS_IN_VOLUMES)
     if strategy.is_direct:
         error_methods.append("exact")
     if options.three_d and options.error_method not in error_methods:

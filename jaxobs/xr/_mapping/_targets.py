@@ -94,7 +94,7 @@ def at_dataset(
     status[~_is_complete(targets)] = Status.MISSING
 
     def between_layers(by_layer: list) -> NDArray:
-        """Interpolate in depth from (layer, ..., target), with NaN for unused targets."""
+        """Interpolate (layer, ..., target) in depth. Unused targets get NaN."""
         values = np.moveaxis(np.array(by_layer), 0, -2)
         blend = (1 - lower_share) * values[..., *upper] + lower_share * values[
             ..., *lower
@@ -131,7 +131,7 @@ def at_dataset(
 
 
 def _is_beyond_the_maps(problem: Problem, targets: Points) -> NDArray:
-    """Mark the targets that are far from the levels, or from the data and maps in time."""
+    """Mark the targets that are beyond the levels, or the times of data and maps."""
     levels = problem.seas.levels
     is_beyond = ~is_near_levels(targets.depth, levels[0], levels[-1])
     if clock := problem.clock:

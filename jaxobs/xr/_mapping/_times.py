@@ -153,7 +153,7 @@ def _annual_harmonics(rows: Observations) -> NDArray:
 
 
 def _require_days(rows: Observations) -> NDArray:
-    """Return the rows' times in days since 1970, or raise an error if there are none."""
+    """Return the rows' times in days since 1970, which they must have."""
     times = times_of(rows.metadata)
     if times is None:
         raise ValueError(

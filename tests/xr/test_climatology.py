@@ -223,20 +223,20 @@ def test_the_section_of_a_coarse_grid_goes_through_the_data(seasons):
 def test_profiles_are_not_bridged_across_long_gaps():
     profile, depth = np.array([0, 0, 0, 0, 1]), np.array([0.0, 20, 20, 200, 30])
     values = np.array([[0.0, 1, 3, 9, 7]])
-    found = _interpolate_profiles(
+    at_levels = _interpolate_profiles(
         profile, depth, values, np.array([10.0, 26, 100]), np.full(3, 50)
     )
-    assert_allclose(found[0], [[1, np.nan], [2, 7], [np.nan, np.nan]])
+    assert_allclose(at_levels[0], [[1, np.nan], [2, 7], [np.nan, np.nan]])
 
 
 @pytest.mark.slow
 def test_three_dimensions_with_fitted_lengths():
-    found = mapped(
+    tree = mapped(
         three_d=True, levels=[0, 25, 50, 100], grid=BOTTOM[::2, ::2], length=30
     )
-    root = found.dataset
-    assert found["parameters"].attrs["solver"] == "direct"
-    assert (found["parameters/vertical_length_low"] > 50).all()  # The truth has no end.
+    root = tree.dataset
+    assert tree["parameters"].attrs["solver"] == "direct"
+    assert (tree["parameters/vertical_length_low"] > 50).all()  # The truth has no end.
     truth = 20 + np.sin(root.x / 20) * np.cos(root.y / 25) + np.sin(root.y / 30) / 3
     unsampled = root.sel(depth=25)  # Informed by the levels beside it.
     assert ((unsampled.analysis - (truth - 1.25)) ** 2).mean() < 0.2**2
@@ -245,18 +245,18 @@ def test_three_dimensions_with_fitted_lengths():
 
 def test_a_logarithm_and_outliers():
     surface = TABLE[TABLE.depth == 0].drop(columns="depth")
-    given = {"levels": None, "length": 30, "variance": 1.0, "noise": 0.5}
-    plain = mapped(surface.assign(t=surface.t.where(surface.index != 30)), **given)
+    parameters = {"levels": None, "length": 30, "variance": 1.0, "noise": 0.5}
+    plain = mapped(surface.assign(t=surface.t.where(surface.index != 30)), **parameters)
     surface.loc[30, "t"] = 0
-    found = mapped(
-        surface.assign(t=np.exp(surface.t)), log=True, drop_outliers=5, **given
+    tree = mapped(
+        surface.assign(t=np.exp(surface.t)), log=True, drop_outliers=5, **parameters
     )
-    assert np.flatnonzero(found["obs/status"]).tolist() == [10]
-    assert found["obs/status"][10] == Status.OUTLIER
-    assert_allclose(np.log(found["analysis"]), plain["analysis"])
+    assert np.flatnonzero(tree["obs/status"]).tolist() == [10]
+    assert tree["obs/status"][10] == Status.OUTLIER
+    assert_allclose(np.log(tree["analysis"]), plain["analysis"])
     high = plain["analysis"] + 1.959964 * plain["error_std"]
-    assert_allclose(np.log(found["analysis_high"]), high)
-    dots = [x.get_array() for x in plot.analysis_map(found).axes[0].collections]
+    assert_allclose(np.log(tree["analysis_high"]), high)
+    dots = [x.get_array() for x in plot.analysis_map(tree).axes[0].collections]
     assert min(x.min() for x in dots if x is not None and x.size == 399) > np.exp(18)
 
 
@@ -270,16 +270,20 @@ def test_a_logarithm_and_outliers():
 )
 def test_visits_to_one_place_are_not_averaged(visits):
     rows = {"x": 1, "y": 2, "depth": [0, 20, 0, 20], "t": [1.0, 3, 11, 13]}
-    found = interpolate_to_levels(read(pandas.DataFrame(rows | visits)), np.array([10.0]), None, [])
-    assert found.data.values.tolist() == [2, 12]
-    assert not found.notes
+    samples = interpolate_to_levels(
+        read(pandas.DataFrame(rows | visits)), np.array([10.0]), None, []
+    )
+    assert samples.data.values.tolist() == [2, 12]
+    assert not samples.notes
 
 
 def test_samples_that_reach_no_level_are_not_lost_in_silence():
     rows = {"x": range(4), "y": 2, "depth": [0, 9, 30, np.nan], "t": [1.0, 3, 5, 7]}
-    found = interpolate_to_levels(read(pandas.DataFrame(rows)), np.array([10.0]), None, [])
-    assert "1 values have no usable depth" in found.notes[0]
-    assert "form no profiles" in found.notes[1]
+    samples = interpolate_to_levels(
+        read(pandas.DataFrame(rows)), np.array([10.0]), None, []
+    )
+    assert "1 values have no usable depth" in samples.notes[0]
+    assert "form no profiles" in samples.notes[1]
 
 
 def test_argo_floats_share_errors_and_other_stations_do_not():
@@ -295,24 +299,24 @@ def test_argo_floats_share_errors_and_other_stations_do_not():
 
 def test_the_background_of_a_volume_follows_a_thermocline():
     table = TABLE.assign(depth=np.linspace(0, 100, len(TABLE)))
-    given = {"length": 30, "vertical_length": 50, "variance": 1, "noise": 1}
-    found = mapped(
+    parameters = {"length": 30, "vertical_length": 50, "variance": 1, "noise": 1}
+    tree = mapped(
         table.assign(t=20 - table.depth / 10),
         three_d=True,
         levels=[0, 25, 50, 100],
         grid=BOTTOM[::2, ::2],
-        **given,
+        **parameters,
         offset_variance=1,
     )
-    assert_allclose(found["background"][:, 5, 5], [20, 17.5, 15, 10], atol=0.05)
+    assert_allclose(tree["background"][:, 5, 5], [20, 17.5, 15, 10], atol=0.05)
     # Samples over the shelf lie below its last level, and are no anomaly there.
-    assert abs(found["analysis"] - found["background"]).max() < 0.05
-    assert abs(found["obs/analysis"] - found["obs/observed"]).max() < 0.05
+    assert abs(tree["analysis"] - tree["background"]).max() < 0.05
+    assert abs(tree["obs/analysis"] - tree["obs/observed"]).max() < 0.05
 
 
 @pytest.mark.slow
 def test_multigrid_gives_the_direct_solvers_errors_with_no_warning():
-    given = {"length": 30, "vertical_length": 50, "variance": 1, "noise": 0.01}
+    parameters = {"length": 30, "vertical_length": 50, "variance": 1, "noise": 0.01}
     options = {
         "levels": [0, 25, 50, 100],
         "grid": BOTTOM[::2, ::2],
@@ -320,8 +324,8 @@ def test_multigrid_gives_the_direct_solvers_errors_with_no_warning():
         "table": TABLE.assign(t=TABLE.t - 17),
         "background": "zero",
     }
-    direct = mapped(three_d=True, **given, **options)
-    iterated = mapped(three_d=True, solver="multigrid", **given, **options)
+    direct = mapped(three_d=True, **parameters, **options)
+    iterated = mapped(three_d=True, solver="multigrid", **parameters, **options)
     assert direct["parameters"].attrs["solver"] == "direct"
     assert iterated["error_std"].attrs["error_method"] == "rao-blackwellised"
     assert "approximate" not in iterated.attrs["warnings"]
@@ -349,11 +353,17 @@ def test_auto_turns_to_multigrid_only_when_the_factor_does_not_fit(monkeypatch):
 
 def test_a_background_is_in_the_datas_units_with_a_logarithm():
     surface = TABLE[TABLE.depth == 0].drop(columns="depth").assign(t=20.0)
-    given = {"levels": None, "length": 30, "variance": 1.0, "noise": 0.5, "log": True}
-    found = mapped(surface, background=0 * BOTTOM + 20, **given)
-    assert_allclose([found["background"], found["analysis"]], 20)
+    parameters = {
+        "levels": None,
+        "length": 30,
+        "variance": 1.0,
+        "noise": 0.5,
+        "log": True,
+    }
+    tree = mapped(surface, background=0 * BOTTOM + 20, **parameters)
+    assert_allclose([tree["background"], tree["analysis"]], 20)
     with pytest.raises(ValueError, match="must be positive"):
-        mapped(surface, background=-BOTTOM, **given)
+        mapped(surface, background=-BOTTOM, **parameters)
 
 
 @pytest.mark.parametrize(

@@ -48,25 +48,29 @@ def test_result_is_the_cores_with_the_mean_put_back(result):
     ("method", "miss"), [("almost-exact", 0.1), ("lanczos", 0.05), ("randomised", 0.1)]
 )
 def test_approximate_errors_are_close_and_labelled(result, method, miss):
-    found = mapped(error_method=method)
-    assert abs(found["error_std"] / result["error_std"] - 1).median() < miss
-    assert_array_equal(found["analysis"], result["analysis"])
-    assert found["error_std"].error_method == found["parameters"].error_method == method
+    approximate = mapped(error_method=method)
+    assert abs(approximate["error_std"] / result["error_std"] - 1).median() < miss
+    assert_array_equal(approximate["analysis"], result["analysis"])
+    assert (
+        approximate["error_std"].error_method
+        == approximate["parameters"].error_method
+        == method
+    )
 
 
 @pytest.mark.parametrize("method", ["hybrid", "clever", "poor"])
 def test_crude_errors_are_clipped_and_warned_of(method):
     with pytest.warns(UserWarning, match=f"{method} error") as caught:
-        found = mapped(error_method=method)
-    assert any("negative at" in str(each.message) for each in caught)
-    assert found["relative_error_variance"].min() == 0
-    assert found["error_std"].count() == SEA.sum()
+        approximate = mapped(error_method=method)
+    assert any("negative at" in str(warning.message) for warning in caught)
+    assert approximate["relative_error_variance"].min() == 0
+    assert approximate["error_std"].count() == SEA.sum()
 
 
 def test_fit_recovers_the_noise_and_the_errors_cover_the_truth():
-    found = map_observations(stations(), grid=SEA)
-    assert found["parameters/noise_low"] < 0.01 < found["parameters/noise_high"]
-    score = (found["analysis"] - truth(LON[None], LAT[:, None])) / found["error_std"]
+    fitted = map_observations(stations(), grid=SEA)
+    assert fitted["parameters/noise_low"] < 0.01 < fitted["parameters/noise_high"]
+    score = (fitted["analysis"] - truth(LON[None], LAT[:, None])) / fitted["error_std"]
     assert 0.4 < np.sqrt((score**2).mean()) < 1.2
 
 
@@ -81,17 +85,17 @@ def test_file_reopens_whole_and_draws(result, tmp_path):
 
 def test_x64_is_left_as_it_was(result):
     with jax.enable_x64(False):
-        found = mapped()
+        again = mapped()
         assert not jax.config.jax_enable_x64
-    assert_allclose(found["analysis"], result["analysis"], rtol=1e-13)
+    assert_allclose(again["analysis"], result["analysis"], rtol=1e-13)
 
 
 def test_descending_transposed_grid_in_the_other_longitude_convention(result):
     turned = SEA[::-1].assign_coords(lon=LON % 360).T.rename(lon="Longitude")
     table = stations().rename(columns={"lat": "LATITUDE"})
-    found = mapped(table.assign(lon=table.lon + 360), grid=turned)
+    reordered = mapped(table.assign(lon=table.lon + 360), grid=turned)
     for name in ("analysis", "error_variance"):
-        assert_allclose(found[name][::-1], result[name], rtol=1e-7)
+        assert_allclose(reordered[name][::-1], result[name], rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -120,9 +124,9 @@ def test_netcdf_observations_of_any_shape(result, tmp_path):
     )
     dataset.salinity.attrs["units"] = "PSU"
     dataset.to_netcdf(tmp_path / "obs.nc")
-    found = mapped(tmp_path / "obs.nc")
-    assert_allclose(found["analysis"], result["analysis"])
-    assert found["error_variance"].units == "(PSU)^2"
+    from_file = mapped(tmp_path / "obs.nc")
+    assert_allclose(from_file["analysis"], result["analysis"])
+    assert from_file["error_variance"].units == "(PSU)^2"
 
 
 @misfit
@@ -146,31 +150,31 @@ def test_fields_as_parameters_and_a_noise_column():
     table = stations().assign(error=np.linspace(0.01, 0.02, 150))
     length = 200 + 10 * SEA.lon + 0 * SEA.lat
     options = {"length": (length, 150.0), "velocity": (100.0, 0.0), "uniform": True}
-    found = mapped(table, noise="error", variance=length / 100, **options)
-    assert_array_equal(found["obs/assigned_variance"], table.error)
-    assert_allclose(found["background_variance"], (length / 100).where(SEA).T)
-    assert found["parameters/length"].dims == ("axis", "lat", "lon")
+    tree = mapped(table, noise="error", variance=length / 100, **options)
+    assert_array_equal(tree["obs/assigned_variance"], table.error)
+    assert_allclose(tree["background_variance"], (length / 100).where(SEA).T)
+    assert tree["parameters/length"].dims == ("axis", "lat", "lon")
 
 
 def test_automatic_grid_crosses_the_date_line_and_knows_the_coast():
     table = stations()[3:]
     table = table.assign(lon=(table.lon + 358) % 360 - 180, lat=table.lat - 82)
-    found = mapped(table, grid=None, resolution=0.25, error_method="none")
-    assert 172 < found["lon"][0] < 180 < found["lon"][-1] < 184
-    assert found["mask"].sel(lon=176, lat=-39, method="nearest") == 0  # New Zealand.
-    assert found["mask"].sel(lon=181, lat=-39, method="nearest") == 1
-    assert "error_std" not in found
-    assert len(plot.analysis_map(found).axes) == 2
+    tree = mapped(table, grid=None, resolution=0.25, error_method="none")
+    assert 172 < tree["lon"][0] < 180 < tree["lon"][-1] < 184
+    assert tree["mask"].sel(lon=176, lat=-39, method="nearest") == 0  # New Zealand.
+    assert tree["mask"].sel(lon=181, lat=-39, method="nearest") == 1
+    assert "error_std" not in tree
+    assert len(plot.analysis_map(tree).axes) == 2
 
 
 def test_a_line():
     x = np.linspace(0, 10, 60)
     noisy = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 60)
     table = pandas.DataFrame({"x": x, "v": noisy})
-    found = mapped(table, grid=None, length=2.0, resolution=0.1)
-    assert_allclose(found["analysis"].interp(x=x), np.sin(x), atol=0.25)
+    tree = mapped(table, grid=None, length=2.0, resolution=0.1)
+    assert_allclose(tree["analysis"].interp(x=x), np.sin(x), atol=0.25)
     assert_array_equal(
-        plot.analysis_map(found).axes[0].lines[0].get_ydata(), found["analysis"]
+        plot.analysis_map(tree).axes[0].lines[0].get_ydata(), tree["analysis"]
     )
 
 
@@ -185,8 +189,8 @@ def test_a_line():
 )
 def test_doubts_are_warned_of_and_stored(options, message):
     with pytest.warns(UserWarning, match=message) as caught:
-        found = mapped(**options)
-    assert str(caught[0].message) in found.attrs["warnings"]
+        tree = mapped(**options)
+    assert str(caught[0].message) in tree.attrs["warnings"]
 
 
 def with_value(value):

@@ -141,9 +141,11 @@ def test_a_single_map_allows_for_what_cruises_share():
 def test_a_column_and_a_field_as_covariates():
     rng = np.random.default_rng(3)
     floor = xarray.DataArray(rng.uniform(0, 100, SEA.shape), SEA.coords, name="floor")
-    seen = floor.interp(lon=CLEAN.lon.to_xarray(), lat=CLEAN.lat.to_xarray()).values
+    floor_at_rows = floor.interp(
+        lon=CLEAN.lon.to_xarray(), lat=CLEAN.lat.to_xarray()
+    ).values
     table = CLEAN.assign(depth=rng.uniform(0, 200, 240))
-    table["v"] += 0.01 * seen - 0.002 * (table.depth - table.depth.mean())
+    table["v"] += 0.01 * floor_at_rows - 0.002 * (table.depth - table.depth.mean())
     places = pandas.DataFrame(MOORING | {"depth": [0, 100.0]})
     result = mapped(table, covariate=[floor, "depth"], at=places)
     slopes = result["parameters"].dataset.sel(covariate=["floor", "depth"])

@@ -99,9 +99,9 @@ def test_a_grid_round_the_globe_keeps_its_repeated_columns():
     grid = model_grid(
         *turned(lon, lat, 10), ("nav_lon", "nav_lat"), ("y", "x"), mask=lon < 999
     )
-    given = GIVEN | {"length": 2000, "background": "zero"}
+    parameters = GIVEN | {"length": 2000, "background": "zero"}
     result = mapped(
-        *turned(np.array([355.0]), np.zeros(1), 10), [1.0], grid=grid, **given
+        *turned(np.array([355.0]), np.zeros(1), 10), [1.0], grid=grid, **parameters
     )
     analysis = result["analysis"].values
     assert_array_equal(result["lon"][:, 1:-1], grid.nav_lon[:, 1:-1])
@@ -116,8 +116,8 @@ def test_the_arctic_has_no_seam_and_no_hole():
         return (90 - lat) * np.cos(np.radians(lon - 170)) / 10
 
     places = pandas.DataFrame({"lon": [0, 180, -179.9], "lat": [90, 84, 84]})
-    given = GIVEN | {"length": 600, "noise": 1e-3}
-    result = mapped(lon, lat, truth(lon, lat), resolution=0.8, at=places, **given)
+    parameters = GIVEN | {"length": 600, "noise": 1e-3}
+    result = mapped(lon, lat, truth(lon, lat), resolution=0.8, at=places, **parameters)
     assert_allclose(result["at/analysis"], truth(places.lon, places.lat), atol=0.03)
     assert result["analysis"].where(result["lat"] > 86, 0).notnull().all()
     assert result["projection"].grid_mapping_name == "polar_stereographic"

@@ -128,8 +128,10 @@ def test_a_map_by_year_does_not_take_the_seasons_for_places():
 
 @pytest.mark.slow
 def test_the_dates_asked_for_do_not_change_a_map():
-    given = GIVEN | {"offset_by": "cruise", "offset_variance": 0.01}
-    alone, among = (mapped(times=x, **given) for x in ("2011-03", "2011-03,2016-01"))
+    parameters = GIVEN | {"offset_by": "cruise", "offset_variance": 0.01}
+    alone, among = (
+        mapped(times=x, **parameters) for x in ("2011-03", "2011-03,2016-01")
+    )
     assert_allclose(among["analysis"][0], alone["analysis"][0])
     assert_allclose(among["trend"], alone["trend"])
     assert among["error_std"][1].min() > GIVEN["variance"] ** 0.5

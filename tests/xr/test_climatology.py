@@ -282,7 +282,7 @@ def test_samples_that_reach_no_level_are_not_lost_in_silence():
     samples = interpolate_to_levels(
         read(pandas.DataFrame(rows)), np.array([10.0]), None, []
     )
-    assert "1 values have no usable depth" in samples.notes[0]
+    assert "1 value has no usable depth, and was left out" in samples.notes[0]
     assert "form no profiles" in samples.notes[1]
 
 

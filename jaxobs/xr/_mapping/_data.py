@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxobs._status import Status
 from jaxobs.io._datasets import GroupKeys
-from jaxobs.io._files import labels
+from jaxobs.io._files import by_count, count_of, labels
 from jaxobs.io._standard import ReadingOptions, find_variable
 from jaxobs.xr._common import (
     Observations,
@@ -194,5 +194,8 @@ def notes_on_rows_set_aside(data: Observations) -> list[str]:
     notes = []
     for status, reason in reasons.items():
         if count := np.count_nonzero(data.given_status == status):
-            notes.append(f"{count:,} values are {reason}, and were left out.")
+            notes.append(
+                f"{count_of(count, 'value')} {by_count(count, 'is', 'are')} {reason}, "
+                f"and {by_count(count, 'was', 'were')} left out."
+            )
     return notes

@@ -14,6 +14,7 @@ from jaxobs import _data
 from jaxobs._linalg import require_plan_memory
 from jaxobs._status import describe_dropped
 from jaxobs.geometry import Grid, Status
+from jaxobs.io._files import by_count
 from jaxobs.io._standard import SWAPPED, listed
 from jaxobs.xr._common import (
     MASK_NAMES,
@@ -100,9 +101,10 @@ def make_domain(
         grid = make_grid(sea, has_data)
         placement = Placement(grid, positions.values())
     elif count := np.count_nonzero((basin > 0) & ~has_data):
+        nodes_lie = by_count(count, "node lies in a basin", "nodes lie in basins")
         notes.append(
-            f"{count} sea nodes lie in basins with no observation, and keep the "
-            "background."
+            f"{count} sea {nodes_lie} with no observation, and "
+            f"{by_count(count, 'keeps', 'keep')} the background."
         )
     mask = np.asarray(grid.mask)
     small_basin_notes = _notes_on_small_basins(basin[mask])
@@ -151,8 +153,9 @@ def _notes_on_small_basins(basin_of_node: NDArray) -> list[str]:
     if not count:
         return []
     return [
-        f"{count} basins have fewer than {_TINY_BASIN_NODES} nodes. The background "
-        "variance in them is far above the open water's."
+        f"{count} {by_count(count, 'basin has', 'basins have')} fewer than "
+        f"{_TINY_BASIN_NODES} nodes. The background variance in "
+        f"{by_count(count, 'it', 'them')} is far above the open water's."
     ]
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxobs.analysis import error_field
 from jaxobs.covariance import Diva
+from jaxobs.io._files import count_of
 from jaxobs.mapping import Data
 from jaxobs.mapping._prior import Prior
 from jaxobs.xr._common import Report
@@ -52,8 +53,9 @@ def approximate_errors(
         if field.negative:
             report.note(
                 "errors",
-                f"The {method} error variance is negative at {field.negative:,} nodes, "
-                "and is set to zero there. The exact method has no such fault.",
+                f"The {method} error variance is negative at "
+                f"{count_of(field.negative, 'node')}, and is set to zero there. The "
+                "exact method has no such fault.",
             )
         exact = H.apply(maps.error_variance[season])
         ratio = np.sqrt(np.nanmedian(H.apply(variances[season]) / exact))

@@ -7,7 +7,7 @@ import xarray
 from jaxobs._stats import Flag
 from jaxobs.geometry import Status
 from jaxobs.io._datasets import POSITION_NAMES
-from jaxobs.io._files import labels
+from jaxobs.io._files import by_count, count_of, labels
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.mapping._uncertainty import RESOLVED_CELLS
 from jaxobs.xr._common import Observations, name_groups, numbered
@@ -31,12 +31,15 @@ def notes_on_data(problem: Problem, result: Result) -> list[str]:
     if count := np.count_nonzero(is_in_no_map):
         keys = " or ".join(problem.keys.axes)
         notes.append(
-            f"{count:,} values have no {keys} of the map's, and count as missing."
+            f"{count_of(count, 'value')} {by_count(count, 'has', 'have')} no {keys} of "
+            f"the map's, and {by_count(count, 'counts', 'count')} as missing."
         )
     if count := np.count_nonzero(result.status == Status.DUPLICATE):
         notes.append(
-            f"{count:,} observations repeat another's place, time and value, and count "
-            "once. The copies have the status `duplicate`."
+            f"{count_of(count, 'observation')} {by_count(count, 'repeats', 'repeat')} "
+            "another's place, time and value, and "
+            f"{by_count(count, 'counts', 'count')} once. The "
+            f"{by_count(count, 'copy has', 'copies have')} the status `duplicate`."
         )
     return notes + _notes_on_places(problem, result)
 
@@ -48,10 +51,11 @@ def _notes_on_places(problem: Problem, result: Result) -> list[str]:
     positions = [column[is_used] for column in problem.data.positions.values()]
     place, first_row = numbered(*positions, problem.level[is_used])
     if first_row.size < _FEW_PLACES and not options.is_linear:
+        places_have = by_count(first_row.size, "place has", "places have")
         notes.append(
-            f"Only {first_row.size} places have data. The parameters are then mostly a "
-            "guess, and the errors may be too small. Give `length`, `variance` and "
-            "`noise` if you know them."
+            f"Only {first_row.size} {places_have} data. The parameters are then "
+            "mostly a guess, and the errors may be too small. Give `length`, "
+            "`variance` and `noise` if you know them."
         )
     if options.quantity == "vector" or options.times is not None:
         return notes  # Rows at one place are then expected.
@@ -63,9 +67,15 @@ def _notes_on_places(problem: Problem, result: Result) -> list[str]:
         is_repeat = pandas.Series(group).duplicated()
         if is_repeat.mean() > _SHARE_OF_REPEATS_BY_CHANCE:
             count = np.count_nonzero(is_repeat)
+            rows_repeat = by_count(count, "observation repeats", "observations repeat")
+            remedy = by_count(
+                count,
+                "If it is a copy, drop it: it makes",
+                "If they are copies, drop them: they make",
+            )
             notes.append(
-                f"{count} observations repeat another's position and value. If "
-                "they are copies, drop them: they make the errors too small."
+                f"{count} {rows_repeat} another's position and value. {remedy} the "
+                "errors too small."
             )
     elif (sizes := np.bincount(place)).max() >= _CROWD:
         row = first_row[sizes.argmax()]
@@ -96,9 +106,9 @@ def notes_on_outliers(obs: xarray.Dataset, *, in_logarithms: bool) -> list[str]:
 
     worst = np.argsort(-scores)[: min(count, _MOST_NAMED)]
     return [
-        f"{count:,} observation{'s are' if count > 1 else ' is'} over {_GROSS_SCORE} "
-        "standard deviations from what the others predict, with little `weight` left. "
-        f"The worst: {'; '.join(map(describe_row, worst))}."
+        f"{count_of(count, 'observation')} {by_count(count, 'is', 'are')} over "
+        f"{_GROSS_SCORE} standard deviations from what the others predict, with "
+        f"little `weight` left. The worst: {'; '.join(map(describe_row, worst))}."
     ]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxobs.geometry import Status
+from jaxobs.io._files import by_count, count_of
 from jaxobs.xr._common import Report
 from jaxobs.xr._mapping._layers import Points
 from jaxobs.xr._mapping._pipeline import Result, solve_problem
@@ -35,8 +36,9 @@ def solve_without_outliers(
     if count := np.count_nonzero(scores > threshold):
         report.note(
             "outliers",
-            f"{count:,} scores are still beyond {threshold:g} after {rounds} maps: the "
-            "errors have long tails. Raise `drop_outliers`.",
+            f"{count_of(count, 'score')} {by_count(count, 'is', 'are')} still beyond "
+            f"{threshold:g} after {rounds} maps: the errors have long tails. Raise "
+            "`drop_outliers`.",
         )
     status = np.where(is_dropped, Status.OUTLIER, result.status)
     return result._replace(values=values, status=status)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from jaxobs.io._files import by_count, count_of
 from jaxobs.io._standard import find_time, plain
 from jaxobs.xr._common import Observations, numbered
 
@@ -133,7 +134,10 @@ def _notes_on_unused(
     is_known = np.isfinite(data.values)
     notes = []
     if count := np.count_nonzero(is_known & np.isnan(depth)):
-        notes.append(f"{count:,} values have no usable depth, and were left out.")
+        notes.append(
+            f"{count_of(count, 'value')} {by_count(count, 'has', 'have')} no usable "
+            f"depth, and {by_count(count, 'was', 'were')} left out."
+        )
     is_alone = np.bincount(profile)[profile] == 1
     if (is_alone & is_known & ~np.isin(depth, levels)).sum() > is_known.sum() / 2:
         notes.append(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxobs._memory import available_bytes, require_bytes
+from jaxobs.io._files import count_of
 from jaxobs.mapping import Model, Timeline
 from jaxobs.mapping._seasons import one_anomaly, one_map
 from jaxobs.xr._mapping._layers import Layer
@@ -195,7 +196,7 @@ def _require_room_for_the_result(problem: Problem) -> None:
     most_maps = int(available_bytes(in_host_memory=True) // bytes_per_map)
     require_bytes(
         problem.map_count * bytes_per_map,
-        f"Keeping {problem.map_count:,} maps",
+        f"Keeping {count_of(problem.map_count, 'map')}",
         f"{most_maps:,} would fit. Make fewer at a time, or use a coarser grid.",
         in_host_memory=True,
     )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from jaxobs.covariance import Diva
 from jaxobs.geometry._curved import up_east_north
+from jaxobs.io._files import by_count
 from jaxobs.io._standard import size_in
 from jaxobs.mapping._guess import cell_widths
 from jaxobs.xr._common import load_field, on_grid, split_reference
@@ -53,8 +54,8 @@ def user_parameters(problem: Problem, layer: Layer) -> dict[str, Any]:
         lengths = [options.length] * axis_count
     if len(lengths) != axis_count:
         raise ValueError(
-            f"`length` needs one entry for each of the grid's {axis_count} axes, got "
-            f"{len(lengths)}."
+            f"`length` needs one entry for each of the grid's {axis_count} "
+            f"{by_count(axis_count, 'axis', 'axes')}, got {len(lengths)}."
         )
     if layer.is_volume:
         lengths.append(options.vertical_length)

@@ -15,6 +15,7 @@ from scipy.special import ndtr
 
 from jaxobs._stats import Z_95
 from jaxobs.io._datasets import describe
+from jaxobs.io._files import by_count, count_of
 from jaxobs.xr._common import Observations, Report
 from jaxobs.xr._mapping._options import MapOptions
 from jaxobs.xr._mapping._samples import widest_gaps
@@ -134,12 +135,14 @@ def _check_against_bounds(
     if beyond > inside or not inside:
         raise ValueError(
             f"{data.source}: {data.name!r} runs from {np.nanmin(values):g} to "
-            f"{np.nanmax(values):g}, and only {inside:,} values lie between {bounds}. "
-            "Check their units."
+            f"{np.nanmax(values):g}, and only {count_of(inside, 'value')} "
+            f"{by_count(inside, 'lies', 'lie')} between {bounds}. Check their units."
         )
     if beyond:
         report.note(
-            "bounds", f"{beyond:,} values are beyond {bounds}, and count as at them."
+            "bounds",
+            f"{count_of(beyond, 'value')} {by_count(beyond, 'is', 'are')} beyond "
+            f"{bounds}, and {by_count(beyond, 'counts', 'count')} as at them.",
         )
 
 
@@ -171,10 +174,11 @@ def _take_logarithms(data: Observations, report: Report) -> Observations:
     is_positive = values > 0
     is_not_positive = values <= 0
     count = np.count_nonzero(is_not_positive)
+    are = by_count(count, "is", "are")
     if not is_positive.any() or np.count_nonzero(values < 0) > is_positive.sum():
         raise ValueError(
             f"{data.source}: a logarithm needs positive values, and {count:,} "
-            f"of {data.name!r} are not, such as {values[is_not_positive][0]:g}."
+            f"of {data.name!r} {are} not, such as {values[is_not_positive][0]:g}."
         )
     has_limit = np.zeros(values.size, bool)
     if "detection_limit" in metadata:
@@ -184,8 +188,9 @@ def _take_logarithms(data: Observations, report: Report) -> Observations:
         values = np.where(is_not_positive, least / 2, values)
         report.note(
             "log",
-            f"{count:,} values of {data.name!r} are not positive, and are "
-            f"taken to lie somewhere below {least:g}, the least that was measured.",
+            f"{count_of(count, 'value')} of {data.name!r} {are} not positive, and "
+            f"{are} taken to lie somewhere below {least:g}, the least that was "
+            "measured.",
         )
     is_below = is_not_positive | has_limit
     if is_below.any():

@@ -33,14 +33,14 @@ class Case(NamedTuple):
     Attributes:
         data: The observations.
         options: The user's options, completed by the case's.
-        has_relative_errors: Whether the variance only scales the errors, and is not
+        is_relative: Whether the variance only scales the errors, and is not
             the data's.
         notes: What the user should know about the case.
     """
 
     data: xarray.Dataset
     options: MapOptions
-    has_relative_errors: bool
+    is_relative: bool
     notes: list[str]
 
 
@@ -93,8 +93,8 @@ def read_case(folder: Path, user_options: MapOptions) -> Case:
     uses_varbak = user_options.variance is None and user_options.noise is None
     if user_options.error_method == "auto" and uses_varbak and not parameters.varbak:
         settings["error_method"] = "none"
-    has_relative_errors = uses_varbak and parameters.varbak in (0, 1)
-    if has_relative_errors and user_options.drop_outliers:
+    is_relative = uses_varbak and parameters.varbak in (0, 1)
+    if is_relative and user_options.drop_outliers:
         raise ValueError(
             f"{folder}: `drop_outliers` needs the data's variance, which `varbak` is "
             "not. Give `variance`."
@@ -103,7 +103,7 @@ def read_case(folder: Path, user_options: MapOptions) -> Case:
     if "contour.depth" in files:
         notes.append("The case is one level, so its contour.depth is not used.")
     options = dataclasses.replace(user_options, **settings)
-    return Case(data, options, has_relative_errors, notes)
+    return Case(data, options, is_relative, notes)
 
 
 def _length_of(parameters: Any) -> float | tuple[float, float]:

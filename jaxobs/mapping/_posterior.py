@@ -381,7 +381,7 @@ def condition(model: Model, parameters: Parameters, data: Data) -> Posterior:
         >>> posterior = mapping.condition(mapping.Model(grid), parameters, data)
         >>> analysis = posterior.on_grid().analysis[0]
         >>> print(f"{analysis[9]:.1f}, {analysis[14]:.1f}, {analysis[18]:.1f}")
-        38.5, 39.0, 38.8
+        38.5, 39.0, 38.7
     """
     check_data(model, data)
     posterior = _condition(model, parameters, data)

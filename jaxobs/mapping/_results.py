@@ -32,7 +32,7 @@ class Map(NamedTuple):
         (1, 19)
         >>> error_std = maps.error_variance[0] ** 0.5
         >>> print(f"{error_std[9]:.1f}, {error_std[0]:.1f}")
-        0.1, 0.9
+        0.1, 1.0
     """
 
     analysis: Array

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import jax
 import pytest
 import xarray
 from numpy.testing import assert_allclose
@@ -157,6 +158,8 @@ def test_the_version_names_the_solver_and_the_device():
 
 
 def test_a_missing_kernel_is_mentioned_once_unless_it_is_not_wanted(monkeypatch):
+    if jax.default_backend() != "cpu":
+        pytest.skip("The native solver is wanted only on a CPU.")
     monkeypatch.setattr(_native, "_load", lambda: "It was not built. Get a compiler.")
     version = CliRunner().invoke(app, ["--version"])
     assert "plain JAX solver on cpu" in version.stdout

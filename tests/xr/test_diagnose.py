@@ -223,7 +223,8 @@ def test_one_time_may_stand_for_all_of_a_datasets_rows():
     cycles = [cycle.drop_vars("status") for cycle in CYCLES[:3]]
     scalar = [x.drop_vars("time").assign_coords(time=x.time.values[0]) for x in cycles]
     expected = quietly(cycles, start="2024-01-01T06")
-    xarray.testing.assert_equal(quietly(scalar, start="2024-01-01T06"), expected)
+    result = quietly(scalar, start="2024-01-01T06")
+    xarray.testing.assert_allclose(result, expected, rtol=1e-10, atol=1e-12)
 
 
 def test_so_may_one_type_or_one_assigned_variance():

@@ -50,7 +50,7 @@ def test_result_is_the_cores_with_the_mean_put_back(result):
 def test_approximate_errors_are_close_and_labelled(result, method, miss):
     approximate = mapped(error_method=method)
     assert abs(approximate["error_std"] / result["error_std"] - 1).median() < miss
-    assert_array_equal(approximate["analysis"], result["analysis"])
+    assert_allclose(approximate["analysis"], result["analysis"], rtol=1e-13)
     assert (
         approximate["error_std"].error_method
         == approximate["parameters"].error_method

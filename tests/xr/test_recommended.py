@@ -373,7 +373,7 @@ def test_messages_call_the_three_series_by_the_users_names(tmp_path):
     for name, values in table.dropna()[names.split(",")].items():
         assert f"; {name} {values.min():.6g} to {values.max():.6g}" in output
     assert "warning: series buoy; series model; series satellite: too few" in output
-    assert "17 observations used, 3 missing" in output
+    assert "Used 17 observations.\nLeft out 3 missing." in output
     assert not any(word in output for word in ("observed", "background", "buoy series"))
 
     with pytest.raises(ValueError, match="no column 'modl' for `triple`"):

@@ -306,7 +306,11 @@ class MapOptions:
                 "Two variables each have a variance and a noise of their own, which "
                 "are fitted. Only `length` can be given."
             )
-        if self.background not in (None, "mean", "plane"):
+        is_fitted = isinstance(self.background, str) and self.background in (
+            "mean",
+            "plane",
+        )
+        if self.background is not None and not is_fitted:
             raise ValueError("Two variables share no `background` but mean or plane.")
 
     def _check_current(self) -> None:

@@ -16,7 +16,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 BENCHMARKS = "solver", "spectral", "pairs", "enkf", "lorenz96"
 TESTS = "linalg", "analysis", "covariance", "estimate", "geometry", "stats"
-TESTS += "ensemble", "matching"
+TESTS += "ensemble", "matching", "mapping"
 NEED_NETCDF = "ensemble/test_forcing.py", "matching/test_experiments.py"
 _MOST_WORKERS = 12
 
@@ -46,11 +46,13 @@ def main():
     outcomes = {"benchmarks": run(["experiments.benchmarks", *BENCHMARKS], seconds / 2)}
     workers = min(os.cpu_count() or 1, _MOST_WORKERS)
     options = "-q", "--tb=short", "--dist=worksteal", f"--numprocesses={workers}"
+    options += "-p", "xdist", "-p", "timeout"
     options += tuple(f"--ignore=tests/{name}" for name in NEED_NETCDF)
     outcomes["tests"] = run(
         ["pytest", *options, *(f"tests/{folder}" for folder in TESTS)],
         seconds - (time.monotonic() - start),
         XLA_PYTHON_CLIENT_PREALLOCATE="false",  # The workers share one device.
+        PYTEST_DISABLE_PLUGIN_AUTOLOAD="1",  # Another plugin's warning would be fatal.
     )
     print("\n".join(f"The {name}: {words}." for name, words in outcomes.items()))
     sys.exit(set(outcomes.values()) != {"passed"})

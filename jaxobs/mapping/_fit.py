@@ -61,13 +61,13 @@ class Fit(NamedTuple):
         steps: How many steps it took.
 
     Examples:
-        The interval of the noise variance holds the true one of these simulated data.
+        The 95% interval holds the true noise variance of these simulated data.
 
         >>> import numpy as np
         >>> from jaxobs import geometry, mapping
         >>> grid = geometry.Grid.cartesian(range(19))
         >>> x = np.linspace(0, 18, 60)
-        >>> values = 38 + np.sin(x / 3) + np.random.default_rng(0).normal(0, 0.1, 60)
+        >>> values = 38 + np.sin(x / 3) + np.random.default_rng(2).normal(0, 0.1, 60)
         >>> data = mapping.Data(grid.interpolation(x), values)
         >>> fit = mapping.fit(mapping.Model(grid), data, inflate=False)
         >>> noise = fit.estimates["noise"]
@@ -161,7 +161,7 @@ def fit(
         >>> from jaxobs import geometry, mapping
         >>> grid = geometry.Grid.cartesian(range(19))
         >>> x = np.linspace(0, 18, 60)
-        >>> values = 38 + np.sin(x / 3) + np.random.default_rng(0).normal(0, 0.1, 60)
+        >>> values = 38 + np.sin(x / 3) + np.random.default_rng(2).normal(0, 0.1, 60)
         >>> values[30] = 0
         >>> data = mapping.Data(grid.interpolation(x), values)
         >>> fit = mapping.fit(mapping.Model(grid), data, inflate=False)

@@ -40,7 +40,7 @@ class Curved(NamedTuple):
             lines = np.moveaxis(gaps, array_axis, 0)  # This is a view of `gaps`.
             lines[-1] = lines[-2]
         joins_sea = sea & np.roll(sea, -1, array_axis) & (gaps > 0)
-        sea_gaps = filled(gaps, joins_sea)
+        sea_gaps = fill_from_nearest(gaps, joins_sea)
         is_plausible = (gaps < _MOST_SIZE_RATIO * sea_gaps) & (
             _MOST_SIZE_RATIO * gaps > sea_gaps
         )
@@ -115,7 +115,7 @@ def _array_library(array: Any) -> Any:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
-def filled(values: NDArray, is_known: NDArray) -> NDArray:
+def fill_from_nearest(values: NDArray, is_known: NDArray) -> NDArray:
     """Return the values, with the nearest known one in place of any unknown."""
     if is_known.all() or not is_known.any():
         return values

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike
 
 from jaxobs._checks import as_array, is_traced, known_false, on_host, unmasked
-from jaxobs.geometry._curved import Curved, filled
+from jaxobs.geometry._curved import Curved, fill_from_nearest
 from jaxobs.geometry._frame import Floats, Frame
 from jaxobs.geometry._interpolation import Interpolation, interpolate
 
@@ -180,7 +180,9 @@ class Grid(eqx.Module):
                 "Every sea node needs a `lon`, and a `lat` between -90 and 90. Are "
                 "longitude and latitude swapped?"
             )
-        curved = Curved(filled(lon, is_known), filled(lat, is_known))
+        curved = Curved(
+            fill_from_nearest(lon, is_known), fill_from_nearest(lat, is_known)
+        )
         curved.check(sea)
         period = float(lon.shape[1]) if curved.goes_round() else None
         periods = (period, None, None)[: len(axes)]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray
 
-from jaxobs.geometry._curved import EARTH_RADIUS_KM, filled
+from jaxobs.geometry._curved import EARTH_RADIUS_KM, fill_from_nearest
 from jaxobs.io._files import is_zarr
 from jaxobs.io._formats import (
     case_files,
@@ -131,7 +131,7 @@ def _read_length_field(
 ) -> Any:
     """Return the length times RL.dat, which is the relative length at each node."""
     relative = _read_field(files, "RL.dat", "RLinfo.dat", axes)
-    relative.values = filled(relative.values, relative.values > 0)
+    relative.values = fill_from_nearest(relative.values, relative.values > 0)
     lengths = _multiply_by_lengths([relative, relative], length, "RL.dat")
     return lengths if isinstance(length, tuple) else lengths[0]
 

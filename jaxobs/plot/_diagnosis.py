@@ -209,7 +209,9 @@ def _draw_errors(
         shift = 0.14 * step * (number - (len(estimators) - 1) / 2)
         _draw_estimator(panel, estimates, name, places + shift, unit, is_upright)
 
-    quantity = "estimated / assigned" if is_relative else "standard deviation"
+    quantity = "standard deviation"
+    if is_relative:
+        quantity += " / assigned"
     _finish_error_axis(panel, quantity, is_upright)
     _finish_group_axis(panel, keys, along)
     if panel.lines:

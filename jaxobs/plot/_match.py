@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 
+from jaxobs.io._files import count_of
 from jaxobs.plot._sea import pointed_ends
 from jaxobs.plot._text import comma_separated, plain
 
@@ -162,7 +163,7 @@ def _draw_covariances(panel: Axes, match: xarray.Dataset) -> None:
     title = "Matched covariances"
     if np.isfinite(match.get("p_value", np.nan)):
         cost = float(match["cost"])
-        title = f"Cost {cost:.4g} on {int(match['freedom'])} degrees of freedom"
+        title = f"Cost {cost:.4g} on {count_of(match['freedom'], 'degree')} of freedom"
     panel.set_title(title, fontsize=10)
     panel.legend(fontsize=8, ncols=math.ceil(match.sizes["statistic"] / 6))
 

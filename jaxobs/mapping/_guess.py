@@ -95,7 +95,9 @@ def make_space(
     is_free["aspect"] = is_last_length_free and (anisotropic or ndim == 3)
     may_vary = np.array([is_free[name] for name in NAMES[:VARYING]])
     may_vary[ASPECT] = is_last_length_free and ndim > 1
-    may_vary[LENGTH] &= ndim < 3
+    # In the norm of currents, the bends of a varying length change the covariance far
+    # more than the rows near them can tell, so mere chance would pass for evidence.
+    may_vary[LENGTH] &= ndim < 3 and model.currents is None
 
     xp = jnp if is_traced(guess, rounding_variance) else np
     length_limits = np.array([-np.inf, np.inf])

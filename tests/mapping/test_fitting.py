@@ -64,6 +64,32 @@ def test_a_field_that_is_stretched_alike_everywhere_gets_its_two_lengths():
     assert 2 < np.median(along_x / along_y) < 4  # The truth is 3.
 
 
+@pytest.mark.slow
+def test_stationary_currents_get_constants_and_errors_that_cover():
+    grid = geometry.Grid.cartesian(np.arange(26.0), np.arange(28.0))
+    model = mapping.Model(grid, quantity="vector")
+    unobserved = mapping.Parameters(10.0, 1.0, 1e9, divergent_share=0.02)
+    is_covered = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        H = grid.interpolation(*np.tile(rng.uniform(0.5, 24.5, (2, 400)), 2))
+        places = mapping.Places(H, bearing=np.repeat([90.0, 0], 400))
+        empty = mapping.condition(
+            model, unobserved, mapping.Data(places, np.zeros(800))
+        )
+        factor = empty.system.factor
+        fields = factor.colour(rng.normal(size=factor.noise_size))
+        state = empty.state._replace(fields=fields)
+        speeds = empty.prior.design(places).apply(state) + rng.normal(0, 0.07**0.5, 800)
+
+        fit = mapping.fit(model, mapping.Data(places, speeds), inflate=False)
+        assert not fit.variation.any()
+        maps = mapping.condition(model, fit.parameters, fit.data).on_grid()
+        misses = maps.analysis - empty.prior.maps(state, np.zeros(1, int)).analysis
+        is_covered.append(np.abs(misses) < 1.96 * np.sqrt(maps.error_variance))
+    assert 0.92 < np.mean(is_covered) < 0.98
+
+
 def test_doubt_about_the_parameters_widens_the_errors_of_few_data():
     inflations = [
         np.mean(

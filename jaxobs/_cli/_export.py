@@ -71,7 +71,7 @@ def command(
         bool,
         _estimates(
             "--force",
-            "Write estimates that drew a warning too. A variance that is not positive "
+            "Write estimates that are flagged too. A variance that is not positive "
             "is never written.",
         ),
     ] = False,
@@ -79,7 +79,7 @@ def command(
         bool,
         _estimates(
             "--skip-flagged",
-            "Leave out estimates that drew a warning, so that their groups keep their "
+            "Leave out estimates that are flagged, so that their groups keep their "
             "assigned errors.",
         ),
     ] = False,

@@ -75,6 +75,7 @@ def _print_variable(result: xarray.DataTree) -> None:
     if "average" in result.children:
         _print_averages(result.children["average"].to_dataset())
     _print_misses("observation", obs, "loo_residual", "outlier_score")
+    _print_misses_by_level(root, obs)
     if "fold" in obs:
         column = printable(parameters.attrs["cross_validate"])
         _print_misses(column, obs, "withheld_residual", "withheld_score")
@@ -94,7 +95,21 @@ def _print_what_was_mapped(
     if "depth" in root["mask"].dims and root.sizes["depth"] > 1:
         nodes += " over all levels"
     typer.echo(f"Used {used:,} observations for {maps} of {name} on {nodes}.")
-    print_left_out(count_dropped(obs["status"]))
+    dropped = count_dropped(obs["status"])
+    print_left_out(dropped)
+    if "missing" in dropped and _levels_of_rows(root, obs) is not None:
+        print_paragraph(
+            "Each level of a profile counts as one observation, which is missing if no "
+            "value lies near that level."
+        )
+
+
+def _levels_of_rows(root: xarray.Dataset, obs: xarray.Dataset) -> np.ndarray | None:
+    """Return each row's level, or None unless the rows are profiles at the levels."""
+    if "depth" not in root.dims or "observation_depth" not in obs:
+        return None
+    depths = obs["observation_depth"].values
+    return depths if np.isin(depths, root["depth"].values).all() else None
 
 
 def _assumptions(parameters: xarray.Dataset) -> list[str]:
@@ -194,9 +209,11 @@ def _print_variation(parameters: xarray.Dataset) -> None:
             label = "aspect ratio" if name == "aspect" else name
             ranges.append(f"the {label} by a factor of {rounded(factor, 2)}")
     if ranges:
+        has_levels = parameters.sizes.get("depth", 1) > 1
+        where = ", each at the level where it varies most" if has_levels else ""
         print_paragraph(
             f"Those are typical values. From place to place, the fit varies "
-            f"{in_words(ranges)}."
+            f"{in_words(ranges)}{where}."
         )
 
 
@@ -264,6 +281,25 @@ def _print_misses(
             f"{_rms(scores[~is_far]):.2f}."
         )
     print_paragraph(*sentences)
+
+
+def _print_misses_by_level(root: xarray.Dataset, obs: xarray.Dataset) -> None:
+    """Name the levels with the least and the greatest miss, which a mean would hide."""
+    levels = _levels_of_rows(root, obs)
+    if levels is None:
+        return
+    residuals = obs["loo_residual"].values
+    is_tested = (obs["status"].values == Status.USED) & np.isfinite(residuals)
+    misses = {
+        level: _rms(residuals[is_tested & (levels == level)])
+        for level in np.unique(levels[is_tested])
+    }
+    if len(misses) > 1:
+        best, *_, worst = sorted(misses, key=misses.__getitem__)
+        typer.echo(
+            f"By level, the rms miss runs from {misses[best]:.3g} at {best:g} m to "
+            f"{misses[worst]:.3g} at {worst:g} m."
+        )
 
 
 def _rms(values: np.ndarray) -> float:

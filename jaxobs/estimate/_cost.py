@@ -35,7 +35,7 @@ class CostTest(NamedTuple):
     It is the result of `cost_test`.
 
     Attributes:
-        total: 2 Jmin / p, for the least cost Jmin and p observations. It should be 1.
+        total: 2 Jmin / n, for the least cost Jmin and n observations. It should be 1.
         p_value: The chance of a total so far from 1, either way, if B and R are right.
         observation: The factor by which to multiply each subset's R (Desroziers, eq.
             10), with shape (subset,).
@@ -95,11 +95,11 @@ def cost_test(
     (Desroziers, "Observation error specifications", eq. 9-10). If B and R are right,
     each of these ratios is expected to be 1:
 
-        total       = 2 Jmin / p = d' (HBH' + R)⁻¹ d / p
-        observation = 2 Joᵢ / (pᵢ - trᵢ(HK))
+        total       = 2 Jmin / n = d' (HBH' + R)⁻¹ d / n
+        observation = 2 Joᵢ / (nᵢ - trᵢ(HK))
         background  = 2 Jb / tr(HK)
 
-    Here d is O-B, p is the number of observations, and K is the gain. Jo and Jb are the
+    Here d is O-B, n is the number of observations, and K is the gain. Jo and Jb are the
     observations' and the background's parts of the least cost Jmin, and i marks a
     subset's share. The factors' intervals hold 1 if B and R are right. They leave out
     the error of a trace that is sampled.

@@ -87,8 +87,9 @@ def desroziers(
 
     where O, B and A in the products are the observation, the background and the
     analysis at the observation's place. The estimates are right if the analysis assumed
-    the right B and R. If it did not, they lie between what it assumed and the truth,
-    and so may the intervals: see `tune`.
+    the right B and R. If only R was wrong, its estimate lies between the assumed R and
+    the true one. A wrong B biases it too, and the intervals allow for neither: see
+    `tune`.
 
     Args:
         background_departure: O-B, with shape (obs,). A NaN or a masked value is

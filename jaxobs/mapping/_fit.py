@@ -105,9 +105,9 @@ def fit(
 
     The parameters θ minimise
 
-        ½ (y' P y + log det C + log det X' C⁻¹ X) - log p(θ)
+        ½ (y' W y + log det C + log det X' C⁻¹ X) - log p(θ)
 
-        P = C⁻¹ - C⁻¹ X (X' C⁻¹ X)⁻¹ X' C⁻¹
+        W = C⁻¹ - C⁻¹ X (X' C⁻¹ X)⁻¹ X' C⁻¹
 
     where y is the observed values, C is their covariance under θ, and X has the columns
     of the mean and of the covariates. The prior p is a wide Gaussian in the parameters'
@@ -119,8 +119,9 @@ def fit(
     near it in space and time (Vecchia 1988).
 
     The fit runs under `jit` and `vmap`, without `progress`. The likelihood's fit is
-    differentiable in the data and in the parameters that are given. A timeline's fit
-    runs under none of these.
+    differentiable in the data and in the parameters that are given. The derivative is
+    that of the point where its steps would settle, a little beyond where they stop. A
+    timeline's fit runs under none of these.
 
     Args:
         model: The components of the map.
@@ -154,8 +155,8 @@ def fit(
             fit reaches no finite result.
 
     Examples:
-        Simulate a wave with a noise of 0.1, and spoil one value. The fit finds the
-        noise, and takes the weight from that value.
+        Simulate a wave with errors of 0.1, and spoil one value. The fit finds their
+        size, and takes the weight from that value.
 
         >>> import numpy as np
         >>> from jaxobs import geometry, mapping

@@ -347,11 +347,11 @@ def condition(model: Model, parameters: Parameters, data: Data) -> Posterior:
     The estimates of the fields x and of the effects b, which are the background's
     coefficients and the cruises' offsets, minimise the cost
 
-        x' Q x + b' L b + (y - D x - Z b)' R⁻¹ (y - D x - Z b)
+        x' B⁻¹ x + b' Λ b + (y - D x - Z b)' R⁻¹ (y - D x - Z b)
 
     Here y is the observed values, and D and Z give the fields and the effects at their
-    places. Q is the matrix of Diva's norm, L is the effects' prior precision, and R is
-    the noise's covariance. With no effects, this is the analysis of Beckers et al.
+    places. B⁻¹ is the matrix of Diva's norm, Λ is the effects' prior precision, and R
+    is the noise's covariance. With no effects, this is the analysis of Beckers et al.
     (2014). The solution and its errors are exact, from a sparse Cholesky factorisation.
 
     The data keep the weights that they have. To give outliers less, pass the `data` of

@@ -50,7 +50,7 @@ def predictive_quantiles(
         The quantiles in the data's units, of shape `(point, level)`.
 
     Examples:
-        A second sample at a station differs from the map by its own noise of 0.1, and
+        A second sample at a station differs from the map by its own error of 0.1, and
         by the map's error, which is as large.
 
         >>> from jaxobs import geometry, mapping

@@ -340,8 +340,10 @@ def _draw_covariances(panel: Axes, binned: xarray.Dataset, title: str) -> None:
     low, high = binned["departure_low"], binned["departure_high"]
     panel.vlines(distance, low, high, "0.4", linewidth=1)
     panel.plot(distance, covariance, "ko", markersize=3, label="O-B")
+    lowest = covariance.min()
     if "desroziers_covariance" in binned:
-        desroziers = binned["desroziers_covariance"]
+        desroziers = binned["desroziers_covariance"].values
+        lowest = np.fmin.reduce(desroziers, initial=lowest)
         panel.plot(distance, desroziers, "C0.:", label="R, by Desroziers")
 
     fine_distance = np.linspace(0, distance.max(), 200)
@@ -355,7 +357,7 @@ def _draw_covariances(panel: Axes, binned: xarray.Dataset, title: str) -> None:
     panel.set_xlabel(f"distance ({units})" if units else "distance")
     panel.set_ylabel("covariance")
     peak = covariance[0]
-    panel.set_ylim(min(0, 1.2 * covariance.min()) - 0.05 * peak, 1.25 * peak)
+    panel.set_ylim(min(0, 1.2 * lowest) - 0.05 * peak, 1.25 * peak)
     panel.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     panel.set_title(plain(title), fontsize=9)
     panel.legend(fontsize=7)

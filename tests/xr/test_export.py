@@ -208,6 +208,26 @@ def test_dart_keeps_a_pattern_unless_told_to_replace_it(tmp_path):
         assert_allclose(new, np.tile(expected, 2000), rtol=0.1)
 
 
+@pytest.mark.parametrize(
+    ("in_template", "expected"), [([1, 2.25], [4, 9]), ([3, 6], [4, 4])]
+)
+def test_a_pattern_in_the_template_alone_is_kept(tmp_path, in_template, expected):
+    sequence = users_files.dart_cycle(0, 4000)
+    variance = np.tile(in_template, 2000).astype(float)
+    path = tmp_path / "obs_seq"
+    path.write_bytes(dataclasses.replace(sequence, variance=variance).encode("<f8"))
+    rows = io.read_departures(path)
+    place = {"longitude": 5.0, "latitude": 5.0}
+    dataset = departures(np.full(4000, 2.0), type=rows["type"].values, **place)
+    xr.export(xr.diagnose(dataset), tmp_path / "new", to="dart", template=path)
+    new = io.read_departures(tmp_path / "new")["assigned_variance"]
+    assert_allclose(new, np.tile(expected, 2000), rtol=0.15)
+
+    later = dataset.assign(assigned_variance=("obs", variance))
+    in_boxes = xr.assigned_variance(xr.diagnose(dataset, by="box"), later)
+    assert_allclose(in_boxes, np.tile(expected, 2000), rtol=0.15)
+
+
 def test_any_result_becomes_a_table(tmp_path):
     result = xr.diagnose(BY_LAYER.isel(obs=slice(60)), by="type,layer:0/120/2000")
     lines = xr.export(result, tmp_path / "R.csv", to="table")

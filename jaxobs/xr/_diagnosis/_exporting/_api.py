@@ -39,7 +39,7 @@ def export(
 ) -> str:
     """Write the R of a diagnosis in the form that an assimilation system reads.
 
-    This is all of `jaxobs export`. It refuses estimates that drew a warning, until you
+    This is all of `jaxobs export`. It refuses estimates that are flagged, until you
     give `force` or `skip_flagged`. A table is the exception, and shows their flags.
 
     Args:

@@ -36,7 +36,7 @@ def to_observation_file(
         old = rows["assigned_variance"].values[is_changed]
         is_written = np.bincount(group, minlength=len(selection.keys)) > 0
         selection.require_sound(is_written)
-        is_scaled = selection.is_scaled[group] & (old > 0)
+        is_scaled = selection.rows_to_scale(group, old)
         scaled = old * selection.row_factors(group, old)
         new = np.full(is_changed.size, np.nan)
         new[is_changed] = np.where(is_scaled, scaled, selection.variances[group])

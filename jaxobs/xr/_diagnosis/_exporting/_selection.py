@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 from numpy.typing import NDArray
 
@@ -103,6 +104,26 @@ class Selection:
         attributes = self.groups.attrs
         return key.get("type") or attributes.get("type") or attributes.get("variable")
 
+    def rows_to_scale(self, group: NDArray, assigned: NDArray) -> NDArray:
+        """Return whether each row's `assigned` variance is multiplied, or replaced.
+
+        The rows may have a pattern that the diagnosis did not see, as when the run
+        rejected those with large errors. It is kept too, if the variance that was
+        diagnosed lies among theirs, so that the group's factor applies to them.
+        """
+        is_scaled = self.is_scaled[group]
+        if self.scale is None:
+            by_group = pandas.Series(assigned).where(assigned > 0).groupby(group)
+            mean, std, least, most = (
+                by_group.transform(name).to_numpy()
+                for name in ("mean", "std", "min", "max")
+            )
+            diagnosed = self.column("assigned_variance")[group]
+            slack = 1 + _LEAST_VARIATION
+            is_among = (least / slack <= diagnosed) & (diagnosed <= most * slack)
+            is_scaled = is_scaled | (is_among & (std > _LEAST_VARIATION * mean))
+        return is_scaled & (assigned > 0)
+
     def row_factors(self, group: NDArray, assigned: NDArray) -> NDArray:
         """Return the factor for each row, given its `group` and `assigned` variance.
 
@@ -133,8 +154,8 @@ class Selection:
         if (is_bad := is_wanted & (self.variances <= 0)).any():
             raise ValueError(
                 f"{name_groups(self.names, is_bad)}: the estimated variance is not "
-                "positive. Leave it out with `skip_flagged`, or use another "
-                "`estimator`."
+                "positive. Leave it out with `skip_flagged` (--skip-flagged), or use "
+                "another `estimator`."
             )
         if not self.force:
             self.require_agreement(is_wanted)
@@ -168,7 +189,8 @@ class Selection:
             words = ", ".join(words_for(np.bitwise_or.reduce(self.flags[is_doubtful])))
             raise ValueError(
                 f"{name_groups(self.names, is_doubtful)}: the estimate is flagged "
-                f"({words}). Read the warnings, and then use `force` or `skip_flagged`."
+                f"({words}). Read the warnings, and then use `force` or `skip_flagged` "
+                "(--force, --skip-flagged)."
             )
 
 

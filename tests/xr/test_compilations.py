@@ -55,23 +55,23 @@ def table(size):
 
 
 def diagnose(sizes):
-    found = xr.diagnose(list(map(departures, sizes)))
-    assert {"in_space", "in_time", "channels_1"} <= set(found.children)
+    result = xr.diagnose(list(map(departures, sizes)))
+    assert {"in_space", "in_time", "channels_1"} <= set(result.children)
     for name in ("desroziers", "desroziers_ivanov", "karspeck"):
-        assert f"{name}_variance" in found
-    assert "hollingsworth_lonnberg_variance" in found
-    assert "hollingsworth_lonnberg_covariance" in found["channels_1"]
+        assert f"{name}_variance" in result
+    assert "hollingsworth_lonnberg_variance" in result
+    assert "hollingsworth_lonnberg_covariance" in result["channels_1"]
 
 
 def diagnose_a_free_run(sizes):
     files = [departures(size).drop_vars("analysis") for size in sizes]
-    found = xr.diagnose(files, by=f"box:{len(sizes)}")
-    assert {"karspeck_variance", "fu_variance"} <= set(found)
+    result = xr.diagnose(files, by=f"box:{len(sizes)}")
+    assert {"karspeck_variance", "fu_variance"} <= set(result)
 
 
 def verify(sizes):
-    found = xr.verify(map(departures, sizes), box=len(sizes))
-    assert {"ranks", "maps"} <= set(found.children)
+    result = xr.verify(map(departures, sizes), box=len(sizes))
+    assert {"ranks", "maps"} <= set(result.children)
 
 
 def assimilate(sizes):

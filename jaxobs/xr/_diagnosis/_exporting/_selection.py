@@ -121,7 +121,9 @@ class Selection:
             diagnosed = self.column("assigned_variance")[group]
             slack = 1 + _LEAST_VARIATION
             is_among = (least / slack <= diagnosed) & (diagnosed <= most * slack)
-            is_scaled = is_scaled | (is_among & (std > _LEAST_VARIATION * mean))
+            # This is NaN for a free run, which used no assigned errors.
+            was_uniform = self.column("assigned_variation")[group] <= _LEAST_VARIATION
+            is_scaled |= was_uniform & is_among & (std > _LEAST_VARIATION * mean)
         return is_scaled & (assigned > 0)
 
     def row_factors(self, group: NDArray, assigned: NDArray) -> NDArray:

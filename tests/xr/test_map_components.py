@@ -154,6 +154,8 @@ def test_the_moments_of_a_bounded_variable(bounds):
         (None, {"vector": "u,v", "times": "2010"}, "one scalar"),
         (["u", "u"], {}, "named twice"),
         (["u", "v"], {"noise": 0.1}, "Only `length`"),
+        (["u", "v"], {"background": "zero"}, "share no `background`"),
+        (["u", "v"], {"background": 1.0 * SEA}, "share no `background`"),
     ],
 )
 def test_refusals(var, options, message):

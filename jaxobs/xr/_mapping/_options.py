@@ -17,6 +17,7 @@ from jaxobs.xr._common import Field, Source
 # A number, a field or its file, or the values at some depths.
 Parameter = float | Field | Mapping[float, float]
 ErrorMethod = Literal["auto", Method, "none"]
+BACKGROUNDS_WITH_A_MEAN = ("mean", "plane")
 # The parts of the model that `without` can switch off.
 ModelPart = Literal[
     "variation",
@@ -306,11 +307,9 @@ class MapOptions:
                 "Two variables each have a variance and a noise of their own, which "
                 "are fitted. Only `length` can be given."
             )
-        is_fitted = isinstance(self.background, str) and self.background in (
-            "mean",
-            "plane",
-        )
-        if self.background is not None and not is_fitted:
+        is_formula = isinstance(self.background, str)
+        has_mean = is_formula and self.background in BACKGROUNDS_WITH_A_MEAN
+        if self.background is not None and not has_mean:
             raise ValueError("Two variables share no `background` but mean or plane.")
 
     def _check_current(self) -> None:

@@ -19,7 +19,7 @@ from jaxobs.xr._mapping._first_guess import (
 )
 from jaxobs.xr._mapping._keys import Keys, find_keys
 from jaxobs.xr._mapping._layers import Layer, Points, add_basin_means, make_layers
-from jaxobs.xr._mapping._options import MapOptions
+from jaxobs.xr._mapping._options import BACKGROUNDS_WITH_A_MEAN, MapOptions
 from jaxobs.xr._mapping._placement import Placement
 from jaxobs.xr._mapping._samples import Samples, assign_to_levels, interpolate_to_levels
 from jaxobs.xr._mapping._seas import Seas, make_seas
@@ -32,7 +32,6 @@ _CRUISE_STEP = 8  # The number of offsets is padded to a multiple of this.
 # Models of several fields cost more, so their grids are no finer than the data ask.
 _FEWEST_NODES = 12_000
 _NODES_PER_ROW = 2
-_BACKGROUNDS_WITH_A_MEAN = ("mean", "plane")
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ class Problem:
     @property
     def has_mean(self) -> bool:
         """Whether the background has a mean that is taken from the data."""
-        return self.background_name in _BACKGROUNDS_WITH_A_MEAN
+        return self.background_name in BACKGROUNDS_WITH_A_MEAN
 
     def row_status(self, values: NDArray) -> NDArray:
         """Return each row's status, if the rows have these values."""
@@ -175,7 +174,7 @@ def pose_problem(data: Observations, options: MapOptions, report: Report) -> Pro
             "A field has no depths, so with several `levels`, `background` is zero, "
             "mean or plane. A field that suits them all can be a `covariate`."
         )
-    has_mean = background_name in _BACKGROUNDS_WITH_A_MEAN
+    has_mean = background_name in BACKGROUNDS_WITH_A_MEAN
     covariates = [
         load_covariate(choice, data, domain, centre_field=has_mean)
         for choice in options.covariates

@@ -174,7 +174,7 @@ def _variance_in_boxes(
     if "assigned_variance" in rows:
         assigned = np.asarray(rows["assigned_variance"].values, np.float64)
         scaled = assigned * selection.row_factors(box, assigned)
-        is_scaled = selection.rows_to_scale(box, np.where(box >= 0, assigned, np.nan))
+        is_scaled = selection.rows_to_scale(box, assigned)
         variance = np.where(is_scaled & (scaled > 0), scaled, variance)
     return np.where(box >= 0, variance, np.nan)
 
